@@ -1,0 +1,203 @@
+//! Feeding an event to a transaction's machine, and carrying out what comes back.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::jobs::Job;
+use super::{Core, Phase, Transaction};
+use crate::log::{DamageRecord, Entry, Record};
+use crate::protocol::{Action, Cause, Event, Progress, Time, Write};
+use crate::rm::erased::Response;
+use crate::{AbortKind, AbortReason};
+
+/// The most characters of a store's error that are kept, shown and logged.
+const MAX_ERROR: usize = 2_000;
+
+/// An event, with what the machine does not need to know about it.
+#[derive(Debug)]
+pub(crate) struct Input {
+    pub event: Event,
+    pub reason: Option<AbortReason>,
+    pub payload: Option<Arc<[u8]>>,
+    pub error: Option<String>,
+}
+
+impl Input {
+    pub fn abort(reason: AbortReason) -> Self {
+        Self { reason: Some(reason), ..Event::Abort.into() }
+    }
+
+    pub fn replied(party: usize, response: Response) -> Self {
+        let Response { reply, reason, payload, error } = response;
+        Self { event: Event::Replied(party, reply), reason, payload, error }
+    }
+}
+
+impl From<Event> for Input {
+    fn from(event: Event) -> Self {
+        Self { event, reason: None, payload: None, error: None }
+    }
+}
+
+impl Transaction {
+    /// Takes an event, and runs on this thread whatever follows without waiting.
+    pub fn feed(self: &Arc<Self>, input: Input) {
+        let _runtime = self.host.runtime.enter();
+        let (mut actions, mut jobs, mut inputs) = (Vec::new(), Vec::new(), VecDeque::new());
+        let mut next = Some(input);
+        while let Some(input) = next {
+            self.step(input, &mut actions, &mut jobs);
+            inputs.extend(jobs.drain(..).filter_map(|job| job.run(self)));
+            next = inputs.pop_front();
+        }
+        self.publish();
+    }
+
+    /// Takes an event, and runs no manager's code on this thread. Safe in any `Drop`.
+    pub fn feed_detached(self: &Arc<Self>, input: Input) {
+        let mut jobs = Vec::new();
+        self.step(input, &mut Vec::new(), &mut jobs);
+        jobs.into_iter().for_each(|job| job.spawn(self));
+        self.publish();
+    }
+
+    pub(super) fn timer_fired(self: &Arc<Self>, at: Time) {
+        self.core.lock().armed.take_if(|armed| *armed == at);
+        self.feed_detached(Event::Tick.into());
+    }
+
+    fn step(self: &Arc<Self>, input: Input, actions: &mut Vec<Action>, jobs: &mut Vec<Job>) {
+        let Input { event, mut reason, payload, error } = input;
+        // Declared before the lock, so that users' destructors run after it is released.
+        let (mut _spent_state, mut _spent_hooks) = (None, Vec::new());
+        let mut guard = self.core.lock();
+        let core = &mut *guard;
+        if core.machine.is_finished() || core.abandoned {
+            return;
+        }
+        if let Event::Replied(party, _) = event {
+            let slot = &mut core.slots[party];
+            slot.replies = slot.replies.wrapping_add(1);
+            slot.payload = payload.or(slot.payload.take());
+            reason = reason.map(|reason| reason.blaming(slot.who.name()));
+            if let Some(error) = error {
+                slot.last_error = Some(error.chars().take(MAX_ERROR).collect());
+            }
+        }
+
+        core.machine.handle(self.host.now(), event, actions);
+
+        if let (Some(cause), None) = (core.machine.cause(), &core.reason) {
+            core.reason = Some(self.explain(core, cause, reason));
+            _spent_hooks = std::mem::take(&mut core.before_hooks);
+        }
+        if self.host.phase() == Phase::Halted {
+            return actions.clear();
+        }
+        // Records are queued under the lock, so they reach the log in the machine's order.
+        for action in actions.drain(..) {
+            jobs.extend(self.carry_out(core, action));
+        }
+        if let Event::Replied(party, _) | Event::Remove(party) = event
+            && core.machine.progress(party) == Progress::Done
+        {
+            _spent_state = core.slots[party].state.take();
+            core.slots[party].payload = None;
+        }
+        if !core.attachments.is_empty() && core.machine.is_delivered() {
+            core.end_attachments();
+        }
+        if core.machine.is_finished() {
+            self.host.registry.remove(self.id, core.armed.take());
+        }
+    }
+
+    /// Sets the timer for what is left, and wakes those who wait.
+    fn publish(&self) {
+        let mut core = self.core.lock();
+        if let Some(next) = core.machine.next_tick()
+            && core.armed.is_none_or(|armed| next < armed)
+            && !core.abandoned
+        {
+            self.host.registry.move_timer(self.id, core.armed.replace(next), next);
+        }
+        drop(core);
+        self.changed.notify_waiters();
+    }
+
+    fn carry_out(self: &Arc<Self>, core: &mut Core, action: Action) -> Option<Job> {
+        match action {
+            Action::Call(party, call) => return Some(self.call(core, party, call)),
+            Action::Ask => return Some(self.ask(core)),
+            Action::RunBeforeHooks => return Some(self.before_hooks(core)),
+            Action::RunAfterHooks => return Some(self.after_hooks(core)),
+            Action::Force(write) => {
+                let written = self.host.queue.force(Some(self.record(core, write)));
+                return Some(Job::write(write, written));
+            }
+            Action::Note(write) => self.host.queue.note(self.record(core, write)),
+            Action::Damage(party) => self.record_damage(core, party),
+        }
+        None
+    }
+
+    fn record(&self, core: &Core, write: Write) -> Record {
+        let Write::Entry(standing) = write else { return Record::End(self.id) };
+        let kept = |party: usize| core.machine.is_durable(party) || core.machine.is_decider(party);
+        let members = core.slots.iter().enumerate().filter(|(party, _)| kept(*party));
+        Record::Entry(Arc::new(Entry {
+            id: self.id,
+            incarnation: self.incarnation,
+            standing,
+            superior: self.superior.clone(),
+            class: self.class.clone(),
+            members: members.map(|(_, slot)| slot.member()).collect(),
+        }))
+    }
+
+    fn record_damage(&self, core: &Core, party: Option<usize>) {
+        let slot = party.map(|party| &core.slots[party]);
+        let participant = slot.and_then(|slot| slot.who.name());
+        let detail = slot.and_then(|slot| slot.last_error.clone()).unwrap_or_else(|| {
+            "an operator forced one outcome here, and the real outcome was the other".into()
+        });
+        self.host.record_damage(DamageRecord { id: self.id, participant, detail });
+    }
+
+    fn explain(&self, core: &Core, cause: Cause, given: Option<AbortReason>) -> AbortReason {
+        let (kind, why): (_, String) = match cause {
+            Cause::Given => return given.unwrap_or_else(|| AbortKind::Unknown.into()),
+            Cause::Restarted => return AbortKind::Unknown.into(),
+            Cause::Timeout => {
+                (AbortKind::Timeout, "its deadline passed before it could commit".into())
+            }
+            Cause::NeverStarted => (
+                AbortKind::SyncFail,
+                "a branch was added and never started; start it, or revoke its token".into(),
+            ),
+            Cause::StillHeld => (
+                AbortKind::OrphanBranch,
+                "an unsynchronized branch was still held; call `leave` before the end".into(),
+            ),
+            Cause::StillWorking => (
+                AbortKind::SyncFail,
+                "an operation was in progress through another handle; wait for it before the \
+                 end, or give it a synchronized branch"
+                    .into(),
+            ),
+            Cause::LogFailed => {
+                (AbortKind::LogFail, self.host.queue.failure().unwrap_or("it is closed").into())
+            }
+            Cause::SuperiorSilent => (AbortKind::CommFail, "the calling node went silent".into()),
+            Cause::SuperiorForgot => {
+                (AbortKind::SegFail, "the calling node aborted it, or restarted".into())
+            }
+            Cause::PartySilent(party) => (
+                AbortKind::CommFail,
+                format!("{} went silent with a branch at work", core.slots[party].who),
+            ),
+            Cause::Operator => (AbortKind::Aborted, "an operator forced it".into()),
+        };
+        AbortReason::because(kind, why)
+    }
+}

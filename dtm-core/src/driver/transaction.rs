@@ -1,0 +1,324 @@
+//! One transaction on this node: its machine, its parties, and how to wait for it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::{Host, Phase};
+use crate::internal::Attachment;
+use crate::log::{Entry, Member, Peer, Superior};
+use crate::protocol::{Kind, Machine, Role, Stage, Time, Verdict};
+use crate::rm::erased::{Manager, StateCell};
+use crate::{AbortKind, AbortReason, BoxError, Error, Name, Outcome, TxnId, TxnRef};
+use crate::{Unknowable, Xid};
+
+/// The most participants and nodes that may join one transaction on one node.
+const MAX_PARTIES: usize = 1_000;
+/// Deadlocks through transactions that are nested deeper are left to the timeout.
+const MAX_OUTER: usize = 32;
+/// A longer timeout is none, which keeps every sum of times in range.
+const CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
+
+type BeforeHook = Box<dyn FnOnce(TxnRef) -> BoxFuture<'static, Result<(), BoxError>> + Send>;
+type AfterHook = Box<dyn FnOnce(Result<Outcome, Unknowable>) -> BoxFuture<'static, ()> + Send>;
+
+pub(crate) struct Transaction {
+    pub id: TxnId,
+    pub host: Arc<Host>,
+    pub incarnation: u64,
+    pub class: Option<Arc<str>>,
+    pub superior: Option<Superior>,
+    /// The transactions that wait for this one, because it began inside their scope.
+    pub outer: Vec<TxnId>,
+    /// Its place in the log at opening. Later transactions come after all of those.
+    pub place: usize,
+    pub core: Mutex<Core>,
+    pub(super) changed: Notify,
+}
+
+pub(crate) struct Core {
+    pub machine: Machine,
+    /// By the machine's party numbers.
+    pub slots: Vec<Slot>,
+    /// Set when it aborts.
+    pub reason: Option<AbortReason>,
+    pub before_hooks: Vec<BeforeHook>,
+    pub after_hooks: Vec<AfterHook>,
+    /// What other crates keep until the outcome is delivered, each under a key of its own.
+    pub attachments: Vec<(usize, Arc<dyn Attachment>)>,
+    pub abandoned: bool,
+    /// The time of its timer in the registry.
+    pub(super) armed: Option<Time>,
+}
+
+pub(crate) struct Slot {
+    pub who: Who,
+    /// The manager that it joined through. After a restart, one is found by name for each call.
+    pub manager: Option<Arc<dyn Manager>>,
+    pub state: Option<StateCell>,
+    pub payload: Option<Arc<[u8]>>,
+    pub last_error: Option<String>,
+    pub replies: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Who {
+    Participant { manager: Name, name: Name },
+    Decider(Name),
+    Node(Peer),
+}
+
+impl Transaction {
+    /// Registers a new transaction, or gives the one that already has its id.
+    pub fn begin(
+        host: &Arc<Host>,
+        id: TxnId,
+        superior: Option<Superior>,
+        class: Option<Arc<str>>,
+        timeout: Option<Duration>,
+    ) -> Result<Arc<Self>, Arc<Self>> {
+        let now = host.now();
+        let deadline = timeout.filter(|timeout| *timeout < CENTURY).map(|timeout| now + timeout);
+        let machine = Machine::new(role(superior.as_ref()), host.settings.timing, now, deadline);
+        let armed = machine.next_tick();
+        let txn = Arc::new(Self {
+            id,
+            host: host.clone(),
+            incarnation: host.incarnation,
+            class,
+            superior,
+            outer: crate::txn::try_current().map_or_else(Vec::new, |TxnRef(outer)| {
+                outer.outer.iter().rev().take(MAX_OUTER).rev().copied().chain([outer.id]).collect()
+            }),
+            place: usize::MAX,
+            core: Mutex::new(Core { armed, ..Core::new(machine, Vec::new()) }),
+            changed: Notify::new(),
+        });
+        host.registry.insert(&txn, armed)?;
+        if host.phase() == Phase::Halted {
+            txn.abandon();
+        }
+        Ok(txn)
+    }
+
+    pub(super) fn recover(host: &Arc<Host>, entry: &Entry, place: usize) -> Arc<Self> {
+        let (kinds, slots): (Vec<_>, _) = entry.members.iter().map(Slot::recover).unzip();
+        let role = role(entry.superior.as_ref());
+        let machine =
+            Machine::recovered(role, host.settings.timing, host.now(), entry.standing, kinds);
+        let txn = Arc::new(Self {
+            id: entry.id,
+            host: host.clone(),
+            incarnation: entry.incarnation,
+            class: entry.class.clone(),
+            superior: entry.superior.clone(),
+            outer: Vec::new(),
+            place,
+            core: Mutex::new(Core::new(machine, slots)),
+            changed: Notify::new(),
+        });
+        assert!(host.registry.insert(&txn, None).is_ok(), "a ledger holds each id once");
+        txn
+    }
+
+    pub fn xid(&self, participant: Name) -> Xid {
+        Xid { txn: self.id, log: self.host.id, incarnation: self.incarnation, participant }
+    }
+
+    /// Finds or adds a participant, and gives its state. It may also begin an operation.
+    pub fn enlist(
+        &self,
+        manager: &Arc<dyn Manager>,
+        name: Name,
+        operation: bool,
+    ) -> Result<StateCell, Error> {
+        let registration = manager.registration();
+        let mut core = self.core.lock();
+        self.check(&core)?;
+        if registration.is_forgotten() {
+            let name = registration.name;
+            return Err(Error::Refused(format!("`{name}` was forgotten; declare it again")));
+        }
+        let state = match core.slots.iter().find(|slot| slot.who.name() == Some(name)) {
+            Some(Slot { manager: Some(owner), state: Some(state), .. })
+                if Arc::ptr_eq(owner, manager) =>
+            {
+                state.clone()
+            }
+            Some(_) => {
+                return Err(Error::Refused(format!(
+                    "another manager already has a participant `{name}` in transaction {}; \
+                     choose another name",
+                    self.id
+                )));
+            }
+            None => {
+                let kind = if registration.volatile { Kind::Volatile } else { Kind::Durable };
+                let state = manager.new_state();
+                let who = Who::Participant { manager: registration.name, name };
+                let slot = Slot {
+                    manager: Some(manager.clone()),
+                    state: Some(state.clone()),
+                    ..Slot::new(who)
+                };
+                self.add_party(&mut core, kind, slot)?;
+                state
+            }
+        };
+        if operation {
+            core.machine.enter_operation();
+        }
+        Ok(state)
+    }
+
+    pub(super) fn add_party(
+        &self,
+        core: &mut Core,
+        kind: Kind,
+        slot: Slot,
+    ) -> Result<usize, Error> {
+        if core.slots.len() >= MAX_PARTIES {
+            return Err(Error::Limit(format!(
+                "transaction {} has reached the limit of {MAX_PARTIES} participants; split the work",
+                self.id
+            )));
+        }
+        let party = core.machine.join(kind).ok_or(Error::Ended(self.id))?;
+        core.slots.push(slot);
+        Ok(party)
+    }
+
+    /// Fails unless the transaction still takes work.
+    pub fn check(&self, core: &Core) -> Result<(), Error> {
+        if let Some(reason) = &core.reason {
+            return Err(reason.clone().into());
+        }
+        if core.abandoned {
+            return Err(Error::ShutDown);
+        }
+        if core.machine.takes_work() { Ok(()) } else { Err(Error::Ended(self.id)) }
+    }
+
+    /// Waits until `ready` gives a value. It is asked again after each change.
+    pub async fn wait<T>(&self, mut ready: impl FnMut(&Core) -> Option<T>) -> T {
+        if let Some(value) = ready(&self.core.lock()) {
+            return value;
+        }
+        loop {
+            let changed = self.changed.notified();
+            if let Some(value) = ready(&self.core.lock()) {
+                return value;
+            }
+            changed.await;
+        }
+    }
+
+    /// Lets go of everything, since the node has halted. The log and the stores keep the rest.
+    pub(super) fn abandon(&self) {
+        let mut core = self.core.lock();
+        core.abandoned = true;
+        if !core.machine.is_finished() {
+            self.host.registry.remove(self.id, core.armed.take());
+        }
+        let states: Vec<_> = core.slots.iter_mut().map(|slot| slot.state.take()).collect();
+        let hooks = (std::mem::take(&mut core.before_hooks), std::mem::take(&mut core.after_hooks));
+        core.end_attachments();
+        drop(core);
+        drop((states, hooks));
+        self.changed.notify_waiters();
+    }
+
+    /// The outcome if there is one, or why there will be none. `None` means not yet.
+    pub fn outcome(&self, core: &Core) -> Option<Result<Outcome, Unknowable>> {
+        let why = match core.machine.stage() {
+            Stage::Decided(Verdict::Commit) => return Some(Ok(Outcome::Commit)),
+            Stage::Decided(Verdict::Abort) => {
+                let reason = core.reason.clone().unwrap_or_else(|| AbortKind::Unknown.into());
+                return Some(Ok(Outcome::Abort(reason)));
+            }
+            Stage::Decided(Verdict::Lost) => "whoever decided it kept no record; look in the store",
+            Stage::Stranded => "the log failed; open the node again, which settles it",
+            _ if core.abandoned => "the node shut down; open it again, which settles it",
+            _ => return None,
+        };
+        Some(Err(Unknowable::new(self.id, why)))
+    }
+}
+
+impl Core {
+    fn new(machine: Machine, slots: Vec<Slot>) -> Self {
+        Self {
+            machine,
+            slots,
+            reason: None,
+            before_hooks: Vec::new(),
+            after_hooks: Vec::new(),
+            attachments: Vec::new(),
+            abandoned: false,
+            armed: None,
+        }
+    }
+
+    pub(super) fn end_attachments(&mut self) {
+        let committed = self.machine.stage() == Stage::Decided(Verdict::Commit);
+        self.attachments.drain(..).for_each(|(_, attachment)| attachment.end(committed));
+    }
+
+    /// Whether a caller of `end` has waited as long as it should.
+    pub fn is_answered(&self) -> bool {
+        self.machine.is_settled() || self.machine.is_in_doubt() || self.abandoned
+    }
+}
+
+impl Slot {
+    pub(super) fn new(who: Who) -> Self {
+        Self { who, manager: None, state: None, payload: None, last_error: None, replies: 0 }
+    }
+
+    fn recover(member: &Member) -> (Kind, Self) {
+        match member {
+            Member::Participant { manager, name, payload } => {
+                let who = Who::Participant { manager: *manager, name: *name };
+                (Kind::Durable, Self { payload: payload.clone(), ..Self::new(who) })
+            }
+            Member::Node(peer) => (Kind::Remote, Self::new(Who::Node(*peer))),
+            Member::Decider(name) => (Kind::Decider, Self::new(Who::Decider(*name))),
+        }
+    }
+
+    pub(super) fn member(&self) -> Member {
+        match self.who {
+            Who::Participant { manager, name } => {
+                Member::Participant { manager, name, payload: self.payload.clone() }
+            }
+            Who::Decider(name) => Member::Decider(name),
+            Who::Node(peer) => Member::Node(peer),
+        }
+    }
+}
+
+impl Who {
+    pub fn name(&self) -> Option<Name> {
+        match self {
+            Self::Participant { name, .. } | Self::Decider(name) => Some(*name),
+            Self::Node(_) => None,
+        }
+    }
+
+    pub fn manager(&self) -> Option<Name> {
+        match self {
+            Self::Participant { manager, .. } | Self::Decider(manager) => Some(*manager),
+            Self::Node(_) => None,
+        }
+    }
+}
+
+fn role(superior: Option<&Superior>) -> Role {
+    match superior {
+        None => Role::Root,
+        Some(Superior::Node(_)) => Role::Subordinate,
+    }
+}

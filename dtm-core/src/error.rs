@@ -1,0 +1,165 @@
+//! What can go wrong, grouped by who has to act.
+
+use std::path::PathBuf;
+
+use crate::{AbortReason, InDoubt, Name, TxnId};
+
+/// Any error, boxed.
+pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+/// An error from a node, a transaction or a store.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The transaction aborted. None of its work took effect.
+    #[error("the transaction aborted: {0}")]
+    Aborted(#[from] AbortReason),
+
+    /// The transaction had aborted, and the application then failed with an error of its own.
+    #[error("the transaction aborted: {reason}; the application then failed: {source}")]
+    #[non_exhaustive]
+    AbortedThenFailed {
+        /// Why the transaction aborted.
+        reason: AbortReason,
+        /// The application's error.
+        source: BoxError,
+    },
+
+    /// The outcome is not known yet. Do not run the work again.
+    #[error("{0}")]
+    InDoubt(#[from] InDoubt),
+
+    /// The work needs a transaction, and this task has none.
+    #[error(
+        "this task has no transaction; call this from a `#[transactional]` function or inside \
+         `txn.scope(..)`, and pass the transaction on to spawned tasks"
+    )]
+    NoTransaction,
+
+    /// No node was named, and the process has no default one.
+    #[error("no node is installed; call `node.install()` at start, or pass `node = ..`")]
+    NoNode,
+
+    /// The transaction is past the point where it takes work.
+    #[error("transaction {0} has ended and takes no more work; begin a new one")]
+    Ended(TxnId),
+
+    /// The call does not fit the state that things are in.
+    #[error("{0}")]
+    Refused(String),
+
+    /// A name, id, token or setting is malformed.
+    #[error("{0}")]
+    Invalid(String),
+
+    /// A stated limit was reached.
+    #[error("{0}")]
+    Limit(String),
+
+    /// The node has shut down.
+    #[error("the node has shut down; open it again to begin transactions")]
+    ShutDown,
+
+    /// A store or resource manager failed.
+    #[error("store `{name}`: {source}")]
+    #[non_exhaustive]
+    Store {
+        /// The name that it was declared under.
+        name: Name,
+        /// What it reported, which is often the driver's error.
+        source: BoxError,
+    },
+
+    /// The log cannot be opened or written.
+    #[error("{0}")]
+    Log(#[from] LogError),
+}
+
+/// Why a log cannot be used. A log that is refused at opening is left as it was.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum LogError {
+    /// Another node has it open.
+    #[error(
+        "the log in {} is locked by another node; stop that node, or give this one its own folder",
+        path.display()
+    )]
+    #[non_exhaustive]
+    Locked {
+        /// The log's folder.
+        path: PathBuf,
+    },
+
+    /// Bytes that were once synced have changed.
+    #[error(
+        "the log {} is damaged at offset {offset}: {cause}; keep the file, since it may hold \
+         decisions that stores still wait for, and restore it from its disk or mirror",
+        path.display()
+    )]
+    #[non_exhaustive]
+    Damaged {
+        /// The log file.
+        path: PathBuf,
+        /// Where the bad header or batch starts.
+        offset: u64,
+        /// What is wrong there.
+        cause: &'static str,
+    },
+
+    /// A later release wrote it.
+    #[error(
+        "the log {} has format version {version} at offset 8, which is newer than this release \
+         reads; upgrade dtm",
+        path.display()
+    )]
+    #[non_exhaustive]
+    Newer {
+        /// The log file.
+        path: PathBuf,
+        /// The version in its header.
+        version: u32,
+    },
+
+    /// The operating system refused a read, write or sync.
+    #[error(
+        "cannot use the log at {}: {source}; check its permissions and free space",
+        path.display()
+    )]
+    #[non_exhaustive]
+    Io {
+        /// The file or folder.
+        path: PathBuf,
+        /// The system's error.
+        source: std::io::Error,
+    },
+
+    /// An earlier write failed, so the log takes nothing more until it is opened again.
+    #[error("the log takes no more records ({0}); fix the cause and open the node again")]
+    Failed(String),
+}
+
+impl Error {
+    /// An error of the store declared as `name`.
+    pub fn store(name: Name, source: impl Into<BoxError>) -> Self {
+        Self::Store { name, source: source.into() }
+    }
+
+    /// Why the transaction aborted, if this error says that it did.
+    pub fn abort_reason(&self) -> Option<&AbortReason> {
+        match self {
+            Self::Aborted(reason) | Self::AbortedThenFailed { reason, .. } => Some(reason),
+            _ => None,
+        }
+    }
+
+    /// Whether this is an abort after which the same work may succeed.
+    pub fn is_retryable(&self) -> bool {
+        self.abort_reason().is_some_and(AbortReason::is_retryable)
+    }
+
+    /// Quotes at most the start of `text`, escaped, since it comes from outside.
+    pub(crate) fn invalid(what: &str, text: &str, advice: &str) -> Self {
+        let start: String = text.chars().take(120).collect();
+        Self::Invalid(format!("{start:?} is not a valid {what}; {advice}"))
+    }
+}

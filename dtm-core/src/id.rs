@@ -1,0 +1,235 @@
+//! The names of transactions, branches, logs and participants, and the [`Xid`] that joins them.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::Error;
+
+/// Identifies one transaction on every node and in every store. It is a version 7 UUID.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct TxnId(pub(crate) Uuid);
+
+/// Identifies one branch of a transaction. It is a version 4 UUID.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct BranchId(pub(crate) Uuid);
+
+/// Identifies a log, and so the node that owns it, across restarts. It is 96 random bits.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct LogId(pub(crate) [u8; 12]);
+
+/// The name of a resource manager or participant: 1 to 32 characters of `A-Za-z0-9._-`.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Name {
+    bytes: [u8; Name::MAX_LEN],
+    len: u8,
+}
+
+/// The id under which a store keeps one participant's share of a transaction.
+///
+/// Its text form is `dtm1:TRANSACTION:LOG:INCARNATION:PARTICIPANT`, at most 112 characters of
+/// `A-Za-z0-9._:-`. The incarnation names one opening of the log, so that an older copy of the log
+/// can tell that it knows too little to judge this work.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Xid {
+    pub(crate) txn: TxnId,
+    pub(crate) log: LogId,
+    pub(crate) incarnation: u64,
+    pub(crate) participant: Name,
+}
+
+impl TxnId {
+    /// When the transaction began, by the clock of the node that began it.
+    pub fn began(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_millis((self.0.as_u128() >> 80) as u64)
+    }
+}
+
+impl LogId {
+    pub(crate) fn from_bits(bits: u128) -> Self {
+        let [_, _, _, _, low @ ..] = bits.to_be_bytes();
+        Self(low)
+    }
+}
+
+impl Name {
+    /// The longest name, in characters.
+    pub const MAX_LEN: usize = 32;
+
+    /// Checks `name`, and fails with [`Error::Invalid`] if it breaks the rule above.
+    pub fn new(name: &str) -> Result<Self, Error> {
+        let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
+        if name.is_empty() || name.len() > Self::MAX_LEN || !name.bytes().all(allowed) {
+            return Err(Error::invalid("name", name, "use 1 to 32 characters of A-Za-z0-9._-"));
+        }
+        let mut bytes = [0; Self::MAX_LEN];
+        bytes[..name.len()].copy_from_slice(name.as_bytes());
+        Ok(Self { bytes, len: name.len() as u8 })
+    }
+
+    /// The name as text.
+    pub fn as_str(&self) -> &str {
+        std::str::from_utf8(&self.bytes[..usize::from(self.len)]).unwrap_or_default()
+    }
+}
+
+impl Xid {
+    /// The transaction.
+    pub fn txn(&self) -> TxnId {
+        self.txn
+    }
+
+    /// The log that issued this id. No other log may presume its outcome.
+    pub fn log(&self) -> LogId {
+        self.log
+    }
+
+    /// The participant.
+    pub fn participant(&self) -> Name {
+        self.participant
+    }
+
+    /// The text form as XA's global id and branch qualifier, each under 64 bytes.
+    /// Joined by a colon, they parse as this id.
+    pub fn xa_parts(&self) -> (String, String) {
+        (
+            format!("dtm1:{}:{}", self.txn.0.simple(), self.log),
+            format!("{:016x}:{}", self.incarnation, self.participant),
+        )
+    }
+}
+
+impl FromStr for Xid {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let parse = || {
+            let mut parts = text.strip_prefix("dtm1:")?.splitn(4, ':');
+            Some(Self {
+                txn: TxnId(Uuid::from_u128(hex(parts.next()?, 32)?)),
+                log: LogId::from_bits(hex(parts.next()?, 24)?),
+                incarnation: hex(parts.next()?, 16)? as u64,
+                participant: Name::new(parts.next()?).ok()?,
+            })
+        };
+        let form = "the form is dtm1:TRANSACTION:LOG:INCARNATION:PARTICIPANT";
+        parse().ok_or_else(|| Error::invalid("Xid", text, form))
+    }
+}
+
+impl FromStr for TxnId {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let invalid = |_| Error::invalid("transaction id", text, "give a whole UUID");
+        Uuid::try_parse(text).map(Self).map_err(invalid)
+    }
+}
+
+impl FromStr for LogId {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        hex(&text.to_ascii_lowercase(), 24)
+            .map(Self::from_bits)
+            .ok_or_else(|| Error::invalid("log id", text, "give 24 hexadecimal digits"))
+    }
+}
+
+impl FromStr for Name {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        Self::new(text)
+    }
+}
+
+impl TryFrom<String> for Name {
+    type Error = Error;
+
+    fn try_from(text: String) -> Result<Self, Error> {
+        Self::new(&text)
+    }
+}
+
+impl Serialize for Name {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.as_str())
+    }
+}
+
+impl AsRef<str> for Name {
+    fn as_ref(&self) -> &str {
+        self.as_str()
+    }
+}
+
+impl PartialEq<&str> for Name {
+    fn eq(&self, other: &&str) -> bool {
+        self.as_str() == *other
+    }
+}
+
+macro_rules! shown_as {
+    ($type:ty, |$id:ident, $f:ident| $body:expr) => {
+        impl fmt::Display for $type {
+            fn fmt(&self, $f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                let $id = self;
+                $body
+            }
+        }
+
+        impl fmt::Debug for $type {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                fmt::Display::fmt(self, f)
+            }
+        }
+    };
+}
+
+shown_as!(TxnId, |id, f| write!(f, "{}", id.0));
+shown_as!(BranchId, |id, f| write!(f, "{}", id.0));
+shown_as!(LogId, |id, f| id.0.iter().try_for_each(|byte| write!(f, "{byte:02x}")));
+shown_as!(Name, |name, f| f.pad(name.as_str()));
+shown_as!(Xid, |xid, f| {
+    let (global, branch) = xid.xa_parts();
+    write!(f, "{global}:{branch}")
+});
+
+/// Only the canonical spelling parses, so that an id printed again names the same work.
+fn hex(text: &str, digits: usize) -> Option<u128> {
+    let canonical = text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'));
+    (canonical && text.len() == digits).then(|| u128::from_str_radix(text, 16).ok())?
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_longest_xid_fits_every_store_and_parses_back() {
+        let xid = Xid {
+            txn: TxnId(Uuid::max()),
+            log: LogId([0xab; 12]),
+            incarnation: 7,
+            participant: Name::new(&"n".repeat(32)).unwrap(),
+        };
+        let (global, branch) = xid.xa_parts();
+        assert!(global.len() <= 64 && branch.len() <= 64);
+        assert_eq!(xid.to_string().len(), 112);
+        assert_eq!(xid.to_string().parse::<Xid>().unwrap(), xid);
+        assert!(xid.to_string().replace("ab", "AB").parse::<Xid>().is_err());
+        assert!(xid.to_string().replace("dtm1", "dtm2").parse::<Xid>().is_err());
+    }
+
+    #[test]
+    fn names_outside_the_alphabet_are_refused() {
+        for bad in ["", "a b", "a'b", "é", "a:b", &"n".repeat(33)] {
+            assert!(Name::new(bad).unwrap_err().to_string().contains("1 to 32"), "{bad}");
+        }
+    }
+}

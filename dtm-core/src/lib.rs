@@ -1,0 +1,61 @@
+//! Atomic commit across stores and services for async Rust.
+//!
+//! A process embeds a [`Node`], which keeps its own log. Stores are declared on the node, and
+//! join a [`Txn`] when it first uses them. When it ends, all of them commit or none does, through
+//! crashes, timeouts and cancelled futures.
+//!
+//! ```
+//! use dtm_core::{Node, Outcome, transactional};
+//!
+//! #[transactional(timeout = "2s", retries = 3)]
+//! async fn place_order() -> anyhow::Result<()> {
+//!     let txn = dtm_core::current()?;
+//!     // Work in any declared store, through `&txn`.
+//!     Ok(())
+//! }
+//!
+//! # #[tokio::main] async fn main() -> anyhow::Result<()> {
+//! # let folder = tempfile::tempdir()?;
+//! let node = Node::open(folder.path()).await?;
+//!
+//! let txn = node.begin().await?;
+//! match txn.end().await? {
+//!     Outcome::Commit => {}
+//!     Outcome::Abort(reason) => eprintln!("{reason}"),
+//! }
+//!
+//! node.install();
+//! place_order().await?;
+//! node.shutdown().await;
+//! # Ok(()) }
+//! ```
+//!
+//! The crate `dtm-rm` has ready-made stores, and [`rm`] shows how to write one.
+
+pub mod rm;
+
+mod attempt;
+mod driver;
+mod entropy;
+mod error;
+mod id;
+mod log;
+mod node;
+mod outcome;
+mod protocol;
+mod txn;
+
+#[doc(hidden)]
+pub mod internal;
+
+pub use async_trait::async_trait;
+pub use driver::RecoveryReport;
+pub use dtm_macros::transactional;
+pub use error::{BoxError, Error, LogError};
+pub use id::{BranchId, LogId, Name, TxnId, Xid};
+pub use node::{Admin, Damage, Decision, Node, NodeBuilder};
+pub use node::{ParticipantInfo, ParticipantState, TxnInfo, TxnState};
+pub use outcome::{AbortKind, AbortReason, Outcome};
+pub use rm::{Participant, ResourceManager};
+pub use txn::{Active, Branch, BranchKind, BranchToken, State, Synced, Txn, TxnBuilder, TxnRef};
+pub use txn::{InDoubt, Unknowable, Unsynced, current, without_transaction};

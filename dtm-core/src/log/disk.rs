@@ -1,0 +1,136 @@
+//! The five things that the log asks of a disk, and the real folder that does them.
+
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io::{self, Seek, SeekFrom, Write};
+use std::path::{Path, PathBuf};
+
+use crate::LogError;
+
+/// A place for one log file, and for the draft that will replace it.
+pub trait Disk: Send + 'static {
+    /// The log file's path, for errors.
+    fn path(&self) -> PathBuf;
+
+    /// All of the log file, or `None` if there is none yet.
+    fn read(&mut self) -> io::Result<Option<Vec<u8>>>;
+
+    /// Starts an empty draft. Writes and syncs go to it from now on.
+    fn draft(&mut self) -> io::Result<()>;
+
+    /// Writes bytes. Until a sync, any part of them may be lost.
+    fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+
+    /// Makes all writes durable.
+    fn sync(&mut self) -> io::Result<()>;
+
+    /// Makes the draft the log file, atomically and durably.
+    fn install(&mut self) -> io::Result<()>;
+}
+
+/// A folder that this process has locked.
+#[derive(Debug)]
+pub struct Folder {
+    path: PathBuf,
+    file: Option<File>,
+    drafting: bool,
+    _lock: File,
+}
+
+impl Folder {
+    /// The name of the log file in its folder.
+    pub const LOG: &str = "dtm.log";
+    const DRAFT: &str = "dtm.log.new";
+
+    /// Creates the folder if need be, and locks it until this value is dropped.
+    pub fn lock(path: &Path) -> Result<Self, LogError> {
+        let failed = |source| LogError::Io { path: path.into(), source };
+        // The process may change its directory before the next compaction.
+        let path = std::path::absolute(path).map_err(failed)?;
+        create_durably(&path).map_err(failed)?;
+        // A draft could replace a read-only log, but whoever protected it did not want that.
+        for guarded in [path.clone(), path.join(Self::LOG)] {
+            if fs::metadata(&guarded).is_ok_and(|metadata| metadata.permissions().readonly()) {
+                let source = io::Error::new(io::ErrorKind::PermissionDenied, "it is read-only");
+                return Err(LogError::Io { path: guarded, source });
+            }
+        }
+        let lock = private().truncate(false).open(path.join("lock")).map_err(failed)?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { path, file: None, drafting: false, _lock: lock }),
+            Err(TryLockError::WouldBlock) => Err(LogError::Locked { path }),
+            Err(TryLockError::Error(source)) => Err(failed(source)),
+        }
+    }
+
+    fn file(&mut self) -> io::Result<&mut File> {
+        self.file.as_mut().ok_or_else(|| io::Error::other("no draft has been started"))
+    }
+}
+
+impl Disk for Folder {
+    fn path(&self) -> PathBuf {
+        self.path.join(Self::LOG)
+    }
+
+    fn read(&mut self) -> io::Result<Option<Vec<u8>>> {
+        match fs::read(self.path()) {
+            // A link to a volume that is not mounted is not an absent log.
+            Err(error) if error.kind() == io::ErrorKind::NotFound && !self.path().is_symlink() => {
+                Ok(None)
+            }
+            other => other.map(Some),
+        }
+    }
+
+    fn draft(&mut self) -> io::Result<()> {
+        self.file = Some(private().truncate(true).open(self.path.join(Self::DRAFT))?);
+        self.drafting = true;
+        Ok(())
+    }
+
+    fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let file = self.file()?;
+        file.seek(SeekFrom::Start(offset))?;
+        file.write_all(bytes)
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        self.file()?.sync_data()
+    }
+
+    fn install(&mut self) -> io::Result<()> {
+        fs::rename(self.path.join(Self::DRAFT), self.path())?;
+        self.drafting = false;
+        sync_folder(&self.path)
+    }
+}
+
+impl Drop for Folder {
+    fn drop(&mut self) {
+        if self.drafting {
+            // A draft that filled the disk should not keep it full.
+            let _ = fs::remove_file(self.path.join(Self::DRAFT));
+        }
+        // A child process that is between fork and exec shares the lock, so closing is not enough.
+        let _ = self._lock.unlock();
+    }
+}
+
+/// Staged payloads are users' data, so only the owner may read the files.
+fn private() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.write(true).create(true);
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options
+}
+
+fn create_durably(path: &Path) -> io::Result<()> {
+    let missing: Vec<_> = path.ancestors().take_while(|folder| !folder.exists()).collect();
+    fs::create_dir_all(path)?;
+    missing.iter().filter_map(|folder| folder.parent()).try_for_each(sync_folder)
+}
+
+fn sync_folder(path: &Path) -> io::Result<()> {
+    if cfg!(unix) { File::open(path)?.sync_all() } else { Ok(()) }
+}

@@ -1,0 +1,84 @@
+//! The sum of a log's records.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::sync::Arc;
+
+use super::{DamageRecord, Entry, Record};
+use crate::{LogId, Name, TxnId};
+
+/// Work left by an opening older than these is shown to an operator, and never presumed aborted.
+const INCARNATIONS: usize = 65_536;
+
+/// Everything that a log still has to remember.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Ledger {
+    /// Each opening of the log, oldest first.
+    pub incarnations: VecDeque<u64>,
+    /// The identity of the store behind each manager's name.
+    pub stores: BTreeMap<Name, String>,
+    /// Where each known node was last seen.
+    pub addresses: BTreeMap<LogId, String>,
+    /// Damage that nobody has cleared, by transaction.
+    pub damage: BTreeMap<TxnId, Vec<DamageRecord>>,
+    /// Each with its place in the log, since staged payloads are replayed in that order.
+    entries: HashMap<TxnId, (u64, Arc<Entry>)>,
+    next_place: u64,
+}
+
+impl Ledger {
+    /// Adds a record. Adding it twice in a row changes nothing more.
+    pub fn apply(&mut self, record: Record) {
+        match record {
+            Record::Opened(incarnation) => {
+                if self.incarnations.back() != Some(&incarnation) {
+                    self.incarnations.push_back(incarnation);
+                }
+                if self.incarnations.len() > INCARNATIONS {
+                    self.incarnations.pop_front();
+                }
+            }
+            Record::Entry(entry) => {
+                let place = self.entries.get(&entry.id).map_or(self.next_place, |old| old.0);
+                self.next_place += 1;
+                self.entries.insert(entry.id, (place, entry));
+            }
+            Record::End(id) => drop(self.entries.remove(&id)),
+            Record::Store(name, identity) => drop(self.stores.insert(name, identity)),
+            Record::Damage(damage) => {
+                let known = self.damage.entry(damage.id).or_default();
+                if known.iter().all(|old| old.participant != damage.participant) {
+                    known.push(damage);
+                }
+            }
+            Record::Cleared(id) => drop(self.damage.remove(&id)),
+            Record::Address(log, address) if address.is_empty() => {
+                self.addresses.remove(&log);
+            }
+            Record::Address(log, address) => drop(self.addresses.insert(log, address)),
+        }
+    }
+
+    /// The unfinished transactions, in the order that they were first logged.
+    pub fn entries(&self) -> Vec<Arc<Entry>> {
+        let mut entries: Vec<_> = self.entries.values().collect();
+        entries.sort_unstable_by_key(|(place, _)| *place);
+        entries.into_iter().map(|(_, entry)| entry.clone()).collect()
+    }
+
+    /// Moves the unfinished transactions out, in the same order.
+    pub fn take_entries(&mut self) -> Vec<Arc<Entry>> {
+        let entries = self.entries();
+        self.entries = HashMap::new();
+        entries
+    }
+
+    /// The fewest records that add up to this ledger.
+    pub fn snapshot(&self) -> Vec<Record> {
+        let openings = self.incarnations.iter().copied().map(Record::Opened);
+        let stores = self.stores.iter().map(|(name, store)| Record::Store(*name, store.clone()));
+        let addresses = self.addresses.iter().map(|(log, at)| Record::Address(*log, at.clone()));
+        let damage = self.damage.values().flatten().cloned().map(Record::Damage);
+        let entries = self.entries().into_iter().map(Record::Entry);
+        openings.chain(stores).chain(addresses).chain(damage).chain(entries).collect()
+    }
+}

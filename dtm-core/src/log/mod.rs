@@ -1,0 +1,23 @@
+//! The log: what a node must remember through a crash.
+//!
+//! Transactions put [`Record`]s on a [`Queue`]. One writer takes all that has gathered, writes it
+//! as a batch and syncs once, so concurrent commits share a sync. The [`Ledger`] is the sum of all
+//! records so far. It is what opening returns, and all that compaction keeps.
+//!
+//! The log knows nothing of the protocol. `docs/formats.md` describes the file.
+
+mod disk;
+mod file;
+mod format;
+mod ledger;
+mod queue;
+mod record;
+mod thread;
+
+pub use disk::{Disk, Folder};
+pub use file::{FileLog, Unwritten};
+pub use format::{Contents, decode};
+pub use ledger::Ledger;
+pub use queue::{Batch, Queue};
+pub use record::{DamageRecord, Entry, Member, Peer, Record, Superior};
+pub use thread::spawn_writer;

@@ -1,0 +1,127 @@
+//! The queue between transactions and the log's writer.
+//!
+//! It needs no limit of its own: a transaction waits for each record that it forces, and the node
+//! limits transactions.
+
+use std::sync::OnceLock;
+use std::task::Waker;
+
+use parking_lot::Mutex;
+use tokio::sync::{oneshot, watch};
+
+use super::{Record, Unwritten};
+use crate::protocol::Durability;
+
+/// Records that wait to be written, in order.
+#[derive(Debug, Default)]
+pub struct Queue {
+    state: Mutex<State>,
+    failure: OnceLock<String>,
+    released: watch::Sender<bool>,
+}
+
+/// Records to write with one sync, and those who wait for it.
+#[derive(Debug, Default)]
+pub struct Batch {
+    /// What to write.
+    pub records: Vec<Record>,
+    waiters: Vec<oneshot::Sender<Durability>>,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    batch: Batch,
+    closed: bool,
+    writer: Option<Waker>,
+}
+
+impl Queue {
+    /// Queues a record to be written with the next batch, or when the log is idle.
+    pub fn note(&self, record: Record) {
+        let mut state = self.state.lock();
+        if !state.closed {
+            state.batch.records.push(record);
+        }
+    }
+
+    /// Queues a record now, if there is one. The future waits until all that is queued is synced.
+    pub fn force(&self, record: Option<Record>) -> impl Future<Output = Durability> + use<> {
+        let (sender, receiver) = oneshot::channel();
+        let mut state = self.state.lock();
+        if state.closed {
+            let _ = sender.send(Durability::Refused);
+        } else {
+            state.batch.records.extend(record);
+            state.batch.waiters.push(sender);
+            let writer = state.writer.take();
+            drop(state);
+            writer.into_iter().for_each(Waker::wake);
+        }
+        async { receiver.await.unwrap_or(Durability::Unknown) }
+    }
+
+    /// Takes no more records. The writer still writes those that are queued.
+    pub fn close(&self) {
+        let mut state = self.state.lock();
+        state.closed = true;
+        state.writer.take().into_iter().for_each(Waker::wake);
+    }
+
+    /// Why the log failed, if it has.
+    pub fn failure(&self) -> Option<&str> {
+        self.failure.get().map(String::as_str)
+    }
+
+    /// Waits until the writer has stopped.
+    pub async fn released(&self) {
+        let _ = self.released.subscribe().wait_for(|released| *released).await;
+    }
+
+    /// For the writer: whether it must act now. If not, `writer` is woken when it must.
+    pub fn is_urgent(&self, writer: &Waker) -> bool {
+        let mut state = self.state.lock();
+        let urgent = state.closed || !state.batch.waiters.is_empty();
+        state.writer = (!urgent).then(|| writer.clone());
+        urgent
+    }
+
+    /// For the writer: swaps an empty batch for the queued one. False if that is the last.
+    pub fn take(&self, batch: &mut Batch) -> bool {
+        let mut state = self.state.lock();
+        std::mem::swap(&mut state.batch, batch);
+        !state.closed
+    }
+
+    /// For the writer: tells the waiters how the write went. A failure closes the queue for good.
+    pub fn complete(&self, batch: &mut Batch, result: Result<(), Unwritten>) -> bool {
+        let Err(Unwritten { durability, error }) = result else {
+            batch.answer(Durability::Durable);
+            return true;
+        };
+        tracing::error!(%error, "the log failed, and takes no more decisions until it is reopened");
+        let _ = self.failure.set(error.to_string());
+        self.close();
+        batch.answer(durability);
+        self.take(batch);
+        batch.answer(Durability::Refused);
+        false
+    }
+
+    /// For the writer: says that it has stopped.
+    pub fn release(&self) {
+        self.close();
+        let mut batch = Batch::default();
+        self.take(&mut batch);
+        batch.answer(Durability::Refused);
+        self.released.send_replace(true);
+    }
+}
+
+impl Batch {
+    fn answer(&mut self, durability: Durability) {
+        self.records.clear();
+        for waiter in self.waiters.drain(..) {
+            let _ = waiter.send(durability);
+        }
+    }
+}

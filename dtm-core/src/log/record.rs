@@ -1,0 +1,89 @@
+//! The records. Their postcard encoding is a stored format: add variants at the end, change none.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::protocol::Standing;
+use crate::{LogId, Name, TxnId};
+
+/// One change to the [`Ledger`](super::Ledger).
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Record {
+    /// The log was opened under this incarnation.
+    Opened(u64),
+    /// A transaction is unfinished. A later entry for it replaces this one.
+    Entry(Arc<Entry>),
+    /// A transaction is finished.
+    End(TxnId),
+    /// The manager of this name keeps its work in the store of this identity.
+    Store(Name, String),
+    /// Atomicity was broken.
+    Damage(DamageRecord),
+    /// An operator has dealt with a transaction's damage.
+    Cleared(TxnId),
+    /// The node with this log was last seen at this address.
+    Address(LogId, String),
+}
+
+/// An unfinished transaction.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entry {
+    /// The transaction.
+    pub id: TxnId,
+    /// The incarnation in its `Xid`s.
+    pub incarnation: u64,
+    /// Whether it is decided.
+    pub standing: Standing,
+    /// Who gives the verdict, unless this node does.
+    pub superior: Option<Superior>,
+    /// Its class.
+    pub class: Option<Arc<str>>,
+    /// Those who must still hear the outcome.
+    pub members: Vec<Member>,
+}
+
+/// Who gives a transaction's verdict.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Superior {
+    /// Another node.
+    Node(Peer),
+}
+
+/// One opening of another node's log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Peer {
+    /// The log.
+    pub log: LogId,
+    /// The opening.
+    pub incarnation: u64,
+}
+
+/// A party to an unfinished transaction.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Member {
+    /// A participant that voted yes.
+    Participant {
+        /// The manager that it belongs to.
+        manager: Name,
+        /// The name in its `Xid`.
+        name: Name,
+        /// What it voted with.
+        payload: Option<Arc<[u8]>>,
+    },
+    /// A subordinate node.
+    Node(Peer),
+    /// The store whose own commit is the decision.
+    Decider(Name),
+}
+
+/// A known break of atomicity.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DamageRecord {
+    /// The transaction.
+    pub id: TxnId,
+    /// The participant that disagrees, or `None` for an operator's choice that was wrong.
+    pub participant: Option<Name>,
+    /// What happened.
+    pub detail: String,
+}

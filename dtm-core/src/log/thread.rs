@@ -1,0 +1,73 @@
+//! The thread that writes a file log, so that no sync ever blocks the async runtime.
+
+use std::io;
+use std::sync::Arc;
+use std::task::{Wake, Waker};
+use std::thread::{self, JoinHandle, Thread};
+use std::time::{Duration, Instant};
+
+use super::{Batch, Disk, FileLog, Queue};
+
+/// After this long with nothing forced, lazy records are written and the last batch is sealed.
+const IDLE: Duration = Duration::from_millis(200);
+
+/// Writes what `queue` gathers until it closes, and then hands the log back.
+///
+/// The log comes back even if it failed. It keeps its folder locked, so that no second node acts
+/// on it while the first still runs.
+pub fn spawn_writer<D: Disk>(
+    mut log: FileLog<D>,
+    queue: Arc<Queue>,
+) -> io::Result<JoinHandle<Box<dyn Send>>> {
+    thread::Builder::new().name("dtm-log".into()).spawn(move || {
+        let release = Release(queue);
+        write(&mut log, &release.0);
+        Box::new(log) as Box<dyn Send>
+    })
+}
+
+fn write<D: Disk>(log: &mut FileLog<D>, queue: &Queue) {
+    let waker = Waker::from(Arc::new(Unpark(thread::current())));
+    let mut batch = Batch::default();
+    loop {
+        let idle = !wait(queue, &waker);
+        let open = queue.take(&mut batch);
+        let mut result = Ok(());
+        if !batch.records.is_empty() {
+            result = log.append(&mut batch.records);
+        }
+        let mut healthy = queue.complete(&mut batch, result);
+        if healthy && (idle || !open) && !log.is_sealed() {
+            healthy = queue.complete(&mut batch, log.append(&mut Vec::new()));
+        }
+        if !healthy || !open {
+            return;
+        }
+    }
+}
+
+/// False if the queue stayed idle.
+fn wait(queue: &Queue, waker: &Waker) -> bool {
+    let start = Instant::now();
+    while !queue.is_urgent(waker) {
+        let Some(left) = IDLE.checked_sub(start.elapsed()) else { return false };
+        thread::park_timeout(left);
+    }
+    true
+}
+
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
+
+struct Release(Arc<Queue>);
+
+impl Drop for Release {
+    fn drop(&mut self) {
+        self.0.release();
+    }
+}

@@ -1,0 +1,125 @@
+//! A node's settings, and opening it.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::driver::{Host, Settings};
+use crate::entropy::Entropy;
+use crate::log::{Disk, FileLog, Folder, Ledger, Queue, spawn_writer};
+use crate::protocol::Timing;
+use crate::{Error, LogError, LogId, Node};
+
+/// Settings for a [`Node`]. Each wait is kept between one millisecond and one year.
+#[derive(Clone, Debug)]
+#[must_use = "call `open` to start the node"]
+pub struct NodeBuilder {
+    settings: Settings,
+    log_space: u64,
+}
+
+impl Default for NodeBuilder {
+    fn default() -> Self {
+        let settings = Settings {
+            timing: Timing::default(),
+            default_timeout: Some(Duration::from_secs(60)),
+            guard_timeout: Duration::from_secs(10),
+            recovery_interval: Duration::from_secs(5),
+            shutdown_grace: Duration::from_secs(5),
+            max_transactions: 250_000,
+        };
+        Self { settings, log_space: 4 << 20 }
+    }
+}
+
+impl NodeBuilder {
+    /// The timeout of a transaction that names none. The default is 60 s, and `None` is no limit.
+    pub fn default_timeout(mut self, timeout: impl Into<Option<Duration>>) -> Self {
+        self.settings.default_timeout = timeout.into();
+        self
+    }
+
+    /// How long `end` waits for a participant to acknowledge the outcome. The default is 5 s.
+    pub fn acknowledgement_timeout(mut self, timeout: Duration) -> Self {
+        self.settings.timing.acknowledgement = bounded(timeout);
+        self
+    }
+
+    /// How long one call to a manager, other than `prepare`, may take before it is dropped and
+    /// tried again. It is also the longest that `end` waits for a verdict before it answers
+    /// [`InDoubt`](crate::InDoubt). The default is 30 s.
+    pub fn call_timeout(mut self, timeout: Duration) -> Self {
+        self.settings.timing.verdict = bounded(timeout);
+        self
+    }
+
+    /// How long an operation waits for another one of the same transaction to release a store.
+    /// The default is 10 s.
+    pub fn guard_timeout(mut self, timeout: Duration) -> Self {
+        self.settings.guard_timeout = bounded(timeout);
+        self
+    }
+
+    /// The pause between recovery passes over each store. The default is 5 s.
+    pub fn recovery_interval(mut self, interval: Duration) -> Self {
+        self.settings.recovery_interval = bounded(interval);
+        self
+    }
+
+    /// How long [`Node::shutdown`] lets transactions run before it aborts them. The default is 5 s.
+    pub fn shutdown_grace(mut self, grace: Duration) -> Self {
+        self.settings.shutdown_grace = bounded(grace);
+        self
+    }
+
+    /// The number of unfinished transactions at which `begin` fails with [`Error::Limit`].
+    /// The default is 250,000.
+    pub fn max_transactions(mut self, limit: usize) -> Self {
+        self.settings.max_transactions = limit;
+        self
+    }
+
+    /// The bytes that the log file sets aside for new records, and fills before it is compacted.
+    /// The default is 4 MiB, and it is kept between 4 KiB and 1 GiB.
+    pub fn log_space(mut self, bytes: u64) -> Self {
+        self.log_space = bytes.clamp(4 << 10, 1 << 30);
+        self
+    }
+
+    /// Opens the node, as [`Node::open`] does.
+    pub async fn open(self, folder: impl AsRef<Path>) -> Result<Node, Error> {
+        let folder = folder.as_ref().to_owned();
+        self.open_disk(move || Folder::lock(&folder)).await
+    }
+
+    pub(crate) async fn open_disk<D: Disk>(
+        self,
+        disk: impl FnOnce() -> Result<D, LogError> + Send + 'static,
+    ) -> Result<Node, Error> {
+        let space = self.log_space;
+        let opening =
+            tokio::task::spawn_blocking(move || FileLog::open(disk()?, space, Entropy::default()));
+        let log = opening.await.map_err(|_| Error::ShutDown)??;
+        let (id, ledger, path) = (log.id(), log.ledger().clone(), log.path());
+        let queue = Arc::new(Queue::default());
+        let writer =
+            spawn_writer(log, queue.clone()).map_err(|source| LogError::Io { path, source })?;
+        let node = self.start(id, ledger, queue, Entropy::default());
+        *node.host().writer.lock() = Some(writer);
+        Ok(node)
+    }
+
+    pub(crate) fn start(
+        self,
+        id: LogId,
+        ledger: Ledger,
+        queue: Arc<Queue>,
+        entropy: Entropy,
+    ) -> Node {
+        Node::new(Host::start(id, ledger, queue, self.settings, entropy))
+    }
+}
+
+fn bounded(wait: Duration) -> Duration {
+    wait.clamp(Duration::from_millis(1), Duration::from_secs(365 * 86_400))
+}

@@ -1,0 +1,135 @@
+//! The node, as applications and operators see it.
+
+mod admin;
+mod builder;
+mod query;
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+
+pub use admin::{Admin, Decision};
+pub use builder::NodeBuilder;
+use parking_lot::RwLock;
+pub use query::{Damage, ParticipantInfo, ParticipantState, TxnInfo, TxnState};
+
+use crate::driver::Host;
+use crate::rm::erased::Hosted;
+use crate::rm::{Declared, ResourceManager};
+use crate::{Active, Branch, BranchKind, BranchToken, Error, LogId, Name, Txn, TxnBuilder};
+
+static INSTALLED: RwLock<Option<Node>> = RwLock::new(None);
+
+/// A transaction manager with its own log, embedded in this process. It is cheap to clone.
+///
+/// It runs on the tokio runtime that opened it. When the last clone is dropped, it closes as soon
+/// as its transactions have ended. [`Self::shutdown`] waits for that.
+#[derive(Clone)]
+pub struct Node(Arc<Owner>);
+
+/// Transactions and tasks hold the host too, so its count cannot tell when the user is done.
+struct Owner(Arc<Host>);
+
+impl Node {
+    /// Opens the log in `folder`, or starts one there, with the default settings.
+    ///
+    /// Unfinished transactions resume as their managers are declared. A log that is locked,
+    /// damaged, unwritable or of a newer version is refused with [`Error::Log`].
+    pub async fn open(folder: impl AsRef<Path>) -> Result<Self, Error> {
+        Self::builder().open(folder).await
+    }
+
+    /// Settings for a node.
+    pub fn builder() -> NodeBuilder {
+        NodeBuilder::default()
+    }
+
+    /// Makes this the process's default node, which `#[transactional]` uses unless given another.
+    pub fn install(&self) {
+        let previous = INSTALLED.write().replace(self.clone());
+        drop(previous);
+    }
+
+    /// The process's default node.
+    pub fn installed() -> Result<Self, Error> {
+        INSTALLED.read().clone().ok_or(Error::NoNode)
+    }
+
+    /// The id of the node's log.
+    pub fn log_id(&self) -> LogId {
+        self.host().id
+    }
+
+    /// Begins a transaction with the default timeout.
+    pub async fn begin(&self) -> Result<Txn<Active>, Error> {
+        self.transaction().begin().await
+    }
+
+    /// Options for one transaction.
+    pub fn transaction(&self) -> TxnBuilder<'_> {
+        TxnBuilder::new(self)
+    }
+
+    /// Starts the branch that `token` authorizes, as a `Branch<Synced>` or a `Branch<Unsynced>`.
+    ///
+    /// It must return before the transaction's owner calls `end`. Cancelling it may abort the
+    /// transaction.
+    pub async fn start_branch<K: BranchKind>(
+        &self,
+        token: BranchToken,
+    ) -> Result<Branch<K>, Error> {
+        Branch::start(self, token).await
+    }
+
+    /// Makes `manager` known under its name.
+    ///
+    /// Before this returns, a durable manager is given the decisions that the log still owes it,
+    /// and its orphaned work is rolled back. If this fails or is cancelled, the name stays free.
+    pub async fn declare<R: ResourceManager>(&self, manager: R) -> Result<Declared<R>, Error> {
+        let hosted = Arc::new(Hosted::new(Name::new(manager.name())?, manager));
+        self.host().declare(hosted.clone()).await?;
+        Ok(Declared { host: self.host().clone(), hosted })
+    }
+
+    /// The handle for repairs. Give it only to code that acts for an operator.
+    pub fn admin(&self) -> Admin {
+        Admin::new(self.clone())
+    }
+
+    /// Stops the node for all of its clones, and unlocks the log.
+    ///
+    /// New transactions are refused. Running ones get [`NodeBuilder::shutdown_grace`] to end, and
+    /// then abort. What cannot be delivered stays in the log for the next opening. Once polled,
+    /// the shutdown completes even if this future is dropped.
+    pub async fn shutdown(&self) {
+        let host = self.host();
+        let grace = Some(host.settings.shutdown_grace);
+        let _ = host.runtime.spawn(host.clone().shut_down(grace)).await;
+    }
+
+    pub(crate) fn new(host: Arc<Host>) -> Self {
+        Self(Arc::new(Owner(host)))
+    }
+
+    pub(crate) fn host(&self) -> &Arc<Host> {
+        &self.0.0
+    }
+}
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        let host = &self.0;
+        if host.is_quiet() {
+            host.halt();
+            host.join_writer();
+        } else {
+            host.runtime.spawn(host.clone().shut_down(None));
+        }
+    }
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Node").field(&self.log_id()).finish()
+    }
+}

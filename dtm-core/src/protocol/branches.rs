@@ -1,0 +1,177 @@
+//! Which branches were authorized, which have started, and which still work.
+//!
+//! A synchronized branch puts a *hold* on its own node and on every node above it, up to the root,
+//! before it starts. The root prepares nobody while it has a hold. A transaction with no
+//! synchronized branch therefore sends nothing for them.
+
+use std::collections::BTreeMap;
+
+use super::Cause;
+use crate::BranchId;
+
+/// The branches of one transaction, as one node sees them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Branches {
+    issued: BTreeMap<BranchId, Issued>,
+    local: BTreeMap<BranchId, Local>,
+    holds: BTreeMap<BranchId, Hold>,
+    /// A hold was released, and the superior has not been told.
+    news: bool,
+    /// The deadline has passed, so an abort waits for no branch.
+    expired: bool,
+}
+
+/// Why a branch cannot start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BranchRefusal {
+    /// This node never authorized it.
+    Unknown,
+    /// Its token has been used.
+    Started,
+    /// Its token was revoked.
+    Revoked,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Issued {
+    Authorized,
+    Revoked,
+    StartedHere,
+    /// The claim tells a repeated message from a second use of the token.
+    StartedBy {
+        party: usize,
+        claim: u64,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Local {
+    Synced,
+    Unsynced,
+    Ended,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Hold {
+    Here,
+    Below(usize),
+    /// Kept, so that a late copy of the request cannot hold it again.
+    Released,
+}
+
+impl Branches {
+    /// How many branches are known, in the largest of the tables.
+    pub fn count(&self) -> usize {
+        self.issued.len().max(self.local.len()).max(self.holds.len())
+    }
+
+    /// Allows one start of `id`.
+    pub fn authorize(&mut self, id: BranchId) {
+        self.issued.insert(id, Issued::Authorized);
+    }
+
+    /// Withdraws an authorization. False if the branch has started.
+    pub fn revoke(&mut self, id: BranchId) -> bool {
+        let Some(issued @ (Issued::Authorized | Issued::Revoked)) = self.issued.get_mut(&id) else {
+            return false;
+        };
+        *issued = Issued::Revoked;
+        true
+    }
+
+    /// Whether `id` may start now, or has started under this same claim.
+    pub fn check(&self, id: BranchId, claim: Option<u64>) -> Result<(), BranchRefusal> {
+        match self.issued.get(&id) {
+            Some(Issued::Authorized) => Ok(()),
+            Some(Issued::StartedBy { claim: first, .. }) if Some(*first) == claim => Ok(()),
+            Some(Issued::StartedBy { .. } | Issued::StartedHere) => Err(BranchRefusal::Started),
+            Some(Issued::Revoked) => Err(BranchRefusal::Revoked),
+            None => Err(BranchRefusal::Unknown),
+        }
+    }
+
+    /// Uses up the authorization, for this node or for a remote party and its claim.
+    pub fn redeem(&mut self, id: BranchId, by: Option<(usize, u64)>) {
+        let by =
+            by.map_or(Issued::StartedHere, |(party, claim)| Issued::StartedBy { party, claim });
+        self.issued.insert(id, by);
+    }
+
+    /// Starts work on this node.
+    pub fn start(&mut self, id: BranchId, synced: bool) {
+        self.local.insert(id, if synced { Local::Synced } else { Local::Unsynced });
+        if synced {
+            self.holds.insert(id, Hold::Here);
+        }
+    }
+
+    /// Ends work on this node.
+    pub fn end(&mut self, id: BranchId) {
+        self.local.insert(id, Local::Ended);
+        if self.holds.get(&id) == Some(&Hold::Here) {
+            self.holds.insert(id, Hold::Released);
+            self.news = true;
+        }
+    }
+
+    /// Notes a synchronized branch on or below a remote party.
+    pub fn hold(&mut self, id: BranchId, party: usize) {
+        self.holds.entry(id).or_insert(Hold::Below(party));
+    }
+
+    /// Notes that a branch on or below a remote party has ended.
+    pub fn release(&mut self, id: BranchId, party: usize) {
+        if self.holds.get(&id) == Some(&Hold::Below(party)) {
+            self.holds.insert(id, Hold::Released);
+            self.news = true;
+        }
+    }
+
+    /// The synchronized branches that have ended, here or below.
+    pub fn released(&self) -> impl Iterator<Item = BranchId> {
+        self.holds.iter().filter(|(_, hold)| **hold == Hold::Released).map(|(id, _)| *id)
+    }
+
+    /// The branches that a remote party started on this node's authority.
+    pub fn started_by(&self, party: usize) -> impl Iterator<Item = BranchId> {
+        self.issued.iter().filter_map(move |(id, issued)| {
+            matches!(issued, Issued::StartedBy { party: by, .. } if *by == party).then_some(*id)
+        })
+    }
+
+    /// Whether `id` started on this node.
+    pub fn ran_here(&self, id: BranchId) -> bool {
+        self.local.contains_key(&id)
+    }
+
+    pub(super) fn is_held(&self) -> bool {
+        self.holds.values().any(|hold| *hold != Hold::Released)
+    }
+
+    pub(super) fn holders(&self) -> impl Iterator<Item = usize> {
+        self.holds.values().filter_map(|hold| match hold {
+            Hold::Below(party) => Some(*party),
+            _ => None,
+        })
+    }
+
+    /// Whether an abort still waits for a synchronized branch on this node.
+    pub(super) fn is_awaited(&self) -> bool {
+        !self.expired && self.holds.values().any(|hold| *hold == Hold::Here)
+    }
+
+    pub(super) fn stop_waiting(&mut self) {
+        self.expired = true;
+    }
+
+    pub(super) fn unfinished(&self) -> Option<Cause> {
+        if self.issued.values().any(|issued| *issued == Issued::Authorized) {
+            return Some(Cause::NeverStarted);
+        }
+        self.local.values().any(|local| *local == Local::Unsynced).then_some(Cause::StillHeld)
+    }
+
+    pub(super) fn take_news(&mut self) -> bool {
+        std::mem::take(&mut self.news)
+    }
+}

@@ -1,0 +1,62 @@
+//! The second phase: telling every party the outcome, then the callers, and then forgetting it.
+
+use super::*;
+
+impl Machine {
+    pub(super) fn deliver(&mut self, now: Time, out: &mut Vec<Action>) {
+        let Stage::Decided(outcome) = self.stage else { return };
+        if let (true, Some(verdict)) = (self.overridden, self.verdict) {
+            self.overridden = false;
+            if verdict != outcome && verdict != Verdict::Lost {
+                out.push(Action::Damage(None));
+            }
+        }
+        for party in 0..self.parties.len() {
+            let state = &self.parties[party];
+            if !matches!(state.progress, Progress::Done | Progress::Deciding) && state.is_due(now) {
+                self.call(party, Call::Finish(outcome), out);
+            }
+        }
+        let delivered = self.is_delivered();
+        if !delivered && self.impatient && self.stale_entry {
+            self.note_remaining(outcome, out);
+        }
+        if !self.settled && (delivered || self.impatient) && !self.branches.is_awaited() {
+            self.settled = true;
+            if self.after_hooks == Hooks::Waiting {
+                self.after_hooks = Hooks::Running;
+                out.push(Action::RunAfterHooks);
+            }
+        }
+    }
+
+    /// Slow delivery is worth a record: a restart then waits only for those that are left.
+    fn note_remaining(&mut self, outcome: Verdict, out: &mut Vec<Action>) {
+        self.stale_entry = false;
+        let standing = match outcome {
+            _ if self.overridden => Standing::Overridden(outcome),
+            Verdict::Commit if self.parties.iter().any(Party::is_durable) => Standing::Committed,
+            _ => return,
+        };
+        self.logged = true;
+        out.push(Action::Note(Write::Entry(standing)));
+    }
+
+    pub(super) fn close(&mut self, out: &mut Vec<Action>) {
+        let done = self.is_delivered() && self.is_settled();
+        if self.closing != Closing::Open || !done || self.overridden || self.owes_notice() {
+            return;
+        }
+        // A superior forgets a commit once it is acknowledged, and would then answer a prepared
+        // record that came back with "no record, so abort".
+        let acknowledges = self.role != Role::Root && self.stage == Stage::Decided(Verdict::Commit);
+        if self.logged && acknowledges {
+            self.closing = Closing::Forcing;
+            return out.push(Action::Force(Write::End));
+        }
+        if self.logged {
+            out.push(Action::Note(Write::End));
+        }
+        self.closing = Closing::Closed;
+    }
+}

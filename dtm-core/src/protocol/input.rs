@@ -1,0 +1,212 @@
+//! Turns each event, and the passing of time, into facts. What follows from them is done elsewhere.
+
+use super::*;
+
+/// A node that only listens is tried this often. After that it has to ask.
+const LISTENER_ATTEMPTS: u32 = 8;
+
+impl Machine {
+    /// Runs before each event, so that a late timer never lets a late commit through.
+    pub(super) fn expire(&mut self, now: Time) {
+        if self.deadline.is_some_and(|deadline| deadline <= now) {
+            self.abort(now, Cause::Timeout);
+            self.branches.stop_waiting();
+        }
+        if self.patience.is_some_and(|patience| patience <= now) {
+            self.patience = None;
+            self.impatient = true;
+            self.stale_entry = true;
+        }
+        if let Some((_, cause)) = self.silent_peers().find(|(limit, _)| *limit <= now) {
+            self.abort(now, cause);
+        }
+    }
+
+    pub(super) fn record(&mut self, now: Time, event: Event, out: &mut Vec<Action>) {
+        match event {
+            Event::Tick => {}
+            Event::End if self.stage == Stage::Active => self.stage = Stage::Ending,
+            Event::End => {}
+            Event::Abort => self.abort(now, Cause::Given),
+            Event::BeforeHooksDone => {
+                let more = self.before_hooks == Hooks::RunningAndWaiting;
+                self.before_hooks = if more { Hooks::Waiting } else { Hooks::None };
+            }
+            Event::AfterHooksDone => self.after_hooks = Hooks::None,
+            Event::Replied(party, reply) => match self.parties[party].busy.take() {
+                _ if self.parties[party].progress == Progress::Done => {}
+                Some(Call::Prepare) => self.voted(now, party, reply),
+                Some(Call::OnePhase | Call::Verify) => self.decided_by(now, party, reply, out),
+                Some(Call::Finish(verdict)) => self.acknowledged(now, party, verdict, reply, out),
+                None => {}
+            },
+            Event::Written(write, durability) => self.written(now, write, durability),
+            Event::Told(verdict) => self.told(now, verdict, Cause::Given),
+            Event::Answered(answer) => self.answered(now, answer),
+            Event::Heard(party) => self.parties[party].heard = now,
+            Event::Retry => {
+                for party in &mut self.parties {
+                    party.retry = Retry::Now;
+                    party.woken = party.busy.is_some();
+                }
+                self.uplink.ask_now(now);
+            }
+            Event::Override(verdict) if self.may_override() => {
+                self.stage = Stage::ForcingOverride(verdict);
+                self.logged = true;
+                out.push(Action::Force(Write::Entry(Standing::Overridden(verdict))));
+            }
+            Event::Remove(party) if self.is_decided() => {
+                if self.parties[party].progress == Progress::Deciding {
+                    self.overridden = false;
+                }
+                self.parties[party].finish();
+                self.impatient = true;
+                self.stale_entry = true;
+            }
+            Event::Delete if self.may_delete() => {
+                if !self.is_decided() {
+                    self.decide(now, Verdict::Lost, Cause::Operator);
+                }
+                self.overridden = false;
+                self.parties.iter_mut().for_each(Party::finish);
+            }
+            Event::Override(_) | Event::Remove(_) | Event::Delete => {}
+        }
+    }
+
+    /// Whether the transaction waits for a verdict that an operator may replace.
+    pub fn may_override(&self) -> bool {
+        let decider = self.parties.iter().any(|party| party.kind == Kind::Decider);
+        self.may_delete() && (self.stage == Stage::Prepared || !self.is_decided() && decider)
+    }
+
+    /// Whether the transaction waits only for others, so that an operator may give it up.
+    pub fn may_delete(&self) -> bool {
+        let unanswered = |party: &Party| party.busy == Some(Call::OnePhase);
+        match self.stage {
+            Stage::Prepared | Stage::Decided(_) => true,
+            Stage::Deciding => !self.parties.iter().any(unanswered),
+            _ => false,
+        }
+    }
+
+    fn voted(&mut self, now: Time, party: usize, reply: Reply) {
+        let state = &mut self.parties[party];
+        match reply {
+            Reply::Prepared | Reply::Staged | Reply::Listening => state.vote_yes(reply),
+            Reply::ReadOnly => state.finish(),
+            _ => self.abort(now, Cause::Given),
+        }
+    }
+
+    fn decided_by(&mut self, now: Time, party: usize, reply: Reply, out: &mut Vec<Action>) {
+        let state = &mut self.parties[party];
+        let free = state.kind != Kind::Decider && state.failures == 0;
+        self.verdict = Some(match reply {
+            Reply::Committed | Reply::ReadOnly => Verdict::Commit,
+            Reply::Veto => Verdict::Abort,
+            Reply::Unknowable if state.kind != Kind::Decider => Verdict::Lost,
+            Reply::Prepared | Reply::Staged | Reply::Listening if free => {
+                state.vote_yes(reply);
+                return self.commit(now, out);
+            }
+            Reply::Declined if free => {
+                state.progress = Progress::Joined;
+                self.stage = Stage::Preparing;
+                self.patience = None;
+                self.impatient = false;
+                return self.call(party, Call::Prepare, out);
+            }
+            Reply::Parked => return state.park_unless_woken(),
+            _ => {
+                state.back_off(now, &self.timing);
+                let limit = now + self.timing.acknowledgement;
+                self.patience = self.patience.map(|patience| patience.min(limit));
+                return;
+            }
+        });
+        state.finish();
+    }
+
+    fn acknowledged(
+        &mut self,
+        now: Time,
+        party: usize,
+        verdict: Verdict,
+        reply: Reply,
+        out: &mut Vec<Action>,
+    ) {
+        let state = &mut self.parties[party];
+        let committing = verdict == Verdict::Commit;
+        let vanished = reply == Reply::Missing && committing && state.failures == 0;
+        if reply == Reply::Damaged || vanished && state.is_durable() {
+            out.push(Action::Damage(Some(party)));
+        }
+        let done = match (reply, state.kind) {
+            (Reply::Forget | Reply::Missing | Reply::Damaged, _) => true,
+            _ if verdict == Verdict::Lost => true,
+            (Reply::Remember | Reply::Parked, Kind::Volatile) => true,
+            // A node that misses an abort asks, and is told that there is no record.
+            (_, Kind::Remote) if !committing => true,
+            (_, Kind::Remote) => !state.is_durable() && state.failures >= LISTENER_ATTEMPTS,
+            _ => false,
+        };
+        match reply {
+            _ if done => {
+                state.finish();
+                self.stale_entry = true;
+            }
+            Reply::Parked => state.park_unless_woken(),
+            _ => state.back_off(now, &self.timing),
+        }
+    }
+
+    fn written(&mut self, now: Time, write: Write, durability: Durability) {
+        use Durability::{Durable, Refused, Unknown};
+        match (self.stage, write, durability) {
+            (_, Write::End, Durable) => self.closing = Closing::Closed,
+            (Stage::ForcingPrepared, _, Durable) => self.prepared(now),
+            (Stage::ForcingPrepared, _, _) => self.abort(now, Cause::LogFailed),
+            (Stage::ForcingCommit, _, Durable) => self.decide(now, Verdict::Commit, Cause::Given),
+            (Stage::ForcingCommit, _, Refused) => {
+                self.logged = false;
+                self.decide(now, Verdict::Abort, Cause::LogFailed);
+            }
+            (Stage::ForcingOverride(verdict), _, Durable) => {
+                self.overridden = true;
+                self.decide(now, verdict, Cause::Operator);
+            }
+            (Stage::ForcingOverride(_), _, Refused) => {
+                let root = self.role == Role::Root;
+                self.stage = if root { Stage::Deciding } else { Stage::Prepared };
+            }
+            (Stage::ForcingCommit | Stage::ForcingOverride(_), _, Unknown) => {
+                self.stage = Stage::Stranded;
+                self.parties.iter_mut().for_each(Party::park);
+            }
+            _ => {}
+        }
+    }
+}
+
+impl Party {
+    fn vote_yes(&mut self, reply: Reply) {
+        self.progress = match (self.kind, reply) {
+            (Kind::Volatile, _) | (_, Reply::Listening) => Progress::Listening,
+            (Kind::Remote, _) | (_, Reply::Staged) => Progress::Staged,
+            _ => Progress::Prepared,
+        };
+    }
+
+    /// Its manager may have been declared while the reply was on its way.
+    fn park_unless_woken(&mut self) {
+        if !std::mem::take(&mut self.woken) {
+            self.park();
+        }
+    }
+
+    fn park(&mut self) {
+        self.retry = Retry::Parked;
+    }
+}

@@ -1,0 +1,88 @@
+//! What a manager is told with each event.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::{AbortReason, TxnId, Xid};
+
+/// The participant and transaction that an event is about.
+#[derive(Clone)]
+pub struct Context {
+    pub(crate) xid: Xid,
+    pub(crate) class: Option<Arc<str>>,
+    pub(crate) payload: Option<Arc<[u8]>>,
+    pub(crate) reason: Option<AbortReason>,
+    pub(crate) deadline: Option<Instant>,
+}
+
+/// A transaction or branch that has just started on this node.
+#[derive(Clone, Debug)]
+pub struct Started {
+    pub(crate) id: TxnId,
+    pub(crate) class: Option<Arc<str>>,
+    pub(crate) default: bool,
+    pub(crate) branch: bool,
+}
+
+impl Context {
+    /// The id to keep the work under. It holds the transaction's id and the participant's name.
+    pub fn xid(&self) -> &Xid {
+        &self.xid
+    }
+
+    /// The transaction's class.
+    pub fn class(&self) -> Option<&str> {
+        self.class.as_deref()
+    }
+
+    /// What the participant voted with.
+    pub fn payload(&self) -> Option<&[u8]> {
+        self.payload.as_deref()
+    }
+
+    /// Why the transaction aborted, once it has.
+    pub fn reason(&self) -> Option<&AbortReason> {
+        self.reason.as_ref()
+    }
+
+    /// The time until the transaction's deadline, if it has one.
+    pub fn time_left(&self) -> Option<Duration> {
+        self.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()))
+    }
+
+    pub(crate) fn bare(xid: Xid) -> Self {
+        Self { xid, class: None, payload: None, reason: None, deadline: None }
+    }
+}
+
+impl Started {
+    /// The transaction.
+    pub fn id(&self) -> TxnId {
+        self.id
+    }
+
+    /// Its class.
+    pub fn class(&self) -> Option<&str> {
+        self.class.as_deref()
+    }
+
+    /// Whether it starts as its task's default transaction, as under `#[transactional]`.
+    pub fn is_default(&self) -> bool {
+        self.default
+    }
+
+    /// Whether a branch started, rather than the transaction itself.
+    pub fn is_branch(&self) -> bool {
+        self.branch
+    }
+}
+
+impl fmt::Debug for Context {
+    /// Leaves out the payload, which is users' data.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Context").field("xid", &self.xid).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,175 @@
+//! Resource managers: how a store takes part in transactions.
+//!
+//! A manager derives [`Participant`] for its name and per-transaction state, and implements
+//! [`ResourceManager`] for its votes. [`Node::declare`](crate::Node::declare) then gives a
+//! [`Declared`] handle, whose [`join`](Declared::join) enters a transaction on first use.
+//!
+//! ```
+//! use std::collections::HashSet;
+//! use std::sync::Mutex;
+//!
+//! use dtm_core::rm::{Ack, Context, Participant, ResourceManager, Vote};
+//! use dtm_core::{BoxError, Node, async_trait};
+//!
+//! #[derive(Default, Participant)]
+//! #[participant(name = "seats", state = u32)]
+//! struct Seats {
+//!     // Stands in for a store that survives a crash.
+//!     reserved: Mutex<HashSet<String>>,
+//! }
+//!
+//! #[async_trait]
+//! impl ResourceManager for Seats {
+//!     async fn prepare(&self, cx: &Context, seats: &mut u32) -> Vote {
+//!         if *seats > 4 {
+//!             return Vote::veto("at most four seats");
+//!         }
+//!         self.reserved.lock().unwrap().insert(cx.xid().to_string());
+//!         Vote::Prepared
+//!     }
+//!
+//!     async fn commit(&self, cx: &Context, _: Option<&mut u32>) -> Ack {
+//!         self.reserved.lock().unwrap().remove(&cx.xid().to_string());
+//!         Ack::Forget
+//!     }
+//!
+//!     async fn abort(&self, cx: &Context, _: Option<&mut u32>) -> Ack {
+//!         self.reserved.lock().unwrap().remove(&cx.xid().to_string());
+//!         Ack::Forget
+//!     }
+//!
+//!     async fn recover(&self) -> Result<Vec<String>, BoxError> {
+//!         Ok(self.reserved.lock().unwrap().iter().cloned().collect())
+//!     }
+//! }
+//!
+//! # #[tokio::main] async fn main() -> Result<(), BoxError> {
+//! # let folder = tempfile::tempdir()?;
+//! let node = Node::open(folder.path()).await?;
+//! let seats = node.declare(Seats::default()).await?;
+//! let txn = node.begin().await?;
+//! *seats.join(&txn).await? += 5;
+//! let reason = txn.commit().await.unwrap_err();
+//! assert!(reason.to_string().contains("in `seats`: at most four seats"));
+//! # Ok(()) }
+//! ```
+
+mod context;
+mod declared;
+pub(crate) mod erased;
+mod events;
+mod replies;
+
+use std::error::Error as StdError;
+
+use async_trait::async_trait;
+pub use context::{Context, Started};
+pub use declared::{Declared, Work};
+pub use dtm_macros::Participant;
+pub use events::Events;
+pub use replies::{Ack, Join, MAX_PAYLOAD, OnePhase, Vote};
+
+use crate::{AbortKind, BoxError, Xid};
+
+/// What a resource manager is: its name, its kind, and what it keeps per transaction.
+/// Derive it with [`Participant`](macro@Participant).
+pub trait Participant: Send + Sync + 'static {
+    /// The work of one participant in one transaction. It is created when that participant joins,
+    /// and dropped after its last event.
+    type State: Default + Send + 'static;
+
+    /// The name that the log knows it by. Keep it the same across restarts.
+    fn name(&self) -> &str;
+
+    /// Whether its work is lost in a crash anyway. If so, it is never logged or recovered.
+    fn is_volatile(&self) -> bool {
+        false
+    }
+
+    /// The events that it wants.
+    fn events(&self) -> Events {
+        Events::default()
+    }
+}
+
+/// How a store votes and finishes. A participant gets one call at a time.
+///
+/// Any call may be dropped at any await: `prepare` when the transaction aborts, and the others
+/// after [`NodeBuilder::call_timeout`](crate::NodeBuilder::call_timeout). `commit` and `abort` may
+/// be repeated, and have no state after a restart.
+#[async_trait]
+pub trait ResourceManager: Participant {
+    /// Promises that the work can commit, or refuses. A veto or a panic is followed by `abort`.
+    async fn prepare(&self, cx: &Context, state: &mut Self::State) -> Vote;
+
+    /// Makes the prepared work permanent. A panic is tried again.
+    async fn commit(&self, cx: &Context, state: Option<&mut Self::State>) -> Ack;
+
+    /// Undoes the work, prepared or not. A panic is tried again.
+    async fn abort(&self, cx: &Context, state: Option<&mut Self::State>) -> Ack;
+
+    /// Lists the id of everything prepared in the store, whoever prepared it.
+    ///
+    /// The node aborts those that its own log issued and never committed, and reports the others.
+    /// A durable manager must implement this. One that only stages has nothing to list.
+    async fn recover(&self) -> Result<Vec<String>, BoxError> {
+        Err(erased::CannotRecover.into())
+    }
+
+    /// Commits at once, when this is the only participant. That saves the log a sync.
+    async fn commit_one_phase(&self, _cx: &Context, _state: &mut Self::State) -> OnePhase {
+        OnePhase::Declined
+    }
+
+    /// Finds out how a one-phase commit ended, after it gave [`OnePhase::Unknown`], panicked or
+    /// timed out. Answer [`OnePhase::Veto`] only once that commit can no longer land.
+    async fn verify(&self, _cx: &Context, _state: Option<&mut Self::State>) -> OnePhase {
+        OnePhase::Unknowable
+    }
+
+    /// Stops and undoes unprepared work while the application still holds its [`Work`] guard.
+    ///
+    /// `true` means that nothing is left to undo, and `abort` is not called. Otherwise `abort`
+    /// follows once the guard is dropped.
+    async fn interrupt(&self, _cx: &Context) -> bool {
+        false
+    }
+
+    /// Tells a volatile participant that voted yes that this node will never learn the outcome.
+    /// A cache would invalidate here.
+    async fn outcome_lost(&self, _cx: &Context, _state: &mut Self::State) {}
+
+    /// Hears that a transaction or branch has started, if [`Events::STARTED`] is selected.
+    async fn started(&self, _started: &Started) -> Join {
+        Join::No
+    }
+
+    /// Says what kind of abort an error of this store's driver stands for, such as
+    /// [`AbortKind::PartSerial`] for a conflict. It is shown each cause of an application's error.
+    fn classify(&self, _error: &(dyn StdError + 'static)) -> Option<AbortKind> {
+        None
+    }
+
+    /// Text that tells this store from any other. While the log has unfinished work for the name,
+    /// a store with another identity cannot be declared under it.
+    async fn identity(&self) -> Result<Option<String>, BoxError> {
+        Ok(None)
+    }
+
+    /// Takes again the locks that guard a payload from before a restart. It is called during
+    /// `declare`, in the log's order, for each payload that is unfinished. The state that it gives
+    /// is passed to `commit` or `abort`.
+    async fn restore(&self, _cx: &Context) -> Result<Option<Self::State>, BoxError> {
+        Ok(None)
+    }
+
+    /// Lists the marks by which the store remembers that it has applied a payload.
+    async fn marks(&self) -> Result<Vec<Xid>, BoxError> {
+        Ok(Vec::new())
+    }
+
+    /// Removes marks whose transactions are durably finished, so are never replayed.
+    async fn remove_marks(&self, _marks: &[Xid]) -> Result<(), BoxError> {
+        Ok(())
+    }
+}

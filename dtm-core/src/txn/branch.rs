@@ -1,0 +1,141 @@
+//! A part of a transaction that another task or node owns.
+
+use std::marker::PhantomData;
+use std::ops::Deref;
+use std::sync::atomic::Ordering;
+
+use super::{BranchToken, InDoubt, TxnRef};
+use crate::driver::Input;
+use crate::protocol::{BranchRefusal, Event};
+use crate::{AbortKind, AbortReason, BranchId, Error, Node, Outcome};
+
+/// The handle that owns one branch. Dropping it before its work is complete aborts the transaction.
+#[derive(Debug)]
+#[must_use = "a branch aborts its transaction when it is dropped; call `end` or `leave`"]
+pub struct Branch<K: BranchKind> {
+    txn: TxnRef,
+    id: BranchId,
+    ended: bool,
+    kind: PhantomData<K>,
+}
+
+/// The kinds of [`Branch`].
+pub trait BranchKind: sealed::Sealed + Send + Sync + 'static {}
+
+/// A branch that the transaction's end waits for, and that hears the outcome.
+#[derive(Debug)]
+pub enum Synced {}
+
+/// A branch that must have left before the transaction ends, and hears no outcome.
+/// A request handler uses this kind, since its caller waits for the reply before ending.
+#[derive(Debug)]
+pub enum Unsynced {}
+
+mod sealed {
+    pub trait Sealed {
+        const SYNCED: bool;
+    }
+}
+
+impl BranchKind for Synced {}
+impl BranchKind for Unsynced {}
+
+impl sealed::Sealed for Synced {
+    const SYNCED: bool = true;
+}
+
+impl sealed::Sealed for Unsynced {
+    const SYNCED: bool = false;
+}
+
+impl Branch<Synced> {
+    /// Says that this branch's work is complete, and waits for the outcome as
+    /// [`Txn::end`](crate::Txn::end) does. Once polled, it may be dropped safely.
+    pub async fn end(mut self) -> Result<Outcome, InDoubt> {
+        self.complete(Event::Tick.into());
+        self.txn.answer().await
+    }
+
+    /// As [`Self::end`], but returns as soon as the outcome is decided.
+    pub async fn end_no_wait(mut self) -> Result<Outcome, InDoubt> {
+        self.complete(Event::Tick.into());
+        self.txn.decision().await
+    }
+
+    /// Aborts the whole transaction, and waits as [`Txn::abort`](crate::Txn::abort) does.
+    pub async fn abort(mut self) {
+        self.complete(Input::abort(AbortKind::Aborted.into()));
+        let _ = self.txn.answer().await;
+    }
+}
+
+impl Branch<Unsynced> {
+    /// Says that this branch's work is complete. It waits for nothing.
+    pub fn leave(mut self) {
+        self.complete(Event::Tick.into());
+    }
+}
+
+impl<K: BranchKind> Branch<K> {
+    /// The branch's own id. [`TxnRef::id`] gives the transaction's.
+    pub fn branch_id(&self) -> BranchId {
+        self.id
+    }
+
+    pub(crate) async fn start(node: &Node, token: BranchToken) -> Result<Self, Error> {
+        let host = node.host();
+        let issued_here = token.issuer.log == host.id;
+        let txn = host.registry.get(token.txn).filter(|_| issued_here);
+        let txn = TxnRef(txn.ok_or(Error::Ended(token.txn))?);
+        {
+            let mut core = txn.0.core.lock();
+            txn.0.check(&core)?;
+            let branches = core.machine.branches_mut();
+            branches.check(token.branch, None).map_err(refused)?;
+            branches.redeem(token.branch, None);
+            branches.start(token.branch, K::SYNCED);
+        }
+        let branch = Self { txn, id: token.branch, ended: false, kind: PhantomData };
+        if host.announces.load(Ordering::Acquire) {
+            Box::pin(host.announce(&branch.txn.0, false, true)).await;
+            branch.check()?;
+        }
+        Ok(branch)
+    }
+
+    fn complete(&mut self, input: Input) {
+        self.ended = true;
+        // An abort comes first, or the transaction could commit between the two steps.
+        if input.event == Event::Abort {
+            self.txn.0.feed_detached(input);
+        }
+        self.txn.0.core.lock().machine.branches_mut().end(self.id);
+        self.txn.0.feed_detached(Event::Tick.into());
+    }
+}
+
+impl<K: BranchKind> Deref for Branch<K> {
+    type Target = TxnRef;
+
+    fn deref(&self) -> &TxnRef {
+        &self.txn
+    }
+}
+
+impl<K: BranchKind> Drop for Branch<K> {
+    fn drop(&mut self) {
+        if !self.ended {
+            let why = "a branch was dropped without `end` or `leave`";
+            self.complete(Input::abort(AbortReason::because(AbortKind::SegFail, why)));
+        }
+    }
+}
+
+fn refused(refusal: BranchRefusal) -> Error {
+    let why = match refusal {
+        BranchRefusal::Unknown => "the transaction never authorized it",
+        BranchRefusal::Started => "its token has been used already",
+        BranchRefusal::Revoked => "its token was revoked",
+    };
+    Error::Refused(format!("the branch cannot start: {why}; add a branch for each start"))
+}

@@ -1,0 +1,32 @@
+//! The task's default transaction.
+
+use tokio::task::futures::TaskLocalFuture;
+
+use crate::{Error, TxnRef};
+
+tokio::task_local! {
+    static CURRENT: Option<TxnRef>;
+}
+
+/// The task's default transaction, as set by `#[transactional]` or [`TxnRef::scope`].
+///
+/// With none it fails with [`Error::NoTransaction`], so work never falls back to autocommit.
+pub fn current() -> Result<TxnRef, Error> {
+    try_current().ok_or(Error::NoTransaction)
+}
+
+/// Runs `future` with no default transaction.
+pub fn without_transaction<F: Future>(future: F) -> impl Future<Output = F::Output> {
+    with_current(None, future)
+}
+
+pub(crate) fn try_current() -> Option<TxnRef> {
+    CURRENT.try_with(Clone::clone).ok().flatten()
+}
+
+pub(crate) fn with_current<F: Future>(
+    txn: Option<TxnRef>,
+    future: F,
+) -> TaskLocalFuture<Option<TxnRef>, F> {
+    CURRENT.scope(txn, future)
+}

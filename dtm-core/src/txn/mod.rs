@@ -1,0 +1,124 @@
+//! The handles that applications hold.
+//!
+//! An owning handle, [`Txn`] or [`Branch`], says when its part of the work is over, and aborts the
+//! transaction if it is dropped before that. Each derefs to a [`TxnRef`], which does work but
+//! cannot end it.
+
+mod branch;
+mod builder;
+mod current;
+mod doubt;
+mod reference;
+mod token;
+
+use std::marker::PhantomData;
+use std::ops::Deref;
+
+pub use branch::{Branch, BranchKind, Synced, Unsynced};
+pub use builder::TxnBuilder;
+pub use current::{current, without_transaction};
+pub(crate) use current::{try_current, with_current};
+pub use doubt::{InDoubt, Unknowable};
+pub use reference::TxnRef;
+pub use token::BranchToken;
+
+use crate::driver::Input;
+use crate::protocol::Event;
+use crate::{AbortKind, AbortReason, BoxError, Error, Outcome};
+
+/// The handle that owns a transaction. Only it can commit, and ending consumes it.
+///
+/// Dropping it aborts the transaction, also in a panic or outside a runtime.
+#[derive(Debug)]
+#[must_use = "a transaction aborts when it is dropped; call `commit` or `end`"]
+pub struct Txn<S: State = Active> {
+    txn: TxnRef,
+    ended: bool,
+    state: PhantomData<S>,
+}
+
+/// The states of a [`Txn`].
+pub trait State: sealed::Sealed + Send + Sync + 'static {}
+
+/// The state of a transaction that takes work.
+#[derive(Debug)]
+pub enum Active {}
+
+impl State for Active {}
+impl sealed::Sealed for Active {}
+
+mod sealed {
+    pub trait Sealed {}
+}
+
+impl Txn<Active> {
+    /// Commits if every participant agrees, and aborts if not.
+    ///
+    /// It returns once the participants have acknowledged, so the caller reads its own writes. If
+    /// one is down, it returns after [`NodeBuilder::acknowledgement_timeout`] and the node keeps
+    /// trying; see [`TxnRef::delivered`]. Once this future has been polled, the node finishes the
+    /// transaction even if the future is dropped.
+    ///
+    /// [`NodeBuilder::acknowledgement_timeout`]: crate::NodeBuilder::acknowledgement_timeout
+    pub async fn end(mut self) -> Result<Outcome, InDoubt> {
+        self.finish(Event::End.into());
+        self.txn.answer().await
+    }
+
+    /// As [`Self::end`], but returns as soon as the outcome is decided and durable.
+    /// The caller may not see its own writes yet.
+    pub async fn end_no_wait(mut self) -> Result<Outcome, InDoubt> {
+        self.finish(Event::End.into());
+        self.txn.decision().await
+    }
+
+    /// As [`Self::end`], with an abort as [`Error::Aborted`].
+    pub async fn commit(self) -> Result<(), Error> {
+        match self.end().await? {
+            Outcome::Commit => Ok(()),
+            Outcome::Abort(reason) => Err(reason.into()),
+        }
+    }
+
+    /// Aborts, and waits for the participants to undo their work and for this node's synchronized
+    /// branches to end. To wait for neither, drop the handle.
+    pub async fn abort(mut self) {
+        self.finish(Input::abort(AbortKind::Aborted.into()));
+        let _ = self.txn.answer().await;
+    }
+
+    /// As [`Self::abort`], because of `error`, and gives the reason that the transaction ended
+    /// with. The stores that joined classify the error, so a conflict makes a retryable reason.
+    pub async fn abort_with(mut self, error: impl Into<BoxError>) -> AbortReason {
+        let reason = self.diagnose(error.into(), AbortKind::Aborted);
+        self.finish(Input::abort(reason.clone()));
+        let _ = self.txn.answer().await;
+        self.abort_reason().unwrap_or(reason)
+    }
+
+    pub(crate) fn new(txn: TxnRef) -> Self {
+        Self { txn, ended: false, state: PhantomData }
+    }
+
+    fn finish(&mut self, input: Input) {
+        self.ended = true;
+        self.txn.0.feed(input);
+    }
+}
+
+impl<S: State> Deref for Txn<S> {
+    type Target = TxnRef;
+
+    fn deref(&self) -> &TxnRef {
+        &self.txn
+    }
+}
+
+impl<S: State> Drop for Txn<S> {
+    fn drop(&mut self) {
+        if !self.ended {
+            let why = "its handle was dropped without `end`, `commit` or `abort`";
+            self.txn.doom(AbortReason::because(AbortKind::SegFail, why));
+        }
+    }
+}
