@@ -1,0 +1,103 @@
+//! The table behind a mutex, and the tasks that wait on it.
+
+use std::fmt;
+use std::sync::Arc;
+use std::task::Waker;
+use std::time::UNIX_EPOCH;
+
+use dtm_core::{AbortReason, TxnRef};
+use hashbrown::HashMap;
+use parking_lot::Mutex;
+use smallvec::SmallVec;
+
+use crate::table::{LockId, Notice, Table};
+use crate::{Error, Lock, Mode, Owner, ResourceInfo};
+
+/// A set of locks within one process. Clones share them.
+#[derive(Clone)]
+pub struct LockManager(pub(crate) Arc<Mutex<State>>);
+
+pub(crate) struct State {
+    pub table: Table,
+    pub owners: u64,
+    /// Tasks that want the next news of a lock.
+    pub wakers: HashMap<LockId, SmallVec<[Waker; 1]>>,
+    /// Waits that were broken, until their futures see it.
+    pub victims: HashMap<LockId, AbortReason>,
+}
+
+impl LockManager {
+    /// A manager of up to 16 million locks.
+    pub fn new() -> Self {
+        Self::with_limit(16_000_000)
+    }
+
+    /// A manager that refuses more than `limit` locks and requests with [`Error::TooMany`].
+    pub fn with_limit(limit: usize) -> Self {
+        let fence = UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64;
+        let table = Table::new(limit, fence);
+        let state = State { table, owners: 0, wakers: HashMap::new(), victims: HashMap::new() };
+        Self(Arc::new(Mutex::new(state)))
+    }
+
+    /// A new owner. Give each task that holds several locks one, so that its deadlocks are seen.
+    pub fn owner(&self) -> Owner {
+        Owner::new(self, None, false)
+    }
+
+    /// The owner that stands for `txn`. See [`Owner`] for how its locks differ.
+    pub fn owner_for(&self, txn: &TxnRef) -> Result<Owner, Error> {
+        Owner::of_txn(self, txn)
+    }
+
+    /// Takes a lock for an owner of its own.
+    pub async fn lock(&self, name: impl AsRef<[u8]>, mode: Mode) -> Result<Lock, Error> {
+        self.owner().lock(name, mode).await
+    }
+
+    /// Every resource that has a lock, with its holders and queue.
+    pub fn resources(&self) -> Vec<ResourceInfo> {
+        self.0.lock().table.list()
+    }
+
+    /// Changes the state, and then wakes those that the change concerns.
+    pub(crate) fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.0.lock();
+        let result = change(&mut state);
+        let mut woken = Vec::new();
+        while let Some(notice) = state.table.next_notice() {
+            let id = match notice {
+                Notice::Changed(id) => id,
+                Notice::Victim(id, reason) => {
+                    state.victims.insert(id, reason);
+                    id
+                }
+            };
+            woken.extend(state.wakers.remove(&id).into_iter().flatten());
+        }
+        drop(state);
+        woken.into_iter().for_each(Waker::wake);
+        result
+    }
+}
+
+impl State {
+    pub fn watch(&mut self, id: LockId, waker: &Waker) {
+        let wakers = self.wakers.entry(id).or_default();
+        if !wakers.iter().any(|known| known.will_wake(waker)) {
+            wakers.push(waker.clone());
+        }
+    }
+}
+
+impl Default for LockManager {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for LockManager {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("LockManager").field("locks", &self.0.lock().table.count()).finish()
+    }
+}

@@ -1,0 +1,31 @@
+//! The value block.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use crate::Error;
+
+/// The contents of a resource's value block: up to 64 bytes, empty at first. It derefs to them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Value(Option<Arc<[u8]>>);
+
+impl Value {
+    /// The most bytes that a value block holds.
+    pub const MAX_LEN: usize = 64;
+
+    /// Copies `bytes`, or fails with [`Error::ValueLength`].
+    pub fn new(bytes: &[u8]) -> Result<Self, Error> {
+        if bytes.len() > Self::MAX_LEN {
+            return Err(Error::ValueLength(bytes.len()));
+        }
+        Ok(Self((!bytes.is_empty()).then(|| bytes.into())))
+    }
+}
+
+impl Deref for Value {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        self.0.as_deref().unwrap_or_default()
+    }
+}
