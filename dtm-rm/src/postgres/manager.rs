@@ -1,0 +1,225 @@
+//! PostgreSQL's votes and acknowledgements.
+
+use std::error::Error as StdError;
+
+use dtm_core::rm::{Ack, Context, OnePhase, Participant, ResourceManager, Vote};
+use dtm_core::{AbortKind, BoxError, Name, async_trait};
+use sqlx::postgres::PgDatabaseError;
+use sqlx::{PgPool, Postgres};
+
+use super::server::{self, Server, Status};
+use super::session::{self, Session, Step, code, explain, is_refusal};
+use crate::sql::{Lease, Options, Pools, in_time, server_error};
+
+#[derive(Participant)]
+#[participant(state = Session)]
+pub(super) struct Manager {
+    #[participant(name)]
+    name: Name,
+    pub pools: Pools<Postgres>,
+    pub options: Options,
+    pub server: Server,
+}
+
+#[async_trait]
+impl ResourceManager for Manager {
+    async fn prepare(&self, cx: &Context, session: &mut Session) -> Vote {
+        let Some(mut lease) = session.lease.take() else { return Vote::ReadOnly };
+        let vote = match session::check(&mut lease, self.server.fenced, false).await {
+            Err(reason) => Vote::Veto(reason),
+            Ok(checked) => match checked.xact {
+                None if session.options.read_only => match session::commit(&mut lease).await {
+                    Ok(()) => {
+                        lease.release();
+                        return Vote::ReadOnly;
+                    }
+                    Err(error) => Vote::Veto(explain(error)),
+                },
+                // It wrote nothing, but may have sent a `NOTIFY` that must follow the outcome.
+                None => Vote::Listening,
+                Some(xact) => {
+                    session.step = Step::Preparing;
+                    match session::prepare(&mut lease, cx.xid()).await {
+                        Ok(()) => {
+                            session.step = Step::Prepared;
+                            Vote::PreparedWith(xact.to_be_bytes().into())
+                        }
+                        Err(error) if is_refusal(&error) => {
+                            session.step = Step::Working;
+                            Vote::Veto(explain(error))
+                        }
+                        Err(error) => return Vote::Veto(explain(error)),
+                    }
+                }
+            },
+        };
+        session.lease = Some(lease);
+        vote
+    }
+
+    async fn commit_one_phase(&self, cx: &Context, session: &mut Session) -> OnePhase {
+        let Some(mut lease) = session.lease.take() else { return OnePhase::Committed };
+        let reason = match in_time(cx, session::check(&mut lease, self.server.fenced, true)).await {
+            Err(reason) => reason,
+            Ok(checked) => {
+                if let Some(xact) = checked.xact {
+                    session.step = Step::Committing(xact, checked.crash_mark);
+                }
+                match session::commit(&mut lease).await {
+                    Ok(()) => {
+                        lease.release();
+                        return OnePhase::Committed;
+                    }
+                    Err(error) if checked.xact.is_none() || is_refusal(&error) => explain(error),
+                    Err(error) => {
+                        let reason = session.failure.insert(explain(error));
+                        return OnePhase::Unknown(reason.clone().into());
+                    }
+                }
+            }
+        };
+        // No abort follows, and the outcome does not depend on how this goes.
+        session.step = Step::Working;
+        let _ = self.stop(cx, Some(lease)).await;
+        OnePhase::Veto(reason)
+    }
+
+    async fn verify(&self, cx: &Context, session: Option<&mut Session>) -> OnePhase {
+        let Some(session) = session else { return OnePhase::Unknowable };
+        let aborted =
+            || OnePhase::Veto(session.failure.clone().unwrap_or(AbortKind::CommFail.into()));
+        let Step::Committing(xact, crash_mark) = &session.step else {
+            let _ = self.stop(cx, None).await;
+            return aborted();
+        };
+        let ask = async {
+            let mut lease = self.pools.reserved().await?;
+            server::end_session(&mut lease, cx.xid()).await?;
+            let status = self.server.status(&mut lease, Some(*xact)).await?;
+            lease.release();
+            Ok(status)
+        };
+        match ask.await {
+            Ok((Status::Committed, mark)) if mark == *crash_mark => OnePhase::Committed,
+            // After a crash, the id may belong to a later transaction.
+            Ok((Status::Committed | Status::TooOld, _)) => OnePhase::Unknowable,
+            Ok((Status::Aborted | Status::Future, _)) => aborted(),
+            Ok((Status::Running, _)) => OnePhase::Unknown("its commit is still running".into()),
+            Err(error) => OnePhase::Unknown(error),
+        }
+    }
+
+    async fn commit(&self, cx: &Context, session: Option<&mut Session>) -> Ack {
+        match session {
+            Some(session) if session.step == Step::Working => {
+                if let Some(mut lease) = session.lease.take()
+                    && session::commit(&mut lease).await.is_ok()
+                {
+                    lease.release();
+                }
+                Ack::Forget
+            }
+            session => self.finish(cx, session.and_then(|it| it.lease.take()), true).await,
+        }
+    }
+
+    async fn abort(&self, cx: &Context, session: Option<&mut Session>) -> Ack {
+        match session {
+            Some(Session { step: Step::Unused, .. }) => Ack::Forget,
+            Some(Session { step: Step::Working, lease, .. }) => {
+                self.stop(cx, lease.take()).await.into()
+            }
+            session => self.finish(cx, session.and_then(|it| it.lease.take()), false).await,
+        }
+    }
+
+    async fn interrupt(&self, cx: &Context) -> bool {
+        self.stop(cx, None).await.is_ok()
+    }
+
+    async fn recover(&self) -> Result<Vec<String>, BoxError> {
+        let mut lease = self.pools.reserved().await?;
+        let prepared = server::prepared(&mut lease).await?;
+        lease.release();
+        Ok(prepared)
+    }
+
+    async fn identity(&self) -> Result<Option<String>, BoxError> {
+        Ok(Some(self.server.identity.clone()))
+    }
+
+    fn classify(&self, error: &(dyn StdError + 'static)) -> Option<AbortKind> {
+        session::kind(server_error::<PgDatabaseError>(error)?.code())
+    }
+}
+
+impl Manager {
+    pub async fn connect(name: Name, pool: PgPool, options: Options) -> Result<Self, BoxError> {
+        let size = pool.options().get_max_connections();
+        let pools = Pools::new(name, pool);
+        let mut lease = pools.reserved().await?;
+        let server = Server::inspect(&mut lease, name, &options, size).await?;
+        lease.release();
+        Ok(Self { name, pools, options, server })
+    }
+
+    /// Undoes work that was never prepared.
+    async fn stop(&self, cx: &Context, lease: Option<Lease<Postgres>>) -> Result<(), BoxError> {
+        if let Some(lease) = lease
+            && session::roll_back(lease, cx.xid(), self.server.fenced).await
+        {
+            return Ok(());
+        }
+        let mut lease = self.pools.reserved().await?;
+        server::end_session(&mut lease, cx.xid()).await?;
+        lease.release();
+        Ok(())
+    }
+
+    /// Commits or rolls back work that is prepared, or may be.
+    async fn finish(&self, cx: &Context, lease: Option<Lease<Postgres>>, commit: bool) -> Ack {
+        let attempt = async {
+            let mut lease = match lease {
+                Some(own) => own,
+                None => {
+                    let mut lease = self.pools.reserved().await?;
+                    if !commit {
+                        server::end_session(&mut lease, cx.xid()).await?;
+                    }
+                    lease
+                }
+            };
+            let verb = if commit { "COMMIT" } else { "ROLLBACK" };
+            let ack = match lease.send(format!("{verb} PREPARED '{}'", cx.xid())).await {
+                Ok(_) => Ack::Forget,
+                Err(error) if code(&error) == Some("42704") => {
+                    let xact =
+                        cx.payload().and_then(|it| it.try_into().ok()).map(u64::from_be_bytes);
+                    judge_absence(self.server.status(&mut lease, xact).await?.0, commit)
+                }
+                Err(error) => return Err(error.into()),
+            };
+            lease.release();
+            Ok(ack)
+        };
+        attempt.await.unwrap_or_else(Ack::Remember)
+    }
+}
+
+/// The prepared transaction is not there, and `status` is what became of its id.
+fn judge_absence(status: Status, commit: bool) -> Ack {
+    match (status, commit) {
+        (Status::Committed, true) | (Status::Aborted | Status::Future, false) => Ack::Forget,
+        (Status::Aborted, true) => {
+            Ack::Damaged("somebody else rolled back its prepared transaction".into())
+        }
+        (Status::Committed, false) => {
+            Ack::Damaged("somebody else committed its prepared transaction".into())
+        }
+        (Status::Future, true) => Ack::remember(
+            "the server is an older copy that never saw this transaction; connect to the current one",
+        ),
+        (Status::Running, _) => Ack::remember("its transaction is still being finished"),
+        (Status::TooOld, _) => Ack::Missing,
+    }
+}

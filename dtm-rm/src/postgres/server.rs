@@ -1,0 +1,159 @@
+//! What is said to the server from outside a transaction's own connection.
+
+use dtm_core::{BoxError, Name, Xid};
+use sqlx::postgres::PgRow;
+use sqlx::{Postgres, Row};
+
+use super::session::{CRASH_MARK, code};
+use crate::sql::{Lease, Options, Termination, same_store, session_key};
+
+/// What `declare` learned about the server.
+#[derive(Debug)]
+pub(super) struct Server {
+    pub identity: String,
+    /// Whether sessions are read-write by default, and so need fencing.
+    pub fenced: bool,
+}
+
+/// What the server says of a transaction id.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Status {
+    Committed,
+    Aborted,
+    Running,
+    /// It has not given out that id yet.
+    Future,
+    TooOld,
+}
+
+impl Server {
+    /// Fails with what is missing, unless the store can keep its promises here.
+    pub async fn inspect(
+        lease: &mut Lease<Postgres>,
+        name: Name,
+        options: &Options,
+        pool_size: u32,
+    ) -> Result<Self, BoxError> {
+        let row = one(
+            lease,
+            "SELECT current_setting('server_version_num')::int4, \
+             current_setting('max_prepared_transactions')::int4, \
+             current_setting('transaction_read_only')::bool, current_setting('fsync')::bool, \
+             current_setting('synchronous_commit') <> 'off', \
+             pg_has_role(session_user, 'USAGE') OR pg_has_role('pg_signal_backend', 'USAGE'), \
+             (SELECT string_agg(oid::regprocedure::text, ', ') FROM pg_proc \
+              WHERE pronamespace = 'pg_catalog'::regnamespace \
+              AND proname IN ('pg_terminate_backend', 'pg_advisory_xact_lock', 'pg_xact_status') \
+              AND NOT has_function_privilege(oid, 'EXECUTE')), \
+             (SELECT string_agg(name, ', ') \
+              FROM unnest(ARRAY['pg_prepared_xacts', 'pg_locks', 'pg_stat_activity']) name \
+              WHERE NOT has_table_privilege('pg_catalog.' || name, 'SELECT'))"
+                .into(),
+        )
+        .await?;
+        let (version, slots): (i32, i32) = (row.try_get(0)?, row.try_get(1)?);
+        let read_only: bool = row.try_get(2)?;
+        let mut missing = Vec::new();
+        if version < 130_000 {
+            missing.push("the server is older than PostgreSQL 13; upgrade it".to_owned());
+        }
+        if slots == 0 && !options.read_only {
+            missing.push(format!(
+                "the server has `max_prepared_transactions = 0`; set it to at least {pool_size} \
+                 and restart the server, or declare the store in decider mode"
+            ));
+        }
+        if read_only && !options.read_only {
+            let why = "the server is a standby, or has `default_transaction_read_only` on; connect \
+                       to the primary, or declare the store with `Options::read_only`";
+            missing.push(why.into());
+        }
+        if !row.try_get::<bool, _>(5)? {
+            missing.push("the role cannot end its own sessions; grant it pg_signal_backend".into());
+        }
+        for (column, right) in [(6, "EXECUTE ON FUNCTION"), (7, "SELECT ON")] {
+            let objects: Option<String> = row.try_get(column)?;
+            missing.extend(objects.map(|it| format!("the role needs `GRANT {right} {it}`")));
+        }
+        if !missing.is_empty() {
+            return Err(missing.join("; and ").into());
+        }
+        if !options.read_only && i64::from(slots) < i64::from(pool_size) {
+            tracing::warn!(store = %name, slots, pool_size, "max_prepared_transactions is below the pool's size");
+        }
+        if !row.try_get::<bool, _>(3)? || !row.try_get::<bool, _>(4)? {
+            tracing::warn!(store = %name, "with fsync or synchronous_commit off, a crash can lose commits");
+        }
+        Ok(Self { identity: identity(lease).await?, fenced: !read_only })
+    }
+
+    /// Asks about `xact`, after making sure that this is still the same store.
+    /// It also gives the server's crash mark.
+    pub async fn status(
+        &self,
+        lease: &mut Lease<Postgres>,
+        xact: Option<u64>,
+    ) -> Result<(Status, String), BoxError> {
+        same_store(&self.identity, &identity(lease).await?)?;
+        let Some(xact) = xact else { return Ok((Status::TooOld, String::new())) };
+        let row = match one(lease, format!("SELECT pg_xact_status('{xact}'), {CRASH_MARK}")).await {
+            Err(error) if code(&error) == Some("22023") => {
+                return Ok((Status::Future, String::new()));
+            }
+            row => row?,
+        };
+        let status = match row.try_get(0)? {
+            Some("committed") => Status::Committed,
+            Some("aborted") => Status::Aborted,
+            Some(_) => Status::Running,
+            None => Status::TooOld,
+        };
+        Ok((status, row.try_get(1)?))
+    }
+}
+
+/// Ends the session that works under `xid`, and waits until it has gone. After that, no prepare
+/// or commit of its can still land.
+pub(super) async fn end_session(lease: &mut Lease<Postgres>, xid: &Xid) -> Result<(), BoxError> {
+    let key = session_key(xid);
+    let sql = format!(
+        "SELECT pg_terminate_backend(pid) FROM pg_locks WHERE locktype = 'advisory' \
+         AND classid = '{}' AND objid = '{}' AND objsubid = 1 AND pid IS NOT NULL",
+        key >> 32,
+        key as u32
+    );
+    let mut termination = Termination::new();
+    while !lease.send(sql.clone()).await?.is_empty() {
+        termination.pause().await?;
+    }
+    Ok(())
+}
+
+/// This database's prepared transactions, and those whose prepare is still running.
+pub(super) async fn prepared(lease: &mut Lease<Postgres>) -> sqlx::Result<Vec<String>> {
+    // In this order, one that lands in between is seen twice rather than missed.
+    let sql = "SELECT split_part(query, '''', 2) FROM pg_stat_activity WHERE state = 'active' \
+               AND datname = current_database() AND query LIKE 'PREPARE TRANSACTION ''dtm1:%'; \
+               SELECT gid FROM pg_prepared_xacts WHERE database = current_database()";
+    let rows = lease.send(sql.into()).await?;
+    let mut ids = rows.iter().map(|row| row.try_get(0)).collect::<Result<Vec<String>, _>>()?;
+    ids.sort();
+    ids.dedup();
+    Ok(ids)
+}
+
+async fn identity(lease: &mut Lease<Postgres>) -> sqlx::Result<String> {
+    let sql = "SELECT oid::text, has_function_privilege('pg_control_system()', 'EXECUTE') \
+               FROM pg_database WHERE datname = current_database()";
+    let row = one(lease, sql.into()).await?;
+    let mut system = String::from("unknown");
+    if row.try_get(1)? {
+        let sql = "SELECT system_identifier::text FROM pg_control_system()";
+        system = one(lease, sql.into()).await?.try_get(0)?;
+    }
+    Ok(format!("PostgreSQL system {system}, database oid {}", row.try_get::<&str, _>(0)?))
+}
+
+async fn one(lease: &mut Lease<Postgres>, sql: String) -> sqlx::Result<PgRow> {
+    lease.send(sql).await?.pop().ok_or(sqlx::Error::RowNotFound)
+}

@@ -1,0 +1,203 @@
+//! The same two tables in each kind of store.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use dtm_core::{Node, TxnRef};
+use dtm_rm::kv::Kv;
+use dtm_rm::mysql::MySql;
+use dtm_rm::postgres::Postgres;
+use sqlx::pool::PoolOptions;
+use sqlx::{AssertSqlSafe, Database, Pool};
+
+pub const OPENING_BALANCE: i64 = 1000;
+/// Below the servers' default limits, whatever the number of clients.
+const MAX_CONNECTIONS: u32 = 32;
+const ROWS_PER_INSERT: usize = 10_000;
+
+#[derive(Clone)]
+pub enum Store {
+    Postgres(Postgres),
+    MySql(MySql),
+    Kv(Kv),
+}
+
+/// All that a store holds.
+pub struct Books {
+    pub balances: Vec<i64>,
+    pub transfers: BTreeMap<String, i64>,
+}
+
+/// Runs the same code on either SQL store, with `$conn` as the transaction's connection.
+macro_rules! by_kind {
+    ($store:expr, $txn:expr, |$conn:ident| $sql:expr, |$kv:ident| $other:expr) => {
+        match $store {
+            Store::Postgres(store) => {
+                let $conn = &mut *store.conn($txn).await?;
+                $sql
+            }
+            Store::MySql(store) => {
+                let $conn = &mut *store.conn($txn).await?;
+                $sql
+            }
+            Store::Kv($kv) => $other,
+        }
+    };
+}
+
+impl Store {
+    pub async fn open(node: &Node, name: &str, url: &str, clients: u32) -> Result<Self> {
+        Ok(match url.split_once(':') {
+            Some(("postgres" | "postgresql", _)) => {
+                Self::Postgres(Postgres::declare(node, name, pool(url, clients)?).await?)
+            }
+            Some(("mysql" | "mariadb", _)) => {
+                Self::MySql(MySql::declare(node, name, pool(url, clients)?).await?)
+            }
+            Some(("kv", path)) if !path.is_empty() => {
+                Self::Kv(Kv::declare(node, name, path).await?)
+            }
+            _ => bail!("the URL is not understood; give postgres://…, mysql://… or kv:PATH"),
+        })
+    }
+
+    pub async fn init(&self, node: &Node, accounts: u32) -> Result<()> {
+        let tables = "drop table if exists accounts; drop table if exists transfers; \
+             create table accounts (id bigint primary key, balance bigint not null); \
+             create table transfers (id varchar(64) primary key, amount bigint not null)";
+        let in_time = |limit: &str| sqlx::raw_sql(AssertSqlSafe(format!("{limit}; {tables}")));
+        let stuck = "cannot make the tables; if an earlier run holds them, use `bank recover`";
+        match self {
+            Self::Postgres(store) => {
+                in_time("set lock_timeout = '10s'").execute(store.pool()).await.context(stuck)?;
+            }
+            Self::MySql(store) => {
+                let limit = "set lock_wait_timeout = 10, innodb_lock_wait_timeout = 10, \
+                             default_storage_engine = InnoDB";
+                in_time(limit).execute(store.pool()).await.context(stuck)?;
+            }
+            Self::Kv(kv) => clear(node, kv).await?,
+        }
+        for ids in (0..accounts).collect::<Vec<_>>().chunks(ROWS_PER_INSERT) {
+            let txn = node.begin().await?;
+            let rows: Vec<_> = ids.iter().map(|id| format!("({id}, {OPENING_BALANCE})")).collect();
+            let insert = AssertSqlSafe(format!("insert into accounts values {}", rows.join(", ")));
+            by_kind!(self, &txn, |conn| _ = sqlx::raw_sql(insert).execute(conn).await?, |kv| {
+                for id in ids {
+                    kv.put(&txn, format!("accounts/{id}"), OPENING_BALANCE.to_string()).await?;
+                }
+            });
+            txn.commit().await?;
+        }
+        Ok(())
+    }
+
+    pub async fn accounts(&self, node: &Node) -> Result<u32> {
+        let txn = node.begin().await?;
+        let count = sqlx::raw_sql("select count(*) from accounts");
+        let count: i64 = by_kind!(
+            self,
+            &txn,
+            |conn| sqlx::Row::try_get(
+                &count.fetch_one(conn).await.context("run `bank init` first")?,
+                0
+            )?,
+            |kv| kv.scan(&txn, "accounts/").await?.len().try_into()?
+        );
+        txn.abort().await;
+        ensure!(count > 0, "a store has no accounts; run `bank init` first");
+        Ok(count.try_into()?)
+    }
+
+    /// Adds `change` to an account, and records the transfer under the transaction's id.
+    pub async fn post(&self, txn: &TxnRef, account: u32, change: i64) -> Result<()> {
+        let id = txn.id().to_string();
+        let (update, insert) = match self {
+            Self::Postgres(_) => (
+                "update accounts set balance = balance + $1 where id = $2",
+                "insert into transfers values ($1, $2)",
+            ),
+            _ => (
+                "update accounts set balance = balance + ? where id = ?",
+                "insert into transfers values (?, ?)",
+            ),
+        };
+        by_kind!(
+            self,
+            txn,
+            |conn| {
+                let update = sqlx::query(update).bind(change).bind(i64::from(account));
+                let updated = update.execute(&mut *conn).await?.rows_affected();
+                ensure!(updated == 1, "there is no account {account}");
+                sqlx::query(insert).bind(id).bind(change.abs()).execute(conn).await?;
+            },
+            |kv| {
+                let key = format!("accounts/{account}");
+                let balance = kv.get_for_update(txn, &key).await?;
+                let balance =
+                    number(&balance.with_context(|| format!("there is no account {account}"))?)?;
+                kv.put(txn, key, (balance + change).to_string()).await?;
+                kv.put(txn, format!("transfers/{id}"), change.abs().to_string()).await?;
+            }
+        );
+        Ok(())
+    }
+
+    pub async fn books(&self, node: &Node) -> Result<Books> {
+        let txn = node.begin().await?;
+        let (balances, transfers): (Vec<i64>, Vec<(String, i64)>) = by_kind!(
+            self,
+            &txn,
+            |conn| (
+                sqlx::query_scalar("select balance from accounts").fetch_all(&mut *conn).await?,
+                sqlx::query_as("select id, amount from transfers").fetch_all(conn).await?,
+            ),
+            |kv| {
+                let (accounts, transfers) =
+                    (kv.scan(&txn, "accounts/").await?, kv.scan(&txn, "transfers/").await?);
+                let transfer = |(key, amount): &(Vec<u8>, Vec<u8>)| {
+                    Ok((
+                        String::from_utf8_lossy(&key["transfers/".len()..]).into(),
+                        number(amount)?,
+                    ))
+                };
+                (
+                    accounts.iter().map(|(_, balance)| number(balance)).collect::<Result<_>>()?,
+                    transfers.iter().map(transfer).collect::<Result<_>>()?,
+                )
+            }
+        );
+        txn.abort().await;
+        Ok(Books { balances, transfers: transfers.into_iter().collect() })
+    }
+}
+
+fn pool<DB: Database>(url: &str, clients: u32) -> Result<Pool<DB>> {
+    let options = PoolOptions::new().max_connections(clients.min(MAX_CONNECTIONS));
+    // The driver's message may quote the URL, and so the password.
+    let pool = options.acquire_timeout(Duration::from_secs(10)).connect_lazy(url);
+    pool.ok().context("the URL is malformed; write SCHEME://USER:PASSWORD@HOST:PORT/DATABASE")
+}
+
+async fn clear(node: &Node, kv: &Kv) -> Result<()> {
+    for table in ["accounts", "transfers"] {
+        loop {
+            let txn = node.begin().await?;
+            let rows =
+                kv.range(&txn, format!("{table}/")..format!("{table}0"), ROWS_PER_INSERT).await?;
+            for (key, _) in &rows {
+                kv.delete(&txn, key).await?;
+            }
+            txn.commit().await?;
+            if rows.is_empty() {
+                break;
+            }
+        }
+    }
+    Ok(())
+}
+
+fn number(text: &[u8]) -> Result<i64> {
+    Ok(std::str::from_utf8(text)?.parse()?)
+}
