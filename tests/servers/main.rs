@@ -1,1 +1,11 @@
-fn main() {}
+//! The tests against real servers. Run them with `scripts/test`.
+
+mod bank;
+mod cancellation;
+mod declaring;
+mod drill;
+mod false_yes;
+mod lost_reply;
+mod pools;
+mod recovery;
+mod server_facts;

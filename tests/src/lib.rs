@@ -1,1 +1,84 @@
-//! Helpers.
+//! What the tests share: a scripted manager, a faulty disk and proxy, and real servers.
+
+pub mod disk;
+pub mod mock;
+pub mod proxy;
+#[cfg(feature = "servers")]
+pub mod rig;
+pub mod server;
+
+use std::time::Duration;
+
+use dtm_core::{AbortReason, InDoubt, Node, NodeBuilder, Outcome};
+use tempfile::TempDir;
+
+/// Far longer than anything should take. It only keeps a broken test from hanging.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+pub fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+/// A node with its log in a new folder.
+pub async fn node() -> (TempDir, Node) {
+    node_with(Node::builder()).await
+}
+
+pub async fn node_with(builder: NodeBuilder) -> (TempDir, Node) {
+    let folder = tempfile::tempdir().unwrap();
+    let node = builder.open(folder.path()).await.unwrap();
+    (folder, node)
+}
+
+/// Waits until the condition holds.
+#[macro_export]
+macro_rules! eventually {
+    ($condition:expr $(, $($message:tt)+)?) => {{
+        let start = std::time::Instant::now();
+        while !$condition {
+            if start.elapsed() > $crate::PATIENCE {
+                assert!($condition $(, $($message)+)?);
+            }
+            tokio::time::sleep($crate::ms(5) + start.elapsed() / 20).await;
+        }
+    }};
+}
+
+/// Asserts that the value's text has each of the parts.
+#[macro_export]
+macro_rules! assert_says {
+    ($value:expr, $($part:expr),+ $(,)?) => {{
+        let text = format!("{:#}", $value);
+        $(assert!(text.contains(&*$part.to_string()), "{text:?} lacks {:?}", $part.to_string());)+
+    }};
+}
+
+pub async fn soon<T>(future: impl IntoFuture<Output = T>) -> T {
+    tokio::time::timeout(PATIENCE, future).await.expect("it hangs")
+}
+
+/// Whether the future is still waiting after a while.
+pub async fn waits(future: impl Future) -> bool {
+    tokio::time::timeout(ms(60), future).await.is_err()
+}
+
+#[track_caller]
+pub fn aborted(ending: Result<Outcome, InDoubt>) -> AbortReason {
+    match ending {
+        Ok(Outcome::Abort(reason)) => reason,
+        other => panic!("expected an abort, got {other:?}"),
+    }
+}
+
+/// Polls the future at most `polls` times, each after a wake-up, and then drops it.
+pub async fn cancel_after<T>(mut polls: usize, future: impl Future<Output = T>) -> Option<T> {
+    let mut future = Box::pin(future);
+    std::future::poll_fn(|cx| match future.as_mut().poll(cx) {
+        std::task::Poll::Pending if polls <= 1 => None.into(),
+        other => {
+            polls -= 1;
+            other.map(Some)
+        }
+    })
+    .await
+}

@@ -1,0 +1,15 @@
+use dtm_core::transactional;
+
+#[transactional]
+async fn cannot_report_an_abort() -> Result<(), std::fmt::Error> {
+    Ok(())
+}
+
+struct Order;
+
+#[transactional(retries = 1)]
+async fn cannot_repeat_its_argument(_order: Order) -> anyhow::Result<()> {
+    Ok(())
+}
+
+fn main() {}

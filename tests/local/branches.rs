@@ -1,0 +1,66 @@
+//! Branches between the tasks of one node.
+
+use dtm_core::{AbortKind, Branch, Synced, Unsynced};
+use dtm_tests::mock::{pair, work};
+use dtm_tests::{aborted, assert_says, node, waits};
+
+#[tokio::test]
+async fn nobody_is_prepared_while_a_synchronized_branch_works() {
+    let (_folder, node) = node().await;
+    let (a, b) = pair(&node).await;
+    let txn = node.begin().await.unwrap();
+    work(&txn, &[&a]).await;
+    let branch: Branch<Synced> = node.start_branch(txn.add_branch().unwrap()).await.unwrap();
+    let mut end = Box::pin(txn.commit());
+    assert!(waits(&mut end).await && a.calls().is_empty());
+    work(&branch, &[&b]).await;
+    assert!(branch.end().await.unwrap().is_commit());
+    end.await.unwrap();
+    assert_eq!(b.calls(), ["prepare", "commit"]);
+}
+
+#[tokio::test]
+async fn an_abort_waits_for_a_synchronized_branch_which_hears_it() {
+    let (_folder, node) = node().await;
+    let txn = node.begin().await.unwrap();
+    let branch: Branch<Synced> = node.start_branch(txn.add_branch().unwrap()).await.unwrap();
+    let mut abort = Box::pin(txn.abort());
+    assert!(waits(&mut abort).await);
+    assert_eq!(aborted(branch.end().await).kind(), AbortKind::Aborted);
+    abort.await;
+}
+
+#[tokio::test]
+async fn an_unsynchronized_branch_must_leave_before_the_end() {
+    let (_folder, node) = node().await;
+    for (step, kind) in [
+        ("leave", None),
+        ("drop", Some(AbortKind::SegFail)),
+        ("hold", Some(AbortKind::OrphanBranch)),
+    ] {
+        let txn = node.begin().await.unwrap();
+        let branch: Branch<Unsynced> = node.start_branch(txn.add_branch().unwrap()).await.unwrap();
+        match step {
+            "leave" => branch.leave(),
+            "drop" => drop(branch),
+            _ => {}
+        }
+        assert_eq!(txn.commit().await.err().map(|it| it.abort_reason().unwrap().kind()), kind);
+    }
+}
+
+#[tokio::test]
+async fn a_token_starts_once_and_must_be_started_or_revoked() {
+    let (_folder, node) = node().await;
+    let txn = node.begin().await.unwrap();
+    let (used, revoked) = (txn.add_branch().unwrap(), txn.add_branch().unwrap());
+    node.start_branch::<Unsynced>(used.clone()).await.unwrap().leave();
+    assert!(!txn.revoke_branch(&used) && txn.revoke_branch(&revoked));
+    assert_says!(node.start_branch::<Unsynced>(used).await.unwrap_err(), "used already");
+    assert_says!(node.start_branch::<Unsynced>(revoked).await.unwrap_err(), "revoked");
+    txn.commit().await.unwrap();
+
+    let txn = node.begin().await.unwrap();
+    let _forgotten = txn.add_branch().unwrap();
+    assert_eq!(aborted(txn.end().await).kind(), AbortKind::SyncFail);
+}

@@ -1,0 +1,72 @@
+//! What `declare` checks, and the stores' options.
+
+use dtm_rm::mysql::MySql;
+use dtm_rm::postgres::{Isolation, Options, Postgres};
+use dtm_tests::rig::{Database, Rig, Store, pool};
+use dtm_tests::server::Server;
+use dtm_tests::{assert_says, node};
+
+#[tokio::test]
+async fn postgres_without_prepared_transactions_is_refused_unless_read_only() {
+    let server = Server::start("postgres", &["max_prepared_transactions=0"]).await;
+    let (_folder, node) = node().await;
+    let refused = Postgres::declare(&node, "a", pool(&server.url, 2)).await.unwrap_err();
+    assert_says!(refused, "`a`", "max_prepared_transactions = 0", "decider");
+    let options = Options::new().read_only();
+    Postgres::declare_with(&node, "a", pool(&server.url, 2), options).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_missing_right_is_named_and_plain_users_need_no_other() {
+    let (_folder, node) = node().await;
+    let (user, pg, maria) = (
+        format!("u{:x}", fastrand::u32(..)),
+        Database::new("postgres").await,
+        Database::new("mariadb").await,
+    );
+    pg.run(&format!(
+        "create user {user}; grant all on t to {user}; revoke select on pg_locks from public"
+    ))
+    .await;
+    let name = maria.url.rsplit('/').next().unwrap();
+    let account = format!("{user}@localhost");
+    maria
+        .run(&format!(
+            "create user {account} identified by 'hush'; grant all on {name}.* to {account}"
+        ))
+        .await;
+    let pg_url = pg.url.replace("postgres@", &format!("{user}:hush@"));
+    let refused = Store::declare(&node, "a", &pg_url, 2).await.err().unwrap();
+    assert_says!(refused, "GRANT SELECT ON pg_locks");
+    assert!(!format!("{refused} {refused:?}").contains("hush"));
+
+    pg.run("grant select on pg_locks to public").await;
+    let a = Store::declare(&node, "a", &pg_url, 2).await.unwrap();
+    let maria_url = maria.url.replace("root@", &format!("{user}:hush@"));
+    let b = Store::declare(&node, "b", &maria_url, 2).await.unwrap();
+    let txn = node.begin().await.unwrap();
+    a.insert(&txn, 1).await.and(b.insert(&txn, 1).await).unwrap();
+    txn.commit().await.unwrap();
+    assert_eq!([pg.ids().await, maria.ids().await], [["1"]; 2]);
+}
+
+#[tokio::test]
+async fn isolation_and_read_only_reach_the_server_and_do_not_stick() {
+    let rig = Rig::with("mariadb", dtm_core::Node::builder(), 1).await;
+    let (Store::Postgres(a), Store::MySql(b)) = (&*rig.a, &*rig.b) else { unreachable!() };
+    let options = Options::new().isolation(Isolation::ReadUncommitted).read_only();
+    let mut writer = rig.b.db.client().await;
+    writer.send("begin; insert into t (id) values (9)").await.unwrap();
+    let txn = rig.node.begin().await.unwrap();
+    drop(a.conn_with(&txn, options.clone()).await.unwrap());
+    drop(MySql::conn_with(b, &txn, options).await.unwrap());
+    assert_says!(a.conn_with(&txn, Options::new()).await.unwrap_err(), "other options");
+    let level = rig.a.send(&txn, "show transaction_isolation").await.unwrap();
+    assert_eq!(level, ["read uncommitted"]);
+    assert_eq!(rig.b.send(&txn, "select id from t").await.unwrap(), ["9"]);
+    assert_says!(rig.b.insert(&txn, 1).await.unwrap_err(), "READ ONLY");
+    assert_says!(rig.a.insert(&txn, 1).await.unwrap_err(), "read-only");
+    txn.abort().await;
+    drop(writer);
+    rig.settle().await;
+}

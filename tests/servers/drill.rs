@@ -1,0 +1,72 @@
+//! Real crashes, of the process and of its servers, under load.
+
+use dtm_tests::assert_says;
+use dtm_tests::proxy::Proxy;
+use dtm_tests::rig::Database;
+use dtm_tests::server::Server;
+
+use crate::bank::{Bank, output};
+
+#[tokio::test]
+async fn thirty_kills_across_postgres_and_mariadb_split_nothing() {
+    let bank = Bank::init("postgres", "mariadb").await;
+    bank.kill_repeatedly(30).await;
+    bank.verify().await;
+}
+
+#[tokio::test]
+async fn thirty_kills_across_two_key_value_stores_split_nothing() {
+    let bank = Bank::init("kv", "kv").await;
+    bank.kill_repeatedly(30).await;
+    bank.verify().await;
+}
+
+#[tokio::test]
+async fn a_run_outlasts_crashed_servers_and_terminated_connections() {
+    let mut servers =
+        <[_; 2]>::from(tokio::join!(Server::start("postgres", &[]), Server::start("mariadb", &[])));
+    let (pg, maria) = (Database::on(&servers[0].url).await, Database::on(&servers[1].url).await);
+    let bank = Bank::init(&pg.url, &maria.url).await;
+    let running = bank.run(600);
+    for _ in 0..3 {
+        for server in &mut servers {
+            bank.progress().await;
+            server.kill().await;
+            server.restart(&[]).await;
+        }
+        bank.progress().await;
+        pg.run(
+            "select pg_terminate_backend(pid) from pg_stat_activity \
+             where datname = current_database() and pid <> pg_backend_pid()",
+        )
+        .await;
+        bank.progress().await;
+        let others = "select id from information_schema.processlist where id <> connection_id()";
+        for id in maria.run(others).await {
+            let _ = maria.client().await.send(&format!("kill {id}")).await;
+        }
+    }
+    bank.progress().await;
+    running.signal("INT");
+    assert!(running.exit().await);
+    bank.compare().await;
+    assert!(pg.prepared("dtm1").await.is_empty() && maria.prepared("dtm1").await.is_empty());
+}
+
+#[tokio::test]
+async fn recover_names_a_store_that_is_down_and_check_sees_a_disagreement() {
+    let mut bank = Bank::init("kv", "postgres").await;
+    assert!(bank.run(1).exit().await);
+    bank.compare().await;
+    let db = Database { url: bank.to.clone() };
+    db.run("delete from transfers where id = (select min(id) from transfers)").await;
+    let check = output(bank.command("check")).await;
+    assert_says!(String::from_utf8_lossy(&check.stderr), "the stores disagree");
+
+    let (proxy, url) = Proxy::for_url(&bank.to).await;
+    proxy.set_down(true);
+    bank.to = url;
+    let recover = output(bank.command("recover")).await;
+    assert!(!check.status.success() && !recover.status.success());
+    assert_says!(String::from_utf8_lossy(&recover.stderr), "store `to`");
+}

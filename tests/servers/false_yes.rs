@@ -1,0 +1,104 @@
+//! A store must never seem to commit work that it has dropped.
+
+use dtm_core::{AbortKind, current, transactional};
+use dtm_tests::rig::{KINDS, Rig, Store};
+use dtm_tests::{aborted, assert_says};
+use sqlx::Connection;
+
+#[tokio::test]
+async fn an_ignored_error_aborts_and_names_the_store() {
+    let rig = Rig::new("postgres").await;
+    for alone in [false, true] {
+        let txn = rig.node.begin().await.unwrap();
+        if !alone {
+            rig.a.insert(&txn, 1).await.unwrap();
+        }
+        rig.b.insert(&txn, 1).await.unwrap();
+        rig.b.send(&txn, "select 1 / 0").await.unwrap_err();
+        assert_says!(aborted(txn.end().await), "`b`", "an earlier statement failed");
+    }
+    assert!(rig.settle().await.is_empty());
+}
+
+#[tokio::test]
+async fn the_applications_own_commit_or_rollback_splits_nothing() {
+    for kind in KINDS {
+        let rig = Rig::new(kind).await;
+        for (id, own) in
+            ["rollback", "commit", "commit and chain", "rollback; begin"].iter().enumerate()
+        {
+            let txn = rig.node.begin().await.unwrap();
+            rig.insert(&txn, id).await.unwrap();
+            let refused = rig.b.send(&txn, own).await.is_err();
+            let _ = rig.insert(&txn, id + 10).await;
+            let commit = txn.end().await.unwrap().is_commit();
+            // MariaDB refuses the statement, and the branch stays whole.
+            assert_eq!(commit, kind == "mariadb" && refused, "{kind}: {own}");
+        }
+        assert_eq!(rig.settle().await.len(), if kind == "mariadb" { 8 } else { 0 });
+    }
+}
+
+#[tokio::test]
+async fn a_deferred_constraint_is_an_integrity_abort_that_names_it() {
+    #[transactional(node = rig.node, retries = 2)]
+    async fn clash(rig: &Rig, stores: &[&Store]) -> anyhow::Result<()> {
+        for store in stores {
+            store.send(&current()?, "insert into t values (1), (2)").await?;
+        }
+        Ok(())
+    }
+    let rig = Rig::new("postgres").await;
+    rig.b.db.run("alter table t add constraint one_n unique (n) initially deferred").await;
+    for stores in [&[&*rig.a, &*rig.b][..], &[&rig.b]] {
+        let error = clash(&rig, stores).await.unwrap_err();
+        let reason = error.downcast_ref::<dtm_core::Error>().unwrap().abort_reason().unwrap();
+        assert_eq!((reason.kind(), reason.participant()), (AbortKind::Integrity, Some("b")));
+        let driver = reason.downcast_ref::<sqlx::Error>().unwrap();
+        assert_eq!(driver.as_database_error().unwrap().constraint(), Some("one_n"));
+    }
+    assert!(rig.settle().await.is_empty());
+}
+
+#[tokio::test]
+async fn the_drivers_own_transaction_is_a_savepoint() {
+    let rig = Rig::new("mariadb").await;
+    let (Store::Postgres(a), Store::MySql(b)) = (&*rig.a, &*rig.b) else { unreachable!() };
+    macro_rules! nest {
+        ($store:expr, $txn:expr) => {{
+            let mut conn = $store.conn($txn).await.unwrap();
+            let mut kept = conn.begin().await.unwrap();
+            sqlx::query("insert into t (id) values (1)").execute(&mut *kept).await.unwrap();
+            kept.commit().await.unwrap();
+            let mut dropped = conn.begin().await.unwrap();
+            sqlx::query("insert into t (id) values (2)").execute(&mut *dropped).await.unwrap();
+        }};
+    }
+    for commit in [false, true] {
+        let txn = rig.node.begin().await.unwrap();
+        nest!(a, &txn);
+        nest!(b, &txn);
+        if commit {
+            txn.commit().await.unwrap()
+        } else {
+            txn.abort().await
+        }
+        assert_eq!(rig.settle().await, &["1"][..usize::from(commit)]);
+    }
+}
+
+#[tokio::test]
+async fn work_that_cannot_be_prepared_aborts_and_a_write_that_stays_is_damage() {
+    let rig = Rig::new("mariadb").await;
+    let txn = rig.node.begin().await.unwrap();
+    rig.insert(&txn, 1).await.unwrap();
+    rig.a.send(&txn, "notify channel").await.unwrap();
+    assert_says!(aborted(txn.end().await), "`a`", "NOTIFY");
+    assert!(rig.settle().await.is_empty());
+
+    rig.b.db.run("create table old (n int) engine = MyISAM").await;
+    let txn = rig.node.begin().await.unwrap();
+    rig.b.send(&txn, "insert into old values (1)").await.unwrap();
+    txn.abort().await;
+    assert_says!(rig.node.damage()[0].detail, "not InnoDB");
+}

@@ -1,0 +1,94 @@
+//! Full pools, and connections that have been through a conflict.
+
+use dtm_core::{AbortKind, Node, current, transactional};
+use dtm_rm::postgres::{Isolation, Options};
+use dtm_tests::proxy::Fault;
+use dtm_tests::rig::{KINDS, Rig, Store};
+use dtm_tests::{assert_says, ms};
+use tokio::sync::Barrier;
+
+#[tokio::test]
+async fn nested_transactions_on_a_full_pool_progress_or_name_the_pool() {
+    #[transactional(node = rig.node, requires_new)]
+    async fn insert(rig: &Rig, id: usize, all: Option<&Barrier>) -> anyhow::Result<()> {
+        rig.a.insert(&current()?, id).await?;
+        let Some(all) = all else { return Ok(()) };
+        all.wait().await;
+        Box::pin(insert(rig, id + 10, None)).await
+    }
+    let (rig, all) = (Rig::new("postgres").await, Barrier::new(4));
+    let results = futures::future::join_all((0..4).map(|id| insert(&rig, id, Some(&all)))).await;
+    let errors: Vec<_> = results.into_iter().filter_map(Result::err).collect();
+    assert_eq!(errors.len(), 1);
+    assert_says!(errors[0], "`a`", "all 4 connections of its pool");
+}
+
+#[tokio::test]
+async fn recovery_gets_a_connection_when_the_pool_waits_for_its_row() {
+    for (kind, commit) in KINDS.into_iter().zip(["COMMIT PREPARED", "XA COMMIT"]) {
+        let rig = Rig::with(kind, Node::builder().call_timeout(ms(1500)), 3).await;
+        for side in [&rig.a, &rig.b] {
+            side.db.run("insert into t (id) values (1)").await;
+        }
+        let (txn, update) = (rig.node.begin().await.unwrap(), "update t set n = n + 1");
+        rig.a.send(&txn, update).await.unwrap();
+        rig.b.send(&txn, update).await.unwrap();
+        let held = rig.b.proxy.trap(commit, Fault::Hold);
+        assert!(txn.end_no_wait().await.unwrap().is_commit());
+        held.sprung().await;
+        let waiters = (0..6).map(|_| rig.b.send_plain(update));
+        futures::future::try_join_all(waiters).await.unwrap();
+        assert_eq!(rig.b.db.run("select n from t").await, ["7"]);
+        rig.settle().await;
+    }
+}
+
+#[tokio::test]
+async fn a_deadlock_is_retryable_and_leaves_its_connections_usable() {
+    for kind in KINDS {
+        let (rig, both) = (Rig::with(kind, Node::builder(), 2).await, Barrier::new(2));
+        for side in [&rig.a, &rig.b] {
+            side.db.run("insert into t (id) values (100), (101)").await;
+        }
+        let cross = async |first: u32| {
+            let txn = rig.node.begin().await.unwrap();
+            let update = |id| format!("update t set n = 1 where id = {id}");
+            rig.b.send(&txn, &update(first)).await.unwrap();
+            both.wait().await;
+            match rig.b.send(&txn, &update(first ^ 1)).await {
+                Ok(_) => txn.commit().await.err().map(|it| it.abort_reason().unwrap().clone()),
+                Err(error) => Some(txn.abort_with(error).await),
+            }
+        };
+        let (one, two) = tokio::join!(cross(100), cross(101));
+        assert!(one.xor(two).unwrap().is_retryable());
+        for id in 0..20 {
+            let txn = rig.node.begin().await.unwrap();
+            rig.insert(&txn, id).await.unwrap();
+            txn.commit().await.unwrap();
+        }
+        assert_eq!(rig.settle().await.len(), 22);
+    }
+}
+
+#[tokio::test]
+async fn a_serialization_failure_is_retryable_and_a_duplicate_key_is_integrity() {
+    let rig = Rig::new("mariadb").await;
+    let Store::Postgres(a) = &*rig.a else { unreachable!() };
+    let (one, two) = (rig.node.begin().await.unwrap(), rig.node.begin().await.unwrap());
+    for txn in [&one, &two] {
+        drop(a.conn_with(txn, Options::new().isolation(Isolation::Serializable)).await.unwrap());
+        rig.a.send(txn, "select count(*) from t").await.unwrap();
+    }
+    rig.insert(&one, 1).await.unwrap();
+    rig.insert(&two, 2).await.unwrap();
+    one.commit().await.unwrap();
+    assert!(two.commit().await.unwrap_err().is_retryable());
+
+    for side in [&rig.a, &rig.b] {
+        let txn = rig.node.begin().await.unwrap();
+        let error = side.insert(&txn, 1).await.unwrap_err();
+        assert_eq!(txn.abort_with(error).await.kind(), AbortKind::Integrity);
+    }
+    assert_eq!(rig.settle().await, ["1"]);
+}

@@ -1,0 +1,234 @@
+//! A node over two real databases, each behind a proxy, and what must hold after any scenario.
+
+use dtm_core::{Error, Node, NodeBuilder, TxnRef};
+use dtm_rm::mysql::MySql;
+use dtm_rm::postgres::Postgres;
+use sqlx::pool::PoolOptions;
+use sqlx::{AssertSqlSafe, Connection, MySqlConnection, PgConnection, Row, raw_sql};
+use tempfile::TempDir;
+
+use crate::proxy::Proxy;
+use crate::{eventually, server};
+
+pub const KINDS: [&str; 2] = ["postgres", "mariadb"];
+
+/// A new database, reached from outside any node.
+#[derive(Clone)]
+pub struct Database {
+    pub url: String,
+}
+
+/// One connection to either kind of server.
+pub enum Client {
+    Postgres(PgConnection),
+    MySql(MySqlConnection),
+}
+
+#[derive(Clone)]
+pub enum Store {
+    Postgres(Postgres),
+    MySql(MySql),
+}
+
+/// A declared store with the table `t (id, n)`.
+pub struct Side {
+    pub store: Store,
+    pub db: Database,
+    pub proxy: Proxy,
+    /// The database's URL through the proxy.
+    pub url: String,
+}
+
+pub struct Rig {
+    pub node: Node,
+    /// Always PostgreSQL.
+    pub a: Side,
+    pub b: Side,
+    pub folder: TempDir,
+}
+
+/// Sends text, and gives the first column of each row as text.
+macro_rules! column {
+    ($executor:expr, $sql:expr) => {
+        raw_sql(AssertSqlSafe($sql.to_owned())).fetch_all($executor).await.map(|rows| {
+            let text = |bytes: Option<&str>| bytes.unwrap_or("null").to_owned();
+            rows.iter().map(|row| text(row.get_unchecked(0))).collect::<Vec<_>>()
+        })
+    };
+}
+
+impl Client {
+    pub async fn connect(url: &str) -> Self {
+        if url.starts_with("postgres") {
+            Self::Postgres(PgConnection::connect(url).await.unwrap())
+        } else {
+            Self::MySql(MySqlConnection::connect(url).await.unwrap())
+        }
+    }
+
+    pub async fn send(&mut self, sql: &str) -> sqlx::Result<Vec<String>> {
+        match self {
+            Self::Postgres(connection) => column!(connection, sql),
+            Self::MySql(connection) => column!(connection, sql),
+        }
+    }
+}
+
+impl Database {
+    pub async fn new(kind: &str) -> Self {
+        Self::on(&server::shared(kind)).await
+    }
+
+    pub async fn on(server: &str) -> Self {
+        let name = format!("d{:x}", fastrand::u64(..));
+        Client::connect(server).await.send(&format!("create database {name}")).await.unwrap();
+        let db = Self { url: format!("{}/{name}", server.rsplit_once('/').unwrap().0) };
+        db.run("create table t (id int primary key, n int not null default 0)").await;
+        db
+    }
+
+    pub async fn client(&self) -> Client {
+        Client::connect(&self.url).await
+    }
+
+    pub async fn run(&self, sql: &str) -> Vec<String> {
+        self.client().await.send(sql).await.unwrap_or_else(|error| panic!("{sql}: {error}"))
+    }
+
+    pub async fn ids(&self) -> Vec<String> {
+        self.run("select id from t order by id").await
+    }
+
+    /// The ids of the server's prepared transactions that hold `part`.
+    pub async fn prepared(&self, part: impl ToString) -> Vec<String> {
+        let mut ids = match self.client().await {
+            Client::Postgres(_) => self.run("select gid from pg_prepared_xacts").await,
+            Client::MySql(mut connection) => {
+                let rows = raw_sql("xa recover format='SQL'").fetch_all(&mut connection).await;
+                rows.unwrap().iter().map(|row| row.get_unchecked(3)).collect()
+            }
+        };
+        let part = part.to_string();
+        let hex: String = part.bytes().map(|byte| format!("{byte:02x}")).collect();
+        ids.retain(|id: &String| id.contains(&part) || id.contains(&hex));
+        ids
+    }
+}
+
+impl Store {
+    pub async fn declare(node: &Node, name: &str, url: &str, size: u32) -> Result<Self, Error> {
+        Ok(if url.starts_with("postgres") {
+            Self::Postgres(Postgres::declare(node, name, pool(url, size)).await?)
+        } else {
+            Self::MySql(MySql::declare(node, name, pool(url, size)).await?)
+        })
+    }
+
+    pub async fn send(&self, txn: &TxnRef, sql: &str) -> anyhow::Result<Vec<String>> {
+        Ok(match self {
+            Self::Postgres(store) => column!(&mut *store.conn(txn).await?, sql)?,
+            Self::MySql(store) => column!(&mut *store.conn(txn).await?, sql)?,
+        })
+    }
+
+    /// Through the pool, outside any transaction.
+    pub async fn send_plain(&self, sql: &str) -> sqlx::Result<Vec<String>> {
+        match self {
+            Self::Postgres(store) => column!(store.pool(), sql),
+            Self::MySql(store) => column!(store.pool(), sql),
+        }
+    }
+
+    pub async fn insert(&self, txn: &TxnRef, id: usize) -> anyhow::Result<()> {
+        self.send(txn, &format!("insert into t (id) values ({id})")).await.map(drop)
+    }
+
+    /// Whether a connection of the pool is inside a transaction, or cannot write.
+    async fn is_dirty(&self) -> bool {
+        let mut answers = Vec::new();
+        match self {
+            Self::Postgres(store) => {
+                let sql = "select now() = statement_timestamp() \
+                           and not current_setting('transaction_read_only')::bool";
+                for mut idle in Vec::from_iter(std::iter::from_fn(|| store.pool().try_acquire())) {
+                    answers.extend(column!(&mut *idle, sql).unwrap_or_default());
+                }
+            }
+            Self::MySql(store) => {
+                for mut idle in Vec::from_iter(std::iter::from_fn(|| store.pool().try_acquire())) {
+                    let sql = "select if(@@in_transaction, 'f', 't')";
+                    answers.extend(column!(&mut *idle, sql).unwrap_or_default());
+                }
+            }
+        }
+        answers.iter().any(|answer| answer != "t")
+    }
+}
+
+impl std::ops::Deref for Side {
+    type Target = Store;
+
+    fn deref(&self) -> &Store {
+        &self.store
+    }
+}
+
+impl Side {
+    pub async fn new(node: &Node, name: &str, db: Database, size: u32) -> Self {
+        let (proxy, url) = Proxy::for_url(&db.url).await;
+        Self { store: Store::declare(node, name, &url, size).await.unwrap(), db, proxy, url }
+    }
+}
+
+impl Rig {
+    /// `b` is of this kind.
+    pub async fn new(kind: &str) -> Self {
+        Self::with(kind, Node::builder(), 4).await
+    }
+
+    pub async fn with(kind: &str, builder: NodeBuilder, pool_size: u32) -> Self {
+        let (folder, node) = crate::node_with(builder).await;
+        let a = Side::new(&node, "a", Database::new("postgres").await, pool_size).await;
+        let b = Side::new(&node, "b", Database::new(kind).await, pool_size).await;
+        Self { node, a, b, folder }
+    }
+
+    /// Inserts `id` in both stores.
+    pub async fn insert(&self, txn: &TxnRef, id: usize) -> anyhow::Result<()> {
+        self.a.insert(txn, id).await?;
+        self.b.insert(txn, id).await
+    }
+
+    /// Checks all that must hold after any scenario, and gives the ids that both stores have.
+    pub async fn settle(&self) -> Vec<String> {
+        eventually!(self.node.unfinished().is_empty(), "{:?}", self.node.unfinished());
+        for side in [&self.a, &self.b] {
+            eventually!(side.db.prepared(self.node.log_id()).await.is_empty());
+            assert!(!side.is_dirty().await, "a pooled connection is inside a transaction");
+        }
+        let ids = self.a.db.ids().await;
+        assert_eq!(ids, self.b.db.ids().await, "the stores disagree");
+        assert_eq!(self.node.damage(), []);
+        let txn = self.node.begin().await.unwrap();
+        for side in [&self.a, &self.b] {
+            side.send(&txn, "insert into t values (-1, 0); delete from t where id = -1")
+                .await
+                .unwrap();
+        }
+        txn.commit().await.unwrap();
+        ids
+    }
+}
+
+pub fn pool<DB: sqlx::Database>(url: &str, size: u32) -> sqlx::Pool<DB> {
+    PoolOptions::new().max_connections(size).connect_lazy(url).unwrap()
+}
+
+/// PostgreSQL's code or MariaDB's number.
+pub fn code(error: &sqlx::Error) -> String {
+    let error = error.as_database_error().unwrap_or_else(|| panic!("not the server's: {error}"));
+    match error.try_downcast_ref::<sqlx::mysql::MySqlDatabaseError>() {
+        Some(error) => error.number().to_string(),
+        None => error.code().unwrap().into(),
+    }
+}
