@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use crate::{AbortReason, InDoubt, Name, TxnId};
+use crate::{AbortReason, InDoubt, LogId, Name, TxnId};
 
 /// Any error, boxed.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
@@ -67,6 +67,16 @@ pub enum Error {
         /// The name that it was declared under.
         name: Name,
         /// What it reported, which is often the driver's error.
+        source: BoxError,
+    },
+
+    /// Another node could not be reached.
+    #[error("node {node} cannot be reached ({source}); check that it runs, and its link's address")]
+    #[non_exhaustive]
+    Unreachable {
+        /// Its log.
+        node: LogId,
+        /// What the link reported.
         source: BoxError,
     },
 

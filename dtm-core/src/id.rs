@@ -49,6 +49,27 @@ impl TxnId {
     }
 }
 
+macro_rules! as_bytes {
+    ($type:ty, $len:literal, |$id:ident| $to:expr, |$bytes:ident| $from:expr) => {
+        impl $type {
+            /// The id's bytes, for storing or sending.
+            pub fn to_bytes(self) -> [u8; $len] {
+                let $id = self.0;
+                $to
+            }
+
+            /// The id that [`Self::to_bytes`] gave these bytes for.
+            pub fn from_bytes($bytes: [u8; $len]) -> Self {
+                Self($from)
+            }
+        }
+    };
+}
+
+as_bytes!(TxnId, 16, |id| id.into_bytes(), |bytes| Uuid::from_bytes(bytes));
+as_bytes!(BranchId, 16, |id| id.into_bytes(), |bytes| Uuid::from_bytes(bytes));
+as_bytes!(LogId, 12, |id| id, |bytes| bytes);
+
 impl LogId {
     pub(crate) fn from_bits(bits: u128) -> Self {
         let [_, _, _, _, low @ ..] = bits.to_be_bytes();

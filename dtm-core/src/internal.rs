@@ -7,6 +7,11 @@ pub use crate::attempt::{Attempt, Call, Inspect, Probe, Propagation, Returns};
 pub use crate::entropy::Entropy;
 use crate::{Error, LogId, Node, NodeBuilder, TxnRef};
 
+/// What nodes say to each other.
+pub mod link {
+    pub use crate::link::*;
+}
+
 /// The log.
 pub mod log {
     pub use crate::log::*;
@@ -67,4 +72,9 @@ pub fn attachment<T: Attachment>(
 /// The transactions in whose scope `txn` began, outermost first. They wait while it does.
 pub fn outer(txn: &TxnRef) -> &[crate::TxnId] {
     &txn.0.outer
+}
+
+/// Waits until the superior has had its chance to hear why `txn` aborted here.
+pub async fn reported(txn: &TxnRef) {
+    txn.0.wait(|core| (!core.machine.owes_notice() || core.abandoned).then_some(())).await;
 }

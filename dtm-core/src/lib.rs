@@ -39,6 +39,7 @@ mod driver;
 mod entropy;
 mod error;
 mod id;
+mod link;
 mod log;
 mod node;
 mod outcome;

@@ -73,6 +73,23 @@ impl Outcome {
 }
 
 impl AbortKind {
+    /// Every kind.
+    pub const ALL: &[Self] = &[
+        Self::Aborted,
+        Self::CommFail,
+        Self::Integrity,
+        Self::LogFail,
+        Self::OrphanBranch,
+        Self::PartSerial,
+        Self::PartTimeout,
+        Self::SegFail,
+        Self::Serialization,
+        Self::SyncFail,
+        Self::Timeout,
+        Self::Unknown,
+        Self::Vetoed,
+    ];
+
     /// A short, stable label such as `part_serial`, for logs and metrics.
     pub fn as_str(self) -> &'static str {
         self.words().0

@@ -3,19 +3,28 @@
 mod check;
 mod report;
 mod run;
+mod serve;
+mod settle;
 mod store;
 
-use std::path::{Path, PathBuf};
+use std::net::SocketAddr;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, Parser};
 use dtm_core::Node;
+use run::Payee;
+use serve::{LinkFlags, Remote};
+use settle::settle;
 use store::Store;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::Level;
+use tracing_subscriber::prelude::*;
 
 /// `recover` gives its answer within 30 s, start and shutdown included.
 const RECOVERY_LIMIT: Duration = Duration::from_secs(22);
+const SERVED_AT_ONCE: u32 = 32;
 
 /// Random transfers between two stores. A URL is postgres://…, mysql://… or kv:PATH.
 #[derive(Parser)]
@@ -31,9 +40,8 @@ enum Command {
     },
     /// Makes random transfers, and then finishes what is unfinished.
     Run {
-        /// The folder of the transaction log.
-        #[arg(long)]
-        log: PathBuf,
+        #[command(flatten)]
+        node: NodeFlags,
         #[command(flatten)]
         stores: Stores,
         #[command(flatten)]
@@ -41,9 +49,8 @@ enum Command {
     },
     /// Finishes everything that the log issued, or says within 30 s why it cannot.
     Recover {
-        /// The folder of the transaction log.
-        #[arg(long)]
-        log: PathBuf,
+        #[command(flatten)]
+        node: NodeFlags,
         #[command(flatten)]
         stores: Stores,
     },
@@ -52,6 +59,29 @@ enum Command {
         #[command(flatten)]
         stores: Stores,
     },
+    /// Credits one store for `bank run --to http://ADDR`, inside that caller's transactions.
+    Serve {
+        #[command(flatten)]
+        node: NodeFlags,
+        /// The store.
+        #[arg(long, value_name = "URL")]
+        store: String,
+        /// Where to listen for calls.
+        #[arg(long, value_name = "ADDR", requires = "link")]
+        listen: SocketAddr,
+        /// Another `bank serve` to repeat each credit in.
+        #[arg(long, value_name = "URL")]
+        forward: Option<String>,
+    },
+}
+
+#[derive(Args)]
+struct NodeFlags {
+    /// The folder of the transaction log.
+    #[arg(long)]
+    log: String,
+    #[command(flatten)]
+    link: LinkFlags,
 }
 
 #[derive(Args)]
@@ -59,7 +89,7 @@ struct Stores {
     /// The store that is debited.
     #[arg(long, value_name = "URL")]
     from: String,
-    /// The store that is credited.
+    /// The store that is credited. For `run` and `recover`, also a `bank serve` at http://ADDR.
     #[arg(long, value_name = "URL")]
     to: String,
 }
@@ -67,10 +97,9 @@ struct Stores {
 #[tokio::main]
 async fn main() -> ExitCode {
     let command = Command::parse();
-    tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_max_level(tracing::Level::WARN)
-        .init();
+    let levels = tracing_subscriber::filter::Targets::new().with_target("dtm", Level::WARN);
+    let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr);
+    tracing_subscriber::registry().with(lines).with(levels).init();
     match command.execute().await {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
@@ -91,17 +120,25 @@ impl Command {
                 println!("made {accounts} accounts in each store");
                 node.shutdown().await;
             }
-            Self::Run { log, stores, load } => {
-                let node = Node::open(log).await?;
-                let stores = stores.open(&node, load.clients).await?;
-                run::run(&node, stores, &load).await?;
-                settle(&node, Duration::from_secs(120)).await?;
+            Self::Run { node: flags, stores, load } => {
+                let node = flags.open().await?;
+                let (from, to) = stores.open(&node, Some(&flags), load.clients).await?;
+                let service = to.service().cloned();
+                run::run(&node, from, to, &load).await?;
+                settle(&node, service.as_ref(), Duration::from_secs(120)).await?;
                 node.shutdown().await;
             }
-            Self::Recover { log, stores } => recover(&log, &stores).await?,
+            Self::Recover { node: flags, stores } => recover(&flags, &stores).await?,
             Self::Check { stores } => {
                 let (_scratch, node, stores) = stores.open_without_log().await?;
                 check::check(&node, &stores).await?;
+                node.shutdown().await;
+            }
+            Self::Serve { node, store, listen, forward } => {
+                let next = |url: String| Remote::new(&url)?.context("--forward takes http://ADDR");
+                let (next, node) = (forward.map(next).transpose()?, node.open().await?);
+                let store = Store::open(&node, "to", &store, SERVED_AT_ONCE).await;
+                serve::serve(&node, store.context("--store")?, next, listen).await?;
                 node.shutdown().await;
             }
         }
@@ -109,65 +146,66 @@ impl Command {
     }
 }
 
+impl NodeFlags {
+    async fn open(&self) -> Result<Node> {
+        let node = Node::open(&self.log).await?;
+        self.link.start(&node).await?;
+        Ok(node)
+    }
+}
+
 impl Stores {
     /// One store that is down does not keep the other's recovery waiting.
-    async fn open(&self, node: &Node, clients: u32) -> Result<[Store; 2]> {
-        if self.from == self.to {
-            bail!("--from and --to are the same store; give two databases");
-        }
-        let (from, to) = tokio::join!(
-            Store::open(node, "from", &self.from, clients),
-            Store::open(node, "to", &self.to, clients)
-        );
-        Ok([from.context("--from")?, to.context("--to")?])
+    async fn open(
+        &self,
+        node: &Node,
+        flags: Option<&NodeFlags>,
+        clients: u32,
+    ) -> Result<(Store, Payee)> {
+        ensure!(self.from != self.to, "--from and --to are the same store; give two databases");
+        let to = async {
+            let Some(service) = Remote::new(&self.to)? else {
+                return Store::open(node, "to", &self.to, clients).await.map(Payee::Store);
+            };
+            ensure!(flags.is_none_or(|it| it.link.link.is_some()), "a service needs --link too");
+            Ok(Payee::Service(service))
+        };
+        let (from, to) = tokio::join!(Store::open(node, "from", &self.from, clients), to);
+        Ok((from.context("--from")?, to.context("--to")?))
     }
 
     /// For work in one store at a time, which leaves nothing in a log.
     async fn open_without_log(&self) -> Result<(tempfile::TempDir, Node, [Store; 2])> {
         let scratch = tempfile::tempdir()?;
         let node = Node::builder().default_timeout(None).open(scratch.path()).await?;
-        let stores = self.open(&node, 1).await?;
-        Ok((scratch, node, stores))
+        let (from, Payee::Store(to)) = self.open(&node, None, 1).await? else {
+            bail!("--to is a service; give the URL of its store");
+        };
+        Ok((scratch, node, [from, to]))
     }
 }
 
-async fn recover(log: &Path, stores: &Stores) -> Result<()> {
+async fn recover(flags: &NodeFlags, stores: &Stores) -> Result<()> {
     let start = tokio::time::Instant::now();
-    let node = Node::open(log).await?;
-    let opening = tokio::time::timeout_at(start + RECOVERY_LIMIT, stores.open(&node, 1));
-    let _stores = opening.await.context("a store does not answer; check that it is up")??;
-    settle(&node, RECOVERY_LIMIT.saturating_sub(start.elapsed())).await?;
+    let opening = async {
+        let node = flags.open().await?;
+        stores.open(&node, Some(flags), 1).await.map(|(_, to)| (node, to))
+    };
+    let opened = tokio::time::timeout_at(start + RECOVERY_LIMIT, opening).await;
+    let (node, to) = opened.context("a store does not answer; check that it is up")??;
+    settle(&node, to.service(), RECOVERY_LIMIT.saturating_sub(start.elapsed())).await?;
     node.shutdown().await;
     println!("nothing is unfinished");
     Ok(())
 }
 
-/// Waits until the log and both stores hold nothing unfinished of this log's.
-async fn settle(node: &Node, limit: Duration) -> Result<()> {
-    let mut cause = String::from("a store does not answer");
-    let wait = async {
-        loop {
-            // In this order: what a transaction leaves behind as it finishes, the pass then finds.
-            let mut causes: Vec<_> =
-                node.unfinished().iter().take(3).map(ToString::to_string).collect();
-            for report in node.recover().await {
-                if let Some(xid) = report.unknown.first() {
-                    bail!("the log is an older copy and cannot judge {xid}; resolve it by hand");
-                }
-                causes.extend(report.error.map(|error| format!("`{}`: {error}", report.manager)));
-            }
-            if causes.is_empty() {
-                return Ok(());
-            }
-            cause = causes.join("; ");
-            tokio::time::sleep(Duration::from_millis(100)).await;
-        }
+/// Waits for Ctrl-C or SIGTERM.
+async fn interrupted() {
+    let Ok(mut terminate) = signal(SignalKind::terminate()) else {
+        return std::future::pending().await;
     };
-    let finished = tokio::time::timeout(limit, wait).await;
-    finished
-        .map_err(|_| anyhow::anyhow!("work is unfinished: {cause}; run `bank recover` later"))??;
-    match node.damage().first() {
-        Some(damage) => bail!("transaction {} is damaged: {}", damage.txn, damage.detail),
-        None => Ok(()),
+    tokio::select! {
+        _ = tokio::signal::ctrl_c() => {}
+        _ = terminate.recv() => {}
     }
 }

@@ -1,7 +1,7 @@
 //! The clients.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -10,6 +10,7 @@ use dtm_core::{Node, Outcome};
 use tokio::task::JoinSet;
 
 use crate::report::{Ending, Report};
+use crate::serve::Remote;
 use crate::store::Store;
 
 const TIMEOUT: Duration = Duration::from_secs(15);
@@ -25,20 +26,34 @@ pub struct Load {
     /// Write one line for each outcome, in place of progress and figures.
     #[arg(long)]
     print: bool,
+    /// Stop after this many transfers.
+    #[arg(long, default_value_t = i64::MAX, hide_default_value = true)]
+    transfers: i64,
+}
+
+/// Where the money goes.
+pub enum Payee {
+    Store(Store),
+    Service(Remote),
 }
 
 struct Bank {
     node: Node,
-    stores: [Store; 2],
+    from: Store,
+    to: Payee,
     accounts: [u32; 2],
     report: Report,
-    stop: AtomicBool,
+    /// Transfers that may still start.
+    left: AtomicI64,
 }
 
-pub async fn run(node: &Node, stores: [Store; 2], load: &Load) -> Result<()> {
-    let accounts = [stores[0].accounts(node).await?, stores[1].accounts(node).await?];
-    let (report, stop) = (Report::new(load.print), AtomicBool::new(false));
-    let bank = Arc::new(Bank { node: node.clone(), stores, accounts, report, stop });
+pub async fn run(node: &Node, from: Store, to: Payee, load: &Load) -> Result<()> {
+    let mut accounts = [from.accounts(node).await?, 0];
+    if let Payee::Store(to) = &to {
+        accounts[1] = to.accounts(node).await?;
+    }
+    let (report, left) = (Report::new(load.print), AtomicI64::new(load.transfers.max(0)));
+    let bank = Arc::new(Bank { node: node.clone(), from, to, accounts, report, left });
     let mut clients = JoinSet::new();
     for _ in 0..load.clients {
         clients.spawn(bank.clone().client());
@@ -46,26 +61,37 @@ pub async fn run(node: &Node, stores: [Store; 2], load: &Load) -> Result<()> {
     let mut result = tokio::select! {
         () = tokio::time::sleep(load.seconds) => Ok(()),
         () = bank.report.show_progress() => Ok(()),
-        _ = tokio::signal::ctrl_c() => Ok(()),
+        () = crate::interrupted() => Ok(()),
         Some(failed) = clients.join_next() => failed?,
     };
-    bank.stop.store(true, Relaxed);
+    bank.left.store(0, Relaxed);
     while let Some(client) = clients.join_next().await {
         result = result.and(client?);
     }
     result.and_then(|()| bank.report.show_totals())
 }
 
+impl Payee {
+    pub fn service(&self) -> Option<&Remote> {
+        if let Self::Service(service) = self { Some(service) } else { None }
+    }
+}
+
 impl Bank {
     async fn client(self: Arc<Self>) -> Result<()> {
-        while !self.stop.load(Relaxed) {
+        while self.left.fetch_sub(1, Relaxed) > 0 {
             let start = Instant::now();
             let txn = self.node.transaction().timeout(TIMEOUT).class("transfer").begin().await?;
             let (id, amount) = (txn.id(), fastrand::i64(1..=100));
             // Always in the same order, so that no two transfers deadlock.
             let work = async {
-                self.stores[0].post(&txn, fastrand::u32(..self.accounts[0]), -amount).await?;
-                self.stores[1].post(&txn, fastrand::u32(..self.accounts[1]), amount).await
+                self.from.post(&txn, fastrand::u32(..self.accounts[0]), -amount).await?;
+                match &self.to {
+                    Payee::Store(to) => {
+                        to.post(&txn, fastrand::u32(..self.accounts[1]), amount).await
+                    }
+                    Payee::Service(to) => to.post(&txn, amount).await,
+                }
             };
             let ending =
                 match txn.unless_stopped(work).await.unwrap_or_else(|error| Err(error.into())) {

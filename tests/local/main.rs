@@ -2,8 +2,10 @@
 
 mod branches;
 mod commit;
-mod compile;
 mod kv;
+mod layers;
+mod link;
+mod link_security;
 mod log;
 mod recovery;
 mod transactional;

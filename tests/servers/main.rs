@@ -9,3 +9,4 @@ mod lost_reply;
 mod pools;
 mod recovery;
 mod server_facts;
+mod services;

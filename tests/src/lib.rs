@@ -6,6 +6,7 @@ pub mod proxy;
 #[cfg(feature = "servers")]
 pub mod rig;
 pub mod server;
+pub mod site;
 
 use std::time::Duration;
 

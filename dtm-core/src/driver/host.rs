@@ -1,8 +1,8 @@
 //! What a node's transactions share, and the node's life from opening to shutdown.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -14,6 +14,7 @@ use tokio::time::Instant;
 use super::registry::Registry;
 use super::{Input, Transaction};
 use crate::entropy::Entropy;
+use crate::link::{Contacts, Link};
 use crate::log::{Ledger, Queue, Record};
 use crate::protocol::{Durability, Event, Time, Timing};
 use crate::rm::erased::Manager;
@@ -21,6 +22,7 @@ use crate::{AbortKind, AbortReason, Error, LogError, LogId, Name, TxnId};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
+    pub name: Option<Name>,
     pub timing: Timing,
     pub default_timeout: Option<Duration>,
     pub guard_timeout: Duration,
@@ -54,6 +56,8 @@ pub(crate) struct Host {
     /// Whether any manager has wanted started events, so that `begin` need not look.
     pub announces: AtomicBool,
     pub writer: Mutex<Option<JoinHandle<Box<dyn Send>>>>,
+    pub link: OnceLock<Arc<dyn Link>>,
+    pub contacts: Mutex<Contacts>,
     pub epoch: Instant,
     phase: AtomicU8,
     halting: Notify,
@@ -82,6 +86,8 @@ impl Host {
             declaring: Mutex::default(),
             announces: AtomicBool::new(false),
             writer: Mutex::new(None),
+            link: OnceLock::new(),
+            contacts: Mutex::default(),
             epoch: Instant::now(),
             phase: AtomicU8::new(Phase::Open as u8),
             halting: Notify::new(),

@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
-use super::{Core, Input, Transaction};
+use super::{Core, Input, Transaction, Who};
 use crate::protocol::{Answer, Call, Durability, Event, Reply, Verdict, Write};
 use crate::rm::Context;
 use crate::rm::erased::Response;
@@ -41,6 +41,11 @@ impl Job {
         let future = written.map(move |durability| Event::Written(write, durability).into());
         let fallback = Event::Written(write, Durability::Unknown);
         Self { work: Work::Other(fallback, Box::pin(future)), limit: Limit::None }
+    }
+
+    pub fn ask(answer: impl Future<Output = Input> + Send + 'static) -> Self {
+        let fallback = Event::Answered(Answer::Unreachable);
+        Self { work: Work::Other(fallback, Box::pin(answer)), limit: Limit::None }
     }
 
     fn answered(input: impl Into<Input>) -> Self {
@@ -109,8 +114,14 @@ impl Transaction {
     pub(super) fn call(self: &Arc<Self>, core: &Core, party: usize, call: Call) -> Job {
         let slot = &core.slots[party];
         let answered = |response| Job::answered(Input::replied(party, response));
-        let (Some(manager_name), Some(name)) = (slot.who.manager(), slot.who.name()) else {
-            return answered(Response::failed("this node has no link"));
+        let limit = if call == Call::Prepare { Limit::Abort } else { Limit::Time };
+        let (manager_name, name) = match slot.who {
+            Who::Participant { manager, name } => (manager, name),
+            Who::Decider(name) => (name, name),
+            Who::Node(peer) => {
+                let future = Box::pin(self.call_node(core, party, peer, call));
+                return Job { work: Work::Call(party, future), limit };
+            }
         };
         let (manager, state) = match (&slot.manager, call) {
             (Some(manager), _) if !manager.registration().is_forgotten() => {
@@ -131,7 +142,6 @@ impl Transaction {
             },
         };
         let future = manager.call(call, self.context(core, party, name), state);
-        let limit = if call == Call::Prepare { Limit::Abort } else { Limit::Time };
         Job { work: Work::Call(party, future), limit }
     }
 
@@ -143,10 +153,6 @@ impl Transaction {
             reason: core.reason.clone(),
             deadline: core.machine.deadline().map(|deadline| self.host.epoch + deadline),
         }
-    }
-
-    pub(super) fn ask(&self, _core: &Core) -> Job {
-        Job::answered(Event::Answered(Answer::Unreachable))
     }
 
     pub(super) fn before_hooks(self: &Arc<Self>, core: &mut Core) -> Job {

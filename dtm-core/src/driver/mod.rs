@@ -19,4 +19,4 @@ pub(crate) use host::{Host, Phase, Settings};
 pub(crate) use jobs::guarded;
 pub use recovery::RecoveryReport;
 pub(crate) use step::Input;
-pub(crate) use transaction::{Core, Transaction, Who};
+pub(crate) use transaction::{Core, Origin, Slot, Transaction, Who};

@@ -75,14 +75,15 @@ impl Transaction {
         if core.machine.is_finished() || core.abandoned {
             return;
         }
-        if let Event::Replied(party, _) = event {
+        let error = error.map(|error| error.chars().take(MAX_ERROR).collect());
+        if let Event::Answered(_) = event {
+            core.superior_error = error;
+        } else if let Event::Replied(party, _) = event {
             let slot = &mut core.slots[party];
             slot.replies = slot.replies.wrapping_add(1);
             slot.payload = payload.or(slot.payload.take());
             reason = reason.map(|reason| reason.blaming(slot.who.name()));
-            if let Some(error) = error {
-                slot.last_error = Some(error.chars().take(MAX_ERROR).collect());
-            }
+            slot.last_error = error.or(slot.last_error.take());
         }
 
         core.machine.handle(self.host.now(), event, actions);
@@ -128,7 +129,7 @@ impl Transaction {
     fn carry_out(self: &Arc<Self>, core: &mut Core, action: Action) -> Option<Job> {
         match action {
             Action::Call(party, call) => return Some(self.call(core, party, call)),
-            Action::Ask => return Some(self.ask(core)),
+            Action::Ask => return Some(Job::ask(self.ask(core))),
             Action::RunBeforeHooks => return Some(self.before_hooks(core)),
             Action::RunAfterHooks => return Some(self.after_hooks(core)),
             Action::Force(write) => {

@@ -13,10 +13,12 @@ use crate::log::{Entry, Member, Peer, Superior};
 use crate::protocol::{Kind, Machine, Role, Stage, Time, Verdict};
 use crate::rm::erased::{Manager, StateCell};
 use crate::{AbortKind, AbortReason, BoxError, Error, Name, Outcome, TxnId, TxnRef};
-use crate::{Unknowable, Xid};
+use crate::{BranchId, Unknowable, Xid};
 
 /// The most participants and nodes that may join one transaction on one node.
 const MAX_PARTIES: usize = 1_000;
+/// The most branches that one transaction may have on one node.
+const MAX_BRANCHES: usize = 10_000;
 /// Deadlocks through transactions that are nested deeper are left to the timeout.
 const MAX_OUTER: usize = 32;
 /// A longer timeout is none, which keeps every sum of times in range.
@@ -30,13 +32,28 @@ pub(crate) struct Transaction {
     pub host: Arc<Host>,
     pub incarnation: u64,
     pub class: Option<Arc<str>>,
+    pub trace_parent: Option<Arc<str>>,
     pub superior: Option<Superior>,
+    /// The branch by which it came from its superior.
+    pub witness: Option<BranchId>,
+    pub depth: u32,
     /// The transactions that wait for this one, because it began inside their scope.
     pub outer: Vec<TxnId>,
     /// Its place in the log at opening. Later transactions come after all of those.
     pub place: usize,
     pub core: Mutex<Core>,
     pub(super) changed: Notify,
+}
+
+/// What a transaction begins with.
+#[derive(Debug, Default)]
+pub(crate) struct Origin {
+    pub timeout: Option<Duration>,
+    pub class: Option<Arc<str>>,
+    pub trace_parent: Option<Arc<str>>,
+    pub superior: Option<Superior>,
+    pub witness: Option<BranchId>,
+    pub depth: u32,
 }
 
 pub(crate) struct Core {
@@ -50,6 +67,8 @@ pub(crate) struct Core {
     /// What other crates keep until the outcome is delivered, each under a key of its own.
     pub attachments: Vec<(usize, Arc<dyn Attachment>)>,
     pub abandoned: bool,
+    /// Why the latest question to the superior got no answer.
+    pub superior_error: Option<String>,
     /// The time of its timer in the registry.
     pub(super) armed: Option<Time>,
 }
@@ -73,13 +92,8 @@ pub(crate) enum Who {
 
 impl Transaction {
     /// Registers a new transaction, or gives the one that already has its id.
-    pub fn begin(
-        host: &Arc<Host>,
-        id: TxnId,
-        superior: Option<Superior>,
-        class: Option<Arc<str>>,
-        timeout: Option<Duration>,
-    ) -> Result<Arc<Self>, Arc<Self>> {
+    pub fn begin(host: &Arc<Host>, id: TxnId, origin: Origin) -> Result<Arc<Self>, Arc<Self>> {
+        let Origin { timeout, class, trace_parent, superior, witness, depth } = origin;
         let now = host.now();
         let deadline = timeout.filter(|timeout| *timeout < CENTURY).map(|timeout| now + timeout);
         let machine = Machine::new(role(superior.as_ref()), host.settings.timing, now, deadline);
@@ -89,7 +103,10 @@ impl Transaction {
             host: host.clone(),
             incarnation: host.incarnation,
             class,
+            trace_parent,
             superior,
+            witness,
+            depth,
             outer: crate::txn::try_current().map_or_else(Vec::new, |TxnRef(outer)| {
                 outer.outer.iter().rev().take(MAX_OUTER).rev().copied().chain([outer.id]).collect()
             }),
@@ -114,7 +131,10 @@ impl Transaction {
             host: host.clone(),
             incarnation: entry.incarnation,
             class: entry.class.clone(),
+            trace_parent: None,
             superior: entry.superior.clone(),
+            witness: None,
+            depth: 0,
             outer: Vec::new(),
             place,
             core: Mutex::new(Core::new(machine, slots)),
@@ -174,12 +194,7 @@ impl Transaction {
         Ok(state)
     }
 
-    pub(super) fn add_party(
-        &self,
-        core: &mut Core,
-        kind: Kind,
-        slot: Slot,
-    ) -> Result<usize, Error> {
+    pub fn add_party(&self, core: &mut Core, kind: Kind, slot: Slot) -> Result<usize, Error> {
         if core.slots.len() >= MAX_PARTIES {
             return Err(Error::Limit(format!(
                 "transaction {} has reached the limit of {MAX_PARTIES} participants; split the work",
@@ -189,6 +204,18 @@ impl Transaction {
         let party = core.machine.join(kind).ok_or(Error::Ended(self.id))?;
         core.slots.push(slot);
         Ok(party)
+    }
+
+    /// Fails unless the transaction takes one more branch.
+    pub fn admit_branch(&self, core: &Core) -> Result<(), Error> {
+        self.check(core)?;
+        if core.machine.branches().count() >= MAX_BRANCHES {
+            return Err(Error::Limit(format!(
+                "transaction {} has reached the limit of {MAX_BRANCHES} branches; batch the calls",
+                self.id
+            )));
+        }
+        Ok(())
     }
 
     /// Fails unless the transaction still takes work.
@@ -258,6 +285,7 @@ impl Core {
             after_hooks: Vec::new(),
             attachments: Vec::new(),
             abandoned: false,
+            superior_error: None,
             armed: None,
         }
     }
@@ -274,7 +302,7 @@ impl Core {
 }
 
 impl Slot {
-    pub(super) fn new(who: Who) -> Self {
+    pub fn new(who: Who) -> Self {
         Self { who, manager: None, state: None, payload: None, last_error: None, replies: 0 }
     }
 

@@ -8,7 +8,7 @@ use crate::driver::{Host, Settings};
 use crate::entropy::Entropy;
 use crate::log::{Disk, FileLog, Folder, Ledger, Queue, spawn_writer};
 use crate::protocol::Timing;
-use crate::{Error, LogError, LogId, Node};
+use crate::{Error, LogError, LogId, Name, Node};
 
 /// Settings for a [`Node`]. Each wait is kept between one millisecond and one year.
 #[derive(Clone, Debug)]
@@ -21,6 +21,7 @@ pub struct NodeBuilder {
 impl Default for NodeBuilder {
     fn default() -> Self {
         let settings = Settings {
+            name: None,
             timing: Timing::default(),
             default_timeout: Some(Duration::from_secs(60)),
             guard_timeout: Duration::from_secs(10),
@@ -33,6 +34,13 @@ impl Default for NodeBuilder {
 }
 
 impl NodeBuilder {
+    /// The name that [`TxnRef::add_branch_for`](crate::TxnRef::add_branch_for) knows this node by.
+    /// The replicas of a service may share one.
+    pub fn name(mut self, name: Name) -> Self {
+        self.settings.name = Some(name);
+        self
+    }
+
     /// The timeout of a transaction that names none. The default is 60 s, and `None` is no limit.
     pub fn default_timeout(mut self, timeout: impl Into<Option<Duration>>) -> Self {
         self.settings.default_timeout = timeout.into();

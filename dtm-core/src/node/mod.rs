@@ -11,6 +11,7 @@ use std::sync::Arc;
 pub use admin::{Admin, Decision};
 pub use builder::NodeBuilder;
 use parking_lot::RwLock;
+pub(crate) use query::describe;
 pub use query::{Damage, ParticipantInfo, ParticipantState, TxnInfo, TxnState};
 
 use crate::driver::Host;
@@ -72,6 +73,7 @@ impl Node {
 
     /// Starts the branch that `token` authorizes, as a `Branch<Synced>` or a `Branch<Unsynced>`.
     ///
+    /// A token from another node needs a link on both, from the crate `dtm-net`.
     /// It must return before the transaction's owner calls `end`. Cancelling it may abort the
     /// transaction.
     pub async fn start_branch<K: BranchKind>(

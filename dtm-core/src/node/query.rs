@@ -20,6 +20,8 @@ pub struct TxnInfo {
     pub class: Option<String>,
     /// The node that gives its verdict, unless this one does.
     pub superior: Option<LogId>,
+    /// Why the latest question to the superior got no answer.
+    pub superior_error: Option<String>,
     /// Whether an operator forced its outcome, and the real one is still unknown.
     pub forced: bool,
     /// Its participants and subordinate nodes.
@@ -165,7 +167,8 @@ impl fmt::Display for TxnInfo {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "transaction {} is {}", self.id, self.state)?;
         if let (TxnState::Prepared, Some(superior)) = (self.state, self.superior) {
-            return write!(f, "; it waits for the verdict of node {superior}");
+            write!(f, "; it waits for the verdict of node {superior}")?;
+            return self.superior_error.iter().try_for_each(|error| write!(f, " ({error})"));
         }
         for party in self.waiting_for() {
             write!(f, "; it waits for `{}`", party.name)?;
@@ -199,7 +202,7 @@ impl fmt::Display for Who {
     }
 }
 
-pub(super) fn describe(txn: &Transaction) -> TxnInfo {
+pub(crate) fn describe(txn: &Transaction) -> TxnInfo {
     let core = txn.core.lock();
     let participants = core.slots.iter().enumerate().map(|(party, slot)| ParticipantInfo {
         name: slot.who.to_string(),
@@ -226,6 +229,7 @@ pub(super) fn describe(txn: &Transaction) -> TxnInfo {
         },
         class: txn.class.as_deref().map(Into::into),
         superior: txn.superior.as_ref().map(|Superior::Node(peer)| peer.log),
+        superior_error: core.superior_error.clone(),
         forced: core.machine.is_overridden(),
         participants: participants.collect(),
     }

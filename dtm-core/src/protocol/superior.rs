@@ -112,7 +112,7 @@ impl Machine {
     }
 
     /// Staying until the superior has had one chance to hear keeps the abort's reason.
-    pub(super) fn owes_notice(&self) -> bool {
+    pub fn owes_notice(&self) -> bool {
         self.role == Role::Subordinate && self.uplink.notice != Notice::None
     }
 

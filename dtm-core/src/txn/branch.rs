@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 
 use super::{BranchToken, InDoubt, TxnRef};
 use crate::driver::Input;
+use crate::log::Superior;
 use crate::protocol::{BranchRefusal, Event};
 use crate::{AbortKind, AbortReason, BranchId, Error, Node, Outcome};
 
@@ -83,19 +84,33 @@ impl<K: BranchKind> Branch<K> {
     }
 
     pub(crate) async fn start(node: &Node, token: BranchToken) -> Result<Self, Error> {
-        let host = node.host();
-        let issued_here = token.issuer.log == host.id;
-        let txn = host.registry.get(token.txn).filter(|_| issued_here);
-        let txn = TxnRef(txn.ok_or(Error::Ended(token.txn))?);
+        let (host, claims) = (node.host(), &token.claims);
+        token.authenticate(host)?;
+        let issued_here = claims.issuer.log == host.id;
+        let txn = TxnRef(match issued_here {
+            true => host.registry.get(claims.txn).ok_or(Error::Ended(claims.txn))?,
+            false => Box::pin(host.join_remote(claims)).await?,
+        });
         {
             let mut core = txn.0.core.lock();
-            txn.0.check(&core)?;
-            let branches = core.machine.branches_mut();
-            branches.check(token.branch, None).map_err(refused)?;
-            branches.redeem(token.branch, None);
-            branches.start(token.branch, K::SYNCED);
+            if issued_here {
+                txn.0.check(&core)?;
+                core.machine.branches().check(claims.branch, None)?;
+                core.machine.branches_mut().redeem(claims.branch, None);
+            } else {
+                txn.0.admit_branch(&core)?;
+            }
+            core.machine.branches_mut().start(claims.branch, K::SYNCED);
+            // A second edge's prepare must still find its branches here.
+            let second_edge = !issued_here && txn.0.superior != Some(Superior::Node(claims.issuer));
+            if K::SYNCED || second_edge {
+                core.machine.listen();
+            }
         }
-        let branch = Self { txn, id: token.branch, ended: false, kind: PhantomData };
+        let branch = Self { txn, id: claims.branch, ended: false, kind: PhantomData };
+        if K::SYNCED && branch.0.superior.is_some() {
+            Box::pin(branch.0.hold_above(branch.id, 0)).await?;
+        }
         if host.announces.load(Ordering::Acquire) {
             Box::pin(host.announce(&branch.txn.0, false, true)).await;
             branch.check()?;
@@ -131,11 +146,13 @@ impl<K: BranchKind> Drop for Branch<K> {
     }
 }
 
-fn refused(refusal: BranchRefusal) -> Error {
-    let why = match refusal {
-        BranchRefusal::Unknown => "the transaction never authorized it",
-        BranchRefusal::Started => "its token has been used already",
-        BranchRefusal::Revoked => "its token was revoked",
-    };
-    Error::Refused(format!("the branch cannot start: {why}; add a branch for each start"))
+impl From<BranchRefusal> for Error {
+    fn from(refusal: BranchRefusal) -> Self {
+        let why = match refusal {
+            BranchRefusal::Unknown => "the transaction never authorized it",
+            BranchRefusal::Started => "its token has been used already",
+            BranchRefusal::Revoked => "its token was revoked",
+        };
+        Self::Refused(format!("the branch cannot start: {why}; add a branch for each start"))
+    }
 }

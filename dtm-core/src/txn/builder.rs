@@ -1,11 +1,10 @@
 //! Options for one transaction.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use super::{Active, Txn, TxnRef};
-use crate::driver::Transaction;
+use crate::driver::{Origin, Transaction};
 use crate::{Error, Node};
 
 /// Begins a transaction with options. [`Node::transaction`] makes one.
@@ -13,8 +12,7 @@ use crate::{Error, Node};
 #[must_use = "call `begin` to start the transaction"]
 pub struct TxnBuilder<'n> {
     node: &'n Node,
-    timeout: Option<Duration>,
-    class: Option<Arc<str>>,
+    origin: Origin,
     pub(crate) default: bool,
 }
 
@@ -24,7 +22,7 @@ impl<'n> TxnBuilder<'n> {
 
     /// Aborts the transaction, and frees its locks, if it is undecided after this long.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.timeout = Some(timeout);
+        self.origin.timeout = Some(timeout);
         self
     }
 
@@ -36,24 +34,33 @@ impl<'n> TxnBuilder<'n> {
 
     /// Lets the transaction run for ever.
     pub fn no_timeout(mut self) -> Self {
-        self.timeout = None;
+        self.origin.timeout = None;
         self
     }
 
     /// Labels the transaction for managers and operators, with up to 255 bytes of any text.
     pub fn class(mut self, class: impl AsRef<str>) -> Self {
-        self.class = Some(class.as_ref().into());
+        self.origin.class = Some(class.as_ref().into());
+        self
+    }
+
+    /// Puts the transaction in a trace, given as a W3C `traceparent`. It travels to every branch.
+    /// A malformed one is ignored, as the standard asks.
+    pub fn trace_parent(mut self, trace_parent: &str) -> Self {
+        self.origin.trace_parent = is_trace_parent(trace_parent).then(|| trace_parent.into());
         self
     }
 
     /// Begins the transaction. Nothing is written yet. If this is cancelled, it aborts.
     pub async fn begin(self) -> Result<Txn<Active>, Error> {
         let host = self.node.host();
-        if let Some(class) = self.class.as_deref().filter(|class| class.len() > Self::MAX_CLASS) {
+        if let Some(class) =
+            self.origin.class.as_deref().filter(|class| class.len() > Self::MAX_CLASS)
+        {
             return Err(Error::invalid("class", class, "keep it within 255 bytes"));
         }
         host.admit()?;
-        let txn = Transaction::begin(host, host.entropy.txn_id(), None, self.class, self.timeout)
+        let txn = Transaction::begin(host, host.entropy.txn_id(), self.origin)
             .map_err(|_| Error::Refused("the system's random numbers repeat".into()))?;
         let txn = Txn::new(TxnRef(txn));
         if host.announces.load(Ordering::Acquire) {
@@ -64,6 +71,12 @@ impl<'n> TxnBuilder<'n> {
     }
 
     pub(crate) fn new(node: &'n Node) -> Self {
-        Self { node, timeout: node.host().settings.default_timeout, class: None, default: false }
+        let origin = Origin { timeout: node.host().settings.default_timeout, ..Origin::default() };
+        Self { node, origin, default: false }
     }
+}
+
+pub(crate) fn is_trace_parent(text: &str) -> bool {
+    text.split('-').map(str::len).eq([2, 32, 16, 2])
+        && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f' | b'-'))
 }

@@ -16,11 +16,13 @@ use std::ops::Deref;
 
 pub use branch::{Branch, BranchKind, Synced, Unsynced};
 pub use builder::TxnBuilder;
+pub(crate) use builder::is_trace_parent;
 pub use current::{current, without_transaction};
 pub(crate) use current::{try_current, with_current};
 pub use doubt::{InDoubt, Unknowable};
 pub use reference::TxnRef;
 pub use token::BranchToken;
+pub(crate) use token::Claims;
 
 use crate::driver::Input;
 use crate::protocol::Event;

@@ -33,6 +33,14 @@ impl TxnRef {
         self.0.class.as_deref()
     }
 
+    /// Its W3C `traceparent`, which is the same on every node. Unless one was given when it began,
+    /// the trace id is the transaction's id.
+    pub fn trace_parent(&self) -> String {
+        let id = self.0.id.0.as_u128();
+        let own = || format!("00-{id:032x}-{:016x}-01", id as u64);
+        self.0.trace_parent.as_deref().map_or_else(own, Into::into)
+    }
+
     /// The time until it times out. `None` if it has no timeout.
     pub fn time_left(&self) -> Option<Duration> {
         let deadline = self.0.core.lock().machine.deadline();

@@ -1,51 +1,152 @@
 //! Authorizing a branch.
 
-use crate::log::Peer;
-use crate::{BranchId, Error, TxnId, TxnRef};
+use std::fmt;
+use std::str::FromStr;
 
-/// The most branches that one transaction may have on one node.
-pub(crate) const MAX_BRANCHES: usize = 10_000;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::{Deserialize, Serialize};
+
+use crate::driver::Host;
+use crate::log::Peer;
+use crate::{BranchId, Error, Name, TxnId, TxnRef};
+
+const PREFIX: &str = "dtm1.";
 
 /// The right to start one branch, once, with [`Node::start_branch`](crate::Node::start_branch).
 ///
 /// A token that is neither started nor revoked by the end aborts the transaction, since work
 /// that was meant to be part of it is missing.
-#[derive(Clone, Debug)]
+///
+/// Its text form, from `to_string` and `parse`, has only `A-Za-z0-9._-` and is safe in a header.
+/// Whoever has it can join the transaction, so `Debug` does not show it.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[must_use = "a branch that never starts aborts the transaction; start it or revoke it"]
+#[serde(into = "String", try_from = "String")]
 pub struct BranchToken {
-    pub(crate) txn: TxnId,
-    pub(crate) branch: BranchId,
-    pub(crate) issuer: Peer,
+    pub(crate) claims: Claims,
+    proof: Vec<u8>,
+}
+
+/// What a token says. Its postcard encoding travels between releases.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Claims {
+    pub txn: TxnId,
+    pub branch: BranchId,
+    pub issuer: Peer,
+    /// Empty if the issuer has no link.
+    pub address: String,
+    pub target: Option<Name>,
 }
 
 impl BranchToken {
+    /// The longest text form, in bytes. Under a shared secret, a token takes about 170.
+    pub const MAX_LEN: usize = 8_000;
+
     /// The transaction.
     pub fn txn(&self) -> TxnId {
-        self.txn
+        self.claims.txn
+    }
+
+    /// Fails unless a trusted node issued the token, for `host` to start. It contacts nobody.
+    pub(crate) fn authenticate(&self, host: &Host) -> Result<(), Error> {
+        let Claims { issuer, target, address, .. } = &self.claims;
+        let refused = |why: &str| Err(Error::Refused(format!("the branch cannot start: {why}")));
+        if issuer.log != host.id && address.is_empty() {
+            return refused("the node that issued its token has no link; start one there");
+        }
+        if !address.is_empty() && !host.link()?.verify(&self.claims.encode(), &self.proof) {
+            return refused("its token is not authentic; give both nodes the same secret or CA");
+        }
+        match target {
+            Some(name) if Some(*name) != host.settings.name && *name != &*host.id.to_string() => {
+                refused(&format!("its token is for the node `{name}`; send it there"))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Claims {
+    fn encode(&self) -> Vec<u8> {
+        postcard::to_stdvec(self).expect("claims always encode into memory")
     }
 }
 
 impl TxnRef {
-    /// Authorizes one branch, for another task to start.
+    /// Authorizes one branch, for another task or node to start.
     pub fn add_branch(&self) -> Result<BranchToken, Error> {
-        let host = &self.0.host;
-        let branch = host.entropy.branch_id();
-        let mut core = self.0.core.lock();
-        self.0.check(&core)?;
-        if core.machine.branches().count() >= MAX_BRANCHES {
-            return Err(Error::Limit(format!(
-                "transaction {} has reached the limit of {MAX_BRANCHES} branches; batch the calls",
-                self.id()
-            )));
-        }
-        core.machine.branches_mut().authorize(branch);
-        let issuer = Peer { log: host.id, incarnation: host.incarnation };
-        Ok(BranchToken { txn: self.id(), branch, issuer })
+        self.authorize(None)
+    }
+
+    /// As [`Self::add_branch`], for only the node that has this
+    /// [name](crate::NodeBuilder::name) or log id.
+    pub fn add_branch_for(&self, node: &str) -> Result<BranchToken, Error> {
+        self.authorize(Some(Name::new(node)?))
     }
 
     /// Withdraws a token that this transaction issued, so that it can commit without the branch.
     /// `false` means that it is too late: the branch has started.
     pub fn revoke_branch(&self, token: &BranchToken) -> bool {
-        self.0.core.lock().machine.branches_mut().revoke(token.branch)
+        self.0.core.lock().machine.branches_mut().revoke(token.claims.branch)
+    }
+
+    fn authorize(&self, target: Option<Name>) -> Result<BranchToken, Error> {
+        let host = &self.0.host;
+        let branch = host.entropy.branch_id();
+        let mut core = self.0.core.lock();
+        self.0.admit_branch(&core)?;
+        core.machine.branches_mut().authorize(branch);
+        drop(core);
+        let (link, issuer) =
+            (host.link.get(), Peer { log: host.id, incarnation: host.incarnation });
+        let address = link.map(|link| link.address().into()).unwrap_or_default();
+        let claims = Claims { txn: self.id(), branch, issuer, address, target };
+        let proof = link.map(|link| link.prove(&claims.encode())).unwrap_or_default();
+        Ok(BranchToken { claims, proof })
+    }
+}
+
+impl fmt::Display for BranchToken {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let bytes = [&self.claims.encode()[..], &self.proof].concat();
+        write!(f, "{PREFIX}{}", URL_SAFE_NO_PAD.encode(bytes))
+    }
+}
+
+impl fmt::Debug for BranchToken {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("BranchToken").field("txn", &self.txn()).finish_non_exhaustive()
+    }
+}
+
+impl FromStr for BranchToken {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let parse = || {
+            let text = text.strip_prefix(PREFIX).filter(|_| text.len() <= Self::MAX_LEN)?;
+            let bytes = URL_SAFE_NO_PAD.decode(text).ok()?;
+            let (claims, proof) = postcard::take_from_bytes::<Claims>(&bytes).ok()?;
+            // One spelling for each token.
+            bytes.starts_with(&claims.encode()).then(|| Self { claims, proof: proof.into() })
+        };
+        let advice = "that is not a branch token of a version that this release reads; pass on \
+                      the whole text that `add_branch` gave, of at most 8000 bytes";
+        parse().ok_or_else(|| Error::Invalid(advice.into()))
+    }
+}
+
+impl From<BranchToken> for String {
+    fn from(token: BranchToken) -> Self {
+        token.to_string()
+    }
+}
+
+impl TryFrom<String> for BranchToken {
+    type Error = Error;
+
+    fn try_from(text: String) -> Result<Self, Error> {
+        text.parse()
     }
 }

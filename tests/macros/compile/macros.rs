@@ -1,4 +1,4 @@
-use dtm_core::{Participant, transactional};
+use txn::{Participant, transactional};
 
 #[transactional]
 fn not_async() {}

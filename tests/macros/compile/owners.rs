@@ -1,4 +1,4 @@
-use dtm_core::{Branch, TxnRef, Unsynced};
+use txn::{Branch, TxnRef, Unsynced};
 
 async fn ending_an_unsynchronized_branch(branch: Branch<Unsynced>) {
     branch.end().await;

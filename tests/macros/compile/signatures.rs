@@ -1,4 +1,4 @@
-use dtm_core::transactional;
+use txn::transactional;
 
 #[transactional]
 async fn cannot_report_an_abort() -> Result<(), std::fmt::Error> {
@@ -8,7 +8,7 @@ async fn cannot_report_an_abort() -> Result<(), std::fmt::Error> {
 struct Order;
 
 #[transactional(retries = 1)]
-async fn cannot_repeat_its_argument(_order: Order) -> anyhow::Result<()> {
+async fn cannot_repeat_its_argument(_order: Order) -> Result<(), txn::Error> {
     Ok(())
 }
 

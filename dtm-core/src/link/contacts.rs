@@ -1,0 +1,98 @@
+//! Where other nodes are.
+//!
+//! A superior that aborted has no record of its subordinates, yet they must reach it to learn that.
+//! So the log keeps every contact's address, and a node greets them all when it starts.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use futures::StreamExt;
+
+use super::{MAX_ADDRESS, Message, Response};
+use crate::driver::{Host, Who};
+use crate::log::{Peer, Record, Superior};
+use crate::protocol::Time;
+use crate::{BoxError, Error, LogId};
+
+/// Beyond these, the contact that has been silent longest, and that nothing waits for, is dropped.
+const MAX_CONTACTS: usize = 4_096;
+const GREETINGS_AT_ONCE: usize = 32;
+const LONGEST_PAUSE: Duration = Duration::from_secs(600);
+
+/// When each contact whose address is known to be durable was last heard.
+pub(crate) type Contacts = BTreeMap<LogId, Time>;
+
+impl Host {
+    pub(super) fn address_of(&self, log: LogId) -> Option<String> {
+        self.ledger.lock().addresses.get(&log).cloned()
+    }
+
+    /// Makes sure that the log has this address for `log`.
+    pub(super) async fn remember(&self, log: LogId, address: &str) -> Result<(), Error> {
+        if address.is_empty() || address.len() > MAX_ADDRESS {
+            return Err(Error::invalid("address", address, "keep it within 300 bytes"));
+        }
+        let same = self.ledger.lock().addresses.get(&log).is_some_and(|known| known == address);
+        if let Some(heard) = self.contacts.lock().get_mut(&log).filter(|_| same) {
+            *heard = self.now();
+            return Ok(());
+        }
+        self.contacts.lock().remove(&log);
+        self.make_room();
+        self.write((!same).then(|| Record::Address(log, address.into()))).await?;
+        self.contacts.lock().insert(log, self.now());
+        Ok(())
+    }
+
+    pub(super) async fn introduce(&self, address: &str) -> Result<Peer, BoxError> {
+        match self.send_to(address, self.incarnation, None, Message::Hello).await? {
+            Response::Here(peer) => Ok(self.remember(peer.log, address).await.map(|()| peer)?),
+            other => Err(other.into_error()),
+        }
+    }
+
+    pub(super) async fn greet_for_ever(&self) {
+        let everybody = || Vec::from_iter(self.ledger.lock().addresses.keys().copied());
+        let (mut left, mut pause) = (everybody(), self.settings.timing.heartbeat);
+        loop {
+            let missed = futures::stream::iter(left).map(|log| async move {
+                let reply =
+                    self.send(self.incarnation, Peer { log, incarnation: 0 }, Message::Hello);
+                (!matches!(reply.await, Ok(Response::Here(_)))).then_some(log)
+            });
+            left =
+                missed.buffered(GREETINGS_AT_ONCE).filter_map(std::future::ready).collect().await;
+            tokio::time::sleep(pause).await;
+            pause = (pause * 2).min(LONGEST_PAUSE);
+            if pause == LONGEST_PAUSE {
+                // A late message from this node's old address may have undone a greeting.
+                left = everybody();
+            }
+        }
+    }
+
+    fn make_room(&self) {
+        if self.ledger.lock().addresses.len() < MAX_CONTACTS {
+            return;
+        }
+        let mut needed = BTreeSet::new();
+        for txn in self.registry.all() {
+            if let Some(Superior::Node(peer)) = &txn.superior {
+                needed.insert(peer.log);
+            }
+            for slot in &txn.core.lock().slots {
+                if let Who::Node(peer) = slot.who {
+                    needed.insert(peer.log);
+                }
+            }
+        }
+        let known = Vec::from_iter(self.ledger.lock().addresses.keys().copied());
+        let mut contacts = self.contacts.lock();
+        let spare = known.into_iter().filter(|log| !needed.contains(log));
+        if let Some(log) = spare.min_by_key(|log| contacts.get(log).copied()) {
+            contacts.remove(&log);
+            drop(contacts);
+            drop(self.write(Some(Record::Address(log, String::new()))));
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! The messages between nodes.
+
+use std::time::Duration;
+
+use crate::log::Peer;
+use crate::protocol::{Answer, Ballot, Verdict};
+use crate::{AbortReason, BranchId, TxnId};
+
+/// A message, with who sends it and whom it is for.
+#[derive(Clone, Debug)]
+pub struct Envelope {
+    /// The sender's log, and the opening under which it has the transaction.
+    pub from: Peer,
+    /// Where the sender is now.
+    pub address: String,
+    /// Likewise for the receiver. A greeting may be for whoever is there.
+    pub to: Option<Peer>,
+    /// What it says.
+    pub message: Message,
+}
+
+/// A request.
+#[derive(Clone, Debug)]
+pub enum Message {
+    /// Only tells the sender's address.
+    Hello,
+    /// To a token's issuer: the sender wants to start the branch.
+    Start {
+        /// The transaction.
+        txn: TxnId,
+        /// The branch.
+        branch: BranchId,
+        /// Random, and the same in each repeat, so that a second use of the token shows.
+        claim: u64,
+    },
+    /// To the superior: prepare nobody until this synchronized branch is released.
+    Hold {
+        /// The transaction.
+        txn: TxnId,
+        /// The branch.
+        branch: BranchId,
+        /// How many nodes have passed it on.
+        hops: u32,
+    },
+    /// To the superior: a sign of life, news, and a question about the outcome.
+    Ask {
+        /// The transaction.
+        txn: TxnId,
+        /// A branch that the superior must know, or else it has lost the transaction since.
+        witness: Option<BranchId>,
+        /// The synchronized branches that have ended.
+        released: Vec<BranchId>,
+        /// Why the sender aborted, if it has.
+        aborted: Option<AbortReason>,
+    },
+    /// To a node that started branches: vote.
+    Prepare {
+        /// The transaction.
+        txn: TxnId,
+        /// The branches that it started on this edge.
+        branches: Vec<BranchId>,
+    },
+    /// To a node that started branches: the outcome.
+    Finish {
+        /// The transaction.
+        txn: TxnId,
+        /// The outcome.
+        verdict: Verdict,
+        /// Why, if it aborted.
+        reason: Option<AbortReason>,
+    },
+}
+
+/// A reply.
+#[derive(Clone, Debug)]
+pub enum Response {
+    /// To `Hello`: who is here.
+    Here(Peer),
+    /// To `Start`.
+    Started(Grant),
+    /// To `Ask`.
+    Answer(Answer, Option<AbortReason>),
+    /// To `Prepare`.
+    Ballot(Ballot, Option<AbortReason>),
+    /// To `Hold` and `Finish`.
+    Done,
+    /// To `Finish`: done, but stores there contradict the outcome.
+    Damaged(String),
+    /// It is under way, and waits for this. Ask again.
+    Pending(String),
+    /// The transaction has aborted.
+    Aborted(AbortReason),
+    /// Nothing was done, for this reason.
+    Refused(String),
+}
+
+/// What a branch inherits.
+#[derive(Clone, Debug)]
+pub struct Grant {
+    /// The time until the deadline, so that clocks need not agree.
+    pub time_left: Option<Duration>,
+    /// The class.
+    pub class: Option<String>,
+    /// The W3C `traceparent`, if the application gave one.
+    pub trace_parent: Option<String>,
+    /// The branch's distance from the root.
+    pub depth: u32,
+}

@@ -1,0 +1,206 @@
+//! The requests that a node makes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Envelope, Grant, Link, MAX_DEPTH, Message, Response};
+use crate::driver::{Core, Host, Input, Origin, Transaction};
+use crate::log::{Peer, Superior};
+use crate::protocol::{Answer, Ballot, Call, Event, Reply};
+use crate::rm::erased::Response as Replied;
+use crate::txn::Claims;
+use crate::{AbortKind, AbortReason, BoxError, BranchId, Error, TxnBuilder};
+
+const PAUSE: Duration = Duration::from_millis(100);
+const NO_LINK: &str = "this node has no link to other nodes; start one with `dtm_net::Link`";
+
+impl Host {
+    /// Asks a token's issuer for the branch, and finds or begins the transaction here.
+    pub(crate) async fn join_remote(
+        self: &Arc<Self>,
+        claims: &Claims,
+    ) -> Result<Arc<Transaction>, Error> {
+        let Claims { txn, branch, issuer, ref address, .. } = *claims;
+        match self.registry.get(txn) {
+            Some(here) => here.check(&here.core.lock())?,
+            None => self.admit()?,
+        }
+        let start = Message::Start { txn, branch, claim: self.entropy.number() };
+        let send = || self.send_to(address, self.incarnation, Some(issuer), start.clone());
+        let Grant { time_left, class, trace_parent, depth } = match self.insist(send).await {
+            Ok(Response::Started(grant)) => grant,
+            other => return Err(refusal(other, issuer)),
+        };
+        self.remember(issuer.log, address).await?;
+        let origin = Origin {
+            superior: Some(Superior::Node(issuer)),
+            witness: Some(branch),
+            depth,
+            timeout: time_left,
+            class: class.filter(|class| class.len() <= TxnBuilder::MAX_CLASS).map(Into::into),
+            trace_parent: trace_parent.filter(|it| crate::txn::is_trace_parent(it)).map(Into::into),
+        };
+        Ok(Transaction::begin(self, txn, origin).unwrap_or_else(|existing| existing))
+    }
+
+    pub(crate) fn link(&self) -> Result<&dyn Link, Error> {
+        self.link.get().map(|link| &**link).ok_or_else(|| Error::Refused(NO_LINK.into()))
+    }
+
+    pub(super) async fn send(
+        &self,
+        incarnation: u64,
+        to: Peer,
+        message: Message,
+    ) -> Result<Response, BoxError> {
+        let address = self.address_of(to.log).ok_or("its address is not known")?;
+        self.send_to(&address, incarnation, Some(to), message).await
+    }
+
+    pub(super) async fn send_to(
+        &self,
+        address: &str,
+        incarnation: u64,
+        to: Option<Peer>,
+        message: Message,
+    ) -> Result<Response, BoxError> {
+        let (link, from) = (self.link()?, Peer { log: self.id, incarnation });
+        let mail = Envelope { from, address: link.address().into(), to, message };
+        // Half of what another node takes for silence, so that one lost message aborts nothing.
+        let limit = self.settings.timing.silence / 2;
+        match self.unless_halted(tokio::time::timeout(limit, link.send(address, mail))).await {
+            Some(Ok(reply)) => reply.map_err(|error| format!("{address}: {error}").into()),
+            Some(Err(_)) => Err(format!("{address} gave no answer within {limit:?}").into()),
+            None => Err(Error::ShutDown.into()),
+        }
+    }
+
+    /// Repeats a request while it is pending, or until it has failed for as long as a silence.
+    async fn insist<F>(&self, send: impl Fn() -> F) -> Result<Response, BoxError>
+    where
+        F: Future<Output = Result<Response, BoxError>>,
+    {
+        let mut heard = self.now();
+        loop {
+            match send().await {
+                Ok(Response::Pending(_)) => heard = self.now(),
+                Err(_) if self.now() < heard + self.settings.timing.silence => {}
+                reply => return reply,
+            }
+            tokio::time::sleep(PAUSE).await;
+        }
+    }
+}
+
+impl Transaction {
+    /// Has every node from here to the root wait for a synchronized branch.
+    pub(crate) async fn hold_above(&self, branch: BranchId, hops: u32) -> Result<(), Error> {
+        let Some(Superior::Node(superior)) = self.superior else { return Ok(()) };
+        if hops > MAX_DEPTH {
+            return Err(Error::Ended(self.id));
+        }
+        let hold = Message::Hold { txn: self.id, branch, hops };
+        let send = || self.host.send(self.incarnation, superior, hold.clone());
+        match self.host.insist(send).await {
+            Ok(Response::Done) => Ok(()),
+            other => Err(refusal(other, superior)),
+        }
+    }
+
+    pub(crate) fn call_node(
+        self: &Arc<Self>,
+        core: &Core,
+        party: usize,
+        peer: Peer,
+        call: Call,
+    ) -> impl Future<Output = Replied> + use<> {
+        let message = match call {
+            Call::Finish(verdict) => {
+                Message::Finish { txn: self.id, verdict, reason: core.reason.clone() }
+            }
+            _ => {
+                let branches = core.machine.branches().started_by(party).collect();
+                Message::Prepare { txn: self.id, branches }
+            }
+        };
+        let txn = self.clone();
+        async move {
+            let send = || txn.host.send(txn.incarnation, peer, message.clone());
+            match call {
+                _ if txn.host.link.get().is_none() => Replied::with_error(Reply::Parked, NO_LINK),
+                Call::Finish(_) => acknowledgement(send().await),
+                _ => vote(txn.host.insist(send).await, peer),
+            }
+        }
+    }
+
+    pub(crate) fn ask(self: &Arc<Self>, core: &Core) -> impl Future<Output = Input> + use<> {
+        let message = Message::Ask {
+            txn: self.id,
+            witness: self.witness.filter(|_| core.machine.takes_work()),
+            released: core.machine.branches().released().collect(),
+            aborted: core.reason.clone().filter(|_| core.machine.owes_notice()),
+        };
+        let txn = self.clone();
+        async move {
+            let reply = match txn.superior {
+                Some(Superior::Node(to)) => txn.host.send(txn.incarnation, to, message).await,
+                _ => Err("its superior is not a node".into()),
+            };
+            match reply {
+                Ok(Response::Answer(answer, reason)) => {
+                    Input { reason, ..Event::Answered(answer).into() }
+                }
+                other => {
+                    let error = Some(failure(other).to_string());
+                    Input { error, ..Event::Answered(Answer::Unreachable).into() }
+                }
+            }
+        }
+    }
+}
+
+impl Response {
+    pub(super) fn into_error(self) -> BoxError {
+        match self {
+            Self::Refused(why) | Self::Pending(why) | Self::Damaged(why) => why.into(),
+            Self::Aborted(reason) => reason.into(),
+            _ => "its reply does not fit the request".into(),
+        }
+    }
+}
+
+fn vote(reply: Result<Response, BoxError>, peer: Peer) -> Replied {
+    match reply {
+        Ok(Response::Ballot(Ballot::Prepared, _)) => Reply::Prepared.into(),
+        Ok(Response::Ballot(Ballot::Listening, _)) => Reply::Listening.into(),
+        Ok(Response::Ballot(Ballot::ReadOnly, _)) => Reply::ReadOnly.into(),
+        Ok(Response::Ballot(Ballot::Veto, reason)) => {
+            Replied::veto(reason.unwrap_or(AbortKind::Vetoed.into()))
+        }
+        other => {
+            let why = format!("node {} did not vote: {}", peer.log, failure(other));
+            Replied::veto(AbortReason::because(AbortKind::CommFail, why))
+        }
+    }
+}
+
+fn acknowledgement(reply: Result<Response, BoxError>) -> Replied {
+    match reply {
+        Ok(Response::Done) => Reply::Forget.into(),
+        Ok(Response::Damaged(detail)) => Replied::with_error(Reply::Damaged, detail),
+        other => Replied::failed(failure(other)),
+    }
+}
+
+fn failure(reply: Result<Response, BoxError>) -> BoxError {
+    reply.map_or_else(|error| error, Response::into_error)
+}
+
+fn refusal(reply: Result<Response, BoxError>, peer: Peer) -> Error {
+    match reply {
+        Ok(Response::Aborted(reason)) => reason.into(),
+        Ok(other) => Error::Refused(other.into_error().to_string()),
+        Err(source) => Error::Unreachable { node: peer.log, source },
+    }
+}

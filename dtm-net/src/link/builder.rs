@@ -1,0 +1,144 @@
+//! A link's settings, and starting it.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dtm_core::Node;
+use dtm_core::internal::link::{Endpoint, MAX_ADDRESS};
+use http::Uri;
+use tokio::net::TcpListener;
+use tonic::transport::server::TcpIncoming;
+
+use super::client::Client;
+use super::trust::Trust;
+use super::{Link, Tls, server};
+use crate::Error;
+
+/// Settings for a [`Link`]. Beyond loopback it needs a [secret](Self::secret) or [TLS](Self::tls).
+#[derive(Clone, Default)]
+#[must_use = "call `listen` or `mount` to start the link"]
+pub struct LinkBuilder {
+    secret: Option<Vec<u8>>,
+    also: Vec<Vec<u8>>,
+    tls: Option<Tls>,
+    advertised: Option<String>,
+    plaintext: bool,
+}
+
+impl LinkBuilder {
+    /// The secret that all nodes share, which should be 32 random bytes or more.
+    /// It signs tokens and frames, and is itself never sent.
+    pub fn secret(mut self, secret: impl AsRef<[u8]>) -> Self {
+        self.secret = Some(secret.as_ref().into());
+        self
+    }
+
+    /// Accepts another secret too, during a rotation. See [`Link::set_secrets`].
+    pub fn also_accept(mut self, secret: impl AsRef<[u8]>) -> Self {
+        self.also.push(secret.as_ref().into());
+        self
+    }
+
+    /// Encrypts the link, and talks only to nodes whose certificates the same CA signed.
+    pub fn tls(mut self, tls: Tls) -> Self {
+        self.tls = Some(tls);
+        self
+    }
+
+    /// The address that other nodes use, as `HOST:PORT` or a URL. It must reach this very process
+    /// and not a load balancer. The default is the address that is listened on.
+    pub fn advertise(mut self, address: impl Into<String>) -> Self {
+        self.advertised = Some(address.into());
+        self
+    }
+
+    /// Lets frames that are signed with the secret travel unencrypted beyond loopback.
+    /// Whoever can read that network sees ids, classes and errors, and can try to guess the secret.
+    pub fn allow_plaintext(mut self) -> Self {
+        self.plaintext = true;
+        self
+    }
+
+    /// Starts the link on a port of its own. Port 0 takes a free one.
+    pub async fn listen(mut self, node: &Node, address: impl ToString) -> Result<Link, Error> {
+        let address = address.to_string();
+        let failed = |source| Error::Listen { address: address.clone(), source };
+        let wanted: Vec<_> = tokio::net::lookup_host(&address).await.map_err(failed)?.collect();
+        let open = wanted.iter().any(|wanted| !wanted.ip().is_loopback());
+        let refused = |why: &str| Err(Error::Settings(format!("a link on {address} {why}")));
+        if open && self.secret.is_none() && self.tls.is_none() {
+            return refused("is open to other machines; give it a secret or TLS");
+        }
+        if self.advertised.is_none() && wanted.iter().any(|wanted| wanted.ip().is_unspecified()) {
+            return refused("does not tell other nodes where it is; `advertise` an address");
+        }
+        let listener = TcpListener::bind(&wanted[..]).await.map_err(failed)?;
+        let bound = listener.local_addr().map_err(failed)?.to_string();
+        let advertised = self.advertised.take().unwrap_or(bound);
+
+        let mut server = tonic::transport::Server::builder()
+            .timeout(Duration::from_secs(10))
+            .http2_keepalive_interval(Some(Duration::from_secs(30)));
+        if let Some(tls) = &self.tls {
+            server = server.tls_config(tls.server()).map_err(super::tls::unusable)?;
+        }
+        let link = self.attach(node, &advertised)?;
+        let (router, endpoint) =
+            (server.add_service(server::service(&link)), link.endpoint.clone());
+        let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
+        tokio::spawn(async move {
+            if let Err(error) =
+                router.serve_with_incoming_shutdown(incoming, endpoint.halted()).await
+            {
+                tracing::error!(%error, "the link stopped listening");
+            }
+        });
+        Ok(link)
+    }
+
+    /// Starts the link inside the service's own server, which must speak HTTP/2.
+    ///
+    /// Merge the router into the service's, at the root. The link needs an
+    /// [advertised](Self::advertise) address, and a secret, since it cannot see who connects.
+    pub fn mount(mut self, node: &Node) -> Result<(Link, axum::Router), Error> {
+        let (Some(_), Some(advertised)) = (&self.secret, self.advertised.take()) else {
+            let why = "a mounted link needs a `secret`, and an address to `advertise`";
+            return Err(Error::Settings(why.into()));
+        };
+        let link = self.attach(node, &advertised)?;
+        let router = axum::Router::new().route_service(server::PATH, server::service(&link));
+        Ok((link, router))
+    }
+
+    fn attach(self, node: &Node, advertised: &str) -> Result<Link, Error> {
+        let address = url(advertised, self.tls.is_some())?;
+        let trust = Trust::new(self.tls, self.plaintext);
+        match &self.secret {
+            Some(secret) => trust.set_secrets([secret].into_iter().chain(&self.also))?,
+            None if self.also.is_empty() => {}
+            None => return Err(Error::Settings("`also_accept` needs a `secret` too".into())),
+        }
+        let client = Arc::new(Client::new(address, trust));
+        Ok(Link { endpoint: Endpoint::attach(node, client.clone())?, client })
+    }
+}
+
+impl fmt::Debug for LinkBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("LinkBuilder").field("advertised", &self.advertised).finish_non_exhaustive()
+    }
+}
+
+/// An address as nodes pass it on: a scheme, a host and a port.
+pub(super) fn url(address: &str, tls: bool) -> Result<String, Error> {
+    let parse = || {
+        let uri: Uri = address.parse().ok()?;
+        let scheme = uri.scheme_str().unwrap_or(if tls { "https" } else { "http" });
+        let url = format!("{scheme}://{}", uri.authority()?);
+        let plain = uri.path().len() <= 1 && !url.contains('@') && url.len() <= MAX_ADDRESS;
+        (plain && matches!(scheme, "http" | "https")).then_some(url)
+    };
+    let form = "a link's address is HOST:PORT or an http or https URL with no path or password";
+    parse().ok_or_else(|| Error::Settings(form.into()))
+}

@@ -1,0 +1,177 @@
+//! The node's messages as protocol buffers, and back. What is malformed decodes to `None`.
+
+use std::error::Error as _;
+use std::time::Duration;
+
+use dtm_core::internal::link::{Envelope, Grant, Message, Response};
+use dtm_core::internal::log::Peer;
+use dtm_core::internal::protocol::{Answer, Ballot, Verdict};
+use dtm_core::{AbortKind, AbortReason, BranchId, LogId, TxnId};
+use prost::Message as _;
+use proto::envelope::Message as Sent;
+use proto::response::Response as Replied;
+use proto::{Empty, Word};
+
+/// The generated types.
+#[allow(missing_docs)]
+pub mod proto {
+    tonic::include_proto!("dtm.link.v1");
+}
+
+/// The most characters of an error that travel.
+const MAX_TEXT: usize = 2_000;
+
+const VERDICTS: [(Verdict, Word); 3] =
+    [(Verdict::Commit, Word::Commit), (Verdict::Abort, Word::Abort), (Verdict::Lost, Word::Lost)];
+const ANSWERS: [(Answer, Word); 5] = [
+    (Answer::Known(Verdict::Commit), Word::Commit),
+    (Answer::Known(Verdict::Abort), Word::Abort),
+    (Answer::Known(Verdict::Lost), Word::Lost),
+    (Answer::Pending, Word::Pending),
+    (Answer::NoRecord, Word::NoRecord),
+];
+const BALLOTS: [(Ballot, Word); 4] = [
+    (Ballot::Prepared, Word::Prepared),
+    (Ballot::Listening, Word::Listening),
+    (Ballot::ReadOnly, Word::ReadOnly),
+    (Ballot::Veto, Word::Veto),
+];
+
+pub(super) fn encode_request(mail: Envelope) -> Vec<u8> {
+    let id = |branch: BranchId| branch.to_bytes().to_vec();
+    let ids = |branches: Vec<BranchId>| branches.into_iter().map(id).collect();
+    let (txn, message) = match mail.message {
+        Message::Hello => (None, Sent::Hello(Empty {})),
+        Message::Start { txn, branch, claim } => {
+            (Some(txn), Sent::Start(proto::Start { branch: id(branch), claim }))
+        }
+        Message::Hold { txn, branch, hops } => {
+            (Some(txn), Sent::Hold(proto::Hold { branch: id(branch), hops }))
+        }
+        Message::Ask { txn, witness, released, aborted } => {
+            let (witness, aborted) = (witness.map(id), aborted.map(encode_reason));
+            (Some(txn), Sent::Ask(proto::Ask { witness, released: ids(released), aborted }))
+        }
+        Message::Prepare { txn, branches } => {
+            (Some(txn), Sent::Prepare(proto::Prepare { branches: ids(branches) }))
+        }
+        Message::Finish { txn, verdict, reason } => {
+            let (verdict, reason) = (word(&VERDICTS, verdict), reason.map(encode_reason));
+            (Some(txn), Sent::Finish(proto::Finish { verdict, reason }))
+        }
+    };
+    let envelope = proto::Envelope {
+        from: Some(encode_peer(mail.from)),
+        address: mail.address,
+        to: mail.to.map(encode_peer),
+        txn: txn.map(|txn| txn.to_bytes().into()).unwrap_or_default(),
+        message: Some(message),
+    };
+    envelope.encode_to_vec()
+}
+
+pub(super) fn decode_request(bytes: &[u8]) -> Option<Envelope> {
+    let proto::Envelope { from, address, to, txn, message } =
+        proto::Envelope::decode(bytes).ok()?;
+    let id = |bytes: Vec<u8>| bytes.try_into().ok().map(BranchId::from_bytes);
+    let ids = |all: Vec<Vec<u8>>| all.into_iter().map(id).collect::<Option<_>>();
+    let txn = txn.try_into().ok().map(TxnId::from_bytes);
+    let to = to.and_then(decode_peer);
+    let message = match message? {
+        Sent::Hello(_) => Message::Hello,
+        _ if to.is_none() => return None,
+        Sent::Start(it) => Message::Start { txn: txn?, branch: id(it.branch)?, claim: it.claim },
+        Sent::Hold(it) => Message::Hold { txn: txn?, branch: id(it.branch)?, hops: it.hops },
+        Sent::Ask(it) => Message::Ask {
+            txn: txn?,
+            witness: it.witness.map_or(Some(None), |witness| id(witness).map(Some))?,
+            released: ids(it.released)?,
+            aborted: it.aborted.map(decode_reason),
+        },
+        Sent::Prepare(it) => Message::Prepare { txn: txn?, branches: ids(it.branches)? },
+        Sent::Finish(it) => Message::Finish {
+            txn: txn?,
+            verdict: meaning(&VERDICTS, it.verdict)?,
+            reason: it.reason.map(decode_reason),
+        },
+    };
+    Some(Envelope { from: decode_peer(from?)?, address, to, message })
+}
+
+pub(super) fn encode_reply(response: Response) -> Vec<u8> {
+    let (response, reason) = match response {
+        Response::Here(peer) => (Replied::Here(encode_peer(peer)), None),
+        Response::Started(Grant { time_left, class, trace_parent, depth }) => {
+            let micros_left = time_left.map(|left| left.as_micros() as u64);
+            (Replied::Started(proto::Grant { micros_left, class, trace_parent, depth }), None)
+        }
+        Response::Answer(answer, reason) => (Replied::Answer(word(&ANSWERS, answer)), reason),
+        Response::Ballot(ballot, reason) => (Replied::Ballot(word(&BALLOTS, ballot)), reason),
+        Response::Done => (Replied::Done(Empty {}), None),
+        Response::Damaged(text) => (Replied::Damaged(clip(text)), None),
+        Response::Pending(text) => (Replied::Pending(clip(text)), None),
+        Response::Aborted(reason) => (Replied::Aborted(Empty {}), Some(reason)),
+        Response::Refused(text) => (Replied::Refused(clip(text)), None),
+    };
+    proto::Response { response: Some(response), reason: reason.map(encode_reason) }.encode_to_vec()
+}
+
+pub(super) fn decode_reply(bytes: &[u8]) -> Option<Response> {
+    let proto::Response { response, reason } = proto::Response::decode(bytes).ok()?;
+    let reason = reason.map(decode_reason);
+    Some(match response? {
+        Replied::Here(peer) => Response::Here(decode_peer(peer)?),
+        Replied::Started(proto::Grant { micros_left, class, trace_parent, depth }) => {
+            let time_left = micros_left.map(Duration::from_micros);
+            Response::Started(Grant { time_left, class, trace_parent, depth })
+        }
+        Replied::Answer(word) => Response::Answer(meaning(&ANSWERS, word)?, reason),
+        Replied::Ballot(word) => Response::Ballot(meaning(&BALLOTS, word)?, reason),
+        Replied::Done(_) => Response::Done,
+        Replied::Damaged(text) => Response::Damaged(clip(text)),
+        Replied::Pending(text) => Response::Pending(clip(text)),
+        Replied::Aborted(_) => Response::Aborted(reason?),
+        Replied::Refused(text) => Response::Refused(clip(text)),
+    })
+}
+
+fn encode_peer(peer: Peer) -> proto::Peer {
+    proto::Peer { log: peer.log.to_bytes().into(), incarnation: peer.incarnation }
+}
+
+fn decode_peer(peer: proto::Peer) -> Option<Peer> {
+    Some(Peer { log: LogId::from_bytes(peer.log.try_into().ok()?), incarnation: peer.incarnation })
+}
+
+fn encode_reason(reason: AbortReason) -> proto::Reason {
+    proto::Reason {
+        kind: reason.kind().as_str().into(),
+        retryable: reason.is_retryable(),
+        participant: reason.participant().map(Into::into),
+        detail: reason.source().map(|source| clip(source.to_string())),
+    }
+}
+
+fn decode_reason(sent: proto::Reason) -> AbortReason {
+    let kind = AbortKind::ALL.iter().find(|kind| kind.as_str() == sent.kind);
+    let mut reason = AbortReason::new(*kind.unwrap_or(&AbortKind::Unknown));
+    if let Some(participant) = sent.participant.and_then(|name| name.parse().ok()) {
+        reason = reason.with_participant(participant);
+    }
+    if let Some(detail) = sent.detail {
+        reason = reason.with_source(clip(detail));
+    }
+    reason.with_retryable(sent.retryable)
+}
+
+fn word<T: PartialEq>(table: &[(T, Word)], meaning: T) -> i32 {
+    table.iter().find(|(known, _)| *known == meaning).map_or(Word::Unspecified, |it| it.1).into()
+}
+
+fn meaning<T: Copy>(table: &[(T, Word)], word: i32) -> Option<T> {
+    table.iter().find(|(_, known)| i32::from(*known) == word).map(|it| it.0)
+}
+
+fn clip(text: String) -> String {
+    text.chars().take(MAX_TEXT).collect()
+}

@@ -1,0 +1,47 @@
+//! Waiting for unfinished work.
+
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use dtm_core::Node;
+
+use crate::serve::Remote;
+
+/// Waits until the log, its stores and the service hold nothing unfinished of this log's.
+pub async fn settle(node: &Node, service: Option<&Remote>, limit: Duration) -> Result<()> {
+    let mut cause = String::from("a store does not answer");
+    let wait = async {
+        loop {
+            let causes = unfinished(node, service).await?;
+            if causes.is_empty() {
+                return anyhow::Ok(());
+            }
+            cause = causes.join("; ");
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    };
+    let Ok(finished) = tokio::time::timeout(limit, wait).await else {
+        bail!("work is unfinished: {cause}; run `bank recover` later");
+    };
+    match node.damage().first() {
+        Some(damage) => bail!("transaction {} is damaged: {}", damage.txn, damage.detail),
+        None => finished,
+    }
+}
+
+async fn unfinished(node: &Node, service: Option<&Remote>) -> Result<Vec<String>> {
+    // In this order: what a transaction leaves behind as it finishes, the pass then finds.
+    let mut causes: Vec<_> = node.unfinished().iter().take(3).map(ToString::to_string).collect();
+    for report in node.recover().await {
+        if let Some(xid) = report.unknown.first() {
+            bail!("the log is an older copy and cannot judge {xid}; resolve it by hand");
+        }
+        causes.extend(report.error.map(|error| format!("`{}`: {error}", report.manager)));
+    }
+    if let Some(service) = service {
+        // A service that missed an abort learns of it only by asking, so this node must stay.
+        let waiting = service.unfinished(node).await.unwrap_or_else(|error| format!("{error:#}"));
+        causes.extend((!waiting.is_empty()).then(|| format!("the service: {waiting}")));
+    }
+    Ok(causes)
+}
