@@ -5,7 +5,7 @@ use dtm_tests::proxy::Proxy;
 use dtm_tests::rig::Database;
 use dtm_tests::server::Server;
 
-use crate::bank::{Bank, output};
+use crate::bank::{Bank, Running, output, succeed};
 
 #[tokio::test]
 async fn thirty_kills_across_postgres_and_mariadb_split_nothing() {
@@ -69,4 +69,28 @@ async fn recover_names_a_store_that_is_down_and_check_sees_a_disagreement() {
     let recover = output(bank.command("recover")).await;
     assert!(!check.status.success() && !recover.status.success());
     assert_says!(String::from_utf8_lossy(&recover.stderr), "store `to`");
+}
+
+#[tokio::test]
+async fn two_nodes_on_the_same_stores_keep_apart_when_a_clock_is_set_back() {
+    let bank = Bank::init("postgres", "mariadb").await;
+    let (from, to, folder) = (bank.from.clone(), bank.to.clone(), tempfile::tempdir().unwrap());
+    let flags = vec![format!("--log={}", folder.path().join("log").display())];
+    let other = Bank { folder, from, to, flags };
+    let steady = bank.run(600);
+    for _ in 0..4 {
+        // Each run starts again at the same moment of the past.
+        let mut run = other.run_command(600);
+        run.env("LD_PRELOAD", "/usr/$LIB/faketime/libfaketime.so.1");
+        run.envs([("FAKETIME", "@2020-01-01 00:00:00"), ("FAKETIME_DONT_FAKE_MONOTONIC", "1")]);
+        let _running = Running(run.spawn().unwrap());
+        other.progress().await;
+    }
+    succeed(other.command("recover")).await;
+    steady.signal("INT");
+    assert!(steady.exit().await);
+    other.verify().await;
+    bank.verify().await;
+    assert!(other.printed("commit").iter().all(|id| id.starts_with("016f")), "the clock is real");
+    assert!(bank.printed("abort").is_empty() && other.printed("abort").is_empty());
 }

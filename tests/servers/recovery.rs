@@ -126,3 +126,25 @@ async fn a_branch_rolled_back_by_hand_is_damage_that_names_the_store() {
         assert_eq!(rig.node.damage().first().expect(kind).participant.unwrap(), "b");
     }
 }
+
+#[tokio::test]
+async fn a_full_disk_aborts_new_work_and_loses_none() {
+    let mut rig = Rig::with("mariadb", Node::builder().log_space(0), 2).await;
+    // Every write to this device fails as on a full disk, and the log's next file is put on it.
+    std::os::unix::fs::symlink("/dev/full", rig.folder.path().join("dtm.log.new")).unwrap();
+    let mut committed = 0;
+    let error = loop {
+        let txn = rig.node.begin().await.unwrap();
+        rig.insert(&txn, committed).await.unwrap();
+        match txn.commit().await {
+            Ok(()) => committed += 1,
+            Err(error) => break error,
+        }
+    };
+    assert_says!(error, "aborted", "No space left on device", rig.folder.path().display());
+    rig.node.shutdown().await;
+    rig.node = Node::open(rig.folder.path()).await.unwrap();
+    rig.a.store = Store::declare(&rig.node, "a", &rig.a.url, 1).await.unwrap();
+    rig.b.store = Store::declare(&rig.node, "b", &rig.b.url, 1).await.unwrap();
+    assert_eq!(rig.settle().await.len(), committed);
+}

@@ -20,4 +20,4 @@ pub use format::{Contents, decode};
 pub use ledger::Ledger;
 pub use queue::{Batch, Queue};
 pub use record::{DamageRecord, Entry, Member, Peer, Record, Superior};
-pub use thread::spawn_writer;
+pub use thread::{spawn_writer, write_batch};

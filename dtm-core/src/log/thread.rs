@@ -32,18 +32,22 @@ fn write<D: Disk>(log: &mut FileLog<D>, queue: &Queue) {
     loop {
         let idle = !wait(queue, &waker);
         let open = queue.take(&mut batch);
-        let mut result = Ok(());
-        if !batch.records.is_empty() {
-            result = log.append(&mut batch.records);
-        }
-        let mut healthy = queue.complete(&mut batch, result);
-        if healthy && (idle || !open) && !log.is_sealed() {
-            healthy = queue.complete(&mut batch, log.append(&mut Vec::new()));
-        }
-        if !healthy || !open {
+        if !write_batch(log, queue, &mut batch, idle || !open) || !open {
             return;
         }
     }
+}
+
+/// Writes a batch that was taken from `queue`, and then perhaps a seal. False if the log failed.
+pub fn write_batch<D: Disk>(
+    log: &mut FileLog<D>,
+    queue: &Queue,
+    batch: &mut Batch,
+    seal: bool,
+) -> bool {
+    let result = if batch.records.is_empty() { Ok(()) } else { log.append(&mut batch.records) };
+    queue.complete(batch, result)
+        && (!seal || log.is_sealed() || queue.complete(batch, log.append(&mut Vec::new())))
 }
 
 /// False if the queue stayed idle.

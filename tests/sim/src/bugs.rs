@@ -1,0 +1,118 @@
+//! Bugs that the simulator must catch, to show that it can.
+//!
+//! They are planted in a copy of the project, each behind a test of the variable `DTM_BUG`, so that
+//! one build serves them all.
+
+use std::fs;
+use std::path::Path;
+
+/// A name, a file of `dtm-core`, its text, and what replaces that. `BUG` is true when it is chosen.
+const BUGS: &[[&str; 4]] = &[
+    [
+        "no-sync-before-the-vote",
+        "protocol/voting.rs",
+        "if needs_record {",
+        "if needs_record && BUG { self.logged = true; \
+         out.push(Action::Note(Write::Entry(Standing::Prepared))); self.prepared(now); } \
+         else if needs_record {",
+    ],
+    [
+        "no-sync-before-commit",
+        "protocol/voting.rs",
+        "if self.parties.iter().any(Party::is_durable) {",
+        "if BUG { self.logged = true; out.push(Action::Note(Write::Entry(Standing::Committed))); \
+         self.decide(now, Verdict::Commit, Cause::Given); } \
+         else if self.parties.iter().any(Party::is_durable) {",
+    ],
+    [
+        "acknowledging-early",
+        "protocol/delivery.rs",
+        "if self.logged && acknowledges {",
+        "if self.logged && acknowledges && !BUG {",
+    ],
+    [
+        "presuming-abort-for-another-log",
+        "driver/recovery.rs",
+        "Err(_) => report.strangers.push(id),",
+        "Err(_) => report.strangers.push(id), \
+         Ok(xid) if BUG && self.is_gone(xid.txn) => drop(orphans.insert(xid)),",
+    ],
+    [
+        "recovering-a-live-transaction",
+        "driver/host.rs",
+        "self.registry.get(id).is_none() &&",
+        "(BUG || self.registry.get(id).is_none()) &&",
+    ],
+    [
+        "dropping-a-decision-in-compaction",
+        "log/ledger.rs",
+        "self.entries().into_iter().map(Record::Entry)",
+        "self.entries().into_iter().skip(usize::from(BUG)).map(Record::Entry)",
+    ],
+    [
+        "installing-an-unsynced-log",
+        "log/file.rs",
+        "self.disk.sync()?;",
+        "if !BUG { self.disk.sync()?; }",
+    ],
+    [
+        "aborting-after-a-failed-sync",
+        "log/file.rs",
+        "self.unwritten(Durability::Unknown, error)",
+        "self.unwritten(if BUG { Durability::Refused } else { Durability::Unknown }, error)",
+    ],
+    [
+        "timing-out-after-the-vote",
+        "protocol/input.rs",
+        "self.abort(now, Cause::Timeout);",
+        "if BUG && self.stage == Stage::Prepared { self.stage = Stage::Preparing; } \
+         self.abort(now, Cause::Timeout);",
+    ],
+    [
+        "taking-silence-for-an-abort",
+        "protocol/superior.rs",
+        "Answer::Unreachable => {}",
+        "Answer::Unreachable => if BUG { self.told(now, Verdict::Abort, Cause::Given) }",
+    ],
+    [
+        "voting-read-only-for-an-unknown-transaction",
+        "link/receive.rs",
+        "None => Response::Ballot(Ballot::Veto,",
+        "None => Response::Ballot(if BUG { Ballot::ReadOnly } else { Ballot::Veto },",
+    ],
+    [
+        "ignoring-the-branches-of-a-prepare",
+        "link/receive.rs",
+        "if !known(&self.core.lock()) {",
+        "if !BUG && !known(&self.core.lock()) {",
+    ],
+    [
+        "preparing-under-a-remote-branch",
+        "txn/branch.rs",
+        "if K::SYNCED && branch.0.superior.is_some() {",
+        "if !BUG && K::SYNCED && branch.0.superior.is_some() {",
+    ],
+    [
+        "removing-a-mark-before-its-end-record",
+        "driver/recovery.rs",
+        "self.write(None).await?;",
+        "if !BUG { self.write(None).await?; }",
+    ],
+    [
+        "giving-up-on-a-commit",
+        "protocol/input.rs",
+        "(_, Kind::Remote) if !committing => true,",
+        "(_, Kind::Remote) if !committing || BUG => true,",
+    ],
+];
+
+pub fn plant(project: &Path) {
+    for [name, file, old, new] in BUGS {
+        let path = project.join("dtm-core/src").join(file);
+        let text = fs::read_to_string(&path).unwrap();
+        assert_eq!(text.matches(old).count(), 1, "{name} no longer fits {file}");
+        let chosen = format!("std::env::var(\"DTM_BUG\").is_ok_and(|bug| bug == {name:?})");
+        fs::write(path, text.replace(old, &new.replace("BUG", &chosen))).unwrap();
+        println!("{name}");
+    }
+}

@@ -1,0 +1,147 @@
+//! A node's process, from opening its log until it crashes, and the loop that restarts it.
+
+use std::fmt;
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::Poll;
+use std::time::Duration;
+
+use dtm_core::internal::link::Endpoint;
+use dtm_core::internal::log::{Batch, FileLog, Queue, Record, write_batch};
+use dtm_core::internal::{self, Entropy};
+use dtm_core::rm::Declared;
+use dtm_core::{BoxError, LogError, Node};
+use parking_lot::Mutex;
+
+use crate::disk::{Platter, SimDisk};
+use crate::net::SimLink;
+use crate::store::{STORES, Store};
+use crate::world::World;
+
+/// Small, so that most runs compact.
+const LOG_SPACE: u64 = 700;
+
+pub struct Life {
+    pub world: World,
+    pub index: usize,
+    pub id: u64,
+    pub node: Mutex<Option<Node>>,
+    pub stores: Mutex<[Option<Declared<Store>>; STORES.len()]>,
+    dead: AtomicBool,
+}
+
+impl Life {
+    /// A point at which the process may crash. False if it has.
+    pub fn step(&self) -> bool {
+        if self.is_alive() && self.world.fault("crashes", |rates| rates.crash) {
+            self.crash();
+        }
+        self.is_alive()
+    }
+
+    /// As [`Self::step`], before or after something that others can see.
+    pub async fn turn(&self) -> Result<(), BoxError> {
+        self.step().then_some(()).ok_or("the process has crashed".into())
+    }
+
+    pub fn is_alive(&self) -> bool {
+        !self.dead.load(Relaxed)
+    }
+
+    pub fn crash(&self) {
+        if self.dead.swap(true, Relaxed) {
+            return;
+        }
+        self.world.note("exits", || format!("{self} is gone"));
+        self.world.lock().endpoints.retain(|_, (life, _)| life.id != self.id);
+        let (node, stores) = (self.node.lock().take(), std::mem::take(&mut *self.stores.lock()));
+        node.iter().for_each(internal::halt);
+        drop(stores);
+    }
+
+    async fn run(self: &Arc<Self>, platter: &Platter, address: String) {
+        let (world, disk) = (&self.world, SimDisk { platter: platter.clone(), life: self.clone() });
+        let entropy = Entropy::seeded(world.number());
+        let mut log = match FileLog::open(disk, LOG_SPACE, entropy.clone()) {
+            Ok(log) => log,
+            Err(LogError::Io { .. }) => return,
+            Err(error) => return world.lock().violate(format!("{self} cannot open: {error}")),
+        };
+        let queue = Arc::new(Queue::default());
+        let node = internal::start(
+            Node::builder(),
+            log.id(),
+            log.ledger().clone(),
+            queue.clone(),
+            entropy,
+        );
+        *self.node.lock() = Some(node.clone());
+        for index in 0..STORES.len() {
+            tokio::spawn(self.clone().declare(node.clone(), index));
+        }
+        let link = Arc::new(SimLink { life: self.clone(), address: address.clone() });
+        let endpoint = Endpoint::attach(&node, link).expect("a new node has no link");
+        world.lock().endpoints.insert(address, (self.clone(), endpoint));
+
+        let mut batch = Batch::default();
+        loop {
+            let urgent = poll_fn(|cx| match queue.is_urgent(cx.waker()) {
+                true => Poll::Ready(()),
+                false => Poll::Pending,
+            });
+            let idle = tokio::time::timeout(Duration::from_secs(2), urgent).await.is_err();
+            world.latency(|rates| rates.disk).await;
+            let open = queue.take(&mut batch);
+            if !idle && batch.records.iter().any(|record| !matches!(record, Record::Address(..))) {
+                world.note("forced writes", || format!("{self} writes {:?}", batch.records));
+            }
+            if !write_batch(&mut log, &queue, &mut batch, idle || !open) || !open {
+                break;
+            }
+        }
+        queue.release();
+        // A node whose log failed keeps running until somebody restarts it.
+        if self.is_alive() {
+            world.pause(12_000).await;
+        }
+    }
+
+    async fn declare(self: Arc<Self>, node: Node, index: usize) {
+        while self.is_alive() {
+            self.world.latency(|rates| rates.store * 4.0).await;
+            match node.declare(Store { index, life: self.clone() }).await {
+                Ok(store) if self.is_alive() => return self.stores.lock()[index] = Some(store),
+                _ => self.world.pause(1_000).await,
+            }
+        }
+    }
+}
+
+impl fmt::Display for Life {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "node {}", self.index)
+    }
+}
+
+/// Keeps a node running. Only the first moves, since two that both move cannot find each other.
+pub async fn supervise(world: World, index: usize, platter: Platter) {
+    loop {
+        let (id, (node, stores, dead)) = (world.number(), Default::default());
+        let life = Arc::new(Life { world: world.clone(), index, id, node, stores, dead });
+        world.lock().lives[index] = Some(life.clone());
+        life.run(&platter, format!("{index}:{}", if index == 0 { id % 3 } else { 0 })).await;
+        life.crash();
+        if world.below(2) == 0 {
+            world.note("power cuts", || format!("{life} loses power"));
+            platter.cut_power(&world);
+        }
+        let stores = world.clone();
+        tokio::spawn(async move {
+            // The stores notice late that the connections have gone.
+            stores.pause(3_000).await;
+            stores.lock().lose_writes(|write| write.life == id);
+        });
+        world.pause([20, 2_000][world.below(2)]).await;
+    }
+}

@@ -1,0 +1,258 @@
+//! Stores that all nodes share. A call may fail, be slow, panic, or land after its caller has gone.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dtm_core::rm::{Ack, Context, OnePhase, Vote};
+use dtm_core::{AbortKind, BoxError, Participant, ResourceManager, Xid, async_trait};
+use tokio::time::Instant;
+
+use crate::life::Life;
+use crate::world::State;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    TwoPhase,
+    Staged,
+    Volatile,
+}
+
+pub const STORES: [(&str, Kind); 4] = [
+    ("one", Kind::TwoPhase),
+    ("two", Kind::TwoPhase),
+    ("staged", Kind::Staged),
+    ("volatile", Kind::Volatile),
+];
+
+#[derive(Default)]
+pub struct Stores {
+    pub writes: Vec<Write>,
+    pub marks: BTreeSet<Xid>,
+    down_until: [Option<Instant>; STORES.len()],
+    /// Each participant's state holds a clone, so the count shows a leak.
+    pub tracker: Arc<()>,
+}
+
+/// What one participant wrote.
+#[derive(Debug)]
+pub struct Write {
+    pub xid: Xid,
+    pub kind: Kind,
+    pub stage: Stage,
+    pub life: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Stage {
+    Open,
+    Prepared,
+    Committed,
+    Aborted,
+}
+
+pub struct Store {
+    pub index: usize,
+    pub life: Arc<Life>,
+}
+
+#[derive(Default)]
+pub struct Session {
+    /// Its place among the writes.
+    pub write: Option<usize>,
+    pub tracker: Arc<()>,
+}
+
+impl State {
+    /// Rolls back the unprepared writes that `lost` picks.
+    pub fn lose_writes(&mut self, lost: impl Fn(&Write) -> bool) {
+        for place in 0..self.stores.writes.len() {
+            let write = &self.stores.writes[place];
+            if write.stage == Stage::Open && write.kind != Kind::Volatile && lost(write) {
+                self.advance(place, Stage::Aborted);
+            }
+        }
+    }
+
+    /// Moves a write on if it is open, and says where it stands.
+    fn advance(&mut self, place: usize, to: Stage) -> Stage {
+        let write = &mut self.stores.writes[place];
+        if write.stage == Stage::Open {
+            write.stage = to;
+            let txn = write.xid.txn();
+            if to != Stage::Prepared {
+                self.witness(txn, to == Stage::Committed, "a store");
+            }
+        }
+        self.stores.writes[place].stage
+    }
+
+    fn finish(&mut self, xid: Xid, own: Option<usize>, commit: bool) -> Ack {
+        let to = if commit { Stage::Committed } else { Stage::Aborted };
+        let listed = |write: &Write| write.xid == xid && write.stage == Stage::Prepared;
+        let writes = &self.stores.writes;
+        let found = own.or_else(|| writes.iter().position(listed));
+        let Some(place) = found.or_else(|| writes.iter().rposition(|write| write.xid == xid))
+        else {
+            return Ack::Missing;
+        };
+        let write = &mut self.stores.writes[place];
+        let (before, staged) = (write.stage, write.kind == Kind::Staged);
+        if commit && staged && self.stores.marks.insert(xid) && before == Stage::Committed {
+            self.violate(format!("{xid} was applied twice"));
+        }
+        if commit && before == Stage::Open {
+            self.violate(format!("{xid} was told to commit before it voted"));
+        }
+        // Rolling back what is no longer there does nothing, and so says nothing.
+        if !commit && before == Stage::Committed && own.is_none() {
+            return Ack::Missing;
+        }
+        self.stores.writes[place].stage = to;
+        self.witness(xid.txn(), commit, "a store");
+        Ack::Forget
+    }
+}
+
+impl Store {
+    pub fn kind(&self) -> Kind {
+        STORES[self.index].1
+    }
+
+    /// Sends a request. Its effect is in a task of its own, so nothing can call it back.
+    async fn call<T: Send + 'static>(
+        &self,
+        effect: impl FnOnce(&mut State) -> T + Send + 'static,
+    ) -> Result<T, BoxError> {
+        let (world, index, name) = (self.life.world.clone(), self.index, STORES[self.index].0);
+        self.life.turn().await?;
+        if world.fault("panics", |rates| rates.store / 4.0) {
+            std::panic::resume_unwind(Box::new("a simulated panic"));
+        }
+        // Only a store with sessions can shut out a late request.
+        let late = self.kind() != Kind::Staged;
+        if !late {
+            world.latency(|rates| rates.store).await;
+            self.life.turn().await?;
+        }
+        let served = async move {
+            if late {
+                world.latency(|rates| rates.store).await;
+            }
+            if world.fault("store crashes", |rates| rates.store / 4.0) {
+                let until = Instant::now() + Duration::from_millis(world.below(8_000) as u64);
+                let mut state = world.lock();
+                state.stores.down_until[index] = Some(until);
+                state.lose_writes(|write| write.xid.participant() == name);
+            }
+            let down = world.lock().stores.down_until[index] > Some(Instant::now());
+            let result = (!down).then(|| effect(&mut world.lock()));
+            world.pause(2).await;
+            result.filter(|_| !world.fault("lost store replies", |rates| rates.store))
+        };
+        let result = if late { tokio::spawn(served).await? } else { served.await };
+        self.life.turn().await?;
+        Ok(result.ok_or("the store does not answer")?)
+    }
+
+    async fn finish(&self, cx: &Context, session: Option<&mut Session>, commit: bool) -> Ack {
+        let (xid, own) = (*cx.xid(), session.map(|session| session.write));
+        if self.kind() == Kind::Volatile || own == Some(None) {
+            if self.life.turn().await.is_ok() {
+                self.life.world.lock().witness(xid.txn(), commit, "a listener");
+            }
+            return Ack::Forget;
+        }
+        if commit && self.kind() == Kind::Staged && cx.payload() != Some(&payload(&xid)) {
+            self.life.world.lock().violate(format!("{xid} lost its payload"));
+        }
+        let finished = self.call(move |state| state.finish(xid, own.flatten(), commit));
+        finished.await.unwrap_or_else(Ack::Remember)
+    }
+
+    async fn decide(&self, write: Option<usize>, to: Stage) -> OnePhase {
+        let Some(place) = write else { return OnePhase::Declined };
+        match self.call(move |state| state.advance(place, to)).await {
+            Ok(Stage::Committed) => OnePhase::Committed,
+            Ok(_) => OnePhase::Veto(AbortKind::CommFail.into()),
+            Err(error) => OnePhase::Unknown(error),
+        }
+    }
+}
+
+impl Participant for Store {
+    type State = Session;
+
+    fn name(&self) -> &str {
+        STORES[self.index].0
+    }
+
+    fn is_volatile(&self) -> bool {
+        self.kind() == Kind::Volatile
+    }
+}
+
+#[async_trait]
+impl ResourceManager for Store {
+    async fn prepare(&self, cx: &Context, session: &mut Session) -> Vote {
+        let (world, xid) = (&self.life.world, *cx.xid());
+        if world.lock().oracle.working.get(&xid.txn()).is_some_and(|count| *count > 0) {
+            world.lock().violate(format!("{xid} is prepared while a synchronized branch works"));
+        }
+        let Some(place) = session.write else { return Vote::ReadOnly };
+        if world.fault("vetoes", |rates| rates.client) {
+            return Vote::veto("a simulated veto");
+        }
+        match self.call(move |state| state.advance(place, Stage::Prepared)).await {
+            Ok(Stage::Prepared) if self.kind() == Kind::Staged => Vote::Staged(payload(&xid)),
+            Ok(Stage::Prepared) => Vote::Prepared,
+            _ => Vote::veto("the work is lost"),
+        }
+    }
+
+    async fn commit(&self, cx: &Context, session: Option<&mut Session>) -> Ack {
+        self.finish(cx, session, true).await
+    }
+
+    async fn abort(&self, cx: &Context, session: Option<&mut Session>) -> Ack {
+        self.finish(cx, session, false).await
+    }
+
+    async fn commit_one_phase(&self, _: &Context, session: &mut Session) -> OnePhase {
+        self.decide(session.write.filter(|_| self.kind() == Kind::TwoPhase), Stage::Committed).await
+    }
+
+    async fn verify(&self, _: &Context, session: Option<&mut Session>) -> OnePhase {
+        match session.and_then(|session| session.write) {
+            None => OnePhase::Unknowable,
+            write => self.decide(write, Stage::Aborted).await,
+        }
+    }
+
+    async fn recover(&self) -> Result<Vec<String>, BoxError> {
+        let name = STORES[self.index].0;
+        self.call(move |state| {
+            let listed = |write: &&Write| {
+                (write.kind, write.stage) == (Kind::TwoPhase, Stage::Prepared)
+                    && write.xid.participant() == name
+            };
+            state.stores.writes.iter().filter(listed).map(|write| write.xid.to_string()).collect()
+        })
+        .await
+    }
+
+    async fn marks(&self) -> Result<Vec<Xid>, BoxError> {
+        let name = STORES[self.index].0;
+        let marks = &self.life.world.lock().stores.marks;
+        Ok(marks.iter().filter(|xid| xid.participant() == name).copied().collect())
+    }
+
+    async fn remove_marks(&self, marks: &[Xid]) -> Result<(), BoxError> {
+        let marks = marks.to_vec();
+        self.call(move |state| state.stores.marks.retain(|xid| !marks.contains(xid))).await
+    }
+}
+
+fn payload(xid: &Xid) -> Vec<u8> {
+    xid.txn().to_bytes().into()
+}
