@@ -4,6 +4,7 @@ use std::any::Any;
 use std::sync::Arc;
 
 pub use crate::attempt::{Attempt, Call, Inspect, Probe, Propagation, Returns};
+pub use crate::deadlock::{LockWait, Reading, WaitSource};
 pub use crate::entropy::Entropy;
 use crate::{Error, LogId, Node, NodeBuilder, TxnRef};
 

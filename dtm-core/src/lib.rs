@@ -35,6 +35,7 @@
 pub mod rm;
 
 mod attempt;
+mod deadlock;
 mod driver;
 mod entropy;
 mod error;
@@ -50,6 +51,7 @@ mod txn;
 pub mod internal;
 
 pub use async_trait::async_trait;
+pub use deadlock::{Deadlock, WaitInfo};
 pub use driver::RecoveryReport;
 pub use dtm_macros::transactional;
 pub use error::{BoxError, Error, LogError};

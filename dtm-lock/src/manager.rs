@@ -5,9 +5,11 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::UNIX_EPOCH;
 
+use dtm_core::internal::WaitSource;
+use dtm_core::rm::Waits;
 use dtm_core::{AbortReason, TxnRef};
 use hashbrown::HashMap;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
 use crate::table::{LockId, Notice, Table};
@@ -15,7 +17,9 @@ use crate::{Error, Lock, Mode, Owner, ResourceInfo};
 
 /// A set of locks within one process. Clones share them.
 #[derive(Clone)]
-pub struct LockManager(pub(crate) Arc<Mutex<State>>);
+pub struct LockManager(pub(crate) Arc<Shared>);
+
+pub(crate) struct Shared(Mutex<State>);
 
 pub(crate) struct State {
     pub table: Table,
@@ -37,7 +41,7 @@ impl LockManager {
         let fence = UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64;
         let table = Table::new(limit, fence);
         let state = State { table, owners: 0, wakers: HashMap::new(), victims: HashMap::new() };
-        Self(Arc::new(Mutex::new(state)))
+        Self(Arc::new(Shared(Mutex::new(state))))
     }
 
     /// A new owner. Give each task that holds several locks one, so that its deadlocks are seen.
@@ -78,6 +82,18 @@ impl LockManager {
         drop(state);
         woken.into_iter().for_each(Waker::wake);
         result
+    }
+}
+
+impl Shared {
+    pub fn lock(&self) -> MutexGuard<'_, State> {
+        self.0.lock()
+    }
+}
+
+impl WaitSource for Shared {
+    fn waits(&self) -> Waits {
+        self.lock().table.waits()
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use dtm_core::TxnRef;
-use dtm_core::internal::{Attachment, attachment};
+use dtm_core::internal::{Attachment, LockWait, attachment};
 
 use crate::table::{Flags, LockId, OwnerId, Scope};
 use crate::{Error, Lock, LockManager, Mode, Options};
@@ -177,7 +177,10 @@ impl Inner {
             }
         };
         match &self.txn {
-            Some(txn) => txn.unless_stopped(wait).await?,
+            Some(txn) => {
+                let _watched = LockWait::begin(txn, self.manager.0.clone());
+                txn.unless_stopped(wait).await?
+            }
             None => wait.await,
         }
     }

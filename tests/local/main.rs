@@ -6,6 +6,8 @@ mod kv;
 mod layers;
 mod link;
 mod link_security;
+mod lock_model;
+mod locks;
 mod log;
 mod recovery;
 mod transactional;

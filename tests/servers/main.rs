@@ -2,6 +2,7 @@
 
 mod bank;
 mod cancellation;
+mod deadlock;
 mod declaring;
 mod drill;
 mod false_yes;

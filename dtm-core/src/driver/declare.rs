@@ -105,7 +105,7 @@ impl Host {
     }
 
     /// The parties of manager `name` that are not done, in the log's order.
-    fn owed_to(&self, name: Name) -> Vec<(Arc<Transaction>, usize)> {
+    pub fn owed_to(&self, name: Name) -> Vec<(Arc<Transaction>, usize)> {
         let mut owed = Vec::new();
         for txn in self.registry.all() {
             let core = txn.core.lock();

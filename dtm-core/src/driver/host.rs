@@ -13,6 +13,7 @@ use tokio::time::Instant;
 
 use super::registry::Registry;
 use super::{Input, Transaction};
+use crate::deadlock::Detector;
 use crate::entropy::Entropy;
 use crate::link::{Contacts, Link};
 use crate::log::{Ledger, Queue, Record};
@@ -29,6 +30,7 @@ pub(crate) struct Settings {
     pub recovery_interval: Duration,
     pub shutdown_grace: Duration,
     pub max_transactions: usize,
+    pub detects_deadlocks: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -58,6 +60,7 @@ pub(crate) struct Host {
     pub writer: Mutex<Option<JoinHandle<Box<dyn Send>>>>,
     pub link: OnceLock<Arc<dyn Link>>,
     pub contacts: Mutex<Contacts>,
+    pub detector: Detector,
     pub epoch: Instant,
     phase: AtomicU8,
     halting: Notify,
@@ -88,6 +91,7 @@ impl Host {
             writer: Mutex::new(None),
             link: OnceLock::new(),
             contacts: Mutex::default(),
+            detector: Detector::default(),
             epoch: Instant::now(),
             phase: AtomicU8::new(Phase::Open as u8),
             halting: Notify::new(),
@@ -100,7 +104,11 @@ impl Host {
         }
         // Without its runtime a node can do nothing, so it lets go of the log.
         let running = HaltOnDrop(host.clone());
-        host.runtime.spawn(async move { running.0.unless_halted(running.0.run_timers()).await });
+        host.runtime.spawn(async move {
+            let host = &running.0;
+            host.unless_halted(futures::future::join(host.run_timers(), host.break_deadlocks()))
+                .await
+        });
         host
     }
 

@@ -62,7 +62,10 @@ impl Transaction {
     }
 
     pub(super) fn timer_fired(self: &Arc<Self>, at: Time) {
-        self.core.lock().armed.take_if(|armed| *armed == at);
+        let mut core = self.core.lock();
+        core.armed.take_if(|armed| *armed == at);
+        self.look(&mut core);
+        drop(core);
         self.feed_detached(Event::Tick.into());
     }
 
@@ -89,7 +92,11 @@ impl Transaction {
         core.machine.handle(self.host.now(), event, actions);
 
         if let (Some(cause), None) = (core.machine.cause(), &core.reason) {
-            core.reason = Some(self.explain(core, cause, reason));
+            let reason = self.explain(core, cause, reason);
+            if reason.kind() == AbortKind::Serialization {
+                self.host.detector.remember(self.id, &reason);
+            }
+            core.reason = Some(reason);
             _spent_hooks = std::mem::take(&mut core.before_hooks);
         }
         if self.host.phase() == Phase::Halted {
@@ -115,15 +122,18 @@ impl Transaction {
 
     /// Sets the timer for what is left, and wakes those who wait.
     fn publish(&self) {
-        let mut core = self.core.lock();
-        if let Some(next) = core.machine.next_tick()
-            && core.armed.is_none_or(|armed| next < armed)
+        self.arm(&mut self.core.lock());
+        self.changed.notify_waiters();
+    }
+
+    pub fn arm(&self, core: &mut Core) {
+        if !core.machine.is_finished()
             && !core.abandoned
+            && let Some(next) = core.machine.next_tick().into_iter().chain(core.watch.at).min()
+            && core.armed.is_none_or(|armed| next < armed)
         {
             self.host.registry.move_timer(self.id, core.armed.replace(next), next);
         }
-        drop(core);
-        self.changed.notify_waiters();
     }
 
     fn carry_out(self: &Arc<Self>, core: &mut Core, action: Action) -> Option<Job> {

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::{Host, Phase};
+use crate::deadlock::Watch;
 use crate::internal::Attachment;
 use crate::log::{Entry, Member, Peer, Superior};
 use crate::protocol::{Kind, Machine, Role, Stage, Time, Verdict};
@@ -69,6 +70,7 @@ pub(crate) struct Core {
     pub abandoned: bool,
     /// Why the latest question to the superior got no answer.
     pub superior_error: Option<String>,
+    pub watch: Watch,
     /// The time of its timer in the registry.
     pub(super) armed: Option<Time>,
 }
@@ -97,7 +99,8 @@ impl Transaction {
         let now = host.now();
         let deadline = timeout.filter(|timeout| *timeout < CENTURY).map(|timeout| now + timeout);
         let machine = Machine::new(role(superior.as_ref()), host.settings.timing, now, deadline);
-        let armed = machine.next_tick();
+        let watch = Watch::new(host, now);
+        let armed = machine.next_tick().into_iter().chain(watch.at).min();
         let txn = Arc::new(Self {
             id,
             host: host.clone(),
@@ -111,7 +114,7 @@ impl Transaction {
                 outer.outer.iter().rev().take(MAX_OUTER).rev().copied().chain([outer.id]).collect()
             }),
             place: usize::MAX,
-            core: Mutex::new(Core { armed, ..Core::new(machine, Vec::new()) }),
+            core: Mutex::new(Core { armed, watch, ..Core::new(machine, Vec::new()) }),
             changed: Notify::new(),
         });
         host.registry.insert(&txn, armed)?;
@@ -190,6 +193,7 @@ impl Transaction {
         };
         if operation {
             core.machine.enter_operation();
+            self.stir(&mut core);
         }
         Ok(state)
     }
@@ -286,6 +290,7 @@ impl Core {
             attachments: Vec::new(),
             abandoned: false,
             superior_error: None,
+            watch: Watch::default(),
             armed: None,
         }
     }

@@ -28,6 +28,7 @@ impl Default for NodeBuilder {
             recovery_interval: Duration::from_secs(5),
             shutdown_grace: Duration::from_secs(5),
             max_transactions: 250_000,
+            detects_deadlocks: true,
         };
         Self { settings, log_space: 4 << 20 }
     }
@@ -84,6 +85,12 @@ impl NodeBuilder {
     /// The default is 250,000.
     pub fn max_transactions(mut self, limit: usize) -> Self {
         self.settings.max_transactions = limit;
+        self
+    }
+
+    /// Whether to find and break deadlocks that span stores. The default is to do so.
+    pub fn deadlock_detection(mut self, on: bool) -> Self {
+        self.settings.detects_deadlocks = on;
         self
     }
 

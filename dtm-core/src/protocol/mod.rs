@@ -304,7 +304,13 @@ impl Machine {
         self.parties[party].busy.is_some()
     }
 
-    fn may_abort(&self) -> bool {
+    /// Whether an operation or a vote is under way, either of which may wait for a lock.
+    pub fn is_operating(&self) -> bool {
+        self.operations > 0 || self.stage == Stage::Preparing
+    }
+
+    /// Whether this node may still abort the transaction by itself.
+    pub fn may_abort(&self) -> bool {
         matches!(
             self.stage,
             Stage::Active | Stage::Ending | Stage::Preparing | Stage::ForcingPrepared

@@ -9,6 +9,7 @@ use std::time::Duration;
 use futures::future::BoxFuture;
 use tokio::sync::{Mutex, Semaphore};
 
+use super::Waits;
 use super::{Ack, Context, Events, Join, MAX_PAYLOAD, OnePhase, ResourceManager, Started, Vote};
 use crate::protocol::{Call, Reply, Verdict};
 use crate::{AbortKind, AbortReason, BoxError, Name, RecoveryReport, Xid};
@@ -68,6 +69,7 @@ pub(crate) trait Manager: Send + Sync {
     fn started<'a>(&'a self, started: &'a Started) -> BoxFuture<'a, Join>;
     fn classify(&self, error: &(dyn StdError + 'static)) -> Option<AbortKind>;
     fn recover(&self) -> Fallible<'_, Vec<String>>;
+    fn waits<'a>(&'a self, live: &'a [Xid]) -> Fallible<'a, Waits>;
     fn identity(&self) -> Fallible<'_, Option<String>>;
     fn restore<'a>(&'a self, cx: &'a Context) -> Fallible<'a, Option<StateCell>>;
     fn marks(&self) -> Fallible<'_, Vec<Xid>>;
@@ -172,6 +174,10 @@ impl<R: ResourceManager> Manager for Hosted<R> {
 
     fn recover(&self) -> Fallible<'_, Vec<String>> {
         self.manager.recover()
+    }
+
+    fn waits<'a>(&'a self, live: &'a [Xid]) -> Fallible<'a, Waits> {
+        self.manager.waits(live)
     }
 
     fn identity(&self) -> Fallible<'_, Option<String>> {

@@ -59,6 +59,7 @@ mod declared;
 pub(crate) mod erased;
 mod events;
 mod replies;
+mod waits;
 
 use std::error::Error as StdError;
 
@@ -68,6 +69,7 @@ pub use declared::{Declared, Work};
 pub use dtm_macros::Participant;
 pub use events::Events;
 pub use replies::{Ack, Join, MAX_PAYLOAD, OnePhase, Vote};
+pub use waits::{Waiter, Waits};
 
 use crate::{AbortKind, BoxError, Xid};
 
@@ -148,6 +150,12 @@ pub trait ResourceManager: Participant {
     /// [`AbortKind::PartSerial`] for a conflict. It is shown each cause of an application's error.
     fn classify(&self, _error: &(dyn StdError + 'static)) -> Option<AbortKind> {
         None
+    }
+
+    /// Says who waits for whom in the store, so that the node can break deadlocks across stores.
+    /// It is asked only while some operation has lasted long. `live` lists this manager's work.
+    async fn waits(&self, _live: &[Xid]) -> Result<Waits, BoxError> {
+        Ok(Waits::new())
     }
 
     /// Text that tells this store from any other. While the log has unfinished work for the name,

@@ -5,7 +5,8 @@
 //! that adds edges names the requests that a new cycle must pass through, and only those are
 //! searched. Such a request is the victim, so one victim breaks all of the new cycles.
 
-use dtm_core::{AbortKind, AbortReason, TxnId};
+use dtm_core::rm::{Waiter, Waits};
+use dtm_core::{AbortKind, AbortReason};
 use hashbrown::{HashMap, HashSet};
 
 use super::{LockId, Notice, OwnerId, ResourceId, Table};
@@ -13,27 +14,18 @@ use super::{LockId, Notice, OwnerId, ResourceId, Table};
 /// A longer cycle is described by its start.
 const DESCRIBED: usize = 8;
 
-/// An owner, to those outside the table.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Waiter {
-    /// The owner stands for this transaction.
-    Txn(TxnId),
-    /// The owner of this number.
-    Owner(u64),
-}
-
 /// For each queue met so far, who stands just ahead of whom.
 type Predecessors = HashMap<ResourceId, HashMap<LockId, LockId>>;
 
 impl Table {
     /// Each pair of an owner that waits and one that must release a lock before it can go on.
-    pub fn waits(&self) -> Vec<(Waiter, Waiter)> {
+    pub fn waits(&self) -> Waits {
+        let mut waits = Waits::new();
         if self.waiting == 0 {
-            return Vec::new();
+            return waits;
         }
         let waiting = self.owners.values().flat_map(|owner| &owner.waiting);
         let resources: HashSet<_> = waiting.map(|id| self.locks[*id].resource).collect();
-        let mut waits = Vec::new();
         for resource in resources {
             // Whoever blocks a request also blocks everybody behind it.
             let mut ahead = HashSet::new();
@@ -42,7 +34,7 @@ impl Table {
                 let entry = &self.locks[id];
                 if !entry.flags.no_deadlock_wait {
                     let waiter = self.waiter(entry.owner);
-                    waits.extend(ahead.iter().map(|holder| (waiter, self.waiter(*holder))));
+                    ahead.iter().for_each(|holder| waits.add(waiter, self.waiter(*holder)));
                 }
             }
         }
@@ -120,16 +112,16 @@ impl Table {
 
     fn waiter(&self, owner: OwnerId) -> Waiter {
         let owner = &self.owners[owner];
-        owner.txn.map_or(Waiter::Owner(owner.number), Waiter::Txn)
+        owner.txn.map_or(Waiter::Session(owner.number), Waiter::Txn)
     }
 
     fn describe(&self, cycle: &[LockId]) -> AbortReason {
         let step = |id: &LockId| {
             let entry = &self.locks[*id];
-            let who = match self.waiter(entry.owner) {
-                Waiter::Txn(txn) => format!("transaction {txn}"),
-                Waiter::Owner(number) => format!("owner {number}"),
-            };
+            let owner = &self.owners[entry.owner];
+            let who = owner
+                .txn
+                .map_or(format!("owner {}", owner.number), |txn| format!("transaction {txn}"));
             let name = self.resources[entry.resource].names().1.escape_ascii();
             let mode = entry.status.requested.map(|mode| mode.to_string()).unwrap_or_default();
             format!("{who} waits for {mode} on \"{name}\"")

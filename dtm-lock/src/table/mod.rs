@@ -10,7 +10,6 @@ mod inspect;
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
 
-pub use deadlock::Waiter;
 use dtm_core::{AbortReason, TxnId};
 use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
 use slotmap::SlotMap;

@@ -3,8 +3,8 @@
 use std::error::Error as StdError;
 use std::time::Duration;
 
-use dtm_core::rm::{Ack, Context, OnePhase, Participant, ResourceManager, Vote};
-use dtm_core::{AbortKind, AbortReason, BoxError, Name, async_trait};
+use dtm_core::rm::{Ack, Context, OnePhase, Participant, ResourceManager, Vote, Waits};
+use dtm_core::{AbortKind, AbortReason, BoxError, Name, Xid, async_trait};
 use sqlx::{Connection, MySql, MySqlPool};
 use tokio::time::Instant;
 
@@ -135,6 +135,13 @@ impl ResourceManager for Manager {
         let prepared = server::prepared(&mut lease).await?;
         lease.release();
         Ok(prepared)
+    }
+
+    async fn waits(&self, live: &[Xid]) -> Result<Waits, BoxError> {
+        let mut lease = self.pools.reserved().await?;
+        let waits = super::waits::read(&mut lease, live).await?;
+        lease.release();
+        Ok(waits)
     }
 
     async fn identity(&self) -> Result<Option<String>, BoxError> {

@@ -105,6 +105,6 @@ async fn one(lease: &mut Lease<MySql>, sql: &str) -> sqlx::Result<MySqlRow> {
 }
 
 /// Every column of a plain query arrives as text, whatever type the server gives it.
-fn text(row: &MySqlRow, column: usize) -> sqlx::Result<String> {
+pub(super) fn text(row: &MySqlRow, column: usize) -> sqlx::Result<String> {
     Ok(String::from_utf8_lossy(row.try_get_unchecked(column)?).into_owned())
 }

@@ -2,8 +2,8 @@
 
 use std::error::Error as StdError;
 
-use dtm_core::rm::{Ack, Context, OnePhase, Participant, ResourceManager, Vote};
-use dtm_core::{AbortKind, BoxError, Name, async_trait};
+use dtm_core::rm::{Ack, Context, OnePhase, Participant, ResourceManager, Vote, Waits};
+use dtm_core::{AbortKind, BoxError, Name, Xid, async_trait};
 use sqlx::postgres::PgDatabaseError;
 use sqlx::{PgPool, Postgres};
 
@@ -142,6 +142,13 @@ impl ResourceManager for Manager {
         let prepared = server::prepared(&mut lease).await?;
         lease.release();
         Ok(prepared)
+    }
+
+    async fn waits(&self, live: &[Xid]) -> Result<Waits, BoxError> {
+        let mut lease = self.pools.reserved().await?;
+        let waits = super::waits::read(&mut lease, live).await?;
+        lease.release();
+        Ok(waits)
     }
 
     async fn identity(&self) -> Result<Option<String>, BoxError> {

@@ -18,6 +18,7 @@
 mod manager;
 mod server;
 mod session;
+mod waits;
 
 use dtm_core::rm::Declared;
 use dtm_core::{Error, Name, Node, TxnRef};

@@ -104,10 +104,6 @@ impl State {
         if commit && before == Stage::Open {
             self.violate(format!("{xid} was told to commit before it voted"));
         }
-        // Rolling back what is no longer there does nothing, and so says nothing.
-        if !commit && before == Stage::Committed && own.is_none() {
-            return Ack::Missing;
-        }
         self.stores.writes[place].stage = to;
         self.witness(xid.txn(), commit, "a store");
         Ack::Forget

@@ -1,0 +1,50 @@
+//! Who waits for whom in InnoDB.
+
+use dtm_core::rm::{Waiter, Waits};
+use dtm_core::{BoxError, Xid};
+use sqlx::{MySql, Row};
+
+use super::server::text;
+use super::session::{lock, number};
+use crate::sql::Lease;
+
+/// The server's view of locks is a cache, so each wait is checked against the live process list.
+const MARIADB: &str = "SELECT waiter.trx_mysql_thread_id, holder.trx_mysql_thread_id, \
+    concat_ws(' ', @@hostname, @@port, @@datadir) FROM information_schema.innodb_lock_waits \
+    JOIN information_schema.innodb_trx waiter ON waiter.trx_id = requesting_trx_id \
+    JOIN information_schema.innodb_trx holder ON holder.trx_id = blocking_trx_id \
+    JOIN information_schema.processlist live ON live.id = waiter.trx_mysql_thread_id \
+    WHERE holder.trx_mysql_thread_id <> 0 AND live.info IS NOT NULL AND live.time_ms >= 100";
+const MYSQL: &str = "SELECT waiter.processlist_id, holder.processlist_id, @@server_uuid \
+    FROM performance_schema.data_lock_waits \
+    JOIN performance_schema.threads waiter ON waiter.thread_id = requesting_thread_id \
+    JOIN performance_schema.threads holder ON holder.thread_id = blocking_thread_id \
+    WHERE holder.processlist_id IS NOT NULL";
+const UNKNOWN_TABLE: u16 = 1109;
+const LOCKS_PER_QUERY: usize = 500;
+
+pub(super) async fn read(lease: &mut Lease<MySql>, live: &[Xid]) -> Result<Waits, BoxError> {
+    let rows = match lease.send(MARIADB.into()).await {
+        Err(error) if number(&error) == Some(UNKNOWN_TABLE) => lease.send(MYSQL.into()).await,
+        rows => rows,
+    };
+    let rights = "it needs PROCESS on MariaDB, or SELECT on performance_schema on MySQL";
+    let rows = rows.map_err(|error| format!("cannot list lock waits ({error}); {rights}"))?;
+    let Some(first) = rows.first() else { return Ok(Waits::new()) };
+    let mut waits = Waits::in_server(text(first, 2)?);
+    for row in &rows {
+        let session = |column| row.try_get_unchecked(column).map(Waiter::Session);
+        waits.add(session(0)?, session(1)?);
+    }
+    for xids in live.chunks(LOCKS_PER_QUERY) {
+        let columns: Vec<_> =
+            xids.iter().map(|xid| format!("IS_USED_LOCK({})", lock(xid))).collect();
+        for row in lease.send(format!("SELECT {}", columns.join(", "))).await? {
+            for (column, xid) in xids.iter().enumerate() {
+                let session: Option<u64> = row.try_get_unchecked(column)?;
+                session.into_iter().for_each(|session| waits.identify(session, xid.txn()));
+            }
+        }
+    }
+    Ok(waits)
+}
