@@ -83,3 +83,19 @@ pub async fn cancel_after<T>(mut polls: usize, future: impl Future<Output = T>) 
     })
     .await
 }
+
+/// The manual's code, which is compiled as doc tests.
+#[cfg(all(doctest, feature = "servers"))]
+mod manual {
+    macro_rules! pages {
+        ($($name:ident)*) => {$(
+            #[doc = include_str!(concat!("../../docs/", stringify!($name), ".md"))]
+            mod $name {}
+        )*};
+    }
+
+    #[doc = include_str!("../../README.md")]
+    mod readme {}
+
+    pages!(guide locks services stores);
+}
