@@ -4,7 +4,7 @@ use std::error::Error as StdError;
 use std::time::Duration;
 
 use crate::outcome::causes;
-use crate::txn::{try_current, with_current};
+use crate::txn::{Open, try_current, under, with_current};
 use crate::{AbortKind, AbortReason, BoxError, Error, Node, Outcome, Txn, TxnRef};
 
 /// How a function relates to its caller's transaction.
@@ -14,6 +14,8 @@ pub enum Propagation {
     Required,
     /// Always begin one.
     RequiresNew,
+    /// Join it under a savepoint, or begin one.
+    Nested,
     /// Join it, or fail.
     Mandatory,
     /// Join it, or run with none.
@@ -41,6 +43,8 @@ pub struct Call {
     pub retries: u32,
     /// How many have.
     pub retried: u32,
+    /// Whether it has begun a transaction of its own.
+    pub began: bool,
 }
 
 /// One run of the body. Dropping it unfinished aborts its transaction, joined or owned.
@@ -49,6 +53,7 @@ pub struct Attempt {
     function: &'static str,
     owned: Option<Txn>,
     txn: Option<TxnRef>,
+    savepoint: Option<Open>,
 }
 
 /// What the body's error says about the transaction.
@@ -79,11 +84,17 @@ struct Failed {
 impl Call {
     /// Begins, joins or leaves a transaction for the next attempt.
     pub async fn begin(&mut self) -> Result<Attempt, Error> {
-        use Propagation::{Mandatory, Never, NotSupported, Required, RequiresNew, Supports};
+        use Propagation::{
+            Mandatory, Nested, Never, NotSupported, Required, RequiresNew, Supports,
+        };
         let function = self.function;
         let (owned, txn) = match (self.propagation, try_current()) {
             (Required | Mandatory | Supports, Some(txn)) => {
                 (None, Some(txn.check().map(|()| txn)?))
+            }
+            (Nested, Some(txn)) => {
+                let savepoint = Some(Box::pin(Open::begin(&txn)).await?);
+                return Ok(Attempt { function, owned: None, txn: Some(txn), savepoint });
             }
             (Mandatory, None) => return Err(Error::NoTransaction),
             (Never, Some(txn)) => {
@@ -94,19 +105,19 @@ impl Call {
                 )));
             }
             (Supports | Never, None) | (NotSupported, _) => (None, None),
-            (Required, None) | (RequiresNew, _) => {
+            (Required | Nested, None) | (RequiresNew, _) => {
                 let txn = self.begin_new().await?;
                 let reference = txn.clone();
                 (Some(txn), Some(reference))
             }
         };
-        Ok(Attempt { function, owned, txn })
+        Ok(Attempt { function, owned, txn, savepoint: None })
     }
 
     /// Whether to run the body again. If so, it first waits out a growing, random pause.
     pub async fn retry(&mut self, retryable: bool) -> bool {
-        let Some(node) = self.node.as_ref().filter(|_| retryable && self.retried < self.retries)
-        else {
+        let allowed = retryable && self.began && self.retried < self.retries;
+        let Some(node) = self.node.as_ref().filter(|_| allowed) else {
             return false;
         };
         let longest = (4_000 << self.retried.min(8)).min(1_000_000);
@@ -122,7 +133,7 @@ impl Call {
             none => none.insert(Node::installed()?),
         };
         let mut builder = node.transaction();
-        builder.default = true;
+        (builder.default, self.began) = (true, true);
         builder = match self.timeout {
             Some(Some(timeout)) => builder.timeout(timeout),
             Some(None) => builder.no_timeout(),
@@ -138,15 +149,16 @@ impl Call {
 impl Attempt {
     /// Runs the body with the attempt's transaction, or none, as the default.
     pub fn scope<F: Future>(&self, body: F) -> impl Future<Output = F::Output> + use<F> {
-        with_current(self.txn.clone(), body)
+        with_current(self.txn.clone(), under(self.savepoint.as_ref(), body))
     }
 
     /// Commits, if the attempt owns its transaction.
     pub async fn succeed(mut self) -> Result<(), Error> {
         self.txn = None;
-        match self.owned.take() {
-            Some(txn) => txn.commit().await,
-            None => Ok(()),
+        match (self.owned.take(), self.savepoint.take()) {
+            (Some(txn), _) => txn.commit().await,
+            (_, Some(savepoint)) => Box::pin(savepoint.close(true)).await,
+            _ => Ok(()),
         }
     }
 
@@ -164,11 +176,13 @@ impl Attempt {
         }
     }
 
-    /// Aborts. Only the owner of the transaction waits for that, and only it may retry.
+    /// Aborts, or rolls back to a savepoint. Only the owner waits for an abort, and may retry.
     pub async fn fail(mut self, diagnosis: Diagnosis) -> Failure {
         let mut failure = Failure { retryable: false, hidden: None };
-        if let Some(txn) = self.txn.take() {
-            txn.doom(diagnosis.reason);
+        match (self.txn.take(), self.savepoint.take()) {
+            (_, Some(savepoint)) => drop(Box::pin(savepoint.close(false)).await),
+            (Some(txn), None) => txn.doom_innermost(diagnosis.reason),
+            (None, None) => {}
         }
         if let Some(txn) = self.owned.take()
             && let Ok(Outcome::Abort(reason)) = txn.end().await

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use crate::{AbortReason, InDoubt, LogId, Name, TxnId};
+use crate::{AbortReason, Damage, InDoubt, LogId, Name, TxnId};
 
 /// Any error, boxed.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
@@ -28,6 +28,10 @@ pub enum Error {
     /// The outcome is not known yet. Do not run the work again.
     #[error("{0}")]
     InDoubt(#[from] InDoubt),
+
+    /// The transaction's stores disagree, and need an operator.
+    #[error("transaction {} is damaged: {}; repair its stores by hand", .0.txn, .0.detail)]
+    Damaged(Damage),
 
     /// The work needs a transaction, and this task has none.
     #[error(

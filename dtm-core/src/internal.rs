@@ -6,6 +6,7 @@ use std::sync::Arc;
 pub use crate::attempt::{Attempt, Call, Inspect, Probe, Propagation, Returns};
 pub use crate::deadlock::{LockWait, Reading, WaitSource};
 pub use crate::entropy::Entropy;
+pub use crate::rm::direct::Direct;
 use crate::{Error, LogId, Node, NodeBuilder, TxnRef};
 
 /// What nodes say to each other.

@@ -18,6 +18,7 @@ use syn::{Ident, Path, parse_quote};
 /// |---|---|
 /// | `required` | Join the caller's transaction, or begin one. The default |
 /// | `requires_new` | Always begin one, which commits or aborts by itself |
+/// | `nested` | Join the caller's under a savepoint, so that a failure undoes only this call; or begin one |
 /// | `mandatory` | Join the caller's, or fail |
 /// | `supports` | Join the caller's, or run with none |
 /// | `not_supported` | Run with none |
@@ -32,7 +33,8 @@ use syn::{Ident, Path, parse_quote};
 /// and `retries` apply only when the function begins the transaction.
 ///
 /// A function that joined its caller's transaction dooms it by failing, panicking or being
-/// cancelled. With `retries`, arguments taken by value are cloned for each attempt. An outcome
+/// cancelled. Under a savepoint, failing dooms only the savepoint.
+/// With `retries`, arguments taken by value are cloned for each attempt. An outcome
 /// that is in doubt is never retried.
 ///
 /// If the transaction aborted by itself, as by its timeout, and the function then fails, the
@@ -58,6 +60,7 @@ pub fn transactional(options: TokenStream, item: TokenStream) -> TokenStream {
 /// | `name = "seats"` | The manager's name. The default is the type's name |
 /// | `state = Type` | What each participant keeps per transaction. It is `Default`. The default is `()` |
 /// | `volatile` | It is never logged or recovered |
+/// | `decider` | It cannot prepare, and its own commit is the decision |
 /// | `events(prepare, commit, abort, started)` | The events that it wants. The default is the first three |
 /// | `crate = path` | Where `dtm_core` is, if it is only reached through a re-export |
 ///

@@ -7,9 +7,10 @@ use syn::parse::Parser;
 use syn::spanned::Spanned;
 use syn::{Error, Expr, ExprLit, Ident, Lit, LitStr, Path, Result};
 
-const PROPAGATIONS: [(&str, &str); 6] = [
+const PROPAGATIONS: [(&str, &str); 7] = [
     ("required", "Required"),
     ("requires_new", "RequiresNew"),
+    ("nested", "Nested"),
     ("mandatory", "Mandatory"),
     ("supports", "Supports"),
     ("not_supported", "NotSupported"),
@@ -30,8 +31,10 @@ impl Options {
     pub fn parse(tokens: TokenStream) -> Result<Self> {
         let mut options = Self::default();
         syn::meta::parser(|meta| options.read(&meta)).parse2(tokens)?;
-        let begins =
-            options.propagation.as_ref().is_none_or(|p| p == "Required" || p == "RequiresNew");
+        let begins = options
+            .propagation
+            .as_ref()
+            .is_none_or(|p| p == "Required" || p == "RequiresNew" || p == "Nested");
         let given = [&options.node, &options.class, &options.retries];
         let unused = given.into_iter().flatten().map(Spanned::span).next();
         match unused.or(options.timeout.as_ref().map(Spanned::span)) {

@@ -13,6 +13,7 @@ struct Options {
     name: Option<TokenStream>,
     state: Option<Type>,
     volatile: Option<()>,
+    decider: Option<()>,
     events: Option<Vec<Ident>>,
     core: Option<Path>,
 }
@@ -44,7 +45,7 @@ pub fn expand(item: TokenStream) -> Result<TokenStream> {
     };
     let core = options.core.unwrap_or_else(crate::core_path);
     let state = options.state.unwrap_or_else(|| parse_quote!(()));
-    let volatile = options.volatile.is_some();
+    let (volatile, decider) = (options.volatile.is_some(), options.decider.is_some());
     let events = match options.events {
         Some(events) => quote!(#(#core::rm::Events::#events)|*),
         None => quote!(::core::default::Default::default()),
@@ -62,6 +63,10 @@ pub fn expand(item: TokenStream) -> Result<TokenStream> {
                 #volatile
             }
 
+            fn is_decider(&self) -> bool {
+                #decider
+            }
+
             fn events(&self) -> #core::rm::Events {
                 #events
             }
@@ -76,6 +81,7 @@ impl Options {
             Some("state") => set(&mut self.state, meta.value()?.parse()?, meta),
             Some("crate") => set(&mut self.core, meta.value()?.parse()?, meta),
             Some("volatile") => set(&mut self.volatile, (), meta),
+            Some("decider") => set(&mut self.decider, (), meta),
             Some("events") => {
                 let mut events = Vec::new();
                 meta.parse_nested_meta(|event| {
@@ -91,7 +97,8 @@ impl Options {
                 })?;
                 set(&mut self.events, events, meta)
             }
-            _ => Err(meta.error("unknown option; use `name`, `state`, `volatile` or `events`")),
+            _ => Err(meta
+                .error("unknown option; use `name`, `state`, `volatile`, `decider` or `events`")),
         }
     }
 }

@@ -105,6 +105,7 @@ fn rewrite(
             class: #class,
             retries: #retries,
             retried: 0,
+            began: false,
         };
     };
 

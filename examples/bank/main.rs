@@ -1,6 +1,7 @@
 //! A load and crash drill: random transfers between accounts in two stores.
 
 mod check;
+mod notify;
 mod report;
 mod run;
 mod serve;
@@ -14,10 +15,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, Parser};
 use dtm_core::Node;
+use notify::Listener;
 use run::Payee;
 use serve::{LinkFlags, Remote};
 use settle::settle;
-use store::Store;
+use store::{Role, Store};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::Level;
 use tracing_subscriber::prelude::*;
@@ -26,7 +28,7 @@ use tracing_subscriber::prelude::*;
 const RECOVERY_LIMIT: Duration = Duration::from_secs(22);
 const SERVED_AT_ONCE: u32 = 32;
 
-/// Random transfers between two stores. A URL is postgres://…, mysql://… or kv:PATH.
+/// Random transfers between two stores. A URL is postgres://…, mysql://…, sqlite:PATH or kv:PATH.
 #[derive(Parser)]
 #[command(name = "bank")]
 enum Command {
@@ -45,6 +47,8 @@ enum Command {
         #[command(flatten)]
         stores: Stores,
         #[command(flatten)]
+        extras: Extras,
+        #[command(flatten)]
         load: run::Load,
     },
     /// Finishes everything that the log issued, or says within 30 s why it cannot.
@@ -53,6 +57,8 @@ enum Command {
         node: NodeFlags,
         #[command(flatten)]
         stores: Stores,
+        #[command(flatten)]
+        extras: Extras,
     },
     /// Verifies that the stores agree.
     Check {
@@ -94,6 +100,16 @@ struct Stores {
     to: String,
 }
 
+#[derive(Args)]
+struct Extras {
+    /// The store that commits last in place of preparing. SQLite always does.
+    #[arg(long, value_parser = ["from", "to"])]
+    decider: Option<String>,
+    /// Also record each transfer in nats://…, redis://… or files:PATH; each kind at most once.
+    #[arg(long, value_name = "URL")]
+    notify: Vec<String>,
+}
+
 #[tokio::main]
 async fn main() -> ExitCode {
     let command = Command::parse();
@@ -113,31 +129,35 @@ impl Command {
     async fn execute(self) -> Result<()> {
         match self {
             Self::Init { stores, accounts } => {
-                let (_scratch, node, stores) = stores.open_without_log().await?;
+                let (_scratch, node, stores) = stores.open_without_log(Role::Alone).await?;
                 for store in &stores {
                     store.init(&node, accounts).await?;
                 }
                 println!("made {accounts} accounts in each store");
                 node.shutdown().await;
             }
-            Self::Run { node: flags, stores, load } => {
+            Self::Run { node: flags, stores, extras, load } => {
                 let node = flags.open().await?;
-                let (from, to) = stores.open(&node, Some(&flags), load.clients).await?;
+                let (from, to) =
+                    stores.open(&node, Some(&flags), extras.roles(), load.clients).await?;
                 let service = to.service().cloned();
-                run::run(&node, from, to, &load).await?;
+                run::run(&node, from, to, extras.listeners(&node).await?, &load).await?;
                 settle(&node, service.as_ref(), Duration::from_secs(120)).await?;
                 node.shutdown().await;
             }
-            Self::Recover { node: flags, stores } => recover(&flags, &stores).await?,
+            Self::Recover { node: flags, stores, extras } => {
+                recover(&flags, &stores, &extras).await?
+            }
             Self::Check { stores } => {
-                let (_scratch, node, stores) = stores.open_without_log().await?;
+                let (_scratch, node, stores) = stores.open_without_log(Role::Reader).await?;
                 check::check(&node, &stores).await?;
                 node.shutdown().await;
             }
             Self::Serve { node, store, listen, forward } => {
                 let next = |url: String| Remote::new(&url)?.context("--forward takes http://ADDR");
                 let (next, node) = (forward.map(next).transpose()?, node.open().await?);
-                let store = Store::open(&node, "to", &store, SERVED_AT_ONCE).await;
+                let store =
+                    Store::open(&node, "to", &store, Role::Participant, SERVED_AT_ONCE).await;
                 serve::serve(&node, store.context("--store")?, next, listen).await?;
                 node.shutdown().await;
             }
@@ -154,42 +174,64 @@ impl NodeFlags {
     }
 }
 
+impl Extras {
+    fn roles(&self) -> [Role; 2] {
+        let decides = |name| self.decider.as_deref() == Some(name);
+        ["from", "to"].map(|name| if decides(name) { Role::Decider } else { Role::Participant })
+    }
+
+    async fn listeners(&self, node: &Node) -> Result<Vec<Listener>> {
+        let mut listeners = Vec::new();
+        for url in &self.notify {
+            listeners.push(Listener::open(node, url).await.context("--notify")?);
+        }
+        Ok(listeners)
+    }
+}
+
 impl Stores {
     /// One store that is down does not keep the other's recovery waiting.
     async fn open(
         &self,
         node: &Node,
         flags: Option<&NodeFlags>,
+        roles: [Role; 2],
         clients: u32,
     ) -> Result<(Store, Payee)> {
+        let decides = |url: &str, role| url.starts_with("sqlite:") || role == Role::Decider;
+        let two = flags.is_some() && decides(&self.from, roles[0]) && decides(&self.to, roles[1]);
+        ensure!(!two, "--from and --to would both be deciders; make one a store that can prepare");
         ensure!(self.from != self.to, "--from and --to are the same store; give two databases");
         let to = async {
             let Some(service) = Remote::new(&self.to)? else {
-                return Store::open(node, "to", &self.to, clients).await.map(Payee::Store);
+                return Store::open(node, "to", &self.to, roles[1], clients)
+                    .await
+                    .map(Payee::Store);
             };
             ensure!(flags.is_none_or(|it| it.link.link.is_some()), "a service needs --link too");
             Ok(Payee::Service(service))
         };
-        let (from, to) = tokio::join!(Store::open(node, "from", &self.from, clients), to);
+        let (from, to) = tokio::join!(Store::open(node, "from", &self.from, roles[0], clients), to);
         Ok((from.context("--from")?, to.context("--to")?))
     }
 
     /// For work in one store at a time, which leaves nothing in a log.
-    async fn open_without_log(&self) -> Result<(tempfile::TempDir, Node, [Store; 2])> {
+    async fn open_without_log(&self, role: Role) -> Result<(tempfile::TempDir, Node, [Store; 2])> {
         let scratch = tempfile::tempdir()?;
         let node = Node::builder().default_timeout(None).open(scratch.path()).await?;
-        let (from, Payee::Store(to)) = self.open(&node, None, 1).await? else {
+        let (from, Payee::Store(to)) = self.open(&node, None, [role; 2], 1).await? else {
             bail!("--to is a service; give the URL of its store");
         };
         Ok((scratch, node, [from, to]))
     }
 }
 
-async fn recover(flags: &NodeFlags, stores: &Stores) -> Result<()> {
+async fn recover(flags: &NodeFlags, stores: &Stores, extras: &Extras) -> Result<()> {
     let start = tokio::time::Instant::now();
     let opening = async {
         let node = flags.open().await?;
-        stores.open(&node, Some(flags), 1).await.map(|(_, to)| (node, to))
+        let (_, to) = stores.open(&node, Some(flags), extras.roles(), 1).await?;
+        extras.listeners(&node).await.map(|_| (node, to))
     };
     let opened = tokio::time::timeout_at(start + RECOVERY_LIMIT, opening).await;
     let (node, to) = opened.context("a store does not answer; check that it is up")??;

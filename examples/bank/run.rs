@@ -9,6 +9,7 @@ use clap::Args;
 use dtm_core::{Node, Outcome};
 use tokio::task::JoinSet;
 
+use crate::notify::Listener;
 use crate::report::{Ending, Report};
 use crate::serve::Remote;
 use crate::store::Store;
@@ -41,19 +42,26 @@ struct Bank {
     node: Node,
     from: Store,
     to: Payee,
+    listeners: Vec<Listener>,
     accounts: [u32; 2],
     report: Report,
     /// Transfers that may still start.
     left: AtomicI64,
 }
 
-pub async fn run(node: &Node, from: Store, to: Payee, load: &Load) -> Result<()> {
+pub async fn run(
+    node: &Node,
+    from: Store,
+    to: Payee,
+    listeners: Vec<Listener>,
+    load: &Load,
+) -> Result<()> {
     let mut accounts = [from.accounts(node).await?, 0];
     if let Payee::Store(to) = &to {
         accounts[1] = to.accounts(node).await?;
     }
     let (report, left) = (Report::new(load.print), AtomicI64::new(load.transfers.max(0)));
-    let bank = Arc::new(Bank { node: node.clone(), from, to, accounts, report, left });
+    let bank = Arc::new(Bank { node: node.clone(), from, to, listeners, accounts, report, left });
     let mut clients = JoinSet::new();
     for _ in 0..load.clients {
         clients.spawn(bank.clone().client());
@@ -85,7 +93,11 @@ impl Bank {
             let (id, amount) = (txn.id(), fastrand::i64(1..=100));
             // Always in the same order, so that no two transfers deadlock.
             let work = async {
-                self.from.post(&txn, fastrand::u32(..self.accounts[0]), -amount).await?;
+                let account = fastrand::u32(..self.accounts[0]);
+                self.from.post(&txn, account, -amount).await?;
+                for listener in &self.listeners {
+                    listener.tell(&txn, account, amount).await?;
+                }
                 match &self.to {
                     Payee::Store(to) => {
                         to.post(&txn, fastrand::u32(..self.accounts[1]), amount).await

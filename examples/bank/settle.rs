@@ -36,6 +36,7 @@ async fn unfinished(node: &Node, service: Option<&Remote>) -> Result<Vec<String>
         if let Some(xid) = report.unknown.first() {
             bail!("the log is an older copy and cannot judge {xid}; resolve it by hand");
         }
+        causes.extend(report.waits_for.map(|why| format!("`{}`: {why}", report.manager)));
         causes.extend(report.error.map(|error| format!("`{}`: {error}", report.manager)));
     }
     if let Some(service) = service {

@@ -7,8 +7,10 @@ use anyhow::{Context, Result, bail, ensure};
 use dtm_core::{Node, TxnRef};
 use dtm_rm::kv::Kv;
 use dtm_rm::mysql::MySql;
-use dtm_rm::postgres::Postgres;
+use dtm_rm::postgres::{Options, Postgres};
+use dtm_rm::sqlite::Sqlite;
 use sqlx::pool::PoolOptions;
+use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode};
 use sqlx::{AssertSqlSafe, Database, Pool};
 
 pub const OPENING_BALANCE: i64 = 1000;
@@ -20,7 +22,18 @@ const ROWS_PER_INSERT: usize = 10_000;
 pub enum Store {
     Postgres(Postgres),
     MySql(MySql),
+    Sqlite(Sqlite),
     Kv(Kv),
+}
+
+/// What a command needs of a store.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    Participant,
+    Decider,
+    /// It writes by itself, so it needs no prepared transactions.
+    Alone,
+    Reader,
 }
 
 /// All that a store holds.
@@ -29,7 +42,7 @@ pub struct Books {
     pub transfers: BTreeMap<String, i64>,
 }
 
-/// Runs the same code on either SQL store, with `$conn` as the transaction's connection.
+/// Runs the same code on any SQL store, with `$conn` as the transaction's connection.
 macro_rules! by_kind {
     ($store:expr, $txn:expr, |$conn:ident| $sql:expr, |$kv:ident| $other:expr) => {
         match $store {
@@ -41,24 +54,51 @@ macro_rules! by_kind {
                 let $conn = &mut *store.conn($txn).await?;
                 $sql
             }
+            Store::Sqlite(store) => {
+                let $conn = &mut *store.conn($txn).await?;
+                $sql
+            }
             Store::Kv($kv) => $other,
         }
     };
 }
 
 impl Store {
-    pub async fn open(node: &Node, name: &str, url: &str, clients: u32) -> Result<Self> {
+    pub async fn open(
+        node: &Node,
+        name: &str,
+        url: &str,
+        role: Role,
+        clients: u32,
+    ) -> Result<Self> {
+        let options = match role {
+            Role::Participant => Options::new().create_marker_table(),
+            Role::Decider | Role::Alone => Options::new().create_marker_table().decider(),
+            Role::Reader => Options::new().read_only(),
+        };
         Ok(match url.split_once(':') {
-            Some(("postgres" | "postgresql", _)) => {
-                Self::Postgres(Postgres::declare(node, name, pool(url, clients)?).await?)
-            }
+            Some(("postgres" | "postgresql", _)) => Self::Postgres(
+                Postgres::declare_with(node, name, pool(url, clients)?, options).await?,
+            ),
             Some(("mysql" | "mariadb", _)) => {
-                Self::MySql(MySql::declare(node, name, pool(url, clients)?).await?)
+                Self::MySql(MySql::declare_with(node, name, pool(url, clients)?, options).await?)
+            }
+            Some(("sqlite", _)) => {
+                let file =
+                    url.parse::<SqliteConnectOptions>()?.journal_mode(SqliteJournalMode::Wal);
+                let pool = PoolOptions::new()
+                    .connect_lazy_with(file.create_if_missing(role == Role::Alone));
+                Self::Sqlite(Sqlite::declare_with(node, name, pool, options).await?)
+            }
+            Some(("kv", _)) if role == Role::Decider => {
+                bail!("only a SQL store can be the decider")
             }
             Some(("kv", path)) if !path.is_empty() => {
                 Self::Kv(Kv::declare(node, name, path).await?)
             }
-            _ => bail!("the URL is not understood; give postgres://…, mysql://… or kv:PATH"),
+            _ => bail!(
+                "the URL is not understood; give postgres://…, mysql://…, sqlite:PATH or kv:PATH"
+            ),
         })
     }
 
@@ -77,6 +117,7 @@ impl Store {
                              default_storage_engine = InnoDB";
                 in_time(limit).execute(store.pool()).await.context(stuck)?;
             }
+            Self::Sqlite(store) => _ = sqlx::raw_sql(tables).execute(store.pool()).await?,
             Self::Kv(kv) => clear(node, kv).await?,
         }
         for ids in (0..accounts).collect::<Vec<_>>().chunks(ROWS_PER_INSERT) {

@@ -2,6 +2,8 @@
 
 mod branches;
 mod commit;
+mod conformance;
+mod files;
 mod kv;
 mod layers;
 mod link;
@@ -10,4 +12,5 @@ mod lock_model;
 mod locks;
 mod log;
 mod recovery;
+mod savepoints;
 mod transactional;

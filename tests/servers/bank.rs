@@ -139,6 +139,15 @@ impl Drop for Running {
 }
 
 pub async fn transfers(url: &str) -> BTreeSet<String> {
+    if url.starts_with("sqlite:") {
+        let pool = sqlx::SqlitePool::connect(url).await.unwrap();
+        return sqlx::query_scalar("select id from transfers")
+            .fetch_all(&pool)
+            .await
+            .unwrap()
+            .into_iter()
+            .collect();
+    }
     let Some(path) = url.strip_prefix("kv:") else {
         return Database { url: url.into() }
             .run("select id from transfers")

@@ -5,7 +5,7 @@ use dtm_tests::proxy::Proxy;
 use dtm_tests::rig::Database;
 use dtm_tests::server::Server;
 
-use crate::bank::{Bank, Running, output, succeed};
+use crate::bank::{Bank, Running, output, succeed, transfers};
 
 #[tokio::test]
 async fn thirty_kills_across_postgres_and_mariadb_split_nothing() {
@@ -19,6 +19,41 @@ async fn thirty_kills_across_two_key_value_stores_split_nothing() {
     let bank = Bank::init("kv", "kv").await;
     bank.kill_repeatedly(30).await;
     bank.verify().await;
+}
+
+#[tokio::test]
+async fn thirty_kills_with_postgres_as_shipped_deciding_for_mariadb_split_nothing() {
+    let server = Server::start("postgres", &["max_prepared_transactions=0"]).await;
+    let db = Database::on(&server.url).await;
+    let mut bank = Bank::init(&db.url, "mariadb").await;
+    bank.flags.push("--decider=from".into());
+    bank.kill_repeatedly(30).await;
+    bank.verify().await;
+    assert_eq!(db.run("select id from dtm_markers_v1").await, ["identity"]);
+}
+
+#[tokio::test]
+async fn thirty_kills_with_sqlite_deciding_for_nats_redis_and_files_deliver_each_commit_once() {
+    let (nats, redis) = tokio::join!(Server::start("nats", &[]), Server::start("redis", &[]));
+    let mut bank = Bank::init("sqlite", "kv").await;
+    let files = bank.folder.path().join("files");
+    let places = [&nats.url, &redis.url, &format!("files:{}", files.display())];
+    bank.flags.extend(places.map(|url| format!("--notify={url}")));
+    bank.kill_repeatedly(30).await;
+    bank.verify().await;
+
+    let context = async_nats::jetstream::new(async_nats::connect(&nats.url).await.unwrap());
+    let published = crate::nats::messages(&context.get_stream("transfers").await.unwrap()).await;
+    let entries: Vec<(String, [String; 2])> =
+        crate::redis::ask(&redis.url, "xrange transfers - +").await;
+    let appended = entries.into_iter().map(|(_, [_, id])| id).collect();
+    let names =
+        std::fs::read_dir(files).unwrap().map(|it| it.unwrap().file_name().into_string().unwrap());
+    let held = Vec::from_iter(transfers(&bank.from).await);
+    for mut seen in [published, appended, names.filter(|name| name != ".dtm").collect()] {
+        seen.sort();
+        assert!(seen == held, "{} were seen, and {} committed", seen.len(), held.len());
+    }
 }
 
 #[tokio::test]

@@ -2,12 +2,17 @@
 
 mod bank;
 mod cancellation;
+mod conformance;
 mod deadlock;
+mod deciders;
 mod declaring;
 mod drill;
 mod false_yes;
 mod lost_reply;
+mod nats;
 mod pools;
 mod recovery;
+mod redis;
 mod server_facts;
 mod services;
+mod sqlite;

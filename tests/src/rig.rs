@@ -2,7 +2,7 @@
 
 use dtm_core::{Error, Node, NodeBuilder, TxnRef};
 use dtm_rm::mysql::MySql;
-use dtm_rm::postgres::Postgres;
+use dtm_rm::postgres::{Options, Postgres};
 use sqlx::pool::PoolOptions;
 use sqlx::{AssertSqlSafe, Connection, MySqlConnection, PgConnection, Row, raw_sql};
 use tempfile::TempDir;
@@ -117,10 +117,24 @@ impl Database {
 
 impl Store {
     pub async fn declare(node: &Node, name: &str, url: &str, size: u32) -> Result<Self, Error> {
+        Self::declare_with(node, name, url, size, Options::new()).await
+    }
+
+    pub async fn decider(node: &Node, name: &str, url: &str) -> Result<Self, Error> {
+        Self::declare_with(node, name, url, 4, Options::new().decider().create_marker_table()).await
+    }
+
+    pub async fn declare_with(
+        node: &Node,
+        name: &str,
+        url: &str,
+        size: u32,
+        options: Options,
+    ) -> Result<Self, Error> {
         Ok(if url.starts_with("postgres") {
-            Self::Postgres(Postgres::declare(node, name, pool(url, size)).await?)
+            Self::Postgres(Postgres::declare_with(node, name, pool(url, size), options).await?)
         } else {
-            Self::MySql(MySql::declare(node, name, pool(url, size)).await?)
+            Self::MySql(MySql::declare_with(node, name, pool(url, size), options).await?)
         })
     }
 
@@ -190,6 +204,17 @@ impl Rig {
         let (folder, node) = crate::node_with(builder).await;
         let a = Side::new(&node, "a", Database::new("postgres").await, pool_size).await;
         let b = Side::new(&node, "b", Database::new(kind).await, pool_size).await;
+        Self { node, a, b, folder }
+    }
+
+    /// `b` is a decider of this kind.
+    pub async fn deciding(kind: &str) -> Self {
+        let (folder, node) =
+            crate::node_with(Node::builder().recovery_interval(crate::ms(300))).await;
+        let a = Side::new(&node, "a", Database::new("postgres").await, 4).await;
+        let db = Database::new(kind).await;
+        let (proxy, url) = Proxy::for_url(&db.url).await;
+        let b = Side { store: Store::decider(&node, "b", &url).await.unwrap(), db, proxy, url };
         Self { node, a, b, folder }
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::WaitSource;
 use crate::TxnRef;
 use crate::driver::{Core, Host, Transaction};
-use crate::protocol::Time;
+use crate::protocol::{Stage, Time};
 
 /// An operation is long once two looks, this far apart, have both found it.
 const LOOK: Duration = Duration::from_millis(150);
@@ -79,5 +79,6 @@ impl Drop for LockWait {
 }
 
 fn is_busy(core: &Core) -> bool {
-    core.machine.may_abort() && (core.machine.is_operating() || core.watch.lock_waits > 0)
+    let working = core.has_guards() || core.machine.stage() == Stage::Preparing;
+    core.machine.may_abort() && (working || core.watch.lock_waits > 0)
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::{Host, Input, Phase, Transaction, guarded};
-use crate::log::Record;
+use crate::log::{Record, Roster};
 use crate::protocol::{Event, Progress};
 use crate::rm::erased::{Manager, Registration, Response};
 use crate::rm::{Events, Join, Started};
@@ -25,6 +25,7 @@ impl Host {
         let name = registration.name;
         let mut reservation = self.reserve(registration)?;
         let owed = self.owed_to(name);
+        self.check_mode(registration, &owed)?;
         if !registration.volatile {
             self.check_store(&manager, &owed).await?;
         } else if !owed.is_empty() {
@@ -43,6 +44,9 @@ impl Host {
                 return Err(Error::store(name, error));
             }
             self.runtime.spawn(self.clone().recover_for_ever(Arc::downgrade(&manager)));
+        }
+        if registration.decider && !self.decided_rosters().is_empty() {
+            self.recover_all().await;
         }
         if registration.events.contains(Events::STARTED) {
             self.announces.store(true, Ordering::Release);
@@ -120,6 +124,30 @@ impl Host {
         owed
     }
 
+    /// Only a decider can answer for what was decided under its name.
+    fn check_mode(
+        &self,
+        registration: &Registration,
+        owed: &[(Arc<Transaction>, usize)],
+    ) -> Result<(), Error> {
+        let name = registration.name;
+        let deciding =
+            |(txn, party): &(Arc<Transaction>, usize)| txn.core.lock().machine.is_decider(*party);
+        let decided = self.decided_rosters().iter().any(|roster| roster.deciders.contains(&name));
+        if registration.decider && registration.volatile {
+            return Err(Error::Refused(format!(
+                "`{name}` is volatile, so it cannot decide; choose one"
+            )));
+        }
+        if !registration.decider && (decided || owed.iter().any(deciding)) {
+            return Err(Error::Refused(format!(
+                "`{name}` was a decider when the node last stopped, and may hold decisions; \
+                 declare it as one, with the other stores of that run, until they have recovered"
+            )));
+        }
+        Ok(())
+    }
+
     /// Makes sure that this is the store that the log means, and has it lock what is unfinished.
     async fn check_store(
         &self,
@@ -144,8 +172,17 @@ impl Host {
                     owed.len()
                 )));
             }
-            self.write(Some(Record::Store(name, identity))).await?;
+            let listed = |it: &Roster| it.stores.contains(&name) || it.deciders.contains(&name);
+            if !logged.is_empty() && self.decided_rosters().iter().any(listed) {
+                return Err(Error::Refused(format!(
+                    "`{name}` points at the store {identity:?}, but recovery from the last crash \
+                     needs {logged:?}; point it back once, or write it off through `node.admin()`"
+                )));
+            }
+            drop(self.write(Some(Record::Store(name, identity))));
         }
+        self.enrol(manager.registration());
+        self.write(None).await?;
         for (txn, party) in owed {
             let cx = {
                 let core = txn.core.lock();

@@ -16,7 +16,7 @@ use super::{Input, Transaction};
 use crate::deadlock::Detector;
 use crate::entropy::Entropy;
 use crate::link::{Contacts, Link};
-use crate::log::{Ledger, Queue, Record};
+use crate::log::{Ledger, Queue, Record, Roster};
 use crate::protocol::{Durability, Event, Time, Timing};
 use crate::rm::erased::Manager;
 use crate::{AbortKind, AbortReason, Error, LogError, LogId, Name, TxnId};
@@ -31,6 +31,8 @@ pub(crate) struct Settings {
     pub shutdown_grace: Duration,
     pub max_transactions: usize,
     pub detects_deadlocks: bool,
+    /// Whether another node may take the log over.
+    pub shared: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -194,6 +196,10 @@ impl Host {
     /// Stops at once. What is unfinished stays in the log and the stores.
     pub fn halt(&self) {
         self.phase.store(Phase::Halted as u8, SeqCst);
+        // Another halt closes the queue before it empties the registry, so cannot mislead this.
+        if self.registry.len() == 0 && self.ledger.lock().rosters.contains_key(&self.incarnation) {
+            self.queue.note(Record::Roster(self.incarnation, Roster::default()));
+        }
         self.queue.close();
         self.halting.notify_waiters();
         for txn in self.registry.all() {

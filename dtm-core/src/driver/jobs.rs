@@ -152,6 +152,7 @@ impl Transaction {
             payload: core.slots[party].payload.clone(),
             reason: core.reason.clone(),
             deadline: core.machine.deadline().map(|deadline| self.host.epoch + deadline),
+            dependants: core.machine.has_dependants(),
         }
     }
 

@@ -10,13 +10,16 @@
 mod declare;
 mod host;
 mod jobs;
+mod join;
 mod recovery;
 mod registry;
+mod roster;
 mod step;
 mod transaction;
 
 pub(crate) use host::{Host, Phase, Settings};
 pub(crate) use jobs::guarded;
+pub(crate) use join::Joined;
 pub use recovery::RecoveryReport;
 pub(crate) use step::Input;
 pub(crate) use transaction::{Core, Origin, Slot, Transaction, Who};

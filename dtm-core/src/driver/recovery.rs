@@ -1,7 +1,7 @@
 //! Finding prepared work that no transaction is looking after.
 //!
 //! Logged transactions finish by themselves. A pass deals with the rest of what a store lists: it
-//! aborts what this very log issued and has no record of, and only reports everything else.
+//! finishes what this very log issued and has no record of, and only reports everything else.
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Weak};
@@ -13,6 +13,9 @@ use crate::rm::Context;
 use crate::rm::erased::Manager;
 use crate::{AbortKind, AbortReason, BoxError, Name, Xid};
 
+/// After this many questions to deciders have gone unanswered, a pass asks no more.
+const ASKED_IN_VAIN: usize = 2;
+
 /// What one recovery pass found in one manager's store.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -21,6 +24,12 @@ pub struct RecoveryReport {
     pub manager: Name,
     /// Work of this log that was never committed, and is now rolled back.
     pub rolled_back: Vec<Xid>,
+    /// Work of this log that a decider had committed, and is now committed here too.
+    pub committed: Vec<Xid>,
+    /// Work of this log whose outcome lies with a decider that has not answered.
+    pub undecided: Vec<Xid>,
+    /// What that work waits for.
+    pub waits_for: Option<String>,
     /// Work of this log from an opening that this copy of the log has not seen. The log was
     /// restored from an older copy, so an operator must decide, with
     /// [`Admin::resolve`](crate::Admin::resolve).
@@ -41,17 +50,30 @@ impl Host {
         let mut report = RecoveryReport {
             manager: registration.name,
             rolled_back: Vec::new(),
+            committed: Vec::new(),
+            undecided: Vec::new(),
+            waits_for: None,
             unknown: Vec::new(),
             other_logs: Vec::new(),
             strangers: Vec::new(),
             error: None,
         };
-        let orphans = self.abort_orphans(manager, &mut report).await;
+        let orphans = self.finish_orphans(manager, &mut report).await;
+        if orphans.is_ok() && report.undecided.is_empty() {
+            self.discharge(registration.name);
+        }
         let marks = self.remove_marks(&**manager).await;
         report.error = orphans.and(marks).err().map(|error| error.to_string());
         let previous = registration.report.lock().replace(report.clone());
         report.log(previous.as_ref());
         report
+    }
+
+    /// Runs one pass over every durable manager's store.
+    pub async fn recover_all(&self) -> Vec<RecoveryReport> {
+        let mut managers: Vec<_> = self.managers.read().values().cloned().collect();
+        managers.retain(|manager| !manager.registration().volatile);
+        futures::future::join_all(managers.iter().map(|manager| self.recover(manager))).await
     }
 
     pub(super) async fn recover_for_ever(self: Arc<Self>, manager: Weak<dyn Manager>) {
@@ -104,7 +126,7 @@ impl Host {
         drop(self.write(Some(Record::Damage(damage))));
     }
 
-    async fn abort_orphans(
+    async fn finish_orphans(
         &self,
         manager: &Arc<dyn Manager>,
         report: &mut RecoveryReport,
@@ -127,10 +149,25 @@ impl Host {
         // that is still listed after its transaction was seen to be gone is an orphan.
         let mut result = Ok(());
         for xid in list().await?.iter().filter_map(|id| id.parse().ok()) {
-            if orphans.remove(&xid) && self.is_gone(xid.txn) {
-                match self.finish_orphan(manager, xid, Verdict::Abort).await {
+            if !orphans.remove(&xid) || !self.is_gone(xid.txn) {
+                continue;
+            }
+            // A decider that has just failed is not kept waiting for once more for each orphan.
+            let stalled =
+                report.waits_for.clone().filter(|_| report.undecided.len() >= ASKED_IN_VAIN);
+            let judged = match stalled.filter(|_| !self.deciders_of(xid.incarnation).is_empty()) {
+                Some(why) => Err(why),
+                None => self.judge(xid).await,
+            };
+            match judged {
+                Ok(verdict) => match self.finish_orphan(manager, xid, verdict).await {
+                    Ok(()) if verdict == Verdict::Commit => report.committed.push(xid),
                     Ok(()) => report.rolled_back.push(xid),
                     Err(error) => result = Err(error),
+                },
+                Err(why) => {
+                    report.undecided.push(xid);
+                    report.waits_for = Some(why);
                 }
             }
         }
@@ -139,9 +176,10 @@ impl Host {
 
     async fn remove_marks(&self, manager: &dyn Manager) -> Result<(), BoxError> {
         let limit = self.settings.timing.verdict;
-        let mut marks = guarded(limit, manager.marks()).await?;
+        let mut marks = guarded(limit, manager.marks(self.id)).await?;
         marks.retain(|xid| xid.log == self.id && self.knows(xid.incarnation));
         marks.retain(|xid| self.is_gone(xid.txn));
+        marks.retain(|xid| !self.deciders_of(xid.incarnation).contains(&xid.participant));
         if !marks.is_empty() {
             // Their end records are queued by now. Until those are durable, a restart replays.
             self.write(None).await?;
@@ -157,6 +195,12 @@ impl RecoveryReport {
         let manager = self.manager.as_str();
         if !self.rolled_back.is_empty() {
             tracing::info!(manager, count = self.rolled_back.len(), "rolled back orphaned work");
+        }
+        if !self.committed.is_empty() {
+            tracing::info!(manager, count = self.committed.len(), "committed a decider's work");
+        }
+        if self.waits_for.is_some() && previous.is_some_and(|old| old.waits_for.is_none()) {
+            tracing::warn!(manager, why = ?self.waits_for, "prepared work waits for a decider");
         }
         if let (Some(error), None) = (&self.error, previous.and_then(|old| old.error.as_ref())) {
             tracing::warn!(manager, ?error, "recovery failed, and will be tried again");

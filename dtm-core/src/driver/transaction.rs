@@ -13,13 +13,10 @@ use crate::internal::Attachment;
 use crate::log::{Entry, Member, Peer, Superior};
 use crate::protocol::{Kind, Machine, Role, Stage, Time, Verdict};
 use crate::rm::erased::{Manager, StateCell};
+use crate::txn::Level;
 use crate::{AbortKind, AbortReason, BoxError, Error, Name, Outcome, TxnId, TxnRef};
 use crate::{BranchId, Unknowable, Xid};
 
-/// The most participants and nodes that may join one transaction on one node.
-const MAX_PARTIES: usize = 1_000;
-/// The most branches that one transaction may have on one node.
-const MAX_BRANCHES: usize = 10_000;
 /// Deadlocks through transactions that are nested deeper are left to the timeout.
 const MAX_OUTER: usize = 32;
 /// A longer timeout is none, which keeps every sum of times in range.
@@ -67,6 +64,8 @@ pub(crate) struct Core {
     pub after_hooks: Vec<AfterHook>,
     /// What other crates keep until the outcome is delivered, each under a key of its own.
     pub attachments: Vec<(usize, Arc<dyn Attachment>)>,
+    /// The open savepoints, outermost first.
+    pub savepoints: Vec<Arc<Level>>,
     pub abandoned: bool,
     /// Why the latest question to the superior got no answer.
     pub superior_error: Option<String>,
@@ -83,6 +82,8 @@ pub(crate) struct Slot {
     pub payload: Option<Arc<[u8]>>,
     pub last_error: Option<String>,
     pub replies: u32,
+    /// How many of the open savepoints it has set.
+    pub savepoints: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,7 +99,11 @@ impl Transaction {
         let Origin { timeout, class, trace_parent, superior, witness, depth } = origin;
         let now = host.now();
         let deadline = timeout.filter(|timeout| *timeout < CENTURY).map(|timeout| now + timeout);
-        let machine = Machine::new(role(superior.as_ref()), host.settings.timing, now, deadline);
+        let mut machine =
+            Machine::new(role(superior.as_ref()), host.settings.timing, now, deadline);
+        if host.settings.shared {
+            machine.fence();
+        }
         let watch = Watch::new(host, now);
         let armed = machine.next_tick().into_iter().chain(watch.at).min();
         let txn = Arc::new(Self {
@@ -151,77 +156,6 @@ impl Transaction {
         Xid { txn: self.id, log: self.host.id, incarnation: self.incarnation, participant }
     }
 
-    /// Finds or adds a participant, and gives its state. It may also begin an operation.
-    pub fn enlist(
-        &self,
-        manager: &Arc<dyn Manager>,
-        name: Name,
-        operation: bool,
-    ) -> Result<StateCell, Error> {
-        let registration = manager.registration();
-        let mut core = self.core.lock();
-        self.check(&core)?;
-        if registration.is_forgotten() {
-            let name = registration.name;
-            return Err(Error::Refused(format!("`{name}` was forgotten; declare it again")));
-        }
-        let state = match core.slots.iter().find(|slot| slot.who.name() == Some(name)) {
-            Some(Slot { manager: Some(owner), state: Some(state), .. })
-                if Arc::ptr_eq(owner, manager) =>
-            {
-                state.clone()
-            }
-            Some(_) => {
-                return Err(Error::Refused(format!(
-                    "another manager already has a participant `{name}` in transaction {}; \
-                     choose another name",
-                    self.id
-                )));
-            }
-            None => {
-                let kind = if registration.volatile { Kind::Volatile } else { Kind::Durable };
-                let state = manager.new_state();
-                let who = Who::Participant { manager: registration.name, name };
-                let slot = Slot {
-                    manager: Some(manager.clone()),
-                    state: Some(state.clone()),
-                    ..Slot::new(who)
-                };
-                self.add_party(&mut core, kind, slot)?;
-                state
-            }
-        };
-        if operation {
-            core.machine.enter_operation();
-            self.stir(&mut core);
-        }
-        Ok(state)
-    }
-
-    pub fn add_party(&self, core: &mut Core, kind: Kind, slot: Slot) -> Result<usize, Error> {
-        if core.slots.len() >= MAX_PARTIES {
-            return Err(Error::Limit(format!(
-                "transaction {} has reached the limit of {MAX_PARTIES} participants; split the work",
-                self.id
-            )));
-        }
-        let party = core.machine.join(kind).ok_or(Error::Ended(self.id))?;
-        core.slots.push(slot);
-        Ok(party)
-    }
-
-    /// Fails unless the transaction takes one more branch.
-    pub fn admit_branch(&self, core: &Core) -> Result<(), Error> {
-        self.check(core)?;
-        if core.machine.branches().count() >= MAX_BRANCHES {
-            return Err(Error::Limit(format!(
-                "transaction {} has reached the limit of {MAX_BRANCHES} branches; batch the calls",
-                self.id
-            )));
-        }
-        Ok(())
-    }
-
     /// Fails unless the transaction still takes work.
     pub fn check(&self, core: &Core) -> Result<(), Error> {
         if let Some(reason) = &core.reason {
@@ -248,7 +182,7 @@ impl Transaction {
     }
 
     /// Lets go of everything, since the node has halted. The log and the stores keep the rest.
-    pub(super) fn abandon(&self) {
+    pub fn abandon(&self) {
         let mut core = self.core.lock();
         core.abandoned = true;
         if !core.machine.is_finished() {
@@ -288,6 +222,7 @@ impl Core {
             before_hooks: Vec::new(),
             after_hooks: Vec::new(),
             attachments: Vec::new(),
+            savepoints: Vec::new(),
             abandoned: false,
             superior_error: None,
             watch: Watch::default(),
@@ -308,7 +243,15 @@ impl Core {
 
 impl Slot {
     pub fn new(who: Who) -> Self {
-        Self { who, manager: None, state: None, payload: None, last_error: None, replies: 0 }
+        Self {
+            who,
+            manager: None,
+            state: None,
+            payload: None,
+            last_error: None,
+            replies: 0,
+            savepoints: 0,
+        }
     }
 
     fn recover(member: &Member) -> (Kind, Self) {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
 
-use super::{DamageRecord, Entry, Record};
+use super::{DamageRecord, Entry, Record, Roster};
 use crate::{LogId, Name, TxnId};
 
 /// Work left by an opening older than these is shown to an operator, and never presumed aborted.
@@ -18,6 +18,8 @@ pub struct Ledger {
     pub stores: BTreeMap<Name, String>,
     /// Where each known node was last seen.
     pub addresses: BTreeMap<LogId, String>,
+    /// What each incarnation may have left behind, until recovery has been there.
+    pub rosters: BTreeMap<u64, Roster>,
     /// Damage that nobody has cleared, by transaction.
     pub damage: BTreeMap<TxnId, Vec<DamageRecord>>,
     /// Each with its place in the log, since staged payloads are replayed in that order.
@@ -32,6 +34,7 @@ impl Ledger {
             Record::Opened(incarnation) => {
                 if self.incarnations.back() != Some(&incarnation) {
                     self.incarnations.push_back(incarnation);
+                    self.rosters.retain(|_, roster| !roster.stores.is_empty());
                 }
                 if self.incarnations.len() > INCARNATIONS {
                     self.incarnations.pop_front();
@@ -50,6 +53,10 @@ impl Ledger {
                     known.push(damage);
                 }
             }
+            Record::Roster(incarnation, roster) if roster == Roster::default() => {
+                self.rosters.remove(&incarnation);
+            }
+            Record::Roster(incarnation, roster) => drop(self.rosters.insert(incarnation, roster)),
             Record::Cleared(id) => drop(self.damage.remove(&id)),
             Record::Address(log, address) if address.is_empty() => {
                 self.addresses.remove(&log);
@@ -79,6 +86,13 @@ impl Ledger {
         let addresses = self.addresses.iter().map(|(log, at)| Record::Address(*log, at.clone()));
         let damage = self.damage.values().flatten().cloned().map(Record::Damage);
         let entries = self.entries().into_iter().map(Record::Entry);
-        openings.chain(stores).chain(addresses).chain(damage).chain(entries).collect()
+        let rosters = self.rosters.iter().map(|(of, roster)| Record::Roster(*of, roster.clone()));
+        openings
+            .chain(stores)
+            .chain(rosters)
+            .chain(addresses)
+            .chain(damage)
+            .chain(entries)
+            .collect()
     }
 }

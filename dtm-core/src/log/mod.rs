@@ -19,5 +19,5 @@ pub use file::{FileLog, Unwritten};
 pub use format::{Contents, decode};
 pub use ledger::Ledger;
 pub use queue::{Batch, Queue};
-pub use record::{DamageRecord, Entry, Member, Peer, Record, Superior};
+pub use record::{DamageRecord, Entry, Member, Peer, Record, Roster, Superior};
 pub use thread::{spawn_writer, write_batch};

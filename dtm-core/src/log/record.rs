@@ -1,5 +1,6 @@
 //! The records. Their postcard encoding is a stored format: add variants at the end, change none.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -24,6 +25,17 @@ pub enum Record {
     Cleared(TxnId),
     /// The node with this log was last seen at this address.
     Address(LogId, String),
+    /// The stores that this incarnation may have left work in. An empty roster removes it.
+    Roster(u64, Roster),
+}
+
+/// The durable managers of one incarnation, less those where recovery has since finished.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Roster {
+    /// Those that may hold prepared work that the log has no entry for.
+    pub stores: BTreeSet<Name>,
+    /// Those that may have decided such work.
+    pub deciders: BTreeSet<Name>,
 }
 
 /// An unfinished transaction.

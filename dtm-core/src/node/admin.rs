@@ -105,7 +105,8 @@ impl Admin {
     }
 
     /// Commits or rolls back prepared work that recovery reports and will not judge: that of
-    /// another log, or of a later copy of this one. The wrong choice splits a commit.
+    /// another log, of a later copy of this one, or of a decider that does not answer. The wrong
+    /// choice splits a commit.
     pub async fn resolve(&self, xid: &Xid, decision: Decision) -> Result<(), Error> {
         let host = self.node.host();
         if let Some(txn) = host.registry.get(xid.txn) {
@@ -114,7 +115,11 @@ impl Admin {
         let reports = self.node.recover().await;
         let manager = reports
             .iter()
-            .find(|report| report.unknown.contains(xid) || report.other_logs.contains(xid))
+            .find(|report| {
+                [&report.unknown, &report.other_logs, &report.undecided]
+                    .iter()
+                    .any(|list| list.contains(xid))
+            })
             .and_then(|report| host.managers.read().get(&report.manager).cloned())
             .ok_or_else(|| {
                 Error::Refused(format!(
@@ -123,6 +128,19 @@ impl Admin {
             })?;
         let finished = host.finish_orphan(&manager, *xid, decision.into()).await;
         finished.map_err(|error| Error::store(manager.registration().name, error))
+    }
+
+    /// Stops recovery from waiting for a store or a decider that an earlier run had declared, and
+    /// that will never be declared again.
+    ///
+    /// Prepared work that the decider had committed is then rolled back, and so is any that is
+    /// found in the store later.
+    pub async fn write_off(&self, store: &str) -> Result<(), Error> {
+        let host = self.node.host();
+        if !host.write_off(store.parse()?) {
+            return Err(Error::Refused(format!("no earlier run waits for a store `{store}`")));
+        }
+        host.write(None).await
     }
 
     /// Forgets a transaction's damage, once its stores have been repaired.

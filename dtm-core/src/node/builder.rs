@@ -29,6 +29,7 @@ impl Default for NodeBuilder {
             shutdown_grace: Duration::from_secs(5),
             max_transactions: 250_000,
             detects_deadlocks: true,
+            shared: false,
         };
         Self { settings, log_space: 4 << 20 }
     }

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use crate::driver::{Phase, Transaction, Who};
-use crate::log::Superior;
+use crate::log::{DamageRecord, Superior};
 use crate::protocol::{Progress, Stage, Verdict};
 use crate::{AbortKind, AbortReason, Error, LogId, Name, Node, Outcome, RecoveryReport};
 use crate::{TxnId, TxnRef, Xid};
@@ -128,31 +128,35 @@ impl Node {
                 TxnRef(txn).outcome().await.map_err(|lost| Error::Refused(lost.to_string()))
             }
             None if host.phase() == Phase::Halted => Err(Error::ShutDown),
-            None => Ok(Outcome::Abort(AbortReason::new(AbortKind::Unknown))),
+            None => match host.judge(*xid).await.map_err(Error::Refused)? {
+                Verdict::Commit => Ok(Outcome::Commit),
+                _ => Ok(Outcome::Abort(AbortReason::new(AbortKind::Unknown))),
+            },
         }
     }
 
     /// All damage that has not been cleared.
     pub fn damage(&self) -> Vec<Damage> {
         let ledger = self.host().ledger.lock();
-        let records = ledger.damage.values().flatten().cloned();
-        records
-            .map(|d| Damage { txn: d.id, participant: d.participant, detail: d.detail })
-            .collect()
+        ledger.damage.values().flatten().cloned().map(Into::into).collect()
     }
 
     /// Runs a recovery pass over every durable manager now, as the timer does.
     pub async fn recover(&self) -> Vec<RecoveryReport> {
-        let host = self.host();
-        let mut managers: Vec<_> = host.managers.read().values().cloned().collect();
-        managers.retain(|manager| !manager.registration().volatile);
-        futures::future::join_all(managers.iter().map(|manager| host.recover(manager))).await
+        self.host().recover_all().await
     }
 
     /// What the latest recovery pass over each durable manager found.
     pub fn recovery_reports(&self) -> Vec<RecoveryReport> {
         let managers = self.host().managers.read();
         managers.values().filter_map(|each| each.registration().report.lock().clone()).collect()
+    }
+}
+
+#[doc(hidden)]
+impl From<DamageRecord> for Damage {
+    fn from(DamageRecord { id, participant, detail }: DamageRecord) -> Self {
+        Self { txn: id, participant, detail }
     }
 }
 

@@ -101,12 +101,13 @@ impl Machine {
     }
 
     fn decided_by(&mut self, now: Time, party: usize, reply: Reply, out: &mut Vec<Action>) {
+        let binding = self.has_dependants();
         let state = &mut self.parties[party];
         let free = state.kind != Kind::Decider && state.failures == 0;
         self.verdict = Some(match reply {
             Reply::Committed | Reply::ReadOnly => Verdict::Commit,
             Reply::Veto => Verdict::Abort,
-            Reply::Unknowable if state.kind != Kind::Decider => Verdict::Lost,
+            Reply::Unknowable if !binding => Verdict::Lost,
             Reply::Prepared | Reply::Staged | Reply::Listening if free => {
                 state.vote_yes(reply);
                 return self.commit(now, out);

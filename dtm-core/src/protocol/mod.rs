@@ -40,6 +40,8 @@ pub struct Machine {
     cause: Option<Cause>,
     /// The log has, or may have, an entry for this transaction.
     logged: bool,
+    /// The log may be taken over, so a decider is asked only after a record has proved ownership.
+    fenced: bool,
     /// The entry no longer says what is left to deliver.
     stale_entry: bool,
     /// The outcome according to the superior or the deciding party.
@@ -110,6 +112,7 @@ impl Machine {
             listening: false,
             cause: None,
             logged: false,
+            fenced: false,
             stale_entry: false,
             verdict: None,
             overridden: false,
@@ -180,6 +183,11 @@ impl Machine {
             .chain(self.next_ask())
             .chain(self.silence_limit())
             .min()
+    }
+
+    /// Says that another node may take the log over while this one still runs.
+    pub fn fence(&mut self) {
+        self.fenced = true;
     }
 
     /// Adds a party and gives its number, or `None` if the transaction takes no more work.
@@ -304,9 +312,14 @@ impl Machine {
         self.parties[party].busy.is_some()
     }
 
-    /// Whether an operation or a vote is under way, either of which may wait for a lock.
-    pub fn is_operating(&self) -> bool {
-        self.operations > 0 || self.stage == Stage::Preparing
+    /// Whether durable work elsewhere hangs on the deciding party's answer.
+    pub fn has_dependants(&self) -> bool {
+        self.logged || self.parties.iter().any(Party::is_durable)
+    }
+
+    /// How many operations are in progress.
+    pub fn operations(&self) -> usize {
+        self.operations as usize
     }
 
     /// Whether this node may still abort the transaction by itself.

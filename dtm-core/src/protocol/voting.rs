@@ -55,8 +55,10 @@ impl Machine {
         let needs_record = match self.role {
             Role::Root if !self.has(Kind::Decider) => return self.commit(now, out),
             // Recovery finds prepared work in its store, and then asks the decider.
-            Role::Root => self.parties.iter().any(|party| party.progress == Progress::Staged),
-            Role::Subordinate => self.parties.iter().any(Party::is_durable),
+            Role::Root if !self.fenced => {
+                self.parties.iter().any(|party| party.progress == Progress::Staged)
+            }
+            _ => self.parties.iter().any(Party::is_durable),
         };
         if needs_record {
             self.stage = Stage::ForcingPrepared;

@@ -16,6 +16,18 @@ pub struct Context {
     pub(crate) payload: Option<Arc<[u8]>>,
     pub(crate) reason: Option<AbortReason>,
     pub(crate) deadline: Option<Instant>,
+    pub(crate) dependants: bool,
+}
+
+/// What to do with the savepoint at a depth, which counts from 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Savepoint {
+    /// Remember the work so far. After a cancellation, it may come again for the same depth.
+    Set(usize),
+    /// Keep the work since, and forget the savepoint.
+    Release(usize),
+    /// Undo the work since, and forget the savepoint.
+    RollBack(usize),
 }
 
 /// A transaction or branch that has just started on this node.
@@ -53,8 +65,13 @@ impl Context {
         self.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()))
     }
 
+    /// Whether other stores' outcomes hang on this decider's commit, so that it needs a marker.
+    pub fn decides_for_others(&self) -> bool {
+        self.dependants
+    }
+
     pub(crate) fn bare(xid: Xid) -> Self {
-        Self { xid, class: None, payload: None, reason: None, deadline: None }
+        Self { xid, class: None, payload: None, reason: None, deadline: None, dependants: true }
     }
 }
 

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use super::erased::{Hosted, Manager};
-use super::{Participant, ResourceManager};
-use crate::driver::Host;
+use super::{Participant, ResourceManager, Savepoint};
+use crate::driver::{Host, Joined};
 use crate::{Error, Name, TxnRef, Xid};
 
 /// A manager that a node knows. It derefs to the manager, and is cheap to clone.
@@ -53,16 +53,28 @@ impl<R: ResourceManager> Declared<R> {
                 txn.id()
             )));
         }
-        let cell = txn.0.enlist(&(self.hosted.clone() as Arc<dyn Manager>), name, true)?;
+        let manager = self.hosted.clone() as Arc<dyn Manager>;
+        let enlist = || txn.0.enlist(&manager, name, true);
+        let Joined { party, state: cell, unset } = match enlist()? {
+            Some(joined) => joined,
+            None => Box::pin(txn.await_turn(enlist)).await?,
+        };
         let operation = Operation(txn);
         let cell: Arc<Mutex<R::State>> =
             cell.downcast().expect("a participant's state has its manager's type");
-        let state = match cell.clone().try_lock_owned() {
+        let mut state = match cell.clone().try_lock_owned() {
             Ok(state) => state,
             Err(_) => Box::pin(self.wait_for(cell, txn, name)).await?,
         };
         // From here on an abort meets the guard. One that came earlier has already run.
         txn.check()?;
+        if unset {
+            while let Some(depth) = txn.0.next_savepoint(party) {
+                let set = self.hosted.manager.savepoint(Savepoint::Set(depth), &mut state);
+                set.await.map_err(|error| Error::store(name, error))?;
+                txn.0.core.lock().slots[party].savepoints = depth;
+            }
+        }
         Ok(Work { state, operation, xid: txn.0.xid(name) })
     }
 

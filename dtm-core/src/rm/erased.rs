@@ -9,10 +9,10 @@ use std::time::Duration;
 use futures::future::BoxFuture;
 use tokio::sync::{Mutex, Semaphore};
 
-use super::Waits;
 use super::{Ack, Context, Events, Join, MAX_PAYLOAD, OnePhase, ResourceManager, Started, Vote};
+use super::{Savepoint, Waits};
 use crate::protocol::{Call, Reply, Verdict};
-use crate::{AbortKind, AbortReason, BoxError, Name, RecoveryReport, Xid};
+use crate::{AbortKind, AbortReason, BoxError, LogId, Name, RecoveryReport, Xid};
 
 /// How long one abort attempt waits for the application to drop its guard.
 const GUARD_WAIT: Duration = Duration::from_secs(1);
@@ -44,6 +44,7 @@ pub(crate) struct Response {
 pub(crate) struct Registration {
     pub name: Name,
     pub volatile: bool,
+    pub decider: bool,
     pub events: Events,
     pub forgotten: AtomicBool,
     /// Held for a whole recovery pass.
@@ -72,7 +73,8 @@ pub(crate) trait Manager: Send + Sync {
     fn waits<'a>(&'a self, live: &'a [Xid]) -> Fallible<'a, Waits>;
     fn identity(&self) -> Fallible<'_, Option<String>>;
     fn restore<'a>(&'a self, cx: &'a Context) -> Fallible<'a, Option<StateCell>>;
-    fn marks(&self) -> Fallible<'_, Vec<Xid>>;
+    fn savepoint(&self, step: Savepoint, state: StateCell) -> Fallible<'_, ()>;
+    fn marks(&self, log: LogId) -> Fallible<'_, Vec<Xid>>;
     fn remove_marks<'a>(&'a self, marks: &'a [Xid]) -> Fallible<'a, ()>;
 }
 
@@ -87,6 +89,7 @@ impl<R: ResourceManager> Hosted<R> {
         let registration = Registration {
             name,
             volatile: manager.is_volatile(),
+            decider: manager.is_decider(),
             events: manager.events(),
             forgotten: AtomicBool::new(false),
             recovering: Mutex::new(()),
@@ -173,7 +176,14 @@ impl<R: ResourceManager> Manager for Hosted<R> {
     }
 
     fn recover(&self) -> Fallible<'_, Vec<String>> {
-        self.manager.recover()
+        Box::pin(async {
+            match self.manager.recover().await {
+                Err(error) if self.registration.decider && error.is::<CannotRecover>() => {
+                    Ok(Vec::new())
+                }
+                listed => listed,
+            }
+        })
     }
 
     fn waits<'a>(&'a self, live: &'a [Xid]) -> Fallible<'a, Waits> {
@@ -190,8 +200,17 @@ impl<R: ResourceManager> Manager for Hosted<R> {
         })
     }
 
-    fn marks(&self) -> Fallible<'_, Vec<Xid>> {
-        self.manager.marks()
+    fn savepoint(&self, step: Savepoint, state: StateCell) -> Fallible<'_, ()> {
+        Box::pin(async move {
+            let state = state.downcast_ref::<Mutex<R::State>>().map(Mutex::try_lock);
+            let mut state =
+                state.and_then(Result::ok).ok_or("a guard has outlived its savepoint")?;
+            self.manager.savepoint(step, &mut state).await
+        })
+    }
+
+    fn marks(&self, log: LogId) -> Fallible<'_, Vec<Xid>> {
+        self.manager.marks(log)
     }
 
     fn remove_marks<'a>(&'a self, marks: &'a [Xid]) -> Fallible<'a, ()> {

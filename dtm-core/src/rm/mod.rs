@@ -56,6 +56,7 @@
 
 mod context;
 mod declared;
+pub(crate) mod direct;
 pub(crate) mod erased;
 mod events;
 mod replies;
@@ -64,14 +65,14 @@ mod waits;
 use std::error::Error as StdError;
 
 use async_trait::async_trait;
-pub use context::{Context, Started};
+pub use context::{Context, Savepoint, Started};
 pub use declared::{Declared, Work};
 pub use dtm_macros::Participant;
 pub use events::Events;
 pub use replies::{Ack, Join, MAX_PAYLOAD, OnePhase, Vote};
 pub use waits::{Waiter, Waits};
 
-use crate::{AbortKind, BoxError, Xid};
+use crate::{AbortKind, BoxError, LogId, Xid};
 
 /// What a resource manager is: its name, its kind, and what it keeps per transaction.
 /// Derive it with [`Participant`](macro@Participant).
@@ -85,6 +86,16 @@ pub trait Participant: Send + Sync + 'static {
 
     /// Whether its work is lost in a crash anyway. If so, it is never logged or recovered.
     fn is_volatile(&self) -> bool {
+        false
+    }
+
+    /// Whether it cannot prepare, and commits last instead. That commit is the decision.
+    ///
+    /// It gets [`commit_one_phase`](ResourceManager::commit_one_phase) in place of `prepare` and
+    /// `commit`. When it [decides for others](Context::decides_for_others), it must commit a marker
+    /// with the work, by which [`verify`](ResourceManager::verify) can answer after any crash.
+    /// A transaction may have one decider, on the node where it began.
+    fn is_decider(&self) -> bool {
         false
     }
 
@@ -113,7 +124,8 @@ pub trait ResourceManager: Participant {
     /// Lists the id of everything prepared in the store, whoever prepared it.
     ///
     /// The node aborts those that its own log issued and never committed, and reports the others.
-    /// A durable manager must implement this. One that only stages has nothing to list.
+    /// A durable manager must implement this. One that only stages has nothing to list,
+    /// and a decider may leave it out.
     async fn recover(&self) -> Result<Vec<String>, BoxError> {
         Err(erased::CannotRecover.into())
     }
@@ -125,8 +137,16 @@ pub trait ResourceManager: Participant {
 
     /// Finds out how a one-phase commit ended, after it gave [`OnePhase::Unknown`], panicked or
     /// timed out. Answer [`OnePhase::Veto`] only once that commit can no longer land.
+    ///
+    /// A decider is also asked after a restart, with no state, and about work that it never saw.
     async fn verify(&self, _cx: &Context, _state: Option<&mut Self::State>) -> OnePhase {
         OnePhase::Unknowable
+    }
+
+    /// Sets, releases or rolls back to a savepoint. The default refuses, which keeps the store out
+    /// of [`TxnRef::savepoint`](crate::TxnRef::savepoint).
+    async fn savepoint(&self, _step: Savepoint, _state: &mut Self::State) -> Result<(), BoxError> {
+        Err("it has no savepoints; use it outside `savepoint` and `nested`".into())
     }
 
     /// Stops and undoes unprepared work while the application still holds its [`Work`] guard.
@@ -171,8 +191,9 @@ pub trait ResourceManager: Participant {
         Ok(None)
     }
 
-    /// Lists the marks by which the store remembers that it has applied a payload.
-    async fn marks(&self) -> Result<Vec<Xid>, BoxError> {
+    /// Lists the marks by which the store remembers a payload that it applied, or a decision that
+    /// it made. Only those of `log` matter. Leave out any that a request still on its way needs.
+    async fn marks(&self, _log: LogId) -> Result<Vec<Xid>, BoxError> {
         Ok(Vec::new())
     }
 

@@ -9,6 +9,7 @@ mod builder;
 mod current;
 mod doubt;
 mod reference;
+mod savepoint;
 mod token;
 
 use std::marker::PhantomData;
@@ -21,6 +22,7 @@ pub use current::{current, without_transaction};
 pub(crate) use current::{try_current, with_current};
 pub use doubt::{InDoubt, Unknowable};
 pub use reference::TxnRef;
+pub(crate) use savepoint::{Level, Open, under};
 pub use token::BranchToken;
 pub(crate) use token::Claims;
 

@@ -93,7 +93,11 @@ impl TxnRef {
     {
         let mut core = self.0.core.lock();
         self.admit_hook(&core, core.before_hooks.len())?;
-        core.before_hooks.push(Box::new(|txn| hook(txn).boxed()));
+        let levels = core.callers_savepoints();
+        core.before_hooks.push(Box::new(move |txn| match levels.iter().any(|it| it.is_undone()) {
+            true => std::future::ready(Ok(())).boxed(),
+            false => hook(txn).boxed(),
+        }));
         core.machine.add_before_hook();
         Ok(())
     }
@@ -109,7 +113,13 @@ impl TxnRef {
     {
         let mut core = self.0.core.lock();
         self.admit_hook(&core, core.after_hooks.len())?;
-        core.after_hooks.push(Box::new(|outcome| hook(outcome).boxed()));
+        let levels = core.callers_savepoints();
+        core.after_hooks.push(Box::new(move |outcome| {
+            match levels.iter().any(|it| it.is_undone()) {
+                true => std::future::ready(()).boxed(),
+                false => hook(outcome).boxed(),
+            }
+        }));
         core.machine.add_after_hook();
         Ok(())
     }
@@ -125,13 +135,16 @@ impl TxnRef {
     }
 
     /// Waits until every participant has confirmed the outcome, however long it takes.
-    /// It fails if the node shuts down first.
+    /// It fails if the node shuts down first, or if a store did not do as it was told.
     pub async fn delivered(&self) -> Result<(), Error> {
         let ready = |core: &Core| match core.machine.is_delivered() {
             true => Some(Ok(())),
             false => core.abandoned.then_some(Err(Error::ShutDown)),
         };
-        self.0.wait(ready).await
+        self.0.wait(ready).await?;
+        let ledger = self.0.host.ledger.lock();
+        let damage = ledger.damage.get(&self.id()).and_then(|all| all.first());
+        damage.map_or(Ok(()), |damage| Err(Error::Damaged(damage.clone().into())))
     }
 
     /// What `end` returns.

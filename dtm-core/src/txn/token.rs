@@ -96,6 +96,10 @@ impl TxnRef {
         let branch = host.entropy.branch_id();
         let mut core = self.0.core.lock();
         self.0.admit_branch(&core)?;
+        if !core.callers_savepoints().is_empty() {
+            let why = "a branch's work cannot be undone by a savepoint; call outside `savepoint` and `nested`";
+            return Err(Error::Refused(why.into()));
+        }
         core.machine.branches_mut().authorize(branch);
         drop(core);
         let (link, issuer) =

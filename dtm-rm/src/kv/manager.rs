@@ -3,25 +3,18 @@
 //! Each key's lock comes with a lock on the whole store that says what is going on below it: `CR`
 //! for a read and `CW` for a write. A scan takes `PR` there, which shuts out writers and so phantoms.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use dtm_core::rm::{Ack, Context, OnePhase, Participant, ResourceManager, Vote, Work};
-use dtm_core::{BoxError, Error, Name, TxnId, Xid, async_trait};
-use dtm_lock::internal::{end_owner, holding_owner};
-use dtm_lock::{LockManager, Mode, Options, Owner};
-use parking_lot::Mutex;
+use dtm_core::rm::{Ack, Context, OnePhase, Participant, ResourceManager, Savepoint, Vote, Work};
+use dtm_core::{BoxError, Error, LogId, Name, Xid, async_trait};
+use dtm_lock::Mode;
 use tokio::task::spawn_blocking;
 
 use super::file::{Change, File, Pairs, Range, Writes};
 use super::writer::{Receipt, Writer};
-
-const PAYLOAD_VERSION: u8 = 1;
-/// Longer keys share the lock of their start.
-const LOCKED_PREFIX: usize = 254;
-
-type Owners = Arc<Mutex<HashMap<TxnId, Owner>>>;
+use crate::staged::{Format, Held, Keys};
 
 #[derive(Participant)]
 #[participant(state = Changes)]
@@ -30,9 +23,7 @@ pub(super) struct Manager {
     name: Name,
     pub file: Arc<File>,
     writer: Writer,
-    locks: LockManager,
-    /// So that an abort can free the locks of a transaction whose state is in use.
-    owners: Owners,
+    keys: Keys,
 }
 
 /// One transaction's share of the store.
@@ -40,36 +31,36 @@ pub(super) struct Manager {
 pub(crate) struct Changes {
     pub(super) writes: Writes,
     pub(super) size: usize,
-    locks: Option<Locks>,
+    savepoints: Vec<Undo>,
+    locks: Held,
     /// Of a one-phase commit that is under way.
     receipt: Option<Receipt>,
 }
 
-struct Locks {
-    owner: Owner,
-    listed: Option<(Owners, TxnId)>,
+/// What a savepoint goes back to.
+struct Undo {
+    size: usize,
+    /// For each key written since, the transaction's write to it before, if it had one.
+    earlier: BTreeMap<Vec<u8>, Option<Option<Vec<u8>>>>,
 }
 
 #[async_trait]
 impl ResourceManager for Manager {
     async fn prepare(&self, _: &Context, changes: &mut Changes) -> Vote {
         if changes.writes.is_empty() {
-            changes.locks = None;
+            changes.locks.release();
             return Vote::ReadOnly;
         }
-        match postcard::to_extend(&changes.writes, vec![PAYLOAD_VERSION]) {
-            Ok(payload) => Vote::Staged(payload),
-            Err(error) => Vote::veto(error),
-        }
+        Format::Kv.vote(&changes.writes)
     }
 
     async fn commit_one_phase(&self, cx: &Context, changes: &mut Changes) -> OnePhase {
         if changes.writes.is_empty() {
-            changes.locks = None;
+            changes.locks.release();
             return OnePhase::Committed;
         }
         let change = Change::Apply(None, std::mem::take(&mut changes.writes));
-        changes.receipt = Some(self.writer.submit(&self.file, change, changes.owner()));
+        changes.receipt = Some(self.writer.submit(&self.file, change, changes.locks.owner()));
         self.verify(cx, Some(changes)).await
     }
 
@@ -78,7 +69,7 @@ impl ResourceManager for Manager {
             return OnePhase::Unknowable;
         };
         let written = receipt.await;
-        *locks = None;
+        locks.release();
         match written {
             Ok(Ok(())) => OnePhase::Committed,
             failure => {
@@ -90,24 +81,28 @@ impl ResourceManager for Manager {
 
     async fn commit(&self, cx: &Context, changes: Option<&mut Changes>) -> Ack {
         let apply = async {
-            let change = Change::Apply(Some(*cx.xid()), decode(cx)?);
-            let locks = changes.as_ref().and_then(|changes| changes.owner());
+            let change = Change::Apply(Some(*cx.xid()), Format::Kv.decode(cx)?);
+            let locks = changes.as_ref().and_then(|changes| changes.locks.owner());
             self.writer.submit(&self.file, change, locks).await??;
-            changes.into_iter().for_each(|changes| changes.locks = None);
+            changes.into_iter().for_each(|changes| changes.locks.release());
             Ok::<_, BoxError>(())
         };
         apply.await.into()
     }
 
     async fn abort(&self, _: &Context, changes: Option<&mut Changes>) -> Ack {
-        changes.into_iter().for_each(|changes| changes.locks = None);
+        changes.into_iter().for_each(|changes| changes.locks.release());
         Ack::Forget
     }
 
     async fn interrupt(&self, cx: &Context) -> bool {
-        let owner = self.owners.lock().remove(&cx.xid().txn());
-        owner.iter().for_each(|owner| end_owner(owner, true));
+        self.keys.interrupt(cx.xid().txn());
         true
+    }
+
+    async fn savepoint(&self, step: Savepoint, changes: &mut Changes) -> Result<(), BoxError> {
+        changes.savepoint(step);
+        Ok(())
     }
 
     async fn recover(&self) -> Result<Vec<String>, BoxError> {
@@ -122,17 +117,15 @@ impl ResourceManager for Manager {
         if self.file.is_marked(cx.xid())? {
             return Ok(None);
         }
-        // `CW` shuts out readers and writers but not another payload. Two can share a key when the
-        // first aborted and the crash came before its end record.
-        let (owner, now) = (holding_owner(&self.locks, None), Options::new().no_queue());
-        drop(owner.lock_with(lock_name(None), Mode::CW, now).await?);
-        for key in decode(cx)?.keys() {
-            drop(owner.lock_with(lock_name(Some(key)), Mode::CW, now).await?);
+        let mut changes = Changes::default();
+        self.keys.restore(&mut changes.locks, None, Mode::CW).await?;
+        for key in Format::Kv.decode::<Writes>(cx)?.keys() {
+            self.keys.restore(&mut changes.locks, Some(key), Mode::CW).await?;
         }
-        Ok(Some(Changes { locks: Some(Locks { owner, listed: None }), ..Changes::default() }))
+        Ok(Some(changes))
     }
 
-    async fn marks(&self) -> Result<Vec<Xid>, BoxError> {
+    async fn marks(&self, _: LogId) -> Result<Vec<Xid>, BoxError> {
         let file = self.file.clone();
         spawn_blocking(move || file.marks()).await?
     }
@@ -145,8 +138,7 @@ impl ResourceManager for Manager {
 impl Manager {
     pub async fn open(name: Name, path: PathBuf) -> Result<Self, BoxError> {
         let file = Arc::new(spawn_blocking(move || File::open(&path)).await??);
-        let (writer, locks, owners) = Default::default();
-        Ok(Self { name, file, writer, locks, owners })
+        Ok(Self { name, file, writer: Writer::default(), keys: Keys::new(name) })
     }
 
     /// Locks one key, or the whole store. A deadlock aborts the transaction.
@@ -157,24 +149,11 @@ impl Manager {
         mode: Mode,
     ) -> Result<(), Error> {
         let txn = work.txn();
-        let Locks { owner, .. } = work.locks.get_or_insert_with(|| {
-            let owner = holding_owner(&self.locks, Some(txn));
-            self.owners.lock().insert(txn.id(), owner.clone());
-            Locks { owner, listed: Some((self.owners.clone(), txn.id())) }
-        });
-        let take = async {
-            if key.is_some() {
-                let intent = if mode == Mode::EX { Mode::CW } else { Mode::CR };
-                drop(owner.lock(lock_name(None), intent).await?);
-            }
-            owner.lock(lock_name(key), mode).await.map(drop)
-        };
-        take.await.map_err(|error| {
-            if let dtm_lock::Error::Deadlock(reason) = &error {
-                txn.doom(reason.clone().with_participant(self.name));
-            }
-            txn.check().err().unwrap_or_else(|| Error::store(self.name, error))
-        })
+        if key.is_some() {
+            let intent = if mode == Mode::EX { Mode::CW } else { Mode::CR };
+            self.keys.lock(&mut work.locks, txn, None, intent).await?;
+        }
+        self.keys.lock(&mut work.locks, txn, key, mode).await
     }
 
     pub async fn range(&self, range: Range, own: Writes, limit: usize) -> Result<Pairs, BoxError> {
@@ -184,32 +163,28 @@ impl Manager {
 }
 
 impl Changes {
-    fn owner(&self) -> Option<Owner> {
-        self.locks.as_ref().map(|locks| locks.owner.clone())
-    }
-}
-
-impl Drop for Locks {
-    fn drop(&mut self) {
-        if let Some((owners, txn)) = &self.listed {
-            owners.lock().remove(txn);
+    pub(super) fn write(&mut self, key: &[u8], value: Option<&[u8]>) {
+        let earlier = self.writes.insert(key.to_vec(), value.map(<[u8]>::to_vec));
+        if let Some(undo) = self.savepoints.last_mut() {
+            undo.earlier.entry(key.to_vec()).or_insert(earlier);
         }
     }
-}
 
-fn lock_name(key: Option<&[u8]>) -> Vec<u8> {
-    match key {
-        Some(key) => [b"/", &key[..key.len().min(LOCKED_PREFIX)]].concat(),
-        None => b"the whole store".into(),
-    }
-}
-
-fn decode(cx: &Context) -> Result<Writes, BoxError> {
-    match cx.payload() {
-        Some([PAYLOAD_VERSION, writes @ ..]) => Ok(postcard::from_bytes(writes)?),
-        _ => {
-            Err("the log's work for this name is not a key-value store's, or needs a later dtm"
-                .into())
+    fn savepoint(&mut self, step: Savepoint) -> Option<()> {
+        if let Savepoint::Set(_) = step {
+            self.savepoints.push(Undo { size: self.size, earlier: BTreeMap::new() });
+            return Some(());
         }
+        let Undo { size, earlier } = self.savepoints.pop()?;
+        let undoes = matches!(step, Savepoint::RollBack(_));
+        self.size = if undoes { size } else { self.size };
+        for (key, earlier) in earlier {
+            match earlier {
+                Some(write) if undoes => drop(self.writes.insert(key, write)),
+                None if undoes => drop(self.writes.remove(&key)),
+                _ => drop(self.savepoints.last_mut()?.earlier.entry(key).or_insert(earlier)),
+            }
+        }
+        Some(())
     }
 }

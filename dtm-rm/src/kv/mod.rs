@@ -144,7 +144,7 @@ impl Kv {
             )));
         }
         work.size = total;
-        work.writes.insert(key.to_vec(), value.map(<[u8]>::to_vec));
+        work.write(key, value);
         Ok(())
     }
 

@@ -3,15 +3,17 @@
 use std::error::Error as StdError;
 use std::time::Duration;
 
-use dtm_core::rm::{Ack, Context, OnePhase, Participant, ResourceManager, Vote, Waits};
-use dtm_core::{AbortKind, AbortReason, BoxError, Name, Xid, async_trait};
+use dtm_core::rm::{Ack, Context, OnePhase, Participant, ResourceManager, Savepoint, Vote, Waits};
+use dtm_core::{AbortKind, AbortReason, BoxError, LogId, Name, Xid, async_trait};
 use sqlx::{Connection, MySql, MySqlPool};
 use tokio::time::Instant;
 
+use super::decider;
 use super::server;
 use super::session::{self, Session, Step, explain, number, xa};
-use crate::sql::{Lease, Options, Pools, in_time, same_store, server_error};
+use crate::sql::{self, Lease, Markers, Options, Pools, in_time, same_store, server_error};
 
+const ACCESS_DENIED: u16 = 1227;
 const UNKNOWN_XID: u16 = 1397;
 /// What finishing a branch that only read gives, once its session has gone.
 const ROLLED_BACK: u16 = 1402;
@@ -19,14 +21,25 @@ const ROLLED_BACK: u16 = 1402;
 /// into a dead one would hide that somebody had finished the branch first.
 const FRESH: Duration = Duration::from_millis(10);
 
-#[derive(Participant)]
-#[participant(state = Session)]
 pub(super) struct Manager {
-    #[participant(name)]
     name: Name,
+    /// Set in decider mode.
+    markers: Option<Markers>,
     pub pools: Pools<MySql>,
     pub options: Options,
     identity: String,
+}
+
+impl Participant for Manager {
+    type State = Session;
+
+    fn name(&self) -> &str {
+        self.name.as_str()
+    }
+
+    fn is_decider(&self) -> bool {
+        self.markers.is_some()
+    }
 }
 
 #[async_trait]
@@ -59,6 +72,9 @@ impl ResourceManager for Manager {
     }
 
     async fn commit_one_phase(&self, cx: &Context, session: &mut Session) -> OnePhase {
+        if let Some(markers) = &self.markers {
+            return decider::commit(self, markers, cx, session).await;
+        }
         let Some(mut lease) = session.lease.take() else { return OnePhase::Committed };
         let branch = xa(cx.xid());
         // By itself, so that a connection that is already lost is an abort and not a doubt.
@@ -83,6 +99,10 @@ impl ResourceManager for Manager {
 
     /// The server keeps no record of a finished transaction. This only frees its locks.
     async fn verify(&self, cx: &Context, session: Option<&mut Session>) -> OnePhase {
+        if let Some(markers) = &self.markers {
+            return decider::verify(self, markers, cx, session.and_then(|it| it.failure.clone()))
+                .await;
+        }
         let _ = self.stop(cx, None).await;
         match session.map(|session| session.step) {
             Some(Step::Working) => OnePhase::Veto(AbortReason::new(AbortKind::CommFail)),
@@ -130,9 +150,24 @@ impl ResourceManager for Manager {
         self.stop(cx, None).await.is_ok()
     }
 
+    async fn savepoint(&self, step: Savepoint, session: &mut Session) -> Result<(), BoxError> {
+        sql::savepoint(session.lease.as_mut(), &mut session.savepoints, step).await
+    }
+
+    async fn marks(&self, log: LogId) -> Result<Vec<Xid>, BoxError> {
+        self.pools.marks(self.markers.as_ref(), log).await
+    }
+
+    async fn remove_marks(&self, marks: &[Xid]) -> Result<(), BoxError> {
+        self.pools.remove_marks(self.markers.as_ref(), marks).await
+    }
+
     async fn recover(&self) -> Result<Vec<String>, BoxError> {
         let mut lease = self.pools.reserved().await?;
-        let prepared = server::prepared(&mut lease).await?;
+        let prepared = match server::prepared(&mut lease).await {
+            Err(error) if self.is_decider() && number(&error) == Some(ACCESS_DENIED) => Vec::new(),
+            prepared => prepared?,
+        };
         lease.release();
         Ok(prepared)
     }
@@ -145,7 +180,8 @@ impl ResourceManager for Manager {
     }
 
     async fn identity(&self) -> Result<Option<String>, BoxError> {
-        Ok(Some(self.identity.clone()))
+        let markers = self.markers.as_ref().map(|it| format!(", markers {}", it.identity));
+        Ok(Some(format!("{}{}", self.identity, markers.unwrap_or_default())))
     }
 
     fn classify(&self, error: &(dyn StdError + 'static)) -> Option<AbortKind> {
@@ -159,12 +195,17 @@ impl Manager {
         let mut lease = pools.reserved().await?;
         server::inspect(&mut lease, name, &options).await?;
         let identity = server::identity(&mut lease).await?;
+        let mut markers = None;
+        if options.decides() {
+            markers =
+                Some(Markers::open(&mut lease, &decider::DIALECT, options.creates_table).await?);
+        }
         lease.release();
-        Ok(Self { name, pools, options, identity })
+        Ok(Self { name, markers, pools, options, identity })
     }
 
     /// Undoes work that was never prepared.
-    async fn stop(&self, cx: &Context, lease: Option<Lease<MySql>>) -> Result<(), BoxError> {
+    pub async fn stop(&self, cx: &Context, lease: Option<Lease<MySql>>) -> Result<(), BoxError> {
         if let Some(lease) = lease
             && session::roll_back(lease, cx.xid(), false).await.is_some()
         {

@@ -15,6 +15,7 @@
 //! Tables must be InnoDB: a write to another engine survives an abort. The store opens up to three
 //! connections beside the pool. It is tested against MariaDB only.
 
+mod decider;
 mod manager;
 mod server;
 mod session;
@@ -25,7 +26,7 @@ use dtm_core::{Error, Name, Node, TxnRef};
 use manager::Manager;
 use sqlx::{MySqlConnection, MySqlPool};
 
-use crate::sql::connection_guard;
+use crate::sql::{self, connection_guard};
 pub use crate::sql::{Isolation, Options};
 
 /// A MariaDB or MySQL server that takes part in transactions. It is cheap to clone.
@@ -85,6 +86,7 @@ impl MySql {
         let begun = work.lease.is_some().then_some(&work.options);
         if let Some(options) = self.0.options.choose(self.0.name(), options, begun)? {
             let begin = session::begin(work.xid(), &options);
+            let begin = begin + &sql::savepoints(work.savepoints);
             work.lease = Some(Box::pin(self.0.pools.begin(txn, begin)).await?);
             work.begun(options);
         }

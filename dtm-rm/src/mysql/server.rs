@@ -30,7 +30,9 @@ pub(super) async fn inspect(
         )
         .into());
     }
-    if let Err(error) = prepared(lease).await {
+    if !options.decider
+        && let Err(error) = prepared(lease).await
+    {
         return Err(format!("`XA RECOVER` failed ({error}); grant XA_RECOVER_ADMIN").into());
     }
     if !options.read_only

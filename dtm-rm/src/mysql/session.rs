@@ -21,6 +21,9 @@ pub(crate) struct Session {
     /// Taken out for each step of the commit, so that a cancelled step closes the connection.
     pub lease: Option<Lease<MySql>>,
     pub options: Options,
+    pub savepoints: usize,
+    /// Why a decider's commit is in doubt.
+    pub(super) failure: Option<AbortReason>,
     pub(super) step: Step,
 }
 
@@ -45,7 +48,7 @@ impl Session {
 }
 
 pub(super) fn begin(xid: &Xid, options: &Options) -> String {
-    let set = match *options == Options::new() {
+    let set = match options.isolation.is_none() && !options.read_only {
         true => String::new(),
         false => format!("SET TRANSACTION {};", options.characteristics()),
     };

@@ -2,23 +2,35 @@
 
 use std::error::Error as StdError;
 
-use dtm_core::rm::{Ack, Context, OnePhase, Participant, ResourceManager, Vote, Waits};
-use dtm_core::{AbortKind, BoxError, Name, Xid, async_trait};
+use dtm_core::rm::{Ack, Context, OnePhase, Participant, ResourceManager, Savepoint, Vote, Waits};
+use dtm_core::{AbortKind, BoxError, LogId, Name, Xid, async_trait};
 use sqlx::postgres::PgDatabaseError;
 use sqlx::{PgPool, Postgres};
 
+use super::decider;
 use super::server::{self, Server, Status};
 use super::session::{self, Session, Step, code, explain, is_refusal};
-use crate::sql::{Lease, Options, Pools, in_time, server_error};
+use crate::sql::{self, Lease, Markers, Options, Pools, in_time, server_error};
 
-#[derive(Participant)]
-#[participant(state = Session)]
 pub(super) struct Manager {
-    #[participant(name)]
     name: Name,
+    /// Set in decider mode.
+    markers: Option<Markers>,
     pub pools: Pools<Postgres>,
     pub options: Options,
     pub server: Server,
+}
+
+impl Participant for Manager {
+    type State = Session;
+
+    fn name(&self) -> &str {
+        self.name.as_str()
+    }
+
+    fn is_decider(&self) -> bool {
+        self.markers.is_some()
+    }
 }
 
 #[async_trait]
@@ -58,6 +70,9 @@ impl ResourceManager for Manager {
     }
 
     async fn commit_one_phase(&self, cx: &Context, session: &mut Session) -> OnePhase {
+        if let Some(markers) = self.markers_for(cx) {
+            return decider::commit(self, markers, cx, session).await;
+        }
         let Some(mut lease) = session.lease.take() else { return OnePhase::Committed };
         let reason = match in_time(cx, session::check(&mut lease, self.server.fenced, true)).await {
             Err(reason) => reason,
@@ -85,6 +100,10 @@ impl ResourceManager for Manager {
     }
 
     async fn verify(&self, cx: &Context, session: Option<&mut Session>) -> OnePhase {
+        if let Some(markers) = self.markers_for(cx) {
+            return decider::verify(self, markers, cx, session.and_then(|it| it.failure.clone()))
+                .await;
+        }
         let Some(session) = session else { return OnePhase::Unknowable };
         let aborted =
             || OnePhase::Veto(session.failure.clone().unwrap_or(AbortKind::CommFail.into()));
@@ -137,6 +156,18 @@ impl ResourceManager for Manager {
         self.stop(cx, None).await.is_ok()
     }
 
+    async fn savepoint(&self, step: Savepoint, session: &mut Session) -> Result<(), BoxError> {
+        sql::savepoint(session.lease.as_mut(), &mut session.savepoints, step).await
+    }
+
+    async fn marks(&self, log: LogId) -> Result<Vec<Xid>, BoxError> {
+        self.pools.marks(self.markers.as_ref(), log).await
+    }
+
+    async fn remove_marks(&self, marks: &[Xid]) -> Result<(), BoxError> {
+        self.pools.remove_marks(self.markers.as_ref(), marks).await
+    }
+
     async fn recover(&self) -> Result<Vec<String>, BoxError> {
         let mut lease = self.pools.reserved().await?;
         let prepared = server::prepared(&mut lease).await?;
@@ -152,7 +183,8 @@ impl ResourceManager for Manager {
     }
 
     async fn identity(&self) -> Result<Option<String>, BoxError> {
-        Ok(Some(self.server.identity.clone()))
+        let markers = self.markers.as_ref().map(|it| format!(", markers {}", it.identity));
+        Ok(Some(format!("{}{}", self.server.identity, markers.unwrap_or_default())))
     }
 
     fn classify(&self, error: &(dyn StdError + 'static)) -> Option<AbortKind> {
@@ -166,12 +198,22 @@ impl Manager {
         let pools = Pools::new(name, pool);
         let mut lease = pools.reserved().await?;
         let server = Server::inspect(&mut lease, name, &options, size).await?;
+        let mut markers = None;
+        if options.decides() {
+            markers =
+                Some(Markers::open(&mut lease, &decider::DIALECT, options.creates_table).await?);
+        }
         lease.release();
-        Ok(Self { name, pools, options, server })
+        Ok(Self { name, markers, pools, options, server })
+    }
+
+    /// A decider that is alone needs no marker, since the server can say how a commit ended.
+    fn markers_for(&self, cx: &Context) -> Option<&Markers> {
+        self.markers.as_ref().filter(|_| cx.decides_for_others())
     }
 
     /// Undoes work that was never prepared.
-    async fn stop(&self, cx: &Context, lease: Option<Lease<Postgres>>) -> Result<(), BoxError> {
+    pub async fn stop(&self, cx: &Context, lease: Option<Lease<Postgres>>) -> Result<(), BoxError> {
         if let Some(lease) = lease
             && session::roll_back(lease, cx.xid(), self.server.fenced).await
         {

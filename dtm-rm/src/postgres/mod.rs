@@ -12,9 +12,11 @@
 //! # Ok(()) }
 //! ```
 //!
-//! The server needs `max_prepared_transactions` of at least the pool's size. The store opens up
+//! The server needs `max_prepared_transactions` of at least the pool's size, unless the store is a
+//! [decider](Options::decider). The store opens up
 //! to three connections beside the pool. A proxy in between must pool sessions, not transactions.
 
+mod decider;
 mod manager;
 mod server;
 mod session;
@@ -25,7 +27,7 @@ use dtm_core::{Error, Name, Node, TxnRef};
 use manager::Manager;
 use sqlx::{PgConnection, PgPool};
 
-use crate::sql::connection_guard;
+use crate::sql::{self, connection_guard};
 pub use crate::sql::{Isolation, Options};
 
 /// A PostgreSQL database that takes part in transactions. It is cheap to clone.
@@ -85,6 +87,7 @@ impl Postgres {
         let begun = work.lease.is_some().then_some(&work.options);
         if let Some(options) = self.0.options.choose(self.0.name(), options, begun)? {
             let begin = session::begin(work.xid(), &options, self.0.server.fenced);
+            let begin = begin + &sql::savepoints(work.savepoints);
             work.lease = Some(Box::pin(self.0.pools.begin(txn, begin)).await?);
             work.begun(options);
         }

@@ -57,10 +57,11 @@ impl Server {
         if version < 130_000 {
             missing.push("the server is older than PostgreSQL 13; upgrade it".to_owned());
         }
-        if slots == 0 && !options.read_only {
+        if slots == 0 && !options.read_only && !options.decider {
             missing.push(format!(
                 "the server has `max_prepared_transactions = 0`; set it to at least {pool_size} \
-                 and restart the server, or declare the store in decider mode"
+                 and restart the server, or declare the store in decider mode, with \
+                 `Options::decider`"
             ));
         }
         if read_only && !options.read_only {
@@ -78,7 +79,7 @@ impl Server {
         if !missing.is_empty() {
             return Err(missing.join("; and ").into());
         }
-        if !options.read_only && i64::from(slots) < i64::from(pool_size) {
+        if !options.read_only && !options.decider && i64::from(slots) < i64::from(pool_size) {
             tracing::warn!(store = %name, slots, pool_size, "max_prepared_transactions is below the pool's size");
         }
         if !row.try_get::<bool, _>(3)? || !row.try_get::<bool, _>(4)? {

@@ -15,7 +15,7 @@ use sqlx_core::transaction::TransactionManager;
 
 use crate::sql::{Lease, Options, ROLLBACK_GRACE, reason, server_error, session_key};
 
-const UNFENCE: &str = "RESET default_transaction_read_only";
+pub(super) const UNFENCE: &str = "RESET default_transaction_read_only";
 /// Changes when the server crashes, after which it may give out a lost transaction id again.
 pub(super) const CRASH_MARK: &str =
     "coalesce(extract(epoch from pg_stat_get_bgwriter_stat_reset_time())::text, '')";
@@ -26,6 +26,7 @@ pub(crate) struct Session {
     /// Taken out for each step of the commit, so that a cancelled step closes the connection.
     pub lease: Option<Lease<Postgres>>,
     pub options: Options,
+    pub savepoints: usize,
     pub(super) step: Step,
     /// Why a one-phase commit is in doubt.
     pub(super) failure: Option<AbortReason>,
@@ -86,14 +87,7 @@ pub(super) async fn check(
         let xact = xact.map_err(|error| sqlx::Error::Decode(Box::new(error)))?;
         Ok(Checked { xact, crash_mark: row.try_get(1)? })
     };
-    read.await.map_err(|error: sqlx::Error| {
-        let why = match code(&error) {
-            Some("25P02") => "an earlier statement failed, which rolls back all of its work here",
-            Some("34000") => "the application sent its own COMMIT or ROLLBACK; leave that to dtm",
-            _ => return explain(error),
-        };
-        AbortReason::new(AbortKind::Vetoed).with_source(Explained { why, source: error })
-    })
+    read.await.map_err(explain)
 }
 
 pub(super) async fn prepare(lease: &mut Lease<Postgres>, xid: &Xid) -> sqlx::Result<()> {
@@ -146,14 +140,21 @@ pub(super) fn kind(code: &str) -> Option<AbortKind> {
 /// Whether this error in a commit or prepare means for certain that it did not happen.
 pub(super) fn is_refusal(error: &sqlx::Error) -> bool {
     code(error).is_some_and(|code| {
-        matches!(code, "40001" | "40P01" | "0A000")
+        matches!(code, "40001" | "40P01" | "0A000" | "25P02" | "34000")
             || ["22", "23", "P0"].iter().any(|class| code.starts_with(class))
     })
 }
 
 pub(super) fn explain(error: sqlx::Error) -> AbortReason {
-    let kind = code(&error).and_then(kind);
-    reason(error, kind)
+    let why = match code(&error) {
+        Some("25P02") => "an earlier statement failed, which rolls back all of its work here",
+        Some("34000") => "the application sent its own COMMIT or ROLLBACK; leave that to dtm",
+        code => {
+            let kind = code.and_then(kind);
+            return reason(error, kind);
+        }
+    };
+    AbortReason::new(AbortKind::Vetoed).with_source(Explained { why, source: error })
 }
 
 #[derive(Debug, thiserror::Error)]

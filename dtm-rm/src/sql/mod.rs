@@ -1,15 +1,17 @@
 //! What the SQL stores share: their options, and the guard on a transaction's connection.
 
 mod lease;
+mod markers;
 mod pools;
 mod starvation;
 
 use std::error::Error as StdError;
 use std::time::Duration;
 
-use dtm_core::rm::Context;
+use dtm_core::rm::{Context, Savepoint};
 use dtm_core::{AbortKind, AbortReason, BoxError, Error, Name, Xid};
 pub(crate) use lease::Lease;
+pub(crate) use markers::{Dialect, Markers};
 pub(crate) use pools::Pools;
 use sha2::{Digest, Sha256};
 use sqlx::error::DatabaseError;
@@ -24,6 +26,8 @@ pub(crate) const ROLLBACK_GRACE: Duration = Duration::from_millis(300);
 pub struct Options {
     pub(crate) isolation: Option<Isolation>,
     pub(crate) read_only: bool,
+    pub(crate) decider: bool,
+    pub(crate) creates_table: bool,
 }
 
 /// A SQL isolation level.
@@ -58,6 +62,27 @@ impl Options {
         self
     }
 
+    /// Makes the store a decider, which needs no prepared transactions. It commits last, with a
+    /// row in the table `dtm_markers_v1`, and that commit is the decision.
+    ///
+    /// A transaction may use one decider, on the node where it began. SQLite is always one, unless
+    /// it is read-only. This option counts only at `declare`.
+    pub fn decider(mut self) -> Self {
+        self.decider = true;
+        self
+    }
+
+    /// Lets a decider's `declare` create its marker table, if that is missing.
+    pub fn create_marker_table(mut self) -> Self {
+        self.creates_table = true;
+        self
+    }
+
+    /// A store that only reads has nothing to decide.
+    pub(crate) fn decides(&self) -> bool {
+        self.decider && !self.read_only
+    }
+
     /// The options to begin with, given the store's own, or `None` if `begun` with already.
     pub(crate) fn choose(
         &self,
@@ -68,6 +93,7 @@ impl Options {
         let asked = asked.map(|asked| Self {
             isolation: asked.isolation.or(self.isolation),
             read_only: asked.read_only || self.read_only,
+            ..self.clone()
         });
         match (asked, begun) {
             (asked, None) => Ok(Some(asked.unwrap_or_else(|| self.clone()))),
@@ -90,6 +116,31 @@ impl Options {
         };
         format!("{level}READ {}", if self.read_only { "ONLY" } else { "WRITE" })
     }
+}
+
+/// Takes a step on the connection, if there is one yet, and keeps count of the depth.
+pub(crate) async fn savepoint(
+    lease: Option<&mut impl markers::Texts>,
+    depth: &mut usize,
+    step: Savepoint,
+) -> Result<(), BoxError> {
+    let (sql, after) = match step {
+        Savepoint::Set(at) => (format!("SAVEPOINT dtm_{at}"), at),
+        Savepoint::Release(at) => (format!("RELEASE SAVEPOINT dtm_{at}"), at - 1),
+        Savepoint::RollBack(at) => {
+            (format!("ROLLBACK TO SAVEPOINT dtm_{at}; RELEASE SAVEPOINT dtm_{at}"), at - 1)
+        }
+    };
+    if let Some(lease) = lease {
+        lease.texts(sql).await?;
+    }
+    *depth = after;
+    Ok(())
+}
+
+/// What follows `BEGIN` on a connection that is first used under savepoints.
+pub(crate) fn savepoints(depth: usize) -> String {
+    (1..=depth).map(|at| format!("; SAVEPOINT dtm_{at}")).collect()
 }
 
 /// Defines a store's `Conn`: a guard that derefs to the driver's connection.

@@ -4,11 +4,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use dtm_core::{AbortKind, AbortReason, Error, Name, TxnRef};
+use dtm_core::{AbortKind, AbortReason, BoxError, Error, LogId, Name, TxnRef, Xid};
 use sqlx::{Database, Executor, Pool};
 
-use super::Lease;
+use super::markers::Texts;
 use super::starvation::{Holders, starved};
+use super::{Lease, Markers};
 
 const RESERVED: u32 = 3;
 
@@ -59,6 +60,33 @@ where
         // The user may have rotated the password since.
         self.reserve.set_connect_options((*self.user.connect_options()).clone());
         Ok(Lease::new(self.reserve.acquire().await?, None))
+    }
+
+    /// The markers of `log`, if the store is a decider.
+    pub async fn marks(&self, markers: Option<&Markers>, log: LogId) -> Result<Vec<Xid>, BoxError>
+    where
+        Lease<DB>: Texts,
+    {
+        let Some(markers) = markers else { return Ok(Vec::new()) };
+        let mut lease = self.reserved().await?;
+        let marks = markers.list(&mut lease, log).await?;
+        lease.release();
+        Ok(marks)
+    }
+
+    pub async fn remove_marks(
+        &self,
+        markers: Option<&Markers>,
+        marks: &[Xid],
+    ) -> Result<(), BoxError>
+    where
+        Lease<DB>: Texts,
+    {
+        let Some(markers) = markers else { return Ok(()) };
+        let mut lease = self.reserved().await?;
+        markers.remove(&mut lease, marks).await?;
+        lease.release();
+        Ok(())
     }
 
     fn no_connection(&self, error: sqlx::Error) -> Error {

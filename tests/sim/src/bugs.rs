@@ -99,6 +99,24 @@ const BUGS: &[[&str; 4]] = &[
         "if !BUG { self.write(None).await?; }",
     ],
     [
+        "presuming-abort-before-asking-the-decider",
+        "driver/roster.rs",
+        "for name in self.deciders_of(xid.incarnation) {",
+        "for name in self.deciders_of(xid.incarnation).into_iter().filter(|_| !BUG) {",
+    ],
+    [
+        "removing-a-marker-before-recovery-has-read-it",
+        "driver/recovery.rs",
+        "marks.retain(|xid| !self.deciders_of",
+        "marks.retain(|xid| BUG || !self.deciders_of",
+    ],
+    [
+        "no-record-of-staged-work-before-the-decider",
+        "protocol/voting.rs",
+        "party.progress == Progress::Staged",
+        "party.progress == Progress::Staged && !BUG",
+    ],
+    [
         "giving-up-on-a-commit",
         "protocol/input.rs",
         "(_, Kind::Remote) if !committing => true,",

@@ -9,7 +9,7 @@ use dtm_core::{
 use futures::future::BoxFuture;
 
 use crate::life::Life;
-use crate::store::{STORES, Stage, Write};
+use crate::store::{Kind, Stage, Write};
 use crate::world::World;
 
 const DEEPEST: usize = 3;
@@ -46,7 +46,7 @@ pub async fn work(life: &Life, txn: &TxnRef, index: usize, writes: bool) -> Opti
     let mut session = store.join(txn).await.ok()?;
     let (xid, mut state) = (*session.xid(), life.world.lock());
     session.tracker = state.stores.tracker.clone();
-    if writes && session.write.is_none() {
+    if (writes || store.kind() == Kind::Decider) && session.write.is_none() {
         session.write = Some(state.stores.writes.len());
         state.stores.writes.push(Write {
             xid,
@@ -82,7 +82,8 @@ fn body(life: Arc<Life>, txn: TxnRef, depth: usize) -> BoxFuture<'static, Option
             life.turn().await.ok()?;
             match world.below(if depth < DEEPEST { 10 } else { 6 }) {
                 0..6 => {
-                    work(&life, &txn, world.below(STORES.len()), world.below(5) > 0).await;
+                    let store = [0, 0, 1, 1, 2, 3, 4, 4 + world.below(2)][world.below(8)];
+                    work(&life, &txn, store, world.below(5) > 0).await;
                 }
                 6 => synchronized(world, &txn, depth).await?,
                 _ => {

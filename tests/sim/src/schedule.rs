@@ -52,7 +52,7 @@ pub fn simulate(
         let start = |(index, platter)| tokio::spawn(supervise(world.clone(), index, platter));
         let supervisors = platters.iter().cloned().enumerate().map(start).collect();
         let cluster = Cluster { world: world.clone(), platters, supervisors };
-        sleep(Duration::from_millis(100)).await;
+        sleep(Duration::from_millis(200)).await;
         script(&cluster).await;
         if let Err(violation) = cluster.heal().await {
             world.lock().violate(violation);
@@ -151,7 +151,7 @@ impl Cluster {
         if let Some(write) = writes.find(|it| matches!(it.stage, Stage::Open | Stage::Prepared)) {
             return Err(format!("{write:?} is left"));
         }
-        if let Some(mark) = stores.marks.first() {
+        if let Some(mark) = stores.marks.first().or(stores.refusals.first()) {
             return Err(format!("the mark {mark} is left"));
         }
         (Arc::strong_count(&stores.tracker) == 1).then_some(()).ok_or("a state has leaked".into())

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dtm_core::rm::{Ack, Context, OnePhase, Vote};
-use dtm_core::{AbortKind, BoxError, Participant, ResourceManager, Xid, async_trait};
+use dtm_core::{AbortKind, BoxError, LogId, Participant, ResourceManager, Xid, async_trait};
 use tokio::time::Instant;
 
 use crate::life::Life;
@@ -16,19 +16,24 @@ pub enum Kind {
     TwoPhase,
     Staged,
     Volatile,
+    Decider,
 }
 
-pub const STORES: [(&str, Kind); 4] = [
+pub const STORES: [(&str, Kind); 6] = [
     ("one", Kind::TwoPhase),
     ("two", Kind::TwoPhase),
     ("staged", Kind::Staged),
     ("volatile", Kind::Volatile),
+    ("decider", Kind::Decider),
+    ("rival", Kind::Decider),
 ];
 
 #[derive(Default)]
 pub struct Stores {
     pub writes: Vec<Write>,
     pub marks: BTreeSet<Xid>,
+    /// The deciders' abort markers. Their commit markers are among the marks.
+    pub refusals: BTreeSet<Xid>,
     down_until: [Option<Instant>; STORES.len()],
     /// Each participant's state holds a clone, so the count shows a leak.
     pub tracker: Arc<()>,
@@ -85,6 +90,22 @@ impl State {
             }
         }
         self.stores.writes[place].stage
+    }
+
+    /// A decider's commit, with its marker. It may arrive long after its sender has gone.
+    fn commit_marked(&mut self, xid: Xid, place: usize) -> bool {
+        let to =
+            if self.stores.refusals.contains(&xid) { Stage::Aborted } else { Stage::Committed };
+        let committed = self.advance(place, to) == Stage::Committed;
+        self.stores.marks.extend(committed.then_some(xid));
+        committed
+    }
+
+    fn read_marker(&mut self, xid: Xid) -> bool {
+        let committed = self.stores.marks.contains(&xid);
+        self.stores.refusals.extend((!committed).then_some(xid));
+        self.note("deciders asked", || format!("the marker of {xid} says {committed}"));
+        committed
     }
 
     fn finish(&mut self, xid: Xid, own: Option<usize>, commit: bool) -> Ack {
@@ -166,13 +187,17 @@ impl Store {
         finished.await.unwrap_or_else(Ack::Remember)
     }
 
-    async fn decide(&self, write: Option<usize>, to: Stage) -> OnePhase {
-        let Some(place) = write else { return OnePhase::Declined };
-        match self.call(move |state| state.advance(place, to)).await {
-            Ok(Stage::Committed) => OnePhase::Committed,
-            Ok(_) => OnePhase::Veto(AbortKind::CommFail.into()),
+    async fn ask(&self, question: impl FnOnce(&mut State) -> bool + Send + 'static) -> OnePhase {
+        match self.call(question).await {
+            Ok(true) => OnePhase::Committed,
+            Ok(false) => OnePhase::Veto(AbortKind::CommFail.into()),
             Err(error) => OnePhase::Unknown(error),
         }
+    }
+
+    async fn decide(&self, write: Option<usize>, to: Stage) -> OnePhase {
+        let Some(place) = write else { return OnePhase::Declined };
+        self.ask(move |state| state.advance(place, to) == Stage::Committed).await
     }
 }
 
@@ -185,6 +210,10 @@ impl Participant for Store {
 
     fn is_volatile(&self) -> bool {
         self.kind() == Kind::Volatile
+    }
+
+    fn is_decider(&self) -> bool {
+        self.kind() == Kind::Decider
     }
 }
 
@@ -214,11 +243,23 @@ impl ResourceManager for Store {
         self.finish(cx, session, false).await
     }
 
-    async fn commit_one_phase(&self, _: &Context, session: &mut Session) -> OnePhase {
+    async fn commit_one_phase(&self, cx: &Context, session: &mut Session) -> OnePhase {
+        if let (Kind::Decider, Some(place), xid) = (self.kind(), session.write, *cx.xid()) {
+            return self.ask(move |state| state.commit_marked(xid, place)).await;
+        }
         self.decide(session.write.filter(|_| self.kind() == Kind::TwoPhase), Stage::Committed).await
     }
 
-    async fn verify(&self, _: &Context, session: Option<&mut Session>) -> OnePhase {
+    async fn verify(&self, cx: &Context, session: Option<&mut Session>) -> OnePhase {
+        if let (Kind::Decider, xid) = (self.kind(), *cx.xid()) {
+            // Only the marker shuts the commit out, and its connection is seen to go much later.
+            let world = self.life.world.clone();
+            tokio::spawn(async move {
+                tokio::time::sleep(Duration::from_secs(60)).await;
+                world.lock().lose_writes(|write| write.xid == xid);
+            });
+            return self.ask(move |state| state.read_marker(xid)).await;
+        }
         match session.and_then(|session| session.write) {
             None => OnePhase::Unknowable,
             write => self.decide(write, Stage::Aborted).await,
@@ -237,15 +278,24 @@ impl ResourceManager for Store {
         .await
     }
 
-    async fn marks(&self) -> Result<Vec<Xid>, BoxError> {
-        let name = STORES[self.index].0;
-        let marks = &self.life.world.lock().stores.marks;
-        Ok(marks.iter().filter(|xid| xid.participant() == name).copied().collect())
+    async fn marks(&self, _: LogId) -> Result<Vec<Xid>, BoxError> {
+        let (name, stores) = (STORES[self.index].0, &self.life.world.lock().stores);
+        let open =
+            |xid: &Xid| stores.writes.iter().any(|it| it.xid == *xid && it.stage == Stage::Open);
+        let marks = stores.marks.iter().chain(stores.refusals.iter().filter(|xid| !open(xid)));
+        Ok(marks.filter(|xid| xid.participant() == name).copied().collect())
     }
 
     async fn remove_marks(&self, marks: &[Xid]) -> Result<(), BoxError> {
         let marks = marks.to_vec();
-        self.call(move |state| state.stores.marks.retain(|xid| !marks.contains(xid))).await
+        let remove = move |State { stores, .. }: &mut State| {
+            stores.marks.retain(|xid| !marks.contains(xid));
+            stores.refusals.retain(|xid| {
+                !marks.contains(xid)
+                    || stores.writes.iter().any(|it| it.xid == *xid && it.stage == Stage::Open)
+            });
+        };
+        self.call(remove).await
     }
 }
 

@@ -10,12 +10,15 @@ use futures::future::LocalBoxFuture;
 
 const COLUMNS: [&str; 6] = ["start", "hold", "ask", "prepare", "finish", "forced writes"];
 
-/// In a script, `w` and `x` write in two stores, `r` reads, `v` joins a volatile manager, and `!`
-/// aborts. A capital starts a branch on that node, with a `*` a synchronized one, until its `)`.
-const CASES: [(&str, &str); 12] = [
+/// In a script, `w` and `x` write in two stores, `r` reads, `s`, `v` and `d` join a staged store,
+/// a volatile one and a decider, and `!` aborts.
+/// A capital starts a branch on that node, with a `*` a synchronized one, until its `)`.
+const CASES: [(&str, &str); 14] = [
     ("One store", "w"),
     ("Two stores on one node", "wx"),
     ("Two stores on one node, aborted", "wx!"),
+    ("A decider and a two-phase store", "dw"),
+    ("A decider and a staged store", "ds"),
     ("A and B write", "wBw)"),
     ("A and B write, in two calls", "wBw)Bw)"),
     ("A writes, B reads", "wBr)"),
@@ -74,7 +77,7 @@ fn play<'a>(
                     }
                 }
                 _ => {
-                    let store = "wx.v".find(step).unwrap_or(0);
+                    let store = "wxsvd".find(step).unwrap_or(0);
                     work(here, txn, store, step != 'r').await.unwrap();
                 }
             }

@@ -1,0 +1,98 @@
+//! PostgreSQL as a decider.
+
+use dtm_core::AbortReason;
+use dtm_core::rm::{Context, OnePhase};
+use sqlx::Postgres;
+
+use super::manager::Manager;
+use super::server;
+use super::session::{self, Session, UNFENCE, explain, is_refusal};
+use crate::sql::{Dialect, Lease, Markers, Options};
+
+/// Other stores act on this commit, so it must be on disk even if the session asked for less.
+macro_rules! durably {
+    () => {
+        "SELECT WHERE CASE WHEN current_setting('synchronous_commit') = 'off' \
+         THEN set_config('synchronous_commit', 'on', true) IS NULL END"
+    };
+}
+
+pub(super) const DIALECT: Dialect = Dialect {
+    table_options: "",
+    begin: concat!("BEGIN ISOLATION LEVEL READ COMMITTED; ", durably!()),
+    // A real write, so that the answer waits for the same standbys as the commit that it reads.
+    keep: "ON CONFLICT (id) DO UPDATE SET value = dtm_markers_v1.value",
+    full_name: "SELECT relnamespace::regnamespace || '.' || relname FROM pg_class \
+        WHERE oid = to_regclass('dtm_markers_v1') AND relpersistence = 'p'",
+};
+
+pub(super) async fn commit(
+    manager: &Manager,
+    markers: &Markers,
+    cx: &Context,
+    session: &mut Session,
+) -> OnePhase {
+    let mut lease = match writer(manager, cx, session).await {
+        Ok(lease) => lease,
+        Err(reason) => {
+            let _ = manager.stop(cx, None).await;
+            return OnePhase::Veto(reason);
+        }
+    };
+    // One message: the `CLOSE` fails unless the transaction is whole, and then nothing else runs.
+    let (durably, marker) = (durably!(), markers.insert(cx.xid()));
+    let sql = format!("CLOSE dtm_guard; {UNFENCE}; {durably}; {marker}; COMMIT AND CHAIN");
+    match lease.send(sql).await {
+        Ok(_) => {
+            lease.forget_transaction();
+            lease.release();
+            OnePhase::Committed
+        }
+        Err(error) if is_refusal(&error) && !is_duplicate_marker(&error) => {
+            let _ = manager.stop(cx, Some(lease)).await;
+            OnePhase::Veto(explain(error))
+        }
+        Err(error) => OnePhase::Unknown(session.failure.insert(explain(error)).clone().into()),
+    }
+}
+
+/// The session is ended first, so the abort marker may go as soon as nobody needs the answer.
+pub(super) async fn verify(
+    manager: &Manager,
+    markers: &Markers,
+    cx: &Context,
+    failure: Option<AbortReason>,
+) -> OnePhase {
+    let ask = async {
+        let mut lease = manager.pools.reserved().await?;
+        server::end_session(&mut lease, cx.xid()).await?;
+        let verdict = markers.verdict(&mut lease, cx.xid(), failure).await?;
+        lease.release();
+        Ok(verdict)
+    };
+    ask.await.unwrap_or_else(OnePhase::Unknown)
+}
+
+/// A connection that can write the marker. The transaction's own may be read-only, or missing.
+async fn writer(
+    manager: &Manager,
+    cx: &Context,
+    session: &mut Session,
+) -> Result<Lease<Postgres>, AbortReason> {
+    match session.lease.take() {
+        Some(lease) if !session.options.read_only => return Ok(lease),
+        Some(mut lease) => {
+            session::check(&mut lease, true, false).await?;
+            session::commit(&mut lease).await.map_err(explain)?;
+            lease.release();
+        }
+        None => {}
+    }
+    let mut lease = manager.pools.reserved().await.map_err(explain)?;
+    lease.begin(session::begin(cx.xid(), &Options::new(), true)).await.map_err(explain)?;
+    Ok(lease)
+}
+
+fn is_duplicate_marker(error: &sqlx::Error) -> bool {
+    error.as_database_error().is_some_and(|error| error.table() == Some("dtm_markers_v1"))
+}

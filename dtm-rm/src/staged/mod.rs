@@ -1,0 +1,40 @@
+//! What the staged stores share.
+//!
+//! Such a store keeps a transaction's writes in memory, votes with them as its payload, and applies
+//! them after the decision. Each key stays locked from its first use until then, so payloads that
+//! conflict apply in the order of their decisions, and one that is stuck holds up only its own keys.
+
+mod keys;
+mod list;
+
+use dtm_core::BoxError;
+use dtm_core::rm::{Context, Vote};
+pub(crate) use keys::{Held, Keys};
+pub(crate) use list::List;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+/// A payload's first byte says which kind of store wrote it, and in which version.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Format {
+    Kv = 1,
+    Nats = 2,
+    Redis = 3,
+    Files = 4,
+}
+
+impl Format {
+    pub fn vote(self, work: &impl Serialize) -> Vote {
+        postcard::to_extend(work, vec![self as u8]).map_or_else(Vote::veto, Vote::Staged)
+    }
+
+    pub fn decode<T: DeserializeOwned>(self, cx: &Context) -> Result<T, BoxError> {
+        match cx.payload() {
+            Some([format, work @ ..]) if *format == self as u8 => Ok(postcard::from_bytes(work)?),
+            _ => {
+                Err("the log's work for this name is another kind of store's, or needs a later dtm"
+                    .into())
+            }
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! An order updates a database, invalidates a cache and publishes an event, or does none of it.
+//!
+//! Give it the URLs of a Redis and of a NATS server with JetStream, in that order.
+
+use anyhow::{Context, Result};
+use async_nats::jetstream::{self, stream};
+use dtm_core::{Node, current, transactional};
+use dtm_rm::sqlite::{Options, Sqlite};
+use dtm_rm::{nats::Nats, redis::Cache};
+
+struct Shop {
+    db: Sqlite,
+    cache: Cache,
+    events: Nats,
+}
+
+impl Shop {
+    #[transactional]
+    async fn order(&self, item: &str) -> Result<()> {
+        let txn = current()?;
+        self.events.publish(&txn, "example.orders", item).await?;
+        self.cache.invalidate(&txn, format!("example:stock:{item}")).await?;
+        let update = sqlx::query("update stock set n = n - 1 where item = ?").bind(item);
+        update.execute(&mut *self.db.conn(&txn).await?).await?;
+        Ok(())
+    }
+}
+
+#[tokio::main]
+async fn main() -> Result<()> {
+    let url = |place| std::env::args().nth(place).context("usage: order REDIS_URL NATS_URL");
+    let redis = redis::Client::open(url(1)?)?.get_connection_manager().await?;
+    let nats = jetstream::new(async_nats::connect(url(2)?).await?);
+    let (name, subjects) = ("example".into(), vec!["example.>".into()]);
+    let mut stream =
+        nats.get_or_create_stream(stream::Config { name, subjects, ..Default::default() }).await?;
+
+    let folder = tempfile::tempdir()?;
+    let pool =
+        sqlx::SqlitePool::connect(&format!("sqlite:{}/db?mode=rwc", folder.path().display()))
+            .await?;
+    let schema =
+        "create table stock (item text, n int check (n >= 0)); insert into stock values ('tea', 1)";
+    sqlx::raw_sql(schema).execute(&pool).await?;
+
+    let node = Node::open(folder.path().join("log")).await?;
+    node.install();
+    let shop = Shop {
+        db: Sqlite::declare_with(&node, "db", pool, Options::new().create_marker_table()).await?,
+        cache: Cache::declare(&node, "cache", redis).await?,
+        events: Nats::declare(&node, "events", nats).await?,
+    };
+    for _ in 0..2 {
+        let result = shop.order("tea").await.map_err(|error| error.to_string());
+        println!("{result:?}; the stream has {} events", stream.info().await?.state.messages);
+    }
+    node.shutdown().await;
+    Ok(())
+}

@@ -1,0 +1,165 @@
+//! PostgreSQL and MariaDB in decider mode, and their savepoints.
+
+use dtm_core::{AbortKind, Node, Outcome};
+use dtm_rm::postgres::Options;
+use dtm_tests::proxy::Fault;
+use dtm_tests::rig::{Database, KINDS, Rig, Store};
+use dtm_tests::{aborted, assert_says, eventually, ms, node};
+
+const MARKER: &str = "', 'commit')";
+
+async fn markers(db: &Database) -> Vec<String> {
+    db.run("select value from dtm_markers_v1 where id <> 'identity'").await
+}
+
+#[tokio::test]
+async fn a_lost_commit_or_reply_is_verified_and_the_markers_go() {
+    for kind in KINDS {
+        let rig = Rig::deciding(kind).await;
+        for (id, (fault, commits)) in
+            [(Fault::LoseReply, true), (Fault::Cut, false)].into_iter().enumerate()
+        {
+            let txn = rig.node.begin().await.unwrap();
+            rig.insert(&txn, id).await.unwrap();
+            let trap = rig.b.proxy.trap(MARKER, fault);
+            assert_eq!(txn.end().await.unwrap().is_commit(), commits, "{kind} {fault:?}");
+            trap.sprung().await;
+            assert_eq!(rig.settle().await, ["0"]);
+        }
+        eventually!(markers(&rig.b.db).await.is_empty());
+    }
+}
+
+#[tokio::test]
+async fn a_commit_held_while_recovery_runs_never_splits() {
+    for (kind, lands_first) in KINDS.into_iter().flat_map(|kind| [(kind, true), (kind, false)]) {
+        let mut rig = Rig::deciding(kind).await;
+        let txn = rig.node.begin().await.unwrap();
+        rig.insert(&txn, 1).await.unwrap();
+        let mut trap = Some(rig.b.proxy.trap(MARKER, Fault::Hold));
+        let ending = tokio::spawn(txn.end());
+        trap.as_ref().unwrap().sprung().await;
+        assert!(rig.node.recover().await.iter().all(|report| report.rolled_back.is_empty()));
+        dtm_core::internal::halt(&rig.node);
+        assert!(ending.await.unwrap().is_err());
+        if trap.take_if(|_| lands_first).is_some() {
+            eventually!(markers(&rig.b.db).await == ["commit"]);
+        }
+
+        rig.node = Node::open(rig.folder.path()).await.unwrap();
+        rig.a.store = Store::declare(&rig.node, "a", &rig.a.url, 4).await.unwrap();
+        let report = rig.node.recover().await.remove(0);
+        assert_eq!(report.undecided.len(), 1);
+        assert_says!(report.waits_for.unwrap(), "`b` is not declared");
+        let refused = Store::declare(&rig.node, "b", &rig.b.url, 4).await.err().unwrap();
+        assert_says!(refused, "was a decider");
+        let elsewhere = Store::decider(&rig.node, "b", &Database::new(kind).await.url).await;
+        assert_says!(elsewhere.err().unwrap(), "point it back");
+
+        rig.b.store = Store::decider(&rig.node, "b", &rig.b.url).await.unwrap();
+        assert!(rig.a.db.prepared(rig.node.log_id()).await.is_empty());
+        drop(trap);
+        tokio::time::sleep(ms(300)).await;
+        assert_eq!(rig.settle().await.len(), usize::from(lands_first), "{kind}");
+        rig.node.recover().await;
+        assert!(markers(&rig.b.db).await.is_empty());
+    }
+}
+
+#[tokio::test]
+async fn a_marker_stays_until_every_store_of_its_run_has_recovered() {
+    let mut rig = Rig::deciding("mariadb").await;
+    let txn = rig.node.begin().await.unwrap();
+    rig.insert(&txn, 1).await.unwrap();
+    let trap = rig.a.proxy.trap("COMMIT PREPARED", Fault::Cut);
+    let held = rig.a.proxy.trap("COMMIT PREPARED", Fault::Hold);
+    assert!(txn.end_no_wait().await.unwrap().is_commit());
+    trap.sprung().await;
+    rig.a.proxy.set_down(true);
+    dtm_core::internal::halt(&rig.node);
+    for _ in 0..2 {
+        let node = Node::open(rig.folder.path()).await.unwrap();
+        Store::decider(&node, "b", &rig.b.url).await.unwrap();
+        node.recover().await;
+        node.shutdown().await;
+    }
+    assert_eq!(markers(&rig.b.db).await, ["commit"]);
+    rig.node = Node::open(rig.folder.path()).await.unwrap();
+    rig.b.store = Store::decider(&rig.node, "b", &rig.b.url).await.unwrap();
+    let xid = rig.a.db.prepared(rig.node.log_id()).await[0].parse().unwrap();
+    assert!(matches!(rig.node.outcome_of(&xid).await, Ok(Outcome::Commit)));
+    rig.a.store = Store::declare(&rig.node, "a", &rig.a.db.url, 4).await.unwrap();
+    assert_eq!(rig.settle().await, ["1"]);
+    drop(held);
+}
+
+#[tokio::test]
+async fn a_decider_that_failed_aborts_the_rest_and_one_that_only_read_still_decides() {
+    let rig = Rig::deciding("postgres").await;
+    for (sql, why) in [("select 1 / 0", "earlier statement failed"), ("rollback", "its own COMMIT")]
+    {
+        let txn = rig.node.begin().await.unwrap();
+        rig.insert(&txn, 1).await.unwrap();
+        let _ = rig.b.send(&txn, sql).await;
+        assert_says!(aborted(txn.end().await), "in `b`", why);
+        assert!(rig.settle().await.is_empty());
+    }
+    for kind in KINDS {
+        let (rig, options) = (Rig::deciding(kind).await, Options::new().read_only());
+        let txn = rig.node.begin().await.unwrap();
+        rig.a.insert(&txn, 1).await.unwrap();
+        match &rig.b.store {
+            Store::Postgres(store) => drop(store.conn_with(&txn, options).await.unwrap()),
+            Store::MySql(store) => drop(store.conn_with(&txn, options).await.unwrap()),
+        }
+        txn.commit().await.unwrap();
+        assert_eq!(rig.a.db.ids().await, ["1"]);
+    }
+}
+
+#[tokio::test]
+async fn a_second_decider_and_a_missing_table_are_refused_by_name() {
+    let (_folder, node) = node().await;
+    let mut stores = Vec::new();
+    for kind in KINDS {
+        let db = Database::new(kind).await;
+        let declare = || Store::declare_with(&node, kind, &db.url, 2, Options::new().decider());
+        let refusal = declare().await.err().unwrap().to_string();
+        db.run(refusal.split_once("or run: ").unwrap().1).await;
+        stores.push(declare().await.unwrap());
+    }
+    let txn = node.begin().await.unwrap();
+    stores[0].insert(&txn, 1).await.unwrap();
+    assert_says!(
+        stores[1].insert(&txn, 1).await.unwrap_err(),
+        "`mariadb` cannot",
+        "`postgres` already"
+    );
+    txn.commit().await.unwrap();
+}
+
+#[tokio::test]
+async fn a_savepoint_undoes_its_part_in_every_store() {
+    for kind in KINDS {
+        let rig = Rig::new(kind).await;
+        let txn = rig.node.begin().await.unwrap();
+        rig.a.insert(&txn, 1).await.unwrap();
+        let outer = txn.savepoint(async {
+            let inner = txn.savepoint(async {
+                rig.insert(&txn, 2).await?;
+                rig.a.insert(&txn, 1).await
+            });
+            assert_says!(inner.await.unwrap_err(), "duplicate key");
+            rig.insert(&txn, 3).await
+        });
+        outer.await.unwrap();
+        rig.b.insert(&txn, 1).await.unwrap();
+        txn.commit().await.unwrap();
+        assert_eq!(rig.settle().await, ["1", "3"]);
+
+        let txn = rig.node.begin().await.unwrap();
+        let ignoring = txn.savepoint(async { anyhow::Ok(rig.a.insert(&txn, 1).await.is_err()) });
+        assert!(ignoring.await.is_err());
+        assert_eq!(aborted(txn.end().await).kind(), AbortKind::Vetoed);
+    }
+}

@@ -1,0 +1,99 @@
+//! Publishing to JetStream.
+
+use async_nats::jetstream::stream::{Config, DiscardPolicy, Stream};
+use async_nats::{HeaderMap, jetstream};
+use dtm_rm::nats::Nats;
+use dtm_tests::mock::{Mock, work};
+use dtm_tests::{aborted, assert_says, ms, node, node_with, server, soon, waits};
+
+/// A new stream, and the start of its subjects.
+pub async fn stream(config: Config) -> (jetstream::Context, Stream, String) {
+    let context = jetstream::new(async_nats::connect(server::shared("nats")).await.unwrap());
+    let name = format!("s{:x}", fastrand::u64(..));
+    let config = Config { name: name.clone(), subjects: vec![format!("{name}.>")], ..config };
+    let stream = context.create_stream(config).await.unwrap();
+    (context, stream, name)
+}
+
+pub async fn messages(stream: &Stream) -> Vec<String> {
+    let (state, mut all) = (stream.get_info().await.unwrap().state, Vec::new());
+    for sequence in state.first_sequence.max(1)..=state.last_sequence {
+        let message = stream.get_raw_message(sequence).await.unwrap();
+        all.push(String::from_utf8_lossy(&message.payload).into());
+    }
+    all
+}
+
+#[tokio::test]
+async fn messages_keep_their_order_and_what_a_stream_would_refuse_aborts() {
+    let (_folder, node) = node().await;
+    let limits = Config {
+        max_message_size: 1000,
+        max_messages: 4,
+        discard: DiscardPolicy::New,
+        ..Config::default()
+    };
+    let (context, stream, name) = stream(limits).await;
+    let (nats, subject) =
+        (Nats::declare(&node, "nats", context).await.unwrap(), format!("{name}.a"));
+    let (first, second) = (node.begin().await.unwrap(), node.begin().await.unwrap());
+    for text in ["1", "2", "3"] {
+        nats.publish(&first, &subject, text).await.unwrap();
+    }
+    assert!(waits(nats.publish(&second, &subject, "never")).await);
+    assert!(messages(&stream).await.is_empty());
+    first.commit().await.unwrap();
+    for (subject, bytes) in
+        [("a b", 1), ("a.*", 1), ("a..b", 1), ("a\r\nPUB b", 1), ("a", 17 << 20)]
+    {
+        nats.publish(&second, subject, vec![0; bytes]).await.unwrap_err();
+    }
+    let mut headers = HeaderMap::new();
+    headers.insert("Nats-Expected-Stream", "other");
+    nats.publish_with_headers(&second, &subject, &headers, "").await.unwrap_err();
+    second.commit().await.unwrap();
+
+    for (subject, bytes, count, why) in [
+        ("nowhere", 1, 1, "no stream"),
+        (&subject, 999, 1, "limit is 1000"),
+        (&subject, 1, 2, "it is full"),
+    ] {
+        let txn = node.begin().await.unwrap();
+        for _ in 0..count {
+            nats.publish(&txn, subject, vec![0; bytes]).await.unwrap();
+        }
+        assert_says!(aborted(txn.end().await), why);
+    }
+    assert_eq!(messages(&stream).await, ["1", "2", "3"]);
+}
+
+#[tokio::test]
+async fn a_message_that_cannot_be_published_blocks_only_its_subject_and_is_shown() {
+    let (_folder, node) =
+        node_with(dtm_core::Node::builder().acknowledgement_timeout(ms(500))).await;
+    let ((context, doomed, name), (_, _, other)) =
+        (stream(Config::default()).await, stream(Config::default()).await);
+    let (nats, gate) =
+        (Nats::declare(&node, "nats", context.clone()).await.unwrap(), Mock::new("gate"));
+    let (txn, subject) = (node.begin().await.unwrap(), format!("{name}.a"));
+    nats.publish(&txn, &subject, "stuck").await.unwrap();
+    work(&txn, &[&gate.on(&node).await]).await;
+    let (vote, stuck) = (gate.hold("prepare"), txn.clone());
+    let ending = tokio::spawn(txn.commit());
+    dtm_tests::eventually!(
+        node.find(stuck.id()).unwrap().participants[0].state
+            == dtm_core::ParticipantState::Prepared
+    );
+    context.delete_stream(&name).await.unwrap();
+    vote.open();
+    ending.await.unwrap().unwrap();
+    dtm_tests::eventually!(node.unfinished()[0].to_string().contains(&subject));
+
+    let txn = node.begin().await.unwrap();
+    assert!(waits(nats.publish(&txn, &subject, "behind")).await);
+    nats.publish(&txn, &format!("{other}.a"), "free").await.unwrap();
+    txn.commit().await.unwrap();
+    let again = context.create_stream(doomed.cached_info().config.clone()).await.unwrap();
+    soon(stuck.delivered()).await.unwrap();
+    assert_eq!(messages(&again).await, ["stuck"]);
+}
