@@ -107,7 +107,7 @@ pub enum LogError {
     /// Bytes that were once synced have changed.
     #[error(
         "the log {} is damaged at offset {offset}: {cause}; keep the file, since it may hold \
-         decisions that stores still wait for, and restore it from its disk or mirror",
+         decisions that stores still wait for, and restore it from its mirror or use `dtm log salvage`",
         path.display()
     )]
     #[non_exhaustive]
@@ -118,6 +118,16 @@ pub enum LogError {
         offset: u64,
         /// What is wrong there.
         cause: &'static str,
+    },
+
+    /// It was moved to another folder.
+    #[error("the log {} was moved to {to:?}; open it there", path.display())]
+    #[non_exhaustive]
+    Moved {
+        /// Where it was.
+        path: PathBuf,
+        /// Where it went.
+        to: String,
     },
 
     /// A later release wrote it.
@@ -146,6 +156,10 @@ pub enum LogError {
         /// The system's error.
         source: std::io::Error,
     },
+
+    /// The database of a shared log refused, or cannot be reached.
+    #[error("cannot use the shared log: {0}")]
+    Shared(#[source] BoxError),
 
     /// An earlier write failed, so the log takes nothing more until it is opened again.
     #[error("the log takes no more records ({0}); fix the cause and open the node again")]

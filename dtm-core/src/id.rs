@@ -18,7 +18,7 @@ pub struct TxnId(pub(crate) Uuid);
 pub struct BranchId(pub(crate) Uuid);
 
 /// Identifies a log, and so the node that owns it, across restarts. It is 96 random bits.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct LogId(pub(crate) [u8; 12]);
 
 /// The name of a resource manager or participant: 1 to 32 characters of `A-Za-z0-9._-`.

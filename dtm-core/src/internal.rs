@@ -5,7 +5,10 @@ use std::sync::Arc;
 
 pub use crate::attempt::{Attempt, Call, Inspect, Probe, Propagation, Returns};
 pub use crate::deadlock::{LockWait, Reading, WaitSource};
+pub use crate::driver::{Cluster, Coverage, Lease, Ward};
+use crate::driver::{Phase, Sharing};
 pub use crate::entropy::Entropy;
+pub use crate::observe::batch_written;
 pub use crate::rm::direct::Direct;
 use crate::{Error, LogId, Node, NodeBuilder, TxnRef};
 
@@ -37,7 +40,129 @@ pub fn start(
     queue: Arc<log::Queue>,
     entropy: Entropy,
 ) -> Node {
-    builder.start(id, ledger, queue, entropy)
+    builder.start(id, ledger, queue, entropy, Sharing::default())
+}
+
+/// As [`start`], on a log that another node may take over.
+pub fn start_shared(
+    builder: NodeBuilder,
+    id: LogId,
+    ledger: log::Ledger,
+    queue: Arc<log::Queue>,
+    entropy: Entropy,
+    (cluster, lease): (Option<Arc<dyn Cluster>>, Arc<Lease>),
+) -> Node {
+    builder.start(
+        id,
+        ledger,
+        queue,
+        entropy,
+        Sharing { cluster, lease: Some(lease), ..Sharing::default() },
+    )
+}
+
+/// A node that only shows what is in `logs`, with the first as its own. It can change nothing.
+pub fn view(logs: Vec<(LogId, log::Ledger)>) -> (Node, Vec<Ward>) {
+    let closed = || {
+        let queue = Arc::new(log::Queue::default());
+        queue.release();
+        queue
+    };
+    let mut logs = logs.into_iter();
+    let (id, ledger) = logs.next().unwrap_or_default();
+    let node = start(Node::builder(), id, ledger, closed(), Entropy::default());
+    let wards = logs.map(|(id, ledger)| node.host().adopt(id, ledger, closed(), true)).collect();
+    (node, wards)
+}
+
+/// The logs that a node has, its own first, each without its transactions.
+pub fn ledgers(node: &Node) -> Vec<(LogId, log::Ledger)> {
+    node.host().with_wards().iter().map(|host| (host.id, host.ledger.lock().clone())).collect()
+}
+
+/// A node as its cluster sees it. It does not keep the node open.
+#[derive(Clone, Debug)]
+pub struct Member(Node);
+
+impl Member {
+    /// For `node`.
+    pub fn new(node: &Node) -> Self {
+        Self(Node::borrowed(node.host().clone()))
+    }
+
+    /// The node's name and its link's address.
+    pub fn labels(&self) -> (Option<String>, Option<String>) {
+        let host = self.0.host();
+        (
+            host.settings.name.map(|name| name.to_string()),
+            host.link.get().map(|link| link.address().into()),
+        )
+    }
+
+    /// How many transactions each of its logs has.
+    pub fn loads(&self) -> Vec<(LogId, usize)> {
+        self.0.host().with_wards().iter().map(|host| (host.id, host.registry.len())).collect()
+    }
+
+    /// How much of a log's work it could do.
+    pub fn coverage(&self, ledger: &log::Ledger) -> Coverage {
+        self.0.host().coverage(ledger)
+    }
+
+    /// Starts work on a log whose epoch the caller has raised, and whose queue it writes out.
+    pub fn adopt(
+        &self,
+        id: LogId,
+        ledger: log::Ledger,
+        queue: Arc<log::Queue>,
+        keeps_marks: bool,
+    ) -> Ward {
+        self.0.host().adopt(id, ledger, queue, keeps_marks)
+    }
+
+    /// Has it take readings for a while, because another member's transaction has stalled.
+    pub fn share_waits(&self) {
+        self.0.host().share_waits();
+    }
+
+    /// Whether it still begins transactions.
+    pub fn is_open(&self) -> bool {
+        self.0.host().phase() == Phase::Open
+    }
+
+    /// Whether it has stopped.
+    pub fn is_halted(&self) -> bool {
+        self.0.host().phase() == Phase::Halted
+    }
+
+    /// Stops it at once.
+    pub fn halt(&self) {
+        self.0.host().halt();
+    }
+
+    /// Runs `work` until the node stops.
+    pub async fn unless_halted<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        self.0.host().unless_halted(work).await
+    }
+}
+
+/// Whether a transaction's absence from the node means that it has finished, or never was.
+pub fn can_answer(node: &Node) -> bool {
+    node.host().phase() != Phase::Halted && node.host().holds_lease()
+}
+
+/// The opening of its log that issued `xid`.
+pub fn incarnation(xid: &crate::Xid) -> u64 {
+    xid.incarnation
+}
+
+/// Records a repair in each log that an operator's node has, apart from a cluster member's own.
+pub async fn audit(node: &Node, operator: &str, action: &str) -> Result<(), Error> {
+    for host in node.host().with_wards().iter().skip(node.host().settings.shared.into()) {
+        host.write(Some(log::Record::Audit(log::AuditRecord::now(operator, action.into()))))
+            .await?;
+    }
+    Ok(())
 }
 
 /// Stops a node at once, and delivers nothing more.

@@ -62,6 +62,9 @@ pub enum Error {
     #[error("sublocks may be nested at most 127 deep; flatten the names")]
     TooDeep,
 
+    /// The cluster's database does not answer, or this node is no longer a member.
+    #[error("the cluster's locks cannot be reached: {0}")]
+    Unreachable(String),
     /// The manager holds as many locks as its limit allows.
     #[error("the lock manager has reached its limit of {0} locks; release some, or raise it")]
     TooMany(usize),

@@ -24,6 +24,7 @@
 //! and then new requests, in order. A request that would close a cycle of waits fails with
 //! [`Error::Deadlock`].
 
+mod backend;
 mod error;
 mod listing;
 mod lock;
@@ -46,6 +47,8 @@ pub use value::Value;
 /// For the sibling crates and the project's own tests. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::backend::Backend;
+    pub use crate::manager::{manager_over, with_backend};
     pub use crate::owner::{end_owner, holding_owner};
     pub use crate::table::*;
 }

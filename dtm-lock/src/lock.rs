@@ -3,6 +3,7 @@
 use std::future::poll_fn;
 use std::task::Poll;
 
+use crate::backend::Backend;
 use crate::table::{LockId, Scope, Status};
 use crate::{Error, Mode, Options, Owner, ResourceInfo, Value};
 
@@ -58,7 +59,8 @@ impl Lock {
     /// The number of the latest grant or conversion, or 0 once the lock has gone.
     ///
     /// Each grant's is higher than all before it, so a store can refuse a holder that is out of
-    /// date. Numbers start from the system clock, and so rise across restarts if that does.
+    /// date. Numbers start from the system clock, and so rise across restarts if that does. In a
+    /// cluster they come from the database, and rise for each resource.
     pub fn fence(&self) -> u64 {
         self.read(|status| Some(status.fence)).unwrap_or(0)
     }
@@ -84,15 +86,13 @@ impl Lock {
 
     /// Waits until this lock is in the way of a queued request, or has gone.
     pub async fn blocking(&self) {
-        poll_fn(|cx| {
-            let mut state = self.owner.0.manager.0.lock();
-            if state.table.is_blocking(self.id) || state.table.status(self.id).is_none() {
-                return Poll::Ready(());
-            }
-            state.watch(self.id, cx.waker());
-            Poll::Pending
-        })
-        .await;
+        self.until(|table| table.is_blocking(self.id) || table.status(self.id).is_none()).await;
+    }
+
+    /// Waits until the lock can no longer be relied on: its transaction has ended, or in a cluster
+    /// this node's lease has lapsed. Stop the work that it guards.
+    pub async fn lost(&self) {
+        self.until(|table| table.is_lost(self.id)).await;
     }
 
     /// The resource, with all of its holders and its queue. `None` once the lock has gone.
@@ -103,6 +103,18 @@ impl Lock {
     /// The lock's owner.
     pub fn owner(&self) -> &Owner {
         &self.owner
+    }
+
+    async fn until(&self, test: impl Fn(&dyn Backend) -> bool) {
+        poll_fn(|cx| {
+            let mut state = self.owner.0.manager.0.lock();
+            if test(&*state.table) {
+                return Poll::Ready(());
+            }
+            state.watch(self.id, cx.waker());
+            Poll::Pending
+        })
+        .await;
     }
 
     fn read<T>(&self, read: impl FnOnce(&Status) -> Option<T>) -> Option<T> {

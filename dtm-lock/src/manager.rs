@@ -5,29 +5,30 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::UNIX_EPOCH;
 
+use dtm_core::TxnRef;
 use dtm_core::internal::WaitSource;
 use dtm_core::rm::Waits;
-use dtm_core::{AbortReason, TxnRef};
 use hashbrown::HashMap;
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
+use crate::backend::Backend;
 use crate::table::{LockId, Notice, Table};
 use crate::{Error, Lock, Mode, Owner, ResourceInfo};
 
-/// A set of locks within one process. Clones share them.
+/// A set of locks: one process's own, or with `dtm-cluster` a whole cluster's. Clones share them.
 #[derive(Clone)]
 pub struct LockManager(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared(Mutex<State>);
 
 pub(crate) struct State {
-    pub table: Table,
+    pub table: Box<dyn Backend>,
     pub owners: u64,
     /// Tasks that want the next news of a lock.
     pub wakers: HashMap<LockId, SmallVec<[Waker; 1]>>,
-    /// Waits that were broken, until their futures see it.
-    pub victims: HashMap<LockId, AbortReason>,
+    /// Waits that ended without a grant, until their futures see it.
+    pub refusals: HashMap<LockId, Error>,
 }
 
 impl LockManager {
@@ -39,9 +40,7 @@ impl LockManager {
     /// A manager that refuses more than `limit` locks and requests with [`Error::TooMany`].
     pub fn with_limit(limit: usize) -> Self {
         let fence = UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64;
-        let table = Table::new(limit, fence);
-        let state = State { table, owners: 0, wakers: HashMap::new(), victims: HashMap::new() };
-        Self(Arc::new(Shared(Mutex::new(state))))
+        manager_over(Table::new(limit, fence), 0)
     }
 
     /// A new owner. Give each task that holds several locks one, so that its deadlocks are seen.
@@ -59,7 +58,8 @@ impl LockManager {
         self.owner().lock(name, mode).await
     }
 
-    /// Every resource that has a lock, with its holders and queue.
+    /// Every resource that has a lock, with its holders and queue. In a cluster, these are the
+    /// resources where this node has a lock, as it last saw them.
     pub fn resources(&self) -> Vec<ResourceInfo> {
         self.0.lock().table.list()
     }
@@ -73,7 +73,11 @@ impl LockManager {
             let id = match notice {
                 Notice::Changed(id) => id,
                 Notice::Victim(id, reason) => {
-                    state.victims.insert(id, reason);
+                    state.refusals.insert(id, Error::Deadlock(reason));
+                    id
+                }
+                Notice::Refused(id, error) => {
+                    state.refusals.insert(id, error);
                     id
                 }
             };
@@ -116,4 +120,18 @@ impl fmt::Debug for LockManager {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("LockManager").field("locks", &self.0.lock().table.count()).finish()
     }
+}
+
+/// A manager over any backend, whose owners are numbered from above `owners`.
+pub fn manager_over(backend: impl Backend, owners: u64) -> LockManager {
+    let (table, wakers, refusals) = (Box::new(backend), HashMap::new(), HashMap::new());
+    LockManager(Arc::new(Shared(Mutex::new(State { table, owners, wakers, refusals }))))
+}
+
+/// Changes the backend that the manager was made over, and wakes those that its notices concern.
+pub fn with_backend<B: Backend, T>(manager: &LockManager, change: impl FnOnce(&mut B) -> T) -> T {
+    manager.change(|state| {
+        let backend: &mut dyn std::any::Any = &mut *state.table;
+        change(backend.downcast_mut().expect("the manager was made over this backend"))
+    })
 }

@@ -7,6 +7,7 @@ use std::task::Poll;
 use dtm_core::TxnRef;
 use dtm_core::internal::{Attachment, LockWait, attachment};
 
+use crate::backend::Backend;
 use crate::table::{Flags, LockId, OwnerId, Scope};
 use crate::{Error, Lock, LockManager, Mode, Options};
 
@@ -108,19 +109,19 @@ impl Owner {
 
 impl Inner {
     pub async fn convert(&self, id: LockId, mode: Mode, options: Options<'_>) -> Result<(), Error> {
-        let step = |table: &mut _| self.convert_step(table, id, mode, options.flags);
+        let step = |table: &mut dyn Backend| self.convert_step(table, id, mode, options.flags);
         self.obtain(options, step).await.map(drop)
     }
 
     fn convert_step(
         &self,
-        table: &mut crate::table::Table,
+        table: &mut dyn Backend,
         id: LockId,
         mode: Mode,
         flags: Flags,
     ) -> Result<Step, Error> {
         let status = table.status(id).ok_or(Error::Ended)?;
-        let (from, fence) = (status.granted, status.fence);
+        let from = status.granted;
         let to = match from {
             Some(held) if self.holding && held.covers(mode) => return Ok(Step::Granted(id)),
             _ if status.requested.is_some() && flags.no_queue => return Err(Error::NotQueued),
@@ -129,17 +130,18 @@ impl Inner {
             _ => mode,
         };
         table.convert(id, to, flags)?;
-        let granted = table.status(id).is_some_and(|status| status.fence != fence);
+        let granted =
+            table.status(id).is_some_and(|it| (it.granted, it.requested) == (Some(to), None));
         Ok(if granted { Step::Granted(id) } else { Step::Queued(id, from) })
     }
 
     async fn obtain(
         &self,
         options: Options<'_>,
-        step: impl Fn(&mut crate::table::Table) -> Result<Step, Error>,
+        step: impl Fn(&mut dyn Backend) -> Result<Step, Error>,
     ) -> Result<LockId, Error> {
         self.txn.iter().try_for_each(TxnRef::check)?;
-        let step = || self.manager.change(|state| step(&mut state.table));
+        let step = || self.manager.change(|state| step(&mut *state.table));
         let first = match step()? {
             Step::Granted(id) => return Ok(id),
             Step::Queued(id, from) => Ok(Pending { owner: self, id, from }),
@@ -204,8 +206,8 @@ impl Pending<'_> {
         let id = self.id;
         self.owner.settled(id).await;
         let mut state = self.owner.manager.0.lock();
-        let result = match (state.victims.remove(&id), state.table.status(id)) {
-            (Some(reason), _) => Err(Error::Deadlock(reason)),
+        let result = match (state.refusals.remove(&id), state.table.status(id)) {
+            (Some(error), _) => Err(error),
             (None, Some(_)) => Ok(id),
             (None, None) => Err(Error::Ended),
         };
@@ -219,7 +221,7 @@ impl Drop for Pending<'_> {
         let id = self.id;
         self.owner.manager.change(|state| {
             let waits = state.table.status(id).is_some_and(|status| status.requested.is_some());
-            let refused = state.victims.remove(&id).is_some();
+            let refused = state.refusals.remove(&id).is_some();
             // If the grant came first, nobody has seen it, so it is taken back.
             match self.from {
                 _ if waits => state.table.cancel(id),

@@ -3,6 +3,9 @@
 //! A [`Link`] lets a node talk to other nodes. [`ClientLayer`] puts a token for the current
 //! transaction on each outgoing request, and [`ServerLayer`] runs the handler in it.
 //!
+//! [`AdminRoutes`] serves the `dtm` command and a console page. [`XaGateway`] lets another
+//! transaction manager coordinate this node.
+//!
 //! ```no_run
 //! use dtm_net::{ClientLayer, Link, ServerLayer};
 //!
@@ -16,16 +19,22 @@
 //! # Ok(()) }
 //! ```
 
+mod admin;
+mod bearer;
 mod error;
 mod layer;
 mod link;
+mod xa;
 
+pub use admin::AdminRoutes;
 pub use error::Error;
 pub use layer::{ClientLayer, ClientService, ServerLayer, ServerService, TOKEN_HEADER};
 pub use link::{Link, LinkBuilder, Tls};
+pub use xa::XaGateway;
 
-/// For the project's own tests. It may change in any release.
+/// For the sibling crates and the project's own tests. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::admin::{ids, repair, report};
     pub use crate::link::wire::proto;
 }

@@ -66,6 +66,8 @@ enum Command {
         stores: Stores,
     },
     /// Credits one store for `bank run --to http://ADDR`, inside that caller's transactions.
+    ///
+    /// With DTM_XA_TOKEN set, it serves the XA gateway too.
     Serve {
         #[command(flatten)]
         node: NodeFlags,
@@ -83,9 +85,12 @@ enum Command {
 
 #[derive(Args)]
 struct NodeFlags {
-    /// The folder of the transaction log.
+    /// The folder of the transaction log, or a cluster's postgres:// URL.
     #[arg(long)]
     log: String,
+    /// Serve the admin routes here, with repairs allowed. Their token comes from DTM_ADMIN_TOKEN.
+    #[arg(long, value_name = "ADDR")]
+    admin: Option<SocketAddr>,
     #[command(flatten)]
     link: LinkFlags,
 }
@@ -168,8 +173,19 @@ impl Command {
 
 impl NodeFlags {
     async fn open(&self) -> Result<Node> {
-        let node = Node::open(&self.log).await?;
+        let node = match self.log.contains("://") {
+            true => dtm_cluster::Cluster::open(&self.log).await?.node().clone(),
+            false => Node::open(&self.log).await?,
+        };
         self.link.start(&node).await?;
+        if let Some(address) = self.admin {
+            let token =
+                std::env::var("DTM_ADMIN_TOKEN").context("--admin needs DTM_ADMIN_TOKEN")?;
+            dtm_net::AdminRoutes::new(node.admin(), &token)?
+                .allow_repairs()
+                .listen(address)
+                .await?;
+        }
         Ok(node)
     }
 }
@@ -235,8 +251,12 @@ async fn recover(flags: &NodeFlags, stores: &Stores, extras: &Extras) -> Result<
     };
     let opened = tokio::time::timeout_at(start + RECOVERY_LIMIT, opening).await;
     let (node, to) = opened.context("a store does not answer; check that it is up")??;
-    settle(&node, to.service(), RECOVERY_LIMIT.saturating_sub(start.elapsed())).await?;
-    node.shutdown().await;
+    let left = || RECOVERY_LIMIT.saturating_sub(start.elapsed());
+    let settled = async {
+        settle::take_over(&node, left()).await?;
+        settle(&node, to.service(), left()).await
+    };
+    (settled.await, node.shutdown().await).0?;
     println!("nothing is unfinished");
     Ok(())
 }

@@ -12,7 +12,7 @@ use axum::routing::{get, post};
 use axum::serve::ListenerExt;
 use clap::Args;
 use dtm_core::{Node, TxnRef, transactional};
-use dtm_net::{ClientLayer, Link, ServerLayer};
+use dtm_net::{ClientLayer, Link, ServerLayer, XaGateway};
 use reqwest_middleware::{ClientBuilder, ClientWithMiddleware};
 use tokio::sync::OnceCell;
 
@@ -68,11 +68,14 @@ impl LinkFlags {
 
 pub async fn serve(node: &Node, store: Store, next: Option<Remote>, at: SocketAddr) -> Result<()> {
     let service = Service { node: node.clone(), store, accounts: OnceCell::new(), next };
-    let routes = Router::new()
+    let mut routes = Router::new()
         .route("/post/{pick}/{change}", post(post_transfer))
         .route("/unfinished/{log}", get(unfinished))
         .with_state(Arc::new(service))
         .layer(ServerLayer::new(node));
+    if let Ok(token) = std::env::var("DTM_XA_TOKEN") {
+        routes = routes.merge(XaGateway::new(node, &token)?.into_router());
+    }
     let listener = tokio::net::TcpListener::bind(at).await.context("--listen")?;
     println!("serving on http://{}", listener.local_addr()?);
     let listener = listener.tap_io(|stream| _ = stream.set_nodelay(true));

@@ -1,6 +1,7 @@
 //! Waiting for unfinished work.
 
-use std::time::Duration;
+use std::collections::{HashMap, HashSet};
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use dtm_core::Node;
@@ -26,6 +27,30 @@ pub async fn settle(node: &Node, service: Option<&Remote>, limit: Duration) -> R
     match node.damage().first() {
         Some(damage) => bail!("transaction {} is damaged: {}", damage.txn, damage.detail),
         None => finished,
+    }
+}
+
+/// Waits until every other log of the cluster is finished, or is seen to have its own node.
+pub async fn take_over(node: &Node, limit: Duration) -> Result<()> {
+    let (start, mut leases, mut alive) =
+        (Instant::now(), HashMap::new(), HashSet::from([node.log_id()]));
+    loop {
+        let mut members = node.members().await?;
+        for member in members.iter().filter(|member| member.owner == Some(member.log)) {
+            if leases.insert(member.log, member.lease).is_some_and(|before| before < member.lease) {
+                alive.insert(member.log);
+            }
+        }
+        members.retain(|it| !(it.retired || it.owner == Some(it.log) && alive.contains(&it.log)));
+        let Some(member) = members.first() else { return Ok(()) };
+        if start.elapsed() > limit {
+            let cause = node
+                .unfinished()
+                .first()
+                .map_or("it needs stores that were not given".into(), ToString::to_string);
+            bail!("log {} is unfinished: {cause}", member.log);
+        }
+        tokio::time::sleep(Duration::from_millis(100)).await;
     }
 }
 

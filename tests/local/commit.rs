@@ -43,7 +43,7 @@ async fn aborts_and_read_only_one_phase_and_volatile_commits_force_nothing() {
         work(&txn, mocks).await;
         assert_eq!(txn.end().await.unwrap().is_commit(), commits);
     }
-    node.shutdown().await;
+    tokio::time::sleep(ms(500)).await;
     assert_eq!(disk.state().syncs, before);
     assert_eq!(a.calls(), ["prepare", "prepare", "abort", "one_phase"]);
     assert_eq!(b.calls(), ["prepare", "prepare", "abort"], "a veto is followed by abort");

@@ -164,7 +164,7 @@ async fn an_operator_removes_a_participant_deletes_a_transaction_and_resolves_fo
     let node = disk.open(Node::builder()).await;
     assert_eq!(node.find(first).unwrap().state, TxnState::Committed);
     assert_says!(node.admin().force(first, Decision::Abort).await.unwrap_err(), "in doubt");
-    assert_eq!(node.admin().remove_participant(None, "b").await.unwrap(), 1);
+    assert_eq!(node.admin().remove_participants(None, "b").await.unwrap(), 1);
     node.admin().delete(second).await.unwrap();
     halt(&node);
     assert!(disk.open(Node::builder()).await.unfinished().is_empty());

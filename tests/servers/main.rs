@@ -2,6 +2,9 @@
 
 mod bank;
 mod cancellation;
+mod cluster;
+mod cluster_drill;
+mod cluster_locks;
 mod conformance;
 mod deadlock;
 mod deciders;

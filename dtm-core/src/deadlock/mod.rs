@@ -70,6 +70,8 @@ pub(crate) struct Detector {
     /// When each store that has failed may be asked again.
     failed: Mutex<BTreeMap<Name, Time>>,
     recent: Mutex<VecDeque<Deadlock>>,
+    /// Until when another member wants this one's readings.
+    wanted: Mutex<Time>,
     wake: Notify,
 }
 
@@ -87,6 +89,7 @@ impl Node {
 
 impl Detector {
     pub fn remember(&self, victim: TxnId, reason: &AbortReason) {
+        metrics::counter!("dtm_deadlocks_total").increment(1);
         let mut recent = self.recent.lock();
         if recent.len() == REMEMBERED {
             recent.pop_front();
@@ -100,12 +103,33 @@ impl Host {
         loop {
             self.detector.wake.notified().await;
             let mut earlier = Graph::default();
-            while self.is_anybody_stalled() {
-                let graph = Graph::new(&self.read_waits().await);
+            while let stalled = self.is_anybody_stalled()
+                && (stalled || *self.detector.wanted.lock() > self.now())
+            {
+                let readings = match &self.sharing.cluster {
+                    None => self.read_waits().await,
+                    Some(cluster) => {
+                        cluster.next_reading().await;
+                        let own = self.read_waits().await;
+                        [cluster.exchange(own.clone(), stalled).await, own].concat()
+                    }
+                };
+                let graph = Graph::new(&readings);
                 self.abort_victims(graph.shared_with(&earlier));
                 earlier = graph;
-                tokio::time::sleep(PAUSE).await;
+                if self.sharing.cluster.is_none() {
+                    tokio::time::sleep(PAUSE).await;
+                }
             }
+        }
+    }
+
+    /// Takes readings for a while, since a transaction of another member has stalled. A session
+    /// here may be in its way even if nothing here waits.
+    pub(crate) fn share_waits(&self) {
+        if self.settings.detects_deadlocks && self.registry.len() > 0 {
+            *self.detector.wanted.lock() = self.now() + Duration::from_secs(1);
+            self.detector.wake.notify_one();
         }
     }
 

@@ -162,8 +162,9 @@ impl Host {
         if identity.len() > MAX_IDENTITY {
             return Err(failed(format!("its identity is over {MAX_IDENTITY} bytes").into()));
         }
-        let logged = self.ledger.lock().stores.get(&name).cloned().unwrap_or_default();
-        if logged != identity {
+        let logged = self.ledger.lock().stores.get(&name).cloned();
+        if logged.as_ref() != Some(&identity) {
+            let logged = logged.unwrap_or_default();
             if !owed.is_empty() && !logged.is_empty() {
                 return Err(Error::Refused(format!(
                     "`{name}` points at the store {identity:?}, but the log has {} unfinished \

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -12,11 +12,12 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::registry::Registry;
-use super::{Input, Transaction};
+use super::{Input, Sharing, Transaction};
 use crate::deadlock::Detector;
 use crate::entropy::Entropy;
 use crate::link::{Contacts, Link};
 use crate::log::{Ledger, Queue, Record, Roster};
+use crate::observe::Tally;
 use crate::protocol::{Durability, Event, Time, Timing};
 use crate::rm::erased::Manager;
 use crate::{AbortKind, AbortReason, Error, LogError, LogId, Name, TxnId};
@@ -63,6 +64,10 @@ pub(crate) struct Host {
     pub link: OnceLock<Arc<dyn Link>>,
     pub contacts: Mutex<Contacts>,
     pub detector: Detector,
+    pub tally: Tally,
+    /// The imported transactions, by their foreign ids.
+    pub imports: Mutex<BTreeMap<Arc<[u8]>, Weak<Transaction>>>,
+    pub sharing: Sharing,
     pub epoch: Instant,
     phase: AtomicU8,
     halting: Notify,
@@ -76,6 +81,7 @@ impl Host {
         queue: Arc<Queue>,
         settings: Settings,
         entropy: Entropy,
+        sharing: Sharing,
     ) -> Arc<Self> {
         let entries = ledger.take_entries();
         let host = Arc::new(Self {
@@ -94,6 +100,9 @@ impl Host {
             link: OnceLock::new(),
             contacts: Mutex::default(),
             detector: Detector::default(),
+            tally: Tally::default(),
+            imports: Mutex::default(),
+            sharing,
             epoch: Instant::now(),
             phase: AtomicU8::new(Phase::Open as u8),
             halting: Notify::new(),
@@ -108,8 +117,9 @@ impl Host {
         let running = HaltOnDrop(host.clone());
         host.runtime.spawn(async move {
             let host = &running.0;
-            host.unless_halted(futures::future::join(host.run_timers(), host.break_deadlocks()))
-                .await
+            let work =
+                futures::future::join3(host.run_timers(), host.break_deadlocks(), host.watch());
+            host.unless_halted(work).await
         });
         host
     }
@@ -137,10 +147,11 @@ impl Host {
         }
     }
 
-    /// Whether this log has finished with `id`, or never knew it. A halted node cannot say.
+    /// Whether this log has finished with `id`, or never knew it. A node that is halted, or whose
+    /// lease has lapsed, cannot say.
     pub fn is_gone(&self, id: TxnId) -> bool {
         // In this order: halting empties the registry after it has changed the phase.
-        self.registry.get(id).is_none() && self.phase() != Phase::Halted
+        self.registry.get(id).is_none() && self.phase() != Phase::Halted && self.holds_lease()
     }
 
     /// Whether this copy of the log has seen the opening `incarnation`.
@@ -184,6 +195,11 @@ impl Host {
         } else {
             self.quiet().await;
         }
+        if self.settings.shared {
+            // No later opening of this log would remove its marks.
+            let _ = tokio::time::timeout(self.settings.timing.acknowledgement, self.recover_all())
+                .await;
+        }
         let unfinished = self.registry.len();
         if unfinished > 0 {
             tracing::warn!(unfinished, "shutting down; the next opening finishes the rest");
@@ -202,6 +218,7 @@ impl Host {
         }
         self.queue.close();
         self.halting.notify_waiters();
+        self.wards().iter().for_each(|ward| ward.halt());
         for txn in self.registry.all() {
             txn.feed_detached(shutting_down());
             txn.abandon();

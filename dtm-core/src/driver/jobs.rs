@@ -10,8 +10,8 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
-use super::{Core, Input, Transaction, Who};
-use crate::protocol::{Answer, Call, Durability, Event, Reply, Verdict, Write};
+use super::{Core, Input, LAPSED, Transaction, Who};
+use crate::protocol::{Answer, Call, Durability, Event, Progress, Reply, Verdict, Write};
 use crate::rm::Context;
 use crate::rm::erased::Response;
 use crate::{AbortKind, AbortReason, BoxError, Name, TxnRef};
@@ -120,6 +120,7 @@ impl Transaction {
             Who::Decider(name) => (name, name),
             Who::Node(peer) => {
                 let future = Box::pin(self.call_node(core, party, peer, call));
+                let future = self.traced(&slot.who, call, future);
                 return Job { work: Work::Call(party, future), limit };
             }
         };
@@ -141,7 +142,14 @@ impl Transaction {
                 }
             },
         };
+        // Another node may be applying the same payload by now.
+        let applies = call == Call::Finish(Verdict::Commit)
+            && core.machine.progress(party) == Progress::Staged;
+        if applies && !self.host.holds_lease() {
+            return answered(Response::with_error(Reply::Remember, LAPSED));
+        }
         let future = manager.call(call, self.context(core, party, name), state);
+        let future = self.traced(&slot.who, call, future);
         Job { work: Work::Call(party, future), limit }
     }
 

@@ -14,12 +14,17 @@ mod join;
 mod recovery;
 mod registry;
 mod roster;
+mod sharing;
 mod step;
 mod transaction;
+mod ward;
 
 pub(crate) use host::{Host, Phase, Settings};
 pub(crate) use jobs::guarded;
 pub(crate) use join::Joined;
 pub use recovery::RecoveryReport;
+pub use sharing::{Cluster, Lease};
+pub(crate) use sharing::{LAPSED, Sharing};
 pub(crate) use step::Input;
 pub(crate) use transaction::{Core, Origin, Slot, Transaction, Who};
+pub use ward::{Coverage, Ward};

@@ -119,9 +119,10 @@ impl Host {
         Ok(())
     }
 
-    pub(super) fn record_damage(&self, damage: DamageRecord) {
+    pub fn record_damage(&self, damage: DamageRecord) {
         let DamageRecord { id, participant, detail } = &damage;
         tracing::error!(txn = %id, ?participant, ?detail, "damage: repair the stores by hand");
+        metrics::counter!("dtm_damage_total").increment(1);
         // It is queued ahead of the end record, which is all the order that it needs.
         drop(self.write(Some(Record::Damage(damage))));
     }
@@ -133,14 +134,18 @@ impl Host {
     ) -> Result<(), BoxError> {
         let list = || guarded(self.settings.timing.verdict, manager.recover());
         let mut orphans = BTreeSet::new();
+
         for id in list().await? {
             match id.parse::<Xid>() {
                 Err(_) => report.strangers.push(id),
                 Ok(xid) if xid.log != self.id => report.other_logs.push(xid),
                 Ok(xid) if !self.knows(xid.incarnation) => report.unknown.push(xid),
-                Ok(xid) if self.is_gone(xid.txn) => drop(orphans.insert(xid)),
+                Ok(xid) if self.registry.get(xid.txn).is_none() => drop(orphans.insert(xid)),
                 Ok(_) => {}
             }
+        }
+        if let Some(cluster) = &self.sharing.cluster {
+            report.other_logs.iter().for_each(|xid| cluster.want(xid.log));
         }
         if orphans.is_empty() {
             return Ok(());
@@ -149,8 +154,11 @@ impl Host {
         // that is still listed after its transaction was seen to be gone is an orphan.
         let mut result = Ok(());
         for xid in list().await?.iter().filter_map(|id| id.parse().ok()) {
-            if !orphans.remove(&xid) || !self.is_gone(xid.txn) {
+            if !orphans.remove(&xid) || self.registry.get(xid.txn).is_some() {
                 continue;
+            }
+            if !self.is_gone(xid.txn) {
+                return Err("the node has stopped, or its lease has lapsed".into());
             }
             // A decider that has just failed is not kept waiting for once more for each orphan.
             let stalled =
@@ -175,6 +183,9 @@ impl Host {
     }
 
     async fn remove_marks(&self, manager: &dyn Manager) -> Result<(), BoxError> {
+        if self.sharing.keeps_marks {
+            return Ok(());
+        }
         let limit = self.settings.timing.verdict;
         let mut marks = guarded(limit, manager.marks(self.id)).await?;
         marks.retain(|xid| xid.log == self.id && self.knows(xid.incarnation));

@@ -83,6 +83,11 @@ impl Registry {
         all
     }
 
+    /// The transaction that began first, since ids start with the time.
+    pub fn oldest(&self) -> Option<TxnId> {
+        self.shards.iter().filter_map(|shard| shard.0.lock().live.keys().next().copied()).min()
+    }
+
     pub fn move_timer(&self, id: TxnId, from: Option<Time>, to: Time) {
         let mut shard = self.shard(id);
         if let Some(from) = from {

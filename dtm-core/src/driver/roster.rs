@@ -19,7 +19,9 @@ impl Host {
         self.change_rosters(|incarnation, roster| {
             let names =
                 if registration.decider { &mut roster.deciders } else { &mut roster.stores };
-            incarnation == self.incarnation && names.insert(registration.name)
+            incarnation == self.incarnation
+                && !self.sharing.is_ward
+                && names.insert(registration.name)
         });
     }
 

@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::jobs::Job;
-use super::{Core, Phase, Transaction};
+use super::{Core, LAPSED, Phase, Transaction};
 use crate::log::{DamageRecord, Entry, Record};
-use crate::protocol::{Action, Cause, Event, Progress, Time, Write};
+use crate::protocol::{Action, Cause, Event, Progress, Role, Standing, Time, Write};
 use crate::rm::erased::Response;
 use crate::{AbortKind, AbortReason};
 
@@ -89,7 +89,12 @@ impl Transaction {
             slot.last_error = error.or(slot.last_error.take());
         }
 
-        core.machine.handle(self.host.now(), event, actions);
+        let now = self.host.now();
+        if matches!(event, Event::End | Event::EndAsRoot) && !self.host.holds_lease() {
+            reason = Some(AbortReason::because(AbortKind::LogFail, LAPSED));
+            core.machine.handle(now, Event::Abort, actions);
+        }
+        core.machine.handle(now, event, actions);
 
         if let (Some(cause), None) = (core.machine.cause(), &core.reason) {
             let reason = self.explain(core, cause, reason);
@@ -99,6 +104,7 @@ impl Transaction {
             core.reason = Some(reason);
             _spent_hooks = std::mem::take(&mut core.before_hooks);
         }
+        self.observe(core, now);
         if self.host.phase() == Phase::Halted {
             return actions.clear();
         }
@@ -152,6 +158,11 @@ impl Transaction {
         None
     }
 
+    /// An entry with the parties that are left, whatever its standing.
+    pub(super) fn remaining(&self) -> Record {
+        self.record(&self.core.lock(), Write::Entry(Standing::Prepared))
+    }
+
     fn record(&self, core: &Core, write: Write) -> Record {
         let Write::Entry(standing) = write else { return Record::End(self.id) };
         let kept = |party: usize| core.machine.is_durable(party) || core.machine.is_decider(party);
@@ -160,7 +171,7 @@ impl Transaction {
             id: self.id,
             incarnation: self.incarnation,
             standing,
-            superior: self.superior.clone(),
+            superior: self.superior.clone().filter(|_| core.machine.role() != Role::Root),
             class: self.class.clone(),
             members: members.map(|(_, slot)| slot.member()).collect(),
         }))

@@ -6,11 +6,13 @@ use std::time::Duration;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use tracing::Span;
 
 use super::{Host, Phase};
 use crate::deadlock::Watch;
 use crate::internal::Attachment;
 use crate::log::{Entry, Member, Peer, Superior};
+use crate::observe::{self, Clock};
 use crate::protocol::{Kind, Machine, Role, Stage, Time, Verdict};
 use crate::rm::erased::{Manager, StateCell};
 use crate::txn::Level;
@@ -39,6 +41,7 @@ pub(crate) struct Transaction {
     pub outer: Vec<TxnId>,
     /// Its place in the log at opening. Later transactions come after all of those.
     pub place: usize,
+    pub span: Span,
     pub core: Mutex<Core>,
     pub(super) changed: Notify,
 }
@@ -70,6 +73,9 @@ pub(crate) struct Core {
     /// Why the latest question to the superior got no answer.
     pub superior_error: Option<String>,
     pub watch: Watch,
+    pub clock: Clock,
+    /// How many handles own it, if it is imported.
+    pub owners: u32,
     /// The time of its timer in the registry.
     pub(super) armed: Option<Time>,
 }
@@ -110,6 +116,7 @@ impl Transaction {
             id,
             host: host.clone(),
             incarnation: host.incarnation,
+            span: observe::span(id, class.as_deref(), trace_parent.as_deref()),
             class,
             trace_parent,
             superior,
@@ -119,7 +126,12 @@ impl Transaction {
                 outer.outer.iter().rev().take(MAX_OUTER).rev().copied().chain([outer.id]).collect()
             }),
             place: usize::MAX,
-            core: Mutex::new(Core { armed, watch, ..Core::new(machine, Vec::new()) }),
+            core: Mutex::new(Core {
+                armed,
+                watch,
+                clock: Clock::start(now),
+                ..Core::new(machine, Vec::new())
+            }),
             changed: Notify::new(),
         });
         host.registry.insert(&txn, armed)?;
@@ -138,6 +150,7 @@ impl Transaction {
             id: entry.id,
             host: host.clone(),
             incarnation: entry.incarnation,
+            span: observe::span(entry.id, entry.class.as_deref(), None),
             class: entry.class.clone(),
             trace_parent: None,
             superior: entry.superior.clone(),
@@ -149,6 +162,9 @@ impl Transaction {
             changed: Notify::new(),
         });
         assert!(host.registry.insert(&txn, None).is_ok(), "a ledger holds each id once");
+        if let Some(Superior::Foreign(foreign)) = &entry.superior {
+            host.imports.lock().insert(foreign.clone(), Arc::downgrade(&txn));
+        }
         txn
     }
 
@@ -213,6 +229,17 @@ impl Transaction {
     }
 }
 
+impl Drop for Transaction {
+    fn drop(&mut self) {
+        if let Some(Superior::Foreign(foreign)) = &self.superior {
+            let mut imports = self.host.imports.lock();
+            if imports.get(foreign).is_some_and(|known| known.strong_count() == 0) {
+                imports.remove(foreign);
+            }
+        }
+    }
+}
+
 impl Core {
     fn new(machine: Machine, slots: Vec<Slot>) -> Self {
         Self {
@@ -226,6 +253,8 @@ impl Core {
             abandoned: false,
             superior_error: None,
             watch: Watch::default(),
+            clock: Clock::default(),
+            owners: 0,
             armed: None,
         }
     }
@@ -296,5 +325,6 @@ fn role(superior: Option<&Superior>) -> Role {
     match superior {
         None => Role::Root,
         Some(Superior::Node(_)) => Role::Subordinate,
+        Some(Superior::Foreign(_) | Superior::Operator) => Role::Imported,
     }
 }

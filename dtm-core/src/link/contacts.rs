@@ -19,8 +19,13 @@ const MAX_CONTACTS: usize = 4_096;
 const GREETINGS_AT_ONCE: usize = 32;
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 
-/// When each contact whose address is known to be durable was last heard.
-pub(crate) type Contacts = BTreeMap<LogId, Time>;
+#[derive(Default)]
+pub(crate) struct Contacts {
+    /// When each contact whose address is known to be durable was last heard.
+    heard: BTreeMap<LogId, Time>,
+    /// Every contact has answered a greeting.
+    pub greeted: bool,
+}
 
 impl Host {
     pub(super) fn address_of(&self, log: LogId) -> Option<String> {
@@ -33,14 +38,14 @@ impl Host {
             return Err(Error::invalid("address", address, "keep it within 300 bytes"));
         }
         let same = self.ledger.lock().addresses.get(&log).is_some_and(|known| known == address);
-        if let Some(heard) = self.contacts.lock().get_mut(&log).filter(|_| same) {
+        if let Some(heard) = self.contacts.lock().heard.get_mut(&log).filter(|_| same) {
             *heard = self.now();
             return Ok(());
         }
-        self.contacts.lock().remove(&log);
+        self.contacts.lock().heard.remove(&log);
         self.make_room();
         self.write((!same).then(|| Record::Address(log, address.into()))).await?;
-        self.contacts.lock().insert(log, self.now());
+        self.contacts.lock().heard.insert(log, self.now());
         Ok(())
     }
 
@@ -62,6 +67,7 @@ impl Host {
             });
             left =
                 missed.buffered(GREETINGS_AT_ONCE).filter_map(std::future::ready).collect().await;
+            self.contacts.lock().greeted |= left.is_empty();
             tokio::time::sleep(pause).await;
             pause = (pause * 2).min(LONGEST_PAUSE);
             if pause == LONGEST_PAUSE {
@@ -89,8 +95,8 @@ impl Host {
         let known = Vec::from_iter(self.ledger.lock().addresses.keys().copied());
         let mut contacts = self.contacts.lock();
         let spare = known.into_iter().filter(|log| !needed.contains(log));
-        if let Some(log) = spare.min_by_key(|log| contacts.get(log).copied()) {
-            contacts.remove(&log);
+        if let Some(log) = spare.min_by_key(|log| contacts.heard.get(log).copied()) {
+            contacts.heard.remove(&log);
             drop(contacts);
             drop(self.write(Some(Record::Address(log, String::new()))));
         }

@@ -51,7 +51,10 @@ pub struct Endpoint(Arc<Host>);
 impl Endpoint {
     /// Gives `node` its one link.
     pub fn attach(node: &Node, link: Arc<dyn Link>) -> Result<Self, Error> {
-        let host = node.host();
+        Self::attach_host(node.host(), link)
+    }
+
+    pub(crate) fn attach_host(host: &Arc<Host>, link: Arc<dyn Link>) -> Result<Self, Error> {
         let refused = |_| Error::Refused("this node already has a link; use that one".into());
         host.link.set(link).map_err(refused)?;
         host.registry.all().iter().for_each(|txn| txn.feed_detached(Event::Retry.into()));
@@ -62,7 +65,12 @@ impl Endpoint {
 
     /// Answers an authenticated message. Dropping the future is like losing the reply.
     pub async fn receive(&self, mail: Envelope) -> Response {
-        self.0.receive(mail).await
+        let log = mail.to.map_or(self.0.id, |to| to.log);
+        let holder = self.0.holder_of(log);
+        if let (None, Some(cluster)) = (&holder, &self.0.sharing.cluster) {
+            cluster.want(log);
+        }
+        holder.as_ref().unwrap_or(&self.0).receive(mail).await
     }
 
     /// Tells the node at `address` where this one is, and learns which it is.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Envelope, Grant, MAX_DEPTH, Message, Response};
-use crate::driver::{Core, Host, Input, Phase, Slot, Transaction, Who};
+use crate::driver::{Core, Host, Input, LAPSED, Phase, Slot, Transaction, Who};
 use crate::log::{Peer, Superior};
 use crate::protocol::{Answer, Ballot, Event, Kind, Stage, Verdict};
 use crate::{AbortKind, AbortReason, BranchId, Error, TxnId};
@@ -13,6 +13,7 @@ impl Host {
         match self.dispatch(mail).await {
             // A halted node has let go of its transactions, so their absence means nothing.
             _ if self.phase() == Phase::Halted => Response::Refused(Error::ShutDown.to_string()),
+            _ if !self.holds_lease() => Response::Refused(LAPSED.into()),
             Ok(response) => response,
             Err(Error::Aborted(reason)) => Response::Aborted(reason),
             Err(error) => Response::Refused(error.to_string()),
@@ -26,7 +27,15 @@ impl Host {
         if to.log != self.id || from.log == self.id {
             return Err(Error::Refused(format!("the node at this address is {}", self.id)));
         }
-        if !matches!(message, Message::Hello) && !self.knows(to.incarnation) {
+        // Another opening may have the same id, for work that came again after a restart.
+        let find = |id| self.registry.get(id).filter(|txn| txn.incarnation == to.incarnation);
+        // A salvaged log knows no earlier opening, and still answers for what it has.
+        let presumes = match &message {
+            Message::Hello => false,
+            Message::Ask { txn, .. } | Message::Finish { txn, .. } => find(*txn).is_none(),
+            _ => true,
+        };
+        if presumes && !self.knows(to.incarnation) {
             return Err(Error::Refused(format!(
                 "node {} runs on an older copy of its log, and cannot answer for this \
                  transaction; restore the current log, or resolve it by hand",
@@ -34,8 +43,6 @@ impl Host {
             )));
         }
         let remembered = self.remember(from.log, &address).await;
-        // Another opening may have the same id, for work that came again after a restart.
-        let find = |id| self.registry.get(id).filter(|txn| txn.incarnation == to.incarnation);
         Ok(match message {
             Message::Hello => remembered.map(|()| Response::Here(here))?,
             Message::Start { txn, branch, claim } => {

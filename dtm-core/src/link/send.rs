@@ -54,7 +54,16 @@ impl Host {
         message: Message,
     ) -> Result<Response, BoxError> {
         let address = self.address_of(to.log).ok_or("its address is not known")?;
-        self.send_to(&address, incarnation, Some(to), message).await
+        let greeting = matches!(message, Message::Hello);
+        let reply = self.send_to(&address, incarnation, Some(to), message).await;
+        // If both logs have been taken over, neither's greeting reaches the other.
+        if let (Err(_) | Ok(Response::Refused(_)), Some(cluster), false) =
+            (&reply, &self.sharing.cluster, greeting)
+            && let Some(moved) = cluster.address_of(to.log).await.filter(|it| *it != address)
+        {
+            self.remember(to.log, &moved).await?;
+        }
+        reply
     }
 
     pub(super) async fn send_to(

@@ -1,6 +1,7 @@
 //! A log in one preallocated file: appending, sealing, and compacting into a new file.
 
 use std::io;
+use std::time::Instant;
 
 use super::format::{self, Cursor, FRAME_LEN, HEADER_LEN};
 use super::{Disk, Ledger, Record};
@@ -40,10 +41,23 @@ impl<D: Disk> FileLog<D> {
     pub fn open(mut disk: D, spare: u64, entropy: Entropy) -> Result<Self, LogError> {
         let path = disk.path();
         let failed = |source| LogError::Io { path: path.clone(), source };
-        let (id, mut ledger) = match disk.read().map_err(failed)? {
+        let (id, ledger) = match disk.read().map_err(failed)? {
             Some(bytes) => format::decode(&path, &bytes).map(|found| (found.id, found.ledger))?,
             None => (entropy.log_id(), Ledger::default()),
         };
+        Self::create(disk, id, ledger, spare, entropy)
+    }
+
+    /// Writes `ledger`, with a new incarnation, in place of whatever the disk has.
+    pub fn create(
+        disk: D,
+        id: LogId,
+        mut ledger: Ledger,
+        spare: u64,
+        entropy: Entropy,
+    ) -> Result<Self, LogError> {
+        let path = disk.path();
+        let failed = |source| LogError::Io { path, source };
         ledger.apply(Record::Opened(entropy.number()));
         let cursor = Cursor { salt: 0, sequence: 0, offset: 0 };
         let buffer = Vec::new();
@@ -82,9 +96,11 @@ impl<D: Disk> FileLog<D> {
             self.compact(size).map_err(|error| self.unwritten(Durability::Refused, error))?;
         }
         format::frame(&mut batch, len, self.cursor, self.cursor.offset);
+        let start = Instant::now();
         let written = self.disk.write(self.cursor.offset, &batch).and_then(|()| self.disk.sync());
         written.map_err(|error| self.unwritten(Durability::Unknown, error))?;
 
+        crate::observe::batch_written(records.len(), start.elapsed());
         self.cursor.offset += size;
         self.cursor.sequence += 1;
         self.sealed = records.is_empty();

@@ -6,6 +6,8 @@ use super::{Ledger, Record};
 use crate::{LogError, LogId};
 
 const MAGIC: &[u8; 8] = b"dtm-log\n";
+/// What is left where a log was, followed by where it went.
+pub(super) const MOVED: &str = "dtm-log moved to ";
 const VERSION: u32 = 1;
 pub(super) const HEADER_LEN: usize = 48;
 pub(super) const FRAME_LEN: usize = 32;
@@ -79,6 +81,10 @@ pub fn decode(path: &Path, bytes: &[u8]) -> Result<Contents, LogError> {
         offset: offset as u64,
         cause,
     };
+    if let Some(to) = bytes.strip_prefix(MOVED.as_bytes()) {
+        let to = String::from_utf8_lossy(to).trim_end().into();
+        return Err(LogError::Moved { path: path.into(), to });
+    }
     let header = bytes.get(..HEADER_LEN).ok_or_else(|| damaged(0, "the header is cut short"))?;
     if !header.starts_with(MAGIC) {
         return Err(damaged(0, "it does not start as a dtm log does"));
@@ -111,6 +117,25 @@ pub fn decode(path: &Path, bytes: &[u8]) -> Result<Contents, LogError> {
         return Err(damaged(offset, "a batch that was synced is missing or fails its checksum"));
     }
     Ok(Contents { id: LogId(field(header, 12)), ledger, end: offset as u64 })
+}
+
+/// The log's id if its header is whole, and every batch that can still be read, with its sequence
+/// number.
+pub(super) fn scavenge(bytes: &[u8]) -> (Option<LogId>, Vec<(u64, Vec<Record>)>) {
+    let Some(header) = bytes.get(..HEADER_LEN) else { return (None, Vec::new()) };
+    let whole = crc32fast::hash(&header[..44]) == u32::from_le_bytes(field(header, 44));
+    let salt = u64::from_le_bytes(field(header, 24));
+    let batches = (HEADER_LEN..bytes.len()).step_by(ALIGN).filter_map(|at| {
+        let sequence = frame_at(bytes, salt, at)?.sequence;
+        let (mut body, mut records) = (batch_at(bytes, salt, at, sequence)?.0, Vec::new());
+        while !body.is_empty() {
+            let (record, rest) = postcard::take_from_bytes(body).ok()?;
+            records.push(record);
+            body = rest;
+        }
+        Some((sequence, records))
+    });
+    (whole.then(|| LogId(field(header, 12))), batches.collect())
 }
 
 /// The records of the batch at `offset`, and where the next one starts.

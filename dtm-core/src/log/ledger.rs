@@ -3,11 +3,13 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
 
-use super::{DamageRecord, Entry, Record, Roster};
+use super::{AuditRecord, DamageRecord, Entry, Record, Roster};
 use crate::{LogId, Name, TxnId};
 
 /// Work left by an opening older than these is shown to an operator, and never presumed aborted.
 const INCARNATIONS: usize = 65_536;
+
+const AUDITED: usize = 1_000;
 
 /// Everything that a log still has to remember.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -22,6 +24,8 @@ pub struct Ledger {
     pub rosters: BTreeMap<u64, Roster>,
     /// Damage that nobody has cleared, by transaction.
     pub damage: BTreeMap<TxnId, Vec<DamageRecord>>,
+    /// The latest repairs, oldest first.
+    pub audit: VecDeque<AuditRecord>,
     /// Each with its place in the log, since staged payloads are replayed in that order.
     entries: HashMap<TxnId, (u64, Arc<Entry>)>,
     next_place: u64,
@@ -57,6 +61,12 @@ impl Ledger {
                 self.rosters.remove(&incarnation);
             }
             Record::Roster(incarnation, roster) => drop(self.rosters.insert(incarnation, roster)),
+            Record::Audit(record) => {
+                if self.audit.back() != Some(&record) {
+                    self.audit.push_back(record);
+                }
+                self.audit.drain(..self.audit.len().saturating_sub(AUDITED));
+            }
             Record::Cleared(id) => drop(self.damage.remove(&id)),
             Record::Address(log, address) if address.is_empty() => {
                 self.addresses.remove(&log);
@@ -72,6 +82,17 @@ impl Ledger {
         entries.into_iter().map(|(_, entry)| entry.clone()).collect()
     }
 
+    /// Whether it has an entry for the transaction.
+    pub fn has(&self, id: TxnId) -> bool {
+        self.entries.contains_key(&id)
+    }
+
+    /// Whether nothing is left to finish or to repair.
+    pub fn is_finished(&self) -> bool {
+        let recovered = self.rosters.values().all(|roster| roster.stores.is_empty());
+        recovered && self.entries.is_empty() && self.damage.is_empty()
+    }
+
     /// Moves the unfinished transactions out, in the same order.
     pub fn take_entries(&mut self) -> Vec<Arc<Entry>> {
         let entries = self.entries();
@@ -84,6 +105,7 @@ impl Ledger {
         let openings = self.incarnations.iter().copied().map(Record::Opened);
         let stores = self.stores.iter().map(|(name, store)| Record::Store(*name, store.clone()));
         let addresses = self.addresses.iter().map(|(log, at)| Record::Address(*log, at.clone()));
+        let audit = self.audit.iter().cloned().map(Record::Audit);
         let damage = self.damage.values().flatten().cloned().map(Record::Damage);
         let entries = self.entries().into_iter().map(Record::Entry);
         let rosters = self.rosters.iter().map(|(of, roster)| Record::Roster(*of, roster.clone()));
@@ -92,6 +114,7 @@ impl Ledger {
             .chain(rosters)
             .chain(addresses)
             .chain(damage)
+            .chain(audit)
             .chain(entries)
             .collect()
     }

@@ -12,6 +12,7 @@ mod format;
 mod ledger;
 mod queue;
 mod record;
+mod rescue;
 mod thread;
 
 pub use disk::{Disk, Folder};
@@ -19,5 +20,6 @@ pub use file::{FileLog, Unwritten};
 pub use format::{Contents, decode};
 pub use ledger::Ledger;
 pub use queue::{Batch, Queue};
-pub use record::{DamageRecord, Entry, Member, Peer, Record, Roster, Superior};
+pub use record::{AuditRecord, DamageRecord, Entry, Member, Peer, Record, Roster, Superior};
+pub use rescue::{Salvaged, move_log, read, salvage};
 pub use thread::{spawn_writer, write_batch};

@@ -67,6 +67,11 @@ impl Queue {
         state.writer.take().into_iter().for_each(Waker::wake);
     }
 
+    /// Whether it takes no more records.
+    pub fn is_closed(&self) -> bool {
+        self.state.lock().closed
+    }
+
     /// Why the log failed, if it has.
     pub fn failure(&self) -> Option<&str> {
         self.failure.get().map(String::as_str)

@@ -27,6 +27,27 @@ pub enum Record {
     Address(LogId, String),
     /// The stores that this incarnation may have left work in. An empty roster removes it.
     Roster(u64, Roster),
+    /// An operator made a repair.
+    Audit(AuditRecord),
+}
+
+/// One repair.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct AuditRecord {
+    /// Milliseconds since 1970.
+    pub millis: u64,
+    /// Who made it, in their own words.
+    pub operator: String,
+    /// What was done.
+    pub action: String,
+}
+
+impl AuditRecord {
+    /// A repair that is made now.
+    pub fn now(operator: &str, action: String) -> Self {
+        let millis = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+        Self { millis, operator: operator.chars().take(200).collect(), action }
+    }
 }
 
 /// The durable managers of one incarnation, less those where recovery has since finished.
@@ -60,6 +81,10 @@ pub struct Entry {
 pub enum Superior {
     /// Another node.
     Node(Peer),
+    /// Another transaction manager, which knows the transaction by these bytes.
+    Foreign(Arc<[u8]>),
+    /// An operator. It committed, but a salvage may have lost the record that it was finished.
+    Operator,
 }
 
 /// One opening of another node's log.

@@ -1,17 +1,22 @@
 //! Repairs. Most of them can split a commit, which is why they have a handle of their own.
 
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
-use super::query::describe;
-use crate::driver::{Input, Transaction};
-use crate::log::Record;
+use super::describe;
+use crate::driver::{Host, Input, Transaction};
+use crate::log::{AuditRecord, Record, Superior};
 use crate::protocol::{Event, Machine, Progress, Stage, Verdict};
 use crate::{AbortKind, AbortReason, Error, Node, TxnId, Xid};
 
-/// An operator's handle on a node. Each change is durable when its method returns.
+/// An operator's handle on a node, and on the logs that it has taken over.
+///
+/// Each change is durable when its method returns, and leaves a [`Repair`] in the log. A change
+/// that is cancelled may still be made.
 #[derive(Clone, Debug)]
 pub struct Admin {
     node: Node,
+    operator: Arc<str>,
 }
 
 /// The outcome that an operator chooses.
@@ -23,10 +28,41 @@ pub enum Decision {
     Abort,
 }
 
+/// The audit record of one repair.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Repair {
+    /// When it was made.
+    pub time: SystemTime,
+    /// Who made it, in their own words.
+    pub operator: String,
+    /// What was done.
+    pub action: String,
+}
+
 impl Admin {
+    /// The same handle, whose repairs are recorded under this name, of up to 200 characters.
+    #[must_use]
+    pub fn operator(self, name: &str) -> Self {
+        Self { operator: name.into(), ..self }
+    }
+
     /// The node.
     pub fn node(&self) -> &Node {
         &self.node
+    }
+
+    /// The latest 1,000 repairs of each log, oldest first.
+    pub fn repairs(&self) -> Vec<Repair> {
+        let records = self.hosts().into_iter().flat_map(|host| host.ledger.lock().audit.clone());
+        let repair = |AuditRecord { millis, operator, action }| Repair {
+            time: SystemTime::UNIX_EPOCH + Duration::from_millis(millis),
+            operator,
+            action,
+        };
+        let mut all: Vec<_> = records.map(repair).collect();
+        all.sort_by_key(|repair| repair.time);
+        all
     }
 
     /// Tries everything that the transaction waits for now, rather than after its back-off.
@@ -36,11 +72,12 @@ impl Admin {
     }
 
     /// Aborts a transaction that has not voted or decided. That is always safe.
-    pub fn abort(&self, id: TxnId) -> Result<(), Error> {
+    pub async fn abort(&self, id: TxnId) -> Result<(), Error> {
         let txn = self.find(id)?;
         let reason = AbortReason::because(AbortKind::Aborted, "an operator aborted it");
         txn.feed_detached(Input::abort(reason));
-        require(&txn, |machine| machine.cause().is_some(), "it is too late to abort it")
+        require(&txn, |machine| machine.cause().is_some(), "it is too late to abort it")?;
+        self.audit(&txn.host, format!("aborted transaction {id}")).await
     }
 
     /// Gives an outcome to a transaction that is in doubt, which frees its locks.
@@ -50,13 +87,17 @@ impl Admin {
     pub async fn force(&self, id: TxnId, decision: Decision) -> Result<(), Error> {
         let (txn, verdict) = (self.find(id)?, decision.into());
         require(&txn, Machine::may_override, "only a transaction in doubt can be forced")?;
+        self.audit(&txn.host, format!("forced transaction {id} to {decision:?}")).await?;
         txn.feed(Event::Override(verdict).into());
         txn.wait(|core| {
             let forcing = matches!(core.machine.stage(), Stage::ForcingOverride(_));
             (!forcing || core.abandoned).then_some(())
         })
         .await;
-        self.node.host().write(None).await?;
+        if txn.superior == Some(Superior::Operator) {
+            txn.feed(Event::Told(verdict).into());
+        }
+        txn.host.write(None).await?;
         require(&txn, |machine| machine.stage() == Stage::Decided(verdict), "it was not forced")
     }
 
@@ -65,32 +106,18 @@ impl Admin {
     ///
     /// Finish their work by hand first: once the log forgets a commit, recovery rolls back
     /// whatever is still prepared for it.
-    pub async fn remove_participant(
+    pub async fn remove_participants(
         &self,
         id: Option<TxnId>,
         prefix: &str,
     ) -> Result<usize, Error> {
-        let mut txns = self.node.host().registry.all();
-        txns.retain(|txn| txn.core.lock().machine.stage() == Stage::Decided(Verdict::Commit));
-        if let Some(id) = id {
-            txns = vec![self.find(id)?];
-            require(&txns[0], Machine::is_decided, "it has no outcome yet")?;
-        }
-        let mut removed = 0;
-        for txn in txns {
-            let parties: Vec<_> = {
-                let core = txn.core.lock();
-                let matches = |party: &usize| {
-                    core.machine.progress(*party) != Progress::Done
-                        && core.slots[*party].who.to_string().starts_with(prefix)
-                };
-                (0..core.slots.len()).filter(matches).collect()
-            };
-            removed += parties.len();
-            parties.into_iter().for_each(|party| txn.feed(Event::Remove(party).into()));
-        }
-        self.node.host().write(None).await?;
-        Ok(removed)
+        self.remove(id, |name| name.starts_with(prefix), &format!("{prefix:?} and longer names"))
+            .await
+    }
+
+    /// As [`Self::remove_participants`], for exactly this name.
+    pub async fn remove_participant(&self, id: Option<TxnId>, name: &str) -> Result<usize, Error> {
+        self.remove(id, |own| own == name, &format!("{name:?}")).await
     }
 
     /// Drops a decided or in-doubt transaction from the log, and tells its participants nothing.
@@ -99,26 +126,29 @@ impl Admin {
     pub async fn delete(&self, id: TxnId) -> Result<(), Error> {
         let txn = self.find(id)?;
         require(&txn, Machine::may_delete, "abort it, or let it end")?;
+        self.audit(
+            &txn.host,
+            format!("deleted transaction {id}, which was {}", describe(&txn).state),
+        )
+        .await?;
         txn.feed(Event::Delete.into());
         // A subordinate forces its end record, and is finished only after that.
-        self.node.host().write(None).await
+        txn.host.write(None).await
     }
 
     /// Commits or rolls back prepared work that recovery reports and will not judge: that of
     /// another log, of a later copy of this one, or of a decider that does not answer. The wrong
     /// choice splits a commit.
     pub async fn resolve(&self, xid: &Xid, decision: Decision) -> Result<(), Error> {
-        let host = self.node.host();
+        let host = self.node.host().holder_of(xid.log).unwrap_or_else(|| self.node.host().clone());
         if let Some(txn) = host.registry.get(xid.txn) {
             return require(&txn, |_| false, "this node finishes its own work");
         }
-        let reports = self.node.recover().await;
+        let reports = host.recover_all().await;
         let manager = reports
             .iter()
-            .find(|report| {
-                [&report.unknown, &report.other_logs, &report.undecided]
-                    .iter()
-                    .any(|list| list.contains(xid))
+            .find(|it| {
+                [&it.unknown, &it.other_logs, &it.undecided].iter().any(|list| list.contains(xid))
             })
             .and_then(|report| host.managers.read().get(&report.manager).cloned())
             .ok_or_else(|| {
@@ -126,7 +156,9 @@ impl Admin {
                     "no declared store lists {xid}; declare the one that has it"
                 ))
             })?;
+        self.audit(&host, format!("resolved {xid} to {decision:?}")).await?;
         let finished = host.finish_orphan(&manager, *xid, decision.into()).await;
+        host.recover(&manager).await;
         finished.map_err(|error| Error::store(manager.registration().name, error))
     }
 
@@ -136,28 +168,79 @@ impl Admin {
     /// Prepared work that the decider had committed is then rolled back, and so is any that is
     /// found in the store later.
     pub async fn write_off(&self, store: &str) -> Result<(), Error> {
-        let host = self.node.host();
-        if !host.write_off(store.parse()?) {
-            return Err(Error::Refused(format!("no earlier run waits for a store `{store}`")));
+        let (name, mut waiting) = (store.parse()?, self.hosts());
+        waiting.retain(|host| host.write_off(name));
+        for host in &waiting {
+            self.audit(host, format!("wrote off the store `{store}`")).await?;
         }
-        host.write(None).await
+        waiting
+            .first()
+            .map(drop)
+            .ok_or_else(|| Error::Refused(format!("no earlier run waits for a store `{store}`")))
     }
 
     /// Forgets a transaction's damage, once its stores have been repaired.
     pub async fn clear_damage(&self, id: TxnId) -> Result<(), Error> {
-        let host = self.node.host();
-        if !host.ledger.lock().damage.contains_key(&id) {
-            return Err(Error::Refused(format!("no damage is recorded for transaction {id}")));
-        }
+        let host =
+            self.hosts().into_iter().find(|host| host.ledger.lock().damage.contains_key(&id));
+        let host = host
+            .ok_or_else(|| Error::Refused(format!("no damage is recorded for transaction {id}")))?;
+        self.audit(&host, format!("cleared the damage of transaction {id}")).await?;
         host.write(Some(Record::Cleared(id))).await
     }
 
     pub(super) fn new(node: Node) -> Self {
-        Self { node }
+        Self { node, operator: "the application".into() }
+    }
+
+    async fn remove(
+        &self,
+        id: Option<TxnId>,
+        chosen: impl Fn(&str) -> bool,
+        what: &str,
+    ) -> Result<usize, Error> {
+        let mut txns: Vec<_> = self.hosts().iter().flat_map(|host| host.registry.all()).collect();
+        txns.retain(|txn| txn.core.lock().machine.stage() == Stage::Decided(Verdict::Commit));
+        if let Some(id) = id {
+            txns = vec![self.find(id)?];
+            require(&txns[0], Machine::is_decided, "it has no outcome yet")?;
+        }
+        let mut total = 0;
+        for host in self.hosts() {
+            let mut parties = Vec::new();
+            for txn in txns.iter().filter(|txn| txn.host.id == host.id) {
+                let core = txn.core.lock();
+                let matches = |party: &usize| {
+                    core.machine.progress(*party) != Progress::Done
+                        && chosen(&core.slots[*party].who.to_string())
+                };
+                parties.extend((0..core.slots.len()).filter(matches).map(|party| (txn, party)));
+            }
+            if !parties.is_empty() {
+                let from = id.map_or(format!("{} transactions", parties.len()), |id| {
+                    format!("transaction {id}")
+                });
+                self.audit(&host, format!("removed {what:.80} from {from}")).await?;
+                total += parties.len();
+                parties.into_iter().for_each(|(txn, party)| txn.feed(Event::Remove(party).into()));
+                host.write(None).await?;
+            }
+        }
+        Ok(total)
+    }
+
+    /// Comes before the change, so that no change lacks its record.
+    async fn audit(&self, host: &Host, action: String) -> Result<(), Error> {
+        tracing::warn!(log = %host.id, operator = ?self.operator, ?action, "an operator makes a repair");
+        host.write(Some(Record::Audit(AuditRecord::now(&self.operator, action)))).await
+    }
+
+    fn hosts(&self) -> Vec<Arc<Host>> {
+        self.node.host().with_wards()
     }
 
     fn find(&self, id: TxnId) -> Result<Arc<Transaction>, Error> {
-        self.node.host().registry.get(id).ok_or_else(|| {
+        self.hosts().iter().find_map(|host| host.registry.get(id)).ok_or_else(|| {
             Error::Refused(format!("transaction {id} has finished, or was never on this node"))
         })
     }

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::driver::{Host, Settings};
+use crate::driver::{Host, Settings, Sharing};
 use crate::entropy::Entropy;
 use crate::log::{Disk, FileLog, Folder, Ledger, Queue, spawn_writer};
 use crate::protocol::Timing;
@@ -105,6 +105,10 @@ impl NodeBuilder {
     /// Opens the node, as [`Node::open`] does.
     pub async fn open(self, folder: impl AsRef<Path>) -> Result<Node, Error> {
         let folder = folder.as_ref().to_owned();
+        if folder.to_string_lossy().contains("://") {
+            let why = "a log's folder cannot be a URL; for a log in PostgreSQL, use `dtm_cluster::Cluster`";
+            return Err(Error::Invalid(why.into()));
+        }
         self.open_disk(move || Folder::lock(&folder)).await
     }
 
@@ -120,19 +124,21 @@ impl NodeBuilder {
         let queue = Arc::new(Queue::default());
         let writer =
             spawn_writer(log, queue.clone()).map_err(|source| LogError::Io { path, source })?;
-        let node = self.start(id, ledger, queue, Entropy::default());
+        let node = self.start(id, ledger, queue, Entropy::default(), Sharing::default());
         *node.host().writer.lock() = Some(writer);
         Ok(node)
     }
 
     pub(crate) fn start(
-        self,
+        mut self,
         id: LogId,
         ledger: Ledger,
         queue: Arc<Queue>,
         entropy: Entropy,
+        sharing: Sharing,
     ) -> Node {
-        Node::new(Host::start(id, ledger, queue, self.settings, entropy))
+        self.settings.shared = sharing.lease.is_some();
+        Node::new(Host::start(id, ledger, queue, self.settings, entropy, sharing))
     }
 }
 

@@ -2,17 +2,20 @@
 
 mod admin;
 mod builder;
+mod info;
 mod query;
 
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-pub use admin::{Admin, Decision};
+pub use admin::{Admin, Decision, Repair};
 pub use builder::NodeBuilder;
+pub(crate) use info::describe;
+pub use info::{
+    BranchInfo, Damage, MemberInfo, ParticipantInfo, ParticipantState, TxnInfo, TxnState,
+};
 use parking_lot::RwLock;
-pub(crate) use query::describe;
-pub use query::{Damage, ParticipantInfo, ParticipantState, TxnInfo, TxnState};
 
 use crate::driver::Host;
 use crate::rm::erased::Hosted;
@@ -29,7 +32,7 @@ static INSTALLED: RwLock<Option<Node>> = RwLock::new(None);
 pub struct Node(Arc<Owner>);
 
 /// Transactions and tasks hold the host too, so its count cannot tell when the user is done.
-struct Owner(Arc<Host>);
+struct Owner(Arc<Host>, bool);
 
 impl Node {
     /// Opens the log in `folder`, or starts one there, with the default settings.
@@ -109,8 +112,13 @@ impl Node {
         let _ = host.runtime.spawn(host.clone().shut_down(grace)).await;
     }
 
+    /// A handle that does not close the node when it is dropped.
+    pub(crate) fn borrowed(host: Arc<Host>) -> Self {
+        Self(Arc::new(Owner(host, false)))
+    }
+
     pub(crate) fn new(host: Arc<Host>) -> Self {
-        Self(Arc::new(Owner(host)))
+        Self(Arc::new(Owner(host, true)))
     }
 
     pub(crate) fn host(&self) -> &Arc<Host> {
@@ -120,8 +128,8 @@ impl Node {
 
 impl Drop for Owner {
     fn drop(&mut self) {
-        let host = &self.0;
-        if host.is_quiet() {
+        let Self(host, true) = self else { return };
+        if host.is_quiet() && !host.settings.shared {
             host.halt();
             host.join_writer();
         } else {

@@ -1,99 +1,17 @@
-//! Asking a node about its transactions.
+//! Asking a node about its transactions, and about those of logs that it has taken over.
 
-use std::fmt;
-
-use crate::driver::{Phase, Transaction, Who};
-use crate::log::{DamageRecord, Superior};
-use crate::protocol::{Progress, Stage, Verdict};
-use crate::{AbortKind, AbortReason, Error, LogId, Name, Node, Outcome, RecoveryReport};
-use crate::{TxnId, TxnRef, Xid};
-
-/// An unfinished transaction, at one moment.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct TxnInfo {
-    /// Its id, which also tells when it began.
-    pub id: TxnId,
-    /// How far it has come.
-    pub state: TxnState,
-    /// Its class.
-    pub class: Option<String>,
-    /// The node that gives its verdict, unless this one does.
-    pub superior: Option<LogId>,
-    /// Why the latest question to the superior got no answer.
-    pub superior_error: Option<String>,
-    /// Whether an operator forced its outcome, and the real one is still unknown.
-    pub forced: bool,
-    /// Its participants and subordinate nodes.
-    pub participants: Vec<ParticipantInfo>,
-}
-
-/// How far a transaction has come.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum TxnState {
-    /// It takes work.
-    Active,
-    /// It was asked to end, and is collecting votes.
-    Preparing,
-    /// It has voted yes, and waits for its superior.
-    Prepared,
-    /// One store's own commit decides it, and has not answered.
-    OnePhaseCommitting,
-    /// Its decision is being written.
-    Committing,
-    /// It committed, and not every participant has confirmed.
-    Committed,
-    /// It aborted, and not every participant has confirmed.
-    Aborted,
-    /// This running node will never learn its outcome.
-    Unknowable,
-}
-
-/// A party to an unfinished transaction.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct ParticipantInfo {
-    /// A participant's name, or `node:` and another node's log id.
-    pub name: String,
-    /// The manager that it belongs to, unless it is a node.
-    pub manager: Option<Name>,
-    /// How far it has come.
-    pub state: ParticipantState,
-    /// Why its last call did not succeed.
-    pub last_error: Option<String>,
-}
-
-/// How far a participant has come.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum ParticipantState {
-    /// It has not voted yes.
-    Joined,
-    /// It voted yes, and has not confirmed the outcome.
-    Prepared,
-    /// Its own commit decides the transaction.
-    Deciding,
-    /// It needs nothing more.
-    Done,
-}
-
-/// A transaction whose stores are known to disagree. It is kept until an operator clears it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Damage {
-    /// The transaction.
-    pub txn: TxnId,
-    /// The participant that disagrees, or `None` if a forced outcome was wrong.
-    pub participant: Option<Name>,
-    /// What happened.
-    pub detail: String,
-}
+use super::{Damage, MemberInfo, TxnInfo, describe};
+use crate::driver::Phase;
+use crate::protocol::Verdict;
+use crate::{
+    AbortKind, AbortReason, Error, LogError, Node, Outcome, RecoveryReport, TxnId, TxnRef, Xid,
+};
 
 impl Node {
     /// Every unfinished transaction, oldest first.
     pub fn unfinished(&self) -> Vec<TxnInfo> {
-        let mut all: Vec<_> = self.host().registry.all().iter().map(|txn| describe(txn)).collect();
+        let txns = self.host().with_wards().into_iter().flat_map(|host| host.registry.all());
+        let mut all: Vec<_> = txns.map(|txn| describe(&txn)).collect();
         all.sort_by_key(|info| info.id);
         all
     }
@@ -107,7 +25,11 @@ impl Node {
 
     /// One transaction, unless it has finished or was never here.
     pub fn find(&self, id: TxnId) -> Option<TxnInfo> {
-        self.host().registry.get(id).map(|txn| describe(&txn))
+        self.host()
+            .with_wards()
+            .iter()
+            .find_map(|host| host.registry.get(id))
+            .map(|txn| describe(&txn))
     }
 
     /// Waits for the outcome of work that a store still holds under `xid`.
@@ -115,7 +37,7 @@ impl Node {
     /// Work that the log has no record of is presumed aborted, so do not ask about work that its
     /// participant has confirmed. It fails if another log, or a later copy of this one, issued it.
     pub async fn outcome_of(&self, xid: &Xid) -> Result<Outcome, Error> {
-        let host = self.host();
+        let host = self.host().holder_of(xid.log).unwrap_or_else(|| self.host().clone());
         if xid.log != host.id || !host.knows(xid.incarnation) {
             return Err(Error::Refused(format!(
                 "{xid} was issued by another log than {}, or by a later copy of it; ask the node \
@@ -127,7 +49,7 @@ impl Node {
             Some(txn) => {
                 TxnRef(txn).outcome().await.map_err(|lost| Error::Refused(lost.to_string()))
             }
-            None if host.phase() == Phase::Halted => Err(Error::ShutDown),
+            None if !host.holds_lease() || host.phase() == Phase::Halted => Err(Error::ShutDown),
             None => match host.judge(*xid).await.map_err(Error::Refused)? {
                 Verdict::Commit => Ok(Outcome::Commit),
                 _ => Ok(Outcome::Abort(AbortReason::new(AbortKind::Unknown))),
@@ -137,8 +59,15 @@ impl Node {
 
     /// All damage that has not been cleared.
     pub fn damage(&self) -> Vec<Damage> {
-        let ledger = self.host().ledger.lock();
-        ledger.damage.values().flatten().cloned().map(Into::into).collect()
+        let all =
+            self.host().with_wards().into_iter().flat_map(|host| host.ledger.lock().damage.clone());
+        all.flat_map(|(_, records)| records).map(Into::into).collect()
+    }
+
+    /// The logs of the node's cluster, with their owners and leases. It is empty outside a cluster.
+    pub async fn members(&self) -> Result<Vec<MemberInfo>, Error> {
+        let Some(cluster) = &self.host().sharing.cluster else { return Ok(Vec::new()) };
+        Ok(cluster.members().await.map_err(LogError::Shared)?)
     }
 
     /// Runs a recovery pass over every durable manager now, as the timer does.
@@ -150,91 +79,5 @@ impl Node {
     pub fn recovery_reports(&self) -> Vec<RecoveryReport> {
         let managers = self.host().managers.read();
         managers.values().filter_map(|each| each.registration().report.lock().clone()).collect()
-    }
-}
-
-#[doc(hidden)]
-impl From<DamageRecord> for Damage {
-    fn from(DamageRecord { id, participant, detail }: DamageRecord) -> Self {
-        Self { txn: id, participant, detail }
-    }
-}
-
-impl TxnInfo {
-    /// The participants that are not done.
-    pub fn waiting_for(&self) -> impl Iterator<Item = &ParticipantInfo> {
-        self.participants.iter().filter(|party| party.state != ParticipantState::Done)
-    }
-}
-
-impl fmt::Display for TxnInfo {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "transaction {} is {}", self.id, self.state)?;
-        if let (TxnState::Prepared, Some(superior)) = (self.state, self.superior) {
-            write!(f, "; it waits for the verdict of node {superior}")?;
-            return self.superior_error.iter().try_for_each(|error| write!(f, " ({error})"));
-        }
-        for party in self.waiting_for() {
-            write!(f, "; it waits for `{}`", party.name)?;
-            party.last_error.iter().try_for_each(|error| write!(f, " ({error})"))?;
-        }
-        Ok(())
-    }
-}
-
-impl fmt::Display for TxnState {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Active => "active",
-            Self::Preparing => "preparing",
-            Self::Prepared => "prepared",
-            Self::OnePhaseCommitting => "one-phase-committing",
-            Self::Committing => "committing",
-            Self::Committed => "committed",
-            Self::Aborted => "aborted",
-            Self::Unknowable => "unknowable",
-        })
-    }
-}
-
-impl fmt::Display for Who {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Participant { name, .. } | Self::Decider(name) => write!(f, "{name}"),
-            Self::Node(peer) => write!(f, "node:{}", peer.log),
-        }
-    }
-}
-
-pub(crate) fn describe(txn: &Transaction) -> TxnInfo {
-    let core = txn.core.lock();
-    let participants = core.slots.iter().enumerate().map(|(party, slot)| ParticipantInfo {
-        name: slot.who.to_string(),
-        manager: slot.who.manager(),
-        state: match core.machine.progress(party) {
-            Progress::Joined => ParticipantState::Joined,
-            Progress::Deciding => ParticipantState::Deciding,
-            Progress::Done => ParticipantState::Done,
-            _ => ParticipantState::Prepared,
-        },
-        last_error: slot.last_error.clone(),
-    });
-    TxnInfo {
-        id: txn.id,
-        state: match core.machine.stage() {
-            Stage::Active => TxnState::Active,
-            Stage::Ending | Stage::Preparing | Stage::ForcingPrepared => TxnState::Preparing,
-            Stage::Prepared | Stage::ForcingOverride(_) => TxnState::Prepared,
-            Stage::Deciding => TxnState::OnePhaseCommitting,
-            Stage::ForcingCommit => TxnState::Committing,
-            Stage::Decided(Verdict::Commit) => TxnState::Committed,
-            Stage::Decided(Verdict::Abort) => TxnState::Aborted,
-            Stage::Stranded | Stage::Decided(Verdict::Lost) => TxnState::Unknowable,
-        },
-        class: txn.class.as_deref().map(Into::into),
-        superior: txn.superior.as_ref().map(|Superior::Node(peer)| peer.log),
-        superior_error: core.superior_error.clone(),
-        forced: core.machine.is_overridden(),
-        participants: participants.collect(),
     }
 }

@@ -144,6 +144,21 @@ impl Branches {
         self.local.contains_key(&id)
     }
 
+    /// Each branch with its state in words, and the remote party that started it.
+    pub fn list(&self) -> impl Iterator<Item = (BranchId, &'static str, Option<usize>)> {
+        let issued = self.issued.iter().filter_map(|(id, issued)| match issued {
+            Issued::Authorized => Some((*id, "not started", None)),
+            Issued::Revoked => Some((*id, "revoked", None)),
+            Issued::StartedHere => None,
+            Issued::StartedBy { party, .. } => Some((*id, "started", Some(*party))),
+        });
+        issued.chain(self.local.iter().map(|(id, local)| match local {
+            Local::Synced => (*id, "working, synchronized", None),
+            Local::Unsynced => (*id, "working", None),
+            Local::Ended => (*id, "ended", None),
+        }))
+    }
+
     pub(super) fn is_held(&self) -> bool {
         self.holds.values().any(|hold| *hold != Hold::Released)
     }

@@ -35,7 +35,7 @@ impl Machine {
         self.stale_entry = false;
         let standing = match outcome {
             _ if self.overridden => Standing::Overridden(outcome),
-            Verdict::Commit if self.parties.iter().any(Party::is_durable) => Standing::Committed,
+            Verdict::Commit if self.has_dependants() => Standing::Committed,
             _ => return,
         };
         self.logged = true;

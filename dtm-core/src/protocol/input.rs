@@ -26,7 +26,10 @@ impl Machine {
         match event {
             Event::Tick => {}
             Event::End if self.stage == Stage::Active => self.stage = Stage::Ending,
-            Event::End => {}
+            Event::EndAsRoot if self.stage == Stage::Active => {
+                (self.role, self.stage) = (Role::Root, Stage::Ending);
+            }
+            Event::End | Event::EndAsRoot => {}
             Event::Abort => self.abort(now, Cause::Given),
             Event::BeforeHooksDone => {
                 let more = self.before_hooks == Hooks::RunningAndWaiting;

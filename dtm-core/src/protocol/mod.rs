@@ -292,6 +292,11 @@ impl Machine {
         self.overridden
     }
 
+    /// Whether an operator's choice has been compared with no verdict, and differs from this one.
+    pub fn contradicts(&self, verdict: Verdict) -> bool {
+        self.overridden && self.stage != Stage::Decided(verdict)
+    }
+
     /// Whether the node has nothing left to do or remember.
     pub fn is_finished(&self) -> bool {
         self.closing == Closing::Closed

@@ -29,6 +29,8 @@ pub enum Role {
     Root,
     /// Another node, which this one can ask.
     Subordinate,
+    /// Somebody who cannot be asked, such as another transaction manager.
+    Imported,
 }
 
 /// What sort of party joined.
@@ -142,6 +144,8 @@ pub enum Event {
     Tick,
     /// The owner asks for a commit, or the superior for a vote.
     End,
+    /// A foreign coordinator leaves the decision to this node, and asks for a commit.
+    EndAsRoot,
     /// Something here asks for an abort. It is ignored once nothing may abort.
     Abort,
     /// The before-commit hooks have run.

@@ -58,6 +58,10 @@ impl Machine {
             Role::Root if !self.fenced => {
                 self.parties.iter().any(|party| party.progress == Progress::Staged)
             }
+            // Its coordinator would take "never heard of it" for lost work, so any yes is logged.
+            Role::Imported => {
+                self.listening || self.parties.iter().any(|it| it.progress != Progress::Done)
+            }
             _ => self.parties.iter().any(Party::is_durable),
         };
         if needs_record {

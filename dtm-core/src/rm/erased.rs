@@ -21,7 +21,7 @@ const STATELESS_CALLS: usize = 8;
 
 /// A participant's `Mutex<State>`.
 pub(crate) type StateCell = Arc<dyn Any + Send + Sync>;
-type Fallible<'a, T> = BoxFuture<'a, Result<T, BoxError>>;
+pub(crate) type Fallible<'a, T> = BoxFuture<'a, Result<T, BoxError>>;
 
 #[derive(Debug, thiserror::Error)]
 #[error(
@@ -79,6 +79,17 @@ pub(crate) trait Manager: Send + Sync {
 }
 
 impl Registration {
+    fn new(name: Name, volatile: bool, decider: bool, events: Events) -> Self {
+        let (forgotten, recovering, report) = Default::default();
+        let stateless = Semaphore::new(STATELESS_CALLS);
+        Self { name, volatile, decider, events, forgotten, recovering, report, stateless }
+    }
+
+    /// For the same manager on another host.
+    pub fn fresh(&self) -> Self {
+        Self::new(self.name, self.volatile, self.decider, self.events)
+    }
+
     pub fn is_forgotten(&self) -> bool {
         self.forgotten.load(Ordering::Acquire)
     }
@@ -86,16 +97,8 @@ impl Registration {
 
 impl<R: ResourceManager> Hosted<R> {
     pub fn new(name: Name, manager: R) -> Self {
-        let registration = Registration {
-            name,
-            volatile: manager.is_volatile(),
-            decider: manager.is_decider(),
-            events: manager.events(),
-            forgotten: AtomicBool::new(false),
-            recovering: Mutex::new(()),
-            report: parking_lot::Mutex::new(None),
-            stateless: Semaphore::new(STATELESS_CALLS),
-        };
+        let registration =
+            Registration::new(name, manager.is_volatile(), manager.is_decider(), manager.events());
         Self { registration, manager }
     }
 

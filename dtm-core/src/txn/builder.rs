@@ -1,10 +1,11 @@
 //! Options for one transaction.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use super::{Active, Txn, TxnRef};
-use crate::driver::{Origin, Transaction};
+use super::{Active, Imported, State, Txn, TxnRef};
+use crate::driver::{Host, Origin, Transaction};
 use crate::{Error, Node};
 
 /// Begins a transaction with options. [`Node::transaction`] makes one.
@@ -54,20 +55,16 @@ impl<'n> TxnBuilder<'n> {
     /// Begins the transaction. Nothing is written yet. If this is cancelled, it aborts.
     pub async fn begin(self) -> Result<Txn<Active>, Error> {
         let host = self.node.host();
-        if let Some(class) =
-            self.origin.class.as_deref().filter(|class| class.len() > Self::MAX_CLASS)
-        {
-            return Err(Error::invalid("class", class, "keep it within 255 bytes"));
-        }
         host.admit()?;
-        let txn = Transaction::begin(host, host.entropy.txn_id(), self.origin)
-            .map_err(|_| Error::Refused("the system's random numbers repeat".into()))?;
-        let txn = Txn::new(TxnRef(txn));
-        if host.announces.load(Ordering::Acquire) {
-            Box::pin(host.announce(&txn.0, self.default, false)).await;
-            txn.check()?;
+        announce(Txn::new(TxnRef(begin(host, self.origin)?)), self.default).await
+    }
+
+    /// As [`Node::import`]. The options count only if the transaction is new.
+    pub async fn import(self, foreign_id: impl AsRef<[u8]>) -> Result<Txn<Imported>, Error> {
+        match self.node.find_or_import(foreign_id.as_ref(), self.origin)? {
+            (txn, true) => announce(txn, false).await,
+            (txn, false) => Ok(txn),
         }
-        Ok(txn)
     }
 
     pub(crate) fn new(node: &'n Node) -> Self {
@@ -79,4 +76,20 @@ impl<'n> TxnBuilder<'n> {
 pub(crate) fn is_trace_parent(text: &str) -> bool {
     text.split('-').map(str::len).eq([2, 32, 16, 2])
         && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f' | b'-'))
+}
+
+pub(super) fn begin(host: &Arc<Host>, origin: Origin) -> Result<Arc<Transaction>, Error> {
+    if let Some(class) = origin.class.as_deref().filter(|it| it.len() > TxnBuilder::MAX_CLASS) {
+        return Err(Error::invalid("class", class, "keep it within 255 bytes"));
+    }
+    Transaction::begin(host, host.entropy.txn_id(), origin)
+        .map_err(|_| Error::Refused("the system's random numbers repeat".into()))
+}
+
+async fn announce<S: State>(txn: Txn<S>, default: bool) -> Result<Txn<S>, Error> {
+    if txn.0.host.announces.load(Ordering::Acquire) {
+        Box::pin(txn.0.host.announce(&txn.0, default, false)).await;
+        txn.check()?;
+    }
+    Ok(txn)
 }

@@ -2,6 +2,9 @@
 
 use tokio::task::futures::TaskLocalFuture;
 
+use tracing::instrument::Instrumented;
+use tracing::{Instrument, Span};
+
 use crate::{Error, TxnRef};
 
 tokio::task_local! {
@@ -27,6 +30,7 @@ pub(crate) fn try_current() -> Option<TxnRef> {
 pub(crate) fn with_current<F: Future>(
     txn: Option<TxnRef>,
     future: F,
-) -> TaskLocalFuture<Option<TxnRef>, F> {
-    CURRENT.scope(txn, future)
+) -> Instrumented<TaskLocalFuture<Option<TxnRef>, F>> {
+    let span = txn.as_ref().map_or_else(Span::none, |txn| txn.span().clone());
+    CURRENT.scope(txn, future).instrument(span)
 }

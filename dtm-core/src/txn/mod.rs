@@ -8,6 +8,7 @@ mod branch;
 mod builder;
 mod current;
 mod doubt;
+mod import;
 mod reference;
 mod savepoint;
 mod token;
@@ -21,6 +22,7 @@ pub(crate) use builder::is_trace_parent;
 pub use current::{current, without_transaction};
 pub(crate) use current::{try_current, with_current};
 pub use doubt::{InDoubt, Unknowable};
+pub use import::{Completion, Imported, Preparation, Prepared};
 pub use reference::TxnRef;
 pub(crate) use savepoint::{Level, Open, under};
 pub use token::BranchToken;
@@ -49,10 +51,17 @@ pub trait State: sealed::Sealed + Send + Sync + 'static {}
 pub enum Active {}
 
 impl State for Active {}
-impl sealed::Sealed for Active {}
+impl sealed::Sealed for Active {
+    fn dropped(_: &TxnRef) -> bool {
+        true
+    }
+}
 
 mod sealed {
-    pub trait Sealed {}
+    pub trait Sealed {
+        /// Lets go of one handle, and says whether that was the last that could end it.
+        fn dropped(txn: &super::TxnRef) -> bool;
+    }
 }
 
 impl Txn<Active> {
@@ -99,7 +108,9 @@ impl Txn<Active> {
         let _ = self.txn.answer().await;
         self.abort_reason().unwrap_or(reason)
     }
+}
 
+impl<S: State> Txn<S> {
     pub(crate) fn new(txn: TxnRef) -> Self {
         Self { txn, ended: false, state: PhantomData }
     }
@@ -120,7 +131,7 @@ impl<S: State> Deref for Txn<S> {
 
 impl<S: State> Drop for Txn<S> {
     fn drop(&mut self) {
-        if !self.ended {
+        if S::dropped(&self.txn) && !self.ended {
             let why = "its handle was dropped without `end`, `commit` or `abort`";
             self.txn.doom(AbortReason::because(AbortKind::SegFail, why));
         }

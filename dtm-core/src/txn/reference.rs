@@ -41,6 +41,11 @@ impl TxnRef {
         self.0.trace_parent.as_deref().map_or_else(own, Into::into)
     }
 
+    /// Its `tracing` span, which scopes and `#[transactional]` functions run in.
+    pub fn span(&self) -> &tracing::Span {
+        &self.0.span
+    }
+
     /// The time until it times out. `None` if it has no timeout.
     pub fn time_left(&self) -> Option<Duration> {
         let deadline = self.0.core.lock().machine.deadline();

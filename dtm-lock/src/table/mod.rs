@@ -6,19 +6,20 @@
 mod deadlock;
 mod grant;
 mod inspect;
+mod request;
+mod saved;
 
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
 
 use dtm_core::{AbortReason, TxnId};
 use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
+pub use request::{Flags, MAX_DEPTH, Scope, check_names};
+pub use saved::Saved;
 use slotmap::SlotMap;
 use smallvec::SmallVec;
 
 use crate::{Error, Mode, Value};
-
-const MAX_NAME: usize = 255;
-const MAX_DEPTH: u8 = 127;
 
 slotmap::new_key_type! {
     /// One lock or request. It is never used again.
@@ -46,30 +47,6 @@ pub struct Table {
     limit: usize,
 }
 
-/// The options of a request that the table acts on.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Flags {
-    /// Fail rather than wait.
-    pub no_queue: bool,
-    /// Grant a new `NL` lock past the queue.
-    pub expedite: bool,
-    /// Queue a conversion behind the others.
-    pub queue_conversion: bool,
-    /// This wait is no part of a deadlock.
-    pub no_deadlock_wait: bool,
-    /// This lock, once granted, is no part of a deadlock.
-    pub no_deadlock_block: bool,
-}
-
-/// What a name is looked up under.
-#[derive(Clone, Copy, Debug)]
-pub enum Scope<'a> {
-    /// A namespace.
-    Namespace(&'a str),
-    /// The resource of a granted lock.
-    Parent(LockId),
-}
-
 /// News about a lock.
 #[derive(Debug)]
 pub enum Notice {
@@ -77,6 +54,8 @@ pub enum Notice {
     Changed(LockId),
     /// Its wait was cancelled to break a deadlock.
     Victim(LockId, AbortReason),
+    /// Its wait has ended without a grant, for another reason.
+    Refused(LockId, Error),
 }
 
 /// A lock, as its holder sees it.
@@ -189,11 +168,8 @@ impl Table {
         mode: Mode,
         flags: Flags,
     ) -> Result<LockId, Error> {
-        if flags.expedite && mode != Mode::NL {
-            return Err(Error::Unsupported("only a new NL lock can be expedited"));
-        } else if flags.queue_conversion {
-            return Err(Error::Unsupported("`queue_conversion` is only for conversions"));
-        } else if !self.owners.contains_key(owner) {
+        flags.check_request(mode)?;
+        if !self.owners.contains_key(owner) {
             return Err(Error::Ended);
         } else if self.locks.len() >= self.limit {
             return Err(Error::TooMany(self.limit));
@@ -205,28 +181,8 @@ impl Table {
             return Err(Error::NotQueued);
         }
 
-        let parent = if let Scope::Parent(parent) = scope { Some(parent) } else { None };
-        let status = Status { granted: None, requested: Some(mode), fence: 0, value: None };
-        let holder = &mut self.owners[owner];
-        let id = self.locks.insert(Entry {
-            owner,
-            resource,
-            parent,
-            status,
-            flags,
-            yields: false,
-            orphaned: false,
-            sublocks: 0,
-            place_in_owner: holder.locks.len() as u32,
-            place_in_holders: 0,
-        });
-        holder.locks.push(id);
-        if holder.reentrant {
-            self.reentrant.insert((owner, resource), id);
-        }
-        if let Some(parent) = parent {
-            self.locks[parent].sublocks += 1;
-        }
+        let id = self.insert(owner, resource, scope, flags);
+        self.locks[id].status.requested = Some(mode);
         if free {
             self.grant(id)
         } else {
@@ -239,11 +195,7 @@ impl Table {
     /// Asks for another mode. It is granted or queued on return, unless a notice says otherwise.
     pub fn convert(&mut self, id: LockId, to: Mode, flags: Flags) -> Result<(), Error> {
         let from = self.granted(id)?;
-        if flags.expedite {
-            return Err(Error::Unsupported("only a new NL lock can be expedited"));
-        } else if flags.queue_conversion && from.covers(to) {
-            return Err(Error::IllegalQueuedConversion { from, to });
-        }
+        flags.check_conversion(from, to)?;
         let resource = self.locks[id].resource;
         let found = &self.resources[resource];
         let converting = |first: &LockId| self.locks[*first].status.granted.is_some();
@@ -303,6 +255,38 @@ impl Table {
         self.notices.pop_front()
     }
 
+    fn insert(
+        &mut self,
+        owner: OwnerId,
+        resource: ResourceId,
+        scope: Scope<'_>,
+        flags: Flags,
+    ) -> LockId {
+        let parent = if let Scope::Parent(parent) = scope { Some(parent) } else { None };
+        let status = Status { granted: None, requested: None, fence: 0, value: None };
+        let holder = &mut self.owners[owner];
+        let id = self.locks.insert(Entry {
+            owner,
+            resource,
+            parent,
+            status,
+            flags,
+            yields: false,
+            orphaned: false,
+            sublocks: 0,
+            place_in_owner: holder.locks.len() as u32,
+            place_in_holders: 0,
+        });
+        holder.locks.push(id);
+        if holder.reentrant {
+            self.reentrant.insert((owner, resource), id);
+        }
+        if let Some(parent) = parent {
+            self.locks[parent].sublocks += 1;
+        }
+        id
+    }
+
     fn granted(&self, id: LockId) -> Result<Mode, Error> {
         let status = self.status(id).ok_or(Error::Ended)?;
         status.granted.filter(|_| status.requested.is_none()).ok_or(Error::NotGranted)
@@ -334,11 +318,7 @@ impl Table {
     /// Finds or makes a resource. A new one is free, so the request that made it keeps it alive.
     fn resource(&mut self, scope: Scope<'_>, name: &[u8]) -> Result<ResourceId, Error> {
         let (parent, namespace) = self.resolve(scope)?;
-        if name.is_empty() || name.len() > MAX_NAME {
-            return Err(Error::NameLength(name.len()));
-        }
-        let namespace_len =
-            u8::try_from(namespace.len()).map_err(|_| Error::NameLength(namespace.len()))?;
+        let namespace_len = check_names(namespace, name)?;
         let hash = self.hasher.hash_one((parent, namespace, name));
         if let Some(id) = self.lookup(hash, parent, namespace, name) {
             return Ok(id);

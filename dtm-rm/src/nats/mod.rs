@@ -21,6 +21,7 @@ mod manager;
 
 use async_nats::HeaderMap;
 use async_nats::jetstream::Context;
+use async_nats::jetstream::context::GetStreamByNameErrorKind;
 use dtm_core::rm::Declared;
 use dtm_core::{Error, Name, Node, TxnRef};
 use dtm_lock::Mode;
@@ -37,9 +38,12 @@ impl Nats {
     /// Declares `jetstream` as `name`, and publishes what a crash left unpublished.
     pub async fn declare(node: &Node, name: &str, jetstream: Context) -> Result<Self, Error> {
         let name = Name::new(name)?;
-        jetstream.query_account().await.map_err(|error| {
-            Error::store(name, format!("{error}; check that the server is up and has JetStream on"))
-        })?;
+        if let Err(error) = jetstream.stream_by_subject("dtm").await
+            && error.kind() != GetStreamByNameErrorKind::NotFound
+        {
+            let why = format!("{error}; check that the server is up and has JetStream on");
+            return Err(Error::store(name, why));
+        }
         node.declare(Manager::new(name, jetstream)).await.map(Self)
     }
 

@@ -39,9 +39,9 @@ const BUGS: &[[&str; 4]] = &[
     ],
     [
         "recovering-a-live-transaction",
-        "driver/host.rs",
-        "self.registry.get(id).is_none() &&",
-        "(BUG || self.registry.get(id).is_none()) &&",
+        "driver/recovery.rs",
+        "Ok(_) => {}",
+        "Ok(xid) if BUG => drop(self.finish_orphan(manager, xid, Verdict::Abort).await), Ok(_) => {}",
     ],
     [
         "dropping-a-decision-in-compaction",
@@ -115,6 +115,24 @@ const BUGS: &[[&str; 4]] = &[
         "protocol/voting.rs",
         "party.progress == Progress::Staged",
         "party.progress == Progress::Staged && !BUG",
+    ],
+    [
+        "asking-a-decider-without-proving-ownership",
+        "protocol/voting.rs",
+        "Role::Root if !self.fenced =>",
+        "Role::Root if !self.fenced || BUG =>",
+    ],
+    [
+        "removing-marks-that-a-paused-owner-needs",
+        "driver/recovery.rs",
+        "if self.sharing.keeps_marks {",
+        "if self.sharing.keeps_marks && !BUG {",
+    ],
+    [
+        "acknowledging-an-imported-commit-early",
+        "txn/import.rs",
+        "txn.0.host.write(None).await?;",
+        "if !BUG { txn.0.host.write(None).await?; }",
     ],
     [
         "giving-up-on-a-commit",

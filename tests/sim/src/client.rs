@@ -74,7 +74,7 @@ pub async fn hear(life: &Life, txn: &TxnRef, ending: Result<Outcome, InDoubt>) {
     life.world.lock().witness(txn.id(), outcome.is_commit(), "a caller");
 }
 
-fn body(life: Arc<Life>, txn: TxnRef, depth: usize) -> BoxFuture<'static, Option<()>> {
+pub fn body(life: Arc<Life>, txn: TxnRef, depth: usize) -> BoxFuture<'static, Option<()>> {
     Box::pin(async move {
         let world = &life.world;
         for _ in 0..=world.below(4 - depth) {
@@ -133,7 +133,7 @@ async fn start_on<K: BranchKind>(life: &Life, token: BranchToken) -> Result<Bran
     node.start_branch(token).await
 }
 
-fn any_life(world: &World) -> Option<Arc<Life>> {
+pub fn any_life(world: &World) -> Option<Arc<Life>> {
     let count = world.lock().lives.len();
     let index = world.below(count);
     world.lock().lives[index].clone()

@@ -9,9 +9,11 @@
 pub mod bugs;
 pub mod client;
 pub mod disk;
+pub mod foreign;
 pub mod life;
 pub mod net;
 pub mod oracle;
 pub mod schedule;
+pub mod shelf;
 pub mod store;
 pub mod world;

@@ -60,6 +60,17 @@ impl Life {
         drop(stores);
     }
 
+    /// Declares the stores and starts the link.
+    pub fn start(self: &Arc<Self>, node: &Node, address: String) {
+        *self.node.lock() = Some(node.clone());
+        for index in 0..STORES.len() {
+            tokio::spawn(self.clone().declare(node.clone(), index));
+        }
+        let link = Arc::new(SimLink { life: self.clone(), address: address.clone() });
+        let endpoint = Endpoint::attach(node, link).expect("a new node has no link");
+        self.world.lock().endpoints.insert(address, (self.clone(), endpoint));
+    }
+
     async fn run(self: &Arc<Self>, platter: &Platter, address: String) {
         let (world, disk) = (&self.world, SimDisk { platter: platter.clone(), life: self.clone() });
         let entropy = Entropy::seeded(world.number());
@@ -76,13 +87,7 @@ impl Life {
             queue.clone(),
             entropy,
         );
-        *self.node.lock() = Some(node.clone());
-        for index in 0..STORES.len() {
-            tokio::spawn(self.clone().declare(node.clone(), index));
-        }
-        let link = Arc::new(SimLink { life: self.clone(), address: address.clone() });
-        let endpoint = Endpoint::attach(&node, link).expect("a new node has no link");
-        world.lock().endpoints.insert(address, (self.clone(), endpoint));
+        self.start(&node, address);
 
         let mut batch = Batch::default();
         loop {
@@ -124,13 +129,19 @@ impl fmt::Display for Life {
     }
 }
 
-/// Keeps a node running. Only the first moves, since two that both move cannot find each other.
+/// Keeps a node running. With disks only the first moves, since two that both move cannot find each other.
 pub async fn supervise(world: World, index: usize, platter: Platter) {
     loop {
         let (id, (node, stores, dead)) = (world.number(), Default::default());
         let life = Arc::new(Life { world: world.clone(), index, id, node, stores, dead });
         world.lock().lives[index] = Some(life.clone());
-        life.run(&platter, format!("{index}:{}", if index == 0 { id % 3 } else { 0 })).await;
+        let shared = world.lock().shared;
+        let address = format!("{index}:{}", if index == 0 || shared { id % 3 } else { 0 });
+        if shared {
+            crate::shelf::run(&life, address).await
+        } else {
+            life.run(&platter, address).await
+        }
         life.crash();
         if world.below(2) == 0 {
             world.note("power cuts", || format!("{life} loses power"));

@@ -15,6 +15,7 @@ use crate::disk::Platter;
 use crate::life::{Life, supervise};
 use crate::store::{Kind, Stage};
 use crate::world::{Rates, World};
+use crate::{foreign, shelf};
 
 /// Longer than the slowest timer, which is the one that greets all contacts again.
 const HEALING: Duration = Duration::from_secs(2_400);
@@ -60,6 +61,7 @@ pub fn simulate(
         cluster.lives().iter().for_each(|life| life.crash());
         let mut state = world.lock();
         state.lives.fill(None);
+        state.shelf.clear();
         Report {
             violation: state.oracle.violation.take(),
             counts: std::mem::take(&mut state.counts),
@@ -86,9 +88,13 @@ impl Cluster {
             client: rate(0.05),
         };
         world.lock().rates = rates;
+        tokio::spawn(foreign::recover(world.clone()));
         let mut clients = Vec::new();
         for _ in 0..4 + world.below(28) {
-            clients.push(tokio::spawn(transact(world.clone())));
+            clients.push(match world.below(6) {
+                0 => tokio::spawn(foreign::coordinate(world.clone())),
+                _ => tokio::spawn(transact(world.clone())),
+            });
             world.pause([0, 10, 300, 2_500][world.below(4)]).await;
             if world.fault("clock jumps", |rates| rates.client) {
                 tokio::time::advance(Duration::from_millis(world.below(90_000) as u64)).await;
@@ -121,10 +127,10 @@ impl Cluster {
         self.check_writes()?;
         for (life, platter) in self.lives().iter().zip(&self.platters) {
             let node = life.node.lock().clone().ok_or("a node is down")?;
-            let bytes = platter.contents().unwrap_or_default();
-            let ledger = decode(Path::new(""), &bytes).map_err(|error| error.to_string())?.ledger;
-            if !ledger.damage.is_empty() {
-                return Err(format!("{life} reports {:?}", ledger.damage));
+            let read = platter.contents().map(|bytes| decode(Path::new(""), &bytes)).transpose();
+            read.map_err(|error| error.to_string())?;
+            if let Some(damage) = node.damage().first() {
+                return Err(format!("{life} reports {damage:?}"));
             }
             let txn = node.begin().await.map_err(|error| error.to_string())?;
             work(life, &txn, 0, true).await.and(work(life, &txn, 1, true).await);
@@ -146,7 +152,17 @@ impl Cluster {
                 return Err(format!("{life} keeps {entry:?} in its log"));
             }
         }
-        let stores = &self.world.lock().stores;
+        shelf::purge(&self.world);
+        let state = self.world.lock();
+        let unowned = |it: &shelf::Shelved| {
+            !it.retired && !it.owner.as_ref().is_some_and(|owner| owner.is_alive())
+        };
+        if let Some((id, _)) =
+            state.shelf.iter().find(|(_, it)| unowned(it) || !it.ledger.entries().is_empty())
+        {
+            return Err(format!("the shared log {id} is not finished"));
+        }
+        let stores = &state.stores;
         let mut writes = stores.writes.iter().filter(|write| write.kind == Kind::TwoPhase);
         if let Some(write) = writes.find(|it| matches!(it.stage, Stage::Open | Stage::Prepared)) {
             return Err(format!("{write:?} is left"));

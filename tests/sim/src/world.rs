@@ -5,12 +5,15 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::time::Duration;
 
+use dtm_core::LogId;
 use dtm_core::internal::link::Endpoint;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::time::{Instant, sleep};
 
+use crate::foreign;
 use crate::life::Life;
 use crate::oracle::Oracle;
+use crate::shelf::Shelved;
 use crate::store::Stores;
 
 #[derive(Clone)]
@@ -24,6 +27,10 @@ pub struct State {
     /// Each node's running process.
     pub lives: Vec<Option<Arc<Life>>>,
     pub endpoints: BTreeMap<String, (Arc<Life>, Endpoint)>,
+    /// Whether the nodes keep their logs on the shelf, and not on disks.
+    pub shared: bool,
+    pub shelf: BTreeMap<LogId, Shelved>,
+    pub foreign: BTreeMap<Vec<u8>, foreign::Record>,
     /// Until when each node is cut off.
     pub partitioned: Vec<Instant>,
     /// How often each thing happened.
@@ -55,6 +62,9 @@ impl World {
             stores: Stores::default(),
             lives: vec![None; nodes],
             endpoints: BTreeMap::new(),
+            shared: seed % 7 >= 5,
+            shelf: BTreeMap::new(),
+            foreign: BTreeMap::new(),
             partitioned: vec![start; nodes],
             counts: BTreeMap::new(),
             digest: DefaultHasher::new(),

@@ -1,0 +1,157 @@
+//! The command line. Its flags are a promise to scripts.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{ArgGroup, Args, Parser, Subcommand};
+use dtm_net::internal::report::STATES;
+
+const EXAMPLES: &str = "\
+Examples:
+  dtm status --admin 127.0.0.1:7071           What is wrong with a running node
+  dtm list --log dtm-log --older-than 1m      What is unfinished in a log
+  dtm show 019b3c5e --log dtm-log             One transaction, by the start of its id
+  dtm doctor --log dtm-log postgres://app@db/orders
+
+Exit codes:
+  0  done, and nothing needs attention    3  the log or the node cannot be read
+  1  something needs attention            4  no such transaction
+  2  the command line is wrong            5  refused, or not confirmed";
+
+/// Shows what is stuck in a dtm node or log, and repairs it.
+#[derive(Parser)]
+#[command(name = "dtm", version, after_help = EXAMPLES)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub common: Common,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Options of every command")]
+pub struct Common {
+    /// A log's folder, or a cluster's postgres:// URL. It is read-only while a node has it.
+    #[arg(long, global = true, value_name = "DIR|URL", env = "DTM_LOG", hide_env_values = true)]
+    pub log: Option<String>,
+    /// A running node's admin address, in place of --log. The token comes from DTM_ADMIN_TOKEN.
+    #[arg(long, global = true, value_name = "ADDR")]
+    pub admin: Option<String>,
+    /// Print JSON in place of tables.
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// Do not ask before a dangerous repair.
+    #[arg(long, short, global = true)]
+    pub yes: bool,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Say whether anything needs attention, and what to do.
+    Status,
+    /// List the unfinished transactions, oldest first.
+    #[command(
+        after_help = "Example:\n  dtm list --log dtm-log --state prepared --participant orders --older-than 5m"
+    )]
+    List {
+        /// Only those in this state.
+        #[arg(long, value_parser = STATES, ignore_case = true)]
+        state: Option<String>,
+        /// Only those with a participant whose name starts with this.
+        #[arg(long, value_name = "PREFIX")]
+        participant: Option<String>,
+        /// Only those at least this old, such as 30s or 2h.
+        #[arg(long, value_name = "AGE", value_parser = humantime::parse_duration)]
+        older_than: Option<Duration>,
+    },
+    /// Show one transaction, with its participants, its branches and the next step.
+    #[command(after_help = "Example:\n  dtm show 019B3C5E --admin 127.0.0.1:7071")]
+    Show {
+        /// Its id in any case, with or without hyphens; the start of that; or a store's Xid.
+        id: String,
+    },
+    /// List lock waits, held locks and recent deadlocks.
+    Locks,
+    /// List a cluster's logs, with their owners, leases and work.
+    Members,
+    /// Force the outcome of a transaction that is in doubt.
+    #[command(group(ArgGroup::new("outcome").required(true)), after_help = "\
+Examples:
+  dtm resolve 019b3c5e --commit --admin 127.0.0.1:7071
+  dtm resolve 019b3c5e --abort --store postgres://app@db/orders    With the log lost")]
+    Resolve {
+        /// The transaction, as for `show`.
+        id: String,
+        /// Commit it.
+        #[arg(long, group = "outcome")]
+        commit: bool,
+        /// Roll it back.
+        #[arg(long, group = "outcome")]
+        abort: bool,
+        /// A store to finish it in now, as for `doctor`, when no node runs.
+        #[arg(long, value_name = "[NAME=]URL", conflicts_with = "admin")]
+        store: Vec<String>,
+    },
+    /// Drop a transaction, a participant or damage from the log.
+    #[command(group(ArgGroup::new("what").required(true).multiple(true)), after_help = "\
+Examples:
+  dtm forget 019b3c5e --participant stock --log dtm-log
+  dtm forget 019b3c5e --damage --admin 127.0.0.1:7071")]
+    Forget {
+        /// The transaction, as for `show`.
+        #[arg(group = "what")]
+        id: Option<String>,
+        /// Only this participant: of that transaction, or with no id of every committed one.
+        #[arg(long, value_name = "NAME", group = "what")]
+        participant: Option<String>,
+        /// Only its damage, once its stores have been repaired.
+        #[arg(long, requires = "id", conflicts_with = "participant")]
+        damage: bool,
+        /// Stop waiting to recover this store of an earlier run, which is gone for good.
+        #[arg(long, value_name = "NAME", group = "what", conflicts_with_all = ["id", "participant"])]
+        store: Option<String>,
+    },
+    /// Have a running node try one transaction, or all, now.
+    Retry {
+        /// The transaction, as for `show`.
+        id: Option<String>,
+    },
+    /// Check stores' settings and rights, and say whose each prepared transaction is.
+    #[command(after_help = "\
+Examples:
+  dtm doctor --log dtm-log postgres://app@db/orders mysql://app@db/stock
+  dtm doctor --log dtm-log --finish postgres://app@db/orders events=nats://broker")]
+    Doctor {
+        /// postgres://…, mysql://…, sqlite:PATH, kv:PATH, files:PATH, redis://… or nats://…, with
+        /// the name that it was declared under if the log cannot tell.
+        #[arg(value_name = "[NAME=]URL")]
+        stores: Vec<String>,
+        /// Finish the log's work in these stores, for a service that will never start again.
+        #[arg(long, requires = "stores")]
+        finish: bool,
+    },
+    /// Check, print, move or salvage a log.
+    #[command(subcommand)]
+    Log(LogCommand),
+    /// Print a completion script for a shell.
+    #[command(after_help = "Example:\n  dtm completions bash > /etc/bash_completion.d/dtm")]
+    Completions {
+        /// The shell.
+        shell: clap_complete::Shell,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum LogCommand {
+    /// Check every checksum.
+    Verify,
+    /// Print all that the log still holds. Payloads are shown only by their size.
+    Dump,
+    /// Move a stopped node's log to another folder, and leave a note that no node will start on.
+    Move {
+        /// A folder that has no log.
+        to: PathBuf,
+    },
+    /// Replace a damaged log with what can be read of it, and keep the original.
+    Salvage,
+}

@@ -1,0 +1,260 @@
+//! Checking stores against a log, and finishing a dead service's work.
+
+use std::io::Write;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use dtm_core::internal::log::Ledger;
+use dtm_core::{Node, TxnState, Xid};
+use dtm_rm::postgres::Options;
+use serde::Serialize;
+use tracing::instrument::WithSubscriber;
+
+use crate::args::Common;
+use crate::exit::{Finding, Usage};
+use crate::print::{self, line, table};
+use crate::source::{Log, Taken, View};
+use crate::stores::Store;
+
+const FINISHING: Duration = Duration::from_secs(15);
+
+#[derive(Default, Serialize)]
+struct Report {
+    problems: Vec<String>,
+    stores: Vec<Checked>,
+}
+
+#[derive(Default, Serialize)]
+struct Checked {
+    url: String,
+    name: Option<String>,
+    problems: Vec<String>,
+    prepared: Vec<Prepared>,
+}
+
+#[derive(Serialize)]
+struct Prepared {
+    id: String,
+    /// `this log`, `another log` or `not dtm`.
+    owner: &'static str,
+    finding: String,
+}
+
+/// Collects the warnings that stores give when they are declared.
+#[derive(Clone, Default)]
+struct Warnings(Arc<Mutex<Vec<u8>>>);
+
+pub async fn doctor(common: &Common, stores: &[String], finishes: bool) -> Result<Finding> {
+    let (stores, log, mut report) =
+        (Store::parse_all(stores)?, Log::given(common), Report::default());
+    if common.admin.is_some() || log.is_none() && (finishes || stores.is_empty()) {
+        bail!(Usage(
+            "doctor takes --log and the stores' URLs; for a running node, use `dtm status`"
+        ));
+    }
+    if let (Some(log), true) = (log, finishes) {
+        let risk = "Each gets the outcome that the log has, and work with no record is rolled back. If this is a \
+            copy of a log that its node kept using, that can split a commit.";
+        let view = log.view().await?;
+        print::confirm(common, "Finish the log's transactions in these stores", risk)?;
+        let Taken { node, .. } =
+            &log.take(&view, |_, ledger: &Ledger| !ledger.is_finished(), false).await?;
+        let finished = finish(node, &stores, &view).await;
+        node.shutdown().await;
+        finished?;
+    }
+    let mut probes = Vec::new();
+    for store in &stores {
+        probes.push(store.probe(Options::new().read_only()).await);
+    }
+    // After the stores, so that the log is no older than what they listed.
+    let view = match log {
+        Some(log) => Some(log.view().await?),
+        None => None,
+    };
+    if let Some(view) = &view {
+        report.problems.extend(view.survey.risks.iter().cloned());
+        let unfinished = view.node.unfinished();
+        report.problems.extend(
+            unfinished
+                .first()
+                .map(|_| format!("the log has {} unfinished; see `dtm list`", unfinished.len())),
+        );
+        report.problems.extend(
+            view.node.damage().first().map(|_| "the log has damage; see `dtm status`".into()),
+        );
+    }
+    for (store, probe) in stores.iter().zip(probes) {
+        let mut checked = Checked { url: store.label(), ..Checked::default() };
+        match probe {
+            Err(error) => checked.problems.push(error.to_string()),
+            Ok(probe) => {
+                let known = store.recognize(
+                    &probe.identity,
+                    view.as_ref().map_or(&[], |view| &view.survey.ledgers),
+                );
+                checked.name = known.map(|(name, _)| name.to_string());
+                checked.problems = check(store, known.is_some_and(|(_, decider)| decider)).await;
+                let ours = probe.report.other_logs.iter().map(|xid| judge(xid, view.as_ref()));
+                let stranger = |id| Prepared {
+                    id,
+                    owner: "not dtm",
+                    finding: "leave it to whoever prepared it".into(),
+                };
+                checked.prepared =
+                    ours.chain(probe.report.strangers.into_iter().map(stranger)).collect();
+            }
+        }
+        report.stores.push(checked);
+    }
+    if common.json { print::json(&report) } else { report.print() }?;
+    let sound = |it: &Checked| {
+        it.problems.is_empty()
+            && it
+                .prepared
+                .iter()
+                .all(|it| it.owner != "this log" && (view.is_some() || it.owner == "not dtm"))
+    };
+    Ok(Finding::unless(report.problems.is_empty() && report.stores.iter().all(sound)))
+}
+
+async fn finish(node: &Node, stores: &[Store], view: &View) -> Result<()> {
+    dtm_core::internal::audit(
+        node,
+        &print::operator(),
+        "finished the log's work with `dtm doctor`",
+    )
+    .await?;
+    Store::declare_all(stores, node, &view.survey.ledgers).await?;
+    let start = tokio::time::Instant::now();
+    loop {
+        let declared: Vec<_> =
+            node.recovery_reports().into_iter().map(|report| report.manager).collect();
+        let due = |txn: &dtm_core::TxnInfo| {
+            txn.state != TxnState::Prepared
+                && txn
+                    .waiting_for()
+                    .any(|it| it.manager.is_some_and(|name| declared.contains(&name)))
+        };
+        // A cluster's logs get the stores a moment after they are declared.
+        let recovered = dtm_core::internal::ledgers(node).iter().all(|(_, ledger)| {
+            let earlier =
+                ledger.rosters.iter().filter(|(run, _)| Some(*run) != ledger.incarnations.back());
+            earlier.flat_map(|(_, roster)| &roster.stores).all(|name| !declared.contains(name))
+        });
+        if recovered && !node.unfinished().iter().any(due) || start.elapsed() > FINISHING {
+            node.recover().await;
+            return Ok(());
+        }
+        tokio::time::sleep(FINISHING / 100).await;
+    }
+}
+
+/// What `declare` refuses or warns of, in the mode that the store is used in.
+async fn check(store: &Store, decider: bool) -> Vec<String> {
+    let (warnings, options) = (
+        Warnings::default(),
+        if decider && store.can_prepare() { Options::new().decider() } else { Options::new() },
+    );
+    let writer = warnings.clone();
+    let collector = tracing_subscriber::fmt()
+        .with_max_level(tracing::Level::WARN)
+        .without_time()
+        .with_level(false)
+        .with_target(false);
+    let probed = store
+        .probe(options)
+        .with_subscriber(collector.with_writer(move || writer.clone()).finish())
+        .await;
+    let text = warnings
+        .0
+        .lock()
+        .map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
+        .unwrap_or_default();
+    let warned = text
+        .lines()
+        .filter_map(|line| line.split_once(" store=store"))
+        .map(|(warning, _)| warning.trim().into());
+    probed.err().map(|error| error.to_string()).into_iter().chain(warned).collect()
+}
+
+fn judge(xid: &Xid, view: Option<&View>) -> Prepared {
+    let (id, by_hand) =
+        (xid.to_string(), format!("`dtm resolve {} --store URL --commit` or `--abort`", xid.txn()));
+    let ledger =
+        view.and_then(|view| view.survey.ledgers.iter().find(|(log, _)| *log == xid.log()));
+    let Some(((_, ledger), view)) = ledger.zip(view) else {
+        let finding = format!(
+            "log {} issued it; only if that log is lost, compare the stores and use {by_hand}",
+            xid.log()
+        );
+        return Prepared { id, owner: "another log", finding };
+    };
+    let run = dtm_core::internal::incarnation(xid);
+    let deciders = ledger
+        .rosters
+        .get(&run)
+        .map(|roster| Vec::from_iter(roster.deciders.iter().map(|it| it.as_str())).join(", "))
+        .unwrap_or_default();
+    let finding = match view.node.find(xid.txn()).map(|txn| txn.state) {
+        Some(state @ (TxnState::Committed | TxnState::Aborted)) => {
+            format!("it is {state}; its node, or --finish, completes it")
+        }
+        Some(_) => format!("it is in doubt; see `dtm show {}`", xid.txn()),
+        None if !ledger.incarnations.contains(&run) => format!(
+            "the log is an older copy or a salvage, and cannot judge it; compare the stores and use {by_hand}"
+        ),
+        None if !deciders.is_empty() => format!(
+            "its outcome lies with {deciders}; its node, or --finish with that store too, asks there"
+        ),
+        None => {
+            "the log has no commit; unless it is still running, its node or --finish rolls it back"
+                .into()
+        }
+    };
+    Prepared { id, owner: "this log", finding }
+}
+
+impl Report {
+    fn print(&self) -> Result<()> {
+        self.problems.iter().try_for_each(|problem| line(format!("Problem: {problem}")))?;
+        for Checked { url, name, problems, prepared } in &self.stores {
+            line(format!(
+                "{url}{}",
+                name.as_ref().map(|name| format!(", declared as `{name}`")).unwrap_or_default()
+            ))?;
+            problems.iter().try_for_each(|problem| {
+                line(format!("  Problem: {}", problem.trim_start_matches(&format!("{url}: "))))
+            })?;
+            if problems.is_empty() {
+                line(format!(
+                    "  Its settings and rights are in order. Prepared transactions: {}.",
+                    prepared.len()
+                ))?;
+            }
+            if !prepared.is_empty() {
+                table(
+                    ["  PREPARED", "WHOSE", "WHAT THE LOG KNOWS"],
+                    prepared
+                        .iter()
+                        .map(|it| [format!("  {}", it.id), it.owner.into(), it.finding.clone()]),
+                )?;
+            }
+        }
+        if self.problems.is_empty() && self.stores.is_empty() {
+            line("The log is in order. Give the stores' URLs to check them too.")?;
+        }
+        Ok(())
+    }
+}
+
+impl Write for Warnings {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        self.0.lock().map_or(Ok(bytes.len()), |mut all| all.write(bytes))
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,37 @@
+//! Exit codes.
+
+use std::io::ErrorKind;
+use std::process::ExitCode;
+
+use dtm_net::internal::ids::Failure;
+
+/// What a command that ran to its end has found.
+#[derive(Clone, Copy)]
+pub enum Finding {
+    Fine = 0,
+    Attention = 1,
+}
+
+/// A command line that parses, and still makes no sense.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Usage(pub &'static str);
+
+impl Finding {
+    pub fn unless(fine: bool) -> Self {
+        if fine { Self::Fine } else { Self::Attention }
+    }
+}
+
+pub fn report(error: &anyhow::Error) -> ExitCode {
+    if error.downcast_ref::<std::io::Error>().is_some_and(|it| it.kind() == ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    eprintln!("dtm: {}", crate::print::plain(&error.to_string()));
+    ExitCode::from(match (error.downcast_ref(), error.downcast_ref()) {
+        _ if error.is::<Usage>() => 2,
+        (Some(Failure::NotFound(_)), _) => 4,
+        (Some(Failure::Refused(_)), _) | (_, Some(dtm_core::Error::Refused(_))) => 5,
+        _ => 3,
+    })
+}

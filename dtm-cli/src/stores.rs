@@ -1,0 +1,168 @@
+//! Stores that are given as URLs.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use dtm_core::internal::log::Ledger;
+use dtm_core::{LogId, Name, Node, RecoveryReport};
+use dtm_rm::postgres::{Options, Postgres};
+use dtm_rm::{files::Files, kv::Kv, mysql::MySql, nats::Nats, redis::Redis, sqlite::Sqlite};
+use sqlx::pool::PoolOptions;
+use sqlx::{Database, Pool};
+
+use crate::exit::Usage;
+use crate::source::Taken;
+
+const KINDS: [&str; 9] =
+    ["postgres", "postgresql", "mysql", "mariadb", "sqlite", "kv", "files", "redis", "nats"];
+
+pub struct Store {
+    name: Option<Name>,
+    url: String,
+    /// Its place among the stores given, from 1.
+    place: usize,
+}
+
+/// What a store says to a node that has no work in it.
+pub struct Probe {
+    pub identity: String,
+    pub report: RecoveryReport,
+}
+
+impl Store {
+    pub fn parse_all(texts: &[String]) -> Result<Vec<Self>> {
+        let parse = |(place, text): (usize, &String)| {
+            let named =
+                text.split_once('=').and_then(|(name, url)| Some((Some(name.parse().ok()?), url)));
+            let (name, url) = named.unwrap_or((None, text));
+            let store = Self { name, url: url.into(), place };
+            let form = "a store is [NAME=]URL, with postgres://, mysql://, sqlite:, kv:, files:, redis:// or nats://";
+            Ok(KINDS.contains(&store.kind()).then_some(store).ok_or(Usage(form))?)
+        };
+        (1..).zip(texts).map(parse).collect()
+    }
+
+    /// Declares each store under the name, and in the mode, that the logs know it by.
+    pub async fn declare_all(
+        stores: &[Self],
+        node: &Node,
+        ledgers: &[(LogId, Ledger)],
+    ) -> Result<()> {
+        for store in stores {
+            let identity = store.probe(Options::new().read_only()).await?.identity;
+            let (name, decider) = store
+                .recognize(&identity, ledgers)
+                .unwrap_or((format!("store{}", store.place).parse()?, false));
+            // A read-only store needs no setting, and can still finish what is prepared.
+            let options =
+                if decider { Options::new().decider() } else { Options::new().read_only() };
+            store.declare(node, name.as_str(), options).await?;
+        }
+        Ok(())
+    }
+
+    /// Its name in the logs, and whether it is a decider there.
+    pub fn recognize(&self, identity: &str, ledgers: &[(LogId, Ledger)]) -> Option<(Name, bool)> {
+        let mut logged = ledgers.iter().flat_map(|(_, ledger)| &ledger.stores);
+        let found = logged.find(|(name, logged)| match self.name {
+            Some(given) => given == **name,
+            None => {
+                !identity.is_empty()
+                    && (*logged == identity || logged.starts_with(&format!("{identity}, markers ")))
+            }
+        });
+        found
+            .map(|(name, logged)| (*name, logged.contains(", markers ")))
+            .or(self.name.map(|name| (name, false)))
+    }
+
+    pub async fn probe(&self, options: Options) -> Result<Probe> {
+        let Taken { node, .. } = &Taken::scratch().await?;
+        let declared = self.declare(node, "store", options).await;
+        let (report, ledgers) = (node.recovery_reports().pop(), dtm_core::internal::ledgers(node));
+        node.shutdown().await;
+        declared?;
+        let identity =
+            ledgers.into_iter().flat_map(|(_, ledger)| ledger.stores.into_values()).next();
+        Ok(Probe {
+            identity: identity.unwrap_or_default(),
+            report: report.context("it gave no report")?,
+        })
+    }
+
+    /// Whether it has a server whose settings decide if it can prepare.
+    pub fn can_prepare(&self) -> bool {
+        KINDS[..4].contains(&self.kind())
+    }
+
+    /// The URL with no user, password or parameters.
+    pub fn label(&self) -> String {
+        match self.url.split_once("://") {
+            Some((kind, rest)) => {
+                // A password may hold any character, and may also be a parameter that holds an `@`.
+                let hidden =
+                    rest.split_once('?').is_some_and(|(_, parameters)| parameters.contains('@'));
+                let place =
+                    rest.rsplit('@').next().and_then(|it| it.split('?').next()).filter(|_| !hidden);
+                format!("{kind}://{}", place.unwrap_or("…"))
+            }
+            None => self.url.clone(),
+        }
+    }
+
+    fn kind(&self) -> &str {
+        self.url.split_once(':').map_or("", |(kind, _)| kind)
+    }
+
+    async fn declare(&self, node: &Node, name: &str, options: Options) -> Result<()> {
+        let (url, path) = (&*self.url, Path::new(&self.url[self.kind().len() + 1..]));
+        let declare = async {
+            match self.kind() {
+                "postgres" | "postgresql" => {
+                    drop(Postgres::declare_with(node, name, pool(url)?, options).await?)
+                }
+                "mysql" | "mariadb" => {
+                    drop(MySql::declare_with(node, name, pool(url)?, options).await?)
+                }
+                "sqlite" => drop(Sqlite::declare(node, name, pool(url)?).await?),
+                "nats" => drop(
+                    Nats::declare(
+                        node,
+                        name,
+                        async_nats::jetstream::new(async_nats::connect(url).await?),
+                    )
+                    .await?,
+                ),
+                "redis" => {
+                    let client = redis::Client::open(url).ok().context("its URL is malformed")?;
+                    drop(Redis::declare(node, name, client.get_connection_manager().await?).await?);
+                }
+                "kv" => {
+                    ensure!(path.is_file(), "there is no such file");
+                    Kv::declare(node, name, path).await?;
+                }
+                _ => {
+                    ensure!(path.join(".dtm").is_dir(), "no file store has used this folder");
+                    Files::declare(node, name, path).await?;
+                }
+            }
+            Ok(())
+        };
+        match declare.await.map_err(anyhow::Error::downcast) {
+            Ok(()) => Ok(()),
+            Err(Ok(dtm_core::Error::Store { source, .. })) => bail!("{}: {source}", self.label()),
+            Err(Ok(other)) => bail!("{}: {other}", self.label()),
+            Err(Err(other)) => bail!("{}: {other}", self.label()),
+        }
+    }
+}
+
+fn pool<DB: Database>(url: &str) -> Result<Pool<DB>> {
+    // The driver's message may quote the URL, and so the password.
+    let pool = PoolOptions::new()
+        .max_connections(1)
+        .acquire_timeout(Duration::from_secs(5))
+        .connect_lazy(url);
+    pool.ok().context("its URL is malformed; write SCHEME://USER:PASSWORD@HOST:PORT/DATABASE")
+}

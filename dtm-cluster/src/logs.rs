@@ -1,0 +1,243 @@
+//! The statements on logs and their records. Each is one transaction, so a member that is paused
+//! holds no row lock.
+
+use std::time::Duration;
+
+use dtm_core::internal::log::{Ledger, Record};
+use dtm_core::{BoxError, LogId, MemberInfo};
+use sqlx::{PgConnection, Row, query, query_as, query_scalar};
+
+const FORMAT: u8 = 1;
+
+/// A log as its owner holds it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Tenure {
+    pub log: LogId,
+    pub epoch: i64,
+    /// The latest batch.
+    pub seq: i64,
+    pub fenced: bool,
+}
+
+/// A log that nobody owns.
+pub(crate) struct Vacancy {
+    pub log: LogId,
+    pub seq: i64,
+    /// It has been retired for so long that it can go.
+    pub expired: bool,
+    pub idle: Duration,
+}
+
+pub(crate) enum Appended {
+    Durable,
+    Fenced,
+    /// The database has lost earlier batches.
+    Gap,
+}
+
+pub(crate) fn encode(
+    records: impl Iterator<Item = impl std::borrow::Borrow<Record>>,
+) -> Result<Vec<u8>, BoxError> {
+    let mut body = vec![FORMAT];
+    for record in records {
+        postcard::to_io(record.borrow(), &mut body)?;
+    }
+    Ok(body)
+}
+
+pub(crate) async fn create(
+    connection: &mut PgConnection,
+    log: LogId,
+    lease: Duration,
+) -> sqlx::Result<Tenure> {
+    let sql = "INSERT INTO dtm_logs (id, owner, lease_until) VALUES ($1, $1, now() + make_interval(secs => $2))";
+    query(sql).bind(log.to_string()).bind(lease.as_secs_f64()).execute(connection).await?;
+    Ok(Tenure { log, epoch: 1, seq: 0, fenced: false })
+}
+
+/// Adds the batch after `tenure.seq`. One that `replaces` all others is a snapshot.
+///
+/// A repeat finds its own batch. It still writes the row, so that it waits for the same standbys.
+pub(crate) async fn append(
+    connection: &mut PgConnection,
+    tenure: Tenure,
+    body: &[u8],
+    replaces: bool,
+) -> sqlx::Result<Appended> {
+    macro_rules! owned {
+        () => {
+            "WITH owned AS (UPDATE dtm_logs SET seq = $3 WHERE id = $1 AND epoch = $2 AND seq IN ($3 - 1, $3) RETURNING id), \
+             added AS (INSERT INTO dtm_records SELECT id, $3, $4 FROM owned ON CONFLICT DO NOTHING)"
+        };
+    }
+    let sql = match replaces {
+        false => concat!(owned!(), " SELECT FROM owned"),
+        true => concat!(
+            owned!(),
+            ", dropped AS (DELETE FROM dtm_records USING owned WHERE log = id AND seq < $3) SELECT FROM owned"
+        ),
+    };
+    let log = tenure.log.to_string();
+    let append = query(sql).bind(&log).bind(tenure.epoch).bind(tenure.seq + 1).bind(body);
+    if append.execute(&mut *connection).await?.rows_affected() == 1 {
+        return Ok(Appended::Durable);
+    }
+    let epoch: Option<i64> = query_scalar("SELECT epoch FROM dtm_logs WHERE id = $1")
+        .bind(&log)
+        .fetch_optional(connection)
+        .await?;
+    Ok(if epoch == Some(tenure.epoch) { Appended::Gap } else { Appended::Fenced })
+}
+
+pub(crate) async fn read(connection: &mut PgConnection, log: LogId) -> Result<Ledger, BoxError> {
+    let sql = "SELECT r.seq, body, l.seq FROM dtm_logs l LEFT JOIN dtm_records r ON log = id WHERE id = $1 ORDER BY r.seq";
+    let rows: Vec<(Option<i64>, Option<Vec<u8>>, i64)> =
+        query_as(sql).bind(log.to_string()).fetch_all(connection).await?;
+    let (mut ledger, count) = (Ledger::default(), rows.len() as i64);
+    for (place, (seq, body, last)) in (1..).zip(rows) {
+        let damaged = || {
+            format!(
+                "log {log} lacks a batch, or has one that needs a later dtm; restore the database, or upgrade"
+            )
+        };
+        let body = body.unwrap_or(vec![FORMAT]);
+        let mut rest = body
+            .strip_prefix(&[FORMAT])
+            .filter(|_| seq.unwrap_or(0) == last - count + place)
+            .ok_or_else(damaged)?;
+        while !rest.is_empty() {
+            let (record, after) = postcard::take_from_bytes(rest).map_err(|_| damaged())?;
+            ledger.apply(record);
+            rest = after;
+        }
+    }
+    Ok(ledger)
+}
+
+/// Extends the leases of the logs in `loads`, and gives those that `owner` still has.
+pub(crate) async fn renew(
+    connection: &mut PgConnection,
+    owner: LogId,
+    lease: Duration,
+    (name, address): (Option<String>, Option<String>),
+    loads: &[(LogId, usize)],
+) -> Result<Vec<LogId>, BoxError> {
+    let sql = "UPDATE dtm_logs SET lease_until = now() + make_interval(secs => $2), address = $4, \
+        name = CASE WHEN id = $1 THEN $3 ELSE name END, unfinished = load \
+        FROM unnest($5::text[], $6::int8[]) held (log, load) WHERE id = log AND owner = $1 RETURNING id";
+    let (logs, loads): (Vec<_>, Vec<_>) =
+        loads.iter().map(|(log, load)| (log.to_string(), *load as i64)).unzip();
+    let renew = query_scalar(sql)
+        .bind(owner.to_string())
+        .bind(lease.as_secs_f64())
+        .bind(name)
+        .bind(address);
+    let kept: Vec<String> = renew.bind(logs).bind(loads).fetch_all(connection).await?;
+    kept.iter().map(|log| Ok(log.parse()?)).collect()
+}
+
+/// Takes every log whose lease has lapsed from its owner, or only `only`. It gives how many.
+pub(crate) async fn fence(
+    connection: &mut PgConnection,
+    me: LogId,
+    only: Option<LogId>,
+) -> sqlx::Result<u64> {
+    let sql = "UPDATE dtm_logs SET owner = NULL, epoch = epoch + 1, fenced = true \
+        WHERE owner IS NOT NULL AND lease_until < now() AND id <> $1 AND id = coalesce($2, id)";
+    let fence = query(sql).bind(me.to_string()).bind(only.map(|log| log.to_string()));
+    Ok(fence.execute(connection).await?.rows_affected())
+}
+
+pub(crate) async fn vacancies(
+    connection: &mut PgConnection,
+    wanted: &[LogId],
+    retention: Duration,
+) -> Result<Vec<Vacancy>, BoxError> {
+    let sql = "SELECT id, seq, expired, greatest(extract(epoch FROM now() - lease_until), 0)::float8 \
+        FROM dtm_logs, coalesce(finished_at < now() - make_interval(secs => $2), false) expired \
+        WHERE owner IS NULL AND (finished_at IS NULL OR expired OR id = ANY ($1)) ORDER BY finished_at NULLS FIRST, lease_until";
+    let wanted: Vec<_> = wanted.iter().map(ToString::to_string).collect();
+    let rows: Vec<(String, i64, bool, f64)> =
+        query_as(sql).bind(wanted).bind(retention.as_secs_f64()).fetch_all(connection).await?;
+    let vacancy = |(log, seq, expired, idle): (String, _, _, _)| {
+        Ok(Vacancy { log: log.parse()?, seq, expired, idle: Duration::try_from_secs_f64(idle)? })
+    };
+    rows.into_iter().map(vacancy).collect()
+}
+
+/// Makes `owner` the owner of a log that has none. The caller reads it only after this.
+pub(crate) async fn take(
+    connection: &mut PgConnection,
+    log: LogId,
+    owner: LogId,
+    lease: Duration,
+) -> sqlx::Result<Option<Tenure>> {
+    let sql = "UPDATE dtm_logs SET owner = $2, epoch = epoch + 1, lease_until = now() + make_interval(secs => $3), \
+        address = (SELECT address FROM dtm_logs WHERE id = $2) WHERE id = $1 AND owner IS NULL RETURNING epoch, seq, fenced";
+    let take =
+        query_as(sql).bind(log.to_string()).bind(owner.to_string()).bind(lease.as_secs_f64());
+    Ok(take.fetch_optional(connection).await?.map(|(epoch, seq, fenced)| Tenure {
+        log,
+        epoch,
+        seq,
+        fenced,
+    }))
+}
+
+/// Says whether all of the log's work is done.
+pub(crate) async fn set_finished(
+    connection: &mut PgConnection,
+    tenure: Tenure,
+    finished: bool,
+) -> sqlx::Result<()> {
+    let sql = "UPDATE dtm_logs SET finished_at = CASE WHEN $3 THEN coalesce(finished_at, now()) END WHERE id = $1 AND epoch = $2";
+    query(sql)
+        .bind(tenure.log.to_string())
+        .bind(tenure.epoch)
+        .bind(finished)
+        .execute(connection)
+        .await
+        .map(drop)
+}
+
+/// Gives the log up, with this many transactions, and tells the other members.
+pub(crate) async fn release(
+    connection: &mut PgConnection,
+    tenure: Tenure,
+    load: usize,
+) -> sqlx::Result<()> {
+    let sql = "WITH released AS (UPDATE dtm_logs SET owner = NULL, epoch = epoch + 1, lease_until = now(), unfinished = $3 \
+        WHERE id = $1 AND epoch = $2 RETURNING id) SELECT pg_notify('dtm_logs', '') FROM released";
+    query(sql)
+        .bind(tenure.log.to_string())
+        .bind(tenure.epoch)
+        .bind(load as i64)
+        .execute(connection)
+        .await
+        .map(drop)
+}
+
+pub(crate) async fn delete(connection: &mut PgConnection, tenure: Tenure) -> sqlx::Result<()> {
+    let sql = "WITH gone AS (DELETE FROM dtm_logs WHERE id = $1 AND epoch = $2 RETURNING id) \
+        DELETE FROM dtm_records USING gone WHERE log = id";
+    query(sql).bind(tenure.log.to_string()).bind(tenure.epoch).execute(connection).await.map(drop)
+}
+
+pub(crate) async fn members(connection: &mut PgConnection) -> Result<Vec<MemberInfo>, BoxError> {
+    let sql = "SELECT id, owner, name, address, epoch, greatest(extract(epoch FROM lease_until - now()), 0)::float8, \
+        unfinished, finished_at IS NOT NULL FROM dtm_logs ORDER BY finished_at NULLS FIRST, id";
+    let rows = query(sql).fetch_all(connection).await?;
+    let member = |row: &sqlx::postgres::PgRow| {
+        let mut member = MemberInfo::default();
+        member.log = row.try_get::<&str, _>(0)?.parse()?;
+        member.owner = row.try_get::<Option<&str>, _>(1)?.map(str::parse).transpose()?;
+        member.name = row.try_get(2)?;
+        member.address = row.try_get::<Option<String>, _>(3)?.filter(|_| member.owner.is_some());
+        member.epoch = row.try_get::<i64, _>(4)? as u64;
+        member.lease = Duration::try_from_secs_f64(row.try_get(5)?)?;
+        member.unfinished = row.try_get::<i64, _>(6)? as u64;
+        member.retired = row.try_get(7)?;
+        Ok(member)
+    };
+    rows.iter().map(member).collect()
+}

@@ -1,0 +1,52 @@
+//! Creating the tables, and checking the database's settings.
+
+use dtm_core::BoxError;
+use sqlx::{PgConnection, Row, query_scalar, raw_sql};
+
+const VERSION: i32 = 1;
+
+/// Fails unless the tables are there in a version that this release knows.
+pub(crate) async fn prepare(connection: &mut PgConnection, create: bool) -> Result<(), BoxError> {
+    if create && !exists(connection).await? {
+        // Replicas that start together take turns, and all but the first find the tables.
+        raw_sql("BEGIN; SELECT pg_advisory_xact_lock(1685351729, 1)")
+            .execute(&mut *connection)
+            .await?;
+        if !exists(connection).await? {
+            let created = raw_sql(include_str!("schema.sql")).execute(&mut *connection).await;
+            created.map_err(|error| format!("cannot create its tables ({error}); connect to the primary, and grant CREATE on the schema"))?;
+        }
+        raw_sql("COMMIT").execute(&mut *connection).await?;
+    }
+    if !exists(connection).await? {
+        return Err("no node has used this database; check the URL".into());
+    }
+    match query_scalar("SELECT version FROM dtm_schema").fetch_one(connection).await? {
+        VERSION => Ok(()),
+        other => Err(format!(
+            "its tables have version {other}, which needs a later release; upgrade dtm"
+        )
+        .into()),
+    }
+}
+
+/// How the database could lose a write that it has acknowledged.
+pub(crate) async fn risks(connection: &mut PgConnection) -> Result<Vec<String>, BoxError> {
+    let sql = "SELECT NOT current_setting('fsync')::bool, NOT current_setting('full_page_writes')::bool, \
+        current_setting('synchronous_standby_names') = '' AND EXISTS (SELECT FROM pg_stat_replication)";
+    let row = raw_sql(sql).fetch_one(connection).await?;
+    let risks = [
+        "`fsync` is off, so a power cut can lose decisions; turn it on",
+        "`full_page_writes` is off, so a power cut can damage the log; turn it on",
+        "it has a standby and `synchronous_standby_names` is empty, so a failover can lose decisions; make the standby synchronous",
+    ];
+    let found =
+        risks.into_iter().enumerate().filter(|(column, _)| row.try_get(*column).unwrap_or(false));
+    Ok(found.map(|(_, risk)| risk.into()).collect())
+}
+
+async fn exists(connection: &mut PgConnection) -> sqlx::Result<bool> {
+    // Not `to_regclass`, whose cache can miss a table that another session has just made.
+    let sql = "SELECT EXISTS (SELECT FROM pg_tables WHERE tablename = 'dtm_schema' AND schemaname = ANY (current_schemas(false)))";
+    query_scalar(sql).fetch_one(connection).await
+}

@@ -1,0 +1,130 @@
+//! Writes one log's queue to the database, a batch at a time.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use dtm_core::LogError;
+use dtm_core::internal::batch_written;
+use dtm_core::internal::log::{Batch, Ledger, Queue, Record, Unwritten};
+use dtm_core::internal::protocol::Durability;
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::db::{PATIENCE, Session, on};
+use crate::logs::{self, Appended, Tenure};
+
+/// After this long with nothing forced, lazy records are written.
+const IDLE: Duration = Duration::from_millis(200);
+const PAUSE: Duration = Duration::from_millis(100);
+/// A snapshot replaces the batches once they outweigh the last one by this many bytes.
+const SLACK: usize = 1 << 20;
+/// What a row costs beside its body.
+const ROW: usize = 200;
+
+pub(crate) struct Writer {
+    pub session: Session,
+    pub tenure: Tenure,
+    /// The sum of what is durable.
+    pub ledger: Ledger,
+    pub queue: Arc<Queue>,
+    /// Bytes that may still be appended before the next snapshot.
+    room: usize,
+}
+
+impl Writer {
+    pub fn new(session: Session, tenure: Tenure, ledger: Ledger) -> Self {
+        Self { session, tenure, ledger, queue: Arc::default(), room: SLACK }
+    }
+
+    /// Runs until the queue closes. False if the log failed or was lost.
+    pub async fn run(&mut self) -> bool {
+        let (queue, mut batch) = (self.queue.clone(), Batch::default());
+        loop {
+            let urgent =
+                poll_fn(
+                    |cx| if queue.is_urgent(cx.waker()) { Poll::Ready(()) } else { Poll::Pending },
+                );
+            let _ = timeout(IDLE, urgent).await;
+            let open = queue.take(&mut batch);
+            let written = if batch.records.is_empty() {
+                Ok(())
+            } else {
+                self.append(&mut batch.records).await
+            };
+            if !queue.complete(&mut batch, written) {
+                return false;
+            } else if !open {
+                return true;
+            }
+        }
+    }
+
+    /// Tries until the database says what became of the batch, however long it is away.
+    pub async fn append(&mut self, records: &mut Vec<Record>) -> Result<(), Unwritten> {
+        let failed = |durability, why| Unwritten { durability, error: LogError::Shared(why) };
+        let replaces = self.room == 0;
+        let kept = if replaces { self.ledger.snapshot() } else { Vec::new() };
+        let body = logs::encode(kept.iter().chain(records.iter()))
+            .map_err(|why| failed(Durability::Refused, why))?;
+        let (start, tenure) = (Instant::now(), self.tenure);
+        let limit = PATIENCE * (2 + (body.len() >> 23) as u32);
+        let (mut doubt, mut closed_at) = (Durability::Refused, None);
+        loop {
+            let why = match on!(&mut self.session, limit, |db| logs::append(
+                db, tenure, &body, replaces
+            )
+            .await)
+            {
+                Ok(Appended::Durable) => break,
+                Ok(Appended::Fenced) => "another member has taken this node's log over".into(),
+                Ok(Appended::Gap) => "its database has lost writes that it had acknowledged".into(),
+                Err(error) => {
+                    if std::mem::replace(&mut doubt, Durability::Unknown) == Durability::Refused {
+                        tracing::warn!(%error, "the shared log cannot be written, and commits wait for it");
+                    }
+                    closed_at = closed_at.or(self.queue.is_closed().then(Instant::now));
+                    if closed_at.is_none_or(|at| at.elapsed() < PAUSE * 10) {
+                        sleep(PAUSE).await;
+                        continue;
+                    }
+                    error
+                }
+            };
+            return Err(failed(doubt, why));
+        }
+        batch_written(records.len(), start.elapsed());
+        self.tenure.seq += 1;
+        self.room =
+            if replaces { SLACK + body.len() } else { self.room.saturating_sub(ROW + body.len()) };
+        records.drain(..).for_each(|record| self.ledger.apply(record));
+        Ok(())
+    }
+
+    /// Deletes the log, or leaves it to others. If this fails, its lease lapses to the same effect.
+    pub async fn close(mut self, deletes: bool) {
+        let (tenure, load) = (self.tenure, self.ledger.entries().len());
+        let _ = on!(&mut self.session, PATIENCE, |db| match deletes {
+            true => logs::delete(db, tenure).await,
+            false => logs::release(db, tenure, load).await,
+        });
+    }
+
+    /// Whether nobody can have a question for this log, or a reason to read it.
+    pub fn is_spent(&self) -> bool {
+        let Self { ledger, tenure, .. } = self;
+        ledger.is_finished()
+            && ledger.addresses.is_empty()
+            && ledger.audit.is_empty()
+            && !tenure.fenced
+    }
+}
+
+/// Says that a queue's writer has stopped, also if its runtime goes away.
+pub(crate) struct Release(pub Arc<Queue>);
+
+impl Drop for Release {
+    fn drop(&mut self) {
+        self.0.release();
+    }
+}

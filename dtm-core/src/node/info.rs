@@ -1,0 +1,241 @@
+//! What queries answer with.
+
+use std::fmt;
+use std::time::Duration;
+
+use crate::driver::{Transaction, Who};
+use crate::log::{DamageRecord, Superior};
+use crate::protocol::{Progress, Stage, Verdict};
+use crate::{BranchId, LogId, Name, TxnId};
+
+/// An unfinished transaction, at one moment.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct TxnInfo {
+    /// Its id, which also tells when it began.
+    pub id: TxnId,
+    /// The log that has it.
+    pub log: LogId,
+    /// How far it has come.
+    pub state: TxnState,
+    /// Its class.
+    pub class: Option<String>,
+    /// The node that gives its verdict, unless this one does.
+    pub superior: Option<LogId>,
+    /// The id that it was imported under.
+    pub foreign_id: Option<Vec<u8>>,
+    /// Why it aborted.
+    pub reason: Option<crate::AbortReason>,
+    /// Why the latest question to the superior got no answer.
+    pub superior_error: Option<String>,
+    /// Whether an operator forced its outcome, and the real one is still unknown.
+    pub forced: bool,
+    /// Its participants and subordinate nodes.
+    pub participants: Vec<ParticipantInfo>,
+    /// Its branches on this node.
+    pub branches: Vec<BranchInfo>,
+}
+
+/// How far a transaction has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum TxnState {
+    /// It takes work.
+    Active,
+    /// It was asked to end, and is collecting votes.
+    Preparing,
+    /// It has voted yes, and waits for its superior.
+    Prepared,
+    /// One store's own commit decides it, and has not answered.
+    OnePhaseCommitting,
+    /// Its decision is being written.
+    Committing,
+    /// It committed, and not every participant has confirmed.
+    Committed,
+    /// It aborted, and not every participant has confirmed.
+    Aborted,
+    /// This running node will never learn its outcome.
+    Unknowable,
+}
+
+/// A party to an unfinished transaction.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ParticipantInfo {
+    /// A participant's name, or `node:` and another node's log id.
+    pub name: String,
+    /// The manager that it belongs to, unless it is a node.
+    pub manager: Option<Name>,
+    /// How far it has come.
+    pub state: ParticipantState,
+    /// Why its last call did not succeed.
+    pub last_error: Option<String>,
+}
+
+/// How far a participant has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ParticipantState {
+    /// It has not voted yes.
+    Joined,
+    /// It voted yes, and has not confirmed the outcome.
+    Prepared,
+    /// Its own commit decides the transaction.
+    Deciding,
+    /// It needs nothing more.
+    Done,
+}
+
+/// A transaction whose stores are known to disagree. It is kept until an operator clears it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Damage {
+    /// The transaction.
+    pub txn: TxnId,
+    /// The participant that disagrees, or `None` if a forced outcome was wrong.
+    pub participant: Option<Name>,
+    /// What happened.
+    pub detail: String,
+}
+
+/// A branch that was authorized or started on this node.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct BranchInfo {
+    /// Its id.
+    pub id: BranchId,
+    /// How far it has come, in a word or two.
+    pub state: &'static str,
+    /// The participant that stands for the node where it started, unless it is this one.
+    pub node: Option<String>,
+}
+
+/// One log of a cluster, and who has it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct MemberInfo {
+    /// The log.
+    pub log: LogId,
+    /// The member that has it: itself, one that took it over, or none.
+    pub owner: Option<LogId>,
+    /// The name of the node that made it.
+    pub name: Option<String>,
+    /// Where its owner's link is.
+    pub address: Option<String>,
+    /// How often it has changed hands.
+    pub epoch: u64,
+    /// What is left of its lease. It is zero once that has lapsed.
+    pub lease: Duration,
+    /// How many unfinished transactions its owner last reported.
+    pub unfinished: u64,
+    /// Whether all of its work is done, and it is kept only to answer late questions.
+    pub retired: bool,
+}
+
+#[doc(hidden)]
+impl From<DamageRecord> for Damage {
+    fn from(DamageRecord { id, participant, detail }: DamageRecord) -> Self {
+        Self { txn: id, participant, detail }
+    }
+}
+
+impl TxnInfo {
+    /// The participants that are not done.
+    pub fn waiting_for(&self) -> impl Iterator<Item = &ParticipantInfo> {
+        self.participants.iter().filter(|party| party.state != ParticipantState::Done)
+    }
+}
+
+impl fmt::Display for TxnInfo {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "transaction {} is {}", self.id, self.state)?;
+        if let (TxnState::Prepared, Some(superior)) = (self.state, self.superior) {
+            write!(f, "; it waits for the verdict of node {superior}")?;
+            return self.superior_error.iter().try_for_each(|error| write!(f, " ({error})"));
+        }
+        if self.state == TxnState::Prepared {
+            let whom =
+                if self.foreign_id.is_some() { "its foreign coordinator" } else { "an operator" };
+            return write!(f, "; it waits for the verdict of {whom}");
+        }
+        for party in self.waiting_for() {
+            write!(f, "; it waits for `{}`", party.name)?;
+            party.last_error.iter().try_for_each(|error| write!(f, " ({error})"))?;
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for TxnState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Active => "active",
+            Self::Preparing => "preparing",
+            Self::Prepared => "prepared",
+            Self::OnePhaseCommitting => "one-phase-committing",
+            Self::Committing => "committing",
+            Self::Committed => "committed",
+            Self::Aborted => "aborted",
+            Self::Unknowable => "unknowable",
+        })
+    }
+}
+
+impl fmt::Display for Who {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Participant { name, .. } | Self::Decider(name) => write!(f, "{name}"),
+            Self::Node(peer) => write!(f, "node:{}", peer.log),
+        }
+    }
+}
+
+pub(crate) fn describe(txn: &Transaction) -> TxnInfo {
+    let core = txn.core.lock();
+    let participants = core.slots.iter().enumerate().map(|(party, slot)| ParticipantInfo {
+        name: slot.who.to_string(),
+        manager: slot.who.manager(),
+        state: match core.machine.progress(party) {
+            Progress::Joined => ParticipantState::Joined,
+            Progress::Deciding => ParticipantState::Deciding,
+            Progress::Done => ParticipantState::Done,
+            _ => ParticipantState::Prepared,
+        },
+        last_error: slot.last_error.clone(),
+    });
+    let branches = core.machine.branches().list().map(|(id, state, party)| BranchInfo {
+        id,
+        state,
+        node: party.map(|party| core.slots[party].who.to_string()),
+    });
+    TxnInfo {
+        id: txn.id,
+        state: match core.machine.stage() {
+            Stage::Active => TxnState::Active,
+            Stage::Ending | Stage::Preparing | Stage::ForcingPrepared => TxnState::Preparing,
+            Stage::Prepared | Stage::ForcingOverride(_) => TxnState::Prepared,
+            Stage::Deciding => TxnState::OnePhaseCommitting,
+            Stage::ForcingCommit => TxnState::Committing,
+            Stage::Decided(Verdict::Commit) => TxnState::Committed,
+            Stage::Decided(Verdict::Abort) => TxnState::Aborted,
+            Stage::Stranded | Stage::Decided(Verdict::Lost) => TxnState::Unknowable,
+        },
+        class: txn.class.as_deref().map(Into::into),
+        log: txn.host.id,
+        superior: if let Some(Superior::Node(peer)) = &txn.superior {
+            Some(peer.log)
+        } else {
+            None
+        },
+        foreign_id: if let Some(Superior::Foreign(id)) = &txn.superior {
+            Some(id.to_vec())
+        } else {
+            None
+        },
+        reason: core.reason.clone(),
+        branches: branches.collect(),
+        superior_error: core.superior_error.clone(),
+        forced: core.machine.is_overridden(),
+        participants: participants.collect(),
+    }
+}

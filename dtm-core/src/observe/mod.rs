@@ -1,0 +1,93 @@
+//! Metrics, spans and the node's own counts. `docs/operating.md` lists the metrics.
+
+mod health;
+mod tally;
+
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+pub use health::Health;
+use metrics::{counter, histogram};
+pub use tally::Counts;
+pub(crate) use tally::Tally;
+use tracing::{Instrument, Span};
+
+use crate::TxnId;
+use crate::driver::{Core, Transaction, Who};
+use crate::protocol::{Call, Stage, Time, Verdict};
+
+const PHASES: [&str; 4] = ["work", "vote", "decide", "deliver"];
+
+/// Which phase a transaction is in, and since when. One from before a restart is not timed.
+#[derive(Default)]
+pub(crate) struct Clock {
+    running: bool,
+    phase: u8,
+    began: Time,
+    since: Time,
+}
+
+impl Clock {
+    pub fn start(now: Time) -> Self {
+        Self { running: true, phase: 0, began: now, since: now }
+    }
+
+    /// Since when it has waited for nobody but other parties, if it does.
+    pub fn ending_since(&self) -> Option<Time> {
+        (!self.running || self.phase >= 2).then_some(self.since)
+    }
+}
+
+impl Transaction {
+    pub(crate) fn observe(&self, core: &mut Core, now: Time) {
+        let (stage, clock) = (core.machine.stage(), &mut core.clock);
+        let phase = match stage {
+            _ if core.machine.is_finished() => 4,
+            Stage::Active => 0,
+            Stage::Ending | Stage::Preparing | Stage::ForcingPrepared => 1,
+            Stage::Decided(_) => 3,
+            _ => 2,
+        };
+        if !clock.running || phase <= clock.phase {
+            return;
+        }
+        histogram!("dtm_phase_seconds", "phase" => PHASES[usize::from(clock.phase)])
+            .record(now - clock.since);
+        if let (Stage::Decided(verdict), 0..3) = (stage, clock.phase) {
+            let reason = core.reason.as_ref().map_or("", |reason| reason.kind().as_str());
+            let outcome = match verdict {
+                Verdict::Commit => "commit",
+                Verdict::Abort => "abort",
+                Verdict::Lost => "unknown",
+            };
+            counter!("dtm_outcomes_total", "outcome" => outcome, "reason" => reason).increment(1);
+            tracing::debug!(parent: &self.span, outcome, reason, "decided");
+            self.host.tally.add(verdict, now - clock.began);
+        }
+        (clock.phase, clock.since) = (phase, now);
+    }
+
+    /// Runs a call to a party in a span of its own.
+    pub(crate) fn traced<T: 'static>(
+        &self,
+        who: &Who,
+        call: Call,
+        future: BoxFuture<'static, T>,
+    ) -> BoxFuture<'static, T> {
+        let span = tracing::info_span!(parent: &self.span, "participant", name = %who, ?call);
+        if span.is_disabled() { future } else { Box::pin(future.instrument(span)) }
+    }
+}
+
+/// `trace_id` is the same on every node, and is the transaction's id unless it began in a trace.
+pub(crate) fn span(id: TxnId, class: Option<&str>, trace_parent: Option<&str>) -> Span {
+    let own = || id.0.simple().to_string();
+    let trace = || trace_parent.and_then(|it| it.get(3..35)).map_or_else(own, Into::into);
+    tracing::info_span!("transaction", txn = %id, class, trace_id = trace())
+}
+
+/// Reports one durable write of the log.
+pub fn batch_written(records: usize, took: Duration) {
+    histogram!("dtm_log_sync_seconds").record(took);
+    histogram!("dtm_log_batch_records").record(records as f64);
+}

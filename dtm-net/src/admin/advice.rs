@@ -1,0 +1,72 @@
+//! What a transaction waits for, and what is safe to do about it.
+
+use dtm_core::{TxnInfo, TxnState};
+
+/// What it waits for, and the next step. `running` is false for a log read from outside its node.
+pub(super) fn advise(txn: &TxnInfo, running: bool) -> (String, String) {
+    let (id, parties) =
+        (txn.id, txn.waiting_for().map(|party| &*party.name).collect::<Vec<_>>().join(", "));
+    let superior = match (txn.superior, &txn.foreign_id) {
+        (Some(log), _) => Some(format!("node {log}")),
+        (_, Some(_)) => Some("its XA coordinator".into()),
+        _ => None,
+    };
+    let start =
+        if running { "" } else { "If the node runs, --admin shows its errors; if not, start it. " };
+    let force = format!("`dtm resolve {id} --commit` or `--abort`");
+    let (waits, step) = match (txn.state, superior) {
+        (TxnState::Active, _) => (
+            "the application".into(),
+            format!("None. It ends or times out by itself; `dtm resolve {id} --abort` is safe."),
+        ),
+        (TxnState::Preparing, _) => (
+            format!("the votes of {parties}"),
+            format!("None. It aborts at its deadline; `dtm resolve {id} --abort` is safe."),
+        ),
+        (TxnState::Committing, _) => {
+            ("the log".into(), "If this lasts, check the log's disk or database.".into())
+        }
+        (TxnState::Unknowable, _) => {
+            ("a restart".into(), "Fix the log's disk or database, and restart the node.".into())
+        }
+        (TxnState::Prepared, Some(superior)) => (
+            format!("the verdict of {superior}"),
+            format!(
+                "{start}Bring {superior} back. Only if it is lost, learn the outcome from its stores and use {force}."
+            ),
+        ),
+        (TxnState::Prepared, None) => (
+            "an operator".into(),
+            format!(
+                "It committed, and a salvage may have lost its end. If a store lacks its work, use \
+                 `dtm resolve {id} --commit`. If all have it, use `dtm forget {id}`."
+            ),
+        ),
+        (TxnState::OnePhaseCommitting, _) => {
+            let decider =
+                txn.participants.iter().find(|it| it.state == dtm_core::ParticipantState::Deciding);
+            let decider = decider.map_or("its store", |it| &it.name);
+            (
+                format!("the verdict of {decider}"),
+                format!("{start}Bring {decider} back. Only if it is lost, use {force}."),
+            )
+        }
+        (_, superior) if txn.forced && parties.is_empty() => (
+            format!("the real verdict of {}", superior.as_deref().unwrap_or("its decider")),
+            format!("Its locks are free. If that verdict will never come, use `dtm forget {id}`."),
+        ),
+        _ if parties.is_empty() => ("the log".into(), "None. It is finishing.".into()),
+        _ => (
+            parties.clone(),
+            format!(
+                "{start}Bring {parties} back, or fix the error; the node keeps trying. Only for a \
+                 store that is gone for good, use `dtm forget {id} --participant NAME`."
+            ),
+        ),
+    };
+    (waits, step)
+}
+
+pub(super) fn after_damage(id: impl std::fmt::Display) -> String {
+    format!("Make its stores agree by hand, and then use `dtm forget {id} --damage`.")
+}

@@ -1,0 +1,186 @@
+//! The routes behind the `dtm` command and the console.
+
+mod advice;
+pub mod ids;
+pub mod repair;
+pub mod report;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use axum::extract::{DefaultBodyLimit, Path, Query, State};
+use axum::response::{IntoResponse, Redirect, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use dtm_core::Admin;
+use dtm_core::internal::Member;
+use dtm_lock::LockManager;
+use http::StatusCode;
+use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
+use ids::Failure;
+
+use crate::Error;
+use crate::bearer::{Bearer, refuse};
+
+const MAX_BODY: usize = 16 << 10;
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
+    img-src data:; frame-ancestors 'none'; form-action 'none'; base-uri 'none'";
+
+/// The routes under `/dtm/admin/`, which has the console page. They only read, unless allowed more.
+///
+/// ```no_run
+/// # async fn run(node: dtm_core::Node) -> anyhow::Result<()> {
+/// let routes = dtm_net::AdminRoutes::new(node.admin(), &std::env::var("DTM_ADMIN_TOKEN")?)?;
+/// routes.allow_repairs().listen("127.0.0.1:7071").await?;
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Debug)]
+#[must_use = "call `listen` or `into_router` to serve them"]
+pub struct AdminRoutes {
+    admin: Admin,
+    bearer: Bearer,
+    repairs: bool,
+    plaintext: bool,
+    locks: Vec<LockManager>,
+}
+
+type Shared = State<Arc<AdminRoutes>>;
+
+impl AdminRoutes {
+    /// Routes for `admin`'s node. The token is theirs alone, and has at least 16 characters.
+    pub fn new(admin: Admin, token: &str) -> Result<Self, Error> {
+        Ok(Self {
+            admin,
+            bearer: Bearer::new(token)?,
+            repairs: false,
+            plaintext: false,
+            locks: Vec::new(),
+        })
+    }
+
+    /// Allows `resolve`, `forget` and `retry`. Whoever has the token can then split a commit.
+    pub fn allow_repairs(mut self) -> Self {
+        self.repairs = true;
+        self
+    }
+
+    /// Lets [`Self::listen`] take an address beyond loopback, where the token travels unencrypted.
+    pub fn allow_plaintext(mut self) -> Self {
+        self.plaintext = true;
+        self
+    }
+
+    /// Lists this manager's locks too.
+    pub fn locks(mut self, locks: &LockManager) -> Self {
+        self.locks.push(locks.clone());
+        self
+    }
+
+    /// The routes, to merge into the root of a router of your own, which may have TLS.
+    pub fn into_router(self) -> Router {
+        let (bearer, shared) = (self.bearer.clone(), Arc::new(self));
+        let guarded = Router::new()
+            .route("/dtm/admin/v1/status", get(status))
+            .route("/dtm/admin/v1/transactions", get(list))
+            .route("/dtm/admin/v1/transactions/{id}", get(show))
+            .route("/dtm/admin/v1/locks", get(locks))
+            .route("/dtm/admin/v1/repair", post(repair))
+            .layer(DefaultBodyLimit::max(MAX_BODY));
+        let file = |kind, text: &'static str| {
+            let headers = [
+                (CONTENT_TYPE, kind),
+                (CONTENT_SECURITY_POLICY, POLICY),
+                (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+                (CACHE_CONTROL, "no-cache"),
+            ];
+            get(async move || (headers, text))
+        };
+        let open = Router::new()
+            .route("/dtm/admin", get(async || Redirect::permanent("admin/")))
+            .route(
+                "/dtm/admin/",
+                file("text/html; charset=utf-8", include_str!("console/index.html")),
+            )
+            .route(
+                "/dtm/admin/console.js",
+                file("text/javascript; charset=utf-8", include_str!("console/console.js")),
+            )
+            .route(
+                "/dtm/admin/console.css",
+                file("text/css; charset=utf-8", include_str!("console/console.css")),
+            )
+            .route("/dtm/admin/v1/health", get(health));
+        bearer.guard(guarded.with_state(shared.clone())).merge(open.with_state(shared))
+    }
+
+    /// Serves the routes on a port of their own until the node stops, and gives the address.
+    pub async fn listen(self, address: impl ToString) -> Result<SocketAddr, Error> {
+        let address = address.to_string();
+        let failed = |source| Error::Listen { address: address.clone(), source };
+        let wanted: Vec<_> = tokio::net::lookup_host(&address).await.map_err(failed)?.collect();
+        if !self.plaintext && wanted.iter().any(|wanted| !wanted.ip().is_loopback()) {
+            return Err(Error::Settings(format!(
+                "on {address} the admin token would travel unencrypted; listen on loopback, put the \
+                 router behind TLS, or `allow_plaintext`"
+            )));
+        }
+        let listener = tokio::net::TcpListener::bind(&wanted[..]).await.map_err(failed)?;
+        let (bound, node) =
+            (listener.local_addr().map_err(failed)?, Member::new(self.admin.node()));
+        let routes = self.into_router().route("/", get(async || Redirect::temporary("dtm/admin/")));
+        let halted = async move { _ = node.unless_halted(std::future::pending::<()>()).await };
+        tokio::spawn(axum::serve(listener, routes).with_graceful_shutdown(halted).into_future());
+        Ok(bound)
+    }
+}
+
+/// It needs no token, so it says nothing but how the node is.
+async fn health(State(routes): Shared) -> (StatusCode, &'static str) {
+    match routes.admin.node().health() {
+        health if !health.alive => (StatusCode::SERVICE_UNAVAILABLE, "dead\n"),
+        health if health.is_ok() => (StatusCode::OK, "ok\n"),
+        _ => (StatusCode::OK, "needs attention\n"),
+    }
+}
+
+async fn status(State(routes): Shared) -> Json<report::Status> {
+    Json(report::status(&routes.admin, true).await)
+}
+
+async fn list(
+    State(routes): Shared,
+    Query(filter): Query<report::Filter>,
+) -> Result<Json<Vec<report::Txn>>, Failure> {
+    report::list(routes.admin.node(), &filter, true).map(Json)
+}
+
+async fn show(State(routes): Shared, Path(id): Path<String>) -> Result<Json<report::Txn>, Failure> {
+    report::show(routes.admin.node(), &id, true).map(Json)
+}
+
+async fn locks(State(routes): Shared) -> Json<report::Locks> {
+    let resources = routes.locks.iter().flat_map(LockManager::resources).collect();
+    Json(report::locks(routes.admin.node(), resources).await)
+}
+
+async fn repair(
+    State(routes): Shared,
+    Json(request): Json<repair::Request>,
+) -> Result<Response, Failure> {
+    if !routes.repairs {
+        let why = "these routes are read-only; start them with `allow_repairs`, or stop the node and use --log";
+        return Ok(refuse(StatusCode::FORBIDDEN, why));
+    }
+    // A client that goes away must not stop a repair half way.
+    let repair = tokio::spawn(async move { repair::run(&routes.admin, request).await });
+    Ok(Json(repair.await.map_err(|error| Failure::Refused(error.to_string()))??).into_response())
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        match self {
+            Self::NotFound(why) => refuse(StatusCode::NOT_FOUND, why),
+            Self::Refused(why) => refuse(StatusCode::CONFLICT, why),
+        }
+    }
+}

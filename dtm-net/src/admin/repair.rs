@@ -1,0 +1,186 @@
+//! The repairs, each with what it risks.
+
+use dtm_core::{Admin, Decision, TxnId, TxnState, Xid};
+use serde::{Deserialize, Serialize};
+
+use super::ids::{self, Failure};
+
+/// A repair.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Request {
+    /// What to do.
+    pub action: Action,
+    /// A transaction, as an operator pasted it.
+    pub id: Option<String>,
+    /// A participant or a store.
+    pub name: Option<String>,
+    /// For the audit record.
+    #[serde(default)]
+    pub operator: String,
+    /// Only say what it would do and risk.
+    #[serde(default)]
+    pub dry_run: bool,
+}
+
+/// The kinds of repair.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Action {
+    /// Try one transaction, or all, now.
+    Retry,
+    /// Commit a transaction that is in doubt.
+    Commit,
+    /// Abort one.
+    Abort,
+    /// Drop a transaction from the log, or with a name one participant.
+    Forget,
+    /// Drop a transaction's damage.
+    ClearDamage,
+    /// Stop waiting for a store of an earlier run.
+    WriteOff,
+}
+
+/// What a repair does.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Plan {
+    /// The transaction's whole id.
+    pub id: Option<String>,
+    /// What is done.
+    pub summary: String,
+    /// What could go wrong, unless it is safe.
+    pub risk: Option<String>,
+}
+
+enum Step {
+    Retry(Option<TxnId>),
+    Abort(TxnId),
+    Force(TxnId, Decision),
+    Resolve(Vec<Xid>, Decision),
+    Remove(Option<TxnId>, String),
+    Delete(TxnId),
+    Clear(TxnId),
+    WriteOff(String),
+}
+
+/// Plans a repair, and unless it is a dry run, makes it.
+pub async fn run(admin: &Admin, request: Request) -> Result<Plan, Failure> {
+    let operator = if request.operator.is_empty() { "an admin request" } else { &request.operator };
+    let admin = admin.clone().operator(operator);
+    let id = request.id.as_deref().map(|text| ids::find(admin.node(), text)).transpose()?;
+    let step = choose(&admin, &request, id)?;
+    let (summary, risk) = step.describe();
+    if !request.dry_run {
+        step.take(&admin).await?;
+    }
+    Ok(Plan { id: id.map(|id| id.to_string()), summary, risk: risk.map(Into::into) })
+}
+
+fn choose(admin: &Admin, request: &Request, id: Option<TxnId>) -> Result<Step, Failure> {
+    let (node, refused) = (admin.node(), |why: String| Err(Failure::Refused(why)));
+    let decision =
+        if request.action == Action::Commit { Decision::Commit } else { Decision::Abort };
+    Ok(match (request.action, id, request.name.clone()) {
+        (Action::Retry, ..) => Step::Retry(id),
+        (Action::Commit | Action::Abort, Some(id), None) => {
+            match node.find(id).map(|txn| txn.state) {
+                Some(TxnState::Active | TxnState::Preparing) if decision == Decision::Abort => {
+                    Step::Abort(id)
+                }
+                Some(TxnState::Prepared | TxnState::OnePhaseCommitting) => {
+                    Step::Force(id, decision)
+                }
+                Some(state) => {
+                    return refused(format!(
+                        "transaction {id} is {state}, and not in doubt; see `dtm show {id}`"
+                    ));
+                }
+                None => match Vec::from_iter(
+                    ids::stranded(node).into_iter().filter(|xid| xid.txn() == id),
+                ) {
+                    xids if xids.is_empty() => {
+                        return refused(format!("transaction {id} has finished"));
+                    }
+                    xids => Step::Resolve(xids, decision),
+                },
+            }
+        }
+        (Action::Forget, _, Some(name)) => {
+            let mut txns =
+                node.unfinished().into_iter().filter(|txn| id.is_none_or(|id| id == txn.id));
+            if !txns.any(|txn| txn.waiting_for().any(|party| party.name == name)) {
+                return Err(Failure::NotFound(format!(
+                    "nothing there waits for a participant {name:?}; see `dtm list`"
+                )));
+            }
+            Step::Remove(id, name)
+        }
+        (Action::Forget, Some(id), None) if node.find(id).is_some() => Step::Delete(id),
+        (Action::Forget, Some(id), None) => {
+            return refused(format!(
+                "the log has no entry for transaction {id}; see `dtm show {id}`"
+            ));
+        }
+        (Action::ClearDamage, Some(id), None) => Step::Clear(id),
+        (Action::WriteOff, None, Some(name)) => Step::WriteOff(name),
+        _ => return refused("this action needs an id or a name, and not both".into()),
+    })
+}
+
+impl Step {
+    fn describe(&self) -> (String, Option<&'static str>) {
+        let split = "If the rest of the transaction has the other outcome, the commit is split.";
+        let unsent = "Recovery rolls back what is still prepared for it, and its staged writes are lost. \
+            If the transaction committed, that splits it, so finish its work by hand first.";
+        let (summary, risk) = match self {
+            Self::Retry(None) => return ("Retry all unfinished work".into(), None),
+            Self::Retry(Some(id)) => return (format!("Retry transaction {id}"), None),
+            Self::Abort(id) => {
+                return (format!("Abort transaction {id}, which has not voted"), None);
+            }
+            Self::Force(id, decision) => {
+                (format!("{decision:?} transaction {id}, which is in doubt"), split)
+            }
+            Self::Resolve(xids, decision) => {
+                (format!("{decision:?} the prepared work {xids:?}"), split)
+            }
+            Self::Remove(Some(id), name) => {
+                (format!("Stop telling {name:?} the outcome of transaction {id}"), unsent)
+            }
+            Self::Remove(None, name) => {
+                (format!("Stop telling {name:?} of every commit that it has not confirmed"), unsent)
+            }
+            Self::Delete(id) => (format!("Drop transaction {id} from the log"), unsent),
+            Self::Clear(id) => (
+                format!("Clear the damage of transaction {id}"),
+                "Nothing else records that its stores disagree.",
+            ),
+            Self::WriteOff(name) => (
+                format!("Stop waiting for the store {name:?} of earlier runs"),
+                "Prepared work that a decider had committed may be rolled back, which splits it.",
+            ),
+        };
+        (summary, Some(risk))
+    }
+
+    async fn take(self, admin: &Admin) -> Result<(), dtm_core::Error> {
+        match self {
+            Self::Retry(Some(id)) => admin.retry(id)?,
+            Self::Retry(None) => {
+                admin.node().unfinished().iter().for_each(|txn| _ = admin.retry(txn.id));
+                admin.node().recover().await;
+            }
+            Self::Abort(id) => admin.abort(id).await?,
+            Self::Force(id, decision) => admin.force(id, decision).await?,
+            Self::Resolve(xids, decision) => {
+                for xid in xids {
+                    admin.resolve(&xid, decision).await?;
+                }
+            }
+            Self::Remove(id, name) => _ = admin.remove_participant(id, &name).await?,
+            Self::Delete(id) => admin.delete(id).await?,
+            Self::Clear(id) => admin.clear_damage(id).await?,
+            Self::WriteOff(name) => admin.write_off(&name).await?,
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,272 @@
+//! What the admin routes and `dtm --json` answer with. Fields may be added, and none is changed.
+#![allow(missing_docs, reason = "docs/operating.md describes the fields")]
+
+use std::collections::BTreeSet;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use dtm_core::{Admin, MemberInfo, Node, TxnId, TxnInfo};
+use dtm_lock::{LockInfo, ResourceInfo};
+use serde::{Deserialize, Serialize};
+
+use super::advice::{advise, after_damage};
+use super::ids::{self, Failure};
+
+pub const STATES: [&str; 8] = [
+    "active",
+    "preparing",
+    "prepared",
+    "one-phase-committing",
+    "committing",
+    "committed",
+    "aborted",
+    "unknowable",
+];
+/// The most resources, and the most ids of each kind from one store, that a report has.
+const LISTED: usize = 1_000;
+
+macro_rules! reports {
+    ($($name:ident { $($field:ident: $kind:ty),* $(,)? })*) => {$(
+        #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+        #[serde(default)]
+        pub struct $name { $(pub $field: $kind),* }
+    )*};
+}
+
+reports! {
+    Filter { state: Option<String>, participant: Option<String>, older_than: Option<f64>, limit: Option<usize> }
+    Txn {
+        id: String, log: String, state: String, age_seconds: f64, class: Option<String>,
+        superior: Option<String>, foreign_id: Option<String>, forced: bool, reason: Option<String>,
+        last_error: Option<String>, waits_for: String, next_step: String,
+        participants: Vec<Participant>, branches: Vec<Branch>, damage: Vec<Damage>,
+    }
+    Participant { name: String, manager: Option<String>, state: String, last_error: Option<String> }
+    Branch { id: String, state: String, node: Option<String> }
+    Damage { txn: String, participant: Option<String>, detail: String, next_step: String }
+    Status {
+        log: String, alive: bool, problems: Vec<String>, commits: u64, aborts: u64,
+        latencies: Vec<(f64, u64)>, unfinished: usize, damage: Vec<Damage>, stores: Vec<Store>,
+        unrecovered: BTreeSet<String>, members: Vec<Member>, repairs: Vec<Repair>,
+    }
+    Store {
+        name: String, error: Option<String>, waits_for: Option<String>, unknown: Vec<String>,
+        undecided: Vec<String>, other_logs: Vec<String>, strangers: Vec<String>,
+    }
+    Member {
+        log: String, state: String, owner: Option<String>, name: Option<String>,
+        address: Option<String>, epoch: u64, lease_seconds: f64, unfinished: u64,
+    }
+    Repair { time: f64, operator: String, action: String }
+    Locks { waits: Vec<Wait>, deadlocks: Vec<Deadlock>, resources: Vec<Resource>, resource_count: usize }
+    Wait { waiter: String, holder: String, place: String }
+    Deadlock { time: f64, victim: String, cycle: String }
+    Resource { namespace: String, path: Vec<String>, holders: Vec<Lock>, queue: Vec<Lock> }
+    Lock { owner: u64, txn: Option<String>, granted: Option<String>, requested: Option<String>, fence: u64 }
+}
+
+/// `running` is false for a log that is read from outside its node, which has no errors to show.
+pub fn list(node: &Node, filter: &Filter, running: bool) -> Result<Vec<Txn>, Failure> {
+    let Filter { state, participant, older_than, limit } = filter;
+    if state.as_deref().is_some_and(|state| !STATES.contains(&state)) {
+        return Err(Failure::Refused(format!(
+            "that is not a state; use one of {}",
+            STATES.join(", ")
+        )));
+    }
+    let chosen = node.unfinished().into_iter().filter(|txn| {
+        state.as_ref().is_none_or(|state| *state == txn.state.to_string())
+            && participant
+                .as_ref()
+                .is_none_or(|start| txn.participants.iter().any(|it| it.name.starts_with(start)))
+            && older_than.is_none_or(|seconds| age(txn.id) >= seconds)
+    });
+    let damage = damage(node);
+    Ok(chosen
+        .take(limit.unwrap_or(usize::MAX))
+        .map(|txn| describe(txn, &damage, running))
+        .collect())
+}
+
+pub fn show(node: &Node, id: &str, running: bool) -> Result<Txn, Failure> {
+    let (id, mut damage) = (ids::find(node, id)?, damage(node));
+    if let Some(txn) = node.find(id) {
+        return Ok(describe(txn, &damage, running));
+    }
+    damage.retain(|damage| damage.txn == id.to_string());
+    let (state, next_step) = match damage.is_empty() {
+        false => ("damaged", after_damage(id)),
+        true => (
+            "stranded",
+            "A store has it prepared, and this log cannot judge it; see `dtm doctor`.".into(),
+        ),
+    };
+    let (state, waits_for) = (state.into(), "an operator".into());
+    Ok(Txn {
+        id: id.to_string(),
+        age_seconds: age(id),
+        state,
+        waits_for,
+        next_step,
+        damage,
+        ..Txn::default()
+    })
+}
+
+pub async fn status(admin: &Admin, running: bool) -> Status {
+    let node = admin.node();
+    let (health, counts, members) = (node.health(), node.counts(), node.members().await);
+    let mut problems = if running { health.problems } else { Vec::new() };
+    problems.extend(members.as_ref().err().map(ToString::to_string));
+    let store = |it: dtm_core::RecoveryReport| Store {
+        name: it.manager.to_string(),
+        unknown: texts(&it.unknown),
+        undecided: texts(&it.undecided),
+        other_logs: texts(&it.other_logs),
+        strangers: texts(&it.strangers),
+        error: it.error,
+        waits_for: it.waits_for,
+    };
+    let mut unrecovered = BTreeSet::new();
+    for (_, ledger) in dtm_core::internal::ledgers(node) {
+        // The latest run's roster is a running node's own.
+        let earlier =
+            ledger.rosters.iter().filter(|(run, _)| Some(*run) != ledger.incarnations.back());
+        unrecovered.extend(earlier.flat_map(|(_, roster)| &roster.stores).map(ToString::to_string));
+    }
+    let repair = |it: dtm_core::Repair| Repair {
+        time: seconds(it.time),
+        operator: it.operator,
+        action: it.action,
+    };
+    Status {
+        log: node.log_id().to_string(),
+        alive: health.alive || !running,
+        problems,
+        commits: counts.commits,
+        aborts: counts.aborts,
+        latencies: counts
+            .latencies
+            .iter()
+            .map(|(bound, count)| (bound.as_secs_f64(), *count))
+            .collect(),
+        unfinished: dtm_core::internal::Member::new(node)
+            .loads()
+            .iter()
+            .map(|(_, load)| load)
+            .sum(),
+        damage: damage(node),
+        stores: node.recovery_reports().into_iter().map(store).collect(),
+        unrecovered,
+        members: members.unwrap_or_default().into_iter().map(member).collect(),
+        repairs: admin.repairs().into_iter().map(repair).collect(),
+    }
+}
+
+pub async fn locks(node: &Node, mut resources: Vec<ResourceInfo>) -> Locks {
+    resources.sort_by(|a, b| (b.queue.len(), &a.path).cmp(&(a.queue.len(), &b.path)));
+    let lock = |it: &LockInfo| Lock {
+        owner: it.owner,
+        txn: text(it.txn),
+        granted: text(it.granted),
+        requested: text(it.requested),
+        fence: it.fence,
+    };
+    let resource = |it: &ResourceInfo| Resource {
+        namespace: it.namespace.clone(),
+        path: it
+            .path
+            .iter()
+            .map(|name| {
+                String::from_utf8(name.clone()).unwrap_or_else(|_| name.escape_ascii().to_string())
+            })
+            .collect(),
+        holders: it.holders.iter().map(lock).collect(),
+        queue: it.queue.iter().map(lock).collect(),
+    };
+    let wait =
+        |it: dtm_core::WaitInfo| Wait { waiter: it.waiter, holder: it.holder, place: it.place };
+    let deadlock = |it: dtm_core::Deadlock| Deadlock {
+        time: seconds(it.time),
+        victim: it.victim.to_string(),
+        cycle: it.cycle,
+    };
+    Locks {
+        waits: node.waits().await.into_iter().take(LISTED).map(wait).collect(),
+        deadlocks: node.deadlocks().into_iter().map(deadlock).collect(),
+        resource_count: resources.len(),
+        resources: resources.iter().take(LISTED).map(resource).collect(),
+    }
+}
+
+pub fn member(it: MemberInfo) -> Member {
+    let state = match it.owner {
+        _ if it.retired => "retired",
+        None => "waits for a taker",
+        Some(_) if it.lease.is_zero() => "lapsed",
+        Some(owner) if owner == it.log => "alive",
+        Some(_) => "taken over",
+    };
+    let MemberInfo { name, address, epoch, unfinished, .. } = it;
+    let (log, owner, lease_seconds) = (it.log.to_string(), text(it.owner), it.lease.as_secs_f64());
+    Member { log, state: state.into(), owner, name, address, epoch, lease_seconds, unfinished }
+}
+
+fn describe(txn: TxnInfo, damage: &[Damage], running: bool) -> Txn {
+    let ((waits_for, next_step), id) = (advise(&txn, running), txn.id.to_string());
+    let error =
+        txn.waiting_for().find_map(|party| party.last_error.clone()).or(txn.superior_error.clone());
+    let participant = |it: dtm_core::ParticipantInfo| Participant {
+        manager: text(it.manager),
+        state: format!("{:?}", it.state).to_lowercase(),
+        last_error: it.last_error.filter(|_| running),
+        name: it.name,
+    };
+    let branch = |it: dtm_core::BranchInfo| Branch {
+        id: it.id.to_string(),
+        state: it.state.into(),
+        node: it.node,
+    };
+    Txn {
+        damage: damage.iter().filter(|damage| damage.txn == id).cloned().collect(),
+        id,
+        log: txn.log.to_string(),
+        state: txn.state.to_string(),
+        age_seconds: age(txn.id),
+        class: txn.class,
+        superior: text(txn.superior),
+        foreign_id: txn.foreign_id.map(hex::encode),
+        forced: txn.forced,
+        reason: text(txn.reason),
+        last_error: error.filter(|_| running),
+        waits_for,
+        next_step,
+        participants: txn.participants.into_iter().map(participant).collect(),
+        branches: txn.branches.into_iter().map(branch).collect(),
+    }
+}
+
+fn damage(node: &Node) -> Vec<Damage> {
+    let one = |it: dtm_core::Damage| Damage {
+        txn: it.txn.to_string(),
+        participant: text(it.participant),
+        detail: it.detail,
+        next_step: after_damage(it.txn),
+    };
+    node.damage().into_iter().map(one).collect()
+}
+
+fn age(id: TxnId) -> f64 {
+    id.began().elapsed().unwrap_or_default().as_millis() as f64 / 1e3
+}
+
+fn seconds(time: SystemTime) -> f64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64()
+}
+
+fn text(value: Option<impl ToString>) -> Option<String> {
+    value.as_ref().map(ToString::to_string)
+}
+
+fn texts(values: &[impl ToString]) -> Vec<String> {
+    values.iter().take(LISTED).map(ToString::to_string).collect()
+}

@@ -1,0 +1,177 @@
+//! Logs in a shared database, and takeover. A member may take a log from an owner that still runs,
+//! and that owner learns of it late, with no lease to stop it.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use dtm_core::internal::log::{Batch, Ledger, Queue, Record, Unwritten};
+use dtm_core::internal::protocol::Durability;
+use dtm_core::internal::{self, Cluster, Entropy, Lease, Member, Reading};
+use dtm_core::{BoxError, LogError, LogId, MemberInfo, Node};
+use futures::future::BoxFuture;
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::life::Life;
+use crate::world::World;
+
+/// Longer than an earlier owner's last request can be on its way.
+const RETENTION: Duration = Duration::from_secs(200);
+
+pub struct Shelved {
+    pub ledger: Ledger,
+    pub owner: Option<Arc<Life>>,
+    pub retired: bool,
+    epoch: u64,
+    /// Until when an earlier owner may still need the marks.
+    contested_until: Instant,
+}
+
+struct Directory(World);
+
+/// Runs a member on a new log, until that is lost or the process crashes.
+pub async fn run(life: &Arc<Life>, address: String) {
+    let (world, mut ledger) = (&life.world, Ledger::default());
+    let (entropy, queue, lease) =
+        (Entropy::seeded(world.number()), Arc::<Queue>::default(), Lease::new());
+    let id = entropy.log_id();
+    ledger.apply(Record::Opened(entropy.number()));
+    let shelved = Shelved {
+        ledger: ledger.clone(),
+        owner: Some(life.clone()),
+        retired: false,
+        epoch: 0,
+        contested_until: Instant::now(),
+    };
+    world.lock().shelf.insert(id, shelved);
+    lease.set(Instant::now() + Duration::from_secs(1 << 24));
+    let sharing = (Some(Arc::new(Directory(world.clone())) as _), lease);
+    let node = internal::start_shared(Node::builder(), id, ledger, queue.clone(), entropy, sharing);
+    life.start(&node, address);
+    tokio::spawn(take_over(life.clone(), Member::new(&node)));
+    write(life, id, 0, &queue).await;
+}
+
+async fn write(life: &Life, id: LogId, epoch: u64, queue: &Queue) {
+    let (world, mut batch) = (&life.world, Batch::default());
+    let owns = || life.step() && world.lock().shelf[&id].epoch == epoch;
+    loop {
+        let urgent =
+            poll_fn(|cx| if queue.is_urgent(cx.waker()) { Poll::Ready(()) } else { Poll::Pending });
+        let idle = timeout(Duration::from_secs(2), urgent).await.is_err();
+        world.latency(|rates| rates.disk).await;
+        let open = queue.take(&mut batch);
+        let mut failure =
+            ((idle || !batch.records.is_empty()) && !owns()).then_some(Durability::Refused);
+        if failure.is_none() && !batch.records.is_empty() {
+            let apply = |shelved: &mut Shelved| {
+                batch.records.drain(..).for_each(|it| shelved.ledger.apply(it))
+            };
+            world.lock().shelf.get_mut(&id).into_iter().for_each(apply);
+            // The reply is lost, and by the time of the repeat the log may have a new owner.
+            if world.fault("lost append replies", |rates| rates.disk) {
+                world.pause(5_000).await;
+                failure = (!owns()).then_some(Durability::Unknown);
+            }
+        }
+        let failure = failure
+            .map(|durability| Unwritten { durability, error: LogError::Shared("fenced".into()) });
+        if !queue.complete(&mut batch, failure.map_or(Ok(()), Err)) || !open {
+            return queue.release();
+        }
+    }
+}
+
+async fn take_over(life: Arc<Life>, member: Member) {
+    let world = &life.world;
+    while life.is_alive() {
+        world.pause(4_000).await;
+        let (early, ids) = (
+            world.fault("early takeovers", |rates| rates.crash * 2.0),
+            Vec::from_iter(world.lock().shelf.keys().copied()),
+        );
+        let chosen = ids[world.below(ids.len())];
+        for id in ids.into_iter().filter(|_| life.is_alive()) {
+            let mut state = world.lock();
+            let shelved = state.shelf.get_mut(&id).expect("no log leaves the shelf");
+            let running = shelved.owner.as_ref().filter(|owner| owner.is_alive());
+            let free = running
+                .map_or(!shelved.retired, |owner| early && id == chosen && owner.id != life.id);
+            if !free || member.loads().iter().any(|(held, _)| *held == id) {
+                continue;
+            }
+            if running.is_some() {
+                shelved.contested_until = Instant::now() + RETENTION;
+            }
+            (shelved.owner, shelved.epoch) = (Some(life.clone()), shelved.epoch + 1);
+            let (ledger, epoch, keeps_marks) =
+                (shelved.ledger.clone(), shelved.epoch, shelved.contested_until > Instant::now());
+            state.note("takeovers", || format!("{life} takes {id} over"));
+            drop(state);
+            let queue = Arc::<Queue>::default();
+            let (ward, life) = (member.adopt(id, ledger, queue.clone(), keeps_marks), life.clone());
+            tokio::spawn(async move {
+                let finish = async {
+                    // It stays for a while, so that a question that asked for it can come again.
+                    for round in 0.. {
+                        ward.tend().await;
+                        if ward.is_halted() || round > 3 && ward.is_finished() && ward.flush().await
+                        {
+                            break;
+                        }
+                        sleep(Duration::from_secs(1)).await;
+                    }
+                    let finished = ward.is_finished();
+                    ward.sweep().await;
+                    ward.halt();
+                    finished
+                };
+                let (finished, ()) = tokio::join!(finish, async {
+                    (write(&life, id, epoch, &queue).await, ward.halt()).1
+                });
+                if let Some(shelved) =
+                    life.world.lock().shelf.get_mut(&id).filter(|it| it.epoch == epoch)
+                {
+                    (shelved.owner, shelved.retired) = (None, finished);
+                }
+            });
+        }
+    }
+}
+
+/// Has the retired logs that still have marks taken up once more, as their purge would.
+pub fn purge(world: &World) {
+    let state = &mut *world.lock();
+    for xid in state.stores.marks.iter().chain(&state.stores.refusals) {
+        let due = state.shelf.get_mut(&xid.log()).filter(|it| it.contested_until <= Instant::now());
+        due.into_iter().for_each(|shelved| shelved.retired = false);
+    }
+}
+
+impl Cluster for Directory {
+    fn members(&self) -> BoxFuture<'_, Result<Vec<MemberInfo>, BoxError>> {
+        Box::pin(async { Ok(Vec::new()) })
+    }
+
+    fn address_of(&self, log: LogId) -> BoxFuture<'_, Option<String>> {
+        self.want(log);
+        let state = self.0.lock();
+        let owner =
+            state.shelf.get(&log).and_then(|shelved| shelved.owner.as_ref()).map(|owner| owner.id);
+        let found = state.endpoints.iter().find(|(_, (life, _))| Some(life.id) == owner);
+        Box::pin(std::future::ready(found.map(|(address, _)| address.clone())))
+    }
+
+    fn want(&self, log: LogId) {
+        self.0.lock().shelf.get_mut(&log).into_iter().for_each(|shelved| shelved.retired = false);
+    }
+
+    fn next_reading(&self) -> BoxFuture<'_, ()> {
+        Box::pin(sleep(Duration::from_millis(250)))
+    }
+
+    fn exchange(&self, _: Vec<Reading>, _: bool) -> BoxFuture<'_, Vec<Reading>> {
+        Box::pin(async { Vec::new() })
+    }
+}
