@@ -1,27 +1,46 @@
-//! Benchmarks. Build them with `--release`.
+//! Benchmarks. `scripts/bench` builds them, and starts what they need.
 
+mod compare;
 mod growth;
+mod limit;
 mod locks;
+mod measure;
 mod noop;
 mod process;
+mod reactions;
+mod report;
+mod small;
+mod works;
 
 use clap::Parser;
 
 #[derive(Parser)]
 enum Command {
+    /// dtm, its peers and the limit, interleaved.
+    Compare(compare::Options),
+    /// One system on one kind of work. It prints the figures as JSON.
+    Run(measure::Case),
+    /// The time of a volatile transaction and the memory of an idle one, among this many.
+    Small { open: usize },
     /// Memory and log size over ten million transactions, with one decision stuck throughout.
     Growth,
     /// The time to open a log with 10,000 and with 100,000 unfinished decisions.
     Open,
     /// An uncontended lock and release, beside up to a million held locks.
     Locks,
+    /// The time to break a deadlock across two servers, and to take a dead member's log over.
+    Reactions,
 }
 
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
     match Command::parse() {
+        Command::Compare(options) => compare::compare(&options).await,
+        Command::Run(case) => works::run(&case).await,
+        Command::Small { open } => tokio::spawn(small::run(open)).await?,
         Command::Growth => growth::growth().await,
         Command::Open => growth::open().await,
         Command::Locks => locks::run().await,
+        Command::Reactions => reactions::run().await,
     }
 }

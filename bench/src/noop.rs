@@ -6,6 +6,7 @@ use dtm_core::{BoxError, Node, Participant, ResourceManager, TxnRef, async_trait
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
     Durable,
+    Volatile,
     /// It never confirms a commit.
     Stuck,
 }
@@ -32,6 +33,10 @@ impl Participant for Noop {
 
     fn name(&self) -> &str {
         self.0
+    }
+
+    fn is_volatile(&self) -> bool {
+        self.1 == Kind::Volatile
     }
 }
 

@@ -88,7 +88,8 @@ Examples:
         /// Roll it back.
         #[arg(long, group = "outcome")]
         abort: bool,
-        /// A store to finish it in now, as for `doctor`, when no node runs.
+        /// A store to finish it in now, as for `doctor`, when no node runs. If the log has the
+        /// transaction, the log's other work in that store is finished too.
         #[arg(long, value_name = "[NAME=]URL", conflicts_with = "admin")]
         store: Vec<String>,
     },

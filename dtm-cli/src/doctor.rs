@@ -1,5 +1,6 @@
 //! Checking stores against a log, and finishing a dead service's work.
 
+use std::collections::BTreeSet;
 use std::io::Write;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -93,7 +94,7 @@ pub async fn doctor(common: &Common, stores: &[String], finishes: bool) -> Resul
                 let known = store.recognize(
                     &probe.identity,
                     view.as_ref().map_or(&[], |view| &view.survey.ledgers),
-                );
+                )?;
                 checked.name = known.map(|(name, _)| name.to_string());
                 checked.problems = check(store, known.is_some_and(|(_, decider)| decider)).await;
                 let ours = probe.report.other_logs.iter().map(|xid| judge(xid, view.as_ref()));
@@ -107,6 +108,16 @@ pub async fn doctor(common: &Common, stores: &[String], finishes: bool) -> Resul
             }
         }
         report.stores.push(checked);
+    }
+    let rosters = view.iter().flat_map(|view| &view.survey.ledgers).flat_map(|(_, ledger)| {
+        ledger.rosters.iter().filter(|(run, _)| Some(*run) != ledger.incarnations.back())
+    });
+    for name in BTreeSet::from_iter(rosters.flat_map(|(_, roster)| &roster.stores)) {
+        if report.stores.iter().all(|store| store.name.as_deref() != Some(name.as_str())) {
+            report.problems.push(format!(
+                "`{name}` may have work from a crash, and was not checked; give it as {name}=URL"
+            ));
+        }
     }
     if common.json { print::json(&report) } else { report.print() }?;
     let sound = |it: &Checked| {

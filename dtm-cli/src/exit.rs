@@ -1,6 +1,5 @@
 //! Exit codes.
 
-use std::io::ErrorKind;
 use std::process::ExitCode;
 
 use dtm_net::internal::ids::Failure;
@@ -24,9 +23,6 @@ impl Finding {
 }
 
 pub fn report(error: &anyhow::Error) -> ExitCode {
-    if error.downcast_ref::<std::io::Error>().is_some_and(|it| it.kind() == ErrorKind::BrokenPipe) {
-        return ExitCode::SUCCESS;
-    }
     eprintln!("dtm: {}", crate::print::plain(&error.to_string()));
     ExitCode::from(match (error.downcast_ref(), error.downcast_ref()) {
         _ if error.is::<Usage>() => 2,

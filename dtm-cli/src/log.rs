@@ -96,8 +96,10 @@ fn dump(common: &Common, ledgers: &[(LogId, Ledger)]) -> Result<()> {
             (fields["kind"], fields["log"]) = (kind.into(), id.to_string().into());
             records.push(fields);
         };
-        let latest = ledger.incarnations.back().map(|it| format!("{it:016x}"));
-        add("log", json!({ "openings": ledger.incarnations.len(), "incarnation": latest }));
+        // A view of a closed log has an opening 0 of its own.
+        let openings = || ledger.incarnations.iter().filter(|it| **it != 0);
+        let latest = openings().next_back().map(|it| format!("{it:016x}"));
+        add("log", json!({ "openings": openings().count(), "incarnation": latest }));
         ledger.stores.iter().for_each(|(name, identity)| {
             add("store", json!({ "name": name, "identity": identity }))
         });
@@ -147,7 +149,7 @@ fn dump(common: &Common, ledgers: &[(LogId, Ledger)]) -> Result<()> {
 
 fn entry(entry: &Entry) -> Value {
     let member = |member: &Member| match member {
-        Member::Participant { manager, name, payload } => {
+        Member::Participant { manager, name, payload, .. } => {
             json!({ "name": name, "manager": manager, "payload_bytes": payload.as_ref().map(|it| it.len()) })
         }
         Member::Node(peer) => json!({ "node": peer.log.to_string() }),
@@ -156,7 +158,7 @@ fn entry(entry: &Entry) -> Value {
     let superior = entry.superior.as_ref().map(|superior| match superior {
         Superior::Node(peer) => format!("node:{}", peer.log),
         Superior::Foreign(id) => format!("foreign:{}", hex::encode(id)),
-        Superior::Operator => "operator".into(),
+        Superior::Operator { .. } => "operator".into(),
     });
     let (standing, members) = (
         format!("{:?}", entry.standing).to_lowercase(),

@@ -10,7 +10,11 @@ use dtm_net::internal::ids::Failure;
 use crate::args::Common;
 
 pub fn raw(text: &str) -> Result<()> {
-    Ok(std::io::stdout().lock().write_all(text.as_bytes())?)
+    match std::io::stdout().lock().write_all(text.as_bytes()) {
+        // A reader that has seen enough changes nothing about what the command finds.
+        Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
+        written => Ok(written?),
+    }
 }
 
 pub fn line(text: impl AsRef<str>) -> Result<()> {

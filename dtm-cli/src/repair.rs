@@ -5,14 +5,14 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use dtm_core::Node;
 use dtm_core::internal::log::Ledger;
-use dtm_net::internal::ids;
+use dtm_net::internal::ids::{self, Failure};
 use dtm_net::internal::repair::{self, Action, Plan, Request};
 
 use crate::args::Common;
 use crate::exit::{Finding, Usage};
 use crate::print;
 use crate::remote::Remote;
-use crate::source::{Log, Taken};
+use crate::source::{Log, Taken, View};
 use crate::stores::Store;
 
 const DELIVERY: Duration = Duration::from_secs(10);
@@ -24,7 +24,14 @@ pub async fn repair(
     name: Option<String>,
     stores: &[String],
 ) -> Result<Finding> {
-    let request = Request { action, id, name, operator: print::operator(), dry_run: true };
+    let request = Request {
+        action,
+        id,
+        name,
+        operator: print::operator(),
+        dry_run: true,
+        accept_risk: false,
+    };
     let plan = match &common.admin {
         Some(address) => {
             let remote = Remote::new(address)?;
@@ -39,35 +46,30 @@ pub async fn repair(
         .map(|()| Finding::Fine)
 }
 
-async fn offline(common: &Common, mut request: Request, stores: &[String]) -> Result<Plan> {
+async fn offline(common: &Common, request: Request, stores: &[String]) -> Result<Plan> {
     let stores = Store::parse_all(stores)?;
     if common.log.is_none() && !stores.is_empty() {
-        return in_stores_alone(common, request, &stores).await;
+        return in_stores(common, request, &stores, None).await;
     }
     let log = Log::required(common)?;
     let view = log.view().await?;
-    let id = request.id.as_deref().map(|text| ids::find(&view.node, text)).transpose();
-    let (id, known) = if stores.is_empty() {
-        (id?, true)
-    } else {
-        (id.as_ref().ok().copied().flatten(), id.is_ok())
+    let id = match request.id.as_deref().map(|text| ids::find(&view.node, text)).transpose() {
+        Err(Failure::NotFound(_)) if !stores.is_empty() => {
+            return in_stores(common, request, &stores, Some((log, &view))).await;
+        }
+        id => id?,
     };
-    if known {
-        // Planned on the view, so that nothing is opened or changed before the answer.
-        request = approve(common, request, &async |request| {
-            Ok(repair::run(&view.node.admin(), request).await?)
-        })
-        .await?;
-    }
-    let holds = |_, ledger: &Ledger| {
-        id.is_none_or(|id| ledger.has(id) || ledger.damage.contains_key(&id)) && known
-    };
+    // Planned on the view, so that nothing is opened or changed before the answer.
+    let request = approve(common, request, &async |request| {
+        Ok(repair::run(&view.node.admin(), request).await?)
+    })
+    .await?;
+    let holds =
+        |_, ledger: &Ledger| id.is_none_or(|id| ledger.has(id) || ledger.damage.contains_key(&id));
     let Taken { node, .. } = &log.take(&view, holds, id.is_some()).await?;
     let work = async {
+        let plan = repair::run(&node.admin(), request).await?;
         Store::declare_all(&stores, node, &view.survey.ledgers).await?;
-        let run = async |request| Ok(repair::run(&node.admin(), request).await?);
-        let plan =
-            if known { run(request).await? } else { ask_and_do(common, request, run).await? };
         if let (Some(id), false) = (id, stores.is_empty()) {
             deliver(node, id).await;
         }
@@ -76,12 +78,34 @@ async fn offline(common: &Common, mut request: Request, stores: &[String]) -> Re
     (work.await, node.shutdown().await).0
 }
 
-/// With the log lost, there is nowhere to keep an audit record but the output.
-async fn in_stores_alone(common: &Common, request: Request, stores: &[Store]) -> Result<Plan> {
+/// For work that no log has an entry for. The stores are declared on a scratch node, which presumes
+/// nothing. With the log lost, there is nowhere to keep an audit record but the output.
+async fn in_stores(
+    common: &Common,
+    request: Request,
+    stores: &[Store],
+    log: Option<(Log<'_>, &View)>,
+) -> Result<Plan> {
     let Taken { node, .. } = &Taken::scratch().await?;
     Store::declare_all(stores, node, &[]).await?;
-    ask_and_do(common, request, async |request| Ok(repair::run(&node.admin(), request).await?))
-        .await
+    let run = async |request| Ok(repair::run(&node.admin(), request).await?);
+    let request = approve(common, request, &run).await?;
+    let Some((log, view)) = log else { return run(request).await };
+    let xids = Vec::from_iter(
+        ids::stranded(node).into_iter().filter(|xid| Some(xid.txn().to_string()) == request.id),
+    );
+    let Taken { node: owner, .. } =
+        &log.take(view, |log, _| xids.iter().any(|xid| xid.log() == log), true).await?;
+    let work = async {
+        dtm_core::internal::audit(
+            owner,
+            &request.operator,
+            &format!("resolved {xids:?} to {:?}", request.action),
+        )
+        .await?;
+        run(request.clone()).await
+    };
+    (work.await, owner.shutdown().await).0
 }
 
 async fn ask_and_do(
@@ -100,7 +124,7 @@ async fn approve(
 ) -> Result<Request> {
     let Plan { id, summary, risk } = run(request.clone()).await?;
     risk.iter().try_for_each(|risk| print::confirm(common, &summary, risk))?;
-    Ok(Request { id, dry_run: false, ..request })
+    Ok(Request { id, dry_run: false, accept_risk: risk.is_some(), ..request })
 }
 
 async fn deliver(node: &Node, id: dtm_core::TxnId) {

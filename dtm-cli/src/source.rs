@@ -50,7 +50,11 @@ impl<'a> Log<'a> {
         let survey = match self {
             Self::Cluster(url) => survey(url).await?,
             Self::Folder(folder) => {
-                let contents = log::read(folder).map_err(|error| explain(error, folder))?;
+                let mut contents = log::read(folder).map_err(|error| explain(error, folder))?;
+                if !log::is_open(folder) {
+                    // As the next opening would see it: the latest run is over, and may need recovery.
+                    contents.ledger.apply(log::Record::Opened(0));
+                }
                 let (members, resources, risks) = Default::default();
                 Survey { members, ledgers: vec![(contents.id, contents.ledger)], resources, risks }
             }

@@ -1,11 +1,13 @@
 //! Stores that are given as URLs.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use dtm_core::internal::log::Ledger;
 use dtm_core::{LogId, Name, Node, RecoveryReport};
+use dtm_net::internal::ids::Failure;
 use dtm_rm::postgres::{Options, Postgres};
 use dtm_rm::{files::Files, kv::Kv, mysql::MySql, nats::Nats, redis::Redis, sqlite::Sqlite};
 use sqlx::pool::PoolOptions;
@@ -49,11 +51,20 @@ impl Store {
         node: &Node,
         ledgers: &[(LogId, Ledger)],
     ) -> Result<()> {
+        // All are named before any is declared, since a store under another's name splits commits.
+        let mut named = BTreeMap::new();
         for store in stores {
             let identity = store.probe(Options::new().read_only()).await?.identity;
             let (name, decider) = store
-                .recognize(&identity, ledgers)
+                .recognize(&identity, ledgers)?
                 .unwrap_or((format!("store{}", store.place).parse()?, false));
+            if named.insert(name, (store, decider)).is_some() {
+                bail!(Failure::Refused(format!(
+                    "two of the stores look like `{name}`; give each as NAME=URL"
+                )));
+            }
+        }
+        for (name, (store, decider)) in named {
             // A read-only store needs no setting, and can still finish what is prepared.
             let options =
                 if decider { Options::new().decider() } else { Options::new().read_only() };
@@ -63,18 +74,31 @@ impl Store {
     }
 
     /// Its name in the logs, and whether it is a decider there.
-    pub fn recognize(&self, identity: &str, ledgers: &[(LogId, Ledger)]) -> Option<(Name, bool)> {
-        let mut logged = ledgers.iter().flat_map(|(_, ledger)| &ledger.stores);
-        let found = logged.find(|(name, logged)| match self.name {
-            Some(given) => given == **name,
-            None => {
-                !identity.is_empty()
-                    && (*logged == identity || logged.starts_with(&format!("{identity}, markers ")))
-            }
-        });
-        found
-            .map(|(name, logged)| (*name, logged.contains(", markers ")))
-            .or(self.name.map(|name| (name, false)))
+    pub fn recognize(
+        &self,
+        identity: &str,
+        ledgers: &[(LogId, Ledger)],
+    ) -> Result<Option<(Name, bool)>> {
+        let logged = ledgers.iter().flat_map(|(_, ledger)| &ledger.stores).filter(
+            |(name, logged)| match self.name {
+                Some(given) => given == **name,
+                None => {
+                    !identity.is_empty()
+                        && (*logged == identity
+                            || logged.starts_with(&format!("{identity}, markers ")))
+                }
+            },
+        );
+        let found: BTreeMap<_, _> =
+            logged.map(|(name, logged)| (*name, logged.contains(", markers "))).collect();
+        if found.len() > 1 {
+            bail!(Failure::Refused(format!(
+                "{} could be any of {:?}; give it as NAME=URL",
+                self.label(),
+                found.keys()
+            )));
+        }
+        Ok(found.into_iter().next().or(self.name.map(|name| (name, false))))
     }
 
     pub async fn probe(&self, options: Options) -> Result<Probe> {

@@ -201,6 +201,15 @@ impl ClusterBuilder {
             vacated,
         };
         keeper.renewed(sent);
+        // Its name decides who may take its log, so that is written before it does any work.
+        on!(&mut writer.session, |db| logs::renew(
+            db,
+            me,
+            term,
+            keeper.member.labels(),
+            &[(me, 0)]
+        )
+        .await)?;
         let keeper = Arc::new(keeper);
         tokio::spawn(keeper.clone().run(writer, takes_over));
         Ok(Cluster { node, keeper })

@@ -54,6 +54,7 @@ impl Keeper {
                     tokio::join!(this.renew(), this.listen(), this.watch_lease(), takeover, locks)
                 })
                 .await;
+            this.locks.stop();
         });
         let intact = writer.run().await;
         self.member.halt();

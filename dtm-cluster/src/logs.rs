@@ -150,15 +150,21 @@ pub(crate) async fn fence(
 
 pub(crate) async fn vacancies(
     connection: &mut PgConnection,
+    name: Option<String>,
     wanted: &[LogId],
     retention: Duration,
 ) -> Result<Vec<Vacancy>, BoxError> {
     let sql = "SELECT id, seq, expired, greatest(extract(epoch FROM now() - lease_until), 0)::float8 \
         FROM dtm_logs, coalesce(finished_at < now() - make_interval(secs => $2), false) expired \
-        WHERE owner IS NULL AND (finished_at IS NULL OR expired OR id = ANY ($1)) ORDER BY finished_at NULLS FIRST, lease_until";
+        WHERE owner IS NULL AND (expired OR name IS NOT DISTINCT FROM $3) \
+        AND (finished_at IS NULL OR expired OR id = ANY ($1)) ORDER BY finished_at NULLS FIRST, lease_until";
     let wanted: Vec<_> = wanted.iter().map(ToString::to_string).collect();
-    let rows: Vec<(String, i64, bool, f64)> =
-        query_as(sql).bind(wanted).bind(retention.as_secs_f64()).fetch_all(connection).await?;
+    let rows: Vec<(String, i64, bool, f64)> = query_as(sql)
+        .bind(wanted)
+        .bind(retention.as_secs_f64())
+        .bind(name)
+        .fetch_all(connection)
+        .await?;
     let vacancy = |(log, seq, expired, idle): (String, _, _, _)| {
         Ok(Vacancy { log: log.parse()?, seq, expired, idle: Duration::try_from_secs_f64(idle)? })
     };
@@ -173,7 +179,8 @@ pub(crate) async fn take(
     lease: Duration,
 ) -> sqlx::Result<Option<Tenure>> {
     let sql = "UPDATE dtm_logs SET owner = $2, epoch = epoch + 1, lease_until = now() + make_interval(secs => $3), \
-        address = (SELECT address FROM dtm_logs WHERE id = $2) WHERE id = $1 AND owner IS NULL RETURNING epoch, seq, fenced";
+        address = (SELECT address FROM dtm_logs WHERE id = $2) \
+        WHERE id = $1 AND id <> $2 AND owner IS NULL RETURNING epoch, seq, fenced";
     let take =
         query_as(sql).bind(log.to_string()).bind(owner.to_string()).bind(lease.as_secs_f64());
     Ok(take.fetch_optional(connection).await?.map(|(epoch, seq, fenced)| Tenure {
@@ -200,18 +207,22 @@ pub(crate) async fn set_finished(
         .map(drop)
 }
 
-/// Gives the log up, with this many transactions, and tells the other members.
+/// Gives the log up, with this many transactions, and tells the other members. Unless its work is
+/// `finished`, a request of its owner's may still land, so it counts as fenced.
 pub(crate) async fn release(
     connection: &mut PgConnection,
     tenure: Tenure,
     load: usize,
+    finished: bool,
 ) -> sqlx::Result<()> {
-    let sql = "WITH released AS (UPDATE dtm_logs SET owner = NULL, epoch = epoch + 1, lease_until = now(), unfinished = $3 \
+    let sql = "WITH released AS (UPDATE dtm_logs SET owner = NULL, epoch = epoch + 1, lease_until = now(), unfinished = $3, \
+        fenced = fenced OR NOT $4 \
         WHERE id = $1 AND epoch = $2 RETURNING id) SELECT pg_notify('dtm_logs', '') FROM released";
     query(sql)
         .bind(tenure.log.to_string())
         .bind(tenure.epoch)
         .bind(load as i64)
+        .bind(finished)
         .execute(connection)
         .await
         .map(drop)

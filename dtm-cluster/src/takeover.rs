@@ -94,7 +94,13 @@ impl Keeper {
             self.locks.sweep(session).await?;
         }
         let wanted = Vec::from_iter(std::mem::take(&mut *self.directory.wanted.lock()));
-        let vacancies = on!(session, |db| logs::vacancies(db, &wanted, self.retention).await)?;
+        let vacancies = on!(session, |db| logs::vacancies(
+            db,
+            self.member.labels().0,
+            &wanted,
+            self.retention
+        )
+        .await)?;
         seen.retain(|log, seen| {
             seen.tried.is_some_and(|at| at.elapsed() < self.term * RESPITE)
                 || vacancies.iter().any(|it| it.log == *log)

@@ -106,7 +106,7 @@ impl Writer {
         let (tenure, load) = (self.tenure, self.ledger.entries().len());
         let _ = on!(&mut self.session, PATIENCE, |db| match deletes {
             true => logs::delete(db, tenure).await,
-            false => logs::release(db, tenure, load).await,
+            false => logs::release(db, tenure, load, self.ledger.is_finished()).await,
         });
     }
 

@@ -165,6 +165,11 @@ pub async fn audit(node: &Node, operator: &str, action: &str) -> Result<(), Erro
     Ok(())
 }
 
+/// Whether the node's log is a cluster's.
+pub fn is_shared(node: &Node) -> bool {
+    node.host().settings.shared
+}
+
 /// Stops a node at once, and delivers nothing more.
 pub fn halt(node: &Node) {
     node.host().halt();

@@ -108,20 +108,24 @@ async fn work_goes_at_once_to_a_member_that_has_its_stores_and_retired_logs_go_a
     let (bare, able) =
         (patient().open(&db.url).await.unwrap(), patient().open(&db.url).await.unwrap());
     let _stores = (mocks[0].on(able.node()).await, mocks[1].on(able.node()).await);
+    let named = Node::builder().name("other".parse().unwrap());
+    let other = patient().node(named).open(&db.url).await.unwrap();
+    let _same_names =
+        (Mock::new("a").on(other.node()).await, Mock::new("b").on(other.node()).await);
+    assert!(dtm_net::XaGateway::new(other.node(), "a-token-for-the-tests").is_err());
     let leaving = patient().open(&db.url).await.unwrap();
     let id = stuck(leaving.node(), &mocks).await;
     leaving.node().shutdown().await;
     eventually!(able.node().find(id).is_some());
     assert!(bare.node().unfinished().is_empty());
     mocks[1].store().down = false;
-    eventually!(logs(&db).await == 2);
+    eventually!(able.node().members().await.unwrap().iter().any(|it| it.retired));
     assert_eq!(mocks[1].store().payloads, [b"staged"]);
 
     let ((cut, proxy), heir) =
         (member(&db).await, quick().retention(ms(2000)).open(&db.url).await.unwrap());
     proxy.set_down(true);
-    eventually!(heir.node().members().await.unwrap().iter().any(|it| it.retired));
-    eventually!(logs(&db).await == 3);
+    eventually!(logs(&db).await == 4);
     proxy.set_down(false);
     eventually!(!cut.node().health().alive);
 }
@@ -197,4 +201,38 @@ async fn a_cycle_through_two_services_and_two_databases_loses_one_transaction() 
         panic!("not exactly one has lost");
     };
     assert!(reason.is_retryable(), "{reason}");
+}
+
+#[tokio::test]
+async fn a_taker_applies_staged_work_to_a_key_that_its_own_transactions_never_leave_free() {
+    use dtm_rm::redis::Redis;
+    let (db, server) =
+        (Database::new("postgres").await, dtm_tests::server::Server::start("redis", &[]).await);
+    let (old, taker) = (quick().open(&db.url).await.unwrap(), quick().open(&db.url).await.unwrap());
+    let (proxy, proxied) = Proxy::for_url(&server.url).await;
+    let own = Redis::declare(taker.node(), "redis", crate::redis::connect(&server.url).await)
+        .await
+        .unwrap();
+    for _ in 0..3 {
+        let (own, node) = (own.clone(), taker.node().clone());
+        tokio::spawn(async move {
+            while let Ok(txn) = node.begin().await {
+                let _ = own.get(&txn, "n").await;
+                tokio::time::sleep(ms(20)).await;
+            }
+        });
+    }
+    let redis =
+        Redis::declare(old.node(), "redis", crate::redis::connect(&proxied).await).await.unwrap();
+    let txn = old.node().begin().await.unwrap();
+    redis.increment(&txn, "n", 1).await.unwrap();
+    let trap = proxy.trap("first", Fault::Hold);
+    txn.commit().await.unwrap();
+    trap.sprung().await;
+    dtm_core::internal::halt(old.node());
+    eventually!(crate::redis::ask::<i64>(&server.url, "incrby n 0").await == 1);
+    drop(trap);
+    tokio::time::sleep(ms(1000)).await;
+    assert_eq!(crate::redis::ask::<i64>(&server.url, "get n").await, 1);
+    taker.node().shutdown().await;
 }

@@ -97,5 +97,5 @@ mod manual {
     #[doc = include_str!("../../README.md")]
     mod readme {}
 
-    pages!(guide locks managers services stores);
+    pages!(cluster guide locks managers operating services stores xa);
 }

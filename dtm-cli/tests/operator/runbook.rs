@@ -217,6 +217,10 @@ async fn the_doctor_names_bad_settings_and_asks_a_decider() {
     trap.sprung().await;
     other.proxy.set_down(true);
     let both = format!("{} {} {}", log(&folder), other.db.url, decider.url);
+    assert_says!(dtm(1, format!("doctor {}", log(&folder))).await, "`other` may have work");
+    assert_says!(dtm(1, format!("status {}", log(&folder))).await, "has not been recovered");
+    dtm(5, format!("doctor --finish --yes {both} {}", other.db.url)).await;
+    dtm(4, format!("resolve ffff --abort --yes {} --store={}", log(&folder), other.db.url)).await;
     assert_says!(dtm(1, format!("doctor {both}")).await, "lies with decider", "fsync");
     dtm(1, format!("doctor --finish --yes {both}")).await;
     assert_eq!(other.db.ids().await, ["1"]);

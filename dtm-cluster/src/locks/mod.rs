@@ -75,9 +75,14 @@ impl Locks {
         tokio::join!(futures::future::join_all((0..WORKERS).map(worker)), watcher);
     }
 
-    /// Sends the releases that are still queued, if it `may`, and ends every lock.
-    pub async fn close(&self, session: &mut Session, may: bool) {
+    /// Ends every lock here, since nothing renews the lease any more.
+    pub fn stop(&self) {
         self.desk(Desk::stop);
+    }
+
+    /// Ends every lock, and sends the releases that are still queued if it `may`.
+    pub async fn close(&self, session: &mut Session, may: bool) {
+        self.stop();
         let flush = async { while may && self.sync_next(session).await == Some(true) {} };
         let _ = timeout(PATIENCE, flush).await;
         self.desk(|desk| desk.member = None);

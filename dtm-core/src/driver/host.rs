@@ -16,9 +16,9 @@ use super::{Input, Sharing, Transaction};
 use crate::deadlock::Detector;
 use crate::entropy::Entropy;
 use crate::link::{Contacts, Link};
-use crate::log::{Ledger, Queue, Record, Roster};
+use crate::log::{Ledger, Queue, Record, Roster, Superior};
 use crate::observe::Tally;
-use crate::protocol::{Durability, Event, Time, Timing};
+use crate::protocol::{Durability, Event, Standing, Time, Timing};
 use crate::rm::erased::Manager;
 use crate::{AbortKind, AbortReason, Error, LogError, LogId, Name, TxnId};
 
@@ -111,7 +111,14 @@ impl Host {
             tracing::info!(log = %id, count = entries.len(), "resuming unfinished transactions");
         }
         for (place, entry) in entries.iter().enumerate() {
-            Transaction::recover(&host, entry, place).feed(Event::Tick.into());
+            // Where an operator gives the verdict, a forced outcome is the real one.
+            let first = match (&entry.superior, entry.standing) {
+                (Some(Superior::Operator { .. }), Standing::Overridden(verdict)) => {
+                    Event::Told(verdict)
+                }
+                _ => Event::Tick,
+            };
+            Transaction::recover(&host, entry, place).feed(first.into());
         }
         // Without its runtime a node can do nothing, so it lets go of the log.
         let running = HaltOnDrop(host.clone());

@@ -11,7 +11,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use super::{Core, Input, LAPSED, Transaction, Who};
-use crate::protocol::{Answer, Call, Durability, Event, Progress, Reply, Verdict, Write};
+use crate::protocol::{Answer, Call, Durability, Event, Reply, Verdict, Write};
 use crate::rm::Context;
 use crate::rm::erased::Response;
 use crate::{AbortKind, AbortReason, BoxError, Name, TxnRef};
@@ -143,9 +143,7 @@ impl Transaction {
             },
         };
         // Another node may be applying the same payload by now.
-        let applies = call == Call::Finish(Verdict::Commit)
-            && core.machine.progress(party) == Progress::Staged;
-        if applies && !self.host.holds_lease() {
+        if slot.staged && call == Call::Finish(Verdict::Commit) && !self.host.holds_lease() {
             return answered(Response::with_error(Reply::Remember, LAPSED));
         }
         let future = manager.call(call, self.context(core, party, name), state);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::jobs::Job;
 use super::{Core, LAPSED, Phase, Transaction};
 use crate::log::{DamageRecord, Entry, Record};
-use crate::protocol::{Action, Cause, Event, Progress, Role, Standing, Time, Write};
+use crate::protocol::{Action, Answer, Cause, Event, Progress, Reply, Role, Standing, Time, Write};
 use crate::rm::erased::Response;
 use crate::{AbortKind, AbortReason};
 
@@ -70,7 +70,11 @@ impl Transaction {
     }
 
     fn step(self: &Arc<Self>, input: Input, actions: &mut Vec<Action>, jobs: &mut Vec<Job>) {
-        let Input { event, mut reason, payload, error } = input;
+        let Input { mut event, mut reason, payload, error } = input;
+        // Whoever has the log by now may have acknowledged a commit, which the superior then forgot.
+        if event == Event::Answered(Answer::NoRecord) && !self.host.holds_lease() {
+            event = Event::Answered(Answer::Unreachable);
+        }
         // Declared before the lock, so that users' destructors run after it is released.
         let (mut _spent_state, mut _spent_hooks) = (None, Vec::new());
         let mut guard = self.core.lock();
@@ -81,9 +85,10 @@ impl Transaction {
         let error = error.map(|error| error.chars().take(MAX_ERROR).collect());
         if let Event::Answered(_) = event {
             core.superior_error = error;
-        } else if let Event::Replied(party, _) = event {
+        } else if let Event::Replied(party, reply) = event {
             let slot = &mut core.slots[party];
             slot.replies = slot.replies.wrapping_add(1);
+            slot.staged |= reply == Reply::Staged;
             slot.payload = payload.or(slot.payload.take());
             reason = reason.map(|reason| reason.blaming(slot.who.name()));
             slot.last_error = error.or(slot.last_error.take());

@@ -86,6 +86,7 @@ pub(crate) struct Slot {
     pub manager: Option<Arc<dyn Manager>>,
     pub state: Option<StateCell>,
     pub payload: Option<Arc<[u8]>>,
+    pub staged: bool,
     pub last_error: Option<String>,
     pub replies: u32,
     /// How many of the open savepoints it has set.
@@ -277,6 +278,7 @@ impl Slot {
             manager: None,
             state: None,
             payload: None,
+            staged: false,
             last_error: None,
             replies: 0,
             savepoints: 0,
@@ -285,9 +287,12 @@ impl Slot {
 
     fn recover(member: &Member) -> (Kind, Self) {
         match member {
-            Member::Participant { manager, name, payload } => {
+            Member::Participant { manager, name, payload, staged } => {
                 let who = Who::Participant { manager: *manager, name: *name };
-                (Kind::Durable, Self { payload: payload.clone(), ..Self::new(who) })
+                (
+                    Kind::Durable,
+                    Self { payload: payload.clone(), staged: *staged, ..Self::new(who) },
+                )
             }
             Member::Node(peer) => (Kind::Remote, Self::new(Who::Node(*peer))),
             Member::Decider(name) => (Kind::Decider, Self::new(Who::Decider(*name))),
@@ -296,9 +301,12 @@ impl Slot {
 
     pub(super) fn member(&self) -> Member {
         match self.who {
-            Who::Participant { manager, name } => {
-                Member::Participant { manager, name, payload: self.payload.clone() }
-            }
+            Who::Participant { manager, name } => Member::Participant {
+                manager,
+                name,
+                payload: self.payload.clone(),
+                staged: self.staged,
+            },
             Who::Decider(name) => Member::Decider(name),
             Who::Node(peer) => Member::Node(peer),
         }
@@ -325,6 +333,6 @@ fn role(superior: Option<&Superior>) -> Role {
     match superior {
         None => Role::Root,
         Some(Superior::Node(_)) => Role::Subordinate,
-        Some(Superior::Foreign(_) | Superior::Operator) => Role::Imported,
+        Some(Superior::Foreign(_) | Superior::Operator { .. }) => Role::Imported,
     }
 }

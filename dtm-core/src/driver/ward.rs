@@ -78,8 +78,7 @@ impl Host {
     fn lend(&self, name: Name, ledger: &Ledger) -> Option<Arc<dyn Manager>> {
         let manager = self.managers.read().get(&name).cloned()?;
         let identity = self.ledger.lock().stores.get(&name).cloned().unwrap_or_default();
-        let same =
-            ledger.stores.get(&name).is_none_or(|wanted| wanted.is_empty() || *wanted == identity);
+        let same = ledger.stores.get(&name).is_none_or(|wanted| *wanted == identity);
         (same && !manager.registration().volatile).then_some(manager)
     }
 }
@@ -114,7 +113,8 @@ impl Ward {
                 .as_ref()
                 .is_some_and(|report| report.error.is_none())
         });
-        finished && clean && self.host.phase() != Phase::Halted
+        let reachable = self.host.link.get().is_some() || !self.has_contacts();
+        finished && clean && reachable && self.host.phase() != Phase::Halted
     }
 
     /// Whether what is left needs a store or a link that the guardian lacks.
@@ -126,7 +126,7 @@ impl Ward {
 
     /// Whether every node that the log knows has heard where it is now.
     pub fn has_greeted(&self) -> bool {
-        self.host.link.get().is_none() || self.host.contacts.lock().greeted
+        self.host.contacts.lock().greeted
     }
 
     /// Whether the log knows any other node.
@@ -173,7 +173,8 @@ fn needs(ledger: &Ledger) -> (BTreeSet<Name>, bool) {
     let rosters = ledger.rosters.values().filter(|roster| !roster.stores.is_empty());
     let mut stores: BTreeSet<_> =
         rosters.flat_map(|it| it.stores.union(&it.deciders)).copied().collect();
-    let mut linked = false;
+    // A contact may have prepared for a transaction that this log never recorded.
+    let mut linked = !ledger.addresses.is_empty();
     for entry in ledger.entries() {
         linked |= matches!(entry.superior, Some(Superior::Node(_)));
         for member in &entry.members {

@@ -61,6 +61,10 @@ impl Host {
                 None => Response::Ballot(Ballot::Veto, Some(self.lost_work())),
             },
             Message::Finish { txn: id, verdict, reason } => match find(id) {
+                // The sender keeps its record, which the operator will need.
+                Some(txn) if matches!(txn.superior, Some(Superior::Operator { .. })) => {
+                    Response::Pending(crate::node::describe(&txn).to_string())
+                }
                 Some(txn) if txn.obeys(from) && !txn.obey(verdict, reason).await => {
                     Response::Pending(crate::node::describe(&txn).to_string())
                 }

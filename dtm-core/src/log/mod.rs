@@ -21,5 +21,5 @@ pub use format::{Contents, decode};
 pub use ledger::Ledger;
 pub use queue::{Batch, Queue};
 pub use record::{AuditRecord, DamageRecord, Entry, Member, Peer, Record, Roster, Superior};
-pub use rescue::{Salvaged, move_log, read, salvage};
+pub use rescue::{Salvaged, is_open, move_log, read, salvage};
 pub use thread::{spawn_writer, write_batch};

@@ -83,8 +83,11 @@ pub enum Superior {
     Node(Peer),
     /// Another transaction manager, which knows the transaction by these bytes.
     Foreign(Arc<[u8]>),
-    /// An operator. It committed, but a salvage may have lost the record that it was finished.
-    Operator,
+    /// An operator, since a salvage may have lost the record that it was finished.
+    Operator {
+        /// Whether the log had it as committed.
+        committed: bool,
+    },
 }
 
 /// One opening of another node's log.
@@ -107,6 +110,8 @@ pub enum Member {
         name: Name,
         /// What it voted with.
         payload: Option<Arc<[u8]>>,
+        /// Whether that is the work itself, and not a receipt for it.
+        staged: bool,
     },
     /// A subordinate node.
     Node(Peer),

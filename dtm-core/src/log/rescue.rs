@@ -53,10 +53,25 @@ pub fn move_log(from: &Path, to: &Path, operator: &str) -> Result<(), Error> {
         operator,
         format!("moved the log from {}", from.display()),
     )));
-    let new = FileLog::create(new, id, ledger, SPARE, Entropy::default())?;
-    let note = format!("{MOVED}{}\n", new.path().parent().unwrap_or(to).display());
-    let leave = old.draft().and_then(|()| old.write(0, note.as_bytes()));
-    Ok(leave.and_then(|()| old.sync()).and_then(|()| old.install()).map_err(io(from))?)
+    // The note is ready first, so that a full disk stops the move before there are two logs.
+    let (moved, place) = (new.path(), std::path::absolute(to).map_err(io(to))?);
+    let note = format!("{MOVED}{}\n", place.display());
+    old.draft()
+        .and_then(|()| old.write(0, note.as_bytes()))
+        .and_then(|()| old.sync())
+        .map_err(io(from))?;
+    let _locked = FileLog::create(new, id, ledger, SPARE, Entropy::default())?;
+    old.install().map_err(|error| {
+        if read(from).is_ok() {
+            let _ = fs::remove_file(moved);
+        }
+        io(from)(error).into()
+    })
+}
+
+/// Whether a node has the log in `folder` open now.
+pub fn is_open(folder: &Path) -> bool {
+    fs::File::open(folder.join("lock")).is_ok_and(|lock| lock.try_lock_shared().is_err())
 }
 
 /// Replaces a damaged log with what can be read of it, and keeps the original beside it.
@@ -99,21 +114,26 @@ pub fn salvage(folder: &Path, operator: &str) -> Result<Salvaged, Error> {
     ledger.apply(Record::Audit(audit));
     let (id, entries) = (id.unwrap_or_else(|| Entropy::default().log_id()), ledger.entries());
     FileLog::create(disk, id, ledger, SPARE, Entropy::default())?;
-    let held = entries.iter().filter(|it| it.superior == Some(Superior::Operator)).map(|it| it.id);
+    let held = entries
+        .iter()
+        .filter(|it| matches!(it.superior, Some(Superior::Operator { .. })))
+        .map(|it| it.id);
     Ok(Salvaged { original, id, kept: entries.len(), held: held.collect(), dropped })
 }
 
-/// If a commit's end record is lost, its marks may have gone, and a replay would overwrite newer
+/// If staged work's end record is lost, its marks may have gone, and a replay would overwrite newer
 /// data. So an operator must say whether to deliver it.
 fn hold_payloads(ledger: &mut Ledger) {
     for entry in ledger.entries() {
         let committed =
             matches!(entry.standing, Standing::Committed | Standing::Overridden(Verdict::Commit));
-        let staged =
-            |member: &Member| matches!(member, Member::Participant { payload: Some(_), .. });
-        if committed && entry.members.iter().any(staged) {
+        let staged = |member: &Member| matches!(member, Member::Participant { staged: true, .. });
+        let held = matches!(entry.superior, Some(Superior::Operator { .. })) && !committed;
+        let aborted = entry.standing == Standing::Overridden(Verdict::Abort);
+        if !held && !aborted && entry.members.iter().any(staged) {
             let mut entry = Entry::clone(&entry);
-            (entry.standing, entry.superior) = (Standing::Prepared, Some(Superior::Operator));
+            (entry.standing, entry.superior) =
+                (Standing::Prepared, Some(Superior::Operator { committed }));
             entry.members.retain(|member| !matches!(member, Member::Decider(_)));
             ledger.apply(Record::Entry(Arc::new(entry)));
         }

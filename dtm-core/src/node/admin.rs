@@ -94,7 +94,7 @@ impl Admin {
             (!forcing || core.abandoned).then_some(())
         })
         .await;
-        if txn.superior == Some(Superior::Operator) {
+        if let Some(Superior::Operator { .. }) = txn.superior {
             txn.feed(Event::Told(verdict).into());
         }
         txn.host.write(None).await?;
@@ -143,6 +143,13 @@ impl Admin {
         let host = self.node.host().holder_of(xid.log).unwrap_or_else(|| self.node.host().clone());
         if let Some(txn) = host.registry.get(xid.txn) {
             return require(&txn, |_| false, "this node finishes its own work");
+        }
+        let members = if host.id == xid.log { Vec::new() } else { self.node.members().await? };
+        if members.iter().any(|member| member.log == xid.log && !member.retired) {
+            let log = xid.log;
+            return Err(Error::Refused(format!(
+                "log {log} of this cluster knows the outcome of {xid}; ask its owner"
+            )));
         }
         let reports = host.recover_all().await;
         let manager = reports

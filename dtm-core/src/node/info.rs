@@ -24,6 +24,8 @@ pub struct TxnInfo {
     pub superior: Option<LogId>,
     /// The id that it was imported under.
     pub foreign_id: Option<Vec<u8>>,
+    /// Whether the log had it as committed before a salvage left it to an operator.
+    pub was_committed: bool,
     /// Why it aborted.
     pub reason: Option<crate::AbortReason>,
     /// Why the latest question to the superior got no answer.
@@ -232,6 +234,7 @@ pub(crate) fn describe(txn: &Transaction) -> TxnInfo {
         } else {
             None
         },
+        was_committed: txn.superior == Some(Superior::Operator { committed: true }),
         reason: core.reason.clone(),
         branches: branches.collect(),
         superior_error: core.superior_error.clone(),

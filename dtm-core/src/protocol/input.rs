@@ -81,7 +81,9 @@ impl Machine {
     /// Whether the transaction waits for a verdict that an operator may replace.
     pub fn may_override(&self) -> bool {
         let decider = self.parties.iter().any(|party| party.kind == Kind::Decider);
-        self.may_delete() && (self.stage == Stage::Prepared || !self.is_decided() && decider)
+        self.may_delete()
+            && (self.stage == Stage::Prepared
+                || !self.is_decided() && decider && self.has_dependants())
     }
 
     /// Whether the transaction waits only for others, so that an operator may give it up.

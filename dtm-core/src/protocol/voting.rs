@@ -62,6 +62,8 @@ impl Machine {
             Role::Imported => {
                 self.listening || self.parties.iter().any(|it| it.progress != Progress::Done)
             }
+            // A cluster keeps a dead member's locks only for transactions that it has logged.
+            Role::Subordinate if self.fenced && self.listening => true,
             _ => self.parties.iter().any(Party::is_durable),
         };
         if needs_record {

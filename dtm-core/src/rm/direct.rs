@@ -65,7 +65,8 @@ impl Direct {
     pub async fn log_commit(&self) -> Result<(), Error> {
         let Xid { txn: id, incarnation, participant: name, .. } = self.cx.xid;
         let (manager, payload) = (self.manager.registration().name, self.cx.payload.clone());
-        let members = vec![Member::Participant { manager, name, payload }];
+        let members =
+            vec![Member::Participant { manager, name, staged: payload.is_some(), payload }];
         let standing = Standing::Committed;
         let entry = Entry { id, incarnation, standing, superior: None, class: None, members };
         self.txn.0.host.write(Some(Record::Entry(Arc::new(entry)))).await

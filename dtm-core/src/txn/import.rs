@@ -140,6 +140,9 @@ impl Txn<Prepared> {
         let committed = txn.answer().await?.is_commit();
         // By now either its end or its outcome is queued.
         txn.0.host.write(None).await?;
+        if txn.0.host.phase() == crate::driver::Phase::Halted {
+            return Err(Error::ShutDown);
+        }
         let damage =
             txn.0.host.ledger.lock().damage.get(&txn.id()).and_then(|all| all.first().cloned());
         match damage {
@@ -184,6 +187,8 @@ impl Node {
 
     /// The imported transactions that have voted yes and are not finished, also from before a
     /// restart. [`TxnRef::foreign_id`] tells which is which.
+    ///
+    /// In a cluster they move with their log, so one that is missing here may not be finished.
     pub fn prepared(&self) -> Vec<Txn<Prepared>> {
         let hosts = self.host().with_wards();
         let known: Vec<_> = hosts

@@ -13,6 +13,8 @@ pub(super) fn advise(txn: &TxnInfo, running: bool) -> (String, String) {
     };
     let start =
         if running { "" } else { "If the node runs, --admin shows its errors; if not, start it. " };
+    let known =
+        if txn.was_committed { "It committed" } else { "Its superior or decider has its outcome" };
     let force = format!("`dtm resolve {id} --commit` or `--abort`");
     let (waits, step) = match (txn.state, superior) {
         (TxnState::Active, _) => (
@@ -38,8 +40,8 @@ pub(super) fn advise(txn: &TxnInfo, running: bool) -> (String, String) {
         (TxnState::Prepared, None) => (
             "an operator".into(),
             format!(
-                "It committed, and a salvage may have lost its end. If a store lacks its work, use \
-                 `dtm resolve {id} --commit`. If all have it, use `dtm forget {id}`."
+                "{known}, and a salvage may have lost its end. If all of its stores have its work, \
+                 use `dtm forget {id}`. If not, give it its real outcome with {force}."
             ),
         ),
         (TxnState::OnePhaseCommitting, _) => {

@@ -20,6 +20,9 @@ pub struct Request {
     /// Only say what it would do and risk.
     #[serde(default)]
     pub dry_run: bool,
+    /// Allows a repair that has a risk. One that was safe in a dry run may have one by now.
+    #[serde(default)]
+    pub accept_risk: bool,
 }
 
 /// The kinds of repair.
@@ -69,6 +72,11 @@ pub async fn run(admin: &Admin, request: Request) -> Result<Plan, Failure> {
     let id = request.id.as_deref().map(|text| ids::find(admin.node(), text)).transpose()?;
     let step = choose(&admin, &request, id)?;
     let (summary, risk) = step.describe();
+    if let (Some(risk), false) = (risk, request.dry_run || request.accept_risk) {
+        return Err(Failure::Refused(format!(
+            "{summary}: this was not confirmed, and nothing was changed. {risk}"
+        )));
+    }
     if !request.dry_run {
         step.take(&admin).await?;
     }
@@ -140,9 +148,10 @@ impl Step {
             Self::Force(id, decision) => {
                 (format!("{decision:?} transaction {id}, which is in doubt"), split)
             }
-            Self::Resolve(xids, decision) => {
-                (format!("{decision:?} the prepared work {xids:?}"), split)
-            }
+            Self::Resolve(xids, decision) => (
+                format!("{decision:?} the prepared work {xids:?}"),
+                "If the log that issued it still exists, use that instead. If the rest of the transaction has the other outcome, the commit is split.",
+            ),
             Self::Remove(Some(id), name) => {
                 (format!("Stop telling {name:?} the outcome of transaction {id}"), unsent)
             }
@@ -172,9 +181,12 @@ impl Step {
             Self::Abort(id) => admin.abort(id).await?,
             Self::Force(id, decision) => admin.force(id, decision).await?,
             Self::Resolve(xids, decision) => {
+                // One store that fails must not keep the outcome from the others.
+                let mut result = Ok(());
                 for xid in xids {
-                    admin.resolve(&xid, decision).await?;
+                    result = result.and(admin.resolve(&xid, decision).await);
                 }
+                result?;
             }
             Self::Remove(id, name) => _ = admin.remove_participant(id, &name).await?,
             Self::Delete(id) => admin.delete(id).await?,

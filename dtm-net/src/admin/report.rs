@@ -95,10 +95,14 @@ pub fn show(node: &Node, id: &str, running: bool) -> Result<Txn, Failure> {
     damage.retain(|damage| damage.txn == id.to_string());
     let (state, next_step) = match damage.is_empty() {
         false => ("damaged", after_damage(id)),
-        true => (
-            "stranded",
-            "A store has it prepared, and this log cannot judge it; see `dtm doctor`.".into(),
-        ),
+        true => ("stranded", {
+            let logs =
+                ids::stranded(node).into_iter().filter(|xid| xid.txn() == id).map(|xid| xid.log());
+            let logs = BTreeSet::from_iter(logs);
+            format!(
+                "A store has it prepared for the log {logs:?}, and this node cannot judge it. If that log's node runs, leave it to that node; if not, see `dtm doctor`."
+            )
+        }),
     };
     let (state, waits_for) = (state.into(), "an operator".into());
     Ok(Txn {

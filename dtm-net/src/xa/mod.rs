@@ -31,7 +31,7 @@ const MAX_BODY: usize = 64 << 10;
 /// # Ok(()) }
 /// ```
 ///
-/// All XA calls for one transaction must reach the same process.
+/// All XA calls for one transaction must reach the same node, so its log cannot be a cluster's.
 #[derive(Debug)]
 #[must_use = "call `into_router` to serve it"]
 pub struct XaGateway {
@@ -42,6 +42,11 @@ pub struct XaGateway {
 impl XaGateway {
     /// A gateway to `node`. The token is its alone, and has at least 16 characters.
     pub fn new(node: &Node, token: &str) -> Result<Self, Error> {
+        // A restarted member has a new log, and would tell a coordinator that it never prepared.
+        if dtm_core::internal::is_shared(node) {
+            let why = "an XA coordinator must find the same log again after a restart; give this node a log in a folder, not a cluster";
+            return Err(Error::Settings(why.into()));
+        }
         Ok(Self { node: node.clone(), bearer: Bearer::new(token)? })
     }
 

@@ -76,6 +76,11 @@ impl ResourceManager for Manager {
         Ok(Vec::new())
     }
 
+    /// An account has no id of its own, so this only tells the store from other kinds.
+    async fn identity(&self) -> Result<Option<String>, BoxError> {
+        Ok(Some("NATS JetStream".into()))
+    }
+
     async fn restore(&self, cx: &Context) -> Result<Option<Outbox>, BoxError> {
         let mut outbox = Outbox::default();
         for message in Format::Nats.decode::<Vec<Message>>(cx)? {
@@ -203,6 +208,9 @@ fn admit(Info { config, state, .. }: &mut Info, size: usize, most: usize) -> Res
         Err(format!("with its headers it takes up to {size} bytes, and the limit is {most}"))
     } else if config.sealed || config.no_ack {
         Err("it is sealed, or gives no acknowledgements".into())
+    } else if config.discard_new_per_subject {
+        Err("with `discard_new_per_subject` it could refuse after the decision; turn that off"
+            .into())
     } else if full && config.discard == DiscardPolicy::New {
         Err("it is full; consume from it, or raise its limits".into())
     } else {

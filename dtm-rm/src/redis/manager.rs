@@ -26,6 +26,7 @@ pub(super) struct Manager {
     name: Name,
     pub connection: ConnectionManager,
     pub keys: Keys,
+    identity: String,
 }
 
 #[derive(Default)]
@@ -94,6 +95,10 @@ impl ResourceManager for Manager {
         Ok(Vec::new())
     }
 
+    async fn identity(&self) -> Result<Option<String>, BoxError> {
+        Ok(Some(self.identity.clone()))
+    }
+
     async fn restore(&self, cx: &Context) -> Result<Option<Batch>, BoxError> {
         let mut batch = Batch { tried: true, ..Batch::default() };
         for step in Format::Redis.decode::<Vec<Step>>(cx)? {
@@ -125,9 +130,17 @@ impl ResourceManager for Manager {
 
 impl Manager {
     pub async fn connect(name: Name, mut connection: ConnectionManager) -> Result<Self, BoxError> {
-        RUN.load_async(&mut connection).await.map_err(|error| {
-            format!("cannot load a script ({error}); check the server, and grant +@scripting")
+        let modern = cmd("EVAL")
+            .arg("return redis.acl_check_cmd and 1 or 0")
+            .arg(0)
+            .query_async(&mut connection)
+            .await;
+        let modern: bool = modern.map_err(|error| {
+            format!("cannot run a script ({error}); check the server, and grant +@scripting")
         })?;
+        if !modern {
+            return Err("it cannot check rights before a vote; upgrade to Redis 7".into());
+        }
         // Hosted servers often hide their settings.
         let settings: HashMap<String, String> = cmd("CONFIG")
             .arg("GET")
@@ -147,7 +160,22 @@ impl Manager {
         if differs("maxmemory-policy", |it| !it.starts_with("allkeys")) {
             tracing::warn!(store = %name, "an allkeys eviction policy can drop marks, and so repeat writes");
         }
-        Ok(Self { name, connection, keys: Keys::new(name) })
+        let (key, new) = (format!("{MARKS}identity"), uuid::Uuid::new_v4().to_string());
+        let known: Option<String> = cmd("GET").arg(&key).query_async(&mut connection).await?;
+        let id = match known {
+            Some(id) => id,
+            None => cmd("SET")
+                .arg(&[&key, &new, "NX", "GET"])
+                .query_async::<Option<String>>(&mut connection)
+                .await?
+                .unwrap_or(new),
+        };
+        Ok(Self {
+            name,
+            connection,
+            keys: Keys::new(name),
+            identity: format!("Redis database {id}"),
+        })
     }
 
     /// `Err` if nothing was applied, or might not have been. `Some` if a write failed among others.

@@ -18,7 +18,7 @@
 //! client may change a key between the check and the apply. If it leaves the key with the wrong type,
 //! nothing is applied, and the transaction stays undelivered and says why until the key is repaired.
 //!
-//! It needs Redis 6 or later, and not Redis Cluster. For a cache, [`Cache`] costs no log write.
+//! It needs Redis 7 or later, and not Redis Cluster. For a cache, [`Cache`] costs no log write.
 
 mod cache;
 mod manager;

@@ -43,7 +43,7 @@ local refusal = each(function(command, key, ...)
     end
     return
   end
-  if redis.acl_check_cmd and not redis.acl_check_cmd(command, key, ...) then
+  if not redis.acl_check_cmd(command, key, ...) then
     return 'the user lacks the right'
   end
   local found, needed = types[key] or redis.call('TYPE', key).ok, TYPES[command]

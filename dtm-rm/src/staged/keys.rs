@@ -71,7 +71,9 @@ impl Keys {
         mode: Mode,
     ) -> Result<(), BoxError> {
         let owner = held.owner.get_or_insert_with(|| holding_owner(&self.locks, None));
-        drop(owner.lock_with(lock_name(key), mode, Options::new().no_queue()).await?);
+        // After a takeover the store is in use. As a conversion, this goes ahead of its waiters.
+        drop(owner.lock_with(lock_name(key), Mode::NL, Options::new().expedite()).await?);
+        drop(owner.lock(lock_name(key), mode).await?);
         Ok(())
     }
 

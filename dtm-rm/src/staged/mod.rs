@@ -31,6 +31,7 @@ impl Format {
     pub fn decode<T: DeserializeOwned>(self, cx: &Context) -> Result<T, BoxError> {
         match cx.payload() {
             Some([format, work @ ..]) if *format == self as u8 => Ok(postcard::from_bytes(work)?),
+            None => Err("its staged work was lost with the log's record; abort this part alone, and redo it by hand".into()),
             _ => {
                 Err("the log's work for this name is another kind of store's, or needs a later dtm"
                     .into())

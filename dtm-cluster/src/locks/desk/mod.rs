@@ -113,7 +113,9 @@ impl Desk {
 
     /// Ends every lock here. Only the intents that are already queued still go out.
     pub fn stop(&mut self) {
-        self.stopped = true;
+        if std::mem::replace(&mut self.stopped, true) {
+            return;
+        }
         for id in Vec::from_iter(self.locks.keys()) {
             self.lose(id);
         }

@@ -1,0 +1,62 @@
+package dtm.bench;
+
+import com.arjuna.ats.arjuna.common.ObjectStoreEnvironmentBean;
+import com.arjuna.ats.arjuna.common.arjPropertyManager;
+import com.arjuna.ats.internal.arjuna.objectstore.hornetq.HornetqJournalEnvironmentBean;
+import com.arjuna.ats.internal.arjuna.objectstore.hornetq.HornetqObjectStoreAdaptor;
+import com.arjuna.ats.internal.jta.transaction.arjunacore.TransactionSynchronizationRegistryImple;
+import com.arjuna.common.internal.util.propertyservice.BeanPopulator;
+import io.agroal.api.AgroalDataSource;
+import io.agroal.api.configuration.supplier.AgroalDataSourceConfigurationSupplier;
+import io.agroal.narayana.NarayanaTransactionIntegration;
+import jakarta.transaction.TransactionManager;
+import javax.sql.DataSource;
+import javax.transaction.xa.XAResource;
+import org.postgresql.xa.PGXADataSource;
+
+/** Narayana on its journal store, with Agroal. */
+final class Narayana implements Peer {
+    private final TransactionManager manager;
+
+    Narayana(int clients) throws Exception {
+        HornetqJournalEnvironmentBean journal = BeanPopulator.getDefaultInstance(HornetqJournalEnvironmentBean.class);
+        journal.setAsyncIO(Boolean.parseBoolean(System.getProperty("aio", "true")));
+        journal.setSyncDeletes(false);
+        journal.setMaxIO(500);
+        journal.setBufferFlushesPerSecond(Integer.getInteger("flushes", clients == 1 ? 1_000_000 : 4_000));
+        BeanPopulator.getDefaultInstance(ObjectStoreEnvironmentBean.class)
+                .setObjectStoreType(HornetqObjectStoreAdaptor.class.getName());
+        arjPropertyManager.getCoreEnvironmentBean().setNodeIdentifier("bench");
+        arjPropertyManager.getCoordinatorEnvironmentBean().setTransactionStatusManagerEnable(false);
+        manager = com.arjuna.ats.jta.TransactionManager.transactionManager();
+    }
+
+    @Override
+    public DataSource pool(String name, String url, int size) throws Exception {
+        var integration = new NarayanaTransactionIntegration(manager, new TransactionSynchronizationRegistryImple());
+        return AgroalDataSource.from(new AgroalDataSourceConfigurationSupplier().connectionPoolConfiguration(pool -> pool
+                .maxSize(size)
+                .transactionIntegration(integration)
+                .connectionFactoryConfiguration(factory -> factory.connectionProviderClass(PGXADataSource.class).jdbcUrl(url))));
+    }
+
+    @Override
+    public XAResource noop(String name) {
+        return new Noop(name);
+    }
+
+    @Override
+    public void begin() throws Exception {
+        manager.begin();
+    }
+
+    @Override
+    public void enlist(XAResource resource) throws Exception {
+        manager.getTransaction().enlistResource(resource);
+    }
+
+    @Override
+    public void commit() throws Exception {
+        manager.commit();
+    }
+}

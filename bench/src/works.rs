@@ -1,0 +1,124 @@
+//! Each kind of work under dtm, with its defaults and through its public API. The log goes in the
+//! current folder.
+
+use std::time::Instant;
+
+use anyhow::{Context, Result, bail};
+use dtm_cluster::Cluster;
+use dtm_core::{Node, TxnRef, Unsynced};
+use dtm_net::Link;
+use dtm_rm::postgres::{Options, Postgres};
+use sqlx::PgPool;
+use sqlx::postgres::PgPoolOptions;
+
+use crate::limit;
+use crate::measure::{Case, measure};
+use crate::noop::{Kind, declare, join};
+
+pub const UPDATE: &str = "update bench set n = n + 1 where id = $1";
+
+pub fn urls() -> Result<[String; 2]> {
+    let url = |name| std::env::var(name).context("use scripts/bench, which starts the servers");
+    Ok([url("DTM_BENCH_A")?, url("DTM_BENCH_B")?])
+}
+
+/// Like the peers' pools, it does not test a connection before each use.
+pub fn pool(url: &str, size: usize) -> Result<PgPool> {
+    Ok(PgPoolOptions::new()
+        .max_connections(size as u32)
+        .test_before_acquire(false)
+        .connect_lazy(url)?)
+}
+
+pub async fn run(case: &Case) -> Result<()> {
+    match (&*case.work, &*case.system) {
+        (_, "limit") => limit::run(case).await,
+        ("noop", "dtm") => noop(case, Node::open("log").await?).await,
+        ("noop-shared-log", "dtm") => {
+            noop(case, Cluster::open(&urls()?[0]).await?.node().clone()).await
+        }
+        ("postgres" | "decider" | "one-store", "dtm") => {
+            postgres(case, Node::open("log").await?).await
+        }
+        ("postgres-shared-log", "dtm") => {
+            postgres(case, Cluster::open(&urls()?[0]).await?.node().clone()).await
+        }
+        ("two-services", "dtm") => services(case).await,
+        _ => bail!("there is no such work for that system"),
+    }
+}
+
+async fn noop(case: &Case, node: Node) -> Result<()> {
+    let both =
+        [declare(&node, "a", Kind::Durable).await?, declare(&node, "b", Kind::Durable).await?];
+    measure(case, |_, meter| {
+        let (node, both, mut start) = (node.clone(), both.clone(), Instant::now());
+        async move {
+            loop {
+                let txn = node.begin().await?;
+                join(&txn, &both).await?;
+                txn.commit().await?;
+                start = meter.lap(start);
+            }
+        }
+    })
+    .await
+}
+
+async fn postgres(case: &Case, node: Node) -> Result<()> {
+    let ([a, b], mut first) = (urls()?, Options::new());
+    if case.work == "decider" {
+        first = first.decider().create_marker_table();
+    }
+    let mut stores =
+        vec![Postgres::declare_with(&node, "a", pool(&a, case.clients)?, first).await?];
+    if case.work != "one-store" {
+        stores.push(Postgres::declare(&node, "b", pool(&b, case.clients)?).await?);
+    }
+    measure(case, |row, meter| {
+        let (node, stores, mut start) = (node.clone(), stores.clone(), Instant::now());
+        async move {
+            loop {
+                let txn = node.begin().await?;
+                for store in &stores {
+                    update(store, &txn, row).await?;
+                }
+                txn.commit().await?;
+                start = meter.lap(start);
+            }
+        }
+    })
+    .await
+}
+
+/// Two nodes with real links. The application's own call between them is left out.
+async fn services(case: &Case) -> Result<()> {
+    let mut services = Vec::new();
+    for (name, url) in ["a", "b"].into_iter().zip(urls()?) {
+        let node = Node::open(name).await?;
+        Link::builder().secret("a secret for the benchmark").listen(&node, "127.0.0.1:0").await?;
+        services.push((Postgres::declare(&node, name, pool(&url, case.clients)?).await?, node));
+    }
+    measure(case, |row, meter| {
+        let ((a, root), (b, other), mut start) =
+            (services[0].clone(), services[1].clone(), Instant::now());
+        async move {
+            loop {
+                let txn = root.begin().await?;
+                update(&a, &txn, row).await?;
+                let branch =
+                    other.start_branch::<Unsynced>(txn.add_branch()?.to_string().parse()?).await?;
+                update(&b, &branch, row).await?;
+                branch.leave();
+                txn.commit().await?;
+                start = meter.lap(start);
+            }
+        }
+    })
+    .await
+}
+
+pub async fn update(store: &Postgres, txn: &TxnRef, row: i32) -> Result<()> {
+    sqlx::query(UPDATE).bind(row).execute(&mut *store.conn(txn).await?).await?;
+    Ok(())
+}
