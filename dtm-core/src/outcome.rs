@@ -61,7 +61,7 @@ pub enum AbortKind {
 pub struct AbortReason {
     kind: AbortKind,
     retryable: bool,
-    participant: Option<Name>,
+    participant: Option<Arc<Name>>,
     source: Option<Arc<dyn StdError + Send + Sync>>,
 }
 
@@ -131,7 +131,7 @@ impl AbortReason {
     /// Names the participant at fault. The node does this itself for a veto.
     #[must_use]
     pub fn with_participant(mut self, participant: Name) -> Self {
-        self.participant = Some(participant);
+        self.participant = Some(participant.into());
         self
     }
 
@@ -149,7 +149,7 @@ impl AbortReason {
 
     /// The participant that caused it, if one did.
     pub fn participant(&self) -> Option<&str> {
-        self.participant.as_ref().map(Name::as_str)
+        self.participant.as_deref().map(Name::as_str)
     }
 
     /// Whether the same work may succeed in a new transaction.
@@ -167,7 +167,7 @@ impl AbortReason {
     }
 
     pub(crate) fn blaming(mut self, participant: Option<Name>) -> Self {
-        self.participant = self.participant.or(participant);
+        self.participant = self.participant.or_else(|| participant.map(Arc::new));
         self
     }
 }

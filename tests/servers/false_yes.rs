@@ -102,3 +102,27 @@ async fn work_that_cannot_be_prepared_aborts_and_a_write_that_stays_is_damage() 
     txn.abort().await;
     assert_says!(rig.node.damage()[0].detail, "not InnoDB");
 }
+
+#[tokio::test]
+async fn the_check_that_rides_with_the_prepare_catches_as_much() {
+    let rig = Rig::new("postgres").await;
+    let mut listener = sqlx::postgres::PgListener::connect(&rig.b.db.url).await.unwrap();
+    listener.listen("news").await.unwrap();
+    for (sql, commits) in
+        [("select 1 / 0", false), ("rollback", false), ("commit", false), ("notify news", true)]
+    {
+        for _ in 0..40 {
+            rig.settle().await;
+        }
+        let txn = rig.node.begin().await.unwrap();
+        rig.a.send(&txn, "update t set n = 1").await.unwrap();
+        let _ = rig.b.send(&txn, sql).await;
+        let merged = rig.b.proxy.trap("SAVEPOINT dtm;", dtm_tests::proxy::Fault::Hold);
+        let ending = tokio::spawn(txn.end());
+        merged.sprung().await;
+        drop(merged);
+        assert_eq!(ending.await.unwrap().unwrap().is_commit(), commits, "{sql}");
+    }
+    dtm_tests::soon(listener.recv()).await.unwrap();
+    rig.settle().await;
+}

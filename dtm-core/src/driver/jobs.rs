@@ -11,7 +11,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use super::{Core, Input, LAPSED, Transaction, Who};
-use crate::protocol::{Answer, Call, Durability, Event, Reply, Verdict, Write};
+use crate::protocol::{Answer, Call, Event, Reply, Verdict};
 use crate::rm::Context;
 use crate::rm::erased::Response;
 use crate::{AbortKind, AbortReason, BoxError, Name, TxnRef};
@@ -37,18 +37,12 @@ enum Limit {
 }
 
 impl Job {
-    pub fn write(write: Write, written: impl Future<Output = Durability> + Send + 'static) -> Self {
-        let future = written.map(move |durability| Event::Written(write, durability).into());
-        let fallback = Event::Written(write, Durability::Unknown);
-        Self { work: Work::Other(fallback, Box::pin(future)), limit: Limit::None }
-    }
-
     pub fn ask(answer: impl Future<Output = Input> + Send + 'static) -> Self {
         let fallback = Event::Answered(Answer::Unreachable);
         Self { work: Work::Other(fallback, Box::pin(answer)), limit: Limit::None }
     }
 
-    fn answered(input: impl Into<Input>) -> Self {
+    pub fn answered(input: impl Into<Input>) -> Self {
         Self { work: Work::Answered(input.into()), limit: Limit::None }
     }
 

@@ -1,17 +1,27 @@
 //! Feeding an event to a transaction's machine, and carrying out what comes back.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use tokio::runtime::Handle;
+
 use super::jobs::Job;
 use super::{Core, LAPSED, Phase, Transaction};
-use crate::log::{DamageRecord, Entry, Record};
-use crate::protocol::{Action, Answer, Cause, Event, Progress, Reply, Role, Standing, Time, Write};
+use crate::log::{DamageRecord, Entry, Record, Waiter};
+use crate::protocol::{
+    Action, Answer, Cause, Durability, Event, Progress, Reply, Role, Standing, Time, Write,
+};
 use crate::rm::erased::Response;
 use crate::{AbortKind, AbortReason};
 
 /// The most characters of a store's error that are kept, shown and logged.
 const MAX_ERROR: usize = 2_000;
+
+thread_local! {
+    /// Kept from one event to the next, which spares two allocations each.
+    static SCRATCH: Cell<(Vec<Action>, VecDeque<Job>)> = Cell::default();
+}
 
 /// An event, with what the machine does not need to know about it.
 #[derive(Debug)]
@@ -39,26 +49,39 @@ impl From<Event> for Input {
     }
 }
 
+impl Waiter for Transaction {
+    fn runtime(&self) -> &Handle {
+        &self.host.runtime
+    }
+
+    fn written(self: Arc<Self>, durability: Durability) {
+        let write = self.core.lock().forcing.remove(0);
+        self.feed(Event::Written(write, durability).into());
+    }
+}
+
 impl Transaction {
     /// Takes an event, and runs on this thread whatever follows without waiting.
     pub fn feed(self: &Arc<Self>, input: Input) {
         let _runtime = self.host.runtime.enter();
-        let (mut actions, mut jobs, mut inputs) = (Vec::new(), Vec::new(), VecDeque::new());
-        let mut next = Some(input);
-        while let Some(input) = next {
-            self.step(input, &mut actions, &mut jobs);
-            inputs.extend(jobs.drain(..).filter_map(|job| job.run(self)));
-            next = inputs.pop_front();
+        let (mut actions, mut jobs) = SCRATCH.try_with(Cell::take).unwrap_or_default();
+        let now = self.host.now();
+        let mut over = self.step(input, now, &mut actions, &mut jobs);
+        while let Some(job) = jobs.pop_front() {
+            if let Some(input) = job.run(self) {
+                over = self.step(input, now, &mut actions, &mut jobs);
+            }
         }
-        self.publish();
+        let _ = SCRATCH.try_with(|scratch| scratch.set((actions, jobs)));
+        self.publish(over);
     }
 
     /// Takes an event, and runs no manager's code on this thread. Safe in any `Drop`.
     pub fn feed_detached(self: &Arc<Self>, input: Input) {
-        let mut jobs = Vec::new();
-        self.step(input, &mut Vec::new(), &mut jobs);
+        let mut jobs = VecDeque::new();
+        let over = self.step(input, self.host.now(), &mut Vec::new(), &mut jobs);
         jobs.into_iter().for_each(|job| job.spawn(self));
-        self.publish();
+        self.publish(over);
     }
 
     pub(super) fn timer_fired(self: &Arc<Self>, at: Time) {
@@ -69,7 +92,14 @@ impl Transaction {
         self.feed_detached(Event::Tick.into());
     }
 
-    fn step(self: &Arc<Self>, input: Input, actions: &mut Vec<Action>, jobs: &mut Vec<Job>) {
+    /// True if the transaction is over, and so needs no timer.
+    fn step(
+        self: &Arc<Self>,
+        input: Input,
+        now: Time,
+        actions: &mut Vec<Action>,
+        jobs: &mut VecDeque<Job>,
+    ) -> bool {
         let Input { mut event, mut reason, payload, error } = input;
         // Whoever has the log by now may have acknowledged a commit, which the superior then forgot.
         if event == Event::Answered(Answer::NoRecord) && !self.host.holds_lease() {
@@ -80,7 +110,7 @@ impl Transaction {
         let mut guard = self.core.lock();
         let core = &mut *guard;
         if core.machine.is_finished() || core.abandoned {
-            return;
+            return true;
         }
         let error = error.map(|error| error.chars().take(MAX_ERROR).collect());
         if let Event::Answered(_) = event {
@@ -94,7 +124,6 @@ impl Transaction {
             slot.last_error = error.or(slot.last_error.take());
         }
 
-        let now = self.host.now();
         if matches!(event, Event::End | Event::EndAsRoot) && !self.host.holds_lease() {
             reason = Some(AbortReason::because(AbortKind::LogFail, LAPSED));
             core.machine.handle(now, Event::Abort, actions);
@@ -111,11 +140,14 @@ impl Transaction {
         }
         self.observe(core, now);
         if self.host.phase() == Phase::Halted {
-            return actions.clear();
+            actions.clear();
+            return false;
         }
         // Records are queued under the lock, so they reach the log in the machine's order.
         for action in actions.drain(..) {
-            jobs.extend(self.carry_out(core, action));
+            if let Some(job) = self.carry_out(core, action) {
+                jobs.push_back(job);
+            }
         }
         if let Event::Replied(party, _) | Event::Remove(party) = event
             && core.machine.progress(party) == Progress::Done
@@ -129,11 +161,14 @@ impl Transaction {
         if core.machine.is_finished() {
             self.host.registry.remove(self.id, core.armed.take());
         }
+        core.machine.is_finished()
     }
 
     /// Sets the timer for what is left, and wakes those who wait.
-    fn publish(&self) {
-        self.arm(&mut self.core.lock());
+    fn publish(&self, over: bool) {
+        if !over {
+            self.arm(&mut self.core.lock());
+        }
         self.changed.notify_waiters();
     }
 
@@ -154,8 +189,10 @@ impl Transaction {
             Action::RunBeforeHooks => return Some(self.before_hooks(core)),
             Action::RunAfterHooks => return Some(self.after_hooks(core)),
             Action::Force(write) => {
-                let written = self.host.queue.force(Some(self.record(core, write)));
-                return Some(Job::write(write, written));
+                if !self.host.queue.force_for(self.record(core, write), self.clone()) {
+                    return Some(Job::answered(Event::Written(write, Durability::Refused)));
+                }
+                core.forcing.push(write);
             }
             Action::Note(write) => self.host.queue.note(self.record(core, write)),
             Action::Damage(party) => self.record_damage(core, party),

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
+use smallvec::SmallVec;
 use tokio::sync::Notify;
 use tracing::Span;
 
@@ -13,7 +14,7 @@ use crate::deadlock::Watch;
 use crate::internal::Attachment;
 use crate::log::{Entry, Member, Peer, Superior};
 use crate::observe::{self, Clock};
-use crate::protocol::{Kind, Machine, Role, Stage, Time, Verdict};
+use crate::protocol::{Kind, Machine, Role, Stage, Time, Verdict, Write};
 use crate::rm::erased::{Manager, StateCell};
 use crate::txn::Level;
 use crate::{AbortKind, AbortReason, BoxError, Error, Name, Outcome, TxnId, TxnRef};
@@ -74,6 +75,8 @@ pub(crate) struct Core {
     pub superior_error: Option<String>,
     pub watch: Watch,
     pub clock: Clock,
+    /// The forced writes that are under way. The log answers them in order.
+    pub(super) forcing: SmallVec<[Write; 4]>,
     /// How many handles own it, if it is imported.
     pub owners: u32,
     /// The time of its timer in the registry.
@@ -131,7 +134,7 @@ impl Transaction {
                 armed,
                 watch,
                 clock: Clock::start(now),
-                ..Core::new(machine, Vec::new())
+                ..Core::new(machine, Vec::with_capacity(2))
             }),
             changed: Notify::new(),
         });
@@ -255,6 +258,7 @@ impl Core {
             superior_error: None,
             watch: Watch::default(),
             clock: Clock::default(),
+            forcing: SmallVec::new(),
             owners: 0,
             armed: None,
         }

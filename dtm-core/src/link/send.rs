@@ -19,6 +19,7 @@ impl Host {
     pub(crate) async fn join_remote(
         self: &Arc<Self>,
         claims: &Claims,
+        own_class: Option<&str>,
     ) -> Result<Arc<Transaction>, Error> {
         let Claims { txn, branch, issuer, ref address, .. } = *claims;
         match self.registry.get(txn) {
@@ -37,7 +38,11 @@ impl Host {
             witness: Some(branch),
             depth,
             timeout: time_left,
-            class: class.filter(|class| class.len() <= TxnBuilder::MAX_CLASS).map(Into::into),
+            class: class
+                .as_deref()
+                .filter(|it| it.len() <= TxnBuilder::MAX_CLASS)
+                .or(own_class)
+                .map(Into::into),
             trace_parent: trace_parent.filter(|it| crate::txn::is_trace_parent(it)).map(Into::into),
         };
         Ok(Transaction::begin(self, txn, origin).unwrap_or_else(|existing| existing))

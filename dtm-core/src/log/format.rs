@@ -56,7 +56,8 @@ pub(super) fn encode_batch(records: &[Record], out: &mut Vec<u8>) -> usize {
     out.clear();
     out.resize(FRAME_LEN, 0);
     for record in records {
-        postcard::to_io(record, &mut *out).expect("a record always encodes into memory");
+        *out = postcard::to_extend(record, std::mem::take(out))
+            .expect("a record always encodes into memory");
     }
     let len = out.len() - FRAME_LEN;
     out.resize(out.len().next_multiple_of(ALIGN), 0);

@@ -1,7 +1,9 @@
 //! The sum of a log's records.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
+
+use hashbrown::HashMap;
 
 use super::{AuditRecord, DamageRecord, Entry, Record, Roster};
 use crate::{LogId, Name, TxnId};

@@ -19,6 +19,7 @@ pub use disk::{Disk, Folder};
 pub use file::{FileLog, Unwritten};
 pub use format::{Contents, decode};
 pub use ledger::Ledger;
+pub(crate) use queue::Waiter;
 pub use queue::{Batch, Queue};
 pub use record::{AuditRecord, DamageRecord, Entry, Member, Peer, Record, Roster, Superior};
 pub use rescue::{Salvaged, is_open, move_log, read, salvage};

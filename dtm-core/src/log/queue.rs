@@ -3,14 +3,18 @@
 //! It needs no limit of its own: a transaction waits for each record that it forces, and the node
 //! limits transactions.
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 use std::task::Waker;
 
 use parking_lot::Mutex;
+use tokio::runtime::Handle;
 use tokio::sync::{oneshot, watch};
 
 use super::{Record, Unwritten};
 use crate::protocol::Durability;
+
+/// One task answers this many waiters, so that a large batch still spreads over the cores.
+const ANSWERED_TOGETHER: usize = 32;
 
 /// Records that wait to be written, in order.
 #[derive(Debug, Default)]
@@ -20,12 +24,19 @@ pub struct Queue {
     released: watch::Sender<bool>,
 }
 
+/// Somebody who waits for a record, and needs no task or channel of its own for that.
+pub(crate) trait Waiter: Send + Sync {
+    fn runtime(&self) -> &Handle;
+    fn written(self: Arc<Self>, durability: Durability);
+}
+
 /// Records to write with one sync, and those who wait for it.
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub struct Batch {
     /// What to write.
     pub records: Vec<Record>,
-    waiters: Vec<oneshot::Sender<Durability>>,
+    channels: Vec<oneshot::Sender<Durability>>,
+    waiters: Vec<Arc<dyn Waiter>>,
 }
 
 #[derive(Debug, Default)]
@@ -47,17 +58,28 @@ impl Queue {
     /// Queues a record now, if there is one. The future waits until all that is queued is synced.
     pub fn force(&self, record: Option<Record>) -> impl Future<Output = Durability> + use<> {
         let (sender, receiver) = oneshot::channel();
+        let queued = self.urge(record, |batch| batch.channels.push(sender));
+        async move {
+            if queued { receiver.await.unwrap_or(Durability::Unknown) } else { Durability::Refused }
+        }
+    }
+
+    /// As [`Self::force`], for a waiter. False if the record is refused, and then it hears nothing.
+    pub(crate) fn force_for(&self, record: Record, waiter: Arc<dyn Waiter>) -> bool {
+        self.urge(Some(record), |batch| batch.waiters.push(waiter))
+    }
+
+    fn urge(&self, record: Option<Record>, wait: impl FnOnce(&mut Batch)) -> bool {
         let mut state = self.state.lock();
         if state.closed {
-            let _ = sender.send(Durability::Refused);
-        } else {
-            state.batch.records.extend(record);
-            state.batch.waiters.push(sender);
-            let writer = state.writer.take();
-            drop(state);
-            writer.into_iter().for_each(Waker::wake);
+            return false;
         }
-        async { receiver.await.unwrap_or(Durability::Unknown) }
+        state.batch.records.extend(record);
+        wait(&mut state.batch);
+        let writer = state.writer.take();
+        drop(state);
+        writer.into_iter().for_each(Waker::wake);
+        true
     }
 
     /// Takes no more records. The writer still writes those that are queued.
@@ -85,7 +107,8 @@ impl Queue {
     /// For the writer: whether it must act now. If not, `writer` is woken when it must.
     pub fn is_urgent(&self, writer: &Waker) -> bool {
         let mut state = self.state.lock();
-        let urgent = state.closed || !state.batch.waiters.is_empty();
+        let urgent =
+            state.closed || !state.batch.waiters.is_empty() || !state.batch.channels.is_empty();
         state.writer = (!urgent).then(|| writer.clone());
         urgent
     }
@@ -125,8 +148,19 @@ impl Queue {
 impl Batch {
     fn answer(&mut self, durability: Durability) {
         self.records.clear();
-        for waiter in self.waiters.drain(..) {
-            let _ = waiter.send(durability);
+        self.channels.drain(..).for_each(|channel| _ = channel.send(durability));
+        let mut waiters = self.waiters.drain(..).peekable();
+        while let Some(runtime) = waiters.peek().map(|first| first.runtime().clone()) {
+            let some: Vec<_> = waiters.by_ref().take(ANSWERED_TOGETHER).collect();
+            let answer =
+                async move { some.into_iter().for_each(|waiter| waiter.written(durability)) };
+            runtime.spawn(tokio::task::coop::unconstrained(answer));
         }
+    }
+}
+
+impl std::fmt::Debug for Batch {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Batch").field("records", &self.records.len()).finish_non_exhaustive()
     }
 }

@@ -16,8 +16,6 @@ use crate::TxnId;
 use crate::driver::{Core, Transaction, Who};
 use crate::protocol::{Call, Stage, Time, Verdict};
 
-const PHASES: [&str; 4] = ["work", "vote", "decide", "deliver"];
-
 /// Which phase a transaction is in, and since when. One from before a restart is not timed.
 #[derive(Default)]
 pub(crate) struct Clock {
@@ -51,17 +49,29 @@ impl Transaction {
         if !clock.running || phase <= clock.phase {
             return;
         }
-        histogram!("dtm_phase_seconds", "phase" => PHASES[usize::from(clock.phase)])
-            .record(now - clock.since);
+        // Literal labels need no allocation.
+        let phases = match clock.phase {
+            0 => histogram!("dtm_phase_seconds", "phase" => "work"),
+            1 => histogram!("dtm_phase_seconds", "phase" => "vote"),
+            2 => histogram!("dtm_phase_seconds", "phase" => "decide"),
+            _ => histogram!("dtm_phase_seconds", "phase" => "deliver"),
+        };
+        phases.record(now - clock.since);
         if let (Stage::Decided(verdict), 0..3) = (stage, clock.phase) {
             let reason = core.reason.as_ref().map_or("", |reason| reason.kind().as_str());
-            let outcome = match verdict {
-                Verdict::Commit => "commit",
-                Verdict::Abort => "abort",
-                Verdict::Lost => "unknown",
+            let outcomes = match verdict {
+                Verdict::Commit => {
+                    counter!("dtm_outcomes_total", "outcome" => "commit", "reason" => "")
+                }
+                Verdict::Abort => {
+                    counter!("dtm_outcomes_total", "outcome" => "abort", "reason" => reason)
+                }
+                Verdict::Lost => {
+                    counter!("dtm_outcomes_total", "outcome" => "unknown", "reason" => "")
+                }
             };
-            counter!("dtm_outcomes_total", "outcome" => outcome, "reason" => reason).increment(1);
-            tracing::debug!(parent: &self.span, outcome, reason, "decided");
+            outcomes.increment(1);
+            tracing::debug!(parent: &self.span, ?verdict, reason, "decided");
             self.host.tally.add(verdict, now - clock.began);
         }
         (clock.phase, clock.since) = (phase, now);
@@ -74,13 +84,22 @@ impl Transaction {
         call: Call,
         future: BoxFuture<'static, T>,
     ) -> BoxFuture<'static, T> {
-        let span = tracing::info_span!(parent: &self.span, "participant", name = %who, ?call);
-        if span.is_disabled() { future } else { Box::pin(future.instrument(span)) }
+        if self.span.is_disabled() {
+            return future;
+        }
+        Box::pin(
+            future.instrument(
+                tracing::info_span!(parent: &self.span, "participant", name = %who, ?call),
+            ),
+        )
     }
 }
 
 /// `trace_id` is the same on every node, and is the transaction's id unless it began in a trace.
 pub(crate) fn span(id: TxnId, class: Option<&str>, trace_parent: Option<&str>) -> Span {
+    if !tracing::span_enabled!(tracing::Level::INFO) {
+        return Span::none();
+    }
     let own = || id.0.simple().to_string();
     let trace = || trace_parent.and_then(|it| it.get(3..35)).map_or_else(own, Into::into);
     tracing::info_span!("transaction", txn = %id, class, trace_id = trace())

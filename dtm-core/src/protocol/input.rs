@@ -17,7 +17,7 @@ impl Machine {
             self.impatient = true;
             self.stale_entry = true;
         }
-        if let Some((_, cause)) = self.silent_peers().find(|(limit, _)| *limit <= now) {
+        if let Some((_, cause)) = self.first_silence().filter(|(limit, _)| *limit <= now) {
             self.abort(now, cause);
         }
     }

@@ -117,20 +117,21 @@ impl Machine {
     }
 
     pub(super) fn silence_limit(&self) -> Option<Time> {
-        self.silent_peers().map(|(limit, _)| limit).min()
+        self.first_silence().map(|(limit, _)| limit)
     }
 
-    /// The nodes whose silence would abort the transaction, each with the time that it would.
-    pub(super) fn silent_peers(&self) -> impl Iterator<Item = (Time, Cause)> + use<> {
-        let mut limits = Vec::new();
-        if self.may_abort() {
-            if self.role == Role::Subordinate {
-                limits.push((self.uplink.heard + self.timing.silence, Cause::SuperiorSilent));
-            }
-            limits.extend(self.branches.holders().map(|party| {
-                (self.parties[party].heard + self.timing.silence, Cause::PartySilent(party))
-            }));
+    /// When another node's silence would first abort the transaction, and whose.
+    pub(super) fn first_silence(&self) -> Option<(Time, Cause)> {
+        if !self.may_abort() {
+            return None;
         }
-        limits.into_iter()
+        let above =
+            (self.role == Role::Subordinate).then_some((self.uplink.heard, Cause::SuperiorSilent));
+        let below = self
+            .branches
+            .holders()
+            .map(|party| (self.parties[party].heard, Cause::PartySilent(party)));
+        let (heard, cause) = below.chain(above).min_by_key(|(heard, _)| *heard)?;
+        Some((heard + self.timing.silence, cause))
     }
 }

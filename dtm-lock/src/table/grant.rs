@@ -126,8 +126,7 @@ impl Table {
         if !resource.queue.is_empty() {
             self.regrant(entry.resource);
         } else if resource.holders.is_empty() {
-            let listed = self.by_name.find_entry(resource.hash, |(_, id)| *id == entry.resource);
-            listed.expect("every resource is listed by name").remove();
+            self.by_name.remove(resource.hash, entry.resource);
             self.resources.remove(entry.resource);
         }
     }

@@ -6,6 +6,7 @@
 mod deadlock;
 mod grant;
 mod inspect;
+mod names;
 mod request;
 mod saved;
 
@@ -13,7 +14,7 @@ use std::collections::VecDeque;
 use std::hash::BuildHasher;
 
 use dtm_core::{AbortReason, TxnId};
-use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
+use hashbrown::{DefaultHashBuilder, HashMap};
 pub use request::{Flags, MAX_DEPTH, Scope, check_names};
 pub use saved::Saved;
 use slotmap::SlotMap;
@@ -35,7 +36,7 @@ pub struct Table {
     locks: SlotMap<LockId, Entry>,
     owners: SlotMap<OwnerId, OwnerEntry>,
     resources: SlotMap<ResourceId, Resource>,
-    by_name: HashTable<(u64, ResourceId)>,
+    by_name: names::Names,
     hasher: DefaultHashBuilder,
     /// The one lock that each re-entrant owner has on a resource.
     reentrant: HashMap<(OwnerId, ResourceId), LockId>,
@@ -120,7 +121,7 @@ impl Table {
             locks: SlotMap::default(),
             owners: SlotMap::default(),
             resources: SlotMap::default(),
-            by_name: HashTable::new(),
+            by_name: names::Names::default(),
             hasher: DefaultHashBuilder::default(),
             reentrant: HashMap::new(),
             notices: VecDeque::new(),
@@ -306,13 +307,10 @@ impl Table {
         namespace: &[u8],
         name: &[u8],
     ) -> Option<ResourceId> {
-        let same = |(known, id): &(u64, ResourceId)| {
-            *known == hash && {
-                let resource = &self.resources[*id];
-                resource.parent == parent && resource.names() == (namespace, name)
-            }
-        };
-        self.by_name.find(hash, same).map(|(_, id)| *id)
+        self.by_name.find(hash, |id| {
+            let resource = &self.resources[id];
+            resource.parent == parent && resource.names() == (namespace, name)
+        })
     }
 
     /// Finds or makes a resource. A new one is free, so the request that made it keeps it alive.
@@ -340,7 +338,7 @@ impl Table {
             held: [0; 6],
             queue: VecDeque::new(),
         });
-        self.by_name.insert_unique(hash, (hash, id), |(hash, _)| *hash);
+        self.by_name.insert(hash, id);
         Ok(id)
     }
 }

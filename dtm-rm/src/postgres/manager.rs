@@ -1,9 +1,10 @@
 //! PostgreSQL's votes and acknowledgements.
 
 use std::error::Error as StdError;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use dtm_core::rm::{Ack, Context, OnePhase, Participant, ResourceManager, Savepoint, Vote, Waits};
-use dtm_core::{AbortKind, BoxError, LogId, Name, Xid, async_trait};
+use dtm_core::{AbortKind, AbortReason, BoxError, LogId, Name, Xid, async_trait};
 use sqlx::postgres::PgDatabaseError;
 use sqlx::{PgPool, Postgres};
 
@@ -12,6 +13,9 @@ use super::server::{self, Server, Status};
 use super::session::{self, Session, Step, code, explain, is_refusal};
 use crate::sql::{self, Lease, Markers, Options, Pools, in_time, server_error};
 
+/// After this many transactions in a row have written, the next is expected to.
+const STREAK: u32 = 32;
+
 pub(super) struct Manager {
     name: Name,
     /// Set in decider mode.
@@ -19,6 +23,8 @@ pub(super) struct Manager {
     pub pools: Pools<Postgres>,
     pub options: Options,
     pub server: Server,
+    /// How many transactions in a row have written.
+    streak: AtomicU32,
 }
 
 impl Participant for Manager {
@@ -37,33 +43,25 @@ impl Participant for Manager {
 impl ResourceManager for Manager {
     async fn prepare(&self, cx: &Context, session: &mut Session) -> Vote {
         let Some(mut lease) = session.lease.take() else { return Vote::ReadOnly };
-        let vote = match session::check(&mut lease, self.server.fenced, false).await {
-            Err(reason) => Vote::Veto(reason),
-            Ok(checked) => match checked.xact {
-                None if session.options.read_only => match session::commit(&mut lease).await {
-                    Ok(()) => {
-                        lease.release();
-                        return Vote::ReadOnly;
-                    }
-                    Err(error) => Vote::Veto(explain(error)),
-                },
-                // It wrote nothing, but may have sent a `NOTIFY` that must follow the outcome.
-                None => Vote::Listening,
-                Some(xact) => {
-                    session.step = Step::Preparing;
-                    match session::prepare(&mut lease, cx.xid()).await {
-                        Ok(()) => {
-                            session.step = Step::Prepared;
-                            Vote::PreparedWith(xact.to_be_bytes().into())
-                        }
-                        Err(error) if is_refusal(&error) => {
-                            session.step = Step::Working;
-                            Vote::Veto(explain(error))
-                        }
-                        Err(error) => return Vote::Veto(explain(error)),
-                    }
+        let wrote = match self.prepare_if_written(&mut lease, cx, session).await {
+            Ok(wrote) => wrote,
+            Err(reason) => {
+                // After the server's own refusal the connection can still roll back.
+                session.lease = (session.step == Step::Working).then_some(lease);
+                return Vote::Veto(reason);
+            }
+        };
+        let vote = match wrote {
+            Some(xact) => Vote::PreparedWith(xact.to_be_bytes().into()),
+            None if session.options.read_only => match session::commit(&mut lease).await {
+                Ok(()) => {
+                    lease.release();
+                    return Vote::ReadOnly;
                 }
+                Err(error) => Vote::Veto(explain(error)),
             },
+            // It wrote nothing, but may have sent a `NOTIFY` that must follow the outcome.
+            None => Vote::Listening,
         };
         session.lease = Some(lease);
         vote
@@ -204,7 +202,36 @@ impl Manager {
                 Some(Markers::open(&mut lease, &decider::DIALECT, options.creates_table).await?);
         }
         lease.release();
-        Ok(Self { name, markers, pools, options, server })
+        Ok(Self { name, markers, pools, options, server, streak: AtomicU32::new(0) })
+    }
+
+    /// Gives the server's id for the transaction if it wrote, and so was prepared.
+    async fn prepare_if_written(
+        &self,
+        lease: &mut Lease<Postgres>,
+        cx: &Context,
+        session: &mut Session,
+    ) -> Result<Option<u64>, AbortReason> {
+        let (fenced, streak) = (self.server.fenced, self.streak.load(Relaxed));
+        let prepared = if streak >= STREAK && !session.options.read_only {
+            session.step = Step::Preparing;
+            session::check_and_prepare(lease, cx.xid(), fenced).await
+        } else if let Some(xact) = session::check(lease, fenced, false).await?.xact {
+            session.step = Step::Preparing;
+            session::prepare(lease, cx.xid()).await.map(|()| Some(xact))
+        } else {
+            Ok(None)
+        };
+        match &prepared {
+            Ok(Some(_)) => session.step = Step::Prepared,
+            Err(error) if !is_refusal(error) => {}
+            _ => session.step = Step::Working,
+        }
+        let wrote = prepared.map_err(explain)?;
+        if !session.options.read_only && (wrote.is_none() || streak < STREAK) {
+            self.streak.store(wrote.map_or(0, |_| streak + 1), Relaxed);
+        }
+        Ok(wrote)
     }
 
     /// A decider that is alone needs no marker, since the server can say how a commit ended.

@@ -132,9 +132,10 @@ pub(super) async fn end_session(lease: &mut Lease<Postgres>, xid: &Xid) -> Resul
 
 /// This database's prepared transactions, and those whose prepare is still running.
 pub(super) async fn prepared(lease: &mut Lease<Postgres>) -> sqlx::Result<Vec<String>> {
+    // A message that prepares starts with its id, in a comment.
     // In this order, one that lands in between is seen twice rather than missed.
-    let sql = "SELECT split_part(query, '''', 2) FROM pg_stat_activity WHERE state = 'active' \
-               AND datname = current_database() AND query LIKE 'PREPARE TRANSACTION ''dtm1:%'; \
+    let sql = "SELECT split_part(query, ' ', 2) FROM pg_stat_activity WHERE state = 'active' \
+               AND datname = current_database() AND query LIKE '/* dtm1:%'; \
                SELECT gid FROM pg_prepared_xacts WHERE database = current_database()";
     let rows = lease.send(sql.into()).await?;
     let mut ids = rows.iter().map(|row| row.try_get(0)).collect::<Result<Vec<String>, _>>()?;

@@ -8,14 +8,18 @@
 //! - `default_transaction_read_only`, so that no write autocommits after a stray `ROLLBACK`.
 //! - An advisory lock, by which the session is found and ended from outside.
 
+use std::pin::pin;
+use std::task::Waker;
+
 use dtm_core::{AbortKind, AbortReason, Xid};
 use sqlx::postgres::{PgDatabaseError, PgTransactionManager};
-use sqlx::{Postgres, Row};
+use sqlx::{Connection, Postgres, Row};
 use sqlx_core::transaction::TransactionManager;
 
 use crate::sql::{Lease, Options, ROLLBACK_GRACE, reason, server_error, session_key};
 
 pub(super) const UNFENCE: &str = "RESET default_transaction_read_only";
+const NOTHING_WRITTEN: &str = "this transaction only read, so dtm does not prepare it";
 /// Changes when the server crashes, after which it may give out a lost transaction id again.
 pub(super) const CRASH_MARK: &str =
     "coalesce(extract(epoch from pg_stat_get_bgwriter_stat_reset_time())::text, '')";
@@ -92,9 +96,43 @@ pub(super) async fn check(
 
 pub(super) async fn prepare(lease: &mut Lease<Postgres>, xid: &Xid) -> sqlx::Result<()> {
     // The `BEGIN` gives the driver's `ROLLBACK` something to end, which spares a server warning.
-    lease.send(format!("PREPARE TRANSACTION '{xid}'; BEGIN")).await?;
-    lease.forget_transaction();
+    lease.send(format!("/* {xid} */ PREPARE TRANSACTION '{xid}'; BEGIN")).await?;
+    end_in_driver(lease);
     Ok(())
+}
+
+/// Checks and prepares in one message, and gives the server's id for the transaction. If it wrote
+/// nothing, it is left checked and open, at the cost of an error in the server's log.
+pub(super) async fn check_and_prepare(
+    lease: &mut Lease<Postgres>,
+    xid: &Xid,
+    fenced: bool,
+) -> sqlx::Result<Option<u64>> {
+    let unfence = if fenced { UNFENCE } else { "" };
+    let sql = format!(
+        "/* {xid} */ CLOSE dtm_guard; {unfence}; SAVEPOINT dtm; SELECT coalesce(\
+         pg_current_xact_id_if_assigned()::text, current_setting('{NOTHING_WRITTEN}')); \
+         PREPARE TRANSACTION '{xid}'; BEGIN"
+    );
+    match lease.send(sql).await {
+        Ok(rows) => {
+            let xact = rows.last().ok_or(sqlx::Error::RowNotFound)?.try_get::<&str, _>(0)?.parse();
+            end_in_driver(lease);
+            xact.map(Some).map_err(|error| sqlx::Error::Decode(Box::new(error)))
+        }
+        Err(error)
+            if code(&error) == Some("42704") && error.to_string().contains(NOTHING_WRITTEN) =>
+        {
+            lease.send("ROLLBACK TO dtm".into()).await.map(|_| None)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+/// Sends the driver's `ROLLBACK` without waiting, so that its reply comes during the log's sync.
+fn end_in_driver(lease: &mut Lease<Postgres>) {
+    lease.forget_transaction();
+    let _ = pin!(lease.flush()).poll(&mut std::task::Context::from_waker(Waker::noop()));
 }
 
 /// Commits a checked transaction.

@@ -20,10 +20,10 @@ final class Narayana implements Peer {
 
     Narayana(int clients) throws Exception {
         HornetqJournalEnvironmentBean journal = BeanPopulator.getDefaultInstance(HornetqJournalEnvironmentBean.class);
-        journal.setAsyncIO(Boolean.parseBoolean(System.getProperty("aio", "true")));
+        journal.setAsyncIO(clients > 1);
         journal.setSyncDeletes(false);
         journal.setMaxIO(500);
-        journal.setBufferFlushesPerSecond(Integer.getInteger("flushes", clients == 1 ? 1_000_000 : 4_000));
+        journal.setBufferFlushesPerSecond(clients == 1 ? 1_000_000 : 4_000);
         BeanPopulator.getDefaultInstance(ObjectStoreEnvironmentBean.class)
                 .setObjectStoreType(HornetqObjectStoreAdaptor.class.getName());
         arjPropertyManager.getCoreEnvironmentBean().setNodeIdentifier("bench");
