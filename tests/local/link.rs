@@ -182,3 +182,16 @@ async fn a_token_for_a_named_node_starts_only_there_also_over_a_mounted_link() {
     txn.commit().await.unwrap();
     assert!(store.has(id));
 }
+
+#[tokio::test]
+async fn a_branch_gives_a_class_only_to_a_transaction_that_has_none() {
+    let (a, b) = (Site::new().await, Site::new().await);
+    for (builder, class) in
+        [(a.node.transaction(), "own"), (a.node.transaction().class("root"), "root")]
+    {
+        let txn = builder.begin().await.unwrap();
+        let branch =
+            b.node.start_branch_with_class::<dtm_core::Unsynced>(txn.add_branch().unwrap(), "own");
+        assert_eq!(branch.await.unwrap().class(), Some(class));
+    }
+}

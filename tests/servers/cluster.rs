@@ -122,7 +122,7 @@ async fn work_goes_at_once_to_a_member_that_has_its_stores_and_retired_logs_go_a
     eventually!(able.node().members().await.unwrap().iter().any(|it| it.retired));
     assert_eq!(mocks[1].store().payloads, [b"staged"]);
 
-    let ((cut, proxy), heir) =
+    let ((cut, proxy), _heir) =
         (member(&db).await, quick().retention(ms(2000)).open(&db.url).await.unwrap());
     proxy.set_down(true);
     eventually!(logs(&db).await == 4);

@@ -11,6 +11,7 @@ mod deciders;
 mod declaring;
 mod drill;
 mod false_yes;
+mod fixtures;
 mod lost_reply;
 mod nats;
 mod pools;

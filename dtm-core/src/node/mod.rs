@@ -83,7 +83,20 @@ impl Node {
         &self,
         token: BranchToken,
     ) -> Result<Branch<K>, Error> {
-        Branch::start(self, token).await
+        Branch::start(self, token, None).await
+    }
+
+    /// As [`Self::start_branch`], with a class for this node's part of a transaction that has none
+    /// and is new here.
+    pub async fn start_branch_with_class<K: BranchKind>(
+        &self,
+        token: BranchToken,
+        class: &str,
+    ) -> Result<Branch<K>, Error> {
+        if class.len() > TxnBuilder::MAX_CLASS {
+            return Err(Error::invalid("class", class, "keep it within 255 bytes"));
+        }
+        Branch::start(self, token, Some(class)).await
     }
 
     /// Makes `manager` known under its name.

@@ -83,13 +83,17 @@ impl<K: BranchKind> Branch<K> {
         self.id
     }
 
-    pub(crate) async fn start(node: &Node, token: BranchToken) -> Result<Self, Error> {
+    pub(crate) async fn start(
+        node: &Node,
+        token: BranchToken,
+        class: Option<&str>,
+    ) -> Result<Self, Error> {
         let (host, claims) = (node.host(), &token.claims);
         token.authenticate(host)?;
         let issued_here = claims.issuer.log == host.id;
         let txn = TxnRef(match issued_here {
             true => host.registry.get(claims.txn).ok_or(Error::Ended(claims.txn))?,
-            false => Box::pin(host.join_remote(claims)).await?,
+            false => Box::pin(host.join_remote(claims, class)).await?,
         });
         {
             let mut core = txn.0.core.lock();
