@@ -9,7 +9,7 @@ use dtm_core::internal::protocol::Standing;
 use dtm_core::internal::{self, Entropy, Lease, Member};
 use dtm_core::{
     AbortKind, BoxError, Error, LogError, LogId, MemberInfo, Node, NodeBuilder, Outcome, TxnInfo,
-    Xid,
+    TxnState, Xid,
 };
 use dtm_lock::{LockManager, ResourceInfo};
 use sqlx::PgPool;
@@ -108,11 +108,15 @@ impl Cluster {
         Ok(all)
     }
 
-    /// As [`Node::outcome_of`], for work of any member. It gives `None` while that member's log
-    /// has no outcome yet, or may still get one.
-    pub async fn outcome_of(&self, xid: &Xid) -> Result<Option<Outcome>, Error> {
+    /// As [`Node::outcome_of`], for work of any member. It does not wait, and gives `None` while
+    /// that member's log has no outcome yet, or may still get one.
+    pub async fn try_outcome_of(&self, xid: &Xid) -> Result<Option<Outcome>, Error> {
         if xid.log() == self.node.log_id() {
-            return self.node.outcome_of(xid).await.map(Some);
+            let decided = |state| matches!(state, TxnState::Committed | TxnState::Aborted);
+            return match self.node.find(xid.txn()) {
+                Some(txn) if !decided(txn.state) => Ok(None),
+                _ => self.node.outcome_of(xid).await.map(Some),
+            };
         }
         // In this order: once it is seen without its first owner, it gains no more transactions.
         let members = self.node.members().await?;
@@ -155,7 +159,8 @@ impl ClusterBuilder {
     }
 
     /// Joins the cluster, as [`Cluster::open`] does.
-    pub async fn open(self, database: impl Into<Database>) -> Result<Cluster, Error> {
+    pub async fn open(mut self, database: impl Into<Database>) -> Result<Cluster, Error> {
+        self.node = internal::checked(self.node)?;
         self.join(database.into(), true).await.map_err(shared)
     }
 

@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::time::{Duration, UNIX_EPOCH};
 
+use dtm_core::internal::log::Member;
 use dtm_core::internal::{Cluster, Reading};
 use dtm_core::{BoxError, LogId, MemberInfo};
 use futures::future::BoxFuture;
@@ -36,6 +37,31 @@ impl Directory {
     pub fn new(me: LogId, session: Session, locks: Locks) -> Self {
         let (wanted, addresses, seen) = Default::default();
         Self { me, session: session.into(), locks, wanted, addresses, seen }
+    }
+
+    /// The logs, of those `among` or of all, that may still apply work to a store.
+    async fn predecessors(
+        &self,
+        identity: &str,
+        among: Option<&Vec<LogId>>,
+    ) -> Result<Vec<LogId>, BoxError> {
+        let mut found = Vec::new();
+        // In this order: once a log is seen without its first owner, it gains no more work.
+        for MemberInfo { log, owner, retired, .. } in self.members().await? {
+            if log == self.me || retired || among.is_some_and(|logs| !logs.contains(&log)) {
+                continue;
+            }
+            let ledger = on!(&mut *self.session.lock().await, |db| logs::read(db, log).await)?;
+            let is_it = |name| ledger.stores.get(name).is_some_and(|known| known == identity);
+            let entries = ledger.entries();
+            let owes = entries.iter().flat_map(|entry| &entry.members).any(
+                |member| matches!(member, Member::Participant { manager, .. } if is_it(manager)),
+            );
+            if owes || owner == Some(log) && ledger.stores.keys().any(is_it) {
+                found.push(log);
+            }
+        }
+        Ok(found)
     }
 
     async fn try_exchange(
@@ -104,6 +130,30 @@ impl Cluster for Directory {
         if wanted.len() < MAX_REMEMBERED {
             wanted.insert(log);
         }
+    }
+
+    fn await_predecessors<'a>(&'a self, identity: &'a str) -> BoxFuture<'a, ()> {
+        Box::pin(async move {
+            let mut known = None;
+            loop {
+                match self.predecessors(identity, known.as_ref()).await {
+                    Ok(logs) if logs.is_empty() => return,
+                    Ok(logs) => {
+                        if known.is_none() {
+                            tracing::warn!(
+                                store = identity,
+                                ?logs,
+                                "work in this store waits until its earlier logs are taken over"
+                            );
+                        }
+                        known = Some(logs);
+                    }
+                    // The keeper reports a database that is down.
+                    Err(_) => {}
+                }
+                sleep(Duration::from_millis(SLOT_MILLIS)).await;
+            }
+        })
     }
 
     fn next_reading(&self) -> BoxFuture<'_, ()> {

@@ -239,8 +239,7 @@ pub(crate) async fn members(connection: &mut PgConnection) -> Result<Vec<MemberI
         unfinished, finished_at IS NOT NULL FROM dtm_logs ORDER BY finished_at NULLS FIRST, id";
     let rows = query(sql).fetch_all(connection).await?;
     let member = |row: &sqlx::postgres::PgRow| {
-        let mut member = MemberInfo::default();
-        member.log = row.try_get::<&str, _>(0)?.parse()?;
+        let mut member = dtm_core::internal::member_info(row.try_get::<&str, _>(0)?.parse()?);
         member.owner = row.try_get::<Option<&str>, _>(1)?.map(str::parse).transpose()?;
         member.name = row.try_get(2)?;
         member.address = row.try_get::<Option<String>, _>(3)?.filter(|_| member.owner.is_some());

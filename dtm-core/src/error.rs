@@ -2,12 +2,14 @@
 
 use std::path::PathBuf;
 
-use crate::{AbortReason, Damage, InDoubt, LogId, Name, TxnId};
+use crate::{AbortReason, Damage, InDoubt, LogId, Name, TxnId, Unknowable};
 
 /// Any error, boxed.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// An error from a node, a transaction or a store.
+///
+/// Its text is complete, causes included. `source` gives those causes again, for downcasting.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -28,6 +30,10 @@ pub enum Error {
     /// The outcome is not known yet. Do not run the work again.
     #[error("{0}")]
     InDoubt(#[from] InDoubt),
+
+    /// This running node will never learn the outcome. Do not run the work again.
+    #[error("{0}")]
+    Unknowable(#[from] Unknowable),
 
     /// The transaction's stores disagree, and need an operator.
     #[error("transaction {} is damaged: {}; repair its stores by hand", .0.txn, .0.detail)]

@@ -18,7 +18,7 @@ pub struct TxnId(pub(crate) Uuid);
 pub struct BranchId(pub(crate) Uuid);
 
 /// Identifies a log, and so the node that owns it, across restarts. It is 96 random bits.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LogId(pub(crate) [u8; 12]);
 
 /// The name of a resource manager or participant: 1 to 32 characters of `A-Za-z0-9._-`.
@@ -34,7 +34,8 @@ pub struct Name {
 /// Its text form is `dtm1:TRANSACTION:LOG:INCARNATION:PARTICIPANT`, at most 112 characters of
 /// `A-Za-z0-9._:-`. The incarnation names one opening of the log, so that an older copy of the log
 /// can tell that it knows too little to judge this work.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize)]
+#[serde(try_from = "String")]
 pub struct Xid {
     pub(crate) txn: TxnId,
     pub(crate) log: LogId,
@@ -151,6 +152,15 @@ impl FromStr for TxnId {
     }
 }
 
+impl FromStr for BranchId {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let invalid = |_| Error::invalid("branch id", text, "give a whole UUID");
+        Uuid::try_parse(text).map(Self).map_err(invalid)
+    }
+}
+
 impl FromStr for LogId {
     type Err = Error;
 
@@ -180,6 +190,38 @@ impl TryFrom<String> for Name {
 impl Serialize for Name {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_str(self.as_str())
+    }
+}
+
+impl TryFrom<String> for Xid {
+    type Error = Error;
+
+    fn try_from(text: String) -> Result<Self, Error> {
+        text.parse()
+    }
+}
+
+impl Serialize for Xid {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl Serialize for LogId {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match serializer.is_human_readable() {
+            true => serializer.collect_str(self),
+            false => self.0.serialize(serializer),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for LogId {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match deserializer.is_human_readable() {
+            true => String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom),
+            false => Deserialize::deserialize(deserializer).map(Self),
+        }
     }
 }
 

@@ -32,6 +32,11 @@ pub async fn open_disk(builder: NodeBuilder, disk: impl log::Disk) -> Result<Nod
     builder.open_disk(|| Ok(disk)).await
 }
 
+/// Fails if a setting is malformed. It must come before [`start`].
+pub fn checked(builder: NodeBuilder) -> Result<NodeBuilder, Error> {
+    builder.checked()
+}
+
 /// Starts a node on a log that the caller has opened, and whose queue the caller writes out.
 pub fn start(
     builder: NodeBuilder,
@@ -69,7 +74,7 @@ pub fn view(logs: Vec<(LogId, log::Ledger)>) -> (Node, Vec<Ward>) {
         queue
     };
     let mut logs = logs.into_iter();
-    let (id, ledger) = logs.next().unwrap_or_default();
+    let (id, ledger) = logs.next().unwrap_or_else(|| (LogId([0; 12]), log::Ledger::default()));
     let node = start(Node::builder(), id, ledger, closed(), Entropy::default());
     let wards = logs.map(|(id, ledger)| node.host().adopt(id, ledger, closed(), true)).collect();
     (node, wards)
@@ -168,6 +173,21 @@ pub async fn audit(node: &Node, operator: &str, action: &str) -> Result<(), Erro
 /// Whether the node's log is a cluster's.
 pub fn is_shared(node: &Node) -> bool {
     node.host().settings.shared
+}
+
+/// Waits until no other log of the cluster can still apply work to `store`. It is for a store that
+/// one process at a time can have, since its locks were that process's.
+pub async fn inherit(txn: &TxnRef, store: crate::Name) {
+    let host = &txn.0.host;
+    let Some(cluster) = &host.sharing.cluster else { return };
+    let identity = host.ledger.lock().stores.get(&store).cloned().unwrap_or_default();
+    cluster.await_predecessors(&identity).await;
+}
+
+/// A log of a cluster that has no owner, for the caller to fill in.
+pub fn member_info(log: LogId) -> crate::MemberInfo {
+    let (owner, name, address, epoch, lease, unfinished, retired) = Default::default();
+    crate::MemberInfo { log, owner, name, address, epoch, lease, unfinished, retired }
 }
 
 /// Stops a node at once, and delivers nothing more.

@@ -62,6 +62,7 @@ pub use node::{BranchInfo, MemberInfo};
 pub use node::{ParticipantInfo, ParticipantState, TxnInfo, TxnState};
 pub use observe::{Counts, Health};
 pub use outcome::{AbortKind, AbortReason, Outcome};
+pub use protocol::BranchState;
 pub use rm::{Participant, ResourceManager};
 pub use txn::{Active, Branch, BranchKind, BranchToken, State, Synced, Txn, TxnBuilder, TxnRef};
 pub use txn::{Completion, Imported, Preparation, Prepared};

@@ -70,6 +70,13 @@ impl Outcome {
     pub fn is_commit(&self) -> bool {
         matches!(self, Self::Commit)
     }
+
+    pub(crate) fn into_result(self) -> Result<(), crate::Error> {
+        match self {
+            Self::Commit => Ok(()),
+            Self::Abort(reason) => Err(reason.into()),
+        }
+    }
 }
 
 impl AbortKind {

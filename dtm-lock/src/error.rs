@@ -1,6 +1,6 @@
 //! Why a lock was not granted.
 
-use dtm_core::AbortReason;
+use dtm_core::{AbortReason, BoxError};
 
 use crate::Mode;
 
@@ -44,7 +44,7 @@ pub enum Error {
 
     /// An option does not fit the request.
     #[error("{0}")]
-    Unsupported(&'static str),
+    Invalid(String),
 
     /// The name is empty, or it or the namespace is over 255 bytes.
     #[error("a name of {0} bytes is not allowed; use 1 to 255")]
@@ -64,8 +64,9 @@ pub enum Error {
 
     /// The cluster's database does not answer, or this node is no longer a member.
     #[error("the cluster's locks cannot be reached: {0}")]
-    Unreachable(String),
+    Unreachable(#[source] BoxError),
+
     /// The manager holds as many locks as its limit allows.
     #[error("the lock manager has reached its limit of {0} locks; release some, or raise it")]
-    TooMany(usize),
+    Limit(usize),
 }

@@ -51,4 +51,5 @@ pub mod internal {
     pub use crate::manager::{manager_over, with_backend};
     pub use crate::owner::{end_owner, holding_owner};
     pub use crate::table::*;
+    pub use crate::value::value_of;
 }

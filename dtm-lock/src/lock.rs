@@ -33,7 +33,8 @@ impl Lock {
     }
 
     /// Takes a lock on `name` within this lock's resource, for the same owner.
-    /// This lock stays held, even if dropped, until its sublocks have gone.
+    /// This lock stays held, even if dropped, until its sublocks have gone. Dropping the future
+    /// withdraws the request.
     pub async fn sublock(&self, name: impl AsRef<[u8]>, mode: Mode) -> Result<Self, Error> {
         self.sublock_with(name, mode, Options::new()).await
     }
@@ -46,7 +47,7 @@ impl Lock {
         options: Options<'_>,
     ) -> Result<Self, Error> {
         if !options.namespace.is_empty() {
-            return Err(Error::Unsupported("a sublock is in its parent's namespace; name none"));
+            return Err(Error::Invalid("a sublock is in its parent's namespace; name none".into()));
         }
         self.owner.request(Scope::Parent(self.id), name.as_ref(), mode, options).await
     }
@@ -76,7 +77,7 @@ impl Lock {
     /// Changes the copy that a `PW` or `EX` lock writes when it is released or converted.
     /// A conversion from `PW` to `EX` reads instead, and so discards the change.
     pub fn set_value(&mut self, value: impl AsRef<[u8]>) -> Result<(), Error> {
-        self.write(Some(Value::new(value.as_ref())?))
+        self.write(Some(crate::value::value_of(value.as_ref())?))
     }
 
     /// As [`Self::set_value`], to mark the value block as not valid until it is next set.

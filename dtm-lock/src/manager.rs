@@ -37,7 +37,7 @@ impl LockManager {
         Self::with_limit(16_000_000)
     }
 
-    /// A manager that refuses more than `limit` locks and requests with [`Error::TooMany`].
+    /// A manager that refuses more than `limit` locks and requests with [`Error::Limit`].
     pub fn with_limit(limit: usize) -> Self {
         let fence = UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64;
         manager_over(Table::new(limit, fence), 0)
@@ -53,9 +53,19 @@ impl LockManager {
         Owner::of_txn(self, txn)
     }
 
-    /// Takes a lock for an owner of its own.
+    /// Takes a lock for an owner of its own. Dropping the future withdraws the request.
     pub async fn lock(&self, name: impl AsRef<[u8]>, mode: Mode) -> Result<Lock, Error> {
         self.owner().lock(name, mode).await
+    }
+
+    /// As [`Self::lock`], with options.
+    pub async fn lock_with(
+        &self,
+        name: impl AsRef<[u8]>,
+        mode: Mode,
+        options: crate::Options<'_>,
+    ) -> Result<Lock, Error> {
+        self.owner().lock_with(name, mode, options).await
     }
 
     /// Every resource that has a lock, with its holders and queue. In a cluster, these are the

@@ -12,13 +12,19 @@ pub struct Value(Option<Arc<[u8]>>);
 impl Value {
     /// The most bytes that a value block holds.
     pub const MAX_LEN: usize = 64;
+}
 
-    /// Copies `bytes`, or fails with [`Error::ValueLength`].
-    pub fn new(bytes: &[u8]) -> Result<Self, Error> {
-        if bytes.len() > Self::MAX_LEN {
-            return Err(Error::ValueLength(bytes.len()));
-        }
-        Ok(Self((!bytes.is_empty()).then(|| bytes.into())))
+/// Copies `bytes`, or fails with [`Error::ValueLength`].
+pub fn value_of(bytes: &[u8]) -> Result<Value, Error> {
+    if bytes.len() > Value::MAX_LEN {
+        return Err(Error::ValueLength(bytes.len()));
+    }
+    Ok(Value((!bytes.is_empty()).then(|| bytes.into())))
+}
+
+impl AsRef<[u8]> for Value {
+    fn as_ref(&self) -> &[u8] {
+        self
     }
 }
 

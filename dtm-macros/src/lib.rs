@@ -39,6 +39,31 @@ use syn::{Ident, Path, parse_quote};
 ///
 /// If the transaction aborted by itself, as by its timeout, and the function then fails, the
 /// caller gets `Error::AbortedThenFailed` with both. An `anyhow::Error` carries it as a context.
+///
+/// ```
+/// use dtm_core::{Node, transactional};
+///
+/// struct Orders {
+///     node: Node,
+/// }
+///
+/// impl Orders {
+///     #[transactional(node = self.node, timeout = "2s", class = "orders", retries = 3)]
+///     async fn place(&self, count: u32) -> anyhow::Result<()> {
+///         let txn = dtm_core::current()?;
+///         // Work in any declared store, through `&txn`.
+///         anyhow::ensure!(count > 0, "the order is empty");
+///         Ok(())
+///     }
+/// }
+///
+/// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+/// # let folder = tempfile::tempdir()?;
+/// let orders = Orders { node: Node::open(folder.path()).await? };
+/// orders.place(1).await?;
+/// assert!(orders.place(0).await.is_err());
+/// # Ok(()) }
+/// ```
 #[proc_macro_attribute]
 pub fn transactional(options: TokenStream, item: TokenStream) -> TokenStream {
     let item = proc_macro2::TokenStream::from(item);
@@ -65,6 +90,16 @@ pub fn transactional(options: TokenStream, item: TokenStream) -> TokenStream {
 /// | `crate = path` | Where `dtm_core` is, if it is only reached through a re-export |
 ///
 /// For a name that is chosen at run time, put `#[participant(name)]` on a `String` field.
+///
+/// ```
+/// use dtm_core::Participant;
+///
+/// #[derive(Participant)]
+/// #[participant(name = "mail", state = Vec<String>, volatile, events(commit))]
+/// struct Mail;
+///
+/// assert_eq!(Mail.name(), "mail");
+/// ```
 #[proc_macro_derive(Participant, attributes(participant))]
 pub fn participant(item: TokenStream) -> TokenStream {
     participant::expand(item.into()).unwrap_or_else(syn::Error::into_compile_error).into()

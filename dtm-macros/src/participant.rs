@@ -47,7 +47,7 @@ pub fn expand(item: TokenStream) -> Result<TokenStream> {
     let state = options.state.unwrap_or_else(|| parse_quote!(()));
     let (volatile, decider) = (options.volatile.is_some(), options.decider.is_some());
     let events = match options.events {
-        Some(events) => quote!(#(#core::rm::Events::#events)|*),
+        Some(events) => quote!(#core::rm::Events::NONE #(| #core::rm::Events::#events)*),
         None => quote!(::core::default::Default::default()),
     };
     let (generics, arguments, bounds) = input.generics.split_for_impl();

@@ -8,7 +8,6 @@ mod serve;
 mod settle;
 mod store;
 
-use std::net::SocketAddr;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -76,7 +75,7 @@ enum Command {
         store: String,
         /// Where to listen for calls.
         #[arg(long, value_name = "ADDR", requires = "link")]
-        listen: SocketAddr,
+        listen: String,
         /// Another `bank serve` to repeat each credit in.
         #[arg(long, value_name = "URL")]
         forward: Option<String>,
@@ -90,7 +89,7 @@ struct NodeFlags {
     log: String,
     /// Serve the admin routes here, with repairs allowed. Their token comes from DTM_ADMIN_TOKEN.
     #[arg(long, value_name = "ADDR")]
-    admin: Option<SocketAddr>,
+    admin: Option<String>,
     #[command(flatten)]
     link: LinkFlags,
 }
@@ -147,11 +146,20 @@ impl Command {
                     stores.open(&node, Some(&flags), extras.roles(), load.clients).await?;
                 let service = to.service().cloned();
                 run::run(&node, from, to, extras.listeners(&node).await?, &load).await?;
-                settle(&node, service.as_ref(), Duration::from_secs(120)).await?;
+                let settled = settle(&node, &[], service.as_ref(), Duration::from_secs(120));
+                unless_interrupted(settled).await??;
                 node.shutdown().await;
             }
-            Self::Recover { node: flags, stores, extras } => {
-                recover(&flags, &stores, &extras).await?
+            Self::Recover { node: mut flags, stores, extras } => {
+                if stores.to.starts_with("http://") {
+                    // The node tells the service where it is now.
+                    flags.link.link.get_or_insert("127.0.0.1:0".into());
+                }
+                let limit = RECOVERY_LIMIT + Duration::from_secs(6);
+                let recovered = tokio::time::timeout(limit, recover(&flags, &stores, &extras));
+                recovered
+                    .await
+                    .context("the log or a store does not answer; check that it is up")??
             }
             Self::Check { stores } => {
                 let (_scratch, node, stores) = stores.open_without_log(Role::Reader).await?;
@@ -159,11 +167,14 @@ impl Command {
                 node.shutdown().await;
             }
             Self::Serve { node, store, listen, forward } => {
+                let why =
+                    "SQLite must decide, which only the caller's node can; serve another store";
+                ensure!(!store.starts_with("sqlite:"), why);
                 let next = |url: String| Remote::new(&url)?.context("--forward takes http://ADDR");
                 let (next, node) = (forward.map(next).transpose()?, node.open().await?);
                 let store =
                     Store::open(&node, "to", &store, Role::Participant, SERVED_AT_ONCE).await;
-                serve::serve(&node, store.context("--store")?, next, listen).await?;
+                serve::serve(&node, store.context("--store")?, next, &listen).await?;
                 node.shutdown().await;
             }
         }
@@ -178,7 +189,7 @@ impl NodeFlags {
             false => Node::open(&self.log).await?,
         };
         self.link.start(&node).await?;
-        if let Some(address) = self.admin {
+        if let Some(address) = &self.admin {
             let token =
                 std::env::var("DTM_ADMIN_TOKEN").context("--admin needs DTM_ADMIN_TOKEN")?;
             dtm_net::AdminRoutes::new(node.admin(), &token)?
@@ -253,12 +264,24 @@ async fn recover(flags: &NodeFlags, stores: &Stores, extras: &Extras) -> Result<
     let (node, to) = opened.context("a store does not answer; check that it is up")??;
     let left = || RECOVERY_LIMIT.saturating_sub(start.elapsed());
     let settled = async {
-        settle::take_over(&node, left()).await?;
-        settle(&node, to.service(), left()).await
+        let taken = settle::take_over(&node, left()).await?;
+        settle(&node, &taken, to.service(), left()).await?;
+        for report in node.recovery_reports().iter().filter(|it| !it.other_logs.is_empty()) {
+            let (store, log) = (report.manager, report.other_logs[0].log());
+            eprintln!("bank: `{store}` has prepared work of log {log}; recover that log too");
+        }
+        anyhow::Ok(())
     };
     (settled.await, node.shutdown().await).0?;
     println!("nothing is unfinished");
     Ok(())
+}
+
+async fn unless_interrupted<T>(work: impl Future<Output = T>) -> Result<T> {
+    tokio::select! {
+        done = work => Ok(done),
+        () = interrupted() => bail!("interrupted with work unfinished; run `bank recover`"),
+    }
 }
 
 /// Waits for Ctrl-C or SIGTERM.

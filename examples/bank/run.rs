@@ -73,7 +73,7 @@ pub async fn run(
         Some(failed) = clients.join_next() => failed?,
     };
     bank.left.store(0, Relaxed);
-    while let Some(client) = clients.join_next().await {
+    while let Some(client) = crate::unless_interrupted(clients.join_next()).await? {
         result = result.and(client?);
     }
     result.and_then(|()| bank.report.show_totals())
@@ -117,7 +117,8 @@ impl Bank {
             self.report.record(id, &ending, start.elapsed())?;
             match ending {
                 Ending::Commit => {}
-                Ending::Abort(reason) if reason.kind() == dtm_core::AbortKind::LogFail => {
+                // A cluster's log comes back with its database, and a file's does not.
+                Ending::Abort(reason) if !self.node.health().alive => {
                     return Err(reason.into());
                 }
                 _ => tokio::time::sleep(Duration::from_millis(50)).await,

@@ -1,6 +1,5 @@
 //! A store behind HTTP, and the client that reaches it.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +10,7 @@ use axum::http::{Method, StatusCode};
 use axum::routing::{get, post};
 use axum::serve::ListenerExt;
 use clap::Args;
-use dtm_core::{Node, TxnRef, transactional};
+use dtm_core::{LogId, Node, TxnRef, transactional};
 use dtm_net::{ClientLayer, Link, ServerLayer, XaGateway};
 use reqwest_middleware::{ClientBuilder, ClientWithMiddleware};
 use tokio::sync::OnceCell;
@@ -66,7 +65,7 @@ impl LinkFlags {
     }
 }
 
-pub async fn serve(node: &Node, store: Store, next: Option<Remote>, at: SocketAddr) -> Result<()> {
+pub async fn serve(node: &Node, store: Store, next: Option<Remote>, at: &str) -> Result<()> {
     let service = Service { node: node.clone(), store, accounts: OnceCell::new(), next };
     let mut routes = Router::new()
         .route("/post/{pick}/{change}", post(post_transfer))
@@ -95,7 +94,7 @@ async fn unfinished(State(service): State<Arc<Service>>, Path(log): Path<String>
     waiting.retain(|txn| txn.superior.is_some_and(|superior| superior.to_string() == log));
     match (waiting.first(), &service.next) {
         (Some(txn), _) => Ok(txn.to_string()),
-        (None, Some(next)) => next.unfinished(&service.node).await.map_err(failed),
+        (None, Some(next)) => next.unfinished(service.node.log_id()).await.map_err(failed),
         (None, None) => Ok(String::new()),
     }
 }
@@ -134,9 +133,9 @@ impl Remote {
         txn.scope(self.call(Method::POST, &path)).await.map(drop)
     }
 
-    /// What still waits there for `node`, or nothing.
-    pub async fn unfinished(&self, node: &Node) -> Result<String> {
-        self.call(Method::GET, &format!("unfinished/{}", node.log_id())).await
+    /// What still waits there for `log`, or nothing.
+    pub async fn unfinished(&self, log: LogId) -> Result<String> {
+        self.call(Method::GET, &format!("unfinished/{log}")).await
     }
 
     async fn call(&self, method: Method, path: &str) -> Result<String> {

@@ -4,16 +4,22 @@ use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use dtm_core::Node;
+use dtm_core::{LogId, Node};
 
 use crate::serve::Remote;
 
-/// Waits until the log, its stores and the service hold nothing unfinished of this log's.
-pub async fn settle(node: &Node, service: Option<&Remote>, limit: Duration) -> Result<()> {
+/// Waits until the log, its stores and the service hold nothing unfinished of this log's, or of
+/// the logs that were `taken` over.
+pub async fn settle(
+    node: &Node,
+    taken: &[LogId],
+    service: Option<&Remote>,
+    limit: Duration,
+) -> Result<()> {
     let mut cause = String::from("a store does not answer");
     let wait = async {
         loop {
-            let causes = unfinished(node, service).await?;
+            let causes = unfinished(node, taken, service).await?;
             if causes.is_empty() {
                 return anyhow::Ok(());
             }
@@ -31,7 +37,8 @@ pub async fn settle(node: &Node, service: Option<&Remote>, limit: Duration) -> R
 }
 
 /// Waits until every other log of the cluster is finished, or is seen to have its own node.
-pub async fn take_over(node: &Node, limit: Duration) -> Result<()> {
+/// It gives the finished ones.
+pub async fn take_over(node: &Node, limit: Duration) -> Result<Vec<LogId>> {
     let (start, mut leases, mut alive) =
         (Instant::now(), HashMap::new(), HashSet::from([node.log_id()]));
     loop {
@@ -41,8 +48,9 @@ pub async fn take_over(node: &Node, limit: Duration) -> Result<()> {
                 alive.insert(member.log);
             }
         }
+        let retired = members.iter().filter(|it| it.retired).map(|it| it.log).collect();
         members.retain(|it| !(it.retired || it.owner == Some(it.log) && alive.contains(&it.log)));
-        let Some(member) = members.first() else { return Ok(()) };
+        let Some(member) = members.first() else { return Ok(retired) };
         if start.elapsed() > limit {
             let cause = node
                 .unfinished()
@@ -54,7 +62,7 @@ pub async fn take_over(node: &Node, limit: Duration) -> Result<()> {
     }
 }
 
-async fn unfinished(node: &Node, service: Option<&Remote>) -> Result<Vec<String>> {
+async fn unfinished(node: &Node, taken: &[LogId], service: Option<&Remote>) -> Result<Vec<String>> {
     // In this order: what a transaction leaves behind as it finishes, the pass then finds.
     let mut causes: Vec<_> = node.unfinished().iter().take(3).map(ToString::to_string).collect();
     for report in node.recover().await {
@@ -64,9 +72,10 @@ async fn unfinished(node: &Node, service: Option<&Remote>) -> Result<Vec<String>
         causes.extend(report.waits_for.map(|why| format!("`{}`: {why}", report.manager)));
         causes.extend(report.error.map(|error| format!("`{}`: {error}", report.manager)));
     }
-    if let Some(service) = service {
+    let Some(service) = service else { return Ok(causes) };
+    for log in taken.iter().copied().chain([node.log_id()]) {
         // A service that missed an abort learns of it only by asking, so this node must stay.
-        let waiting = service.unfinished(node).await.unwrap_or_else(|error| format!("{error:#}"));
+        let waiting = service.unfinished(log).await.unwrap_or_else(|error| format!("{error:#}"));
         causes.extend((!waiting.is_empty()).then(|| format!("the service: {waiting}")));
     }
     Ok(causes)

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use dtm_core::rm::{Events, MAX_PAYLOAD};
-use dtm_core::{AbortKind, Error, Name, Node, Outcome};
+use dtm_core::{AbortKind, Error, Node, Outcome};
 use dtm_tests::disk::Memory;
 use dtm_tests::mock::{Act, Mock, pair, work};
 use dtm_tests::{aborted, assert_says, cancel_after, eventually, ms, node, node_with, soon, waits};
@@ -264,9 +264,9 @@ async fn a_manager_gets_the_events_that_it_selects_for_each_named_participant() 
     node.begin().await.unwrap().commit().await.unwrap();
     let txn = node.transaction().class("join").begin().await.unwrap();
     for name in ["a.1", "a.2", "a.1"] {
-        *a.join_as(&txn, Name::new(name).unwrap()).await.unwrap() += 1;
+        *a.join_as(&txn, name).await.unwrap() += 1;
     }
-    assert_eq!(*a.join_as(&txn, "a.1".parse().unwrap()).await.unwrap(), 2);
+    assert_eq!(*a.join_as(&txn, "a.1").await.unwrap(), 2);
     txn.commit().await.unwrap();
     assert_eq!(audit.calls(), ["started", "started", "commit"]);
     assert_eq!(a.calls(), ["prepare", "prepare", "commit", "commit"]);

@@ -75,7 +75,7 @@ async fn a_timeout_frees_the_keys_and_limits_are_stated() {
     let txn = node.transaction().timeout(ms(1000)).begin().await.unwrap();
     kv.put(&txn, "key", "value").await.unwrap();
     assert_says!(kv.get(&txn, vec![0; 4097]).await.unwrap_err(), "limit of 4096");
-    let large = kv.put(&txn, "large", vec![0; Kv::MAX_WRITES]).await;
+    let large = kv.put(&txn, "large", vec![0; Kv::MAX_WRITE_BYTES]).await;
     assert!(matches!(large, Err(Error::Limit(_))));
     assert_eq!(soon(read(&node, &kv, "key")).await.unwrap(), None);
     assert!(kv.put(&txn, "key", "late").await.is_err());

@@ -164,7 +164,7 @@ async fn a_forced_outcome_that_was_wrong_is_damage() {
 #[tokio::test]
 async fn a_token_for_a_named_node_starts_only_there_also_over_a_mounted_link() {
     let [a, other] = sites().await;
-    let (_folder, node) = node_with(Node::builder().name("billing".parse().unwrap())).await;
+    let (_folder, node) = node_with(Node::builder().name("billing")).await;
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let link = Link::builder().secret(SECRET).advertise(listener.local_addr().unwrap().to_string());
     let routes = axum::Router::new().fallback(async || "the service");

@@ -83,6 +83,8 @@ async fn a_value_is_invalidated_by_a_panic_and_goes_with_the_last_lock() {
     assert_eq!(locks.lock("r", PR).await.unwrap().value(), None);
     locks.lock("r", EX).await.unwrap().set_value("again").unwrap();
     assert_eq!(&*locks.lock("r", PR).await.unwrap().value().unwrap(), b"again");
+    locks.lock("r", PW).await.unwrap().invalidate_value().unwrap();
+    assert_eq!(locks.lock("r", PR).await.unwrap().value(), None);
     drop(keeper);
     assert!(locks.lock("r", PR).await.unwrap().value().unwrap().is_empty());
     assert_eq!(locks.resources(), []);
@@ -165,7 +167,7 @@ async fn sublocks_and_namespaces_keep_names_apart_within_their_limits() {
     }
     assert!(matches!(deepest.sublock("x", NL).await, Err(Error::TooDeep)));
     let many = futures::future::try_join_all((0..10).map(|_| locks.lock("x", NL))).await;
-    assert!(matches!(many, Err(Error::TooMany(140))));
+    assert!(matches!(many, Err(Error::Limit(140))));
 }
 
 #[tokio::test]

@@ -164,7 +164,7 @@ async fn an_operator_removes_a_participant_deletes_a_transaction_and_resolves_fo
     let node = disk.open(Node::builder()).await;
     assert_eq!(node.find(first).unwrap().state, TxnState::Committed);
     assert_says!(node.admin().force(first, Decision::Abort).await.unwrap_err(), "in doubt");
-    assert_eq!(node.admin().remove_participants(None, "b").await.unwrap(), 1);
+    assert_eq!(node.admin().remove_participants_with_prefix(None, "b").await.unwrap(), 1);
     node.admin().delete(second).await.unwrap();
     halt(&node);
     assert!(disk.open(Node::builder()).await.unfinished().is_empty());
@@ -172,7 +172,7 @@ async fn an_operator_removes_a_participant_deletes_a_transaction_and_resolves_fo
     let xid = crash_before_deciding(&disk, &a).await;
     let (_folder, other) = node_with(Node::builder()).await;
     a.on(&other).await;
-    other.admin().resolve(&xid, Decision::Commit).await.unwrap();
+    other.admin().force_xid(&xid, Decision::Commit).await.unwrap();
     assert!(a.has(xid.txn()));
 }
 

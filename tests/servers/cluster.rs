@@ -108,7 +108,7 @@ async fn work_goes_at_once_to_a_member_that_has_its_stores_and_retired_logs_go_a
     let (bare, able) =
         (patient().open(&db.url).await.unwrap(), patient().open(&db.url).await.unwrap());
     let _stores = (mocks[0].on(able.node()).await, mocks[1].on(able.node()).await);
-    let named = Node::builder().name("other".parse().unwrap());
+    let named = Node::builder().name("other");
     let other = patient().node(named).open(&db.url).await.unwrap();
     let _same_names =
         (Mock::new("a").on(other.node()).await, Mock::new("b").on(other.node()).await);
@@ -141,7 +141,7 @@ async fn an_append_that_is_held_past_a_takeover_decides_nothing() {
     let (id, ending) = (txn.id(), tokio::spawn(txn.end()));
     held[0].sprung().await;
     let xid = mocks[0].store().prepared.first().unwrap().parse().unwrap();
-    assert!(taker.outcome_of(&xid).await.unwrap().is_none());
+    assert!(taker.try_outcome_of(&xid).await.unwrap().is_none());
     let renewals: Vec<_> = (0..200).map(|_| proxy.trap_when(Fault::Hold, |_, _| true)).collect();
     eventually!(mocks.iter().all(|mock| mock.store().prepared.is_empty()));
     drop(held);
@@ -149,7 +149,7 @@ async fn an_append_that_is_held_past_a_takeover_decides_nothing() {
     drop(renewals);
     assert!(!matches!(soon(ending).await.unwrap(), Ok(Outcome::Commit)));
     eventually!(!old.node().health().alive);
-    assert!(matches!(taker.outcome_of(&xid).await, Ok(Some(Outcome::Abort(_)))));
+    assert!(matches!(taker.try_outcome_of(&xid).await, Ok(Some(Outcome::Abort(_)))));
     assert!(!mocks[0].has(id) && !mocks[1].has(id));
 }
 
@@ -177,8 +177,10 @@ async fn the_taker_answers_the_dead_members_subordinate() {
 #[tokio::test]
 async fn a_cycle_through_two_services_and_two_databases_loses_one_transaction() {
     let (db, mut services) = (Database::new("postgres").await, Vec::new());
-    for kind in ["postgres", "postgres"] {
-        let (cluster, own) = (quick().open(&db.url).await.unwrap(), Database::new(kind).await);
+    // MariaDB's view of locks goes stale while other tests keep reading it.
+    let mariadb = dtm_tests::server::Server::start("mariadb", &[]).await;
+    for own in [Database::new("postgres").await, Database::on(&mariadb.url).await] {
+        let cluster = quick().open(&db.url).await.unwrap();
         Link::builder().secret(SECRET).listen(cluster.node(), "127.0.0.1:0").await.unwrap();
         own.run("insert into t (id) values (1)").await;
         services.push((Store::declare(cluster.node(), "db", &own.url, 4).await.unwrap(), cluster));
@@ -226,7 +228,7 @@ async fn a_taker_applies_staged_work_to_a_key_that_its_own_transactions_never_le
         Redis::declare(old.node(), "redis", crate::redis::connect(&proxied).await).await.unwrap();
     let txn = old.node().begin().await.unwrap();
     redis.increment(&txn, "n", 1).await.unwrap();
-    let trap = proxy.trap("first", Fault::Hold);
+    let trap = proxy.trap("\r\nfirst\r\n", Fault::Hold);
     txn.commit().await.unwrap();
     trap.sprung().await;
     dtm_core::internal::halt(old.node());
@@ -235,4 +237,15 @@ async fn a_taker_applies_staged_work_to_a_key_that_its_own_transactions_never_le
     tokio::time::sleep(ms(1000)).await;
     assert_eq!(crate::redis::ask::<i64>(&server.url, "get n").await, 1);
     taker.node().shutdown().await;
+}
+
+#[tokio::test]
+async fn a_member_warns_of_a_database_that_could_lose_its_writes() {
+    let server = dtm_tests::server::Server::start("postgres", &["fsync=off"]).await;
+    let lines = dtm_tests::lines::Lines::default();
+    let _collecting = lines.collect();
+    Cluster::open(&Database::new("postgres").await.url).await.unwrap();
+    assert_eq!(lines.with("not safe"), [""; 0]);
+    Cluster::open(&server.url).await.unwrap();
+    assert_eq!(lines.with("`fsync` is off").len(), 1);
 }

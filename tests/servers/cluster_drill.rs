@@ -192,3 +192,41 @@ async fn a_counter_under_a_cluster_lock_loses_no_update() {
     assert_eq!(BTreeSet::from_iter(&values).len(), values.len(), "two holders set the same value");
     assert!(values.iter().all(|value| *value <= last), "an update was lost");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_replica_that_restarts_on_its_own_files_loses_no_update() {
+    let (log, mut bank) = (Database::new("postgres").await, Bank::init("kv", "kv").await);
+    let (proxy, proxied) = Proxy::for_url(&log.url).await;
+    bank.flags = vec![format!("--log={proxied}")];
+    let first = bank.run(600);
+    bank.progress().await;
+    // The decisions in this append are durable, and the process never learns that.
+    let mut sent = false;
+    let trap = proxy.trap_when(Fault::Hold, move |request, bytes| {
+        let text = String::from_utf8_lossy(bytes);
+        sent |= request && text.contains("transfers/");
+        sent && !request && text.contains("SELECT 1")
+    });
+    trap.sprung().await;
+    drop(first);
+    let second = bank.run(600);
+    bank.progress().await;
+    second.signal("INT");
+    assert!(second.exit().await);
+    bank.verify().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_replica_outlasts_an_outage_that_is_longer_than_its_lease() {
+    let (proxy, url) = Proxy::for_url(&Database::new("postgres").await.url).await;
+    let bank = bank_on(&Database { url }).await;
+    let replica = bank.run(600);
+    bank.progress().await;
+    proxy.set_down(true);
+    tokio::time::sleep(ms(10_000)).await;
+    proxy.set_down(false);
+    bank.progress().await;
+    replica.signal("INT");
+    assert!(replica.exit().await);
+    bank.verify().await;
+}

@@ -111,3 +111,17 @@ async fn a_dead_members_locks_go_except_those_of_a_transaction_that_is_not_resol
     eventually!(plain.mode() == Mode::NL);
     assert!(matches!(dying.locks().lock("new", Mode::EX).await, Err(Error::Unreachable(_))));
 }
+
+#[tokio::test]
+async fn a_waiter_whose_lease_ends_is_never_granted_and_the_next_one_is() {
+    let db = Database::new("postgres").await;
+    let ((dying, proxy), other) = (member(&db).await, quick().open(&db.url).await.unwrap());
+    let held = other.locks().lock("r", Mode::EX).await.unwrap();
+    let first = tokio::spawn(async move { dying.locks().lock("r", Mode::EX).await });
+    soon(held.blocking()).await;
+    proxy.set_down(true);
+    drop(held);
+    let _next = soon(other.locks().lock("r", Mode::EX)).await.unwrap();
+    proxy.set_down(false);
+    soon(first).await.unwrap().unwrap_err();
+}

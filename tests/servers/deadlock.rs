@@ -87,7 +87,8 @@ async fn long_waits_with_no_cycle_are_never_aborted_and_idle_ones_cost_no_query(
 
 #[tokio::test]
 async fn without_the_right_to_ask_a_server_the_timeout_breaks_the_cycle() {
-    let (rig, _kv) = setup().await;
+    let lines = dtm_tests::lines::Lines::default();
+    let (_collecting, (rig, _kv)) = (lines.collect(), setup().await);
     let (user, db) =
         (format!("u{:x}", fastrand::u32(..)), rig.b.db.url.rsplit('/').next().unwrap());
     rig.b
@@ -103,4 +104,5 @@ async fn without_the_right_to_ask_a_server_the_timeout_breaks_the_cycle() {
     second.unwrap();
     assert_eq!(aborted(one.end().await).kind(), AbortKind::Timeout);
     two.commit().await.unwrap();
+    assert_eq!(lines.with("it needs PROCESS").len(), 1);
 }

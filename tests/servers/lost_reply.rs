@@ -68,3 +68,15 @@ async fn a_lost_reply_to_a_one_phase_commit_is_verified_or_in_doubt_and_never_re
         eventually!(rig.node.unfinished().is_empty());
     }
 }
+
+#[tokio::test]
+async fn a_mariadb_branch_that_only_read_and_lost_its_connection_is_no_damage() {
+    let rig = Rig::new("mariadb").await;
+    let txn = rig.node.begin().await.unwrap();
+    rig.a.send(&txn, "insert into t values (1, 0); delete from t").await.unwrap();
+    rig.b.send(&txn, "select id from t").await.unwrap();
+    let trap = rig.b.proxy.trap("XA COMMIT", Fault::Cut);
+    txn.commit().await.unwrap();
+    trap.sprung().await;
+    assert!(rig.settle().await.is_empty());
+}

@@ -10,6 +10,7 @@ mod deadlock;
 mod deciders;
 mod declaring;
 mod drill;
+mod ending;
 mod false_yes;
 mod fixtures;
 mod lost_reply;

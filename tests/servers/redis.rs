@@ -36,7 +36,7 @@ async fn writes_apply_once_through_a_lost_reply_and_refusals_come_before_the_vot
     redis.hash_set(&txn, "hash", "field", "value").await.unwrap();
     redis.set_add(&txn, "set", "member").await.unwrap();
     redis.get(&txn, "n").await.unwrap_err();
-    let trap = proxy.trap("first", Fault::LoseReply);
+    let trap = proxy.trap("\r\nfirst\r\n", Fault::LoseReply);
     let done = txn.clone();
     txn.commit().await.unwrap();
     soon(done.delivered()).await.unwrap();

@@ -1,6 +1,7 @@
 //! What the tests share: a scripted manager, a faulty disk and proxy, and real servers.
 
 pub mod disk;
+pub mod lines;
 pub mod mock;
 pub mod proxy;
 #[cfg(feature = "servers")]

@@ -225,3 +225,24 @@ async fn the_doctor_names_bad_settings_and_asks_a_decider() {
     dtm(1, format!("doctor --finish --yes {both}")).await;
     assert_eq!(other.db.ids().await, ["1"]);
 }
+
+#[tokio::test]
+async fn a_decider_is_gone_for_good() {
+    let mut rig = Rig::deciding("postgres").await;
+    let txn = rig.node.begin().await.unwrap();
+    rig.insert(&txn, 1).await.unwrap();
+    let trap = rig.b.proxy.trap("dtm_markers_v1", Fault::Hold);
+    tokio::spawn(txn.end());
+    trap.sprung().await;
+    dtm_core::internal::halt(&rig.node);
+    rig.b.proxy.set_down(true);
+
+    rig.node = brief().open(rig.folder.path()).await.unwrap();
+    Store::declare(&rig.node, "a", &rig.a.db.url, 4).await.unwrap();
+    let (admin, id) = (admin(&rig.node).await, rig.node.log_id());
+    assert_says!(dtm(1, format!("status {admin}")).await, "forget --store");
+    assert_eq!(rig.a.db.prepared(id).await.len(), 1);
+    dtm(0, format!("forget --store b --yes {admin}")).await;
+    eventually!(rig.a.db.prepared(id).await.is_empty());
+    assert!(rig.a.db.ids().await.is_empty());
+}

@@ -156,7 +156,9 @@ impl State {
         let mode = |mode: Option<u8>| {
             mode.map_or(Some(None), |it| Mode::ALL.get(usize::from(it)).copied().map(Some))
         };
-        let value = |bytes: Option<Vec<u8>>| bytes.map(|bytes| Value::new(&bytes)).transpose().ok();
+        let value = |bytes: Option<Vec<u8>>| {
+            bytes.map(|bytes| dtm_lock::internal::value_of(&bytes)).transpose().ok()
+        };
         let status = Status {
             granted: mode(self.granted)?,
             requested: mode(self.requested)?,

@@ -32,7 +32,7 @@ pub struct RecoveryReport {
     pub waits_for: Option<String>,
     /// Work of this log from an opening that this copy of the log has not seen. The log was
     /// restored from an older copy, so an operator must decide, with
-    /// [`Admin::resolve`](crate::Admin::resolve).
+    /// [`Admin::force_xid`](crate::Admin::force_xid).
     pub unknown: Vec<Xid>,
     /// Work of other logs. It is left alone.
     pub other_logs: Vec<Xid>,

@@ -26,6 +26,10 @@ pub trait Cluster: Send + Sync + 'static {
     /// Asks for a retired log to be taken up, since something still refers to it.
     fn want(&self, log: LogId);
 
+    /// Waits until each other log that has known the store of this identity is without its first
+    /// owner, and has no work left for that store.
+    fn await_predecessors<'a>(&'a self, identity: &'a str) -> BoxFuture<'a, ()>;
+
     /// Waits for the members' next turn to read their stores.
     fn next_reading(&self) -> BoxFuture<'_, ()>;
 

@@ -55,7 +55,15 @@ impl Folder {
             }
         }
         let lock = private().truncate(false).open(path.join("lock")).map_err(failed)?;
-        match lock.try_lock() {
+        // A process that was just killed, or a tool that looks, holds the lock for a moment.
+        let mut tried = lock.try_lock();
+        for _ in 0..50 {
+            if let Err(TryLockError::WouldBlock) = tried {
+                std::thread::sleep(std::time::Duration::from_millis(10));
+                tried = lock.try_lock();
+            }
+        }
+        match tried {
             Ok(()) => Ok(Self { path, file: None, drafting: false, _lock: lock }),
             Err(TryLockError::WouldBlock) => Err(LogError::Locked { path }),
             Err(TryLockError::Error(source)) => Err(failed(source)),

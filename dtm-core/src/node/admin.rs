@@ -13,6 +13,18 @@ use crate::{AbortKind, AbortReason, Error, Node, TxnId, Xid};
 ///
 /// Each change is durable when its method returns, and leaves a [`Repair`] in the log. A change
 /// that is cancelled may still be made.
+///
+/// ```
+/// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+/// # let folder = tempfile::tempdir()?;
+/// # let node = dtm_core::Node::open(folder.path()).await?;
+/// let txn = node.begin().await?;
+/// let admin = node.admin().operator("night shift");
+/// admin.abort(txn.id()).await?;
+/// assert!(!txn.end().await?.is_commit());
+/// assert_eq!(admin.repairs()[0].operator, "night shift");
+/// # Ok(()) }
+/// ```
 #[derive(Clone, Debug)]
 pub struct Admin {
     node: Node,
@@ -106,7 +118,7 @@ impl Admin {
     ///
     /// Finish their work by hand first: once the log forgets a commit, recovery rolls back
     /// whatever is still prepared for it.
-    pub async fn remove_participants(
+    pub async fn remove_participants_with_prefix(
         &self,
         id: Option<TxnId>,
         prefix: &str,
@@ -115,7 +127,7 @@ impl Admin {
             .await
     }
 
-    /// As [`Self::remove_participants`], for exactly this name.
+    /// As [`Self::remove_participants_with_prefix`], for exactly this name.
     pub async fn remove_participant(&self, id: Option<TxnId>, name: &str) -> Result<usize, Error> {
         self.remove(id, |own| own == name, &format!("{name:?}")).await
     }
@@ -139,7 +151,7 @@ impl Admin {
     /// Commits or rolls back prepared work that recovery reports and will not judge: that of
     /// another log, of a later copy of this one, or of a decider that does not answer. The wrong
     /// choice splits a commit.
-    pub async fn resolve(&self, xid: &Xid, decision: Decision) -> Result<(), Error> {
+    pub async fn force_xid(&self, xid: &Xid, decision: Decision) -> Result<(), Error> {
         let host = self.node.host().holder_of(xid.log).unwrap_or_else(|| self.node.host().clone());
         if let Some(txn) = host.registry.get(xid.txn) {
             return require(&txn, |_| false, "this node finishes its own work");
@@ -253,6 +265,13 @@ impl Admin {
     }
 }
 
+impl std::fmt::Display for Decision {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(if *self == Self::Commit { "commit" } else { "abort" })
+    }
+}
+
+#[doc(hidden)]
 impl From<Decision> for Verdict {
     fn from(decision: Decision) -> Self {
         match decision {

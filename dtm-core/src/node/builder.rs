@@ -16,6 +16,7 @@ use crate::{Error, LogError, LogId, Name, Node};
 pub struct NodeBuilder {
     settings: Settings,
     log_space: u64,
+    name: Option<String>,
 }
 
 impl Default for NodeBuilder {
@@ -31,15 +32,15 @@ impl Default for NodeBuilder {
             detects_deadlocks: true,
             shared: false,
         };
-        Self { settings, log_space: 4 << 20 }
+        Self { settings, log_space: 4 << 20, name: None }
     }
 }
 
 impl NodeBuilder {
     /// The name that [`TxnRef::add_branch_for`](crate::TxnRef::add_branch_for) knows this node by.
-    /// The replicas of a service may share one.
-    pub fn name(mut self, name: Name) -> Self {
-        self.settings.name = Some(name);
+    /// The replicas of a service may share one. `open` fails unless it is a valid [`Name`].
+    pub fn name(mut self, name: &str) -> Self {
+        self.name = Some(name.into());
         self
     }
 
@@ -109,7 +110,12 @@ impl NodeBuilder {
             let why = "a log's folder cannot be a URL; for a log in PostgreSQL, use `dtm_cluster::Cluster`";
             return Err(Error::Invalid(why.into()));
         }
-        self.open_disk(move || Folder::lock(&folder)).await
+        self.checked()?.open_disk(move || Folder::lock(&folder)).await
+    }
+
+    pub(crate) fn checked(mut self) -> Result<Self, Error> {
+        self.settings.name = self.name.as_deref().map(Name::new).transpose()?;
+        Ok(self)
     }
 
     pub(crate) async fn open_disk<D: Disk>(

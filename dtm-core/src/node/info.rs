@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::driver::{Transaction, Who};
 use crate::log::{DamageRecord, Superior};
 use crate::protocol::{Progress, Stage, Verdict};
-use crate::{BranchId, LogId, Name, TxnId};
+use crate::{BranchId, BranchState, LogId, Name, TxnId};
 
 /// An unfinished transaction, at one moment.
 #[derive(Clone, Debug)]
@@ -27,7 +27,7 @@ pub struct TxnInfo {
     /// Whether the log had it as committed before a salvage left it to an operator.
     pub was_committed: bool,
     /// Why it aborted.
-    pub reason: Option<crate::AbortReason>,
+    pub abort_reason: Option<crate::AbortReason>,
     /// Why the latest question to the superior got no answer.
     pub superior_error: Option<String>,
     /// Whether an operator forced its outcome, and the real one is still unknown.
@@ -106,14 +106,14 @@ pub struct Damage {
 pub struct BranchInfo {
     /// Its id.
     pub id: BranchId,
-    /// How far it has come, in a word or two.
-    pub state: &'static str,
+    /// How far it has come.
+    pub state: BranchState,
     /// The participant that stands for the node where it started, unless it is this one.
     pub node: Option<String>,
 }
 
 /// One log of a cluster, and who has it.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct MemberInfo {
     /// The log.
@@ -143,7 +143,7 @@ impl From<DamageRecord> for Damage {
 
 impl TxnInfo {
     /// The participants that are not done.
-    pub fn waiting_for(&self) -> impl Iterator<Item = &ParticipantInfo> {
+    pub fn waits_for(&self) -> impl Iterator<Item = &ParticipantInfo> {
         self.participants.iter().filter(|party| party.state != ParticipantState::Done)
     }
 }
@@ -160,7 +160,7 @@ impl fmt::Display for TxnInfo {
                 if self.foreign_id.is_some() { "its foreign coordinator" } else { "an operator" };
             return write!(f, "; it waits for the verdict of {whom}");
         }
-        for party in self.waiting_for() {
+        for party in self.waits_for() {
             write!(f, "; it waits for `{}`", party.name)?;
             party.last_error.iter().try_for_each(|error| write!(f, " ({error})"))?;
         }
@@ -179,6 +179,30 @@ impl fmt::Display for TxnState {
             Self::Committed => "committed",
             Self::Aborted => "aborted",
             Self::Unknowable => "unknowable",
+        })
+    }
+}
+
+impl fmt::Display for ParticipantState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Joined => "joined",
+            Self::Prepared => "prepared",
+            Self::Deciding => "deciding",
+            Self::Done => "done",
+        })
+    }
+}
+
+impl fmt::Display for BranchState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::NotStarted => "not started",
+            Self::Revoked => "revoked",
+            Self::StartedElsewhere => "started",
+            Self::Synced => "working, synchronized",
+            Self::Unsynced => "working",
+            Self::Ended => "ended",
         })
     }
 }
@@ -235,7 +259,7 @@ pub(crate) fn describe(txn: &Transaction) -> TxnInfo {
             None
         },
         was_committed: txn.superior == Some(Superior::Operator { committed: true }),
-        reason: core.reason.clone(),
+        abort_reason: core.reason.clone(),
         branches: branches.collect(),
         superior_error: core.superior_error.clone(),
         forced: core.machine.is_overridden(),

@@ -38,7 +38,8 @@ impl Node {
     /// Opens the log in `folder`, or starts one there, with the default settings.
     ///
     /// Unfinished transactions resume as their managers are declared. A log that is locked,
-    /// damaged, unwritable or of a newer version is refused with [`Error::Log`].
+    /// damaged, unwritable or of a newer version is refused with [`Error::Log`]. If this is
+    /// cancelled, the log is opened and closed again.
     pub async fn open(folder: impl AsRef<Path>) -> Result<Self, Error> {
         Self::builder().open(folder).await
     }

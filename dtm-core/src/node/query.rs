@@ -19,7 +19,7 @@ impl Node {
     /// The unfinished transactions that still need a participant whose name starts with `prefix`.
     pub fn unfinished_with(&self, prefix: &str) -> Vec<TxnInfo> {
         let mut all = self.unfinished();
-        all.retain(|info| info.waiting_for().any(|party| party.name.starts_with(prefix)));
+        all.retain(|info| info.waits_for().any(|party| party.name.starts_with(prefix)));
         all
     }
 
@@ -46,9 +46,7 @@ impl Node {
             )));
         }
         match host.registry.get(xid.txn).filter(|txn| txn.incarnation == xid.incarnation) {
-            Some(txn) => {
-                TxnRef(txn).outcome().await.map_err(|lost| Error::Refused(lost.to_string()))
-            }
+            Some(txn) => Ok(TxnRef(txn).outcome().await?),
             None if !host.holds_lease() || host.phase() == Phase::Halted => Err(Error::ShutDown),
             None => match host.judge(*xid).await.map_err(Error::Refused)? {
                 Verdict::Commit => Ok(Outcome::Commit),
@@ -70,7 +68,7 @@ impl Node {
         Ok(cluster.members().await.map_err(LogError::Shared)?)
     }
 
-    /// Runs a recovery pass over every durable manager now, as the timer does.
+    /// Runs a recovery pass over every durable manager now, as the timer does. Cancelling it is safe.
     pub async fn recover(&self) -> Vec<RecoveryReport> {
         self.host().recover_all().await
     }

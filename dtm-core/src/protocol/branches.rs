@@ -145,17 +145,19 @@ impl Branches {
     }
 
     /// Each branch with its state in words, and the remote party that started it.
-    pub fn list(&self) -> impl Iterator<Item = (BranchId, &'static str, Option<usize>)> {
+    pub fn list(&self) -> impl Iterator<Item = (BranchId, BranchState, Option<usize>)> {
         let issued = self.issued.iter().filter_map(|(id, issued)| match issued {
-            Issued::Authorized => Some((*id, "not started", None)),
-            Issued::Revoked => Some((*id, "revoked", None)),
+            Issued::Authorized => Some((*id, BranchState::NotStarted, None)),
+            Issued::Revoked => Some((*id, BranchState::Revoked, None)),
             Issued::StartedHere => None,
-            Issued::StartedBy { party, .. } => Some((*id, "started", Some(*party))),
+            Issued::StartedBy { party, .. } => {
+                Some((*id, BranchState::StartedElsewhere, Some(*party)))
+            }
         });
         issued.chain(self.local.iter().map(|(id, local)| match local {
-            Local::Synced => (*id, "working, synchronized", None),
-            Local::Unsynced => (*id, "working", None),
-            Local::Ended => (*id, "ended", None),
+            Local::Synced => (*id, BranchState::Synced, None),
+            Local::Unsynced => (*id, BranchState::Unsynced, None),
+            Local::Ended => (*id, BranchState::Ended, None),
         }))
     }
 
@@ -189,4 +191,22 @@ impl Branches {
     pub(super) fn take_news(&mut self) -> bool {
         std::mem::take(&mut self.news)
     }
+}
+
+/// How far a branch has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum BranchState {
+    /// Its token is unused.
+    NotStarted,
+    /// Its token was withdrawn.
+    Revoked,
+    /// It started on another node, which knows the rest.
+    StartedElsewhere,
+    /// It is working here, and the end waits for it.
+    Synced,
+    /// It is working here, and must leave before the end.
+    Unsynced,
+    /// Its work is complete.
+    Ended,
 }

@@ -19,7 +19,7 @@ mod voting;
 
 use std::time::Duration;
 
-pub use branches::{BranchRefusal, Branches};
+pub use branches::{BranchRefusal, BranchState, Branches};
 pub use types::*;
 
 /// The state of one transaction on one node.

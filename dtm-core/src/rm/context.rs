@@ -56,7 +56,7 @@ impl Context {
     }
 
     /// Why the transaction aborted, once it has.
-    pub fn reason(&self) -> Option<&AbortReason> {
+    pub fn abort_reason(&self) -> Option<&AbortReason> {
         self.reason.as_ref()
     }
 

@@ -14,6 +14,7 @@ use crate::{Error, Name, TxnRef, Xid};
 /// A manager that a node knows. It derefs to the manager, and is cheap to clone.
 ///
 /// Dropping it changes nothing: the node keeps the manager, to finish its transactions.
+/// It will gain no more methods, since they would hide the manager's.
 pub struct Declared<R> {
     pub(crate) host: Arc<Host>,
     pub(crate) hosted: Arc<Hosted<R>>,
@@ -22,7 +23,7 @@ pub struct Declared<R> {
 /// Sole use of one participant's state, for one operation.
 ///
 /// It borrows the transaction, which therefore cannot end while the guard lives. If it ends
-/// through another handle, it aborts.
+/// through another handle, it aborts. It will gain no more methods, since they would hide the state's.
 pub struct Work<'t, R: Participant> {
     // Dropped first, so the state is free by the time that the operation counts as over.
     state: OwnedMutexGuard<R::State>,
@@ -39,12 +40,16 @@ impl<R: ResourceManager> Declared<R> {
     /// [`NodeBuilder::guard_timeout`](crate::NodeBuilder::guard_timeout). It fails if the
     /// transaction has ended or aborted. Cancelling it leaves the participant joined.
     pub async fn join<'t>(&self, txn: &'t TxnRef) -> Result<Work<'t, R>, Error> {
-        self.join_as(txn, self.name()).await
+        self.enter(txn, self.name()).await
     }
 
     /// As [`Self::join`], for one of several participants of this manager. Each name has its own
     /// state, `Xid` and vote.
-    pub async fn join_as<'t>(&self, txn: &'t TxnRef, name: Name) -> Result<Work<'t, R>, Error> {
+    pub async fn join_as<'t>(&self, txn: &'t TxnRef, name: &str) -> Result<Work<'t, R>, Error> {
+        self.enter(txn, Name::new(name)?).await
+    }
+
+    async fn enter<'t>(&self, txn: &'t TxnRef, name: Name) -> Result<Work<'t, R>, Error> {
         if !Arc::ptr_eq(&self.host, &txn.0.host) {
             return Err(Error::Refused(format!(
                 "`{}` is declared on another node than the one that runs transaction {}; begin \

@@ -9,6 +9,8 @@ use std::ops::BitOr;
 pub struct Events(u8);
 
 impl Events {
+    /// No event.
+    pub const NONE: Self = Self(0);
     /// `prepare`, and `commit_one_phase` if [`Self::COMMIT`] is selected too.
     pub const PREPARE: Self = Self(1);
     /// `commit`.

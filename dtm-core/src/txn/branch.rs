@@ -8,9 +8,24 @@ use super::{BranchToken, InDoubt, TxnRef};
 use crate::driver::Input;
 use crate::log::Superior;
 use crate::protocol::{BranchRefusal, Event};
-use crate::{AbortKind, AbortReason, BranchId, Error, Node, Outcome};
+use crate::{AbortKind, AbortReason, BoxError, BranchId, Error, Node, Outcome};
 
 /// The handle that owns one branch. Dropping it before its work is complete aborts the transaction.
+///
+/// ```
+/// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+/// # let folder = tempfile::tempdir()?;
+/// # let node = dtm_core::Node::open(folder.path()).await?;
+/// let txn = node.begin().await?;
+/// let branch = node.start_branch::<dtm_core::Synced>(txn.add_branch()?).await?;
+/// let task = tokio::spawn(async move {
+///     // Work in any declared store, through `&branch`.
+///     branch.commit().await
+/// });
+/// txn.commit().await?; // It waits for the branch.
+/// task.await??;
+/// # Ok(()) }
+/// ```
 #[derive(Debug)]
 #[must_use = "a branch aborts its transaction when it is dropped; call `end` or `leave`"]
 pub struct Branch<K: BranchKind> {
@@ -63,10 +78,23 @@ impl Branch<Synced> {
         self.txn.decision().await
     }
 
+    /// As [`Self::end`], with an abort as [`Error::Aborted`].
+    pub async fn commit(self) -> Result<(), Error> {
+        self.end().await?.into_result()
+    }
+
     /// Aborts the whole transaction, and waits as [`Txn::abort`](crate::Txn::abort) does.
     pub async fn abort(mut self) {
         self.complete(Input::abort(AbortKind::Aborted.into()));
         let _ = self.txn.answer().await;
+    }
+
+    /// As [`Txn::abort_with`](crate::Txn::abort_with).
+    pub async fn abort_with(mut self, error: impl Into<BoxError>) -> AbortReason {
+        let reason = self.diagnose(error.into(), AbortKind::Aborted);
+        self.complete(Input::abort(reason.clone()));
+        let _ = self.txn.answer().await;
+        self.abort_reason().unwrap_or(reason)
     }
 }
 
@@ -150,6 +178,7 @@ impl<K: BranchKind> Drop for Branch<K> {
     }
 }
 
+#[doc(hidden)]
 impl From<BranchRefusal> for Error {
     fn from(refusal: BranchRefusal) -> Self {
         let why = match refusal {

@@ -8,6 +8,18 @@ use crate::{Outcome, TxnId, TxnRef};
 /// The transaction may have committed, or may yet. It is not an abort: do not run the work again.
 ///
 /// Await it for the real outcome. The node keeps finding out whether or not anybody waits.
+///
+/// ```
+/// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+/// # let folder = tempfile::tempdir()?;
+/// # let node = dtm_core::Node::open(folder.path()).await?;
+/// let outcome = match node.begin().await?.end().await {
+///     Ok(outcome) => outcome,
+///     Err(in_doubt) => in_doubt.await?,
+/// };
+/// assert!(outcome.is_commit());
+/// # Ok(()) }
+/// ```
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("the outcome of transaction {} is in doubt ({why}); do not repeat its work", txn.id())]
 pub struct InDoubt {

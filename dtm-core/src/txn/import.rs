@@ -19,6 +19,22 @@ pub enum Imported {}
 pub enum Prepared {}
 
 /// An imported transaction's vote.
+///
+/// ```
+/// use dtm_core::Preparation;
+///
+/// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+/// # let folder = tempfile::tempdir()?;
+/// # let node = dtm_core::Node::open(folder.path()).await?;
+/// let txn = node.import("order 7").await?;
+/// // Work in any declared store, through `&txn`.
+/// match txn.prepare().await {
+///     Preparation::Prepared(txn) => println!("{:?}", txn.commit().await?),
+///     Preparation::ReadOnly => {}
+///     Preparation::Veto(reason) => return Err(reason.into()),
+/// }
+/// # Ok(()) }
+/// ```
 #[derive(Debug)]
 #[must_use = "a prepared transaction holds its locks until it is committed or aborted"]
 pub enum Preparation {
@@ -109,7 +125,8 @@ impl Txn<Prepared> {
         self.complete(Decision::Abort).await
     }
 
-    /// Says that the coordinator has heard of an outcome that an operator forced.
+    /// Says that the coordinator has heard of an outcome that an operator forced. After an error
+    /// or a cancellation it may still be listed, and this can be called again.
     pub async fn forget(self) -> Result<(), Error> {
         let Stage::Decided(forced) = self.0.core.lock().machine.stage() else {
             return Err(Error::Refused(format!(
@@ -180,7 +197,7 @@ impl Node {
     /// to 255 bytes.
     ///
     /// While the transaction is unfinished or has a handle, the same id gives another handle on it.
-    /// It aborts when the last of them is dropped.
+    /// It aborts when the last of them is dropped, and cancelling this call counts as a drop.
     pub async fn import(&self, foreign_id: impl AsRef<[u8]>) -> Result<Txn<Imported>, Error> {
         self.transaction().import(foreign_id).await
     }

@@ -35,6 +35,17 @@ use crate::{AbortKind, AbortReason, BoxError, Error, Outcome};
 /// The handle that owns a transaction. Only it can commit, and ending consumes it.
 ///
 /// Dropping it aborts the transaction, also in a panic or outside a runtime.
+///
+/// ```
+/// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+/// # let folder = tempfile::tempdir()?;
+/// # let node = dtm_core::Node::open(folder.path()).await?;
+/// let txn = node.begin().await?;
+/// let watcher = txn.clone(); // A `TxnRef`, which cannot end it.
+/// drop(txn);
+/// assert!(!watcher.outcome().await?.is_commit());
+/// # Ok(()) }
+/// ```
 #[derive(Debug)]
 #[must_use = "a transaction aborts when it is dropped; call `commit` or `end`"]
 pub struct Txn<S: State = Active> {
@@ -87,14 +98,11 @@ impl Txn<Active> {
 
     /// As [`Self::end`], with an abort as [`Error::Aborted`].
     pub async fn commit(self) -> Result<(), Error> {
-        match self.end().await? {
-            Outcome::Commit => Ok(()),
-            Outcome::Abort(reason) => Err(reason.into()),
-        }
+        self.end().await?.into_result()
     }
 
     /// Aborts, and waits for the participants to undo their work and for this node's synchronized
-    /// branches to end. To wait for neither, drop the handle.
+    /// branches to end. To wait for neither, drop the handle or this future.
     pub async fn abort(mut self) {
         self.finish(Input::abort(AbortKind::Aborted.into()));
         let _ = self.txn.answer().await;

@@ -43,6 +43,17 @@ impl TxnRef {
     ///
     /// Under it, a store that has no savepoints is refused, and so is a new branch. Work in the
     /// same transaction from other futures waits until it ends. Savepoints nest 100 deep.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+    /// # let folder = tempfile::tempdir()?;
+    /// # let node = dtm_core::Node::open(folder.path()).await?;
+    /// let txn = node.begin().await?;
+    /// let gift: anyhow::Result<()> = txn.savepoint(async { anyhow::bail!("out of stock") }).await;
+    /// assert!(gift.is_err());
+    /// txn.commit().await?;
+    /// # Ok(()) }
+    /// ```
     pub async fn savepoint<T, E: From<Error>>(
         &self,
         work: impl Future<Output = Result<T, E>>,

@@ -20,6 +20,17 @@ const PREFIX: &str = "dtm1.";
 ///
 /// Its text form, from `to_string` and `parse`, has only `A-Za-z0-9._-` and is safe in a header.
 /// Whoever has it can join the transaction, so `Debug` does not show it.
+///
+/// ```
+/// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+/// # let folder = tempfile::tempdir()?;
+/// # let node = dtm_core::Node::open(folder.path()).await?;
+/// let txn = node.begin().await?;
+/// let text = txn.add_branch()?.to_string();
+/// node.start_branch::<dtm_core::Unsynced>(text.parse()?).await?.leave();
+/// txn.commit().await?;
+/// # Ok(()) }
+/// ```
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[must_use = "a branch that never starts aborts the transaction; start it or revoke it"]
 #[serde(into = "String", try_from = "String")]
@@ -87,6 +98,7 @@ impl TxnRef {
 
     /// Withdraws a token that this transaction issued, so that it can commit without the branch.
     /// `false` means that it is too late: the branch has started.
+    #[must_use = "the branch may have started"]
     pub fn revoke_branch(&self, token: &BranchToken) -> bool {
         self.0.core.lock().machine.branches_mut().revoke(token.claims.branch)
     }

@@ -173,7 +173,7 @@ impl Table {
         if !self.owners.contains_key(owner) {
             return Err(Error::Ended);
         } else if self.locks.len() >= self.limit {
-            return Err(Error::TooMany(self.limit));
+            return Err(Error::Limit(self.limit));
         }
         let resource = self.resource(scope, name)?;
         let found = &self.resources[resource];

@@ -35,9 +35,9 @@ impl Flags {
     /// Fails unless the flags fit a new request.
     pub fn check_request(self, mode: Mode) -> Result<(), Error> {
         if self.expedite && mode != Mode::NL {
-            Err(Error::Unsupported("only a new NL lock can be expedited"))
+            Err(Error::Invalid("only a new NL lock can be expedited".into()))
         } else if self.queue_conversion {
-            Err(Error::Unsupported("`queue_conversion` is only for conversions"))
+            Err(Error::Invalid("`queue_conversion` is only for conversions".into()))
         } else {
             Ok(())
         }
@@ -46,7 +46,7 @@ impl Flags {
     /// Fails unless the flags fit a conversion.
     pub fn check_conversion(self, from: Mode, to: Mode) -> Result<(), Error> {
         if self.expedite {
-            Err(Error::Unsupported("only a new NL lock can be expedited"))
+            Err(Error::Invalid("only a new NL lock can be expedited".into()))
         } else if self.queue_conversion && from.covers(to) {
             Err(Error::IllegalQueuedConversion { from, to })
         } else {

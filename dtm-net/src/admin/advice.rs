@@ -5,7 +5,7 @@ use dtm_core::{TxnInfo, TxnState};
 /// What it waits for, and the next step. `running` is false for a log read from outside its node.
 pub(super) fn advise(txn: &TxnInfo, running: bool) -> (String, String) {
     let (id, parties) =
-        (txn.id, txn.waiting_for().map(|party| &*party.name).collect::<Vec<_>>().join(", "));
+        (txn.id, txn.waits_for().map(|party| &*party.name).collect::<Vec<_>>().join(", "));
     let superior = match (txn.superior, &txn.foreign_id) {
         (Some(log), _) => Some(format!("node {log}")),
         (_, Some(_)) => Some("its XA coordinator".into()),

@@ -114,7 +114,10 @@ impl AdminRoutes {
     }
 
     /// Serves the routes on a port of their own until the node stops, and gives the address.
-    pub async fn listen(self, address: impl ToString) -> Result<SocketAddr, Error> {
+    pub async fn listen(
+        self,
+        address: impl tokio::net::ToSocketAddrs + std::fmt::Display,
+    ) -> Result<SocketAddr, Error> {
         let address = address.to_string();
         let failed = |source| Error::Listen { address: address.clone(), source };
         let wanted: Vec<_> = tokio::net::lookup_host(&address).await.map_err(failed)?.collect();

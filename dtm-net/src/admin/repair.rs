@@ -115,7 +115,7 @@ fn choose(admin: &Admin, request: &Request, id: Option<TxnId>) -> Result<Step, F
         (Action::Forget, _, Some(name)) => {
             let mut txns =
                 node.unfinished().into_iter().filter(|txn| id.is_none_or(|id| id == txn.id));
-            if !txns.any(|txn| txn.waiting_for().any(|party| party.name == name)) {
+            if !txns.any(|txn| txn.waits_for().any(|party| party.name == name)) {
                 return Err(Failure::NotFound(format!(
                     "nothing there waits for a participant {name:?}; see `dtm list`"
                 )));
@@ -184,7 +184,7 @@ impl Step {
                 // One store that fails must not keep the outcome from the others.
                 let mut result = Ok(());
                 for xid in xids {
-                    result = result.and(admin.resolve(&xid, decision).await);
+                    result = result.and(admin.force_xid(&xid, decision).await);
                 }
                 result?;
             }

@@ -218,16 +218,16 @@ pub fn member(it: MemberInfo) -> Member {
 fn describe(txn: TxnInfo, damage: &[Damage], running: bool) -> Txn {
     let ((waits_for, next_step), id) = (advise(&txn, running), txn.id.to_string());
     let error =
-        txn.waiting_for().find_map(|party| party.last_error.clone()).or(txn.superior_error.clone());
+        txn.waits_for().find_map(|party| party.last_error.clone()).or(txn.superior_error.clone());
     let participant = |it: dtm_core::ParticipantInfo| Participant {
         manager: text(it.manager),
-        state: format!("{:?}", it.state).to_lowercase(),
+        state: it.state.to_string(),
         last_error: it.last_error.filter(|_| running),
         name: it.name,
     };
     let branch = |it: dtm_core::BranchInfo| Branch {
         id: it.id.to_string(),
-        state: it.state.into(),
+        state: it.state.to_string(),
         node: it.node,
     };
     Txn {
@@ -240,7 +240,7 @@ fn describe(txn: TxnInfo, damage: &[Damage], running: bool) -> Txn {
         superior: text(txn.superior),
         foreign_id: txn.foreign_id.map(hex::encode),
         forced: txn.forced,
-        reason: text(txn.reason),
+        reason: text(txn.abort_reason),
         last_error: error.filter(|_| running),
         waits_for,
         next_step,

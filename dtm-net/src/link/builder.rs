@@ -7,7 +7,7 @@ use std::time::Duration;
 use dtm_core::Node;
 use dtm_core::internal::link::{Endpoint, MAX_ADDRESS};
 use http::Uri;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, ToSocketAddrs};
 use tonic::transport::server::TcpIncoming;
 
 use super::client::Client;
@@ -27,8 +27,8 @@ pub struct LinkBuilder {
 }
 
 impl LinkBuilder {
-    /// The secret that all nodes share, which should be 32 random bytes or more.
-    /// It signs tokens and frames, and is itself never sent.
+    /// The secret that all nodes share, which should be 32 random bytes or more. Unless the link
+    /// listens only on loopback, it must have 16. It signs tokens and frames, and is itself never sent.
     pub fn secret(mut self, secret: impl AsRef<[u8]>) -> Self {
         self.secret = Some(secret.as_ref().into());
         self
@@ -60,8 +60,13 @@ impl LinkBuilder {
         self
     }
 
-    /// Starts the link on a port of its own. Port 0 takes a free one.
-    pub async fn listen(mut self, node: &Node, address: impl ToString) -> Result<Link, Error> {
+    /// Starts the link on a port of its own. Port 0 takes a free one. If this is cancelled, nothing
+    /// has started.
+    pub async fn listen(
+        mut self,
+        node: &Node,
+        address: impl ToSocketAddrs + fmt::Display,
+    ) -> Result<Link, Error> {
         let address = address.to_string();
         let failed = |source| Error::Listen { address: address.clone(), source };
         let wanted: Vec<_> = tokio::net::lookup_host(&address).await.map_err(failed)?.collect();
@@ -83,7 +88,7 @@ impl LinkBuilder {
         if let Some(tls) = &self.tls {
             server = server.tls_config(tls.server()).map_err(super::tls::unusable)?;
         }
-        let link = self.attach(node, &advertised)?;
+        let link = self.attach(node, &advertised, open)?;
         let (router, endpoint) =
             (server.add_service(server::service(&link)), link.endpoint.clone());
         let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
@@ -106,14 +111,14 @@ impl LinkBuilder {
             let why = "a mounted link needs a `secret`, and an address to `advertise`";
             return Err(Error::Settings(why.into()));
         };
-        let link = self.attach(node, &advertised)?;
+        let link = self.attach(node, &advertised, true)?;
         let router = axum::Router::new().route_service(server::PATH, server::service(&link));
         Ok((link, router))
     }
 
-    fn attach(self, node: &Node, advertised: &str) -> Result<Link, Error> {
+    fn attach(self, node: &Node, advertised: &str, exposed: bool) -> Result<Link, Error> {
         let address = url(advertised, self.tls.is_some())?;
-        let trust = Trust::new(self.tls, self.plaintext);
+        let trust = Trust::new(self.tls, self.plaintext, exposed);
         match &self.secret {
             Some(secret) => trust.set_secrets([secret].into_iter().chain(&self.also))?,
             None if self.also.is_empty() => {}

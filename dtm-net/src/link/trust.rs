@@ -25,17 +25,20 @@ pub(super) struct Trust {
     keys: RwLock<Vec<Key>>,
     pub tls: Option<Tls>,
     plaintext: bool,
+    /// Other machines may reach the link, and so guess at a short secret.
+    exposed: bool,
 }
 
 impl Trust {
-    pub fn new(tls: Option<Tls>, plaintext: bool) -> Self {
-        Self { keys: RwLock::default(), tls, plaintext }
+    pub fn new(tls: Option<Tls>, plaintext: bool, exposed: bool) -> Self {
+        Self { keys: RwLock::default(), tls, plaintext, exposed }
     }
 
     pub fn set_secrets(&self, all: impl Iterator<Item = impl AsRef<[u8]>>) -> Result<(), Error> {
+        let (least, fault) = if self.exposed { (16, "under 16 bytes") } else { (1, "empty") };
         let key = |secret: &[u8]| {
-            let key = Key::new_from_slice(secret).ok().filter(|_| !secret.is_empty());
-            key.ok_or_else(|| Error::Settings("a secret is empty; use 32 random bytes".into()))
+            let key = Key::new_from_slice(secret).ok().filter(|_| secret.len() >= least);
+            key.ok_or_else(|| Error::Settings(format!("a secret is {fault}; use 32 random bytes")))
         };
         *self.keys.write() = all.map(|secret| key(secret.as_ref())).collect::<Result<_, _>>()?;
         Ok(())

@@ -116,7 +116,7 @@ impl ResourceManager for Manager {
 impl Manager {
     pub async fn open(name: Name, path: PathBuf) -> Result<Self, BoxError> {
         let folder = Arc::new(spawn_blocking(move || Folder::open(&path)).await??);
-        Ok(Self { name, folder, keys: Keys::new(name) })
+        Ok(Self { name, folder, keys: Keys::exclusive(name) })
     }
 
     /// Where the contents of `path` are, for this transaction. It fails unless a file could be there.

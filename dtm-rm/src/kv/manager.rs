@@ -138,7 +138,7 @@ impl ResourceManager for Manager {
 impl Manager {
     pub async fn open(name: Name, path: PathBuf) -> Result<Self, BoxError> {
         let file = Arc::new(spawn_blocking(move || File::open(&path)).await??);
-        Ok(Self { name, file, writer: Writer::default(), keys: Keys::new(name) })
+        Ok(Self { name, file, writer: Writer::default(), keys: Keys::exclusive(name) })
     }
 
     /// Locks one key, or the whole store. A deadlock aborts the transaction.

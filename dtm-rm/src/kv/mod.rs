@@ -45,8 +45,9 @@ pub struct Kv(Declared<Manager>);
 impl Kv {
     /// The longest key, in bytes.
     pub const MAX_KEY: usize = 4096;
-    /// The most that one transaction may write to one store, in bytes of keys and values.
-    pub const MAX_WRITES: usize = MAX_PAYLOAD - WRITE_OVERHEAD;
+    /// The most that one transaction may write to one store, in bytes of keys and values, and 16
+    /// more for each key.
+    pub const MAX_WRITE_BYTES: usize = MAX_PAYLOAD - WRITE_OVERHEAD;
 
     /// Opens or creates the file at `path`, declares it as `name`, and applies what a crash left
     /// unapplied. One process at a time can have the file, until its node and handles are gone.
@@ -135,12 +136,12 @@ impl Kv {
         let size = |value: Option<&[u8]>| WRITE_OVERHEAD + key.len() + value.map_or(0, <[u8]>::len);
         let replaced = work.writes.get(key).map_or(0, |old| size(old.as_deref()));
         let total = work.size - replaced + size(value);
-        if total > Self::MAX_WRITES {
+        if total > Self::MAX_WRITE_BYTES {
             return Err(Error::Limit(format!(
                 "this write would bring the transaction to {total} bytes in `{}`, over the limit \
                  of {}; split the work",
                 self.0.name(),
-                Self::MAX_WRITES
+                Self::MAX_WRITE_BYTES
             )));
         }
         work.size = total;

@@ -1,4 +1,4 @@
-//! MariaDB 10.5 or later, or MySQL 8, through XA.
+//! MariaDB 10.5.2 or later, or MySQL 8, through XA.
 //!
 //! ```no_run
 //! use dtm_core::Node;

@@ -66,7 +66,7 @@ impl Options {
     /// row in the table `dtm_markers_v1`, and that commit is the decision.
     ///
     /// A transaction may use one decider, on the node where it began. SQLite is always one, unless
-    /// it is read-only. This option counts only at `declare`.
+    /// it is read-only. This option is only for `declare_with`.
     pub fn decider(mut self) -> Self {
         self.decider = true;
         self
@@ -90,6 +90,13 @@ impl Options {
         asked: Option<Self>,
         begun: Option<&Self>,
     ) -> Result<Option<Self>, Error> {
+        let adds =
+            |it: &Self| it.decider && !self.decider || it.creates_table && !self.creates_table;
+        if asked.as_ref().is_some_and(adds) {
+            return Err(Error::Invalid(format!(
+                "one transaction cannot make `{store}` a decider; pass that to `declare_with`"
+            )));
+        }
         let asked = asked.map(|asked| Self {
             isolation: asked.isolation.or(self.isolation),
             read_only: asked.read_only || self.read_only,

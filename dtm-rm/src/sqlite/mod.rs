@@ -1,9 +1,14 @@
 //! SQLite, as a [decider](Options::decider).
 //!
-//! ```no_run
+//! ```
 //! use dtm_rm::sqlite::{Options, Sqlite};
 //!
-//! # async fn run(node: dtm_core::Node, pool: sqlx::SqlitePool) -> anyhow::Result<()> {
+//! # #[tokio::main] async fn main() -> anyhow::Result<()> {
+//! # let folder = tempfile::tempdir()?;
+//! # let node = dtm_core::Node::open(folder.path()).await?;
+//! # let url = format!("sqlite:{}/orders.db?mode=rwc", folder.path().display());
+//! let pool = sqlx::SqlitePool::connect(&url).await?;
+//! sqlx::query("create table orders (id int)").execute(&pool).await?;
 //! let options = Options::new().create_marker_table();
 //! let orders = Sqlite::declare_with(&node, "orders", pool, options).await?;
 //! let txn = node.begin().await?;
@@ -12,7 +17,7 @@
 //! # Ok(()) }
 //! ```
 //!
-//! Transactions take turns, since SQLite has one writer. For readers that need not wait, declare
+//! Transactions take turns, since SQLite has one writer, so there is no `conn_with`. For readers that need not wait, declare
 //! the database a second time with [`Options::read_only`].
 //!
 //! The store sets each connection's commit hook, rollback hook and progress handler. A timeout stops
@@ -26,8 +31,8 @@ use dtm_core::{Error, Name, Node, TxnRef};
 use manager::Manager;
 use sqlx::{SqliteConnection, SqlitePool};
 
-pub use crate::sql::Options;
 use crate::sql::connection_guard;
+pub use crate::sql::{Isolation, Options};
 
 /// A SQLite database that takes part in transactions. It is cheap to clone.
 #[derive(Clone, Debug)]

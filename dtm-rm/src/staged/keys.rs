@@ -7,6 +7,7 @@ use dtm_core::{BoxError, Error, Name, TxnId, TxnRef};
 use dtm_lock::internal::{end_owner, holding_owner};
 use dtm_lock::{Lock, LockManager, Mode, Options, Owner};
 use parking_lot::Mutex;
+use tokio::sync::OnceCell;
 
 /// Longer keys share the lock of their start.
 const LOCKED_PREFIX: usize = 254;
@@ -18,6 +19,8 @@ pub(crate) struct Keys {
     locks: LockManager,
     /// So that an abort can free the locks of a transaction whose state is in use.
     owners: Owners,
+    /// Empty while another log of the cluster may still have work for the store.
+    inherited: OnceCell<()>,
 }
 
 /// One transaction's locks. They go with this value.
@@ -29,7 +32,14 @@ pub(crate) struct Held {
 
 impl Keys {
     pub fn new(store: Name) -> Self {
-        Self { store, locks: LockManager::new(), owners: Owners::default() }
+        Self { inherited: ().into(), ..Self::exclusive(store) }
+    }
+
+    /// For a store that one process at a time can have. In a cluster each process has a log of its
+    /// own, so the last one's work is not restored at `declare`, and must be waited for.
+    pub fn exclusive(store: Name) -> Self {
+        let (locks, owners, inherited) = Default::default();
+        Self { store, locks, owners, inherited }
     }
 
     /// Locks one key, or with `None` the name that stands for the whole store.
@@ -41,6 +51,10 @@ impl Keys {
         key: Option<&[u8]>,
         mode: Mode,
     ) -> Result<(), Error> {
+        if !self.inherited.initialized() {
+            let inherit = || Box::pin(dtm_core::internal::inherit(txn, self.store));
+            txn.unless_stopped(self.inherited.get_or_init(inherit)).await?;
+        }
         let owner = held.owner.get_or_insert_with(|| {
             let owner = holding_owner(&self.locks, Some(txn));
             self.owners.lock().insert(txn.id(), owner.clone());

@@ -91,7 +91,8 @@ mod tests {
 
     #[test]
     fn changed_records_never_panic_and_survive_compaction() {
-        let entry = [&b"\x01\x10"[..], &[5; 16], b"\x07\x01\x00\x00\x01\x00\x01a\x01b\x01\x02hi"];
+        let entry =
+            [&b"\x01\x10"[..], &[5; 16], b"\x07\x01\x00\x00\x01\x00\x01a\x01b\x01\x02hi\x01"];
         mutate(super::log, &[&b"\x00\x07\x03\x01a\x02id"[..], &entry.concat()].concat());
     }
 

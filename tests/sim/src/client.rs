@@ -118,7 +118,7 @@ async fn start<K: BranchKind>(world: &World, txn: &TxnRef) -> Option<(Arc<Life>,
     let (token, life) = (txn.add_branch().ok()?, any_life(world)?);
     let started = start_on(&life, token.clone()).await;
     if started.is_err() {
-        txn.revoke_branch(&token);
+        let _ = txn.revoke_branch(&token);
     } else if world.fault("repeated tokens", |rates| rates.client)
         && let Some(other) = any_life(world)
         && start_on::<K>(&other, token).await.is_ok()

@@ -167,6 +167,10 @@ impl Cluster for Directory {
         self.0.lock().shelf.get_mut(&log).into_iter().for_each(|shelved| shelved.retired = false);
     }
 
+    fn await_predecessors<'a>(&'a self, _: &'a str) -> BoxFuture<'a, ()> {
+        unreachable!("no simulated store belongs to one process")
+    }
+
     fn next_reading(&self) -> BoxFuture<'_, ()> {
         Box::pin(sleep(Duration::from_millis(250)))
     }

@@ -50,7 +50,7 @@ impl Backend for Desk {
         if self.stopped {
             return Err(gone());
         } else if self.locks.len().max(self.rows.len()) >= MAX_LOCKS {
-            return Err(Error::TooMany(MAX_LOCKS));
+            return Err(Error::Limit(MAX_LOCKS));
         }
         let holder = self.owners.get_mut(owner).ok_or(Error::Ended)?;
         let step = Step::Request {

@@ -164,8 +164,10 @@ impl Desk {
                 for id in locks {
                     if self.waiting.contains(&id) && self.locks[id].flags.no_queue {
                         self.cancel(id);
-                        self.notices
-                            .push_back(Notice::Refused(id, Error::Unreachable(error.to_string())));
+                        self.notices.push_back(Notice::Refused(
+                            id,
+                            Error::Unreachable(error.to_string().into()),
+                        ));
                     }
                 }
             }
