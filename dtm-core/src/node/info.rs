@@ -200,8 +200,8 @@ impl fmt::Display for BranchState {
             Self::NotStarted => "not started",
             Self::Revoked => "revoked",
             Self::StartedElsewhere => "started",
-            Self::Synced => "working, synchronized",
-            Self::Unsynced => "working",
+            Self::Awaited => "working, synchronized",
+            Self::Working => "working",
             Self::Ended => "ended",
         })
     }

@@ -155,8 +155,8 @@ impl Branches {
             }
         });
         issued.chain(self.local.iter().map(|(id, local)| match local {
-            Local::Synced => (*id, BranchState::Synced, None),
-            Local::Unsynced => (*id, BranchState::Unsynced, None),
+            Local::Synced => (*id, BranchState::Awaited, None),
+            Local::Unsynced => (*id, BranchState::Working, None),
             Local::Ended => (*id, BranchState::Ended, None),
         }))
     }
@@ -204,9 +204,9 @@ pub enum BranchState {
     /// It started on another node, which knows the rest.
     StartedElsewhere,
     /// It is working here, and the end waits for it.
-    Synced,
+    Awaited,
     /// It is working here, and must leave before the end.
-    Unsynced,
+    Working,
     /// Its work is complete.
     Ended,
 }
