@@ -13,6 +13,7 @@ use dtm_core::internal::{self, Entropy};
 use dtm_core::rm::Declared;
 use dtm_core::{BoxError, LogError, Node};
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use crate::disk::{Platter, SimDisk};
 use crate::net::SimLink;
@@ -29,6 +30,7 @@ pub struct Life {
     pub node: Mutex<Option<Node>>,
     pub stores: Mutex<[Option<Declared<Store>>; STORES.len()]>,
     dead: AtomicBool,
+    paused_until: Mutex<Option<Instant>>,
 }
 
 impl Life {
@@ -47,6 +49,29 @@ impl Life {
 
     pub fn is_alive(&self) -> bool {
         !self.dead.load(Relaxed)
+    }
+
+    /// A point at which a member may stop for so long that its logs are taken from it.
+    pub async fn may_pause(&self) {
+        let (world, shared) = (&self.world, self.world.lock().shared);
+        if shared && !self.is_paused() && world.fault("pauses", |rates| rates.crash / 2.0) {
+            let length = Duration::from_millis(world.below(25_000) as u64);
+            *self.paused_until.lock() = Some(Instant::now() + length);
+        }
+        self.resume().await;
+    }
+
+    pub fn is_paused(&self) -> bool {
+        *self.paused_until.lock() > Some(Instant::now())
+    }
+
+    /// Waits out a pause. The tasks then wake in any order.
+    pub async fn resume(&self) {
+        let until = *self.paused_until.lock();
+        if let Some(until) = until.filter(|_| self.is_paused()) {
+            tokio::time::sleep_until(until).await;
+            self.world.pause(20).await;
+        }
     }
 
     pub fn crash(&self) {
@@ -132,8 +157,9 @@ impl fmt::Display for Life {
 /// Keeps a node running. With disks only the first moves, since two that both move cannot find each other.
 pub async fn supervise(world: World, index: usize, platter: Platter) {
     loop {
-        let (id, (node, stores, dead)) = (world.number(), Default::default());
-        let life = Arc::new(Life { world: world.clone(), index, id, node, stores, dead });
+        let (id, (node, stores, dead, paused_until)) = (world.number(), Default::default());
+        let life =
+            Arc::new(Life { world: world.clone(), index, id, node, stores, dead, paused_until });
         world.lock().lives[index] = Some(life.clone());
         let shared = world.lock().shared;
         let address = format!("{index}:{}", if index == 0 || shared { id % 3 } else { 0 });

@@ -61,6 +61,7 @@ async fn write(life: &Life, id: LogId, epoch: u64, queue: &Queue) {
             poll_fn(|cx| if queue.is_urgent(cx.waker()) { Poll::Ready(()) } else { Poll::Pending });
         let idle = timeout(Duration::from_secs(2), urgent).await.is_err();
         world.latency(|rates| rates.disk).await;
+        life.resume().await;
         let open = queue.take(&mut batch);
         let mut failure =
             ((idle || !batch.records.is_empty()) && !owns()).then_some(Durability::Refused);
@@ -87,6 +88,7 @@ async fn take_over(life: Arc<Life>, member: Member) {
     let world = &life.world;
     while life.is_alive() {
         world.pause(4_000).await;
+        life.resume().await;
         let (early, ids) = (
             world.fault("early takeovers", |rates| rates.crash * 2.0),
             Vec::from_iter(world.lock().shelf.keys().copied()),
@@ -96,8 +98,9 @@ async fn take_over(life: Arc<Life>, member: Member) {
             let mut state = world.lock();
             let shelved = state.shelf.get_mut(&id).expect("no log leaves the shelf");
             let running = shelved.owner.as_ref().filter(|owner| owner.is_alive());
-            let free = running
-                .map_or(!shelved.retired, |owner| early && id == chosen && owner.id != life.id);
+            let free = running.map_or(!shelved.retired, |owner| {
+                (owner.is_paused() || early && id == chosen) && owner.id != life.id
+            });
             if !free || member.loads().iter().any(|(held, _)| *held == id) {
                 continue;
             }

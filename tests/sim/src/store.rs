@@ -142,6 +142,7 @@ impl Store {
         effect: impl FnOnce(&mut State) -> T + Send + 'static,
     ) -> Result<T, BoxError> {
         let (world, index, name) = (self.life.world.clone(), self.index, STORES[self.index].0);
+        self.life.may_pause().await;
         self.life.turn().await?;
         if world.fault("panics", |rates| rates.store / 4.0) {
             std::panic::resume_unwind(Box::new("a simulated panic"));
