@@ -11,7 +11,8 @@ use tokio::time::Instant;
 
 use super::Host;
 use crate::deadlock::Reading;
-use crate::{BoxError, LogId, MemberInfo};
+use crate::log::Record;
+use crate::{BoxError, Error, LogId, MemberInfo, TxnId};
 
 pub(crate) const LAPSED: &str = "the node's lease on its log has lapsed; check the log's database";
 
@@ -82,6 +83,17 @@ impl Lease {
 impl Host {
     pub fn holds_lease(&self) -> bool {
         self.sharing.lease.as_ref().is_none_or(|lease| lease.is_held())
+    }
+
+    /// Proves with an append that no other node has had this log since it was read.
+    ///
+    /// "No record" from a superior means an abort only then. A later owner may have acknowledged a
+    /// commit, which the superior then forgot.
+    pub async fn prove_ownership(&self) -> Result<(), Error> {
+        if !self.settings.shared {
+            return Ok(());
+        }
+        self.write(Some(Record::End(TxnId::from_bytes([0; 16])))).await
     }
 
     pub fn wards(&self) -> Vec<Arc<Self>> {

@@ -10,7 +10,7 @@ use super::jobs::Job;
 use super::{Core, LAPSED, Phase, Transaction};
 use crate::log::{DamageRecord, Entry, Record, Waiter};
 use crate::protocol::{
-    Action, Answer, Cause, Durability, Event, Progress, Reply, Role, Standing, Time, Write,
+    Action, Cause, Durability, Event, Progress, Reply, Role, Standing, Time, Write,
 };
 use crate::rm::erased::Response;
 use crate::{AbortKind, AbortReason};
@@ -100,11 +100,7 @@ impl Transaction {
         actions: &mut Vec<Action>,
         jobs: &mut VecDeque<Job>,
     ) -> bool {
-        let Input { mut event, mut reason, payload, error } = input;
-        // Whoever has the log by now may have acknowledged a commit, which the superior then forgot.
-        if event == Event::Answered(Answer::NoRecord) && !self.host.holds_lease() {
-            event = Event::Answered(Answer::Unreachable);
-        }
+        let Input { event, mut reason, payload, error } = input;
         // Declared before the lock, so that users' destructors run after it is released.
         let (mut _spent_state, mut _spent_hooks) = (None, Vec::new());
         let mut guard = self.core.lock();

@@ -157,10 +157,15 @@ impl Transaction {
         };
         let txn = self.clone();
         async move {
-            let reply = match txn.superior {
+            let mut reply = match txn.superior {
                 Some(Superior::Node(to)) => txn.host.send(txn.incarnation, to, message).await,
                 _ => Err("its superior is not a node".into()),
             };
+            if let Ok(Response::Answer(Answer::NoRecord, _)) = reply
+                && let Err(error) = txn.host.prove_ownership().await
+            {
+                reply = Err(error.into());
+            }
             match reply {
                 Ok(Response::Answer(answer, reason)) => {
                     Input { reason, ..Event::Answered(answer).into() }

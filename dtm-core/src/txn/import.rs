@@ -141,6 +141,10 @@ impl Txn<Prepared> {
     async fn complete(self, decision: Decision) -> Result<Completion, Error> {
         let (txn, verdict) = (&self.txn, Verdict::from(decision));
         let other = if decision == Decision::Commit { Decision::Abort } else { Decision::Commit };
+        if decision == Decision::Abort {
+            // A coordinator also says this of a commit that it has finished and forgotten.
+            txn.0.host.prove_ownership().await?;
+        }
         txn.0
             .wait(|core| {
                 (core.abandoned || !matches!(core.machine.stage(), Stage::ForcingOverride(_)))

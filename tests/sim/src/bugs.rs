@@ -129,6 +129,12 @@ const BUGS: &[[&str; 4]] = &[
         "if self.sharing.keeps_marks && !BUG {",
     ],
     [
+        "presuming-abort-in-a-log-that-was-taken",
+        "driver/sharing.rs",
+        "if !self.settings.shared {",
+        "if !self.settings.shared || BUG {",
+    ],
+    [
         "acknowledging-an-imported-commit-early",
         "txn/import.rs",
         "txn.0.host.write(None).await?;",
