@@ -58,6 +58,9 @@ pub(crate) struct Host {
     pub managers: RwLock<BTreeMap<Name, Arc<dyn Manager>>>,
     /// Names whose `declare` is under way.
     pub declaring: Mutex<BTreeSet<Name>>,
+    /// Held for a whole recovery pass. It goes by name, since a pass may outlast its manager, and
+    /// must not judge from an old list once the next manager's pass has let the markers go.
+    pub recovering: Mutex<BTreeMap<Name, Arc<tokio::sync::Mutex<()>>>>,
     /// Whether any manager has wanted started events, so that `begin` need not look.
     pub announces: AtomicBool,
     pub writer: Mutex<Option<JoinHandle<Box<dyn Send>>>>,
@@ -95,6 +98,7 @@ impl Host {
             ledger: Mutex::new(ledger),
             managers: RwLock::default(),
             declaring: Mutex::default(),
+            recovering: Mutex::default(),
             announces: AtomicBool::new(false),
             writer: Mutex::new(None),
             link: OnceLock::new(),

@@ -46,7 +46,8 @@ impl Host {
     /// Runs one pass over a durable manager's store.
     pub async fn recover(&self, manager: &Arc<dyn Manager>) -> RecoveryReport {
         let registration = manager.registration();
-        let _alone = registration.recovering.lock().await;
+        let turn = self.recovering.lock().entry(registration.name).or_default().clone();
+        let _alone = turn.lock().await;
         let mut report = RecoveryReport {
             manager: registration.name,
             rolled_back: Vec::new(),

@@ -47,8 +47,6 @@ pub(crate) struct Registration {
     pub decider: bool,
     pub events: Events,
     pub forgotten: AtomicBool,
-    /// Held for a whole recovery pass.
-    pub recovering: Mutex<()>,
     pub report: parking_lot::Mutex<Option<RecoveryReport>>,
     stateless: Semaphore,
 }
@@ -80,9 +78,9 @@ pub(crate) trait Manager: Send + Sync {
 
 impl Registration {
     fn new(name: Name, volatile: bool, decider: bool, events: Events) -> Self {
-        let (forgotten, recovering, report) = Default::default();
+        let (forgotten, report) = Default::default();
         let stateless = Semaphore::new(STATELESS_CALLS);
-        Self { name, volatile, decider, events, forgotten, recovering, report, stateless }
+        Self { name, volatile, decider, events, forgotten, report, stateless }
     }
 
     /// For the same manager on another host.

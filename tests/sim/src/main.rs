@@ -8,9 +8,9 @@ use dtm_sim::{bugs, schedule};
 use parking_lot::Mutex;
 
 const USAGE: &str = "\
-sim run COUNT     run the schedules with the seeds below COUNT
-sim replay SEED   run one schedule, and print all that happens
-sim plant FOLDER  put the bugs into a copy of the project, and print their names";
+sim run END [START]   run the schedules with the seeds below END
+sim replay SEED       run one schedule, and print all that happens
+sim plant FOLDER      put the bugs into a copy of the project, and print their names";
 
 fn main() -> ExitCode {
     // A panic in one of the node's tasks would otherwise end only that task.
@@ -21,7 +21,10 @@ fn main() -> ExitCode {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
     let number = arguments.get(1).and_then(|text| text.parse().ok());
     match (&arguments.iter().map(String::as_str).collect::<Vec<_>>()[..], number) {
-        (["run", _], Some(count)) => return run(count),
+        (["run", _], Some(end)) => return run(0, end),
+        (["run", _, start], Some(end)) if start.parse::<u64>().is_ok() => {
+            return run(start.parse().unwrap_or(0), end);
+        }
         (["replay", _], Some(seed)) => {
             SEED.set(seed);
             let report = schedule::run(seed, true);
@@ -41,11 +44,11 @@ thread_local! {
     static SEED: std::cell::Cell<u64> = const { std::cell::Cell::new(0) };
 }
 
-fn run(count: u64) -> ExitCode {
-    let (next, totals) = (AtomicU64::new(0), Mutex::new(BTreeMap::<_, u64>::new()));
+fn run(start: u64, end: u64) -> ExitCode {
+    let (next, totals) = (AtomicU64::new(start), Mutex::new(BTreeMap::<_, u64>::new()));
     let worker = || {
         while let seed = next.fetch_add(1, Relaxed)
-            && seed < count
+            && seed < end
         {
             SEED.set(seed);
             let report = schedule::run(seed, false);
@@ -66,6 +69,6 @@ fn run(count: u64) -> ExitCode {
         }
     });
     totals.lock().iter().for_each(|(kind, count)| println!("{count:>12} {kind}"));
-    println!("{count} schedules passed");
+    println!("{} schedules passed", end.saturating_sub(start));
     ExitCode::SUCCESS
 }
