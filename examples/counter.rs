@@ -1,6 +1,7 @@
 //! Replicas add to one counter, under a cluster lock and its fencing number.
 //!
-//! Give it the cluster's postgres:// URL, and run several. Each prints the values that it has set.
+//! Run several, with `cargo run --features servers --example counter -- POSTGRES_URL`. Each prints
+//! the values that it has set.
 
 use std::time::Duration;
 

@@ -1,6 +1,7 @@
 //! An order updates a database, invalidates a cache and publishes an event, or does none of it.
 //!
-//! Give it the URLs of a Redis and of a NATS server with JetStream, in that order.
+//! Run it with `cargo run --features servers --example order -- REDIS_URL NATS_URL`. For private
+//! servers, `scripts/server start redis DIR` and `scripts/server start nats DIR` print such URLs.
 
 use anyhow::{Context, Result};
 use async_nats::jetstream::{self, stream};
@@ -51,8 +52,11 @@ async fn main() -> Result<()> {
         events: Nats::declare(&node, "events", nats).await?,
     };
     for _ in 0..2 {
-        let result = shop.order("tea").await.map_err(|error| error.to_string());
-        println!("{result:?}; the stream has {} events", stream.info().await?.state.messages);
+        match shop.order("tea").await {
+            Ok(()) => println!("committed an order for the last tea"),
+            Err(error) => println!("aborted an order, as there is none left: {error}"),
+        }
+        println!("  events in the stream: {}", stream.info().await?.state.messages);
     }
     node.shutdown().await;
     Ok(())

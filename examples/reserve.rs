@@ -1,4 +1,6 @@
 //! A manager for an HTTP API that reserves, confirms and cancels.
+//!
+//! Run it with `cargo run --features servers --example reserve`.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

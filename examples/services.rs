@@ -1,4 +1,6 @@
 //! Two axum services, each with its own node and store, commit an order together.
+//!
+//! Run it with `cargo run --features servers --example services`.
 
 use axum::extract::{Path, State};
 use axum::http::StatusCode;

@@ -1,6 +1,6 @@
 //! Checking stores against a log, and finishing a dead service's work.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -189,8 +189,9 @@ async fn check(store: &Store, decider: bool) -> Vec<String> {
 }
 
 fn judge(xid: &Xid, view: Option<&View>) -> Prepared {
-    let (id, by_hand) =
-        (xid.to_string(), format!("`dtm resolve {} --store URL --commit` or `--abort`", xid.txn()));
+    let by_hand =
+        format!("`dtm resolve {} --commit` or `--abort`, with a --store URL for each", xid.txn());
+    let id = xid.to_string();
     let ledger =
         view.and_then(|view| view.survey.ledgers.iter().find(|(log, _)| *log == xid.log()));
     let Some(((_, ledger), view)) = ledger.zip(view) else {
@@ -251,10 +252,23 @@ impl Report {
                 )?;
             }
         }
+        self.print_transactions()?;
         if self.problems.is_empty() && self.stores.is_empty() {
             line("The log is in order. Give the stores' URLs to check them too.")?;
         }
         Ok(())
+    }
+
+    /// An outcome is chosen for a whole transaction, so this shows its parts side by side.
+    fn print_transactions(&self) -> Result<()> {
+        let mut places = BTreeMap::<_, Vec<_>>::new();
+        for store in self.stores.iter().filter(|_| self.stores.len() > 1) {
+            for xid in store.prepared.iter().filter_map(|it| it.id.parse::<Xid>().ok()) {
+                places.entry(xid.txn()).or_default().push(xid.participant().to_string());
+            }
+        }
+        let rows = places.into_iter().map(|(txn, names)| [txn.to_string(), names.join(", ")]);
+        print::section("By transaction", ["ID", "STILL PREPARED IN"], rows)
     }
 }
 

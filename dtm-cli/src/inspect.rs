@@ -14,6 +14,8 @@ use crate::source::{Log, View};
 /// The most next steps that a list spells out.
 const ADVISED: usize = 5;
 
+const STUCK_SECONDS: f64 = 10.0;
+
 enum Source {
     Node(Remote),
     Log(Box<View>),
@@ -21,11 +23,9 @@ enum Source {
 
 pub async fn status(common: &Common) -> Result<Finding> {
     let source = Source::open(common).await?;
-    let (status, stuck) = (
-        source.status().await?,
-        source.list(&Filter { older_than: Some(10.0), ..Filter::default() })?,
-    );
-    let stuck: Vec<_> = stuck.into_iter().filter(|txn| txn.state != "active").collect();
+    let (status, mut stuck) = (source.status().await?, source.list(&Filter::default())?);
+    let failing = |txn: &Txn| matches!(source, Source::Node(_)) && txn.last_error.is_some();
+    stuck.retain(|txn| txn.state != "active" && (txn.age_seconds > STUCK_SECONDS || failing(txn)));
     let vacant =
         status.members.iter().any(|it| it.state == "lapsed" || it.state == "waits for a taker");
     let fine = status.problems.is_empty()
@@ -50,11 +50,18 @@ pub async fn status(common: &Common) -> Result<Finding> {
     status.problems.iter().try_for_each(|problem| line(format!("- {problem}")))?;
     for store in &status.unrecovered {
         line(format!(
-            "- `{store}` has not been recovered since a crash; declare it, or if it is gone for good, use `dtm forget --store {store}`"
+            "- `{store}` has not been recovered since a run that left work behind; declare it, or if it is gone for good, use `dtm forget --store {store}`"
+        ))?;
+    }
+    for store in status.stores.iter().filter(|store| !store.other_logs.is_empty()) {
+        let (name, count) = (&store.name, store.other_logs.len());
+        line(format!(
+            "- `{name}` has {count} prepared by other logs. If one of those logs is lost, see `dtm doctor`"
         ))?;
     }
     if !stuck.is_empty() {
         line("")?;
+        line(format!("Failing, or older than {STUCK_SECONDS} s:"))?;
         print_list(&stuck)?;
     }
     section(
@@ -160,6 +167,9 @@ pub async fn locks(common: &Common) -> Result<Finding> {
         locks.resource_count,
         locks.deadlocks.len()
     ))?;
+    if locks.resource_count == 0 && common.admin.is_some() {
+        line("Resources show only if the service passes its manager to `AdminRoutes::locks`.")?;
+    }
     section(
         "Waits",
         ["WAITER", "IN", "FOR"],
@@ -263,7 +273,7 @@ pub fn print_list(txns: &[Txn]) -> Result<()> {
     )?;
     let mut kinds = BTreeMap::new();
     for txn in txns.iter().filter(|txn| !txn.next_step.starts_with("None")) {
-        kinds.entry((&txn.state, &txn.waits_for)).or_insert((txn, 0)).1 += 1;
+        kinds.entry(txn.next_step.replace(&txn.id, "")).or_insert((txn, 0)).1 += 1;
     }
     for (txn, count) in kinds.values().take(ADVISED) {
         let others = if *count > 1 { format!(" and {} like it", count - 1) } else { String::new() };

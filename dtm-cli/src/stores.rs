@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use dtm_core::internal::log::Ledger;
+use dtm_core::internal::log::{Ledger, Member};
 use dtm_core::{LogId, Name, Node, RecoveryReport};
 use dtm_net::internal::ids::Failure;
 use dtm_rm::postgres::{Options, Postgres};
@@ -89,8 +89,12 @@ impl Store {
                 }
             },
         );
-        let found: BTreeMap<_, _> =
+        let mut found: BTreeMap<_, _> =
             logged.map(|(name, logged)| (*name, logged.contains(", markers "))).collect();
+        let needed = |name: &Name| ledgers.iter().any(|(_, ledger)| mentions(ledger, name));
+        if found.keys().any(needed) {
+            found.retain(|name, _| needed(name));
+        }
         if found.len() > 1 {
             bail!(Failure::Refused(format!(
                 "{} could be any of {:?}; give it as NAME=URL",
@@ -180,6 +184,16 @@ impl Store {
             Err(Err(other)) => bail!("{}: {other}", self.label()),
         }
     }
+}
+
+/// Whether a log may still have work under a name, unlike one that the store once had.
+fn mentions(ledger: &Ledger, name: &Name) -> bool {
+    let is_it = |member: &Member| match member {
+        Member::Participant { manager, .. } | Member::Decider(manager) => manager == name,
+        Member::Node(_) => false,
+    };
+    ledger.rosters.values().any(|it| it.stores.contains(name) || it.deciders.contains(name))
+        || ledger.entries().iter().flat_map(|entry| &entry.members).any(is_it)
 }
 
 fn pool<DB: Database>(url: &str) -> Result<Pool<DB>> {

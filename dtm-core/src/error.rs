@@ -91,7 +91,7 @@ pub enum Error {
     },
 
     /// The log cannot be opened or written.
-    #[error("{0}")]
+    #[error(transparent)]
     Log(#[from] LogError),
 }
 

@@ -1,4 +1,6 @@
 //! A load and crash drill: random transfers between accounts in two stores.
+//!
+//! Start with `cargo run --release --all-features --example bank -- --help`.
 
 mod check;
 mod notify;

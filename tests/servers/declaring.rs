@@ -70,3 +70,14 @@ async fn isolation_and_read_only_reach_the_server_and_do_not_stick() {
     drop(writer);
     rig.settle().await;
 }
+
+#[tokio::test]
+async fn a_server_that_is_down_is_named_as_the_cause_and_not_the_pool() {
+    let (server, (_folder, node)) =
+        (dtm_tests::server::Server::start("postgres", &[]).await, dtm_tests::node().await);
+    server.kill().await;
+    let pool = sqlx::pool::PoolOptions::new().acquire_timeout(dtm_tests::ms(100));
+    let declared =
+        dtm_rm::postgres::Postgres::declare(&node, "db", pool.connect_lazy(&server.url).unwrap());
+    assert_says!(declared.await.unwrap_err(), "`db`", "refused");
+}

@@ -180,6 +180,12 @@ impl Host {
                      needs {logged:?}; point it back once, or write it off through `node.admin()`"
                 )));
             }
+            let stores = self.ledger.lock().stores.clone();
+            for (old, _) in stores.iter().filter(|(_, it)| **it == identity && !it.is_empty()) {
+                if !self.managers.read().contains_key(old) && !self.owed_to(*old).is_empty() {
+                    tracing::warn!(%name, %old, "this store has unfinished work under its old name");
+                }
+            }
             drop(self.write(Some(Record::Store(name, identity))));
         }
         self.enrol(manager.registration());

@@ -134,6 +134,9 @@ fn private() -> OpenOptions {
 }
 
 fn create_durably(path: &Path) -> io::Result<()> {
+    if path.is_file() {
+        return Err(io::Error::new(io::ErrorKind::NotADirectory, "it is a file, not a folder"));
+    }
     let missing: Vec<_> = path.ancestors().take_while(|folder| !folder.exists()).collect();
     fs::create_dir_all(path)?;
     missing.iter().filter_map(|folder| folder.parent()).try_for_each(sync_folder)

@@ -58,13 +58,18 @@ pub(super) fn advise(txn: &TxnInfo, running: bool) -> (String, String) {
             format!("Its locks are free. If that verdict will never come, use `dtm forget {id}`."),
         ),
         _ if parties.is_empty() => ("the log".into(), "None. It is finishing.".into()),
-        _ => (
-            parties.clone(),
-            format!(
-                "{start}Bring {parties} back, or fix the error; the node keeps trying. Only for a \
-                 store that is gone for good, use `dtm forget {id} --participant NAME`."
-            ),
-        ),
+        _ => {
+            let name = if txn.waits_for().count() == 1 { &parties } else { "NAME" };
+            let step = match running {
+                true => format!("Bring {parties} back, or fix the error; the node keeps trying."),
+                false => format!("{start}It then tells {parties}."),
+            };
+            let forget = format!("`dtm forget {id} --participant {name}`");
+            (
+                parties.clone(),
+                format!("{step} Only for a store that is gone for good, use {forget}."),
+            )
+        }
     };
     (waits, step)
 }

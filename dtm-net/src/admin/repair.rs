@@ -165,7 +165,7 @@ impl Step {
             ),
             Self::WriteOff(name) => (
                 format!("Stop waiting for the store {name:?} of earlier runs"),
-                "Prepared work that a decider had committed may be rolled back, which splits it.",
+                "If the run had a decider, work that it had committed may be rolled back, which splits it.",
             ),
         };
         (summary, Some(risk))

@@ -114,12 +114,12 @@ impl<S: Subject<H>, H> Bench<S, H> {
 pub(super) async fn insist(work: &mut Direct, call: Call) -> Checked<Reply> {
     let start = Instant::now();
     loop {
-        match bounded(&format!("{call:?}"), work.call(call)).await? {
+        match bounded(method(call), work.call(call)).await? {
             (Reply::Remember | Reply::Failed, _) if start.elapsed() < PATIENCE / 4 => {
                 sleep(PAUSE).await
             }
             (reply @ (Reply::Remember | Reply::Failed | Reply::Damaged), why) => {
-                return Err(format!("{call:?} answers {reply:?}: {why}").into());
+                return Err(format!("`{}` answers {reply:?}: {why}", method(call)).into());
             }
             (reply, _) => return Ok(reply),
         }
@@ -163,5 +163,16 @@ where
 
     async fn count(&self, handle: &H, node: &Node, item: u32) -> Checked<usize> {
         self.2(handle, node, item).await
+    }
+}
+
+/// The manager's method that a call reaches.
+pub(super) fn method(call: Call) -> &'static str {
+    match call {
+        Call::Prepare => "prepare",
+        Call::OnePhase => "commit_one_phase",
+        Call::Verify => "verify",
+        Call::Finish(dtm_core::internal::protocol::Verdict::Commit) => "commit",
+        _ => "abort",
     }
 }

@@ -88,7 +88,7 @@ impl fmt::Display for Rule {
             Self::RepeatedCommit => "a repeated commit takes effect once",
             Self::RepeatedAbort => "a repeated abort does no harm",
             Self::AbortWithoutPrepare => "an abort may come with no prepare",
-            Self::Recovery => "prepared work survives a restart",
+            Self::Recovery => "prepared work survives a restart, and then takes its outcome",
             Self::Cancellation => "any call may be dropped at any await",
             Self::Verdict => "a decider can always say how it decided",
         })

@@ -4,7 +4,7 @@ use dtm_core::internal::Direct;
 use dtm_core::internal::protocol::{Call, Reply, Verdict};
 
 use super::Rule;
-use super::bench::{Bench, Checked, Subject, cancel_after, insist};
+use super::bench::{Bench, Checked, Subject, cancel_after, insist, method};
 
 const COMMIT: Call = Call::Finish(Verdict::Commit);
 const ABORT: Call = Call::Finish(Verdict::Abort);
@@ -78,7 +78,11 @@ impl<S: Subject<H>, H> Bench<S, H> {
             insist(&mut other, ABORT).await?;
             other.turn_to(xid);
             if other.is_listed().await? {
-                return Err(format!("after {after}, `recover` still lists the work").into());
+                return Err(format!(
+                    "after {after} and its `{}`, `recover` still lists the work",
+                    method(if decided { COMMIT } else { ABORT })
+                )
+                .into());
             }
         }
         Ok(())
@@ -112,7 +116,7 @@ impl<S: Subject<H>, H> Bench<S, H> {
                     None => self.cancel_write(polls).await,
                     Some(call) => self.cancel(call, polls, decider).await,
                 };
-                let what = call.map_or("a write".into(), |call| format!("{call:?}"));
+                let what = call.map_or("a write", method);
                 if finished.map_err(|error| format!("{what}, dropped at await {polls}: {error}"))? {
                     break;
                 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dtm_core::{AbortKind, AbortReason, BoxError, Error, LogId, Name, TxnRef, Xid};
-use sqlx::{Database, Executor, Pool};
+use sqlx::{ConnectOptions, Database, Executor, Pool};
 
 use super::markers::Texts;
 use super::starvation::{Holders, starved};
@@ -59,7 +59,15 @@ where
     pub async fn reserved(&self) -> sqlx::Result<Lease<DB>> {
         // The user may have rotated the password since.
         self.reserve.set_connect_options((*self.user.connect_options()).clone());
-        Ok(Lease::new(self.reserve.acquire().await?, None))
+        match self.reserve.acquire().await {
+            // The pool keeps quiet about a server that refuses connections, so ask once more.
+            Err(timeout @ sqlx::Error::PoolTimedOut) => {
+                let options = self.user.connect_options();
+                let direct = tokio::time::timeout(Duration::from_secs(1), options.connect()).await;
+                Err(direct.ok().and_then(Result::err).unwrap_or(timeout))
+            }
+            connection => Ok(Lease::new(connection?, None)),
+        }
     }
 
     /// The markers of `log`, if the store is a decider.
