@@ -11,9 +11,6 @@ use super::{Batch, Disk, FileLog, Queue};
 /// After this long with nothing forced, lazy records are written and the last batch is sealed.
 const IDLE: Duration = Duration::from_millis(200);
 
-/// Waking a thread takes about this long. While records follow as quickly, the writer stays awake.
-const LINGER: Duration = Duration::from_micros(60);
-
 /// Writes what `queue` gathers until it closes, and then hands the log back.
 ///
 /// The log comes back even if it failed. It keeps its folder locked, so that no second node acts
@@ -31,11 +28,9 @@ pub fn spawn_writer<D: Disk>(
 
 fn write<D: Disk>(log: &mut FileLog<D>, queue: &Queue) {
     let waker = Waker::from(Arc::new(Unpark(thread::current())));
-    let (mut batch, mut brisk) = (Batch::default(), false);
+    let mut batch = Batch::default();
     loop {
-        let start = Instant::now();
-        let idle = !wait(queue, &waker, if brisk { LINGER } else { Duration::ZERO });
-        brisk = start.elapsed() < LINGER * 2;
+        let idle = !wait(queue, &waker);
         let open = queue.take(&mut batch);
         if !write_batch(log, queue, &mut batch, idle || !open) || !open {
             return;
@@ -56,12 +51,11 @@ pub fn write_batch<D: Disk>(
 }
 
 /// False if the queue stayed idle.
-fn wait(queue: &Queue, waker: &Waker, linger: Duration) -> bool {
+fn wait(queue: &Queue, waker: &Waker) -> bool {
     let start = Instant::now();
     while !queue.is_urgent(waker) {
         match IDLE.checked_sub(start.elapsed()) {
             None => return false,
-            Some(left) if left > IDLE - linger => thread::yield_now(),
             Some(left) => thread::park_timeout(left),
         }
     }
