@@ -59,23 +59,21 @@ pub async fn compare(options: &Options) -> Result<()> {
             cases.extend(chosen(&options.system, system).then_some((case, Vec::new())));
         }
     }
+    let mut syncs = Vec::new();
+    for (case, _) in &cases {
+        syncs.push(if case.clients <= 64 { Some(count_syncs(case).await?) } else { None });
+    }
     for round in 1..=ROUNDS {
         for (case, runs) in &mut cases {
             let figures = run(case, None).await?;
-            eprintln!(
-                "round {round}: {} {} {}: {:.0} a second",
-                case.work, case.clients, case.system, figures.per_second
-            );
+            eprintln!("round {round}: {case}: {:.0} a second", figures.per_second);
             runs.push(figures);
         }
     }
     let mut rows = Vec::new();
-    for (case, runs) in cases {
-        let mut row = Row::new(&case, &runs);
-        if case.clients <= 64 {
-            (row.own_syncs, row.server_syncs) =
-                count_syncs(case).await.map(|(own, server)| (Some(own), Some(server)))?;
-        }
+    for ((case, runs), syncs) in cases.iter().zip(syncs) {
+        let mut row = Row::new(case, runs);
+        (row.own_syncs, row.server_syncs) = syncs.unzip();
         rows.push(row);
     }
     options.plot.iter().try_for_each(|path| std::fs::write(path, report::plot(&rows)))?;
@@ -109,18 +107,20 @@ pub async fn reset() -> Result<()> {
 
 /// The syncs of the process and of the servers for each transaction, in a run of its own, since
 /// tracing slows it.
-async fn count_syncs(case: Case) -> Result<(f64, f64)> {
+async fn count_syncs(case: &Case) -> Result<(f64, f64)> {
     let (trace, before) = (tempfile::NamedTempFile::new()?, server_syncs().await?);
-    let figures = run(&Case { warm: 0.0, seconds: 1.5, ..case }, Some(trace.path())).await?;
+    // A JVM can take seconds to reach its first transaction.
+    let seconds = if is_java(&case.system) { 8.0 } else { 1.5 };
+    let figures = run(&Case { warm: 0.0, seconds, ..case.clone() }, Some(trace.path())).await?;
     let summary = std::fs::read_to_string(trace.path())?;
     let calls = summary
         .lines()
         .filter(|line| line.ends_with("sync"))
         .filter_map(|line| line.split_whitespace().nth(3)?.parse::<f64>().ok());
-    Ok((
-        calls.fold(0.0, |sum, calls| sum + calls) / figures.total,
-        (server_syncs().await? - before) / figures.total,
-    ))
+    let own = calls.fold(0.0, |sum, calls| sum + calls) / figures.total;
+    let servers = (server_syncs().await? - before) / figures.total;
+    eprintln!("syncs: {case}: {own:.2} of its own, {servers:.2} in the servers");
+    Ok((own, servers))
 }
 
 async fn server_syncs() -> Result<f64> {
@@ -170,14 +170,10 @@ async fn run(case: &Case, trace: Option<&Path>) -> Result<Figures> {
     }
     let folder = tempfile::tempdir()?;
     let output = Command::new(&words[0]).args(&words[1..]).current_dir(&folder).output()?;
-    ensure!(
-        output.status.success(),
-        "{work} on {system} failed: {}",
-        String::from_utf8_lossy(&output.stderr)
-    );
-    Ok(serde_json::from_str(
-        String::from_utf8_lossy(&output.stdout).lines().last().unwrap_or_default(),
-    )?)
+    ensure!(output.status.success(), "{case} failed: {}", String::from_utf8_lossy(&output.stderr));
+    let printed = String::from_utf8_lossy(&output.stdout);
+    serde_json::from_str(printed.lines().last().unwrap_or_default())
+        .with_context(|| format!("{case} finished no transaction, or gave no figures: {printed}"))
 }
 
 fn is_java(system: &str) -> bool {

@@ -1,5 +1,6 @@
 //! Clients that each repeat a transaction, and their figures.
 
+use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -17,7 +18,7 @@ const BUCKETS: usize = 1_300;
 /// Each thread keeps to one set of buckets, so that counting is no bottleneck.
 const SETS: usize = 8;
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub struct Case {
     pub work: String,
     pub clients: usize,
@@ -26,6 +27,12 @@ pub struct Case {
     pub warm: f64,
     /// Seconds to measure.
     pub seconds: f64,
+}
+
+impl fmt::Display for Case {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {} {}", self.work, self.clients, self.system)
+    }
 }
 
 #[derive(Clone, Serialize, Deserialize)]
