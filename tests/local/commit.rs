@@ -172,6 +172,18 @@ async fn a_timeout_aborts_by_itself_also_during_prepare() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_thread_that_stalls_in_prepare_finishes_the_abort_that_overtook_it() {
+    let (_folder, node) = node().await;
+    let (a, b) = pair(&node).await;
+    b.next("prepare", Act::Stall(ms(2000)));
+    let txn = node.transaction().timeout(ms(500)).begin().await.unwrap();
+    work(&txn, &[&a, &b]).await;
+    assert_eq!(aborted(txn.end().await).kind(), AbortKind::Timeout);
+    eventually!(node.unfinished().is_empty());
+    assert!(a.store().prepared.is_empty() && b.store().prepared.is_empty());
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn transactions_that_end_at_their_deadline_get_one_decision_each() {
     let (_folder, node) = node().await;
     let (a, b) = pair(&node).await;

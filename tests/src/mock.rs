@@ -44,6 +44,8 @@ pub enum Act {
     OnlyPrepare,
     /// Waits until the gate opens, and then succeeds.
     Wait(Gate),
+    /// Blocks its thread for this long, and then succeeds.
+    Stall(std::time::Duration),
 }
 
 #[derive(Clone)]
@@ -109,6 +111,10 @@ impl Mock {
         match act {
             Act::Panic => panic!("a scripted panic in {call}"),
             Act::Wait(gate) => gate.0.acquire().await.ok().and(None),
+            Act::Stall(time) => {
+                std::thread::sleep(time);
+                None
+            }
             act => Some(act),
         }
     }

@@ -49,6 +49,8 @@ impl Transaction {
         if !clock.running || phase <= clock.phase {
             return;
         }
+        // Threads read the time before they take the lock, so they may arrive out of order.
+        let now = now.max(clock.since);
         // Literal labels need no allocation.
         let phases = match clock.phase {
             0 => histogram!("dtm_phase_seconds", "phase" => "work"),
@@ -56,7 +58,7 @@ impl Transaction {
             2 => histogram!("dtm_phase_seconds", "phase" => "decide"),
             _ => histogram!("dtm_phase_seconds", "phase" => "deliver"),
         };
-        phases.record(now - clock.since);
+        phases.record(now.saturating_sub(clock.since));
         if let (Stage::Decided(verdict), 0..3) = (stage, clock.phase) {
             let reason = core.reason.as_ref().map_or("", |reason| reason.kind().as_str());
             let outcomes = match verdict {
@@ -72,7 +74,7 @@ impl Transaction {
             };
             outcomes.increment(1);
             tracing::debug!(parent: &self.span, ?verdict, reason, "decided");
-            self.host.tally.add(verdict, now - clock.began);
+            self.host.tally.add(verdict, now.saturating_sub(clock.began));
         }
         (clock.phase, clock.since) = (phase, now);
     }
