@@ -121,7 +121,7 @@ async fn unsafe_settings_are_refused_before_any_socket_is_opened() {
 
 #[tokio::test]
 async fn bad_frames_and_an_outcome_from_another_node_change_nothing() {
-    let (a, b) = (Site::new().await, Site::new().await);
+    let (a, b, third) = (Site::new().await, Site::new().await, Site::new().await);
     let txn = a.node.begin().await.unwrap();
     b.call(&txn, &[]).await;
     let incarnation = |site: &Site| match site.disk.records()[0] {
@@ -132,7 +132,6 @@ async fn bad_frames_and_an_outcome_from_another_node_change_nothing() {
         log: site.node.log_id().to_bytes().into(),
         incarnation: incarnation(site),
     };
-    let third = Site::new().await;
     let abort = |from: &Site| {
         let finish = Finish { verdict: Word::Abort.into(), reason: None };
         let envelope = Envelope {
@@ -158,7 +157,10 @@ async fn bad_frames_and_an_outcome_from_another_node_change_nothing() {
     assert!(body.is_empty(), "a frame from another epoch is not acted on");
     assert_eq!(send("forged", epoch, 2, abort(&a)).await, Err(Code::Unauthenticated));
     assert_eq!(send(SECRET, epoch, 3, vec![0xff; 9]).await, Err(Code::InvalidArgument));
-    assert_eq!(send(SECRET, epoch, 4, vec![0; 1 << 20]).await, Err(Code::OutOfRange));
+    // Signing this much would hold up the heartbeats, and its size is checked first.
+    let large = Frame { epoch, nonce: 4, body: vec![0; 1 << 20], mac: Vec::new() };
+    let refusal = LinkClient::new(channel.clone()).exchange(large).await.unwrap_err();
+    assert_eq!(refusal.code(), Code::OutOfRange);
     send(SECRET, epoch, 5, abort(&third)).await.unwrap();
     assert_eq!(send(SECRET, epoch, 5, abort(&third)).await, Err(Code::AlreadyExists));
     txn.commit().await.unwrap();
