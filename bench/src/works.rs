@@ -22,7 +22,7 @@ pub fn urls() -> Result<[String; 2]> {
     Ok([url("DTM_BENCH_A")?, url("DTM_BENCH_B")?])
 }
 
-/// Like the peers' pools, it does not test a connection before each use.
+/// It does not test a connection before each use, as `docs/stores.md` advises.
 pub fn pool(url: &str, size: usize) -> Result<PgPool> {
     Ok(PgPoolOptions::new()
         .max_connections(size as u32)
