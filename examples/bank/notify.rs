@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result, bail};
 use async_nats::jetstream::{self, stream};
+use async_nats::{ConnectOptions, ServerAddr};
 use dtm_core::{Node, TxnRef};
 use dtm_rm::{files::Files, nats::Nats, redis::Redis};
 
@@ -15,7 +16,7 @@ impl Listener {
     pub async fn open(node: &Node, url: &str) -> Result<Self> {
         Ok(match url.split_once(':') {
             Some(("nats", _)) => {
-                let jetstream = jetstream::new(async_nats::connect(url).await?);
+                let jetstream = jetstream::new(nats_client(url).await?);
                 let (name, subjects) = ("transfers".into(), vec!["transfers.*".into()]);
                 let stream = stream::Config { name, subjects, ..Default::default() };
                 jetstream.get_or_create_stream(stream).await?;
@@ -41,4 +42,16 @@ impl Listener {
         }
         Ok(())
     }
+}
+
+/// async-nats ignores a user and a password in the URL.
+async fn nats_client(url: &str) -> Result<async_nats::Client> {
+    let address: ServerAddr = url.parse().ok().context("the URL is malformed")?;
+    let options = match address.username().zip(address.password()) {
+        Some((user, password)) => {
+            ConnectOptions::with_user_and_password(user.into(), password.into())
+        }
+        None => ConnectOptions::new(),
+    };
+    Ok(options.connect(address).await?)
 }

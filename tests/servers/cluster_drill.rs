@@ -4,39 +4,12 @@ use std::collections::BTreeSet;
 use std::fs::File;
 use std::process::Command;
 
+use dtm_tests::pair::Pair;
 use dtm_tests::proxy::{Fault, Proxy};
 use dtm_tests::rig::Database;
-use dtm_tests::server::Server;
 use dtm_tests::{eventually, ms};
 
 use crate::bank::{Bank, Running};
-
-/// A PostgreSQL with a synchronous standby, behind one address.
-struct Pair {
-    primary: Server,
-    standby: Server,
-    proxy: Proxy,
-    db: Database,
-}
-
-impl Pair {
-    async fn start() -> Self {
-        let primary = Server::start("postgres", &[]).await;
-        let (standby, direct) =
-            (Server::standby_of(&primary).await, Database::on(&primary.url).await);
-        direct.run("alter system set synchronous_standby_names = '*'").await;
-        direct.run("select pg_reload_conf()").await;
-        eventually!(direct.run("select sync_state from pg_stat_replication").await == ["sync"]);
-        let (proxy, url) = Proxy::for_url(&direct.url).await;
-        Self { primary, standby, proxy, db: Database { url } }
-    }
-
-    async fn fail_over(&self) {
-        self.primary.kill().await;
-        Database { url: self.standby.url.clone() }.run("select pg_promote()").await;
-        self.proxy.point_at(([127, 0, 0, 1], self.standby.port()).into());
-    }
-}
 
 async fn bank_on(log: &Database) -> Bank {
     let mut bank = Bank::init("postgres", "postgres").await;
@@ -125,7 +98,7 @@ async fn a_third_process_finishes_when_the_taker_dies_too() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn promoting_the_logs_synchronous_standby_under_load_loses_nothing() {
-    let pair = Pair::start().await;
+    let pair = Pair::start(&[]).await;
     let bank = bank_on(&pair.db).await;
     let replicas = [bank.run(600), bank.run(600), bank.run(600)];
     eventually!(
@@ -148,7 +121,7 @@ async fn promoting_the_logs_synchronous_standby_under_load_loses_nothing() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_counter_under_a_cluster_lock_loses_no_update() {
-    let (pair, printout) = (Pair::start().await, tempfile::NamedTempFile::new().unwrap());
+    let (pair, printout) = (Pair::start(&[]).await, tempfile::NamedTempFile::new().unwrap());
     let start = || {
         let out = File::options().append(true).open(printout.path()).unwrap();
         Running(

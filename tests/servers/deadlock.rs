@@ -89,13 +89,11 @@ async fn long_waits_with_no_cycle_are_never_aborted_and_idle_ones_cost_no_query(
 async fn without_the_right_to_ask_a_server_the_timeout_breaks_the_cycle() {
     let lines = dtm_tests::lines::Lines::default();
     let (_collecting, (rig, _kv)) = (lines.collect(), setup().await);
-    let (user, db) =
-        (format!("u{:x}", fastrand::u32(..)), rig.b.db.url.rsplit('/').next().unwrap());
-    rig.b
-        .db
-        .run(&format!("create user {user}@localhost; grant all on {db}.* to {user}@localhost"))
-        .await;
-    let url = rig.b.db.url.replace("root@", &format!("{user}@"));
+    let (user, url) = rig.b.db.new_user().await;
+    rig.b.db.run(&format!("grant select, update on t to {user}")).await;
+    if dtm_tests::server::is_oracle() {
+        rig.b.db.run(&format!("grant XA_RECOVER_ADMIN on *.* to {user}")).await;
+    }
     let blind = Store::declare(&rig.node, "blind", &url, 2).await.unwrap();
     let one = rig.node.transaction().timeout(ms(3000)).begin().await.unwrap();
     let two = rig.node.begin().await.unwrap();

@@ -3,7 +3,7 @@
 use dtm_rm::mysql::MySql;
 use dtm_rm::postgres::{Isolation, Options, Postgres};
 use dtm_tests::rig::{Database, Rig, Store, pool};
-use dtm_tests::server::Server;
+use dtm_tests::server::{Server, is_oracle};
 use dtm_tests::{assert_says, node};
 
 #[tokio::test]
@@ -19,30 +19,22 @@ async fn postgres_without_prepared_transactions_is_refused_unless_read_only() {
 #[tokio::test]
 async fn a_missing_right_is_named_and_plain_users_need_no_other() {
     let (_folder, node) = node().await;
-    let (user, pg, maria) = (
-        format!("u{:x}", fastrand::u32(..)),
-        Database::new("postgres").await,
-        Database::new("mariadb").await,
-    );
-    pg.run(&format!(
-        "create user {user}; grant all on t to {user}; revoke select on pg_locks from public"
-    ))
-    .await;
-    let name = maria.url.rsplit('/').next().unwrap();
-    let account = format!("{user}@localhost");
-    maria
-        .run(&format!(
-            "create user {account} identified by 'hush'; grant all on {name}.* to {account}"
-        ))
-        .await;
-    let pg_url = pg.url.replace("postgres@", &format!("{user}:hush@"));
+    let (pg, maria) = (Database::new("postgres").await, Database::new("mariadb").await);
+    let ((pg_user, pg_url), (maria_user, maria_url)) =
+        tokio::join!(pg.new_user(), maria.new_user());
+    pg.run(&format!("grant insert on t to {pg_user}; revoke select on pg_locks from public")).await;
+    maria.run(&format!("grant insert on t to {maria_user}")).await;
+    if is_oracle() {
+        let refused = Store::declare(&node, "b", &maria_url, 2).await.err().unwrap();
+        assert_says!(refused, "XA_RECOVER_ADMIN");
+        maria.run(&format!("grant XA_RECOVER_ADMIN on *.* to {maria_user}")).await;
+    }
     let refused = Store::declare(&node, "a", &pg_url, 2).await.err().unwrap();
     assert_says!(refused, "GRANT SELECT ON pg_locks");
-    assert!(!format!("{refused} {refused:?}").contains("hush"));
+    assert!(!format!("{refused} {refused:?}").contains("secret"));
 
     pg.run("grant select on pg_locks to public").await;
     let a = Store::declare(&node, "a", &pg_url, 2).await.unwrap();
-    let maria_url = maria.url.replace("root@", &format!("{user}:hush@"));
     let b = Store::declare(&node, "b", &maria_url, 2).await.unwrap();
     let txn = node.begin().await.unwrap();
     a.insert(&txn, 1).await.and(b.insert(&txn, 1).await).unwrap();

@@ -42,7 +42,7 @@ async fn thirty_kills_with_sqlite_deciding_for_nats_redis_and_files_deliver_each
     bank.kill_repeatedly(30).await;
     bank.verify().await;
 
-    let context = async_nats::jetstream::new(async_nats::connect(&nats.url).await.unwrap());
+    let context = crate::nats::connect(&nats.url, "admin").await;
     let published = crate::nats::messages(&context.get_stream("transfers").await.unwrap()).await;
     let entries: Vec<(String, [String; 2])> =
         crate::redis::ask(&redis.url, "xrange transfers - +").await;

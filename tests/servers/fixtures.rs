@@ -7,7 +7,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use async_nats::jetstream::{self, stream};
+use async_nats::jetstream::stream;
 use dtm_core::{Completion, Node, Preparation, TxnState, Unsynced, Xid};
 use dtm_lock::Mode;
 use dtm_net::Link;
@@ -194,7 +194,7 @@ impl Servers {
     }
 
     async fn declare(&self, node: &Node, folder: &Path) -> Stores {
-        let context = jetstream::new(async_nats::connect(&self.nats.url).await.unwrap());
+        let context = crate::nats::connect(&self.nats.url, "admin").await;
         context.create_stream(stream::Config::from("fixture")).await.unwrap();
         let pool = dtm_tests::rig::pool(&format!("sqlite:{}/sqlite?mode=rwc", folder.display()), 1);
         Stores {

@@ -1,18 +1,28 @@
 //! Publishing to JetStream.
 
 use async_nats::jetstream::stream::{Config, DiscardPolicy, Stream};
-use async_nats::{HeaderMap, jetstream};
+use async_nats::{ConnectOptions, HeaderMap, jetstream};
 use dtm_rm::nats::Nats;
 use dtm_tests::mock::{Mock, work};
 use dtm_tests::{aborted, assert_says, ms, node, node_with, server, soon, waits};
 
-/// A new stream, and the start of its subjects.
+/// Logs in to the server at `url` as `user`.
+pub async fn connect(url: &str, user: &str) -> jetstream::Context {
+    let options = ConnectOptions::with_user_and_password(user.into(), format!("{user}-secret"));
+    jetstream::new(options.connect(url).await.unwrap())
+}
+
+/// A new stream on the shared server, with `app`'s connection and the start of its subjects.
 pub async fn stream(config: Config) -> (jetstream::Context, Stream, String) {
-    let context = jetstream::new(async_nats::connect(server::shared("nats")).await.unwrap());
+    stream_on(&server::shared("nats"), config).await
+}
+
+pub async fn stream_on(url: &str, config: Config) -> (jetstream::Context, Stream, String) {
     let name = format!("s{:x}", fastrand::u64(..));
-    let config = Config { name: name.clone(), subjects: vec![format!("{name}.>")], ..config };
-    let stream = context.create_stream(config).await.unwrap();
-    (context, stream, name)
+    let start = format!("app.{name}");
+    let config = Config { name, subjects: vec![format!("{start}.>")], ..config };
+    let stream = connect(url, "admin").await.create_stream(config).await.unwrap();
+    (connect(url, "app").await, stream, start)
 }
 
 pub async fn messages(stream: &Stream) -> Vec<String> {
@@ -73,8 +83,7 @@ async fn a_message_that_cannot_be_published_blocks_only_its_subject_and_is_shown
         node_with(dtm_core::Node::builder().acknowledgement_timeout(ms(500))).await;
     let ((context, doomed, name), (_, _, other)) =
         (stream(Config::default()).await, stream(Config::default()).await);
-    let (nats, gate) =
-        (Nats::declare(&node, "nats", context.clone()).await.unwrap(), Mock::new("gate"));
+    let (nats, gate) = (Nats::declare(&node, "nats", context).await.unwrap(), Mock::new("gate"));
     let (txn, subject) = (node.begin().await.unwrap(), format!("{name}.a"));
     nats.publish(&txn, &subject, "stuck").await.unwrap();
     work(&txn, &[&gate.on(&node).await]).await;
@@ -84,7 +93,8 @@ async fn a_message_that_cannot_be_published_blocks_only_its_subject_and_is_shown
         node.find(stuck.id()).unwrap().participants[0].state
             == dtm_core::ParticipantState::Prepared
     );
-    context.delete_stream(&name).await.unwrap();
+    let admin = connect(&server::shared("nats"), "admin").await;
+    admin.delete_stream(&doomed.cached_info().config.name).await.unwrap();
     vote.open();
     ending.await.unwrap().unwrap();
     dtm_tests::eventually!(node.unfinished()[0].to_string().contains(&subject));
@@ -93,7 +103,7 @@ async fn a_message_that_cannot_be_published_blocks_only_its_subject_and_is_shown
     assert!(waits(nats.publish(&txn, &subject, "behind")).await);
     nats.publish(&txn, &format!("{other}.a"), "free").await.unwrap();
     txn.commit().await.unwrap();
-    let again = context.create_stream(doomed.cached_info().config.clone()).await.unwrap();
+    let again = admin.create_stream(doomed.cached_info().config.clone()).await.unwrap();
     soon(stuck.delivered()).await.unwrap();
     assert_eq!(messages(&again).await, ["stuck"]);
 }

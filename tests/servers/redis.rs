@@ -6,13 +6,14 @@ use dtm_core::{Node, ParticipantState};
 use dtm_rm::redis::{Cache, Redis};
 use dtm_tests::mock::{Mock, work};
 use dtm_tests::proxy::{Fault, Proxy};
-use dtm_tests::server::Server;
+use dtm_tests::server::{Server, as_user};
 use dtm_tests::{aborted, assert_says, eventually, ms, node, node_with, soon};
 use redis::FromRedisValue;
 use redis::aio::ConnectionManager;
 
+/// As the user `app`.
 pub async fn connect(url: &str) -> ConnectionManager {
-    redis::Client::open(url).unwrap().get_connection_manager().await.unwrap()
+    redis::Client::open(as_user(url, "app")).unwrap().get_connection_manager().await.unwrap()
 }
 
 pub async fn ask<T: FromRedisValue>(url: &str, line: &str) -> T {

@@ -3,11 +3,14 @@
 pub mod disk;
 pub mod lines;
 pub mod mock;
+#[cfg(feature = "servers")]
+pub mod pair;
 pub mod proxy;
 #[cfg(feature = "servers")]
 pub mod rig;
 pub mod server;
 pub mod site;
+pub mod small_disk;
 
 use std::time::Duration;
 

@@ -7,14 +7,15 @@ use sqlx::pool::PoolOptions;
 use sqlx::{AssertSqlSafe, Connection, MySqlConnection, PgConnection, Row, raw_sql};
 use tempfile::TempDir;
 
-use crate::proxy::Proxy;
+use crate::proxy::{Fault, Proxy, Trap};
 use crate::{eventually, server};
 
 pub const KINDS: [&str; 2] = ["postgres", "mariadb"];
 
-/// A new database, reached from outside any node.
+/// A new database. Its methods reach it from outside any node, as its administrator.
 #[derive(Clone)]
 pub struct Database {
+    /// For the user `app`, who may make tables and change their rows.
     pub url: String,
 }
 
@@ -62,7 +63,9 @@ impl Client {
         if url.starts_with("postgres") {
             Self::Postgres(PgConnection::connect(url).await.unwrap())
         } else {
-            Self::MySql(MySqlConnection::connect(url).await.unwrap())
+            let mut connection = MySqlConnection::connect(url).await.unwrap();
+            raw_sql("set autocommit = 1").execute(&mut connection).await.unwrap();
+            Self::MySql(connection)
         }
     }
 
@@ -80,15 +83,46 @@ impl Database {
     }
 
     pub async fn on(server: &str) -> Self {
-        let name = format!("d{:x}", fastrand::u64(..));
+        Self::named(server, &format!("d{:x}", fastrand::u64(..))).await
+    }
+
+    pub async fn named(server: &str, name: &str) -> Self {
         Client::connect(server).await.send(&format!("create database {name}")).await.unwrap();
-        let db = Self { url: format!("{}/{name}", server.rsplit_once('/').unwrap().0) };
-        db.run("create table t (id int primary key, n int not null default 0)").await;
+        let url = format!("{}/{name}", server.rsplit_once('/').unwrap().0);
+        let db = Self { url: server::as_user(&url, "app") };
+        let rows = "select, insert, update, delete";
+        let rights = match url.starts_with("postgres") {
+            true => format!(
+                "grant create on schema public to app; \
+                 alter default privileges grant {rows} on tables to app; \
+                 alter default privileges grant usage on sequences to app"
+            ),
+            false => format!("grant create, drop, {rows} on {name}.* to app"),
+        };
+        db.run(&format!("{rights}; create table t (id int primary key, n int not null default 0)"))
+            .await;
         db
     }
 
+    pub fn name(&self) -> &str {
+        self.url.rsplit('/').next().unwrap()
+    }
+
+    /// Makes a user with no rights, and gives its name and its URL.
+    pub async fn new_user(&self) -> (String, String) {
+        let user = format!("u{:x}", fastrand::u32(..));
+        let by = match (self.url.starts_with("postgres"), server::is_oracle()) {
+            (true, _) => "password",
+            (false, true) => "identified with mysql_native_password by",
+            (false, false) => "identified by",
+        };
+        self.run(&format!("create user {user} {by} '{user}-secret'")).await;
+        let url = server::as_user(&self.url, &user);
+        (user, url)
+    }
+
     pub async fn client(&self) -> Client {
-        Client::connect(&self.url).await
+        Client::connect(&server::as_user(&self.url, "admin")).await
     }
 
     pub async fn run(&self, sql: &str) -> Vec<String> {
@@ -104,13 +138,17 @@ impl Database {
         let mut ids = match self.client().await {
             Client::Postgres(_) => self.run("select gid from pg_prepared_xacts").await,
             Client::MySql(mut connection) => {
-                let rows = raw_sql("xa recover format='SQL'").fetch_all(&mut connection).await;
-                rows.unwrap().iter().map(|row| row.get_unchecked(3)).collect()
+                let rows = raw_sql("xa recover").fetch_all(&mut connection).await;
+                let as_sql = |row: &sqlx::mysql::MySqlRow| {
+                    let (format, split): (i64, u64) = (row.get_unchecked(0), row.get_unchecked(1));
+                    let data = String::from_utf8_lossy(row.get_unchecked(3));
+                    let (global, branch) = data.split_at(split as usize);
+                    format!("'{global}','{branch}',{format}")
+                };
+                rows.unwrap().iter().map(as_sql).collect()
             }
         };
-        let part = part.to_string();
-        let hex: String = part.bytes().map(|byte| format!("{byte:02x}")).collect();
-        ids.retain(|id: &String| id.contains(&part) || id.contains(&hex));
+        ids.retain(|id: &String| id.contains(&part.to_string()));
         ids
     }
 }
@@ -121,7 +159,7 @@ impl Store {
     }
 
     pub async fn decider(node: &Node, name: &str, url: &str) -> Result<Self, Error> {
-        Self::declare_with(node, name, url, 4, Options::new().decider().create_marker_table()).await
+        Self::declare_with(node, name, url, 4, decider()).await
     }
 
     pub async fn declare_with(
@@ -170,8 +208,12 @@ impl Store {
             }
             Self::MySql(store) => {
                 for mut idle in Vec::from_iter(std::iter::from_fn(|| store.pool().try_acquire())) {
-                    let sql = "select if(@@in_transaction, 'f', 't')";
-                    answers.extend(column!(&mut *idle, sql).unwrap_or_default());
+                    // The server refuses this inside a transaction.
+                    let sql = "set transaction read write; rollback and no chain";
+                    let refused = column!(&mut *idle, sql).is_err_and(|error| {
+                        error.as_database_error().is_some_and(|it| it.code().unwrap() == "25001")
+                    });
+                    answers.push(if refused { "f" } else { "t" }.into());
                 }
             }
         }
@@ -209,13 +251,36 @@ impl Rig {
 
     /// `b` is a decider of this kind.
     pub async fn deciding(kind: &str) -> Self {
-        let (folder, node) =
-            crate::node_with(Node::builder().recovery_interval(crate::ms(300))).await;
+        let builder = Node::builder().recovery_interval(crate::ms(300));
+        Self::on(Database::new(kind).await, builder, decider()).await
+    }
+
+    /// `b` is this database, declared with these options.
+    pub async fn on(db: Database, builder: NodeBuilder, options: Options) -> Self {
+        let (folder, node) = crate::node_with(builder).await;
         let a = Side::new(&node, "a", Database::new("postgres").await, 4).await;
-        let db = Database::new(kind).await;
         let (proxy, url) = Proxy::for_url(&db.url).await;
-        let b = Side { store: Store::decider(&node, "b", &url).await.unwrap(), db, proxy, url };
-        Self { node, a, b, folder }
+        let store = Store::declare_with(&node, "b", &url, 4, options).await.unwrap();
+        Self { node, a, b: Side { store, db, proxy, url }, folder }
+    }
+
+    /// Crashes the node, and opens it again with only `a` declared.
+    pub async fn reopen(&mut self) {
+        dtm_core::internal::halt(&self.node);
+        self.node = Node::open(self.folder.path()).await.unwrap();
+        self.a.store = Store::declare(&self.node, "a", &self.a.url, 4).await.unwrap();
+    }
+
+    /// Commits `id` in both stores, and gives the trap that holds the commit on its way to `b`.
+    pub async fn commit_owed_to_b(&self, id: usize) -> Trap {
+        let txn = self.node.begin().await.unwrap();
+        self.insert(&txn, id).await.unwrap();
+        let postgres = matches!(self.b.store, Store::Postgres(_));
+        let trap =
+            self.b.proxy.trap(if postgres { "COMMIT PREPARED" } else { "XA COMMIT" }, Fault::Hold);
+        assert!(txn.end_no_wait().await.unwrap().is_commit());
+        trap.sprung().await;
+        trap
     }
 
     /// Inserts `id` in both stores.
@@ -243,6 +308,10 @@ impl Rig {
         txn.commit().await.unwrap();
         ids
     }
+}
+
+pub fn decider() -> Options {
+    Options::new().decider().create_marker_table()
 }
 
 pub fn pool<DB: sqlx::Database>(url: &str, size: u32) -> sqlx::Pool<DB> {

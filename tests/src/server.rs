@@ -1,16 +1,32 @@
 //! The servers of `scripts/test`, and private ones for tests that crash or configure them.
+//!
+//! All are set up as in production. A server's URL is that of its user `admin`; the code under test
+//! logs in as `app`, which has few rights.
 
+use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 use std::process::Command;
 
 use tempfile::TempDir;
 
 const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/server");
 
+/// Whether Oracle's MySQL stands in for MariaDB, as it does in one run of `scripts/test matrix`.
+pub fn is_oracle() -> bool {
+    std::env::var("DTM_TEST_MYSQL_KIND").is_ok_and(|kind| kind == "mysql")
+}
+
 /// The URL of the server of this kind that all tests share.
 pub fn shared(kind: &str) -> String {
-    let variable = format!("DTM_TEST_{}", kind.to_uppercase());
+    let variable = format!("DTM_TEST_{}", installed(kind).to_uppercase());
     std::env::var(&variable).unwrap_or_else(|_| panic!("{variable} is not set; use scripts/test"))
+}
+
+/// The same URL for another user, whose password is its name and `-secret`.
+pub fn as_user(url: &str, user: &str) -> String {
+    let (scheme, place) = (url.split_once("//").unwrap().0, url.split_once('@').unwrap().1);
+    format!("{scheme}//{user}:{user}-secret@{place}")
 }
 
 /// A server that ends with this value.
@@ -27,27 +43,66 @@ impl Server {
         server
     }
 
-    /// A streaming standby of a PostgreSQL server.
-    pub async fn standby_of(primary: &Self) -> Self {
-        let mut server = Self::new("postgres");
-        let mut start = server.start_command();
-        start.env("PRIMARY_PORT", primary.port().to_string());
-        server.url = run(start).await;
+    /// A NATS server with these lines in its configuration file.
+    pub async fn nats_with(lines: &str) -> Self {
+        let mut server = Self::new("nats");
+        std::fs::write(server.folder().join("extra.conf"), lines).unwrap();
+        server.restart(&[]).await;
         server
+    }
+
+    /// A streaming standby of a PostgreSQL server, which is stopped for the copy and then
+    /// restarted with `settings`. Both get them.
+    pub async fn standby_of(primary: &mut Self, settings: &[&str]) -> Self {
+        let mut standby = Self::new("postgres");
+        primary.script("stop").await;
+        let mut copy = Command::new("cp");
+        copy.arg("-a").arg(primary.folder().join("data")).arg(standby.folder());
+        run(copy).await;
+        std::fs::write(standby.folder().join("data/standby.signal"), "").unwrap();
+        primary.restart(settings).await;
+        standby.follow(primary, settings).await;
+        standby
+    }
+
+    /// Starts a standby, whether or not its primary is up.
+    pub async fn follow(&mut self, primary: &Self, settings: &[&str]) {
+        let source = format!("primary_conninfo={}", primary.url);
+        self.restart(&[settings, &[&source, "wal_retrieve_retry_interval=200"]].concat()).await;
+    }
+
+    #[cfg(feature = "servers")]
+    pub async fn promote(&self) {
+        let standby = crate::rig::Database { url: self.url.clone() };
+        standby.run("set statement_timeout = 0; select pg_promote()").await;
+    }
+
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
     }
 
     pub fn port(&self) -> u16 {
         self.url.rsplit(':').next().unwrap().split('/').next().unwrap().parse().unwrap()
     }
 
+    pub fn address(&self) -> SocketAddr {
+        ([127, 0, 0, 1], self.port()).into()
+    }
+
     pub async fn restart(&mut self, settings: &[&str]) {
-        let mut start = self.start_command();
-        start.args(settings);
+        let mut start = Command::new(SCRIPT);
+        start.args(["start", installed(self.kind)]).arg(self.folder()).args(settings);
+        start.env("PRODUCTION", "1");
         self.url = run(start).await;
     }
 
     pub async fn kill(&self) {
-        run(self.kill_command()).await;
+        self.script("kill").await;
+    }
+
+    /// Stops or continues the server's processes, without their knowing.
+    pub async fn set_paused(&self, paused: bool) {
+        self.script(if paused { "pause" } else { "resume" }).await;
     }
 
     fn new(kind: &'static str) -> Self {
@@ -56,23 +111,25 @@ impl Server {
         Self { url: String::new(), kind, folder }
     }
 
-    fn start_command(&self) -> Command {
-        let mut command = Command::new(SCRIPT);
-        command.args(["start", self.kind]).arg(self.folder.path());
-        command
+    async fn script(&self, verb: &str) {
+        run(self.command(verb)).await;
     }
 
-    fn kill_command(&self) -> Command {
+    fn command(&self, verb: &str) -> Command {
         let mut command = Command::new(SCRIPT);
-        command.arg("kill").arg(self.folder.path());
+        command.arg(verb).arg(self.folder());
         command
     }
 }
 
 impl Drop for Server {
     fn drop(&mut self) {
-        let _ = self.kill_command().status();
+        let _ = self.command("kill").status();
     }
+}
+
+fn installed(kind: &str) -> &str {
+    if kind == "mariadb" && is_oracle() { "mysql" } else { kind }
 }
 
 async fn run(mut command: Command) -> String {

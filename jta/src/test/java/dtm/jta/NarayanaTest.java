@@ -177,7 +177,8 @@ class NarayanaTest {
     }
 
     private static String jdbc(String driver, URI url) {
-        return "jdbc:" + driver + "://" + url.getHost() + ":" + url.getPort() + url.getPath() + "?user=" + url.getUserInfo();
+        return "jdbc:" + driver + "://" + url.getHost() + ":" + url.getPort() + url.getPath()
+                + "?user=" + url.getUserInfo().replace(":", "&password=");
     }
 
     private static String variable(String name) {
