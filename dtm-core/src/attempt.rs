@@ -180,7 +180,7 @@ impl Attempt {
     pub async fn fail(mut self, diagnosis: Diagnosis) -> Failure {
         let mut failure = Failure { retryable: false, hidden: None };
         match (self.txn.take(), self.savepoint.take()) {
-            (_, Some(savepoint)) => drop(Box::pin(savepoint.close(false)).await),
+            (_, Some(savepoint)) => Box::pin(savepoint.undo_because(diagnosis.reason)).await,
             (Some(txn), None) => txn.doom_innermost(diagnosis.reason),
             (None, None) => {}
         }

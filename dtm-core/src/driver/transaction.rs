@@ -70,6 +70,8 @@ pub(crate) struct Core {
     pub attachments: Vec<(usize, Arc<dyn Attachment>)>,
     /// The open savepoints, outermost first.
     pub savepoints: Vec<Arc<Level>>,
+    /// The failure that undid the latest savepoint that was meant to be kept.
+    pub undone: Option<AbortReason>,
     pub abandoned: bool,
     /// Why the latest question to the superior got no answer.
     pub superior_error: Option<String>,
@@ -254,6 +256,7 @@ impl Core {
             after_hooks: Vec::new(),
             attachments: Vec::new(),
             savepoints: Vec::new(),
+            undone: None,
             abandoned: false,
             superior_error: None,
             watch: Watch::default(),

@@ -180,6 +180,10 @@ impl TxnRef {
             {
                 return Some(AbortReason::new(conflict.kind()).with_retryable(true));
             }
+            let undoing = |error| self.0.core.lock().undoing_behind(error);
+            if let Some(reason) = cause.downcast_ref().and_then(undoing) {
+                return Some(reason);
+            }
             let mut claims = managers.iter().filter_map(|manager| {
                 manager.classify(cause).map(|kind| (kind, manager.registration().name))
             });

@@ -114,6 +114,12 @@ impl Open {
         .await
     }
 
+    /// Undoes the work of a function that failed for this reason.
+    pub async fn undo_because(self, reason: AbortReason) {
+        let _ = self.level.failure.set(reason);
+        let _ = self.close(false).await;
+    }
+
     /// Keeps or undoes the work. It fails if work that was to be kept is not.
     pub async fn close(mut self, keep: bool) -> Result<(), Error> {
         let (txn, depth, failure) = (&self.txn, self.depth, self.level.failure.get().cloned());
@@ -132,14 +138,18 @@ impl Open {
         };
         for (manager, state, name) in used {
             if let Err(error) = txn.unless_stopped(manager.savepoint(step, state)).await? {
-                txn.doom(txn.diagnose(error, AbortKind::Vetoed).blaming(Some(name)));
+                // A store's error that undid the savepoint is also why the store cannot go back.
+                let first = failure.clone().filter(|it| it.kind() != AbortKind::Aborted);
+                let reason = first.unwrap_or_else(|| txn.diagnose(error, AbortKind::Vetoed));
+                txn.doom(reason.blaming(Some(name)));
             }
         }
         self.closed = true;
         self.txn.check()?;
-        failure.map_or(Ok(()), |reason| {
-            Err(Error::Refused(format!("the savepoint's work was undone: {reason}")))
-        })
+        let Some(reason) = failure else { return Ok(()) };
+        let refusal = Error::Refused(undone_because(&reason));
+        self.txn.0.core.lock().undone = Some(reason);
+        Err(refusal)
     }
 }
 
@@ -172,6 +182,12 @@ impl Core {
         self.savepoints.iter().filter(|level| is_under(level)).cloned().collect()
     }
 
+    /// Why the latest savepoint was undone, if `error` is the one that said so.
+    pub fn undoing_behind(&self, error: &Error) -> Option<AbortReason> {
+        let Error::Refused(text) = error else { return None };
+        self.undone.clone().filter(|reason| *text == undone_because(reason))
+    }
+
     /// Each open savepoint counts as an operation too, so that no commit can pass it.
     pub fn has_guards(&self) -> bool {
         self.machine.operations() > self.savepoints.len()
@@ -194,6 +210,10 @@ pub(crate) fn under<F: Future>(
     let mut levels = UNDER.try_with(Clone::clone).unwrap_or_default();
     levels.extend(open.map(|open| open.level.clone()));
     UNDER.scope(levels, work)
+}
+
+fn undone_because(reason: &AbortReason) -> String {
+    format!("the savepoint's work was undone: {reason}")
 }
 
 fn is_under(level: &Arc<Level>) -> bool {
