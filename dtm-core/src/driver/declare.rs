@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use tokio::time::timeout;
+
 use super::{Host, Input, Phase, Transaction, guarded};
 use crate::log::{Record, Roster};
 use crate::protocol::{Event, Progress};
@@ -40,9 +42,8 @@ impl Host {
         }
         if !registration.volatile {
             self.replay(owed).await;
-            if let Some(error) = self.recover(&manager).await.error {
-                return Err(Error::store(name, error));
-            }
+            // What this pass cannot finish is reported, and left to the later ones.
+            let _ = timeout(self.settings.timing.verdict, self.recover(&manager)).await;
             self.runtime.spawn(self.clone().recover_for_ever(Arc::downgrade(&manager)));
         }
         if registration.decider && !self.decided_rosters().is_empty() {
@@ -165,7 +166,8 @@ impl Host {
         let logged = self.ledger.lock().stores.get(&name).cloned();
         if logged.as_ref() != Some(&identity) {
             let logged = logged.unwrap_or_default();
-            if !owed.is_empty() && !logged.is_empty() {
+            let moved = !logged.is_empty() && !manager.had_identity(&logged);
+            if moved && !owed.is_empty() {
                 return Err(Error::Refused(format!(
                     "`{name}` points at the store {identity:?}, but the log has {} unfinished \
                      transactions in {logged:?}; point it back until they finish, or remove the \
@@ -174,7 +176,7 @@ impl Host {
                 )));
             }
             let listed = |it: &Roster| it.stores.contains(&name) || it.deciders.contains(&name);
-            if !logged.is_empty() && self.decided_rosters().iter().any(listed) {
+            if moved && self.decided_rosters().iter().any(listed) {
                 return Err(Error::Refused(format!(
                     "`{name}` points at the store {identity:?}, but recovery from the last crash \
                      needs {logged:?}; point it back once, or write it off through `node.admin()`"
@@ -220,7 +222,7 @@ impl Host {
                 (answered || !core.machine.is_calling(party)).then_some(())
             });
             let limit = self.settings.timing.acknowledgement;
-            stalled = stalled || tokio::time::timeout(limit, attempted).await.is_err();
+            stalled = stalled || timeout(limit, attempted).await.is_err();
         }
     }
 }

@@ -78,7 +78,8 @@ impl Host {
     fn lend(&self, name: Name, ledger: &Ledger) -> Option<Arc<dyn Manager>> {
         let manager = self.managers.read().get(&name).cloned()?;
         let identity = self.ledger.lock().stores.get(&name).cloned().unwrap_or_default();
-        let same = ledger.stores.get(&name).is_none_or(|wanted| *wanted == identity);
+        let is_it = |wanted: &String| *wanted == identity || manager.had_identity(wanted);
+        let same = ledger.stores.get(&name).is_none_or(is_it);
         (same && !manager.registration().volatile).then_some(manager)
     }
 }
@@ -225,6 +226,10 @@ impl Manager for Borrowed {
 
     fn identity(&self) -> Fallible<'_, Option<String>> {
         self.1.identity()
+    }
+
+    fn had_identity(&self, identity: &str) -> bool {
+        self.1.had_identity(identity)
     }
 
     fn restore<'a>(&'a self, cx: &'a Context) -> Fallible<'a, Option<StateCell>> {

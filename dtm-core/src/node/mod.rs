@@ -103,7 +103,9 @@ impl Node {
     /// Makes `manager` known under its name.
     ///
     /// Before this returns, a durable manager is given the decisions that the log still owes it,
-    /// and its orphaned work is rolled back. If this fails or is cancelled, the name stays free.
+    /// and its orphaned work is rolled back. Work that cannot be finished yet does not make it fail:
+    /// see [`Self::unfinished`] and [`Self::recovery_reports`]. If this fails or is cancelled, the
+    /// name stays free.
     pub async fn declare<R: ResourceManager>(&self, manager: R) -> Result<Declared<R>, Error> {
         let hosted = Arc::new(Hosted::new(Name::new(manager.name())?, manager));
         self.host().declare(hosted.clone()).await?;

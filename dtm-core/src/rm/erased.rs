@@ -70,6 +70,7 @@ pub(crate) trait Manager: Send + Sync {
     fn recover(&self) -> Fallible<'_, Vec<String>>;
     fn waits<'a>(&'a self, live: &'a [Xid]) -> Fallible<'a, Waits>;
     fn identity(&self) -> Fallible<'_, Option<String>>;
+    fn had_identity(&self, identity: &str) -> bool;
     fn restore<'a>(&'a self, cx: &'a Context) -> Fallible<'a, Option<StateCell>>;
     fn savepoint(&self, step: Savepoint, state: StateCell) -> Fallible<'_, ()>;
     fn marks(&self, log: LogId) -> Fallible<'_, Vec<Xid>>;
@@ -195,6 +196,10 @@ impl<R: ResourceManager> Manager for Hosted<R> {
         self.manager.identity()
     }
 
+    fn had_identity(&self, identity: &str) -> bool {
+        self.manager.had_identity(identity)
+    }
+
     fn restore<'a>(&'a self, cx: &'a Context) -> Fallible<'a, Option<StateCell>> {
         Box::pin(async {
             Ok(self.manager.restore(cx).await?.map(|state| Arc::new(Mutex::new(state)) as _))
@@ -285,6 +290,7 @@ impl From<Ack> for Response {
         match ack {
             Ack::Forget => Reply::Forget.into(),
             Ack::Remember(error) => Self::with_error(Reply::Remember, error),
+            Ack::Retry(error) => Self::failed(error),
             Ack::Missing => Self::with_error(
                 Reply::Missing,
                 "its prepared work vanished before the commit reached it",

@@ -184,6 +184,12 @@ pub trait ResourceManager: Participant {
         Ok(None)
     }
 
+    /// Whether `identity`, which differs from [`Self::identity`], is one that this same store gave
+    /// earlier. It lets a manager improve its identities while the log has unfinished work.
+    fn had_identity(&self, _identity: &str) -> bool {
+        false
+    }
+
     /// Takes again the locks that guard a payload from before a restart. It is called during
     /// `declare`, in the log's order, for each payload that is unfinished. The state that it gives
     /// is passed to `commit` or `abort`.

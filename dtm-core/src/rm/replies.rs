@@ -57,6 +57,8 @@ pub enum Ack {
     Missing,
     /// The store's state contradicts the outcome, for good. It is recorded as damage.
     Damaged(BoxError),
+    /// Not done. As [`Self::Remember`], but a volatile manager is called again too.
+    Retry(BoxError),
 }
 
 /// The answer to `started`.
