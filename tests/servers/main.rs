@@ -16,6 +16,7 @@ mod fixtures;
 mod lost_reply;
 mod nats;
 mod pools;
+mod production;
 mod recovery;
 mod redis;
 mod server_facts;

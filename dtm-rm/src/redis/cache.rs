@@ -1,11 +1,14 @@
 //! Deleting cached keys once a transaction has committed.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use dtm_core::rm::{Ack, Context, Declared, Participant, ResourceManager, Savepoint, Vote};
 use dtm_core::{BoxError, Error, Name, Node, TxnRef, async_trait};
 use redis::aio::ConnectionManager;
+use redis::{Client, ConnectionAddr, ErrorKind, RedisError, ServerErrorKind};
 
+use super::failover::leave_a_replica;
 use crate::staged::List;
 
 const PAUSE: Duration = Duration::from_millis(500);
@@ -15,6 +18,9 @@ const PAUSE: Duration = Duration::from_millis(500);
 /// It is volatile: it costs no log write and never aborts a transaction, but a crash between the
 /// commit and the delete leaves the keys stale. So give cached keys an expiry. While Redis is down,
 /// the transaction stays undelivered and the node keeps trying.
+///
+/// On Redis Cluster it follows each key to its node. If the nodes need a password or TLS, use
+/// [`Self::declare_with_client`].
 #[derive(Clone, Debug)]
 pub struct Cache(Declared<Manager>);
 
@@ -24,7 +30,12 @@ struct Manager {
     #[participant(name)]
     name: Name,
     connection: ConnectionManager,
+    /// How to log in to the other nodes of a cluster.
+    client: Option<Client>,
 }
+
+/// The keys that belong on other nodes of a cluster, by address.
+type Elsewhere<'k> = BTreeMap<String, Vec<&'k [u8]>>;
 
 #[derive(Default)]
 struct Stale(List<Vec<u8>>);
@@ -36,7 +47,20 @@ impl Cache {
         name: &str,
         connection: ConnectionManager,
     ) -> Result<Self, Error> {
-        node.declare(Manager { name: Name::new(name)?, connection }).await.map(Self)
+        node.declare(Manager { name: Name::new(name)?, connection, client: None }).await.map(Self)
+    }
+
+    /// As [`Self::declare`], on a connection made by `client`. The other nodes of a cluster are
+    /// reached with the same user, password and TLS settings.
+    pub async fn declare_with_client(
+        node: &Node,
+        name: &str,
+        client: Client,
+    ) -> Result<Self, Error> {
+        let name = Name::new(name)?;
+        let connection = client.get_connection_manager().await;
+        let connection = connection.map_err(|error| Error::store(name, error))?;
+        node.declare(Manager { name, connection, client: Some(client) }).await.map(Self)
     }
 
     /// Deletes `key` once `txn` has committed, or may have. Cancelling this call is safe.
@@ -65,23 +89,19 @@ impl ResourceManager for Manager {
         if stale.0.items().is_empty() { Vote::ReadOnly } else { Vote::Listening }
     }
 
-    async fn commit(&self, cx: &Context, stale: Option<&mut Stale>) -> Ack {
-        if let Some(stale) = stale {
-            self.outcome_lost(cx, stale).await;
-        }
-        Ack::Forget
+    async fn commit(&self, _: &Context, stale: Option<&mut Stale>) -> Ack {
+        let Some(stale) = stale else { return Ack::Forget };
+        self.delete(stale.0.items()).await.map_or_else(Ack::Retry, |()| Ack::Forget)
     }
 
     async fn abort(&self, _: &Context, _: Option<&mut Stale>) -> Ack {
         Ack::Forget
     }
 
-    /// It loops, because a volatile manager that answers "not yet" is not asked again.
+    /// It loops, because this call is made only once.
     async fn outcome_lost(&self, _: &Context, stale: &mut Stale) {
-        let mut delete = redis::cmd("UNLINK");
-        stale.0.items().iter().for_each(|key| _ = delete.arg(&key[..]));
-        while let Err(error) = delete.exec_async(&mut self.connection.clone()).await {
-            tracing::debug!(store = %self.name, %error, "cannot invalidate yet");
+        while let Err(error) = self.delete(stale.0.items()).await {
+            tracing::warn!(store = %self.name, %error, "cannot invalidate yet");
             tokio::time::sleep(PAUSE).await;
         }
     }
@@ -90,4 +110,61 @@ impl ResourceManager for Manager {
         stale.0.savepoint(step);
         Ok(())
     }
+}
+
+impl Manager {
+    /// One command for each key, since a cluster refuses one whose keys lie in two slots.
+    async fn delete(&self, keys: &[Vec<u8>]) -> Result<(), BoxError> {
+        let mut pipeline = redis::pipe();
+        keys.iter().for_each(|key| _ = pipeline.cmd("UNLINK").arg(&key[..]));
+        let deleted = pipeline.exec_async(&mut self.connection.clone()).await;
+        let Err(error) = leave_a_replica(&self.connection, deleted).await else { return Ok(()) };
+        for (address, keys) in redirections(error, keys)? {
+            self.delete_at(&address, &keys).await.map_err(|error| {
+                let remedy = match self.client {
+                    Some(_) => "",
+                    None => "; if it needs a password or TLS, use `Cache::declare_with_client`",
+                };
+                format!("cannot delete keys on the cluster's node {address:?}: {error}{remedy}")
+            })?;
+        }
+        Ok(())
+    }
+
+    async fn delete_at(&self, address: &str, keys: &[&[u8]]) -> Result<(), BoxError> {
+        let (host, port) = address.rsplit_once(':').ok_or("that is no address")?;
+        let (host, port) = (host.to_owned(), port.parse()?);
+        let client = match self.client.as_ref().map(Client::get_connection_info) {
+            None => Client::open((host, port)),
+            Some(info) => {
+                let mut there = info.addr().clone();
+                match &mut there {
+                    ConnectionAddr::TcpTls { host: name, port: number, .. } => {
+                        (*name, *number) = (host, port);
+                    }
+                    plain => *plain = ConnectionAddr::Tcp(host, port),
+                }
+                Client::open(info.clone().set_addr(there))
+            }
+        };
+        let mut pipeline = redis::pipe();
+        keys.iter().for_each(|key| _ = pipeline.cmd("UNLINK").arg(key));
+        Ok(pipeline.exec_async(&mut client?.get_multiplexed_async_connection().await?).await?)
+    }
+}
+
+/// Where the keys of a failed pipeline belong. It fails if anything else went wrong, or if a slot is
+/// on the move.
+fn redirections(error: RedisError, keys: &[Vec<u8>]) -> Result<Elsewhere<'_>, RedisError> {
+    let Some(answers) = error.clone().into_server_errors() else { return Err(error) };
+    let mut elsewhere = Elsewhere::new();
+    for (place, answer) in answers.iter() {
+        let answer = RedisError::from(answer.clone());
+        let moved = answer.kind() == ErrorKind::Server(ServerErrorKind::Moved);
+        match answer.redirect_node().filter(|_| moved).zip(keys.get(*place)) {
+            Some(((address, _), key)) => elsewhere.entry(address.into()).or_default().push(key),
+            None => return Err(answer),
+        }
+    }
+    Ok(elsewhere)
 }

@@ -10,10 +10,12 @@ use redis::aio::ConnectionManager;
 use redis::{Script, cmd};
 use serde::{Deserialize, Serialize};
 
+use super::failover::leave_a_replica;
 use crate::staged::{Format, Held, Keys, List};
 
 /// With a log's id, the name of the hash of that log's marks.
 pub(super) const MARKS: &str = "dtm:v1:marks:";
+const ID: &str = "dtm:v1:marks:identity";
 /// After a repeated attempt the first may still be on its way, so its mark is kept this long.
 const LINGER_SECONDS: u64 = 3_600;
 
@@ -26,7 +28,8 @@ pub(super) struct Manager {
     name: Name,
     pub connection: ConnectionManager,
     pub keys: Keys,
-    identity: String,
+    /// The id that the database keeps under [`ID`].
+    id: String,
 }
 
 #[derive(Default)]
@@ -35,6 +38,16 @@ pub(crate) struct Batch {
     pub(super) locks: Held,
     /// An apply has been sent, by this process or perhaps by an earlier one.
     tried: bool,
+    /// The id of the database that checked the steps. After a restart it is the declared one.
+    voter: Option<String>,
+}
+
+/// What the script says of steps that it did not refuse.
+enum Ran {
+    /// With the database's id, if it only checked.
+    Well(String),
+    /// They are applied, except for one that failed so.
+    Partly(String),
 }
 
 /// Its postcard encoding is a stored format.
@@ -52,12 +65,13 @@ impl ResourceManager for Manager {
         if steps.is_empty() {
             return Vote::ReadOnly;
         }
-        match self.run("check", cx, steps).await {
-            Err(error) => Vote::veto(error),
-            Ok(_) if steps.iter().any(Step::writes) => Format::Redis.vote(steps),
-            // Its keys stay locked, so that the conditions hold until the outcome.
-            Ok(_) => Vote::Listening,
+        match self.run("check", cx, "", steps).await {
+            Ok(Ran::Well(id)) => batch.voter = Some(id).filter(|id| !id.is_empty()),
+            Ok(Ran::Partly(failure)) => return Vote::veto(failure),
+            Err(error) => return Vote::veto(error),
         }
+        // With no writes its keys stay locked, so that the conditions hold until the outcome.
+        if steps.iter().any(Step::writes) { Format::Redis.vote(steps) } else { Vote::Listening }
     }
 
     async fn commit(&self, cx: &Context, mut batch: Option<&mut Batch>) -> Ack {
@@ -67,11 +81,12 @@ impl ResourceManager for Manager {
         let again = batch.as_mut().is_none_or(|batch| std::mem::replace(&mut batch.tried, true));
         let apply = async {
             let steps: Vec<Step> = Format::Redis.decode(cx)?;
-            self.run(if again { "again" } else { "first" }, cx, &steps).await
+            let voter = batch.as_ref().and_then(|it| it.voter.as_ref()).unwrap_or(&self.id);
+            self.run(if again { "again" } else { "first" }, cx, voter, &steps).await
         };
         match apply.await {
-            Ok(None) => self.abort(cx, batch).await,
-            Ok(Some(failure)) => Ack::Damaged(failure.into()),
+            Ok(Ran::Well(_)) => self.abort(cx, batch).await,
+            Ok(Ran::Partly(failure)) => Ack::Damaged(failure.into()),
             Err(error) => Ack::Remember(error),
         }
     }
@@ -96,7 +111,7 @@ impl ResourceManager for Manager {
     }
 
     async fn identity(&self) -> Result<Option<String>, BoxError> {
-        Ok(Some(self.identity.clone()))
+        Ok(Some(format!("Redis database {}", self.id)))
     }
 
     async fn restore(&self, cx: &Context) -> Result<Option<Batch>, BoxError> {
@@ -124,7 +139,8 @@ impl ResourceManager for Manager {
         for xid in marks {
             remove.cmd("HDEL").arg(format!("{MARKS}{}", xid.log())).arg(xid.to_string());
         }
-        Ok(remove.exec_async(&mut self.connection.clone()).await?)
+        let removed = remove.exec_async(&mut self.connection.clone()).await;
+        Ok(leave_a_replica(&self.connection, removed).await?)
     }
 }
 
@@ -157,50 +173,60 @@ impl Manager {
         if differs("appendonly", |it| it == "yes") || differs("appendfsync", |it| it == "always") {
             tracing::warn!(store = %name, "unless appendfsync is always, a crash of Redis can lose commits");
         }
+        if differs("no-appendfsync-on-rewrite", |it| it == "no") {
+            tracing::warn!(store = %name, "with no-appendfsync-on-rewrite, a crash of Redis can lose commits");
+        }
         if differs("maxmemory-policy", |it| !it.starts_with("allkeys")) {
             tracing::warn!(store = %name, "an allkeys eviction policy can drop marks, and so repeat writes");
         }
-        let (key, new) = (format!("{MARKS}identity"), uuid::Uuid::new_v4().to_string());
-        let known: Option<String> = cmd("GET").arg(&key).query_async(&mut connection).await?;
+        if !differs("appendonly", |it| it == "yes")
+            && default_user_is_limited(&mut connection).await
+        {
+            tracing::warn!(store = %name, "Redis replays its append-only file with the rights of the user `default`, so a restart drops commits; give that user `~* +@all`, and leave it `off`");
+        }
+        let new = uuid::Uuid::new_v4().to_string();
+        let known: Option<String> = cmd("GET").arg(ID).query_async(&mut connection).await?;
         let id = match known {
             Some(id) => id,
             None => cmd("SET")
-                .arg(&[&key, &new, "NX", "GET"])
+                .arg(&[ID, &new, "NX", "GET"])
                 .query_async::<Option<String>>(&mut connection)
                 .await?
                 .unwrap_or(new),
         };
-        Ok(Self {
-            name,
-            connection,
-            keys: Keys::new(name),
-            identity: format!("Redis database {id}"),
-        })
+        Ok(Self { name, connection, keys: Keys::new(name), id })
     }
 
-    /// `Err` if nothing was applied, or might not have been. `Some` if a write failed among others.
+    /// `Err` if nothing was applied, or might not have been.
     async fn run(
         &self,
         mode: &str,
         cx: &Context,
+        voter: &str,
         steps: &[Step],
-    ) -> Result<Option<String>, BoxError> {
+    ) -> Result<Ran, BoxError> {
         let mut script = RUN.key(format!("{MARKS}{}", cx.xid().log()));
-        script.key(MARKS).arg(mode).arg(cx.xid().to_string());
+        script.key(MARKS).key(ID).arg(mode).arg(cx.xid().to_string()).arg(voter);
         for Step { command, key, arguments } in steps {
             script.key(&key[..]).arg(command).arg(arguments.len());
             arguments.iter().for_each(|argument| _ = script.arg(&argument[..]));
         }
-        let (place, problem): (isize, String) =
-            script.invoke_async(&mut self.connection.clone()).await?;
+        let ran = script.invoke_async(&mut self.connection.clone()).await;
+        let (place, text): (isize, String) = leave_a_replica(&self.connection, ran).await?;
         match usize::try_from(place - 1).ok().and_then(|place| steps.get(place)) {
             Some(Step { command, key, .. }) => {
                 let key = key[..key.len().min(120)].escape_ascii();
-                Err(format!("{command} on the key \"{key}\" is refused: {problem}").into())
+                Err(format!("{command} on the key \"{key}\" is refused: {text}").into())
             }
-            None => Ok((place != 0).then_some(problem)),
+            None => Ok(if place == 0 { Ran::Well(text) } else { Ran::Partly(text) }),
         }
     }
+}
+
+/// False also if this user may not ask.
+async fn default_user_is_limited(connection: &mut ConnectionManager) -> bool {
+    let dry_run = cmd("ACL").arg(&["DRYRUN", "default", "HSET", MARKS, "", ""]).clone();
+    dry_run.query_async::<String>(connection).await.is_ok_and(|answer| answer != "OK")
 }
 
 impl Step {

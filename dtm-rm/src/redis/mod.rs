@@ -21,6 +21,7 @@
 //! It needs Redis 7 or later, and not Redis Cluster. For a cache, [`Cache`] costs no log write.
 
 mod cache;
+mod failover;
 mod manager;
 
 use std::time::Duration;

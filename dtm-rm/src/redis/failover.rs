@@ -1,0 +1,24 @@
+//! Getting off a server that is no longer the primary, or no longer the right one.
+
+use redis::aio::ConnectionManager;
+use redis::{RedisError, RedisResult, cmd};
+
+/// Passes `result` on. If it says that another server is needed, the connection is first replaced,
+/// so that the next attempt goes to wherever its address leads now.
+pub(super) async fn leave_a_replica<T>(
+    connection: &ConnectionManager,
+    result: RedisResult<T>,
+) -> RedisResult<T> {
+    if result.as_ref().is_err_and(needs_another_server) {
+        // The driver connects again only once a command has found the connection closed.
+        for command in ["QUIT", "PING"] {
+            let _ = cmd(command).exec_async(&mut connection.clone()).await;
+        }
+    }
+    result
+}
+
+fn needs_another_server(error: &RedisError) -> bool {
+    let answers = error.clone().into_server_errors().unwrap_or_default();
+    answers.iter().any(|(_, it)| matches!(it.code(), "READONLY" | "MASTERDOWN" | "ELSEWHERE"))
+}

@@ -1,0 +1,3 @@
+//! The stores under what production brings: crashes, standbys, limits, roles and odd settings.
+
+mod redis;
