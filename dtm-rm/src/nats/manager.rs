@@ -1,22 +1,22 @@
 //! Checking messages before the vote, and publishing them after the decision.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
+use std::error::Error as _;
+use std::sync::Arc;
 
 use async_nats::header::NATS_MESSAGE_ID;
-use async_nats::jetstream::stream::{DiscardPolicy, Info};
-use async_nats::{HeaderMap, HeaderName, HeaderValue, jetstream};
+use async_nats::jetstream::{self, ErrorCode};
 use dtm_core::rm::{Ack, Context, Participant, ResourceManager, Savepoint, Vote};
-use dtm_core::{BoxError, Error, Name, async_trait};
+use dtm_core::{BoxError, Name, TxnId, async_trait};
 use dtm_lock::Mode;
-use serde::{Deserialize, Serialize};
+use tokio::time::timeout;
 
-use super::Nats;
+use super::PATIENCE;
+use super::message::Message;
+use super::recent::Recent;
+use super::rights::Rights;
+use super::room::{Account, Promise, Promises, Stream};
 use crate::staged::{Format, Held, Keys, List};
-
-/// The header block's first and last lines, and the longest `Nats-Msg-Id` line that is added.
-const HEADER_OVERHEAD: usize = 12 + 15 + 112 + 9;
-/// A stream stores no longer header block.
-const MAX_HEADERS: usize = 65_535;
 
 #[derive(Participant)]
 #[participant(state = Outbox)]
@@ -25,6 +25,10 @@ pub(super) struct Manager {
     name: Name,
     pub jetstream: jetstream::Context,
     pub keys: Keys,
+    rights: Rights,
+    promises: Promises,
+    /// Whether the account has limits. Set if the user may ask.
+    limited: Option<Recent<bool>>,
 }
 
 #[derive(Default)]
@@ -33,24 +37,22 @@ pub(crate) struct Outbox {
     pub(super) locks: Held,
     /// How many the stream has acknowledged, so that a later attempt does not repeat them.
     sent: usize,
-}
-
-/// Its postcard encoding is a stored format.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Message {
-    subject: String,
-    headers: Vec<(String, String)>,
-    payload: Vec<u8>,
+    /// The room that its vote has taken in each stream, by subject.
+    promises: HashMap<String, Arc<Promise>>,
 }
 
 #[async_trait]
 impl ResourceManager for Manager {
-    async fn prepare(&self, _: &Context, outbox: &mut Outbox) -> Vote {
+    async fn prepare(&self, cx: &Context, outbox: &mut Outbox) -> Vote {
         let messages = outbox.messages.items();
         if messages.is_empty() {
             return Vote::ReadOnly;
         }
-        self.check(messages).await.map_or_else(Vote::veto, |()| Format::Nats.vote(messages))
+        match self.check(cx.xid().txn(), messages).await {
+            Ok(promises) => outbox.promises = promises,
+            Err(refusal) => return Vote::veto(refusal),
+        }
+        Format::Nats.vote(messages)
     }
 
     async fn commit(&self, cx: &Context, outbox: Option<&mut Outbox>) -> Ack {
@@ -58,7 +60,7 @@ impl ResourceManager for Manager {
     }
 
     async fn abort(&self, _: &Context, outbox: Option<&mut Outbox>) -> Ack {
-        outbox.into_iter().for_each(|outbox| outbox.locks.release());
+        outbox.into_iter().for_each(Outbox::release);
         Ack::Forget
     }
 
@@ -93,35 +95,67 @@ impl ResourceManager for Manager {
 }
 
 impl Manager {
-    pub fn new(name: Name, jetstream: jetstream::Context) -> Self {
-        Self { name, jetstream, keys: Keys::new(name) }
+    pub async fn connect(name: Name, jetstream: jetstream::Context) -> Self {
+        let account = timeout(PATIENCE, Account::fetch(&jetstream));
+        let (account, rights) = tokio::join!(account, Rights::discover(name, jetstream.client()));
+        let limited = account.ok().and_then(Result::ok).map(|it| Recent::new(it.has_limits()));
+        if limited.is_none() {
+            tracing::warn!(store = %name, "the account's limits cannot be checked before a vote; let the user publish to $JS.API.INFO");
+        }
+        let (keys, promises) = (Keys::new(name), Promises::default());
+        Self { name, jetstream, keys, rights, promises, limited }
     }
 
-    /// Fails if the server would refuse any of the messages now.
-    async fn check(&self, messages: &[Message]) -> Result<(), BoxError> {
-        let (mut names, mut streams) = (HashMap::new(), HashMap::<String, Info>::new());
+    /// Takes room for the messages. It fails if the server would refuse any of them now.
+    async fn check(
+        &self,
+        txn: TxnId,
+        messages: &[Message],
+    ) -> Result<HashMap<String, Arc<Promise>>, BoxError> {
+        let (mut names, mut by_stream) = (HashMap::new(), BTreeMap::<String, Vec<_>>::new());
         for message @ Message { subject, .. } in messages {
             if !names.contains_key(subject) {
                 let name = self.jetstream.stream_by_subject(subject).await.map_err(|error| {
                     format!("no stream was found for {subject:?} ({error}); create one")
                 })?;
-                if !streams.contains_key(&name) {
-                    let stream = self.jetstream.get_stream(&name).await?;
-                    streams.insert(name.clone(), stream.cached_info().clone());
-                }
                 names.insert(subject, name);
             }
-            let stream = streams.get_mut(&names[subject]).ok_or("its stream has gone")?;
-            admit(stream, message.size(), self.jetstream.client().max_payload()).map_err(
-                |why| {
-                    format!(
-                        "the stream {:?} would refuse a message to {subject:?}: {why}",
-                        names[subject]
-                    )
-                },
-            )?;
+            by_stream.entry(names[subject].clone()).or_default().push(message);
         }
-        Ok(())
+        let mut promises = HashMap::new();
+        for (name, messages) in by_stream {
+            let promise = self.take_room(txn, &name, &messages).await.map_err(|why| {
+                format!(
+                    "the stream {name:?} would refuse a message to {:?}: {why}",
+                    messages[0].subject
+                )
+            })?;
+            let promise = Arc::new(promise);
+            promises.extend(messages.iter().map(|it| (it.subject.clone(), promise.clone())));
+        }
+        for subject in names.into_keys() {
+            self.rights.check(subject).await?;
+        }
+        Ok(promises)
+    }
+
+    async fn take_room(
+        &self,
+        txn: TxnId,
+        name: &str,
+        messages: &[&Message],
+    ) -> Result<Promise, BoxError> {
+        // First, so that a message that is published meanwhile counts twice rather than not at all.
+        let (promise, promised) = self.promises.make(name, txn, messages)?;
+        let stream = Stream::fetch(&self.jetstream, name).await?;
+        stream.admit(messages, promised, self.jetstream.client().max_payload())?;
+        let fetch = || Account::fetch(&self.jetstream);
+        if let Some(limited) = &self.limited
+            && limited.get(async { Ok(fetch().await?.has_limits()) }).await?
+        {
+            fetch().await?.admit(&stream, promised)?;
+        }
+        Ok(promise)
     }
 
     /// One at a time, since a message that overtook a refused one would break the order.
@@ -132,88 +166,42 @@ impl Manager {
             if headers.get(NATS_MESSAGE_ID).is_none() {
                 headers.insert(NATS_MESSAGE_ID, format!("{}:{place}", cx.xid()));
             }
-            let failed = |error| format!("cannot publish to {subject:?}: {error}");
             let sent =
                 self.jetstream.publish_with_headers(subject.clone(), headers, payload.into());
-            sent.await.map_err(failed)?.await.map_err(failed)?;
-            outbox.sent = place + 1;
+            let why = match async { sent.await?.await }.await {
+                // A replicated stream notes an id before it stores the message. Some servers keep
+                // the note when they then refuse the message, and answer so until it expires.
+                Ok(ack) if ack.sequence == 0 => {
+                    "the stream knows its id and has not stored it; that lasts for at most its \
+                     `duplicate_window`"
+                        .to_owned()
+                }
+                Ok(_) => {
+                    outbox.sent = place + 1;
+                    continue;
+                }
+                Err(error) => {
+                    self.rights.doubt(&subject);
+                    let answer =
+                        error.source().and_then(|it| it.downcast_ref::<jetstream::Error>());
+                    if answer.is_some_and(|it| it.error_code() == ErrorCode::INSUFFICIENT_RESOURCES)
+                        && let Some(promise) = outbox.promises.get(&subject)
+                    {
+                        promise.refused(&error.to_string());
+                    }
+                    error.to_string()
+                }
+            };
+            return Err(format!("cannot publish to {subject:?}: {why}").into());
         }
-        outbox.locks.release();
+        outbox.release();
         Ok(())
     }
 }
 
-impl Message {
-    pub fn new(subject: &str, headers: &HeaderMap, payload: &[u8]) -> Result<Self, Error> {
-        let odd = |token: &str| {
-            token.is_empty()
-                || token
-                    .contains(|it: char| it.is_whitespace() || it.is_control() || "*>".contains(it))
-        };
-        if subject.len() > Nats::MAX_SUBJECT || subject.split('.').any(odd) {
-            let start: String = subject.chars().take(120).collect();
-            return Err(Error::Invalid(format!(
-                "{start:?} is not a subject to publish to; join words with dots, within 1024 bytes \
-                 and with no spaces or wildcards"
-            )));
-        }
-        let pairs = headers.iter().flat_map(|(name, values)| {
-            values.iter().map(move |value| (name.to_string(), value.to_string()))
-        });
-        let message =
-            Self { subject: subject.into(), headers: pairs.collect(), payload: payload.into() };
-        let reserved = |name: &&String| {
-            name.to_ascii_lowercase().starts_with("nats-") && *name != "Nats-Msg-Id"
-        };
-        if let Some(name) = message.headers.iter().map(|(name, _)| name).find(reserved) {
-            return Err(Error::Invalid(format!(
-                "the header {name:?} is the server's; leave it out"
-            )));
-        }
-        if message.size() - payload.len() > MAX_HEADERS {
-            return Err(Error::Limit(
-                "the headers are over 64 KiB; move data to the payload".into(),
-            ));
-        }
-        message
-            .header_map()
-            .map_err(|error| Error::Invalid(format!("a header is malformed: {error}")))?;
-        Ok(message)
-    }
-
-    fn header_map(&self) -> Result<HeaderMap, BoxError> {
-        let mut map = HeaderMap::new();
-        for (name, value) in &self.headers {
-            map.append(name.parse::<HeaderName>()?, value.parse::<HeaderValue>()?);
-        }
-        Ok(map)
-    }
-
-    fn size(&self) -> usize {
-        let headers = self.headers.iter().map(|(name, value)| name.len() + value.len() + 4);
-        HEADER_OVERHEAD + headers.sum::<usize>() + self.payload.len()
-    }
-}
-
-/// Counts one more message of `size` bytes in `stream`, or says why it does not fit.
-fn admit(Info { config, state, .. }: &mut Info, size: usize, most: usize) -> Result<(), String> {
-    let most = usize::try_from(config.max_message_size)
-        .ok()
-        .filter(|own| *own > 0)
-        .map_or(most, |own| own.min(most));
-    (state.messages, state.bytes) = (state.messages + 1, state.bytes + size as u64);
-    let over = |used: u64, limit: i64| u64::try_from(limit).is_ok_and(|it| it > 0 && used > it);
-    let full = over(state.messages, config.max_messages) || over(state.bytes, config.max_bytes);
-    if size > most {
-        Err(format!("with its headers it takes up to {size} bytes, and the limit is {most}"))
-    } else if config.sealed || config.no_ack {
-        Err("it is sealed, or gives no acknowledgements".into())
-    } else if config.discard_new_per_subject {
-        Err("with `discard_new_per_subject` it could refuse after the decision; turn that off"
-            .into())
-    } else if full && config.discard == DiscardPolicy::New {
-        Err("it is full; consume from it, or raise its limits".into())
-    } else {
-        Ok(())
+impl Outbox {
+    fn release(&mut self) {
+        self.promises.clear();
+        self.locks.release();
     }
 }

@@ -18,6 +18,12 @@
 //! its duplicate window. Make that window longer than a crashed node takes to come back.
 
 mod manager;
+mod message;
+mod recent;
+mod rights;
+mod room;
+
+use std::time::Duration;
 
 use async_nats::HeaderMap;
 use async_nats::jetstream::Context;
@@ -25,7 +31,11 @@ use async_nats::jetstream::context::GetStreamByNameErrorKind;
 use dtm_core::rm::Declared;
 use dtm_core::{Error, Name, Node, TxnRef};
 use dtm_lock::Mode;
-use manager::{Manager, Message};
+use manager::Manager;
+use message::Message;
+
+/// For an answer that never comes if the user lacks the right to ask.
+const PATIENCE: Duration = Duration::from_secs(2);
 
 /// A JetStream account that takes part in transactions. It is cheap to clone.
 #[derive(Clone, Debug)]
@@ -44,7 +54,7 @@ impl Nats {
             let why = format!("{error}; check that the server is up and has JetStream on");
             return Err(Error::store(name, why));
         }
-        node.declare(Manager::new(name, jetstream)).await.map(Self)
+        node.declare(Manager::connect(name, jetstream).await).await.map(Self)
     }
 
     /// Publishes a message once `txn` has committed. If no stream would take it, `txn` aborts.
