@@ -33,7 +33,13 @@ pub(crate) struct Changes {
     pub(super) size: usize,
     savepoints: Vec<Undo>,
     locks: Held,
-    /// Of a one-phase commit that is under way.
+    one_phase: Option<OnePhaseCommit>,
+}
+
+/// A one-phase commit that is under way. Its keys stay locked, so it can be written again.
+struct OnePhaseCommit {
+    writes: Arc<Writes>,
+    /// Of the attempt that is being written.
     receipt: Option<Receipt>,
 }
 
@@ -59,29 +65,34 @@ impl ResourceManager for Manager {
             changes.locks.release();
             return OnePhase::Committed;
         }
-        let change = Change::Apply(None, std::mem::take(&mut changes.writes));
-        changes.receipt = Some(self.writer.submit(&self.file, change, changes.locks.owner()));
+        let writes = Arc::new(std::mem::take(&mut changes.writes));
+        changes.one_phase = Some(OnePhaseCommit { writes, receipt: None });
         self.verify(cx, Some(changes)).await
     }
 
     async fn verify(&self, _: &Context, changes: Option<&mut Changes>) -> OnePhase {
-        let Some(Changes { receipt: Some(receipt), locks, .. }) = changes else {
+        let Some(Changes { one_phase: Some(OnePhaseCommit { writes, receipt }), locks, .. }) =
+            changes
+        else {
             return OnePhase::Unknowable;
         };
-        let written = receipt.await;
-        locks.release();
+        let submit =
+            || self.writer.submit(&self.file, Change::Apply(None, writes.clone()), locks.owner());
+        let written = receipt.get_or_insert_with(submit).await;
+        *receipt = None;
         match written {
-            Ok(Ok(())) => OnePhase::Committed,
-            failure => {
-                tracing::error!(store = %self.name, ?failure, "a commit could not be written");
-                OnePhase::Unknowable
+            Ok(Ok(())) => {
+                locks.release();
+                OnePhase::Committed
             }
+            Ok(Err(error)) => OnePhase::Unknown(error.into()),
+            Err(stopped) => OnePhase::Unknown(stopped.into()),
         }
     }
 
     async fn commit(&self, cx: &Context, changes: Option<&mut Changes>) -> Ack {
         let apply = async {
-            let change = Change::Apply(Some(*cx.xid()), Format::Kv.decode(cx)?);
+            let change = Change::Apply(Some(*cx.xid()), Arc::new(Format::Kv.decode(cx)?));
             let locks = changes.as_ref().and_then(|changes| changes.locks.owner());
             self.writer.submit(&self.file, change, locks).await??;
             changes.into_iter().for_each(|changes| changes.locks.release());
@@ -110,7 +121,7 @@ impl ResourceManager for Manager {
     }
 
     async fn identity(&self) -> Result<Option<String>, BoxError> {
-        Ok(Some(self.file.identity.clone()))
+        Ok(Some(self.file.identity()))
     }
 
     async fn restore(&self, cx: &Context) -> Result<Option<Changes>, BoxError> {

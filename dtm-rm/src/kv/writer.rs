@@ -52,7 +52,7 @@ impl Writer {
             std::panic::AssertUnwindSafe(|| file.change(jobs.iter().map(|job| &job.change)));
         let result =
             std::panic::catch_unwind(change).unwrap_or_else(|_| Err("redb panicked".into()));
-        let result = result.map_err(|error| format!("{error}; fix the cause and restart"));
+        let result = result.map_err(|error| format!("{error}; check the file's disk"));
         // The file is let go of before anybody hears, so that they can open it again at once.
         drop(file);
         let mut queue = self.0.lock();
