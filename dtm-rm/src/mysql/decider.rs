@@ -13,6 +13,8 @@ use crate::sql::{Dialect, Lease, Markers, Options};
 pub(super) const DIALECT: Dialect = Dialect {
     table_options: " ENGINE = InnoDB DEFAULT CHARSET = ascii COLLATE = ascii_bin",
     begin: "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; BEGIN",
+    begin_lazily: "BEGIN",
+    delete_from: |table| format!("DELETE FROM {table}"),
     keep: "ON DUPLICATE KEY UPDATE value = value",
     full_name: "SELECT concat('`', replace(table_schema, '`', '``'), '`.dtm_markers_v1') \
         FROM information_schema.tables WHERE table_schema = database() \

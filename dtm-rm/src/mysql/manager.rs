@@ -191,7 +191,7 @@ impl ResourceManager for Manager {
 
 impl Manager {
     pub async fn connect(name: Name, pool: MySqlPool, options: Options) -> Result<Self, BoxError> {
-        let pools = Pools::new(name, pool);
+        let pools = Pools::new(name, pool, None);
         let mut lease = pools.reserved().await?;
         server::inspect(&mut lease, name, &options).await?;
         let identity = server::identity(&mut lease).await?;

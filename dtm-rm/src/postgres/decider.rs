@@ -21,6 +21,8 @@ pub(super) const DIALECT: Dialect = Dialect {
     table_options: "",
     begin: concat!("BEGIN ISOLATION LEVEL READ COMMITTED; ", durably!()),
     // A real write, so that the answer waits for the same standbys as the commit that it reads.
+    begin_lazily: "BEGIN",
+    delete_from: |table| format!("DELETE FROM {table}"),
     keep: "ON CONFLICT (id) DO UPDATE SET value = dtm_markers_v1.value",
     full_name: "SELECT relnamespace::regnamespace || '.' || relname FROM pg_class \
         WHERE oid = to_regclass('dtm_markers_v1') AND relpersistence = 'p'",

@@ -193,7 +193,7 @@ impl ResourceManager for Manager {
 impl Manager {
     pub async fn connect(name: Name, pool: PgPool, options: Options) -> Result<Self, BoxError> {
         let size = pool.options().get_max_connections();
-        let pools = Pools::new(name, pool);
+        let pools = Pools::new(name, pool, None);
         let mut lease = pools.reserved().await?;
         let server = Server::inspect(&mut lease, name, &options, size).await?;
         let mut markers = None;

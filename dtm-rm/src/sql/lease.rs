@@ -8,7 +8,7 @@ use sqlx::{AssertSqlSafe, Database, Executor, SqlSafeStr};
 use sqlx_core::transaction::TransactionManager;
 use tokio::runtime::Handle;
 
-use super::starvation::Holding;
+use super::holders::Holding;
 
 /// Dropped without [`Self::release`], it closes the connection.
 pub(crate) struct Lease<DB: Database> {
@@ -16,7 +16,7 @@ pub(crate) struct Lease<DB: Database> {
     clean: bool,
     /// Dropping a pooled connection needs a runtime, and the dropping thread may have none.
     runtime: Handle,
-    _holding: Option<Holding>,
+    holding: Option<Holding>,
 }
 
 impl<DB: Database> Lease<DB>
@@ -25,7 +25,7 @@ where
 {
     pub(super) fn new(connection: PoolConnection<DB>, holding: Option<Holding>) -> Self {
         let runtime = Handle::current();
-        Self { connection: Some(connection), clean: false, runtime, _holding: holding }
+        Self { connection: Some(connection), clean: false, runtime, holding }
     }
 
     /// Sends `sql` as the start of a transaction, so that the user's `begin` makes a savepoint.
@@ -44,9 +44,15 @@ where
         DB::TransactionManager::start_rollback(self);
     }
 
-    /// Returns the connection to its pool.
+    /// As [`Self::send`], for statements whose last row is the answer.
+    pub async fn ask(&mut self, sql: String) -> sqlx::Result<DB::Row> {
+        self.send(sql).await?.pop().ok_or(sqlx::Error::RowNotFound)
+    }
+
+    /// Returns the connection to its pool, unless a kill may be on its way to it.
     pub fn release(mut self) {
-        self.clean = DB::TransactionManager::get_transaction_depth(&self) == 0;
+        let condemned = self.holding.as_ref().is_some_and(Holding::is_condemned);
+        self.clean = !condemned && DB::TransactionManager::get_transaction_depth(&self) == 0;
     }
 }
 

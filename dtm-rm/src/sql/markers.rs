@@ -20,6 +20,10 @@ pub(crate) struct Dialect {
     pub table_options: &'static str,
     /// Begins a transaction whose commit is durable.
     pub begin: &'static str,
+    /// Begins a transaction whose commit a crash may undo, and that waits for no standby.
+    pub begin_lazily: &'static str,
+    /// Starts a statement that deletes from the given table, and locks only the rows that it names.
+    pub delete_from: fn(&str) -> String,
     /// Follows an `INSERT`, so that it leaves a row that is there as it is.
     pub keep: &'static str,
     /// A query for the table's full name, quoted, since a transaction may change its search path.
@@ -71,6 +75,22 @@ impl Markers {
         Ok(markers)
     }
 
+    /// The table's identity, if there is a table. It only reads.
+    pub async fn find_identity(
+        lease: &mut impl Texts,
+        dialect: &Dialect,
+    ) -> sqlx::Result<Option<String>> {
+        let Some(table) = lease.texts(dialect.full_name.into()).await?.pop() else {
+            return Ok(None);
+        };
+        Ok(lease.texts(format!("SELECT value FROM {table} WHERE id = 'identity'")).await?.pop())
+    }
+
+    /// The query for the id of every commit marker.
+    pub fn commits(&self) -> String {
+        format!("SELECT id FROM {} WHERE value = 'commit'", self.table)
+    }
+
     /// The statement that goes with the work.
     pub fn insert(&self, xid: &Xid) -> String {
         format!("INSERT INTO {} VALUES ('{xid}', 'commit')", self.table)
@@ -100,10 +120,10 @@ impl Markers {
     }
 
     pub async fn remove(&self, lease: &mut impl Texts, marks: &[Xid]) -> Result<(), BoxError> {
-        let Self { table, dialect: Dialect { begin, .. }, .. } = self;
+        let (begin, delete) = (self.dialect.begin_lazily, (self.dialect.delete_from)(&self.table));
         let deletes = marks.chunks(REMOVED_AT_ONCE).map(|xids| {
             let ids: Vec<_> = xids.iter().map(|xid| format!("'{xid}'")).collect();
-            format!("{begin}; DELETE FROM {table} WHERE id IN ({}); COMMIT", ids.join(", "))
+            format!("{begin}; {delete} WHERE id IN ({}); COMMIT", ids.join(", "))
         });
         for delete in deletes.collect::<Vec<_>>() {
             lease.texts(delete).await?;

@@ -1,5 +1,6 @@
 //! What the SQL stores share: their options, and the guard on a transaction's connection.
 
+mod holders;
 mod lease;
 mod markers;
 mod pools;
@@ -11,7 +12,7 @@ use std::time::Duration;
 use dtm_core::rm::{Context, Savepoint};
 use dtm_core::{AbortKind, AbortReason, BoxError, Error, Name, Xid};
 pub(crate) use lease::Lease;
-pub(crate) use markers::{Dialect, Markers};
+pub(crate) use markers::{Dialect, Markers, Texts};
 pub(crate) use pools::Pools;
 use sha2::{Digest, Sha256};
 use sqlx::error::DatabaseError;
@@ -73,6 +74,9 @@ impl Options {
     }
 
     /// Lets a decider's `declare` create its marker table, if that is missing.
+    ///
+    /// A MariaDB or MySQL store that is no decider then has the table too. It keeps an id there, by
+    /// which the node tells the database from that of another server.
     pub fn create_marker_table(mut self) -> Self {
         self.creates_table = true;
         self
@@ -127,7 +131,7 @@ impl Options {
 
 /// Takes a step on the connection, if there is one yet, and keeps count of the depth.
 pub(crate) async fn savepoint(
-    lease: Option<&mut impl markers::Texts>,
+    lease: Option<&mut impl Texts>,
     depth: &mut usize,
     step: Savepoint,
 ) -> Result<(), BoxError> {

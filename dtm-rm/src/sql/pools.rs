@@ -7,8 +7,9 @@ use std::time::Duration;
 use dtm_core::{AbortKind, AbortReason, BoxError, Error, LogId, Name, TxnRef, Xid};
 use sqlx::{ConnectOptions, Database, Executor, Pool};
 
+use super::holders::Holders;
 use super::markers::Texts;
-use super::starvation::{Holders, starved};
+use super::starvation::starved;
 use super::{Lease, Markers};
 
 const RESERVED: u32 = 3;
@@ -18,13 +19,15 @@ pub(crate) struct Pools<DB: Database> {
     name: Name,
     reserve: Pool<DB>,
     holders: Arc<Holders>,
+    /// Undoes, on a reserved connection, the settings that would change the store's statements.
+    setup: Option<&'static str>,
 }
 
 impl<DB: Database> Pools<DB>
 where
     for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
 {
-    pub fn new(name: Name, user: Pool<DB>) -> Self {
+    pub fn new(name: Name, user: Pool<DB>, setup: Option<&'static str>) -> Self {
         // The user's own options carry the hooks that set a role or a search path.
         let options = user.options().clone();
         let patience = options.get_acquire_timeout().min(Duration::from_secs(10));
@@ -35,7 +38,7 @@ where
             .acquire_timeout(patience.max(Duration::from_secs(2)))
             .test_before_acquire(true)
             .connect_lazy_with((*user.connect_options()).clone());
-        Self { user, name, reserve, holders }
+        Self { user, name, reserve, holders, setup }
     }
 
     /// A connection from the user's pool, on which `begin` has been sent.
@@ -66,8 +69,20 @@ where
                 let direct = tokio::time::timeout(Duration::from_secs(1), options.connect()).await;
                 Err(direct.ok().and_then(Result::err).unwrap_or(timeout))
             }
-            connection => Ok(Lease::new(connection?, None)),
+            connection => {
+                let mut lease = Lease::new(connection?, None);
+                if let Some(setup) = self.setup {
+                    lease.send(setup.into()).await?;
+                }
+                Ok(lease)
+            }
         }
+    }
+
+    /// A reserved connection for ending the session of `xid`, which then never returns to the pool.
+    pub async fn reserved_to_end(&self, xid: &Xid) -> sqlx::Result<Lease<DB>> {
+        self.holders.condemn(xid.txn());
+        self.reserved().await
     }
 
     /// The markers of `log`, if the store is a decider.

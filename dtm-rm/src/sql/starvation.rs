@@ -4,25 +4,18 @@
 //! transaction nested in it. A set of full pools is stuck if every holder of each waits for one
 //! of them. Nothing here runs until a wait has lasted [`PATIENCE`].
 
-use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use dtm_core::{TxnId, TxnRef};
 use parking_lot::Mutex;
 
+use super::holders::Holders;
+
 const PATIENCE: Duration = Duration::from_millis(200);
 
 /// The long waits of the whole process, since a cycle may pass through any of its pools.
 static WAITS: Mutex<Vec<Arc<Wait>>> = Mutex::new(Vec::new());
-
-/// The transactions that hold one pool's connections.
-pub(super) struct Holders {
-    size: usize,
-    txns: Mutex<HashSet<TxnId>>,
-}
-
-pub(super) struct Holding(Arc<Holders>, TxnId);
 
 struct Wait {
     pool: Arc<Holders>,
@@ -31,22 +24,6 @@ struct Wait {
 }
 
 struct Listed(Arc<Wait>);
-
-impl Holders {
-    pub fn new(size: u32) -> Self {
-        Self { size: size as usize, txns: Mutex::default() }
-    }
-
-    pub fn hold(self: &Arc<Self>, txn: TxnId) -> Holding {
-        self.txns.lock().insert(txn);
-        Holding(self.clone(), txn)
-    }
-
-    fn is_held_by(&self, stalled: &HashSet<TxnId>) -> bool {
-        let txns = self.txns.lock();
-        txns.len() >= self.size && txns.is_subset(stalled)
-    }
-}
 
 /// Returns if `txn` has to give up its wait for `pool`. One waiter at a time is chosen.
 pub(super) async fn starved(pool: &Arc<Holders>, txn: &TxnRef) {
@@ -72,8 +49,7 @@ impl Listed {
             }
         }
         // Giving up helps only if it can free a connection that somebody is stuck on.
-        let holds =
-            |wait: &&Arc<Wait>| self.0.stalled.iter().any(|id| wait.pool.txns.lock().contains(id));
+        let holds = |wait: &&Arc<Wait>| self.0.stalled.iter().any(|id| wait.pool.contains(id));
         let chosen = stuck.iter().any(|wait| Arc::ptr_eq(wait, &self.0)) && stuck.iter().any(holds);
         if chosen {
             waits.retain(|wait| !Arc::ptr_eq(wait, &self.0));
@@ -85,11 +61,5 @@ impl Listed {
 impl Drop for Listed {
     fn drop(&mut self) {
         WAITS.lock().retain(|wait| !Arc::ptr_eq(wait, &self.0));
-    }
-}
-
-impl Drop for Holding {
-    fn drop(&mut self) {
-        self.0.txns.lock().remove(&self.1);
     }
 }

@@ -13,6 +13,7 @@ use dtm_lock::{Lock, Mode};
 use parking_lot::Mutex;
 use sqlx::{Row, Sqlite, SqlitePool};
 
+use super::attached;
 use super::session::{self, Session, explain, rolled_back};
 use crate::sql::{self, Dialect, Lease, Markers, Options, Pools, server_error};
 use crate::staged::Keys;
@@ -20,6 +21,8 @@ use crate::staged::Keys;
 const DIALECT: Dialect = Dialect {
     table_options: " WITHOUT ROWID",
     begin: "BEGIN IMMEDIATE",
+    begin_lazily: "BEGIN IMMEDIATE",
+    delete_from: |table| format!("DELETE FROM {table}"),
     keep: "ON CONFLICT (id) DO NOTHING",
     full_name: "SELECT 'main.' || name FROM main.sqlite_master WHERE name = 'dtm_markers_v1'",
 };
@@ -29,6 +32,8 @@ pub(super) struct Manager {
     pub pools: Pools<Sqlite>,
     /// Set unless the store is read-only.
     markers: Option<Markers>,
+    /// Whether each transaction turns `query_only` on and then off. A pool may have it on already.
+    shuts_out_writes: bool,
     /// Writers queue here rather than in SQLite, where they would poll and no deadlock would show.
     turns: Keys,
     /// So that an abort can stop the statement of a transaction whose state is in use.
@@ -65,11 +70,16 @@ impl ResourceManager for Manager {
                 return OnePhase::Veto(AbortReason::new(AbortKind::Vetoed).with_source(error));
             }
         };
-        let answer = match session::mark(&mut lease, &session.stopped, markers.insert(cx.xid()))
-            .await
-        {
+        let marked = async {
+            session::mark(&mut lease, &session.stopped, markers.insert(cx.xid())).await?;
+            match attached::written_apart(&mut lease).await.map_err(explain)? {
+                Some(file) if cx.decides_for_others() => Err(attached::refusal(&file)),
+                file => Ok(file.is_some()),
+            }
+        };
+        let answer = match marked.await {
             Err(reason) => OnePhase::Veto(reason),
-            Ok(()) => match session::commit(&mut lease).await.map_err(explain) {
+            Ok(apart) => match session::commit(&mut lease).await.map_err(explain) {
                 Ok(()) => {
                     lease.release();
                     session.turn.release();
@@ -80,11 +90,16 @@ impl ResourceManager for Manager {
                 {
                     OnePhase::Veto(reason)
                 }
+                // The marker would tell only of the main file.
+                Err(reason) if apart => {
+                    tracing::error!(store = %self.name, %reason, "a commit failed, perhaps in only some attached files");
+                    OnePhase::Unknowable
+                }
                 Err(reason) => OnePhase::Unknown(session.failure.insert(reason).clone().into()),
             },
         };
         let _ = session::roll_back(lease, false).await;
-        if let OnePhase::Veto(_) = answer {
+        if !matches!(answer, OnePhase::Unknown(_)) {
             session.turn.release();
         }
         answer
@@ -117,7 +132,7 @@ impl ResourceManager for Manager {
         if let Some(session) = session {
             session.stopped.store(true, SeqCst);
             if let Some(lease) = session.lease.take() {
-                let _ = session::roll_back(lease, self.markers.is_none()).await;
+                let _ = session::roll_back(lease, self.shuts_out_writes).await;
             }
             session.turn.release();
         }
@@ -161,11 +176,11 @@ impl ResourceManager for Manager {
 
 impl Manager {
     pub async fn connect(name: Name, pool: SqlitePool, options: Options) -> Result<Self, BoxError> {
-        let (pools, mut markers) = (Pools::new(name, pool), None);
+        let (pools, mut markers) = (Pools::new(name, pool, None), None);
         let mut lease = pools.reserved().await?;
         if !options.read_only {
             let sql = "SELECT * FROM pragma_journal_mode, pragma_synchronous";
-            let row = lease.send(sql.into()).await?.pop().ok_or(sqlx::Error::RowNotFound)?;
+            let row = lease.ask(sql.into()).await?;
             let (journal, synchronous): (String, i64) = (row.try_get(0)?, row.try_get(1)?);
             if journal == "off" {
                 return Err("with `journal_mode = off` it cannot roll back; use `wal`".into());
@@ -176,8 +191,17 @@ impl Manager {
             }
             markers = Some(Markers::open(&mut lease, &DIALECT, options.creates_table).await?);
         }
+        let query_only: bool = lease.ask("PRAGMA query_only".into()).await?.try_get(0)?;
         lease.release();
-        Ok(Self { name, pools, markers, turns: Keys::new(name), running: Mutex::default() })
+        let shuts_out_writes = options.read_only && !query_only;
+        Ok(Self {
+            name,
+            pools,
+            markers,
+            shuts_out_writes,
+            turns: Keys::new(name),
+            running: Mutex::default(),
+        })
     }
 
     pub async fn begin(&self, txn: &TxnRef, session: &mut Session) -> Result<(), Error> {

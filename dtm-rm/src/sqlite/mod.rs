@@ -23,6 +23,7 @@
 //! The store sets each connection's commit hook, rollback hook and progress handler. A timeout stops
 //! a running statement, but SQLite's lock stays until the task drops its guard.
 
+mod attached;
 mod manager;
 mod session;
 

@@ -76,13 +76,13 @@ pub(super) async fn commit(lease: &mut Lease<Sqlite>) -> sqlx::Result<()> {
 }
 
 /// Rolls back and returns the connection. After an error it is closed, which rolls back too.
-pub(super) async fn roll_back(mut lease: Lease<Sqlite>, read_only: bool) -> sqlx::Result<()> {
+pub(super) async fn roll_back(mut lease: Lease<Sqlite>, allow_writes: bool) -> sqlx::Result<()> {
     unguard(&mut lease).await?;
     while Driver::get_transaction_depth(&lease) > 0 {
         Driver::rollback(&mut lease).await?;
     }
     // This fails if the application has left a transaction of its own open.
-    let reset = if read_only { "PRAGMA query_only = OFF;" } else { "" };
+    let reset = if allow_writes { "PRAGMA query_only = OFF;" } else { "" };
     lease.send(format!("{reset} BEGIN; ROLLBACK")).await?;
     lease.release();
     Ok(())
