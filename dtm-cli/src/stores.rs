@@ -5,11 +5,13 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use async_nats::{ConnectOptions, ServerAddr};
 use dtm_core::internal::log::{Ledger, Member};
 use dtm_core::{LogId, Name, Node, RecoveryReport};
 use dtm_net::internal::ids::Failure;
 use dtm_rm::postgres::{Options, Postgres};
 use dtm_rm::{files::Files, kv::Kv, mysql::MySql, nats::Nats, redis::Redis, sqlite::Sqlite};
+use percent_encoding::percent_decode_str;
 use sqlx::pool::PoolOptions;
 use sqlx::{Database, Pool};
 
@@ -82,11 +84,7 @@ impl Store {
         let logged = ledgers.iter().flat_map(|(_, ledger)| &ledger.stores).filter(
             |(name, logged)| match self.name {
                 Some(given) => given == **name,
-                None => {
-                    !identity.is_empty()
-                        && (*logged == identity
-                            || logged.starts_with(&format!("{identity}, markers ")))
-                }
+                None => !identity.is_empty() && could_be(identity, logged),
             },
         );
         let mut found: BTreeMap<_, _> =
@@ -154,14 +152,10 @@ impl Store {
                     drop(MySql::declare_with(node, name, pool(url)?, options).await?)
                 }
                 "sqlite" => drop(Sqlite::declare(node, name, pool(url)?).await?),
-                "nats" => drop(
-                    Nats::declare(
-                        node,
-                        name,
-                        async_nats::jetstream::new(async_nats::connect(url).await?),
-                    )
-                    .await?,
-                ),
+                "nats" => {
+                    let jetstream = async_nats::jetstream::new(nats_client(url).await?);
+                    drop(Nats::declare(node, name, jetstream).await?);
+                }
                 "redis" => {
                     let client = redis::Client::open(url).ok().context("its URL is malformed")?;
                     drop(Redis::declare(node, name, client.get_connection_manager().await?).await?);
@@ -186,6 +180,18 @@ impl Store {
     }
 }
 
+/// Whether a store that gives `identity` when it only reads may be the one that a log knows.
+///
+/// A decider adds its marker table's id. MariaDB gives that id in any mode, once it has the table.
+fn could_be(identity: &str, logged: &str) -> bool {
+    match identity.rsplit_once(", id ") {
+        Some((server, id)) => {
+            [identity, server, &format!("{server}, markers {id}")].contains(&logged)
+        }
+        None => logged == identity || logged.starts_with(&format!("{identity}, markers ")),
+    }
+}
+
 /// Whether a log may still have work under a name, unlike one that the store once had.
 fn mentions(ledger: &Ledger, name: &Name) -> bool {
     let is_it = |member: &Member| match member {
@@ -203,4 +209,16 @@ fn pool<DB: Database>(url: &str) -> Result<Pool<DB>> {
         .acquire_timeout(Duration::from_secs(5))
         .connect_lazy(url);
     pool.ok().context("its URL is malformed; write SCHEME://USER:PASSWORD@HOST:PORT/DATABASE")
+}
+
+/// async-nats ignores a user and a password in the URL.
+async fn nats_client(url: &str) -> Result<async_nats::Client> {
+    let address: ServerAddr = url.parse().ok().context("its URL is malformed")?;
+    let decoded = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
+    let options = match (address.username().map(decoded), address.password().map(decoded)) {
+        (Some(user), Some(password)) => ConnectOptions::with_user_and_password(user, password),
+        (Some(token), None) => ConnectOptions::with_token(token),
+        (None, _) => ConnectOptions::new(),
+    };
+    Ok(options.connect(address).await?)
 }

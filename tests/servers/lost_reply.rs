@@ -3,8 +3,10 @@
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use dtm_core::{AbortKind, Node, current, transactional};
+use dtm_rm::postgres::Options;
 use dtm_tests::proxy::Fault;
-use dtm_tests::rig::{KINDS, Rig};
+use dtm_tests::rig::{Database, KINDS, Rig};
+use dtm_tests::server::{Server, shared};
 use dtm_tests::{aborted, assert_says, eventually, ms};
 
 #[tokio::test]
@@ -55,13 +57,19 @@ async fn a_lost_reply_to_a_one_phase_commit_is_verified_or_in_doubt_and_never_re
         rig.b.insert(&current()?, runs.fetch_add(1, Relaxed) as usize).await?;
         Ok(rig.b.proxy.trap("COMMIT", fault))
     }
-    for (kind, fault, told, rows) in [
-        ("postgres", Fault::LoseReply, "committed", 1),
-        ("postgres", Fault::Cut, "aborted", 0),
-        ("mariadb", Fault::LoseReply, "in doubt", 1),
-        ("mariadb", Fault::Cut, "in doubt", 0),
+    let unlogged = Server::start("mariadb", &["skip-log-bin"]).await;
+    let (postgres, logged) = (shared("postgres"), shared("mariadb"));
+    for (server, fault, told, rows) in [
+        (&postgres, Fault::LoseReply, "committed", 1),
+        (&postgres, Fault::Cut, "aborted", 0),
+        (&unlogged.url, Fault::LoseReply, "in doubt", 1),
+        (&unlogged.url, Fault::Cut, "in doubt", 0),
+        // With a binary log it commits in two phases.
+        (&logged, Fault::LoseReply, "committed", 1),
+        (&logged, Fault::Cut, "committed", 1),
     ] {
-        let (rig, runs) = (Rig::new(kind).await, AtomicU32::new(0));
+        let rig = Rig::on(Database::on(server).await, Node::builder(), Options::new()).await;
+        let runs = AtomicU32::new(0);
         let result = once(&rig, fault, &runs).await;
         assert_says!(result.map_or_else(|error| error.to_string(), |_| "committed".into()), told);
         assert_eq!((runs.into_inner(), rig.b.db.ids().await.len()), (1, rows));

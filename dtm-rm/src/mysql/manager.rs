@@ -9,14 +9,13 @@ use sqlx::{Connection, MySql, MySqlPool};
 use tokio::time::Instant;
 
 use super::decider;
-use super::server;
-use super::session::{self, Session, Step, explain, number, xa};
-use crate::sql::{self, Lease, Markers, Options, Pools, in_time, same_store, server_error};
+use super::errors::{self, explain, is_refusal, number};
+use super::identity::Identity;
+use super::outside::{self, Branch};
+use super::server::{self, Server};
+use super::session::{self, Session, Step, Undone, xa};
+use crate::sql::{self, Lease, Markers, Options, Pools, in_time, server_error};
 
-const ACCESS_DENIED: u16 = 1227;
-const UNKNOWN_XID: u16 = 1397;
-/// What finishing a branch that only read gives, once its session has gone.
-const ROLLED_BACK: u16 = 1402;
 /// A connection that has idled longer since its prepare is tested before the commit. A commit sent
 /// into a dead one would hide that somebody had finished the branch first.
 const FRESH: Duration = Duration::from_millis(10);
@@ -27,7 +26,8 @@ pub(super) struct Manager {
     markers: Option<Markers>,
     pub pools: Pools<MySql>,
     pub options: Options,
-    identity: String,
+    pub server: Server,
+    identity: Identity,
 }
 
 impl Participant for Manager {
@@ -48,15 +48,14 @@ impl ResourceManager for Manager {
         let Some(mut lease) = session.lease.take() else { return Vote::ReadOnly };
         let branch = xa(cx.xid());
         let result = if session.options.read_only {
-            let end = format!("XA END {branch}; XA COMMIT {branch} ONE PHASE");
-            session::conclude(&mut lease, end, cx.xid()).await
+            session::end_reading(&mut lease, cx.xid()).await
         } else {
             session.step = Step::Preparing;
             lease.send(format!("XA END {branch}; XA PREPARE {branch}")).await.map(drop)
         };
         match result {
             Ok(()) if session.options.read_only => {
-                lease.release();
+                self.release(lease).await;
                 Vote::ReadOnly
             }
             Ok(()) => {
@@ -76,25 +75,35 @@ impl ResourceManager for Manager {
             return decider::commit(self, markers, cx, session).await;
         }
         let Some(mut lease) = session.lease.take() else { return OnePhase::Committed };
-        let branch = xa(cx.xid());
-        // By itself, so that a connection that is already lost is an abort and not a doubt.
-        let end = async { lease.send(format!("XA END {branch}")).await.map_err(explain) };
-        if let Err(reason) = in_time(cx, end).await {
-            let _ = self.stop(cx, Some(lease)).await;
-            return OnePhase::Veto(reason);
-        }
-        session.step = Step::Committing;
-        let commit = format!("XA COMMIT {branch} ONE PHASE");
-        match session::conclude(&mut lease, commit, cx.xid()).await {
-            Ok(()) => {
-                lease.release();
-                OnePhase::Committed
+        let (branch, writes) = (xa(cx.xid()), !session.options.read_only);
+        let end = async {
+            if writes && self.server.has_binary_log(&mut lease).await.map_err(explain)? {
+                return Ok(false);
             }
-            Err(error) if matches!(number(&error), Some(1213 | ROLLED_BACK | 1613 | 1614)) => {
-                OnePhase::Veto(explain(error))
+            // By itself, so that a connection that is already lost is an abort and not a doubt.
+            lease.send(format!("XA END {branch}")).await.map(|_| true).map_err(explain)
+        };
+        let refusal = match in_time(cx, end).await {
+            Err(reason) => reason,
+            Ok(false) => {
+                session.lease = Some(lease);
+                return OnePhase::Declined;
             }
-            Err(error) => OnePhase::Unknown(error.into()),
-        }
+            Ok(true) => {
+                session.step = Step::Committing;
+                let commit = format!("XA COMMIT {branch} ONE PHASE");
+                match session::conclude(&mut lease, commit, cx.xid()).await {
+                    Ok(()) => {
+                        self.release(lease).await;
+                        return OnePhase::Committed;
+                    }
+                    Err(error) if is_refusal(&error) => explain(error),
+                    Err(error) => return OnePhase::Unknown(error.into()),
+                }
+            }
+        };
+        let _ = self.stop(cx, Some(lease)).await;
+        OnePhase::Veto(refusal)
     }
 
     /// The server keeps no record of a finished transaction. This only frees its locks.
@@ -119,10 +128,11 @@ impl ResourceManager for Manager {
             && (prepared.elapsed() < FRESH || lease.ping().await.is_ok())
         {
             let commit = format!("XA COMMIT {}", xa(cx.xid()));
-            return session::conclude(&mut lease, commit, cx.xid())
-                .await
-                .map(|()| lease.release())
-                .into();
+            if let Err(error) = session::conclude(&mut lease, commit, cx.xid()).await {
+                return Ack::remember(error);
+            }
+            self.release(lease).await;
+            return Ack::Forget;
         }
         self.finish(cx, "COMMIT", prepared).await.unwrap_or_else(Ack::Remember)
     }
@@ -133,15 +143,13 @@ impl ResourceManager for Manager {
         if step == Step::Unused {
             return Ack::Forget;
         }
-        if let Some(lease) = lease {
-            match session::roll_back(lease, cx.xid(), matches!(step, Step::Prepared(_))).await {
-                Some(true) => return Ack::Forget,
-                Some(false) => {
-                    let why = "it wrote to a table that is not InnoDB, and that write stays";
-                    return Ack::Damaged(why.into());
-                }
-                None => {}
+        match self.roll_back(cx, lease, matches!(step, Step::Prepared(_))).await {
+            Some(Undone::Wholly) => return Ack::Forget,
+            Some(Undone::Partly) => {
+                let why = "it wrote to a table that is not InnoDB, and that write stays";
+                return Ack::Damaged(why.into());
             }
+            None => {}
         }
         self.finish(cx, "ROLLBACK", None).await.unwrap_or_else(Ack::Remember)
     }
@@ -151,7 +159,17 @@ impl ResourceManager for Manager {
     }
 
     async fn savepoint(&self, step: Savepoint, session: &mut Session) -> Result<(), BoxError> {
-        sql::savepoint(session.lease.as_mut(), &mut session.savepoints, step).await
+        let failure =
+            match sql::savepoint(session.lease.as_mut(), &mut session.savepoints, step).await {
+                Err(failure) if !matches!(step, Savepoint::Set(_)) => failure,
+                other => return other,
+            };
+        // After a deadlock the savepoint is merely said not to exist, and `XA END` says why.
+        // The transaction aborts either way.
+        let Some((lease, xid)) = session.lease.as_mut().zip(session.xid) else {
+            return Err(failure);
+        };
+        Err(lease.send(format!("XA END {}", xa(&xid))).await.err().map_or(failure, Into::into))
     }
 
     async fn marks(&self, log: LogId) -> Result<Vec<Xid>, BoxError> {
@@ -164,9 +182,11 @@ impl ResourceManager for Manager {
 
     async fn recover(&self) -> Result<Vec<String>, BoxError> {
         let mut lease = self.pools.reserved().await?;
-        let prepared = match server::prepared(&mut lease).await {
-            Err(error) if self.is_decider() && number(&error) == Some(ACCESS_DENIED) => Vec::new(),
-            prepared => prepared?,
+        let prepared = match (server::prepared(&mut lease).await?, &self.markers) {
+            (Some(prepared), _) => prepared,
+            (None, Some(markers)) => decider::pending(&mut lease, markers).await?,
+            (None, None) if self.options.decider => Vec::new(),
+            (None, None) => return Err(server::CANNOT_LIST.into()),
         };
         lease.release();
         Ok(prepared)
@@ -180,41 +200,64 @@ impl ResourceManager for Manager {
     }
 
     async fn identity(&self) -> Result<Option<String>, BoxError> {
-        let markers = self.markers.as_ref().map(|it| format!(", markers {}", it.identity));
-        Ok(Some(format!("{}{}", self.identity, markers.unwrap_or_default())))
+        Ok(Some(self.identity.to_string()))
+    }
+
+    fn had_identity(&self, identity: &str) -> bool {
+        identity == self.identity.place
     }
 
     fn classify(&self, error: &(dyn StdError + 'static)) -> Option<AbortKind> {
-        session::kind(server_error(error)?)
+        errors::kind(server_error(error)?)
     }
 }
 
 impl Manager {
     pub async fn connect(name: Name, pool: MySqlPool, options: Options) -> Result<Self, BoxError> {
-        let pools = Pools::new(name, pool, None);
+        let pools = Pools::new(name, pool, Some(server::SETUP));
         let mut lease = pools.reserved().await?;
-        server::inspect(&mut lease, name, &options).await?;
-        let identity = server::identity(&mut lease).await?;
+        let server = Server::inspect(&mut lease, name, &options).await?;
         let mut markers = None;
         if options.decides() {
             markers =
                 Some(Markers::open(&mut lease, &decider::DIALECT, options.creates_table).await?);
         }
+        let identity = Identity::establish(&mut lease, name, &options, markers.as_ref()).await?;
         lease.release();
-        Ok(Self { name, markers, pools, options, identity })
+        Ok(Self { name, markers, pools, options, server, identity })
+    }
+
+    /// Returns a connection whose branch has ended to its pool.
+    pub async fn release(&self, mut lease: Lease<MySql>) {
+        // The driver has a plain `ROLLBACK` on its way.
+        if !self.server.rollback_does_more
+            || lease.send("ROLLBACK AND NO CHAIN NO RELEASE".into()).await.is_ok()
+        {
+            lease.release();
+        }
     }
 
     /// Undoes work that was never prepared.
     pub async fn stop(&self, cx: &Context, lease: Option<Lease<MySql>>) -> Result<(), BoxError> {
-        if let Some(lease) = lease
-            && session::roll_back(lease, cx.xid(), false).await.is_some()
-        {
-            return Ok(());
+        if self.roll_back(cx, lease, false).await.is_none() {
+            let mut lease = self.pools.reserved_to_end(cx.xid()).await?;
+            outside::end_session(&mut lease, cx.xid()).await?;
+            lease.release();
         }
-        let mut lease = self.pools.reserved().await?;
-        server::end_session(&mut lease, cx.xid()).await?;
-        lease.release();
         Ok(())
+    }
+
+    /// Rolls back on the transaction's own connection. `None` if that is lost, or had to be closed.
+    async fn roll_back(
+        &self,
+        cx: &Context,
+        lease: Option<Lease<MySql>>,
+        ended: bool,
+    ) -> Option<Undone> {
+        let mut lease = lease?;
+        let undone = session::roll_back(&mut lease, cx.xid(), ended).await?;
+        self.release(lease).await;
+        Some(undone)
     }
 
     /// Commits or rolls back a branch whose own connection is lost.
@@ -224,33 +267,19 @@ impl Manager {
         verb: &str,
         prepared: Option<Instant>,
     ) -> Result<Ack, BoxError> {
-        let mut lease = self.pools.reserved().await?;
-        server::end_session(&mut lease, cx.xid()).await?;
-        let ack = match lease.send(format!("XA {verb} {}", xa(cx.xid()))).await {
-            Ok(_) => Ack::Forget,
-            Err(error) if number(&error) == Some(ROLLED_BACK) => Ack::Forget,
-            Err(error) if number(&error) == Some(UNKNOWN_XID) => {
-                self.judge_absence(&mut lease, cx, prepared).await?
+        let mut lease = self.pools.reserved_to_end(cx.xid()).await?;
+        let ack = match outside::finish(&mut lease, cx.xid(), verb).await? {
+            Branch::Finished => Ack::Forget,
+            Branch::Absent => {
+                self.identity.check(&mut lease).await?;
+                // A branch that only read does not outlive the server, and that is no damage.
+                let uptime = server::uptime(&mut lease).await?;
+                let restarted =
+                    prepared.is_some_and(|at| uptime <= at.elapsed() + Duration::from_secs(1));
+                if restarted { Ack::Forget } else { Ack::Missing }
             }
-            Err(error) => return Err(error.into()),
         };
         lease.release();
         Ok(ack)
-    }
-
-    async fn judge_absence(
-        &self,
-        lease: &mut Lease<MySql>,
-        cx: &Context,
-        prepared: Option<Instant>,
-    ) -> Result<Ack, BoxError> {
-        if server::prepared(lease).await?.contains(&cx.xid().to_string()) {
-            return Ok(Ack::remember("another session still has its branch"));
-        }
-        same_store(&self.identity, &server::identity(lease).await?)?;
-        // A branch that only read does not outlive the server, and that is no damage.
-        let uptime = server::uptime(lease).await?;
-        let restarted = prepared.is_some_and(|at| uptime <= at.elapsed() + Duration::from_secs(1));
-        Ok(if restarted { Ack::Forget } else { Ack::Missing })
     }
 }

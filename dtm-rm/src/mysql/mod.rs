@@ -13,10 +13,13 @@
 //! ```
 //!
 //! Tables must be InnoDB: a write to another engine survives an abort. The store opens up to three
-//! connections beside the pool. It is tested against MariaDB only.
+//! connections beside the pool. Grant the user `PROCESS`, and on MySQL `XA_RECOVER_ADMIN`.
 
 mod decider;
+mod errors;
+mod identity;
 mod manager;
+mod outside;
 mod server;
 mod session;
 mod waits;
@@ -88,7 +91,8 @@ impl MySql {
             let begin = session::begin(work.xid(), &options);
             let begin = begin + &sql::savepoints(work.savepoints);
             work.lease = Some(Box::pin(self.0.pools.begin(txn, begin)).await?);
-            work.begun(options);
+            let xid = *work.xid();
+            work.begun(xid, options);
         }
         Ok(Conn(work))
     }

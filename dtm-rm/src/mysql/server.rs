@@ -1,54 +1,111 @@
-//! What is said to the server from outside a transaction's own connection.
+//! What the store learns about the server, at `declare` and later.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use dtm_core::{BoxError, Name, Xid};
+use dtm_core::{BoxError, Name};
 use sqlx::mysql::MySqlRow;
 use sqlx::{MySql, Row};
 
-use super::session::{FORMAT_ID, lock, number};
-use crate::sql::{Lease, Options, Termination};
+use super::errors::{ACCESS_DENIED, XA_FAILED, number};
+use super::outside;
+use super::session::FORMAT_ID;
+use crate::sql::{Lease, Options};
 
-const NO_SUCH_THREAD: u16 = 1094;
+/// For reserved connections. Each of these defaults would break one of the store's statements.
+pub(super) const SETUP: &str = "SET autocommit = 1, completion_type = 'NO_CHAIN', \
+    sql_mode = 'NO_ENGINE_SUBSTITUTION', sql_select_limit = 18446744073709551615";
 
-/// Fails with what is missing, unless the store can keep its promises here.
-pub(super) async fn inspect(
-    lease: &mut Lease<MySql>,
-    name: Name,
-    options: &Options,
-) -> Result<(), BoxError> {
-    let sql = "SELECT version(), @@innodb_flush_log_at_trx_commit, @@default_storage_engine, \
-               @@log_bin AND @@sync_binlog <> 1";
-    let row = one(lease, sql).await?;
-    let version = text(&row, 0)?;
-    let numbers: Vec<u32> = version.split(['.', '-']).map_while(|part| part.parse().ok()).collect();
-    let oldest = if version.contains("MariaDB") { [10, 5, 2] } else { [8, 0, 0] };
-    if numbers.as_slice() < oldest.as_slice() {
-        return Err(format!(
-            "server version {version:?} loses prepared work when a client disconnects; upgrade to \
-             MariaDB 10.5.2 or MySQL 8"
-        )
-        .into());
-    }
-    if !options.decider
-        && let Err(error) = prepared(lease).await
-    {
-        return Err(format!("`XA RECOVER` failed ({error}); grant XA_RECOVER_ADMIN").into());
-    }
-    if !options.read_only
-        && (text(&row, 1)? == "0" || text(&row, 1)? == "2" || text(&row, 3)? == "1")
-    {
-        tracing::warn!(store = %name, "unless innodb_flush_log_at_trx_commit and sync_binlog are 1, a crash can split a commit");
-    }
-    if text(&row, 2)? != "InnoDB" {
-        tracing::warn!(store = %name, "default_storage_engine is not InnoDB, and writes to other engines survive an abort");
-    }
-    Ok(())
+pub(super) const CANNOT_LIST: &str = "the user may not run `XA RECOVER`; grant XA_RECOVER_ADMIN";
+
+/// What `declare` learned about the server.
+#[derive(Debug)]
+pub(super) struct Server {
+    /// A plain `ROLLBACK` begins a new transaction or closes the connection.
+    pub rollback_does_more: bool,
+    oracle: bool,
+    /// It has been seen with a binary log. A restart or a failover can bring one.
+    binary_log: AtomicBool,
 }
 
-/// MariaDB keeps no id with its data, so this is the nearest that it has.
-pub(super) async fn identity(lease: &mut Lease<MySql>) -> sqlx::Result<String> {
-    let row = one(lease, "SELECT @@datadir, coalesce(database(), '')").await?;
+impl Server {
+    /// Fails with what is missing, unless the store can keep its promises here.
+    pub async fn inspect(
+        lease: &mut Lease<MySql>,
+        name: Name,
+        options: &Options,
+    ) -> Result<Self, BoxError> {
+        let sql = "SELECT version(), @@innodb_flush_log_at_trx_commit IN (0, 2), \
+                   @@default_storage_engine, @@log_bin, @@sync_binlog, @@global.completion_type";
+        let row = lease.ask(sql.into()).await?;
+        let (version, binary_log) = (text(&row, 0)?, text(&row, 3)? == "1");
+        let numbers: Vec<u32> = version.split(['.', '-']).map_while(|it| it.parse().ok()).collect();
+        let oracle = !version.contains("MariaDB");
+        if numbers[..] < if oracle { [8, 0, 0] } else { [10, 5, 2] }[..] {
+            return Err(format!(
+                "server version {version:?} loses prepared work when a client disconnects; upgrade \
+                 to MariaDB 10.5.2 or MySQL 8"
+            )
+            .into());
+        }
+        if !options.decider && prepared(lease).await?.is_none() {
+            return Err(CANNOT_LIST.into());
+        }
+        let warn = |needed: bool, warning: &str| {
+            if needed && !options.read_only {
+                tracing::warn!(store = %name, "{warning}");
+            }
+        };
+        warn(
+            text(&row, 1)? == "1" || binary_log && text(&row, 4)? != "1",
+            "unless innodb_flush_log_at_trx_commit and sync_binlog are 1, a crash can split a commit",
+        );
+        warn(
+            oracle && binary_log && numbers[..] < [8, 0, 30][..],
+            "before MySQL 8.0.30, XA with a binary log is not crash-safe, and a crash can split a \
+             commit; upgrade the server",
+        );
+        warn(
+            text(&row, 2)? != "InnoDB",
+            "default_storage_engine is not InnoDB, and writes to other engines survive an abort",
+        );
+        warn(
+            !outside::can_ask_innodb(lease).await?,
+            "the user cannot see when a lost session has let go of its work, so the store waits \
+             half a second, and a stalled server could lose a commit; grant PROCESS",
+        );
+        let rollback_does_more = text(&row, 5)? != "NO_CHAIN";
+        Ok(Self { rollback_does_more, oracle, binary_log: binary_log.into() })
+    }
+
+    /// Whether the server behind `lease` has a binary log.
+    ///
+    /// With one, `XA COMMIT … ONE PHASE` answers before InnoDB has synced the commit, and after a
+    /// crash the branch is prepared again. A commit that follows `XA PREPARE` is synced.
+    pub async fn has_binary_log(&self, lease: &mut Lease<MySql>) -> sqlx::Result<bool> {
+        if !self.binary_log.load(Relaxed) {
+            let row = lease.ask("SELECT @@log_bin LIMIT 1".into()).await?;
+            self.binary_log.fetch_or(text(&row, 0)? != "0", Relaxed);
+        }
+        Ok(self.binary_log.load(Relaxed))
+    }
+
+    /// The statement that gives a session the roles that the one behind `lease` has now.
+    pub async fn set_same_role(&self, lease: &mut Lease<MySql>) -> sqlx::Result<String> {
+        let row = lease.ask("SELECT current_role() LIMIT 1".into()).await?;
+        let role = row.try_get_unchecked::<Option<&[u8]>, _>(0)?.map(String::from_utf8_lossy);
+        Ok(match role {
+            None => "SET ROLE NONE".into(),
+            // MySQL has quoted them.
+            Some(roles) if self.oracle => format!("SET ROLE {roles}"),
+            Some(role) => format!("SET ROLE `{}`", role.replace('`', "``")),
+        })
+    }
+}
+
+/// Where the data is. MariaDB keeps no id with it, so two servers can give the same answer.
+pub(super) async fn place(lease: &mut Lease<MySql>) -> sqlx::Result<String> {
+    let row = lease.ask("SELECT @@datadir, coalesce(database(), '')".into()).await?;
     let uuid = lease.send("SHOW VARIABLES LIKE 'server_uuid'".into()).await?;
     Ok(match uuid.first() {
         Some(uuid) => format!("MySQL server {}, database {}", text(uuid, 1)?, text(&row, 1)?),
@@ -56,22 +113,9 @@ pub(super) async fn identity(lease: &mut Lease<MySql>) -> sqlx::Result<String> {
     })
 }
 
-/// Ends the session that works under `xid`, and waits until it has gone. After that, no prepare
-/// of its can still land, and a prepared branch can be finished from here.
-pub(super) async fn end_session(lease: &mut Lease<MySql>, xid: &Xid) -> Result<(), BoxError> {
-    let mut termination = Termination::new();
-    loop {
-        let holder = one(lease, &format!("SELECT IS_USED_LOCK({})", lock(xid))).await?;
-        let Some(session) = holder.try_get_unchecked::<Option<u64>, _>(0)? else { return Ok(()) };
-        match lease.send(format!("KILL CONNECTION {session}")).await {
-            Err(error) if number(&error) != Some(NO_SUCH_THREAD) => return Err(error.into()),
-            _ => termination.pause().await?,
-        }
-    }
-}
-
-/// The server's prepared branches, and those whose prepare is still running.
-pub(super) async fn prepared(lease: &mut Lease<MySql>) -> sqlx::Result<Vec<String>> {
+/// The server's prepared branches, and those whose prepare is still running. `None` if the user
+/// may not list them.
+pub(super) async fn prepared(lease: &mut Lease<MySql>) -> sqlx::Result<Option<Vec<String>>> {
     // In this order, one that lands in between is seen twice rather than missed.
     let sql =
         "SELECT info FROM information_schema.processlist WHERE info LIKE 'XA PREPARE _dtm1:%'";
@@ -81,7 +125,11 @@ pub(super) async fn prepared(lease: &mut Lease<MySql>) -> sqlx::Result<Vec<Strin
             ids.push(format!("{global}:{branch}"));
         }
     }
-    for row in lease.send("XA RECOVER".into()).await? {
+    let rows = match lease.send("XA RECOVER".into()).await {
+        Err(error) if matches!(number(&error), Some(ACCESS_DENIED | XA_FAILED)) => return Ok(None),
+        rows => rows?,
+    };
+    for row in rows {
         let (format, split): (i64, u64) = (row.try_get_unchecked(0)?, row.try_get_unchecked(1)?);
         let data: &[u8] = row.try_get_unchecked(3)?;
         let (global, branch) = data.split_at_checked(split as usize).unwrap_or((data, &[]));
@@ -93,17 +141,13 @@ pub(super) async fn prepared(lease: &mut Lease<MySql>) -> sqlx::Result<Vec<Strin
     }
     ids.sort();
     ids.dedup();
-    Ok(ids)
+    Ok(Some(ids))
 }
 
 /// How long the server has run, rounded down.
 pub(super) async fn uptime(lease: &mut Lease<MySql>) -> Result<Duration, BoxError> {
-    let row = one(lease, "SHOW GLOBAL STATUS LIKE 'Uptime'").await?;
+    let row = lease.ask("SHOW GLOBAL STATUS LIKE 'Uptime'".into()).await?;
     Ok(Duration::from_secs(text(&row, 1)?.parse()?))
-}
-
-async fn one(lease: &mut Lease<MySql>, sql: &str) -> sqlx::Result<MySqlRow> {
-    lease.send(sql.into()).await?.pop().ok_or(sqlx::Error::RowNotFound)
 }
 
 /// Every column of a plain query arrives as text, whatever type the server gives it.

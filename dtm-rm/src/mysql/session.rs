@@ -1,15 +1,13 @@
 //! What is said on a transaction's own connection.
 //!
 //! The session holds a user lock named after its `Xid`, from before `XA START` until the branch is
-//! finished. By that lock it is found and ended from outside. The server frees it only after it has
-//! detached a prepared branch, so a free lock also means that another session can finish the branch.
+//! finished. By that lock it is found and ended from outside.
 
-use dtm_core::{AbortKind, AbortReason, Xid};
-use sqlx::mysql::MySqlDatabaseError;
+use dtm_core::{AbortReason, Xid};
 use sqlx::{MySql, Row};
 use tokio::time::Instant;
 
-use crate::sql::{Lease, Options, ROLLBACK_GRACE, reason, server_error, session_key};
+use crate::sql::{Lease, Options, ROLLBACK_GRACE, session_key};
 
 /// "dtm1" in ASCII.
 pub(super) const FORMAT_ID: i64 = 0x6474_6d31;
@@ -22,6 +20,8 @@ pub(crate) struct Session {
     pub lease: Option<Lease<MySql>>,
     pub options: Options,
     pub savepoints: usize,
+    /// Set with the first connection.
+    pub(super) xid: Option<Xid>,
     /// Why a decider's commit is in doubt.
     pub(super) failure: Option<AbortReason>,
     pub(super) step: Step,
@@ -41,9 +41,17 @@ pub(super) enum Step {
     Committing,
 }
 
+/// How much of a branch's work a rollback undid.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Undone {
+    Wholly,
+    /// It wrote to a table that is not InnoDB.
+    Partly,
+}
+
 impl Session {
-    pub(super) fn begun(&mut self, options: Options) {
-        (self.options, self.step) = (options, Step::Working);
+    pub(super) fn begun(&mut self, xid: Xid, options: Options) {
+        (self.xid, self.options, self.step) = (Some(xid), options, Step::Working);
     }
 }
 
@@ -66,28 +74,28 @@ pub(super) async fn conclude(
     Ok(())
 }
 
-/// Rolls back and returns the connection. `None` if it had to be closed instead, and otherwise
-/// whether every write was undone.
-pub(super) async fn roll_back(mut lease: Lease<MySql>, xid: &Xid, ended: bool) -> Option<bool> {
+/// Ends a branch that could only read.
+pub(super) async fn end_reading(lease: &mut Lease<MySql>, xid: &Xid) -> sqlx::Result<()> {
+    conclude(lease, format!("XA END {0}; XA COMMIT {0} ONE PHASE", xa(xid)), xid).await
+}
+
+/// Rolls back, and readies the connection for the pool. `None` if it must be closed instead.
+pub(super) async fn roll_back(lease: &mut Lease<MySql>, xid: &Xid, ended: bool) -> Option<Undone> {
     // The echo proves that the replies are to this message, and not to a cancelled one.
-    let (branch, echo) = (xa(xid), xid.txn().to_string());
+    let (branch, lock, echo) = (xa(xid), lock(xid), xid.txn().to_string());
     let talk = async {
         if !ended {
             // It fails in a branch that has ended, or that the server has marked for rollback.
             let _ = lease.send(format!("XA END {branch}")).await;
         }
-        let lock = lock(xid);
-        lease
-            .send(format!(
-                "XA ROLLBACK {branch}; SHOW WARNINGS; DO RELEASE_LOCK({lock}); SELECT '{echo}'"
-            ))
-            .await
+        let rest = format!("SHOW WARNINGS; DO RELEASE_LOCK({lock}); SELECT '{echo}' LIMIT 1");
+        lease.send(format!("XA ROLLBACK {branch}; {rest}")).await
     };
     let mut rows = tokio::time::timeout(ROLLBACK_GRACE, talk).await.ok()?.ok()?;
     rows.pop().filter(|row| row.try_get_unchecked::<&str, _>(0).is_ok_and(|it| it == echo))?;
     lease.forget_transaction();
-    lease.release();
-    Some(!rows.iter().any(|row| row.try_get_unchecked(1).ok() == Some(NOT_ROLLED_BACK)))
+    let stays = rows.iter().any(|row| row.try_get_unchecked(1).ok() == Some(NOT_ROLLED_BACK));
+    Some(if stays { Undone::Partly } else { Undone::Wholly })
 }
 
 /// The id as XA statements take it.
@@ -98,25 +106,4 @@ pub(super) fn xa(xid: &Xid) -> String {
 
 pub(super) fn lock(xid: &Xid) -> String {
     format!("'dtm1:{:016x}'", session_key(xid))
-}
-
-pub(super) fn number(error: &sqlx::Error) -> Option<u16> {
-    server_error::<MySqlDatabaseError>(error).map(MySqlDatabaseError::number)
-}
-
-pub(super) fn kind(error: &MySqlDatabaseError) -> Option<AbortKind> {
-    match error.number() {
-        1020 | 1213 | 1614 => Some(AbortKind::PartSerial),
-        // A deadlock's victim, whose own error the application has already been given.
-        1399 if error.message().contains("ROLLBACK ONLY") => Some(AbortKind::PartSerial),
-        1205 | 1613 | 1969 | 3024 => Some(AbortKind::PartTimeout),
-        1053 | 1927 => Some(AbortKind::CommFail),
-        3819 => Some(AbortKind::Integrity),
-        _ => (error.code() == Some("23000")).then_some(AbortKind::Integrity),
-    }
-}
-
-pub(super) fn explain(error: sqlx::Error) -> AbortReason {
-    let kind = server_error(&error).and_then(kind);
-    reason(error, kind)
 }

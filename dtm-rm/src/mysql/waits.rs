@@ -4,8 +4,9 @@ use dtm_core::rm::{Waiter, Waits};
 use dtm_core::{BoxError, Xid};
 use sqlx::{MySql, Row};
 
+use super::errors::{UNKNOWN_TABLE, number};
 use super::server::text;
-use super::session::{lock, number};
+use super::session::lock;
 use crate::sql::Lease;
 
 /// The server's view of locks is a cache, so each wait is checked against the live process list.
@@ -15,12 +16,13 @@ const MARIADB: &str = "SELECT waiter.trx_mysql_thread_id, holder.trx_mysql_threa
     JOIN information_schema.innodb_trx holder ON holder.trx_id = blocking_trx_id \
     JOIN information_schema.processlist live ON live.id = waiter.trx_mysql_thread_id \
     WHERE holder.trx_mysql_thread_id <> 0 AND live.info IS NOT NULL AND live.time_ms >= 100";
-const MYSQL: &str = "SELECT waiter.processlist_id, holder.processlist_id, @@server_uuid \
+/// By transaction: the thread that `data_lock_waits` gives for a lock is the one that recorded it,
+/// which for an uncommitted insert is the waiter's.
+const MYSQL: &str = "SELECT waiter.trx_mysql_thread_id, holder.trx_mysql_thread_id, @@server_uuid \
     FROM performance_schema.data_lock_waits \
-    JOIN performance_schema.threads waiter ON waiter.thread_id = requesting_thread_id \
-    JOIN performance_schema.threads holder ON holder.thread_id = blocking_thread_id \
-    WHERE holder.processlist_id IS NOT NULL";
-const UNKNOWN_TABLE: u16 = 1109;
+    JOIN information_schema.innodb_trx waiter ON waiter.trx_id = requesting_engine_transaction_id \
+    JOIN information_schema.innodb_trx holder ON holder.trx_id = blocking_engine_transaction_id \
+    WHERE holder.trx_mysql_thread_id <> 0";
 const LOCKS_PER_QUERY: usize = 500;
 
 pub(super) async fn read(lease: &mut Lease<MySql>, live: &[Xid]) -> Result<Waits, BoxError> {
@@ -28,7 +30,7 @@ pub(super) async fn read(lease: &mut Lease<MySql>, live: &[Xid]) -> Result<Waits
         Err(error) if number(&error) == Some(UNKNOWN_TABLE) => lease.send(MYSQL.into()).await,
         rows => rows,
     };
-    let rights = "it needs PROCESS on MariaDB, or SELECT on performance_schema on MySQL";
+    let rights = "it needs PROCESS, and on MySQL also SELECT on performance_schema.data_lock_waits";
     let rows = rows.map_err(|error| format!("cannot list lock waits ({error}); {rights}"))?;
     let Some(first) = rows.first() else { return Ok(Waits::new()) };
     let mut waits = Waits::in_server(text(first, 2)?);

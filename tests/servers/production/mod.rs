@@ -1,6 +1,8 @@
 //! The stores under what production brings: crashes, standbys, limits, roles and odd settings.
 
 mod full_disk;
+mod mariadb;
+mod mariadb_crashes;
 mod nats;
 mod redis;
 mod sqlite;

@@ -1,0 +1,70 @@
+//! Telling one server's database from another's.
+
+use std::fmt;
+
+use dtm_core::{BoxError, Name};
+use sqlx::MySql;
+
+use super::decider::DIALECT;
+use super::server;
+use crate::sql::{Lease, Markers, Options, same_store};
+
+/// Its text form is a stored format.
+#[derive(Debug)]
+pub(super) struct Identity {
+    /// All of the identity of a store that has no marker table.
+    pub place: String,
+    /// The marker table's id.
+    table: Option<String>,
+    decider: bool,
+}
+
+impl Identity {
+    /// Reads it, after making the marker table if the options allow that.
+    pub async fn establish(
+        lease: &mut Lease<MySql>,
+        name: Name,
+        options: &Options,
+        markers: Option<&Markers>,
+    ) -> Result<Self, BoxError> {
+        let place = server::place(lease).await?;
+        if let Some(markers) = markers {
+            return Ok(Self { place, table: Some(markers.identity.clone()), decider: true });
+        }
+        // A store that is no decider works without the table, so no failure here refuses it.
+        let mut table = table_id(lease).await?;
+        if table.is_none() && options.creates_table && !options.read_only {
+            match Markers::open(lease, &DIALECT, true).await {
+                Ok(markers) => table = Some(markers.identity),
+                Err(error) => {
+                    tracing::warn!(store = %name, %error, "the store cannot keep an id in a table");
+                    lease.send("ROLLBACK".into()).await?;
+                }
+            }
+        }
+        Ok(Self { place, table, decider: false })
+    }
+
+    /// Fails unless `lease` reaches this same store.
+    pub async fn check(&self, lease: &mut Lease<MySql>) -> Result<(), BoxError> {
+        let place = server::place(lease).await?;
+        let table = if self.table.is_some() { table_id(lease).await? } else { None };
+        same_store(&self.to_string(), &Self { place, table, ..*self }.to_string())
+    }
+}
+
+impl fmt::Display for Identity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let word = if self.decider { "markers" } else { "id" };
+        f.write_str(&self.place)?;
+        self.table.iter().try_for_each(|id| write!(f, ", {word} {id}"))
+    }
+}
+
+/// `None` also if the user may not read the table.
+async fn table_id(lease: &mut Lease<MySql>) -> sqlx::Result<Option<String>> {
+    match Markers::find_identity(lease, &DIALECT).await {
+        Err(sqlx::Error::Database(_)) => Ok(None),
+        found => found,
+    }
+}
