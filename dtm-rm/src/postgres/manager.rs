@@ -7,11 +7,15 @@ use dtm_core::rm::{Ack, Context, OnePhase, Participant, ResourceManager, Savepoi
 use dtm_core::{AbortKind, AbortReason, BoxError, LogId, Name, Xid, async_trait};
 use sqlx::postgres::PgDatabaseError;
 use sqlx::{PgPool, Postgres};
+use tokio::time::Instant;
 
-use super::decider;
+use super::errors::{self, explain, explain_prepare, is_lost_connection, is_refusal};
+use super::prepared::{Finished, Finisher};
 use super::server::{self, Server, Status};
-use super::session::{self, Session, Step, code, explain, is_refusal};
-use crate::sql::{self, Lease, Markers, Options, Pools, in_time, server_error};
+use super::session::{self, Attempt, Session, Step};
+use super::standbys::{Confirmer, PROMPT};
+use super::{alone, decider};
+use crate::sql::{self, Lease, Markers, Options, Pools, server_error};
 
 /// After this many transactions in a row have written, the next is expected to.
 const STREAK: u32 = 32;
@@ -23,6 +27,7 @@ pub(super) struct Manager {
     pub pools: Pools<Postgres>,
     pub options: Options,
     pub server: Server,
+    pub standbys: Confirmer,
     /// How many transactions in a row have written.
     streak: AtomicU32,
 }
@@ -47,7 +52,7 @@ impl ResourceManager for Manager {
             Ok(wrote) => wrote,
             Err(reason) => {
                 // After the server's own refusal the connection can still roll back.
-                session.lease = (session.step == Step::Working).then_some(lease);
+                session.lease = matches!(session.step, Step::Working).then_some(lease);
                 return Vote::Veto(reason);
             }
         };
@@ -71,30 +76,7 @@ impl ResourceManager for Manager {
         if let Some(markers) = self.markers_for(cx) {
             return decider::commit(self, markers, cx, session).await;
         }
-        let Some(mut lease) = session.lease.take() else { return OnePhase::Committed };
-        let reason = match in_time(cx, session::check(&mut lease, self.server.fenced, true)).await {
-            Err(reason) => reason,
-            Ok(checked) => {
-                if let Some(xact) = checked.xact {
-                    session.step = Step::Committing(xact, checked.crash_mark);
-                }
-                match session::commit(&mut lease).await {
-                    Ok(()) => {
-                        lease.release();
-                        return OnePhase::Committed;
-                    }
-                    Err(error) if checked.xact.is_none() || is_refusal(&error) => explain(error),
-                    Err(error) => {
-                        let reason = session.failure.insert(explain(error));
-                        return OnePhase::Unknown(reason.clone().into());
-                    }
-                }
-            }
-        };
-        // No abort follows, and the outcome does not depend on how this goes.
-        session.step = Step::Working;
-        let _ = self.stop(cx, Some(lease)).await;
-        OnePhase::Veto(reason)
+        alone::commit(self, cx, session).await
     }
 
     async fn verify(&self, cx: &Context, session: Option<&mut Session>) -> OnePhase {
@@ -103,40 +85,15 @@ impl ResourceManager for Manager {
                 .await;
         }
         let Some(session) = session else { return OnePhase::Unknowable };
-        let aborted =
-            || OnePhase::Veto(session.failure.clone().unwrap_or(AbortKind::CommFail.into()));
-        let Step::Committing(xact, crash_mark) = &session.step else {
-            let _ = self.stop(cx, None).await;
-            return aborted();
-        };
-        let ask = async {
-            let mut lease = self.pools.reserved().await?;
-            server::end_session(&mut lease, cx.xid()).await?;
-            let status = self.server.status(&mut lease, Some(*xact)).await?;
-            lease.release();
-            Ok(status)
-        };
-        match ask.await {
-            Ok((Status::Committed, mark)) if mark == *crash_mark => OnePhase::Committed,
-            // After a crash, the id may belong to a later transaction.
-            Ok((Status::Committed | Status::TooOld, _)) => OnePhase::Unknowable,
-            Ok((Status::Aborted | Status::Future, _)) => aborted(),
-            Ok((Status::Running, _)) => OnePhase::Unknown("its commit is still running".into()),
-            Err(error) => OnePhase::Unknown(error),
-        }
+        alone::verify(self, cx, session).await.unwrap_or_else(OnePhase::Unknown)
     }
 
     async fn commit(&self, cx: &Context, session: Option<&mut Session>) -> Ack {
         match session {
-            Some(session) if session.step == Step::Working => {
-                if let Some(mut lease) = session.lease.take()
-                    && session::commit(&mut lease).await.is_ok()
-                {
-                    lease.release();
-                }
-                Ack::Forget
+            Some(Session { step: Step::Working, lease, .. }) => {
+                self.commit_reader(lease.take()).await
             }
-            session => self.finish(cx, session.and_then(|it| it.lease.take()), true).await,
+            session => self.finish(cx, session, true).await.unwrap_or_else(Ack::Remember),
         }
     }
 
@@ -146,7 +103,7 @@ impl ResourceManager for Manager {
             Some(Session { step: Step::Working, lease, .. }) => {
                 self.stop(cx, lease.take()).await.into()
             }
-            session => self.finish(cx, session.and_then(|it| it.lease.take()), false).await,
+            session => self.finish(cx, session, false).await.unwrap_or_else(Ack::Remember),
         }
     }
 
@@ -168,6 +125,9 @@ impl ResourceManager for Manager {
 
     async fn recover(&self) -> Result<Vec<String>, BoxError> {
         let mut lease = self.pools.reserved().await?;
+        if !self.options.read_only {
+            server::require_primary(&mut lease).await?;
+        }
         let prepared = server::prepared(&mut lease).await?;
         lease.release();
         Ok(prepared)
@@ -186,7 +146,7 @@ impl ResourceManager for Manager {
     }
 
     fn classify(&self, error: &(dyn StdError + 'static)) -> Option<AbortKind> {
-        session::kind(server_error::<PgDatabaseError>(error)?.code())
+        errors::kind(server_error::<PgDatabaseError>(error)?.code())
     }
 }
 
@@ -202,7 +162,8 @@ impl Manager {
                 Some(Markers::open(&mut lease, &decider::DIALECT, options.creates_table).await?);
         }
         lease.release();
-        Ok(Self { name, markers, pools, options, server, streak: AtomicU32::new(0) })
+        let (standbys, streak) = (Confirmer::new(), AtomicU32::new(0));
+        Ok(Self { name, markers, pools, options, server, standbys, streak })
     }
 
     /// Gives the server's id for the transaction if it wrote, and so was prepared.
@@ -212,26 +173,86 @@ impl Manager {
         cx: &Context,
         session: &mut Session,
     ) -> Result<Option<u64>, AbortReason> {
-        let (fenced, streak) = (self.server.fenced, self.streak.load(Relaxed));
-        let prepared = if streak >= STREAK && !session.options.read_only {
+        let (fence, streak) = (self.server.fence, self.streak.load(Relaxed));
+        let (writable, sent) = (!session.options.read_only, Instant::now());
+        let attempt = if streak >= STREAK && writable {
             session.step = Step::Preparing;
-            session::check_and_prepare(lease, cx.xid(), fenced).await
-        } else if let Some(xact) = session::check(lease, fenced, false).await?.xact {
-            session.step = Step::Preparing;
-            session::prepare(lease, cx.xid()).await.map(|()| Some(xact))
+            session::check_and_prepare(lease, cx.xid(), fence).await
         } else {
-            Ok(None)
+            session::check_then_prepare(lease, cx.xid(), fence, &mut session.step).await
         };
-        match &prepared {
-            Ok(Some(_)) => session.step = Step::Prepared,
-            Err(error) if !is_refusal(error) => {}
-            _ => session.step = Step::Working,
+        match attempt {
+            Ok(Attempt::Prepared { xact, finisher }) => {
+                let doubtful = finisher.standbys.has_standbys && sent.elapsed() >= PROMPT;
+                session.step = Step::Prepared(finisher);
+                if writable && streak < STREAK {
+                    self.streak.store(streak + 1, Relaxed);
+                }
+                if doubtful {
+                    self.confirm_prepare(cx.xid()).await?;
+                }
+                Ok(Some(xact))
+            }
+            Ok(Attempt::WroteNothingHere { has_foreign_tables }) => {
+                session.step = Step::Working;
+                if writable {
+                    self.streak.store(0, Relaxed);
+                    if has_foreign_tables && session::wrote_abroad(lease).await.map_err(explain)? {
+                        return Err(errors::wrote_to_foreign_table());
+                    }
+                }
+                Ok(None)
+            }
+            Err(error) => {
+                if is_refusal(&error) {
+                    session.step = Step::Working;
+                }
+                Err(explain_prepare(error))
+            }
         }
-        let wrote = prepared.map_err(explain)?;
-        if !session.options.read_only && (wrote.is_none() || streak < STREAK) {
-            self.streak.store(wrote.map_or(0, |_| streak + 1), Relaxed);
+    }
+
+    /// Waits until the standbys have the prepared transaction. An abort ends the wait.
+    async fn confirm_prepare(&self, xid: &Xid) -> Result<(), AbortReason> {
+        let is_kept = async || {
+            let mut lease = self.pools.reserved().await?;
+            self.standbys.confirm(&mut lease).await?;
+            let listed = Finisher::find(&mut lease, xid).await?.is_some();
+            lease.release();
+            Ok::<_, BoxError>(listed)
+        };
+        loop {
+            match is_kept().await {
+                Ok(true) => return Ok(()),
+                Ok(false) => {
+                    let why = "the server failed over before its standby had the prepare";
+                    return Err(AbortReason::new(AbortKind::CommFail).with_source(why));
+                }
+                Err(_) => tokio::time::sleep(PROMPT).await,
+            }
         }
-        Ok(wrote)
+    }
+
+    /// Commits a transaction that wrote nothing. All that it can lose is a `NOTIFY`, and the server
+    /// does not say whether it sent one.
+    async fn commit_reader(&self, lease: Option<Lease<Postgres>>) -> Ack {
+        if let Some(mut lease) = lease {
+            match session::commit(&mut lease).await {
+                Ok(()) => {
+                    lease.release();
+                    return Ack::Forget;
+                }
+                Err(error) if is_lost_connection(&error) => {}
+                Err(error) => {
+                    let why = format!(
+                        "it wrote nothing, but its commit failed, and any NOTIFY is lost: {error}"
+                    );
+                    return Ack::Damaged(why.into());
+                }
+            }
+        }
+        tracing::warn!(store = %self.name, "a transaction that wrote nothing lost its connection at the commit, and with it any NOTIFY");
+        Ack::Forget
     }
 
     /// A decider that is alone needs no marker, since the server can say how a commit ended.
@@ -242,43 +263,57 @@ impl Manager {
     /// Undoes work that was never prepared.
     pub async fn stop(&self, cx: &Context, lease: Option<Lease<Postgres>>) -> Result<(), BoxError> {
         if let Some(lease) = lease
-            && session::roll_back(lease, cx.xid(), self.server.fenced).await
+            && session::roll_back(lease, cx.xid(), self.server.fence).await
         {
             return Ok(());
         }
-        let mut lease = self.pools.reserved().await?;
+        let mut lease = self.pools.reserved_to_end(cx.xid()).await?;
         server::end_session(&mut lease, cx.xid()).await?;
         lease.release();
         Ok(())
     }
 
     /// Commits or rolls back work that is prepared, or may be.
-    async fn finish(&self, cx: &Context, lease: Option<Lease<Postgres>>, commit: bool) -> Ack {
-        let attempt = async {
-            let mut lease = match lease {
-                Some(own) => own,
-                None => {
-                    let mut lease = self.pools.reserved().await?;
-                    if !commit {
-                        server::end_session(&mut lease, cx.xid()).await?;
-                    }
-                    lease
-                }
-            };
-            let verb = if commit { "COMMIT" } else { "ROLLBACK" };
-            let ack = match lease.send(format!("{verb} PREPARED '{}'", cx.xid())).await {
-                Ok(_) => Ack::Forget,
-                Err(error) if code(&error) == Some("42704") => {
-                    let xact =
-                        cx.payload().and_then(|it| it.try_into().ok()).map(u64::from_be_bytes);
-                    judge_absence(self.server.status(&mut lease, xact).await?.0, commit)
-                }
-                Err(error) => return Err(error.into()),
-            };
+    ///
+    /// A rollback need not reach the standbys: if it comes back prepared, recovery rolls it back.
+    async fn finish(
+        &self,
+        cx: &Context,
+        session: Option<&mut Session>,
+        commit: bool,
+    ) -> Result<Ack, BoxError> {
+        let (xid, verb) = (cx.xid(), if commit { "COMMIT" } else { "ROLLBACK" });
+        if let Some(Session { step: Step::Prepared(finisher), lease, .. }) = session
+            && let Some(mut lease) = lease.take()
+        {
+            let finished = finisher.finish(&mut lease, xid, verb).await?;
             lease.release();
-            Ok(ack)
+            if let (Finished::Everywhere, _) | (Finished::Here, false) = (finished, commit) {
+                return Ok(Ack::Forget);
+            }
+        }
+        let mut lease = self.pools.reserved().await?;
+        if !commit {
+            server::end_session(&mut lease, xid).await?;
+        }
+        let finished = match Finisher::find(&mut lease, xid).await? {
+            Some(finisher) => finisher.finish(&mut lease, xid, verb).await?,
+            None => Finished::NotFound,
         };
-        attempt.await.unwrap_or_else(Ack::Remember)
+        let ack = match finished {
+            Finished::Everywhere | Finished::Here => Ack::Forget,
+            Finished::NotFound => {
+                let xact = cx.payload().and_then(|it| it.try_into().ok()).map(u64::from_be_bytes);
+                judge_absence(self.server.status(&mut lease, xact).await?.0, commit)
+            }
+        };
+        // On the same connection, so that it is the same server.
+        if commit && !matches!((finished, &ack), (Finished::Everywhere, _) | (_, Ack::Remember(_)))
+        {
+            self.standbys.confirm(&mut lease).await?;
+        }
+        lease.release();
+        Ok(ack)
     }
 }
 

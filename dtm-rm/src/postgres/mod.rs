@@ -16,10 +16,14 @@
 //! [decider](Options::decider). The store opens up
 //! to three connections beside the pool. A proxy in between must pool sessions, not transactions.
 
+mod alone;
 mod decider;
+mod errors;
 mod manager;
+mod prepared;
 mod server;
 mod session;
+mod standbys;
 mod waits;
 
 use dtm_core::rm::Declared;
@@ -86,7 +90,7 @@ impl Postgres {
         let mut work = self.0.join(txn).await?;
         let begun = work.lease.is_some().then_some(&work.options);
         if let Some(options) = self.0.options.choose(self.0.name(), options, begun)? {
-            let begin = session::begin(work.xid(), &options, self.0.server.fenced);
+            let begin = session::begin(work.xid(), &options, self.0.server.fence);
             let begin = begin + &sql::savepoints(work.savepoints);
             work.lease = Some(Box::pin(self.0.pools.begin(txn, begin)).await?);
             work.begun(options);

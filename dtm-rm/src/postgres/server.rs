@@ -1,18 +1,21 @@
 //! What is said to the server from outside a transaction's own connection.
 
 use dtm_core::{BoxError, Name, Xid};
-use sqlx::postgres::PgRow;
 use sqlx::{Postgres, Row};
 
-use super::session::{CRASH_MARK, code};
+use super::errors::{ACCESS_DENIED, code};
+use super::session::{CRASH_MARK, Fence};
 use crate::sql::{Lease, Options, Termination, same_store, session_key};
+
+const STANDBY: &str = "the pool now reaches a standby, which may lag; point it at the primary";
 
 /// What `declare` learned about the server.
 #[derive(Debug)]
 pub(super) struct Server {
     pub identity: String,
-    /// Whether sessions are read-write by default, and so need fencing.
-    pub fenced: bool,
+    pub fence: Fence,
+    /// The `role` setting that the pool's sessions begin with, as a literal.
+    pub role: String,
 }
 
 /// What the server says of a transaction id.
@@ -34,23 +37,25 @@ impl Server {
         options: &Options,
         pool_size: u32,
     ) -> Result<Self, BoxError> {
-        let row = one(
-            lease,
-            "SELECT current_setting('server_version_num')::int4, \
+        let row = lease
+            .ask(
+                "SELECT current_setting('server_version_num')::int4, \
              current_setting('max_prepared_transactions')::int4, \
              current_setting('transaction_read_only')::bool, current_setting('fsync')::bool, \
              current_setting('synchronous_commit') <> 'off', \
-             pg_has_role(session_user, 'USAGE') OR pg_has_role('pg_signal_backend', 'USAGE'), \
+             quote_literal(current_setting('role')), \
              (SELECT string_agg(oid::regprocedure::text, ', ') FROM pg_proc \
               WHERE pronamespace = 'pg_catalog'::regnamespace \
               AND proname IN ('pg_terminate_backend', 'pg_advisory_xact_lock', 'pg_xact_status') \
               AND NOT has_function_privilege(oid, 'EXECUTE')), \
              (SELECT string_agg(name, ', ') \
               FROM unnest(ARRAY['pg_prepared_xacts', 'pg_locks', 'pg_stat_activity']) name \
-              WHERE NOT has_table_privilege('pg_catalog.' || name, 'SELECT'))"
-                .into(),
-        )
-        .await?;
+              WHERE NOT has_table_privilege('pg_catalog.' || name, 'SELECT')), \
+             (SELECT source = 'session' FROM pg_settings \
+              WHERE name = 'default_transaction_read_only')"
+                    .into(),
+            )
+            .await?;
         let (version, slots): (i32, i32) = (row.try_get(0)?, row.try_get(1)?);
         let read_only: bool = row.try_get(2)?;
         let mut missing = Vec::new();
@@ -69,9 +74,6 @@ impl Server {
                        to the primary, or declare the store with `Options::read_only`";
             missing.push(why.into());
         }
-        if !row.try_get::<bool, _>(5)? {
-            missing.push("the role cannot end its own sessions; grant it pg_signal_backend".into());
-        }
         for (column, right) in [(6, "EXECUTE ON FUNCTION"), (7, "SELECT ON")] {
             let objects: Option<String> = row.try_get(column)?;
             missing.extend(objects.map(|it| format!("the role needs `GRANT {right} {it}`")));
@@ -85,7 +87,12 @@ impl Server {
         if !row.try_get::<bool, _>(3)? || !row.try_get::<bool, _>(4)? {
             tracing::warn!(store = %name, "with fsync or synchronous_commit off, a crash can lose commits");
         }
-        Ok(Self { identity: identity(lease).await?, fenced: !read_only })
+        let fence = match row.try_get::<Option<bool>, _>(8)? {
+            _ if read_only => Fence::None,
+            Some(true) => Fence::Set,
+            _ => Fence::Reset,
+        };
+        Ok(Self { identity: identity(lease).await?, fence, role: row.try_get(5)? })
     }
 
     /// Asks about `xact`, after making sure that this is still the same store.
@@ -96,8 +103,9 @@ impl Server {
         xact: Option<u64>,
     ) -> Result<(Status, String), BoxError> {
         same_store(&self.identity, &identity(lease).await?)?;
+        require_primary(lease).await?;
         let Some(xact) = xact else { return Ok((Status::TooOld, String::new())) };
-        let row = match one(lease, format!("SELECT pg_xact_status('{xact}'), {CRASH_MARK}")).await {
+        let row = match lease.ask(format!("SELECT pg_xact_status('{xact}'), {CRASH_MARK}")).await {
             Err(error) if code(&error) == Some("22023") => {
                 return Ok((Status::Future, String::new()));
             }
@@ -116,18 +124,37 @@ impl Server {
 /// Ends the session that works under `xid`, and waits until it has gone. After that, no prepare
 /// or commit of its can still land.
 pub(super) async fn end_session(lease: &mut Lease<Postgres>, xid: &Xid) -> Result<(), BoxError> {
-    let key = session_key(xid);
+    end_holder(lease, session_key(xid)).await
+}
+
+/// Ends the session that holds the advisory lock `key`, and waits until it has gone.
+pub(super) async fn end_holder(lease: &mut Lease<Postgres>, key: u64) -> Result<(), BoxError> {
     let sql = format!(
         "SELECT pg_terminate_backend(pid) FROM pg_locks WHERE locktype = 'advisory' \
          AND classid = '{}' AND objid = '{}' AND objsubid = 1 AND pid IS NOT NULL",
         key >> 32,
         key as u32
     );
-    let mut termination = Termination::new();
-    while !lease.send(sql.clone()).await?.is_empty() {
-        termination.pause().await?;
+    let (mut termination, mut role) = (Termination::new(), "");
+    loop {
+        match lease.send(format!("{role}{sql}")).await {
+            Ok(ended) if ended.is_empty() => return Ok(()),
+            Ok(_) => termination.pause().await?,
+            Err(error) if code(&error) != Some(ACCESS_DENIED) => return Err(error.into()),
+            // A session belongs to the role that logged in, whichever role the pool then took.
+            Err(_) if role.is_empty() => role = "SET LOCAL ROLE NONE; ",
+            Err(error) => {
+                let remedy = "end that session by hand, or grant pg_signal_backend";
+                return Err(format!("another role's session has it ({error}); {remedy}").into());
+            }
+        }
     }
-    Ok(())
+}
+
+/// Fails on a standby, where the absence of something proves nothing.
+pub(super) async fn require_primary(lease: &mut Lease<Postgres>) -> Result<(), BoxError> {
+    let standby: bool = lease.ask("SELECT pg_is_in_recovery()".into()).await?.try_get(0)?;
+    if standby { Err(STANDBY.into()) } else { Ok(()) }
 }
 
 /// This database's prepared transactions, and those whose prepare is still running.
@@ -147,15 +174,11 @@ pub(super) async fn prepared(lease: &mut Lease<Postgres>) -> sqlx::Result<Vec<St
 async fn identity(lease: &mut Lease<Postgres>) -> sqlx::Result<String> {
     let sql = "SELECT oid::text, has_function_privilege('pg_control_system()', 'EXECUTE') \
                FROM pg_database WHERE datname = current_database()";
-    let row = one(lease, sql.into()).await?;
+    let row = lease.ask(sql.into()).await?;
     let mut system = String::from("unknown");
     if row.try_get(1)? {
         let sql = "SELECT system_identifier::text FROM pg_control_system()";
-        system = one(lease, sql.into()).await?.try_get(0)?;
+        system = lease.ask(sql.into()).await?.try_get(0)?;
     }
     Ok(format!("PostgreSQL system {system}, database oid {}", row.try_get::<&str, _>(0)?))
-}
-
-async fn one(lease: &mut Lease<Postgres>, sql: String) -> sqlx::Result<PgRow> {
-    lease.send(sql).await?.pop().ok_or(sqlx::Error::RowNotFound)
 }

@@ -11,14 +11,17 @@
 use std::pin::pin;
 use std::task::Waker;
 
-use dtm_core::{AbortKind, AbortReason, Xid};
-use sqlx::postgres::{PgDatabaseError, PgTransactionManager};
+use dtm_core::{AbortReason, Xid};
+use sqlx::postgres::{PgRow, PgTransactionManager};
 use sqlx::{Connection, Postgres, Row};
 use sqlx_core::transaction::TransactionManager;
 
-use crate::sql::{Lease, Options, ROLLBACK_GRACE, reason, server_error, session_key};
+use super::errors::{UNDEFINED_OBJECT, code, explain};
+use super::prepared::{self, Finisher};
+use super::standbys::DURABLY;
+use crate::sql::{Lease, Options, ROLLBACK_GRACE, session_key};
 
-pub(super) const UNFENCE: &str = "RESET default_transaction_read_only";
+pub(super) const HAS_FOREIGN_TABLES: &str = "EXISTS (SELECT FROM pg_foreign_table)";
 const NOTHING_WRITTEN: &str = "this transaction only read, so dtm does not prepare it";
 /// Changes when the server crashes, after which it may give out a lost transaction id again.
 pub(super) const CRASH_MARK: &str =
@@ -36,7 +39,18 @@ pub(crate) struct Session {
     pub(super) failure: Option<AbortReason>,
 }
 
-#[derive(Debug, Default, PartialEq, Eq)]
+/// How a session is kept from writing outside its transaction, and is made as it was again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Fence {
+    /// Sessions are read-only anyway.
+    None,
+    /// Sessions have the server's default.
+    Reset,
+    /// The pool makes its sessions writable with a `SET` of its own, which a `RESET` would undo.
+    Set,
+}
+
+#[derive(Debug, Default)]
 pub(super) enum Step {
     /// It never got a connection.
     #[default]
@@ -44,12 +58,25 @@ pub(super) enum Step {
     Working,
     /// `PREPARE TRANSACTION` was sent, and may have landed or may yet.
     Preparing,
-    Prepared,
-    /// `COMMIT` was sent for this transaction id, while the server had this crash mark.
-    Committing(u64, String),
+    Prepared(Finisher),
+    /// `COMMIT` was sent.
+    Committing(Checked),
+}
+
+/// What came of an attempt to prepare.
+pub(super) enum Attempt {
+    Prepared {
+        xact: u64,
+        finisher: Finisher,
+    },
+    /// The transaction has no id, and is left checked and open.
+    WroteNothingHere {
+        has_foreign_tables: bool,
+    },
 }
 
 /// What a transaction that passed its check has done.
+#[derive(Debug)]
 pub(super) struct Checked {
     /// The server's id for it, which it has only if it wrote or locked rows.
     pub xact: Option<u64>,
@@ -62,9 +89,22 @@ impl Session {
     }
 }
 
-pub(super) fn begin(xid: &Xid, options: &Options, fenced: bool) -> String {
-    let fence =
-        if fenced { "SET default_transaction_read_only = on; COMMIT AND CHAIN;" } else { "" };
+impl Fence {
+    /// The statement that takes it down.
+    pub fn removal(self) -> &'static str {
+        match self {
+            Self::None => "",
+            Self::Reset => "RESET default_transaction_read_only",
+            Self::Set => "SET default_transaction_read_only = off",
+        }
+    }
+}
+
+pub(super) fn begin(xid: &Xid, options: &Options, fence: Fence) -> String {
+    let fence = match fence {
+        Fence::None => "",
+        Fence::Reset | Fence::Set => "SET default_transaction_read_only = on; COMMIT AND CHAIN;",
+    };
     format!(
         "BEGIN {}; {fence} DECLARE dtm_guard CURSOR WITH HOLD FOR SELECT \
          current_setting('COMMIT is not allowed here: end the dtm transaction instead'); \
@@ -74,59 +114,85 @@ pub(super) fn begin(xid: &Xid, options: &Options, fenced: bool) -> String {
     )
 }
 
-/// Takes the defences down, and fails unless the transaction is whole.
+/// Takes the defences down before a one-phase commit, and fails unless the transaction is whole.
 pub(super) async fn check(
     lease: &mut Lease<Postgres>,
-    fenced: bool,
-    with_crash_mark: bool,
+    fence: Fence,
 ) -> Result<Checked, AbortReason> {
-    let unfence = if fenced { UNFENCE } else { "" };
-    let mark = if with_crash_mark { CRASH_MARK } else { "''" };
-    let sql = format!(
-        "CLOSE dtm_guard; {unfence}; SELECT pg_current_xact_id_if_assigned()::text, {mark}"
-    );
     let read = async {
-        let row = lease.send(sql).await?.pop().ok_or(sqlx::Error::RowNotFound)?;
-        let xact = row.try_get::<Option<&str>, _>(0)?.map(str::parse).transpose();
-        let xact = xact.map_err(|error| sqlx::Error::Decode(Box::new(error)))?;
-        Ok(Checked { xact, crash_mark: row.try_get(1)? })
+        let row = take_down(lease, fence, CRASH_MARK).await?;
+        Ok(Checked { xact: xact(&row)?, crash_mark: row.try_get(1)? })
     };
     read.await.map_err(explain)
 }
 
-pub(super) async fn prepare(lease: &mut Lease<Postgres>, xid: &Xid) -> sqlx::Result<()> {
-    // The `BEGIN` gives the driver's `ROLLBACK` something to end, which spares a server warning.
-    lease.send(format!("/* {xid} */ PREPARE TRANSACTION '{xid}'; BEGIN")).await?;
-    end_in_driver(lease);
-    Ok(())
+/// Checks, and then prepares if the transaction wrote. `step` is set before the prepare is sent.
+pub(super) async fn check_then_prepare(
+    lease: &mut Lease<Postgres>,
+    xid: &Xid,
+    fence: Fence,
+    step: &mut Step,
+) -> sqlx::Result<Attempt> {
+    let row = take_down(lease, fence, HAS_FOREIGN_TABLES).await?;
+    if xact(&row)?.is_none() {
+        return Ok(Attempt::WroteNothingHere { has_foreign_tables: row.try_get(1)? });
+    }
+    *step = Step::Preparing;
+    prepare(lease, xid, "").await
 }
 
-/// Checks and prepares in one message, and gives the server's id for the transaction. If it wrote
-/// nothing, it is left checked and open, at the cost of an error in the server's log.
+/// Checks and prepares in one message. If the transaction wrote nothing, that costs an error in the
+/// server's log.
 pub(super) async fn check_and_prepare(
     lease: &mut Lease<Postgres>,
     xid: &Xid,
-    fenced: bool,
-) -> sqlx::Result<Option<u64>> {
-    let unfence = if fenced { UNFENCE } else { "" };
-    let sql = format!(
-        "/* {xid} */ CLOSE dtm_guard; {unfence}; SAVEPOINT dtm; SELECT coalesce(\
-         pg_current_xact_id_if_assigned()::text, current_setting('{NOTHING_WRITTEN}')); \
-         PREPARE TRANSACTION '{xid}'; BEGIN"
-    );
-    match lease.send(sql).await {
-        Ok(rows) => {
-            let xact = rows.last().ok_or(sqlx::Error::RowNotFound)?.try_get::<&str, _>(0)?.parse();
-            end_in_driver(lease);
-            xact.map(Some).map_err(|error| sqlx::Error::Decode(Box::new(error)))
-        }
+    fence: Fence,
+) -> sqlx::Result<Attempt> {
+    let first = format!("CLOSE dtm_guard; {}; SAVEPOINT dtm;", fence.removal());
+    match prepare(lease, xid, &first).await {
         Err(error)
-            if code(&error) == Some("42704") && error.to_string().contains(NOTHING_WRITTEN) =>
+            if code(&error) == Some(UNDEFINED_OBJECT)
+                && error.to_string().contains(NOTHING_WRITTEN) =>
         {
-            lease.send("ROLLBACK TO dtm".into()).await.map(|_| None)
+            let row = lease.ask(format!("ROLLBACK TO dtm; SELECT {HAS_FOREIGN_TABLES}")).await?;
+            Ok(Attempt::WroteNothingHere { has_foreign_tables: row.try_get(0)? })
         }
-        Err(error) => Err(error),
+        attempt => attempt,
     }
+}
+
+/// Whether the transaction wrote to a foreign table, which gives it no id on this server.
+pub(super) async fn wrote_abroad(lease: &mut Lease<Postgres>) -> sqlx::Result<bool> {
+    let sql = "SELECT EXISTS (SELECT FROM pg_locks JOIN pg_foreign_table ON ftrelid = relation \
+               WHERE pid = pg_backend_pid() AND mode <> 'AccessShareLock')";
+    lease.ask(sql.into()).await?.try_get(0)
+}
+
+/// Gives the server's id for the transaction, and then `column`.
+async fn take_down(lease: &mut Lease<Postgres>, fence: Fence, column: &str) -> sqlx::Result<PgRow> {
+    let select = format!("SELECT pg_current_xact_id_if_assigned()::text, {column}");
+    lease.ask(format!("CLOSE dtm_guard; {}; {select}", fence.removal())).await
+}
+
+/// Sends `first`, and prepares. It fails if the transaction wrote nothing.
+async fn prepare(lease: &mut Lease<Postgres>, xid: &Xid, first: &str) -> sqlx::Result<Attempt> {
+    // The `BEGIN` gives the driver's `ROLLBACK` something to end, which spares a server warning.
+    let sql = format!(
+        "/* {xid} */ {first} SELECT coalesce(pg_current_xact_id_if_assigned()::text, \
+         current_setting('{NOTHING_WRITTEN}')), quote_ident(current_user), {DURABLY}; \
+         PREPARE TRANSACTION '{xid}'; BEGIN; SELECT {}",
+        prepared::columns(),
+    );
+    let rows = lease.send(sql).await?;
+    end_in_driver(lease);
+    let [.., before, after] = &rows[..] else { return Err(sqlx::Error::RowNotFound) };
+    let finisher = Finisher::read(after, before.try_get(1)?)?;
+    Ok(Attempt::Prepared { xact: xact(before)?.ok_or(sqlx::Error::RowNotFound)?, finisher })
+}
+
+fn xact(row: &PgRow) -> sqlx::Result<Option<u64>> {
+    let xact = row.try_get::<Option<&str>, _>(0)?.map(str::parse).transpose();
+    xact.map_err(|error| sqlx::Error::Decode(Box::new(error)))
 }
 
 /// Sends the driver's `ROLLBACK` without waiting, so that its reply comes during the log's sync.
@@ -145,8 +211,8 @@ pub(super) async fn commit(lease: &mut Lease<Postgres>) -> sqlx::Result<()> {
 }
 
 /// Rolls back unprepared work and returns the connection. False if it had to be closed instead.
-pub(super) async fn roll_back(mut lease: Lease<Postgres>, xid: &Xid, fenced: bool) -> bool {
-    let unfence = if fenced { UNFENCE } else { "" };
+pub(super) async fn roll_back(mut lease: Lease<Postgres>, xid: &Xid, fence: Fence) -> bool {
+    let unfence = fence.removal();
     // The echo proves that the replies are to this message, and not to a cancelled one.
     let echo = xid.txn().to_string();
     let sql = format!("ROLLBACK; BEGIN; {unfence}; COMMIT AND CHAIN; SELECT '{echo}'");
@@ -159,45 +225,4 @@ pub(super) async fn roll_back(mut lease: Lease<Postgres>, xid: &Xid, fenced: boo
         lease.release();
     }
     clean
-}
-
-pub(super) fn code(error: &sqlx::Error) -> Option<&str> {
-    server_error::<PgDatabaseError>(error).map(PgDatabaseError::code)
-}
-
-pub(super) fn kind(code: &str) -> Option<AbortKind> {
-    match code {
-        "40001" | "40P01" => Some(AbortKind::PartSerial),
-        "55P03" | "57014" | "25P03" => Some(AbortKind::PartTimeout),
-        _ if code.starts_with("23") => Some(AbortKind::Integrity),
-        _ if code.starts_with("08") || code.starts_with("57P") => Some(AbortKind::CommFail),
-        _ => None,
-    }
-}
-
-/// Whether this error in a commit or prepare means for certain that it did not happen.
-pub(super) fn is_refusal(error: &sqlx::Error) -> bool {
-    code(error).is_some_and(|code| {
-        matches!(code, "40001" | "40P01" | "0A000" | "25P02" | "34000")
-            || ["22", "23", "P0"].iter().any(|class| code.starts_with(class))
-    })
-}
-
-pub(super) fn explain(error: sqlx::Error) -> AbortReason {
-    let why = match code(&error) {
-        Some("25P02") => "an earlier statement failed, which rolls back all of its work here",
-        Some("34000") => "the application sent its own COMMIT or ROLLBACK; leave that to dtm",
-        code => {
-            let kind = code.and_then(kind);
-            return reason(error, kind);
-        }
-    };
-    AbortReason::new(AbortKind::Vetoed).with_source(Explained { why, source: error })
-}
-
-#[derive(Debug, thiserror::Error)]
-#[error("{why}")]
-struct Explained {
-    why: &'static str,
-    source: sqlx::Error,
 }

@@ -4,5 +4,8 @@ mod full_disk;
 mod mariadb;
 mod mariadb_crashes;
 mod nats;
+mod postgres;
 mod redis;
+mod roles;
 mod sqlite;
+mod standby;

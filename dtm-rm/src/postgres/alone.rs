@@ -1,0 +1,80 @@
+//! Committing in one phase, when nothing else depends on the outcome. The server can say afterwards
+//! how such a commit ended, so it needs no marker.
+
+use dtm_core::rm::{Context, OnePhase};
+use dtm_core::{AbortKind, BoxError};
+use sqlx::Row;
+use tokio::time::Instant;
+
+use super::errors::{explain, is_refusal};
+use super::manager::Manager;
+use super::server::{self, Status};
+use super::session::{self, Checked, HAS_FOREIGN_TABLES, Session, Step};
+use super::standbys::{PROMPT, Settings};
+use crate::sql::in_time;
+
+pub(super) async fn commit(manager: &Manager, cx: &Context, session: &mut Session) -> OnePhase {
+    let Some(mut lease) = session.lease.take() else { return OnePhase::Committed };
+    let refusal = match in_time(cx, session::check(&mut lease, manager.server.fence)).await {
+        Err(reason) => reason,
+        Ok(checked) => {
+            let (wrote, sent) = (checked.xact.is_some(), Instant::now());
+            session.step = Step::Committing(checked);
+            match session::commit(&mut lease).await {
+                Ok(()) => {
+                    let needs_no_standby = |it: Settings| !it.has_standbys || !it.waits;
+                    let prompt = !wrote || sent.elapsed() < PROMPT;
+                    if prompt || Settings::of(&mut lease).await.is_ok_and(needs_no_standby) {
+                        lease.release();
+                        return OnePhase::Committed;
+                    }
+                    return OnePhase::Unknown(
+                        "its commit was slow, and a standby may lack it".into(),
+                    );
+                }
+                Err(error) if is_refusal(&error) || session.options.read_only => explain(error),
+                Err(error) => {
+                    return OnePhase::Unknown(
+                        session.failure.insert(explain(error)).clone().into(),
+                    );
+                }
+            }
+        }
+    };
+    // No abort follows, and the outcome does not depend on how this goes.
+    session.step = Step::Working;
+    let _ = manager.stop(cx, Some(lease)).await;
+    OnePhase::Veto(refusal)
+}
+
+pub(super) async fn verify(
+    manager: &Manager,
+    cx: &Context,
+    session: &Session,
+) -> Result<OnePhase, BoxError> {
+    let aborted = OnePhase::Veto(session.failure.clone().unwrap_or(AbortKind::CommFail.into()));
+    let Step::Committing(Checked { xact, crash_mark }) = &session.step else {
+        let _ = manager.stop(cx, None).await;
+        return Ok(aborted);
+    };
+    let mut lease = manager.pools.reserved_to_end(cx.xid()).await?;
+    server::end_session(&mut lease, cx.xid()).await?;
+    let answer = if xact.is_none() {
+        // It wrote nothing here, but its commit may have reached another server.
+        let row = lease.ask(format!("SELECT {HAS_FOREIGN_TABLES}")).await?;
+        if row.try_get(0)? { OnePhase::Unknowable } else { aborted }
+    } else {
+        match manager.server.status(&mut lease, *xact).await? {
+            (Status::Committed, mark) if mark == *crash_mark => {
+                manager.standbys.confirm(&mut lease).await?;
+                OnePhase::Committed
+            }
+            // After a crash or a failover, the id may belong to a later transaction.
+            (Status::Committed | Status::TooOld, _) => OnePhase::Unknowable,
+            (Status::Aborted | Status::Future, _) => aborted,
+            (Status::Running, _) => OnePhase::Unknown("its commit is still running".into()),
+        }
+    };
+    lease.release();
+    Ok(answer)
+}

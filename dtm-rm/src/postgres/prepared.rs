@@ -1,0 +1,101 @@
+//! Committing and rolling back a prepared transaction.
+//!
+//! It belongs to the role that the application had taken when it was prepared, and only that role or
+//! a superuser may finish it. So the session takes that role for the one statement.
+
+use dtm_core::{BoxError, Xid};
+use sqlx::postgres::PgRow;
+use sqlx::{Postgres, Row};
+use tokio::time::Instant;
+
+use super::errors::{ACCESS_DENIED, UNDEFINED_OBJECT, code};
+use super::standbys::{self, Settings};
+use crate::sql::Lease;
+
+/// What one session needs in order to finish one prepared transaction. Names are quoted.
+#[derive(Clone, Debug)]
+pub(super) struct Finisher {
+    /// The transaction's owner, unless that is the session's current user.
+    owner: Option<String>,
+    /// The session's `role` setting, to go back to.
+    role: String,
+    login: String,
+    pub standbys: Settings,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Finished {
+    /// The standbys have it too, if there are any.
+    Everywhere,
+    /// This server has it, and its standbys may not.
+    Here,
+    NotFound,
+}
+
+/// What [`Finisher::read`] takes.
+pub(super) fn columns() -> String {
+    format!(
+        "quote_ident(current_user) AS acting, quote_ident(current_setting('role')) AS role, \
+         quote_ident(session_user) AS login, {}",
+        standbys::COLUMNS
+    )
+}
+
+impl Finisher {
+    pub fn read(row: &PgRow, owner: Option<String>) -> sqlx::Result<Self> {
+        let acting: String = row.try_get("acting")?;
+        Ok(Self {
+            owner: owner.filter(|owner| *owner != acting),
+            role: row.try_get("role")?,
+            login: row.try_get("login")?,
+            standbys: Settings::read(row)?,
+        })
+    }
+
+    /// For the session behind `lease`. `None` if the server has nothing prepared under `xid`.
+    pub async fn find(lease: &mut Lease<Postgres>, xid: &Xid) -> sqlx::Result<Option<Self>> {
+        let sql = format!(
+            "SELECT quote_ident(owner), {} FROM pg_prepared_xacts WHERE gid = '{xid}'",
+            columns()
+        );
+        lease.send(sql).await?.pop().map(|row| Self::read(&row, row.try_get(0)?)).transpose()
+    }
+
+    /// Sends `{verb} PREPARED`. After a failure the connection must be closed.
+    pub async fn finish(
+        &self,
+        lease: &mut Lease<Postgres>,
+        xid: &Xid,
+        verb: &str,
+    ) -> Result<Finished, BoxError> {
+        if let Some(owner) = &self.owner {
+            lease.send(format!("SET ROLE {owner}")).await.map_err(|error| self.explain(error))?;
+        }
+        let sent = Instant::now();
+        let finished = match lease.send(format!("{verb} PREPARED '{xid}'")).await {
+            Ok(_) if self.standbys.vouch_for(sent.elapsed()) => Finished::Everywhere,
+            Ok(_) => Finished::Here,
+            Err(error) if code(&error) == Some(UNDEFINED_OBJECT) => Finished::NotFound,
+            Err(error) => return Err(self.explain(error)),
+        };
+        if self.owner.is_some() {
+            lease.send(format!("SET ROLE {}", self.role)).await?;
+        }
+        Ok(finished)
+    }
+
+    fn explain(&self, error: sqlx::Error) -> BoxError {
+        match &self.owner {
+            _ if code(&error) != Some(ACCESS_DENIED) => error.into(),
+            Some(owner) => format!(
+                "its prepared transaction belongs to the role {owner}; run `GRANT {owner} TO {}`",
+                self.login
+            )
+            .into(),
+            None => {
+                "the role that prepared it has been dropped; declare the store once as a superuser"
+                    .into()
+            }
+        }
+    }
+}
