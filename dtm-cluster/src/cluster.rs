@@ -171,6 +171,11 @@ impl ClusterBuilder {
         for risk in on!(&mut session, |db| schema::risks(db).await)? {
             tracing::warn!("the shared log's database is not safe: {risk}");
         }
+        if let Some(grants) = on!(&mut session, |db| schema::missing_rights(db).await)? {
+            tracing::warn!(
+                "locks and takeover can stall until the role has its rights; run: {grants}"
+            );
+        }
         let sent = Instant::now();
         let tenure = on!(&mut session, |db| logs::create(db, me, term).await)?;
         let mut writer = Writer::new(session, tenure, Ledger::default());

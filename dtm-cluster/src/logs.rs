@@ -1,13 +1,15 @@
 //! The statements on logs and their records. Each is one transaction, so a member that is paused
 //! holds no row lock.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use dtm_core::internal::log::{Ledger, Record};
 use dtm_core::{BoxError, LogId, MemberInfo};
 use sqlx::{PgConnection, Row, query, query_as, query_scalar};
 
 const FORMAT: u8 = 1;
+/// Nobody cancels a commit that has taken less than this.
+const PROMPT: Duration = Duration::from_millis(500);
 
 /// A log as its owner holds it.
 #[derive(Clone, Copy, Debug)]
@@ -79,7 +81,9 @@ pub(crate) async fn append(
     };
     let log = tenure.log.to_string();
     let append = query(sql).bind(&log).bind(tenure.epoch).bind(tenure.seq + 1).bind(body);
+    let sent = Instant::now();
     if append.execute(&mut *connection).await?.rows_affected() == 1 {
+        await_standbys(connection, &log, sent).await?;
         return Ok(Appended::Durable);
     }
     let epoch: Option<i64> = query_scalar("SELECT epoch FROM dtm_logs WHERE id = $1")
@@ -87,6 +91,23 @@ pub(crate) async fn append(
         .fetch_optional(connection)
         .await?;
     Ok(if epoch == Some(tenure.epoch) { Appended::Gap } else { Appended::Fenced })
+}
+
+/// A cancel ends a commit's wait for a synchronous standby with a plain OK. So a slow commit counts
+/// only once a later one has been prompt.
+async fn await_standbys(
+    connection: &mut PgConnection,
+    log: &str,
+    mut sent: Instant,
+) -> sqlx::Result<()> {
+    let write = "UPDATE dtm_logs SET seq = seq \
+        WHERE id = $1 AND current_setting('synchronous_standby_names') <> ''";
+    while std::mem::replace(&mut sent, Instant::now()).elapsed() >= PROMPT {
+        if query(write).bind(log).execute(&mut *connection).await?.rows_affected() == 0 {
+            break;
+        }
+    }
+    Ok(())
 }
 
 pub(crate) async fn read(connection: &mut PgConnection, log: LogId) -> Result<Ledger, BoxError> {

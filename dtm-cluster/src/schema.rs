@@ -30,6 +30,18 @@ pub(crate) async fn prepare(connection: &mut PgConnection, create: bool) -> Resu
     }
 }
 
+/// The statement that grants what the role lacks on the tables, if it lacks anything.
+pub(crate) async fn missing_rights(
+    connection: &mut PgConnection,
+) -> Result<Option<String>, BoxError> {
+    let sql = "SELECT string_agg(format('GRANT %s ON %s TO %I', privilege, name, current_user), '; ') FROM ( \
+        SELECT privilege, name FROM unnest(ARRAY['SELECT', 'INSERT', 'UPDATE', 'DELETE']) privilege, \
+        unnest(ARRAY['dtm_logs', 'dtm_records', 'dtm_locks', 'dtm_waits']) name \
+        WHERE NOT has_table_privilege(name, privilege) AND (name, privilege) <> ('dtm_records', 'UPDATE') \
+        UNION ALL SELECT 'USAGE', 'dtm_fences' WHERE NOT has_sequence_privilege('dtm_fences', 'USAGE, UPDATE')) missing";
+    Ok(query_scalar(sql).fetch_one(connection).await?)
+}
+
 /// How the database could lose a write that it has acknowledged.
 pub(crate) async fn risks(connection: &mut PgConnection) -> Result<Vec<String>, BoxError> {
     let sql = "SELECT NOT current_setting('fsync')::bool, NOT current_setting('full_page_writes')::bool, \

@@ -249,3 +249,15 @@ async fn a_member_warns_of_a_database_that_could_lose_its_writes() {
     Cluster::open(&server.url).await.unwrap();
     assert_eq!(lines.with("`fsync` is off").len(), 1);
 }
+
+#[tokio::test]
+async fn a_member_names_the_rights_that_it_lacks_on_the_tables() {
+    let (db, lines) = (Database::new("postgres").await, dtm_tests::lines::Lines::default());
+    let _collecting = lines.collect();
+    db.run(include_str!("../../dtm-cluster/src/schema.sql")).await;
+    Cluster::open(&db.url).await.unwrap();
+    assert_eq!(lines.with("GRANT"), [""; 0]);
+    db.run("revoke usage on dtm_fences from app").await;
+    Cluster::open(&db.url).await.unwrap();
+    assert_eq!(lines.with("GRANT USAGE ON dtm_fences TO app").len(), 1);
+}
