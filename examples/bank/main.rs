@@ -101,7 +101,8 @@ struct Stores {
     /// The store that is debited.
     #[arg(long, value_name = "URL")]
     from: String,
-    /// The store that is credited. For `run` and `recover`, also a `bank serve` at http://ADDR.
+    /// The store that is credited. For `run` and `recover`, also a `bank serve` at http://ADDR, or
+    /// `nowhere` for transactions in one store.
     #[arg(long, value_name = "URL")]
     to: String,
 }
@@ -232,6 +233,9 @@ impl Stores {
         ensure!(!two, "--from and --to would both be deciders; make one a store that can prepare");
         ensure!(self.from != self.to, "--from and --to are the same store; give two databases");
         let to = async {
+            if self.to == "nowhere" {
+                return Ok(Payee::Nobody);
+            }
             let Some(service) = Remote::new(&self.to)? else {
                 return Store::open(node, "to", &self.to, roles[1], clients)
                     .await
@@ -249,7 +253,7 @@ impl Stores {
         let scratch = tempfile::tempdir()?;
         let node = Node::builder().default_timeout(None).open(scratch.path()).await?;
         let (from, Payee::Store(to)) = self.open(&node, None, [role; 2], 1).await? else {
-            bail!("--to is a service; give the URL of its store");
+            bail!("--to is no store; give a store's URL");
         };
         Ok((scratch, node, [from, to]))
     }

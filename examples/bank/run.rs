@@ -36,6 +36,7 @@ pub struct Load {
 pub enum Payee {
     Store(Store),
     Service(Remote),
+    Nobody,
 }
 
 struct Bank {
@@ -103,6 +104,7 @@ impl Bank {
                         to.post(&txn, fastrand::u32(..self.accounts[1]), amount).await
                     }
                     Payee::Service(to) => to.post(&txn, amount).await,
+                    Payee::Nobody => Ok(()),
                 }
             };
             let ending =

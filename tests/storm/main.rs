@@ -1,0 +1,77 @@
+//! A seeded drill with real processes under load. Run it with `scripts/test storm`.
+//!
+//! Each round draws a [`Plan`]: stores, a mode, server settings and faults. It starts the servers
+//! and the `bank` example, strikes them, heals everything, and reads the stores. A seed replays the
+//! choices, though not the timing.
+
+mod check;
+mod place;
+mod plan;
+mod process;
+mod round;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use clap::Parser;
+use plan::{Mode, Plan};
+use process::Program;
+
+/// Real processes and servers under random faults.
+#[derive(Parser)]
+struct Storm {
+    /// How long to keep starting rounds.
+    #[arg(default_value_t = 10.0)]
+    minutes: f64,
+    /// The first round's seed. Each round takes the next number.
+    seed: Option<u64>,
+    /// Stop early, once this many faults have been struck.
+    #[arg(long)]
+    faults: Option<usize>,
+    /// Draw only rounds in this mode.
+    #[arg(long)]
+    mode: Option<Mode>,
+    /// The `bank` to run in place of the one that was built with this program.
+    #[arg(long)]
+    bank: Option<PathBuf>,
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    let storm = Storm::parse();
+    let built = || std::env::current_exe().unwrap().with_file_name("bank");
+    let program = Program::new(storm.bank.clone().unwrap_or_else(built));
+    let (start, limit) = (Instant::now(), Duration::from_secs_f64(storm.minutes * 60.0));
+    let (mut rounds, mut faults) = (0, 0);
+    for seed in storm.seed.unwrap_or_else(|| fastrand::u32(..).into()).. {
+        let plan = Plan::draw(seed, storm.mode, program.is_first_release);
+        println!("round {seed}: {plan}");
+        let round = tokio::spawn(round::run(plan.clone(), program.clone()));
+        match round.await.unwrap_or_else(|panic| Err(panic.into())) {
+            Ok(heard) => println!("  {} faults; {heard}", plan.faults.len()),
+            Err(error) => {
+                let blows: Vec<_> = plan.faults.iter().map(|fault| fault.blow).collect();
+                println!("  FAILED: {error:#}\n  faults: {blows:?}");
+                println!("  replay: scripts/test storm 0 {seed}{}", storm.flags());
+                println!("storm: {rounds} passed, 1 failed");
+                return ExitCode::FAILURE;
+            }
+        }
+        (rounds, faults) = (rounds + 1, faults + plan.faults.len());
+        if start.elapsed() >= limit || storm.faults.is_some_and(|enough| faults >= enough) {
+            break;
+        }
+    }
+    println!("{faults} faults in {:.0?}\nstorm: {rounds} passed, 0 failed", start.elapsed());
+    ExitCode::SUCCESS
+}
+
+impl Storm {
+    /// The flags that change what a seed draws.
+    fn flags(&self) -> String {
+        let mode = self.mode.map(|mode| format!(" --mode {mode}"));
+        let bank = self.bank.as_ref().map(|path| format!(" --bank {}", path.display()));
+        mode.into_iter().chain(bank).collect()
+    }
+}

@@ -1,0 +1,116 @@
+//! A running store, and the faults that can strike its server.
+
+use std::path::Path;
+use std::time::Duration;
+
+use async_nats::jetstream::{self, stream};
+use dtm_tests::pair::Pair;
+use dtm_tests::proxy::{Fault, Proxy};
+use dtm_tests::rig::Database;
+use dtm_tests::server::{Server, as_user};
+use tokio::time::{sleep, timeout};
+
+use crate::plan::{Kind, PlacePlan};
+
+pub struct Place {
+    pub plan: PlacePlan,
+    /// As `bank` is given it.
+    pub url: String,
+    served: Option<Served>,
+}
+
+struct Served {
+    server: Server,
+    standby: Option<Server>,
+    proxy: Proxy,
+}
+
+impl Place {
+    pub async fn start(plan: PlacePlan, folder: &Path) -> Self {
+        let file = |scheme| format!("{scheme}:{}/{:?}", folder.display(), plan.purpose);
+        let kind = match plan.kind {
+            Kind::Sqlite => return Self { url: file("sqlite"), plan, served: None },
+            Kind::Kv => return Self { url: file("kv"), plan, served: None },
+            Kind::Files => return Self { url: file("files"), plan, served: None },
+            Kind::PostgresPair => {
+                let Pair { primary, standby, proxy, db } = Pair::start(&plan.settings).await;
+                let served = Served { server: primary, standby: Some(standby), proxy };
+                return Self { plan, url: db.url, served: Some(served) };
+            }
+            Kind::Postgres => "postgres",
+            Kind::MariaDb => "mariadb",
+            Kind::Nats => "nats",
+            Kind::Redis => "redis",
+        };
+        let server = Server::start(kind, &plan.settings).await;
+        let direct = match plan.kind {
+            Kind::Nats | Kind::Redis => as_user(&server.url, "app"),
+            _ => Database::on(&server.url).await.url,
+        };
+        let (proxy, url) = Proxy::for_url(&direct).await;
+        let place = Self { plan, url, served: Some(Served { server, standby: None, proxy }) };
+        if place.plan.kind == Kind::Nats {
+            let (name, subjects) = ("transfers".into(), vec!["transfers.*".into()]);
+            let config = stream::Config { name, subjects, ..Default::default() };
+            place.jetstream().await.create_stream(config).await.unwrap();
+        }
+        place
+    }
+
+    pub async fn jetstream(&self) -> jetstream::Context {
+        let admin = async_nats::ConnectOptions::with_user_and_password(
+            "admin".into(),
+            "admin-secret".into(),
+        );
+        jetstream::new(admin.connect(&self.url).await.unwrap())
+    }
+
+    pub async fn crash(&mut self) {
+        let server = &mut self.served.as_mut().unwrap().server;
+        server.kill().await;
+        server.restart(&self.plan.settings).await;
+    }
+
+    pub async fn pause(&self, time: Duration) {
+        let server = &self.served.as_ref().unwrap().server;
+        server.set_paused(true).await;
+        sleep(time).await;
+        server.set_paused(false).await;
+    }
+
+    pub async fn cut_off(&self, time: Duration) {
+        self.proxy().set_down(true);
+        sleep(time).await;
+        self.proxy().set_down(false);
+    }
+
+    pub async fn lose_reply(&self, mut after: u8) {
+        let trap = self.proxy().trap_when(Fault::LoseReply, move |is_request, _| {
+            after = after.saturating_sub(is_request.into());
+            is_request && after == 0
+        });
+        let _ = timeout(Duration::from_secs(1), trap.sprung()).await;
+    }
+
+    pub async fn lose_standby(&mut self, time: Duration, fails_over: bool) {
+        let Served { server, standby, proxy } = self.served.as_mut().unwrap();
+        let mut lost = standby.take().unwrap();
+        lost.kill().await;
+        sleep(time).await;
+        if fails_over {
+            server.kill().await;
+        }
+        lost.follow(server, &self.plan.settings).await;
+        if fails_over {
+            lost.promote().await;
+            proxy.point_at(lost.address());
+            *server = lost;
+        } else {
+            *standby = Some(lost);
+        }
+    }
+
+    fn proxy(&self) -> &Proxy {
+        &self.served.as_ref().unwrap().proxy
+    }
+}

@@ -1,0 +1,222 @@
+//! All that a round chooses, drawn from its seed before anything runs.
+
+use std::fmt;
+use std::time::Duration;
+
+use clap::ValueEnum;
+use fastrand::Rng;
+
+const FAULTS_PER_ROUND: usize = 25;
+
+const POSTGRES_SETTINGS: [&str; 6] = [
+    "statement_timeout=2s",
+    "lock_timeout=1s",
+    "idle_in_transaction_session_timeout=1s",
+    "default_transaction_isolation=repeatable read",
+    "max_wal_size=32MB",
+    "synchronous_commit=off",
+];
+const MARIADB_SETTINGS: [&str; 6] = [
+    "skip-log-bin",
+    "binlog-format=ROW",
+    "autocommit=0",
+    "innodb-rollback-on-timeout",
+    "innodb-lock-wait-timeout=1",
+    "transaction-isolation=SERIALIZABLE",
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub enum Mode {
+    TwoPhase,
+    /// The store that is debited decides.
+    Decider,
+    OneStore,
+    /// The store that is credited lies behind a second process.
+    Services,
+    /// Two replicas, with their logs in PostgreSQL.
+    Cluster,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Postgres,
+    /// With a synchronous standby.
+    PostgresPair,
+    MariaDb,
+    Sqlite,
+    Kv,
+    Nats,
+    Redis,
+    Files,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Purpose {
+    From,
+    To,
+    Notify,
+    Log,
+}
+
+/// A store, or a cluster's database.
+#[derive(Clone, Debug)]
+pub struct PlacePlan {
+    pub purpose: Purpose,
+    pub kind: Kind,
+    pub settings: Vec<&'static str>,
+}
+
+/// `process` and `place` count within the round.
+#[derive(Clone, Copy, Debug)]
+pub enum Blow {
+    Kill {
+        process: usize,
+    },
+    Pause {
+        process: usize,
+    },
+    CutLinks,
+    KillServer {
+        place: usize,
+    },
+    PauseServer {
+        place: usize,
+    },
+    CutOff {
+        place: usize,
+    },
+    /// Loses the reply to one of the next few requests.
+    LoseReply {
+        place: usize,
+        after: u8,
+    },
+    /// Loses the standby for a while, and then perhaps the primary for good.
+    LoseStandby {
+        place: usize,
+        fails_over: bool,
+    },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Fault {
+    pub blow: Blow,
+    pub lasts: Duration,
+    /// Whether the next one comes before the bank has had time to recover.
+    pub crowds_the_next: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Plan {
+    pub mode: Mode,
+    pub places: Vec<PlacePlan>,
+    pub faults: Vec<Fault>,
+}
+
+impl Plan {
+    /// The first release's `bank` has no one-store mode, and cannot log in to NATS.
+    pub fn draw(seed: u64, mode: Option<Mode>, first_release: bool) -> Self {
+        use Kind::*;
+        let rng = &mut Rng::with_seed(seed);
+        let mut modes = Mode::value_variants().to_vec();
+        modes.retain(|mode| !first_release || *mode != Mode::OneStore);
+        let mode = mode.unwrap_or(pick(rng, &modes));
+        let shared = [Postgres, PostgresPair, MariaDb, MariaDb];
+        let any = if mode == Mode::Cluster { &shared[..] } else { &[&shared[..], &[Kv]].concat() };
+        let from = match mode {
+            Mode::Decider => pick(rng, &[&shared[..], &[Sqlite]].concat()),
+            _ => pick(rng, any),
+        };
+        let mut kinds = vec![(Purpose::From, from)];
+        if mode != Mode::OneStore {
+            kinds.push((Purpose::To, pick(rng, any)));
+            for kind in [Nats, Redis, Files] {
+                let fits =
+                    !(kind == Nats && first_release || kind == Files && mode == Mode::Cluster);
+                if rng.u8(..4) == 0 && fits {
+                    kinds.push((Purpose::Notify, kind));
+                }
+            }
+        }
+        if mode == Mode::Cluster {
+            kinds.push((Purpose::Log, pick(rng, &[Postgres, PostgresPair])));
+        }
+        let place = |(purpose, kind)| {
+            let mut settings = match kind {
+                Postgres | PostgresPair if purpose != Purpose::Log => POSTGRES_SETTINGS.to_vec(),
+                MariaDb => MARIADB_SETTINGS.to_vec(),
+                _ => Vec::new(),
+            };
+            settings.retain(|_| rng.u8(..4) == 0);
+            // A store that commits alone is only as durable as it is told to be.
+            settings.retain(|it| mode != Mode::OneStore || *it != "synchronous_commit=off");
+            PlacePlan { purpose, kind, settings }
+        };
+        let mut plan =
+            Self { mode, places: kinds.into_iter().map(place).collect(), faults: Vec::new() };
+        for _ in 0..FAULTS_PER_ROUND {
+            let fault = plan.draw_fault(rng);
+            plan.faults.push(fault);
+        }
+        plan
+    }
+
+    pub fn processes(&self) -> usize {
+        if matches!(self.mode, Mode::Services | Mode::Cluster) { 2 } else { 1 }
+    }
+
+    fn draw_fault(&self, rng: &mut Rng) -> Fault {
+        let process = rng.usize(..self.processes());
+        let mut blows =
+            vec![Blow::Kill { process }, Blow::Kill { process }, Blow::Pause { process }];
+        if self.mode == Mode::Services {
+            blows.push(Blow::CutLinks);
+        }
+        let place = rng.usize(..self.places.len());
+        let kind = self.places[place].kind;
+        if !matches!(kind, Kind::Sqlite | Kind::Kv | Kind::Files) {
+            let (kill, lose) =
+                (Blow::KillServer { place }, Blow::LoseReply { place, after: rng.u8(..40) });
+            blows.extend([
+                kill,
+                kill,
+                lose,
+                lose,
+                Blow::PauseServer { place },
+                Blow::CutOff { place },
+            ]);
+        }
+        let failed_over = |fault: &Fault| matches!(fault.blow, Blow::LoseStandby { place: at, fails_over: true } if at == place);
+        if kind == Kind::PostgresPair && !self.faults.iter().any(failed_over) {
+            blows.extend([true, false].map(|fails_over| Blow::LoseStandby { place, fails_over }));
+        }
+        let blow = pick(rng, &blows);
+        // Now and then for longer than a timeout, or than a cluster's lease.
+        let millis = match (blow, rng.u8(..40)) {
+            (Blow::Pause { .. }, 0..4) if self.mode == Mode::Cluster => 9_500,
+            (Blow::LoseStandby { .. }, 0..20) | (_, 0..3) => 2_500,
+            _ => rng.u64(20..400),
+        };
+        Fault { blow, lasts: Duration::from_millis(millis), crowds_the_next: rng.u8(..4) == 0 }
+    }
+}
+
+fn pick<T: Copy>(rng: &mut Rng, among: &[T]) -> T {
+    among[rng.usize(..among.len())]
+}
+
+impl fmt::Display for Mode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.to_possible_value().unwrap().get_name())
+    }
+}
+
+impl fmt::Display for Plan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.mode)?;
+        for PlacePlan { purpose, kind, settings } in &self.places {
+            write!(f, ", {} {kind:?}", format!("{purpose:?}").to_lowercase())?;
+            settings.iter().try_for_each(|setting| write!(f, " [{setting}]"))?;
+        }
+        Ok(())
+    }
+}

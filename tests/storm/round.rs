@@ -1,0 +1,148 @@
+//! One round: start, strike, heal and check.
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, ensure};
+use dtm_tests::proxy::Proxy;
+use dtm_tests::site::own_address;
+use dtm_tests::{PATIENCE, ms};
+use tokio::time::sleep;
+
+use crate::check::{self, Heard};
+use crate::place::Place;
+use crate::plan::{Blow, Fault, Mode, Plan, Purpose};
+use crate::process::{Process, Program};
+
+pub const ACCOUNTS: usize = 1_000;
+/// How long the bank gets to commit again before the next fault comes anyway.
+const RESPITE: Duration = Duration::from_millis(1_500);
+
+struct Round<'f> {
+    folder: &'f Path,
+    places: Vec<Place>,
+    /// The first one makes transfers.
+    processes: Vec<Process>,
+    links: Vec<Proxy>,
+}
+
+pub async fn run(plan: Plan, program: Program) -> Result<Heard> {
+    let folder = tempfile::tempdir()?;
+    let played = play(&plan, &program, folder.path()).await;
+    played.map_err(|error| {
+        let errors = std::fs::read_to_string(folder.path().join("errors")).unwrap_or_default();
+        let last: Vec<_> = errors.lines().rev().take(8).collect();
+        anyhow!("{error:#}\n  the bank's last warnings, latest first:\n    {}", last.join("\n    "))
+    })
+}
+
+async fn play(plan: &Plan, program: &Program, folder: &Path) -> Result<Heard> {
+    let places = plan.places.iter().map(|place| Place::start(place.clone(), folder));
+    let places = futures::future::join_all(places).await;
+    let mut round = Round { folder, places, processes: Vec::new(), links: Vec::new() };
+    let (from, to) = (round.url(Purpose::From).unwrap(), round.url(Purpose::To));
+    let unused = format!("kv:{}/unused", folder.display());
+    let init = format!("init --accounts={ACCOUNTS} --from={from} --to={}", to.unwrap_or(unused));
+    program.run_to_end(&words(&init)).await?;
+
+    let flags = round.start(plan, program).await;
+    ensure!(round.progress(PATIENCE).await, "nothing commits");
+    for fault in &plan.faults {
+        round.strike(*fault).await;
+        round.progress(if fault.crowds_the_next { ms(0) } else { RESPITE }).await;
+    }
+    ensure!(round.progress(PATIENCE).await, "nothing commits once all is healed");
+
+    // Only a service stays, to be told the outcomes.
+    round.processes.drain(..if plan.mode == Mode::Services { 1 } else { plan.processes() });
+    let (recover, start) = (words(&format!("recover {flags}")), Instant::now());
+    while let Err(error) = program.run_to_end(&recover).await {
+        ensure!(start.elapsed() < PATIENCE, "it does not finish: {error}");
+        round.processes.iter_mut().for_each(Process::keep_running);
+        sleep(ms(200)).await;
+    }
+    round.processes.clear();
+    check::all(&round.places, Heard::read(folder)).await
+}
+
+impl Round<'_> {
+    /// Starts the processes, and gives the flags that `run` and `recover` share.
+    async fn start(&mut self, plan: &Plan, program: &Program) -> String {
+        let own_log = |name: &str| self.folder.join(name).display().to_string();
+        let log = self.url(Purpose::Log).unwrap_or_else(|| own_log("log"));
+        let mut flags = format!("--log={log} --from={}", self.url(Purpose::From).unwrap());
+        for place in self.places.iter().filter(|place| place.plan.purpose == Purpose::Notify) {
+            flags += &format!(" --notify={}", place.url);
+        }
+        let (mut to, mut service) = (self.url(Purpose::To).unwrap_or("nowhere".into()), None);
+        if plan.mode == Mode::Services {
+            let (listen, log) = (own_address(), own_log("service"));
+            let serve = format!("serve --log={log} --store={to} --listen={listen}");
+            service = Some(format!("{serve} {}", self.link().await));
+            (to, flags) = (format!("http://{listen}"), format!("{flags} {}", self.link().await));
+        }
+        flags += &format!(" --to={to}");
+        if plan.mode == Mode::Decider {
+            flags += " --decider=from";
+        }
+        let run = format!("run {flags} --clients=4 --seconds=3600 --print");
+        let second = service.or_else(|| (plan.mode == Mode::Cluster).then(|| run.clone()));
+        let start = |line: String| program.start(&words(&line), self.folder);
+        self.processes = [run].into_iter().chain(second).map(start).collect();
+        flags
+    }
+
+    /// The flags for a link behind a proxy.
+    async fn link(&mut self) -> String {
+        let address = own_address();
+        let proxy = Proxy::to(address).await;
+        let flags = format!("--link={address} --advertise={}", proxy.address);
+        self.links.push(proxy);
+        flags
+    }
+
+    async fn strike(&mut self, Fault { blow, lasts, .. }: Fault) {
+        match blow {
+            Blow::Kill { process } => self.processes[process].kill(),
+            Blow::Pause { process } => {
+                self.processes[process].signal("STOP");
+                sleep(lasts).await;
+                self.processes[process].signal("CONT");
+            }
+            Blow::CutLinks => {
+                self.links.iter().for_each(|link| link.set_down(true));
+                sleep(lasts).await;
+                self.links.iter().for_each(|link| link.set_down(false));
+            }
+            Blow::KillServer { place } => self.places[place].crash().await,
+            Blow::PauseServer { place } => self.places[place].pause(lasts).await,
+            Blow::CutOff { place } => self.places[place].cut_off(lasts).await,
+            Blow::LoseReply { place, after } => self.places[place].lose_reply(after).await,
+            Blow::LoseStandby { place, fails_over } => {
+                self.places[place].lose_standby(lasts, fails_over).await;
+            }
+        }
+    }
+
+    /// Keeps the processes running until they have made more commits. False if `limit` came first.
+    async fn progress(&mut self, limit: Duration) -> bool {
+        let commits = || Heard::read(self.folder).commits.len();
+        let (start, before) = (Instant::now(), commits());
+        loop {
+            self.processes.iter_mut().for_each(Process::keep_running);
+            sleep(ms(50)).await;
+            let progressed = commits() > before + 8;
+            if progressed || start.elapsed() > limit {
+                return progressed;
+            }
+        }
+    }
+
+    fn url(&self, purpose: Purpose) -> Option<String> {
+        self.places.iter().find(|place| place.plan.purpose == purpose).map(|it| it.url.clone())
+    }
+}
+
+pub fn words(line: &str) -> Vec<String> {
+    line.split_whitespace().map(Into::into).collect()
+}
