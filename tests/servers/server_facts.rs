@@ -2,7 +2,7 @@
 
 use dtm_tests::proxy::{Fault, Proxy};
 use dtm_tests::rig::{Client, Database, code};
-use dtm_tests::server::shared;
+use dtm_tests::server::{is_oracle, shared};
 use dtm_tests::{eventually, waits};
 
 async fn refusal(client: &mut Client, sql: &str) -> String {
@@ -105,7 +105,8 @@ async fn mariadb_lets_others_finish_a_branch_only_once_its_session_has_gone() {
         eventually!(db.run(&listed).await.is_empty());
         assert_eq!(db.prepared(&gid).await.len(), 1);
         let refused = second.send(&commit).await.err().map(|error| code(&error));
-        assert_eq!(refused.as_deref(), (!commits).then_some("1402"));
+        // MariaDB has already rolled back a branch that only read. Oracle's MySQL has kept it.
+        assert_eq!(refused.as_deref(), (!commits && !is_oracle()).then_some("1402"));
         assert!(db.prepared(&gid).await.is_empty());
     }
     assert_eq!(db.ids().await, ["1"]);
@@ -145,6 +146,7 @@ async fn mariadb_leaves_a_deadlocks_victim_rollback_only() {
     let results = <[_; 2]>::from(tokio::join!(one.send(&sql[0]), two.send(&sql[1])));
     let victim = results.iter().position(Result::is_err).unwrap();
     assert_eq!(code(results[victim].as_ref().unwrap_err()), "1213");
-    assert_eq!(refusal(&mut clients[victim], &format!("xa end '{}'", gids[victim])).await, "1399");
+    let refused = refusal(&mut clients[victim], &format!("xa end '{}'", gids[victim])).await;
+    assert_eq!(refused, if is_oracle() { "1614" } else { "1399" });
     clients[victim].send(&format!("xa rollback '{}'", gids[victim])).await.unwrap();
 }
