@@ -28,6 +28,8 @@ pub(super) struct Manager {
     pub options: Options,
     pub server: Server,
     identity: Identity,
+    /// The server took writes when the store was declared.
+    was_writable: bool,
 }
 
 impl Participant for Manager {
@@ -182,6 +184,9 @@ impl ResourceManager for Manager {
 
     async fn recover(&self) -> Result<Vec<String>, BoxError> {
         let mut lease = self.pools.reserved().await?;
+        if self.was_writable {
+            self.require_primary(&mut lease).await?;
+        }
         let prepared = match (server::prepared(&mut lease).await?, &self.markers) {
             (Some(prepared), _) => prepared,
             (None, Some(markers)) => decider::pending(&mut lease, markers).await?,
@@ -223,8 +228,18 @@ impl Manager {
                 Some(Markers::open(&mut lease, &decider::DIALECT, options.creates_table).await?);
         }
         let identity = Identity::establish(&mut lease, name, &options, markers.as_ref()).await?;
+        let was_writable = !server::is_read_only(&mut lease).await?;
+        if !was_writable && !options.read_only {
+            tracing::warn!(store = %name, "{}", server::MAY_BE_A_REPLICA);
+        }
         lease.release();
-        Ok(Self { name, markers, pools, options, server, identity })
+        Ok(Self { name, markers, pools, options, server, identity, was_writable })
+    }
+
+    /// A replica has its primary's identity, and its lack of a branch proves nothing.
+    async fn require_primary(&self, lease: &mut Lease<MySql>) -> Result<(), BoxError> {
+        let is_replica = !self.options.read_only && server::is_read_only(lease).await?;
+        if is_replica { Err(server::MAY_BE_A_REPLICA.into()) } else { Ok(()) }
     }
 
     /// Returns a connection whose branch has ended to its pool.
@@ -272,6 +287,9 @@ impl Manager {
             Branch::Finished => Ack::Forget,
             Branch::Absent => {
                 self.identity.check(&mut lease).await?;
+                if self.was_writable || verb == "COMMIT" {
+                    self.require_primary(&mut lease).await?;
+                }
                 // A branch that only read does not outlive the server, and that is no damage.
                 let uptime = server::uptime(&mut lease).await?;
                 let restarted =

@@ -154,3 +154,11 @@ pub(super) async fn uptime(lease: &mut Lease<MySql>) -> Result<Duration, BoxErro
 pub(super) fn text(row: &MySqlRow, column: usize) -> sqlx::Result<String> {
     Ok(String::from_utf8_lossy(row.try_get_unchecked(column)?).into_owned())
 }
+
+pub(super) const MAY_BE_A_REPLICA: &str = "the server is read-only, so it may be a replica that \
+    lacks prepared work; point the store at the primary, or declare it with `Options::read_only`";
+
+pub(super) async fn is_read_only(lease: &mut Lease<MySql>) -> sqlx::Result<bool> {
+    let row = lease.ask("SELECT @@global.read_only".into()).await?;
+    Ok(!matches!(&*text(&row, 0)?, "0" | "OFF"))
+}

@@ -145,3 +145,28 @@ async fn a_server_that_can_lose_xa_work_in_a_crash_is_warned_of() {
     Store::declare(&node, "blind", &url, 1).await.unwrap();
     assert_eq!(lines.with("grant PROCESS").len(), 1);
 }
+
+#[tokio::test]
+async fn a_commit_that_reaches_a_lagging_replica_waits_for_the_primary() {
+    let mut server = Server::start("mariadb", &[]).await;
+    let builder = Node::builder().acknowledgement_timeout(dtm_tests::ms(500));
+    let rig = Rig::on(Database::on(&server.url).await, builder, Options::new()).await;
+    let [data, primary, replica] =
+        ["data", "primary", "replica"].map(|it| server.folder().join(it));
+    server.kill().await;
+    let copied = std::process::Command::new("cp").arg("-a").arg(&data).arg(&replica).status();
+    assert!(copied.unwrap().success());
+    server.restart(&[]).await;
+    let held = rig.commit_owed_to_b(1).await;
+    server.kill().await;
+    drop(held);
+
+    std::fs::rename(&data, &primary).and_then(|()| std::fs::rename(&replica, &data)).unwrap();
+    server.restart(&["read-only=1"]).await;
+    let waits = || rig.node.unfinished().pop().expect("the decision was dropped").to_string();
+    eventually!(waits().contains("may be a replica"));
+    server.kill().await;
+    std::fs::rename(&data, &replica).and_then(|()| std::fs::rename(&primary, &data)).unwrap();
+    server.restart(&[]).await;
+    assert_eq!(rig.settle().await, ["1"]);
+}
