@@ -18,13 +18,12 @@ pub(super) async fn commit(manager: &Manager, cx: &Context, session: &mut Sessio
     let refusal = match in_time(cx, session::check(&mut lease, manager.server.fence)).await {
         Err(reason) => reason,
         Ok(checked) => {
-            let (wrote, sent) = (checked.xact.is_some(), Instant::now());
+            let (waits, sent) = (checked.xact.is_some() && checked.waits, Instant::now());
             session.step = Step::Committing(checked);
             match session::commit(&mut lease).await {
                 Ok(()) => {
-                    let needs_no_standby = |it: Settings| !it.has_standbys || !it.waits;
-                    let prompt = !wrote || sent.elapsed() < PROMPT;
-                    if prompt || Settings::of(&mut lease).await.is_ok_and(needs_no_standby) {
+                    let prompt = !waits || sent.elapsed() < PROMPT;
+                    if prompt || Settings::of(&mut lease).await.is_ok_and(|it| !it.has_standbys) {
                         lease.release();
                         return OnePhase::Committed;
                     }
@@ -53,7 +52,7 @@ pub(super) async fn verify(
     session: &Session,
 ) -> Result<OnePhase, BoxError> {
     let aborted = OnePhase::Veto(session.failure.clone().unwrap_or(AbortKind::CommFail.into()));
-    let Step::Committing(Checked { xact, crash_mark }) = &session.step else {
+    let Step::Committing(Checked { xact, crash_mark, .. }) = &session.step else {
         let _ = manager.stop(cx, None).await;
         return Ok(aborted);
     };

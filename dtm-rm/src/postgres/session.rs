@@ -22,6 +22,7 @@ use super::standbys::DURABLY;
 use crate::sql::{Lease, Options, ROLLBACK_GRACE, session_key};
 
 pub(super) const HAS_FOREIGN_TABLES: &str = "EXISTS (SELECT FROM pg_foreign_table)";
+const WAITS: &str = "current_setting('synchronous_commit') NOT IN ('off', 'local')";
 const NOTHING_WRITTEN: &str = "this transaction only read, so dtm does not prepare it";
 /// Changes when the server crashes, after which it may give out a lost transaction id again.
 pub(super) const CRASH_MARK: &str =
@@ -81,6 +82,8 @@ pub(super) struct Checked {
     /// The server's id for it, which it has only if it wrote or locked rows.
     pub xact: Option<u64>,
     pub crash_mark: String,
+    /// Its own `synchronous_commit` asks for the standbys.
+    pub waits: bool,
 }
 
 impl Session {
@@ -120,8 +123,8 @@ pub(super) async fn check(
     fence: Fence,
 ) -> Result<Checked, AbortReason> {
     let read = async {
-        let row = take_down(lease, fence, CRASH_MARK).await?;
-        Ok(Checked { xact: xact(&row)?, crash_mark: row.try_get(1)? })
+        let row = take_down(lease, fence, &format!("{CRASH_MARK}, {WAITS}")).await?;
+        Ok(Checked { xact: xact(&row)?, crash_mark: row.try_get(1)?, waits: row.try_get(2)? })
     };
     read.await.map_err(explain)
 }

@@ -29,6 +29,13 @@ pub(super) const COLUMNS: &str = "current_setting('synchronous_standby_names') <
     current_setting('synchronous_commit') NOT IN ('off', 'local') AS waits, \
     extract(epoch FROM current_setting('statement_timeout')::interval)::float8 AS timeout";
 
+/// As [`DURABLY`], but it does not wait for a standby's replay, which may lag for any time.
+const UNTIL_RECEIVED: &str = "CASE WHEN current_setting('synchronous_commit') <> 'remote_write' \
+    THEN set_config('synchronous_commit', 'on', true) END";
+
+const MAY_USE_OBJECTS: &str = "SELECT has_function_privilege('lo_create(oid)', 'EXECUTE') \
+    AND has_function_privilege('lo_unlink(oid)', 'EXECUTE')";
+
 const STALLED: &str = "no synchronous standby has confirmed it; bring one back, or change \
     `synchronous_standby_names`";
 
@@ -84,10 +91,16 @@ impl Confirmer {
         if std::mem::replace(&mut *gave_up, true) {
             server::end_holder(lease, self.key).await?;
         }
-        // Only a commit that wrote waits. A large object needs no table, and leaves nothing.
+        let may_use_objects = lease.ask(MAY_USE_OBJECTS.into()).await?.try_get(0)?;
+        // Only a commit that wrote waits. Neither write needs a table, and the first leaves nothing
+        // that logical decoding would show.
+        let write = match may_use_objects {
+            true => "lo_unlink(lo_create(0))",
+            false => "pg_logical_emit_message(true, 'dtm', '')",
+        };
         let write = format!(
             "BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE; \
-             SELECT {DURABLY}, pg_advisory_xact_lock({}), lo_unlink(lo_create(0)); COMMIT",
+             SELECT {UNTIL_RECEIVED}, pg_advisory_xact_lock({}), {write}; COMMIT",
             self.key
         );
         let sent = tokio::time::Instant::now();

@@ -128,3 +128,52 @@ async fn a_decision_in_a_shared_log_counts_only_once_the_standby_has_it() {
     tokio::time::sleep(ms(500)).await;
     assert!(!a.has(id) && !b.has(id));
 }
+
+#[tokio::test]
+async fn a_transaction_that_asks_for_the_standby_is_in_doubt_without_it() {
+    let pair = Pair::start(&[]).await;
+    pair.db.run("alter role app set synchronous_commit = local").await;
+    let rig = rig_on(&pair, Options::new()).await;
+    let txn = rig.node.begin().await.unwrap();
+    rig.b.send(&txn, "set local synchronous_commit = on; insert into t values (1)").await.unwrap();
+    pair.standby.kill().await;
+    let ending = tokio::spawn(txn.end());
+    eventually!(!pair.db.run(&format!("select pid {WAITING}")).await.is_empty());
+    tokio::time::sleep(ms(600)).await;
+    pair.db.run(&format!("select pg_cancel_backend(pid) {WAITING}")).await;
+    ending.await.unwrap().unwrap_err();
+}
+
+#[tokio::test]
+async fn a_lost_reply_is_confirmed_without_large_objects() {
+    let pair = Pair::start(&[]).await;
+    pair.db.run("revoke execute on function lo_create(oid) from public").await;
+    let rig = rig_on(&pair, decider()).await;
+    let txn = rig.node.begin().await.unwrap();
+    rig.insert(&txn, 1).await.unwrap();
+    let lost = rig.b.proxy.trap("'commit')", dtm_tests::proxy::Fault::LoseReply);
+    let _ = txn.end().await;
+    assert!(lost.is_sprung());
+    assert_eq!(rig.settle().await, ["1"]);
+}
+
+#[tokio::test]
+async fn a_standby_whose_replay_lags_holds_up_no_commit_for_good() {
+    let pair = Pair::start(&[]).await;
+    pair.db.run("alter role app set synchronous_commit = remote_apply").await;
+    let rig = rig_on(&pair, Options::new()).await;
+    let cluster = dtm_cluster::Cluster::open(&pair.db.url).await.unwrap();
+    let (a, b) = dtm_tests::mock::pair(cluster.node()).await;
+    let standby = dtm_tests::rig::Database { url: pair.standby.url.clone() };
+    standby.run("alter system set recovery_min_apply_delay = 600").await;
+    standby.run("select pg_reload_conf()").await;
+    eventually!(standby.run("show recovery_min_apply_delay").await == ["600ms"]);
+
+    let txn = rig.node.begin().await.unwrap();
+    rig.insert(&txn, 1).await.unwrap();
+    txn.commit().await.unwrap();
+    assert_eq!(rig.settle().await, ["1"]);
+    let txn = cluster.node().begin().await.unwrap();
+    work(&txn, &[&a, &b]).await;
+    txn.commit().await.unwrap();
+}
