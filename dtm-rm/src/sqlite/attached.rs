@@ -22,14 +22,25 @@ pub(super) async fn written_apart(lease: &mut Lease<Sqlite>) -> sqlx::Result<Opt
         }
         // No statement says whether a file has changed, but this one shows it and changes nothing.
         // Inside a transaction it is ignored on a file with changes, and refused on any other.
-        let other = if modes.last().is_some_and(|mode| mode == "wal") { "delete" } else { "wal" };
+        let mode = modes.last().map_or("wal", String::as_str);
+        let other = if mode == "wal" { "delete" } else { "wal" };
         match lease.send(format!("PRAGMA {schema}.journal_mode = {other}")).await {
+            // A file that cannot have a WAL, as an immutable one, ignores it too.
+            Ok(_) if mode != "wal" && can_switch(lease, &schema, mode).await? => {}
             Ok(_) => return Ok(Some(name)),
             Err(error) if error.to_string().contains("within a transaction") => {}
             Err(error) => return Err(error),
         }
     }
     Ok(None)
+}
+
+/// Whether a file takes another kind of rollback journal, which one with changes does not.
+async fn can_switch(lease: &mut Lease<Sqlite>, schema: &str, mode: &str) -> sqlx::Result<bool> {
+    let other = if mode == "truncate" { "persist" } else { "truncate" };
+    let set = |mode| format!("PRAGMA {schema}.journal_mode = {mode}");
+    let modes = lease.texts(format!("{}; {}", set(other), set(mode))).await?;
+    Ok(modes.first().is_some_and(|taken| taken == other))
 }
 
 pub(super) fn refusal(file: &str) -> AbortReason {

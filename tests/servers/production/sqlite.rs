@@ -73,3 +73,19 @@ async fn a_pool_that_only_reads_stays_so() {
     txn.commit().await.unwrap();
     assert_says!(raw_sql("delete from t").execute(db.pool()).await.unwrap_err(), "readonly");
 }
+
+#[tokio::test]
+async fn an_immutable_attachment_stops_no_commit() {
+    let (folder, node) = node().await;
+    let path = folder.path().join("reference");
+    let maker =
+        sqlx::SqlitePool::connect_lazy(&format!("sqlite:{}?mode=rwc", path.display())).unwrap();
+    raw_sql("create table t (x)").execute(&maker).await.unwrap();
+    maker.close().await;
+    let uri = format!("file:{}?mode=ro&immutable=1", path.display());
+    let db = with_attached(&node, folder.path(), uri.as_ref(), ["wal", "delete"]).await;
+    let (other, txn) = (Mock::new("other").on(&node).await, node.begin().await.unwrap());
+    work(&txn, &[&other]).await;
+    send(&db, &txn, "insert into main.t select count(*) from extra.t").await.unwrap();
+    txn.commit().await.unwrap();
+}
