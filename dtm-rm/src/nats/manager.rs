@@ -153,7 +153,8 @@ impl Manager {
         if let Some(limited) = &self.limited
             && limited.get(async { Ok(fetch().await?.has_limits()) }).await?
         {
-            fetch().await?.admit(&stream, promised)?;
+            let discards_first = !self.jetstream.client().is_server_compatible(2, 10, 0);
+            fetch().await?.admit(&stream, promised, discards_first)?;
         }
         Ok(promise)
     }

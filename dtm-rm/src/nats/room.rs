@@ -149,7 +149,12 @@ impl Account {
     }
 
     /// Says why the account has no room for `load` more in `stream`, if it has none.
-    pub fn admit(&self, stream: &Stream, load: Load) -> Result<(), String> {
+    /// Before 2.10 a server `discards_first`, and then looks at the account.
+    pub fn admit(&self, stream: &Stream, load: Load, discards_first: bool) -> Result<(), String> {
+        let mut growth = stream.stored(load).bytes;
+        if let (Ok(most @ 1..), true) = (u64::try_from(stream.config.max_bytes), discards_first) {
+            growth = growth.min(most.saturating_sub(stream.state.bytes));
+        }
         let replicas = stream.config.num_replicas.max(1);
         let tier = self.tiers.get(&format!("R{replicas}"));
         // Use counts each replica. A tier's limit does not.
@@ -159,9 +164,7 @@ impl Account {
             _ => (account.storage, account.limits.max_storage),
         };
         match u64::try_from(limit) {
-            Ok(limit @ 1..)
-                if used + stream.stored(load).bytes * replicas > limit.saturating_mul(scale) =>
-            {
+            Ok(limit @ 1..) if used + growth * replicas > limit.saturating_mul(scale) => {
                 Err(format!(
                     "the account has reached its limit of {limit} bytes; raise it, or make room"
                 ))

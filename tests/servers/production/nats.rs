@@ -173,3 +173,24 @@ async fn a_replicated_stream_that_fills_after_the_vote_gets_the_message_once_it_
     soon(watched.delivered()).await.unwrap();
     assert_eq!(messages(&stream).await, ["ours"]);
 }
+
+#[tokio::test]
+async fn a_ring_buffer_as_large_as_its_account_takes_what_a_plain_publish_can() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("accounts.conf");
+    let account =
+        "accounts { A { jetstream { max_file: 100000 }, users: [{user: a, password: a}] } }";
+    std::fs::write(&path, account).unwrap();
+    let server = Server::start("nats", &[&format!("config={}", path.display())]).await;
+    let client = async_nats::ConnectOptions::with_user_and_password("a".into(), "a".into());
+    let context = async_nats::jetstream::new(client.connect(&server.url).await.unwrap());
+    context.create_stream(Config { max_bytes: 100_000, ..Config::from("ring") }).await.unwrap();
+    let mut taken = false;
+    for _ in 0..200 {
+        taken = context.publish("ring", vec![0; 1000].into()).await.unwrap().await.is_ok();
+    }
+    let (_folder, node) = node().await;
+    let nats = Nats::declare(&node, "nats", context).await.unwrap();
+    let (outcome, delivered) = publish(&node, &nats, "ring", &[1000]).await;
+    assert_eq!([outcome.is_commit(), delivered], [taken, true]);
+}
