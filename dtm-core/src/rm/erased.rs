@@ -147,7 +147,7 @@ impl<R: ResourceManager> Manager for Hosted<R> {
         cx: Context,
         state: Option<StateCell>,
     ) -> BoxFuture<'static, Response> {
-        Box::pin(async move {
+        Box::pin(crate::without_transaction(async move {
             if let Some(reply) = self.implicit(call) {
                 return reply.into();
             }
@@ -166,11 +166,11 @@ impl<R: ResourceManager> Manager for Hosted<R> {
                 },
             };
             self.answer(call, &cx, Some(&mut state)).await
-        })
+        }))
     }
 
     fn started<'a>(&'a self, started: &'a Started) -> BoxFuture<'a, Join> {
-        self.manager.started(started)
+        outside(|| self.manager.started(started))
     }
 
     fn classify(&self, error: &(dyn StdError + 'static)) -> Option<AbortKind> {
@@ -178,7 +178,7 @@ impl<R: ResourceManager> Manager for Hosted<R> {
     }
 
     fn recover(&self) -> Fallible<'_, Vec<String>> {
-        Box::pin(async {
+        outside(|| async {
             match self.manager.recover().await {
                 Err(error) if self.registration.decider && error.is::<CannotRecover>() => {
                     Ok(Vec::new())
@@ -189,11 +189,11 @@ impl<R: ResourceManager> Manager for Hosted<R> {
     }
 
     fn waits<'a>(&'a self, live: &'a [Xid]) -> Fallible<'a, Waits> {
-        self.manager.waits(live)
+        outside(|| self.manager.waits(live))
     }
 
     fn identity(&self) -> Fallible<'_, Option<String>> {
-        self.manager.identity()
+        outside(|| self.manager.identity())
     }
 
     fn had_identity(&self, identity: &str) -> bool {
@@ -201,13 +201,13 @@ impl<R: ResourceManager> Manager for Hosted<R> {
     }
 
     fn restore<'a>(&'a self, cx: &'a Context) -> Fallible<'a, Option<StateCell>> {
-        Box::pin(async {
+        outside(|| async {
             Ok(self.manager.restore(cx).await?.map(|state| Arc::new(Mutex::new(state)) as _))
         })
     }
 
     fn savepoint(&self, step: Savepoint, state: StateCell) -> Fallible<'_, ()> {
-        Box::pin(async move {
+        outside(move || async move {
             let state = state.downcast_ref::<Mutex<R::State>>().map(Mutex::try_lock);
             let mut state =
                 state.and_then(Result::ok).ok_or("a guard has outlived its savepoint")?;
@@ -216,12 +216,20 @@ impl<R: ResourceManager> Manager for Hosted<R> {
     }
 
     fn marks(&self, log: LogId) -> Fallible<'_, Vec<Xid>> {
-        self.manager.marks(log)
+        outside(move || self.manager.marks(log))
     }
 
     fn remove_marks<'a>(&'a self, marks: &'a [Xid]) -> Fallible<'a, ()> {
-        self.manager.remove_marks(marks)
+        outside(|| self.manager.remove_marks(marks))
     }
+}
+
+/// Makes a call to a manager with no default transaction, whichever task awaits it.
+fn outside<'a, F>(call: impl FnOnce() -> F + Send + 'a) -> BoxFuture<'a, F::Output>
+where
+    F: Future + Send + 'a,
+{
+    Box::pin(crate::without_transaction(async { call().await }))
 }
 
 impl Response {
