@@ -199,3 +199,31 @@ async fn a_durable_manager_without_recover_is_refused() {
     let (_folder, node) = node().await;
     assert_says!(node.declare(Forgetful).await.unwrap_err(), "`Forgetful`", "implement `recover`");
 }
+
+/// On a thread of its own, since a runtime that spins cannot time itself out.
+#[test]
+fn forcing_transactions_whose_decider_is_down_returns_on_one_thread() {
+    let force_all = async {
+        let (_folder, node) = node_with(Node::builder().acknowledgement_timeout(ms(10))).await;
+        let mut decider = Mock::new("decider");
+        decider.decider = true;
+        let (a, decider) = (Mock::new("a").on(&node).await, decider.on(&node).await);
+        decider.store().down = true;
+        let mut ids = Vec::new();
+        for _ in 0..40 {
+            let txn = node.begin().await.unwrap();
+            work(&txn, &[&a, &decider]).await;
+            ids.push(txn.id());
+            txn.end().await.unwrap_err();
+        }
+        let admin = node.admin();
+        for id in ids.into_iter().rev() {
+            admin.force(id, Decision::Abort).await.unwrap();
+        }
+        eventually!(a.store().prepared.is_empty());
+    };
+    let (done, finished) = std::sync::mpsc::channel();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    std::thread::spawn(move || done.send(runtime.block_on(force_all)));
+    finished.recv_timeout(dtm_tests::PATIENCE).unwrap();
+}

@@ -13,6 +13,7 @@ use tokio::sync::Semaphore;
 pub struct Mock {
     pub name: String,
     pub volatile: bool,
+    pub decider: bool,
     pub events: Events,
     pub identity: Option<String>,
     store: Arc<Mutex<Store>>,
@@ -24,7 +25,7 @@ pub struct Store {
     pub prepared: BTreeSet<String>,
     pub committed: BTreeSet<TxnId>,
     pub payloads: Vec<Vec<u8>>,
-    /// While set, `commit` and `abort` ask to be called again.
+    /// While set, `commit` and `abort` ask to be called again, and a decider gives no verdict.
     pub down: bool,
     script: VecDeque<(&'static str, Act)>,
 }
@@ -60,7 +61,7 @@ impl Gate {
 impl Mock {
     pub fn new(name: &str) -> Self {
         let (events, store) = Default::default();
-        Self { name: name.into(), volatile: false, events, identity: None, store }
+        Self { name: name.into(), volatile: false, decider: false, events, identity: None, store }
     }
 
     pub fn volatile(name: &str) -> Self {
@@ -145,6 +146,7 @@ impl Mock {
                 OnePhase::Prepared
             }
             Some(_) => OnePhase::Declined,
+            None if self.decider && self.store().down => OnePhase::Unknown("it is down".into()),
             None => {
                 self.store().committed.insert(cx.xid().txn());
                 OnePhase::Committed
@@ -174,6 +176,10 @@ impl Participant for Mock {
 
     fn is_volatile(&self) -> bool {
         self.volatile
+    }
+
+    fn is_decider(&self) -> bool {
+        self.decider
     }
 
     fn events(&self) -> Events {

@@ -5,8 +5,13 @@ use super::*;
 impl Machine {
     pub(super) fn deliver(&mut self, now: Time, out: &mut Vec<Action>) {
         let Stage::Decided(outcome) = self.stage else { return };
+        let mut may_note = self.impatient;
         if let (true, Some(verdict)) = (self.overridden, self.verdict) {
             self.overridden = false;
+            // A coordinator is answered at once, and a restart must not take that back.
+            if self.role == Role::Imported {
+                (may_note, self.stale_entry) = (true, true);
+            }
             if verdict != outcome && verdict != Verdict::Lost {
                 out.push(Action::Damage(None));
             }
@@ -18,7 +23,7 @@ impl Machine {
             }
         }
         let delivered = self.is_delivered();
-        if !delivered && self.impatient && self.stale_entry {
+        if !delivered && may_note && self.stale_entry {
             self.note_remaining(outcome, out);
         }
         if !self.settled && (delivered || self.impatient) && !self.branches.is_awaited() {
@@ -34,8 +39,14 @@ impl Machine {
     fn note_remaining(&mut self, outcome: Verdict, out: &mut Vec<Action>) {
         self.stale_entry = false;
         let standing = match outcome {
+            _ if self.overridden && !self.logged => return,
             _ if self.overridden => Standing::Overridden(outcome),
             Verdict::Commit if self.has_dependants() => Standing::Committed,
+            // Recovery rolls back what has no entry, and the coordinator hears of it no more.
+            Verdict::Abort if self.role == Role::Imported && self.logged => {
+                self.logged = false;
+                return out.push(Action::Note(Write::End));
+            }
             _ => return,
         };
         self.logged = true;

@@ -17,6 +17,12 @@ impl Machine {
             self.impatient = true;
             self.stale_entry = true;
         }
+        // A retry that is due needs no timer, even in a stage that cannot make the call yet.
+        for party in &mut self.parties {
+            if matches!(party.retry, Retry::At(time) if time <= now) {
+                party.retry = Retry::Now;
+            }
+        }
         if let Some((_, cause)) = self.first_silence().filter(|(limit, _)| *limit <= now) {
             self.abort(now, cause);
         }
@@ -53,6 +59,12 @@ impl Machine {
                     party.woken = party.busy.is_some();
                 }
                 self.uplink.ask_now(now);
+            }
+            // It only listens, so its superior keeps no commit for it. With an entry in the log, it
+            // would take "no record" for an abort.
+            Event::Override(verdict) if self.stage == Stage::Prepared && !self.logged => {
+                self.overridden = true;
+                self.decide(now, verdict, Cause::Operator);
             }
             Event::Override(verdict) if self.may_override() => {
                 self.stage = Stage::ForcingOverride(verdict);

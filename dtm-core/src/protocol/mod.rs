@@ -164,6 +164,10 @@ impl Machine {
         self.deliver(now, out);
         self.report(now, out);
         self.close(out);
+        debug_assert!(
+            self.next_tick().is_none_or(|next| next > now) || self.patience == Some(now),
+            "the next tick is not later than this event, so the timers would spin: {self:?}"
+        );
     }
 
     /// When [`Event::Tick`] is next needed.
