@@ -1,5 +1,7 @@
 //! Branches between the tasks of one node.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use dtm_core::{AbortKind, Branch, Synced, Unsynced};
 use dtm_tests::mock::{pair, work};
 use dtm_tests::{aborted, assert_says, node, waits};
@@ -63,4 +65,27 @@ async fn a_token_starts_once_and_must_be_started_or_revoked() {
     let txn = node.begin().await.unwrap();
     let _forgotten = txn.add_branch().unwrap();
     assert_eq!(aborted(txn.end().await).kind(), AbortKind::SyncFail);
+}
+
+/// Counts wake-ups and not time. Each branch's end must not wake those that have ended before it.
+#[tokio::test]
+async fn the_cost_of_synchronized_branches_is_linear() {
+    const BRANCHES: usize = 4_000;
+    let (_folder, node) = node().await;
+    let (txn, polls) = (node.begin().await.unwrap(), std::sync::Arc::new(AtomicUsize::new(0)));
+    let mut tasks = Vec::new();
+    for _ in 0..BRANCHES {
+        let branch: Branch<Synced> = node.start_branch(txn.add_branch().unwrap()).await.unwrap();
+        let (mut end, polls) = (Box::pin(branch.commit()), polls.clone());
+        tasks.push(tokio::spawn(std::future::poll_fn(move |cx| {
+            polls.fetch_add(1, Relaxed);
+            end.as_mut().poll(cx)
+        })));
+        tokio::task::yield_now().await;
+    }
+    txn.commit().await.unwrap();
+    for task in tasks {
+        task.await.unwrap().unwrap();
+    }
+    assert!(polls.load(Relaxed) < 10 * BRANCHES, "{polls:?} polls");
 }

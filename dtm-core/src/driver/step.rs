@@ -10,7 +10,7 @@ use super::jobs::Job;
 use super::{Core, LAPSED, Phase, Transaction};
 use crate::log::{DamageRecord, Entry, Record, Waiter};
 use crate::protocol::{
-    Action, Cause, Durability, Event, Progress, Reply, Role, Standing, Time, Write,
+    Action, Answer, Cause, Durability, Event, Progress, Reply, Role, Standing, Time, Write,
 };
 use crate::rm::erased::Response;
 use crate::{AbortKind, AbortReason};
@@ -120,11 +120,18 @@ impl Transaction {
             slot.last_error = error.or(slot.last_error.take());
         }
 
+        let before = outlook(core);
         if matches!(event, Event::End | Event::EndAsRoot) && !self.host.holds_lease() {
             reason = Some(AbortReason::because(AbortKind::LogFail, LAPSED));
             core.machine.handle(now, Event::Abort, actions);
         }
         core.machine.handle(now, event, actions);
+        // Each branch brings such events, and each branch may be waiting.
+        let routine = matches!(
+            event,
+            Event::Tick | Event::Abort | Event::Heard(_) | Event::Answered(Answer::Pending)
+        );
+        core.has_news |= !routine || outlook(core) != before;
 
         if let (Some(cause), None) = (core.machine.cause(), &core.reason) {
             let reason = self.explain(core, cause, reason);
@@ -163,7 +170,11 @@ impl Transaction {
     /// Sets the timer for what is left, and wakes those who wait.
     fn publish(&self, over: bool) {
         if !over {
-            self.arm(&mut self.core.lock());
+            let core = &mut *self.core.lock();
+            self.arm(core);
+            if !std::mem::take(&mut core.has_news) {
+                return;
+            }
         }
         self.changed.notify_waiters();
     }
@@ -260,4 +271,10 @@ impl Transaction {
         };
         AbortReason::because(kind, why)
     }
+}
+
+/// All that a routine event can change for those who wait on the transaction.
+fn outlook(core: &Core) -> impl PartialEq + use<> {
+    let machine = &core.machine;
+    (machine.stage(), core.is_answered(), machine.is_overridden(), machine.owes_notice())
 }

@@ -1,5 +1,6 @@
 //! One transaction on this node: its machine, its parties, and how to wait for it.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -81,6 +82,10 @@ pub(crate) struct Core {
     pub(super) forcing: SmallVec<[Write; 4]>,
     /// How many handles own it, if it is imported.
     pub owners: u32,
+    /// Those who wait have something new to see.
+    pub(super) has_news: bool,
+    /// The target of each token that was issued with no link, and so with no proof.
+    pub unproven: BTreeMap<BranchId, Option<Name>>,
     /// The time of its timer in the registry.
     pub(super) armed: Option<Time>,
 }
@@ -263,6 +268,8 @@ impl Core {
             clock: Clock::default(),
             forcing: SmallVec::new(),
             owners: 0,
+            has_news: false,
+            unproven: BTreeMap::new(),
             armed: None,
         }
     }

@@ -4,7 +4,8 @@
 //! before it starts. The root prepares nobody while it has a hold. A transaction with no
 //! synchronized branch therefore sends nothing for them.
 
-use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::Cause;
 use crate::BranchId;
@@ -15,6 +16,12 @@ pub struct Branches {
     issued: BTreeMap<BranchId, Issued>,
     local: BTreeMap<BranchId, Local>,
     holds: BTreeMap<BranchId, Hold>,
+    /// How many holds of each kind are not yet released. No event has to look at them all.
+    held: BTreeMap<Hold, usize>,
+    /// The released holds that no question to the superior has carried yet.
+    unsent: BTreeSet<BranchId>,
+    /// Those that a question has carried, and that the superior has not confirmed.
+    unconfirmed: BTreeSet<BranchId>,
     /// A hold was released, and the superior has not been told.
     news: bool,
     /// The deadline has passed, so an abort waits for no branch.
@@ -51,7 +58,7 @@ enum Local {
     Ended,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 enum Hold {
     Here,
     Below(usize),
@@ -101,35 +108,34 @@ impl Branches {
     pub fn start(&mut self, id: BranchId, synced: bool) {
         self.local.insert(id, if synced { Local::Synced } else { Local::Unsynced });
         if synced {
-            self.holds.insert(id, Hold::Here);
+            self.take_hold(id, Hold::Here);
         }
     }
 
     /// Ends work on this node.
     pub fn end(&mut self, id: BranchId) {
         self.local.insert(id, Local::Ended);
-        if self.holds.get(&id) == Some(&Hold::Here) {
-            self.holds.insert(id, Hold::Released);
-            self.news = true;
-        }
+        self.release_hold(id, Hold::Here);
     }
 
     /// Notes a synchronized branch on or below a remote party.
     pub fn hold(&mut self, id: BranchId, party: usize) {
-        self.holds.entry(id).or_insert(Hold::Below(party));
+        self.take_hold(id, Hold::Below(party));
     }
 
     /// Notes that a branch on or below a remote party has ended.
     pub fn release(&mut self, id: BranchId, party: usize) {
-        if self.holds.get(&id) == Some(&Hold::Below(party)) {
-            self.holds.insert(id, Hold::Released);
-            self.news = true;
-        }
+        self.release_hold(id, Hold::Below(party));
     }
 
-    /// The synchronized branches that have ended, here or below.
+    /// The synchronized branches that have ended, here or below, for the question being asked.
     pub fn released(&self) -> impl Iterator<Item = BranchId> {
-        self.holds.iter().filter(|(_, hold)| **hold == Hold::Released).map(|(id, _)| *id)
+        self.unconfirmed.iter().copied()
+    }
+
+    /// Whether a remote party started `id` on this node's authority.
+    pub fn was_started_by(&self, id: BranchId, party: usize) -> bool {
+        matches!(self.issued.get(&id), Some(Issued::StartedBy { party: by, .. }) if *by == party)
     }
 
     /// The branches that a remote party started on this node's authority.
@@ -162,11 +168,11 @@ impl Branches {
     }
 
     pub(super) fn is_held(&self) -> bool {
-        self.holds.values().any(|hold| *hold != Hold::Released)
+        !self.held.is_empty()
     }
 
     pub(super) fn holders(&self) -> impl Iterator<Item = usize> {
-        self.holds.values().filter_map(|hold| match hold {
+        self.held.keys().filter_map(|hold| match hold {
             Hold::Below(party) => Some(*party),
             _ => None,
         })
@@ -174,7 +180,7 @@ impl Branches {
 
     /// Whether an abort still waits for a synchronized branch on this node.
     pub(super) fn is_awaited(&self) -> bool {
-        !self.expired && self.holds.values().any(|hold| *hold == Hold::Here)
+        !self.expired && self.held.contains_key(&Hold::Here)
     }
 
     pub(super) fn stop_waiting(&mut self) {
@@ -190,6 +196,32 @@ impl Branches {
 
     pub(super) fn take_news(&mut self) -> bool {
         std::mem::take(&mut self.news)
+    }
+
+    /// A question to the superior goes out.
+    pub(super) fn send_releases(&mut self) {
+        self.unconfirmed.extend(std::mem::take(&mut self.unsent));
+    }
+
+    /// The superior has taken in the latest question.
+    pub(super) fn confirm_releases(&mut self) {
+        self.unconfirmed.clear();
+    }
+
+    fn take_hold(&mut self, id: BranchId, hold: Hold) {
+        if let Entry::Vacant(vacant) = self.holds.entry(id) {
+            *self.held.entry(*vacant.insert(hold)).or_default() += 1;
+        }
+    }
+
+    fn release_hold(&mut self, id: BranchId, hold: Hold) {
+        let Some(known) = self.holds.get_mut(&id).filter(|known| **known == hold) else { return };
+        *known = Hold::Released;
+        if let Some(more @ 2..) = self.held.remove(&hold) {
+            self.held.insert(hold, more - 1);
+        }
+        self.unsent.insert(id);
+        self.news = true;
     }
 }
 

@@ -81,7 +81,10 @@ impl Machine {
         }
         match answer {
             Answer::Unreachable => {}
-            Answer::Pending => self.uplink.heard = now,
+            Answer::Pending => {
+                self.uplink.heard = now;
+                self.branches.confirm_releases();
+            }
             Answer::Known(verdict) => self.told(now, verdict, Cause::Given),
             // A superior keeps a commit only for those that voted durably.
             Answer::NoRecord if self.logged => {
@@ -101,6 +104,7 @@ impl Machine {
             if self.uplink.notice == Notice::Owed {
                 self.uplink.notice = Notice::Sent;
             }
+            self.branches.send_releases();
             out.push(Action::Ask);
         }
     }

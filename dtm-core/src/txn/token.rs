@@ -66,7 +66,11 @@ impl BranchToken {
         if issuer.log != host.id && address.is_empty() {
             return refused("the node that issued its token has no link; start one there");
         }
-        if !address.is_empty() && !host.link()?.verify(&self.claims.encode(), &self.proof) {
+        let authentic = match address.is_empty() {
+            true => self.was_issued_without_proof(host)?,
+            false => host.link()?.verify(&self.claims.encode(), &self.proof),
+        };
+        if !authentic {
             return refused("its token is not authentic; give both nodes the same secret or CA");
         }
         match target {
@@ -75,6 +79,16 @@ impl BranchToken {
             }
             _ => Ok(()),
         }
+    }
+
+    /// Anybody can cut the proof off a token, so the issuer compares it with its own record.
+    fn was_issued_without_proof(&self, host: &Host) -> Result<bool, Error> {
+        let Claims { txn, branch, target, .. } = &self.claims;
+        let txn = host.registry.get(*txn).ok_or(Error::Ended(*txn))?;
+        let core = txn.core.lock();
+        txn.check(&core)?;
+        core.machine.branches().check(*branch, None)?;
+        Ok(core.unproven.get(branch) == Some(target))
     }
 }
 
@@ -113,9 +127,12 @@ impl TxnRef {
             return Err(Error::Refused(why.into()));
         }
         core.machine.branches_mut().authorize(branch);
+        let link = host.link.get();
+        if link.is_none() {
+            core.unproven.insert(branch, target);
+        }
         drop(core);
-        let (link, issuer) =
-            (host.link.get(), Peer { log: host.id, incarnation: host.incarnation });
+        let issuer = Peer { log: host.id, incarnation: host.incarnation };
         let address = link.map(|link| link.address().into()).unwrap_or_default();
         let claims = Claims { txn: self.id(), branch, issuer, address, target };
         let proof = link.map(|link| link.prove(&claims.encode())).unwrap_or_default();
