@@ -114,6 +114,11 @@ impl Member {
         self.0.host().coverage(ledger)
     }
 
+    /// Whether it has every store in which a log may have left marks.
+    pub fn can_sweep(&self, ledger: &log::Ledger) -> bool {
+        self.0.host().can_sweep(ledger)
+    }
+
     /// Starts work on a log whose epoch the caller has raised, and whose queue it writes out.
     pub fn adopt(
         &self,
@@ -229,4 +234,35 @@ pub fn outer(txn: &TxnRef) -> &[crate::TxnId] {
 /// Waits until the superior has had its chance to hear why `txn` aborted here.
 pub async fn reported(txn: &TxnRef) {
     txn.0.wait(|core| (!core.machine.owes_notice() || core.abandoned).then_some(())).await;
+}
+
+/// Whether the running future is inside any scope, also that of `without_transaction`.
+pub fn is_scoped() -> bool {
+    crate::txn::is_scoped()
+}
+
+/// Runs `work` with `txn` as the default transaction.
+pub fn in_scope<T>(txn: &TxnRef, work: impl FnOnce() -> T) -> T {
+    crate::txn::with_current_now(Some(txn.clone()), work)
+}
+
+/// Whether the node has a part in the transaction.
+pub fn takes_part(node: &Node, txn: crate::TxnId) -> bool {
+    node.host().registry.get(txn).is_some()
+}
+
+/// Whether an imported transaction has still to hear from its coordinator.
+pub fn awaits_verdict(txn: &TxnRef) -> bool {
+    let machine = &txn.0.core.lock().machine;
+    !machine.is_decided() || machine.is_overridden()
+}
+
+/// Adds to the node's audit trail, and waits until that and all before it are durable.
+pub async fn record(node: &Node, author: &str, action: String) -> Result<(), Error> {
+    node.host().write(Some(log::Record::Audit(log::AuditRecord::now(author, action)))).await
+}
+
+/// The name that a node would have.
+pub fn name_of(builder: &NodeBuilder) -> Option<String> {
+    builder.given_name()
 }

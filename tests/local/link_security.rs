@@ -1,12 +1,14 @@
 //! What a link refuses.
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use dtm_core::{BranchToken, Unsynced};
 use dtm_net::internal::proto::link_client::LinkClient;
 use dtm_net::internal::proto::{Envelope, Finish, Frame, Peer, Word, envelope};
 use dtm_net::{Link, Tls};
 use dtm_tests::proxy::Fault;
 use dtm_tests::site::{SECRET, Site};
-use dtm_tests::{assert_says, node};
+use dtm_tests::{assert_says, eventually, node};
 use hmac::{Hmac, KeyInit, Mac};
 use prost::Message;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
@@ -18,12 +20,14 @@ fn authority() -> CertifiedIssuer<'static, KeyPair> {
     CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap()
 }
 
-async fn tls_site(ca: &CertifiedIssuer<'_, KeyPair>) -> Site {
-    let (key, params) =
-        (KeyPair::generate().unwrap(), CertificateParams::new(["127.0.0.1".into()]));
+fn tls(trusted: &str, ca: &CertifiedIssuer<'_, KeyPair>, host: &str) -> Tls {
+    let (key, params) = (KeyPair::generate().unwrap(), CertificateParams::new([host.into()]));
     let certificate = params.unwrap().signed_by(&key, ca).unwrap();
-    let tls = Tls::from_pem(ca.pem(), certificate.pem(), key.serialize_pem()).unwrap();
-    Site::with(Link::builder().tls(tls)).await
+    Tls::from_pem(trusted, certificate.pem(), key.serialize_pem()).unwrap()
+}
+
+async fn tls_site(ca: &CertifiedIssuer<'_, KeyPair>) -> Site {
+    Site::with(Link::builder().tls(tls(&ca.pem(), ca, "127.0.0.1"))).await
 }
 
 async fn commit(a: &Site, b: &Site) {
@@ -76,6 +80,9 @@ async fn mutual_tls_admits_only_the_same_authority() {
     let txn = stranger.node.begin().await.unwrap();
     let refused = b.node.start_branch::<Unsynced>(txn.add_branch().unwrap()).await;
     assert_says!(refused.unwrap_err(), "not authentic");
+    // It trusts the server, so only the server's own check of its certificate can refuse it.
+    let other = authority();
+    stranger.link.set_tls(tls(&(ca.pem() + &other.pem()), &other, "127.0.0.1")).unwrap();
     stranger.link.introduce(a.link.address()).await.unwrap_err();
     Site::with(Link::builder())
         .await
@@ -164,4 +171,97 @@ async fn bad_frames_and_an_outcome_from_another_node_change_nothing() {
     send(SECRET, epoch, 5, abort(&third)).await.unwrap();
     assert_eq!(send(SECRET, epoch, 5, abort(&third)).await, Err(Code::AlreadyExists));
     txn.commit().await.unwrap();
+}
+
+#[tokio::test]
+async fn certificates_and_their_authority_change_under_a_running_transaction() {
+    let (old, new) = (authority(), authority());
+    let (a, b, left) = (tls_site(&old).await, tls_site(&old).await, tls_site(&old).await);
+    let both = old.pem() + &new.pem();
+    left.link.set_tls(tls(&both, &old, "127.0.0.1")).unwrap();
+    let txn = a.node.begin().await.unwrap();
+    for (trusted, ca) in [(&both, &old), (&both, &new), (&new.pem(), &new)] {
+        eventually!(left.link.introduce(a.link.address()).await.is_ok());
+        for site in [&a, &b] {
+            site.link.set_tls(tls(trusted, ca, "127.0.0.1")).unwrap();
+            b.call(&txn, &[]).await;
+        }
+    }
+    txn.commit().await.unwrap();
+    eventually!(left.link.introduce(a.link.address()).await.is_err(), "its connection is kept");
+    left.link.introduce(a.link.address()).await.unwrap_err();
+
+    let misnamed = tls(&new.pem(), &new, "elsewhere");
+    assert_says!(a.link.set_tls(misnamed.clone()).unwrap_err(), "does not name the host");
+    assert_says!(Site::new().await.link.set_tls(misnamed).unwrap_err(), "without TLS");
+    commit(&a, &b).await;
+}
+
+#[tokio::test]
+async fn settings_that_cannot_work_are_refused_at_start() {
+    let ((_folder, node), ca) = (node().await, authority());
+    let signed = || Link::builder().secret(SECRET);
+    let encrypted = |host| Link::builder().tls(tls(&ca.pem(), &ca, host));
+    for (builder, why) in [
+        (signed().advertise("stock.invalid:7070"), "allow_plaintext"),
+        (signed().advertise("127.0.0.1:0"), "the port"),
+        (encrypted("elsewhere"), "does not name the host"),
+        (encrypted("127.0.0.1").advertise("http://127.0.0.1:7070"), "`https`"),
+    ] {
+        assert_says!(builder.listen(&node, "127.0.0.1:0").await.unwrap_err(), why);
+    }
+    let open = signed().advertise("stock.invalid:7070");
+    assert_says!(open.clone().listen(&node, "0.0.0.0:0").await.unwrap_err(), "allow_plaintext");
+    assert_says!(open.clone().mount(&node).unwrap_err(), "allow_plaintext");
+    assert!(open.allow_plaintext().mount(&node).is_ok());
+}
+
+/// A token's bytes, changed and put back in text form.
+fn altered(token: &BranchToken, change: impl FnOnce(&mut Vec<u8>)) -> BranchToken {
+    let mut bytes = URL_SAFE_NO_PAD.decode(&token.to_string()["dtm1.".len()..]).unwrap();
+    change(&mut bytes);
+    format!("dtm1.{}", URL_SAFE_NO_PAD.encode(bytes)).parse().unwrap()
+}
+
+/// Gives a token this address, no target and no proof.
+fn readdressed(token: &BranchToken, from: &str, to: &str) -> BranchToken {
+    altered(token, |bytes| {
+        let at = bytes.windows(from.len()).position(|part| part == from.as_bytes()).unwrap();
+        bytes.splice(at - 1.., [&[to.len() as u8], to.as_bytes(), &[0]].concat());
+    })
+}
+
+#[tokio::test]
+async fn a_token_that_was_cut_short_is_refused_by_its_issuer() {
+    let (_folder, node) = node().await;
+    let txn = node.begin().await.unwrap();
+    let (early, targeted) = (txn.add_branch().unwrap(), txn.add_branch_for("stock").unwrap());
+    let link = Link::builder().secret(SECRET).listen(&node, "127.0.0.1:0").await.unwrap();
+    let cut = readdressed(&txn.add_branch_for("stock").unwrap(), link.address(), "");
+    let untargeted = altered(&targeted, |bytes| drop(bytes.splice(bytes.len() - 7.., [0])));
+    for token in [cut, untargeted] {
+        assert_says!(node.start_branch::<Unsynced>(token).await.unwrap_err(), "not authentic");
+    }
+    node.start_branch::<Unsynced>(early).await.expect("it is from before the link").leave();
+}
+
+#[tokio::test]
+async fn a_made_up_token_gets_one_attempt_and_no_detail_from_a_link_with_no_secret() {
+    let lines = dtm_tests::lines::Lines::default();
+    let _collecting = lines.collect();
+    let (a, b) = (Site::with(Link::builder()).await, Site::with(Link::builder()).await);
+    assert_says!(lines.with("no secret")[0], "WARN", "`secret`");
+    let other = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = format!("http://{}", other.local_addr().unwrap());
+    let txn = a.node.begin().await.unwrap();
+    let token = readdressed(&txn.add_branch().unwrap(), a.link.address(), &address);
+    let (mut start, mut attempts) = (Box::pin(b.node.start_branch::<Unsynced>(token)), 0);
+    let error = loop {
+        tokio::select! {
+            started = &mut start => break started.unwrap_err().to_string(),
+            _ = other.accept() => attempts += 1,
+        }
+    };
+    assert_eq!(attempts, 1);
+    assert!(error.contains("log says why") && !error.contains("127.0.0.1"), "{error}");
 }

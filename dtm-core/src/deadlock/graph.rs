@@ -23,6 +23,14 @@ pub struct Reading {
 #[derive(Default)]
 pub(super) struct Graph(BTreeMap<Vertex, BTreeMap<Vertex, String>>);
 
+/// A deadlock, and the transaction that is to end it.
+pub(super) struct Cycle {
+    pub victim: TxnId,
+    pub description: String,
+    /// The victim waits for nobody but itself.
+    pub is_own_lock: bool,
+}
+
 /// In this order, the youngest transaction is the greatest.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 enum Vertex {
@@ -79,15 +87,33 @@ impl Graph {
 
     /// Takes out the youngest transaction that is on a cycle, and describes the cycle.
     /// Every node that has the same graph makes the same choice.
-    pub fn take_victim(&mut self) -> Option<(TxnId, String)> {
-        while let Some(youngest @ Vertex::Txn(txn)) = self.0.keys().next_back() {
-            let victim = self.cycle_through(youngest).map(|cycle| (*txn, cycle));
+    pub fn take_victim(&mut self) -> Option<Cycle> {
+        while let Some((youngest @ Vertex::Txn(txn), holders)) = self.0.last_key_value() {
+            let own_lock = holders.get(youngest).map(|place| {
+                format!(
+                    "transaction {txn} waits in {place} for itself: it holds its own lock through \
+                     another node or store; use those rows in one place, or have the load \
+                     balancer hash on the header `dtm-transaction`"
+                )
+            });
+            let (victim, is_own_lock) = (*txn, own_lock.is_some());
+            let description = own_lock.or_else(|| self.cycle_through(youngest));
             self.0.pop_last();
-            if victim.is_some() {
-                return victim;
+            if let Some(description) = description {
+                return Some(Cycle { victim, description, is_own_lock });
             }
         }
         None
+    }
+
+    /// The transactions that wait for a session which nobody has identified, oldest first.
+    pub fn waiting_for_sessions(&self) -> Vec<TxnId> {
+        let is_session = |holder: &Vertex| matches!(holder, Vertex::Session(..));
+        let waiting = self.0.iter().filter_map(|(waiter, holders)| match waiter {
+            Vertex::Txn(txn) => holders.keys().any(is_session).then_some(*txn),
+            Vertex::Session(..) => None,
+        });
+        waiting.collect()
     }
 
     pub fn list(&self) -> Vec<WaitInfo> {

@@ -5,6 +5,7 @@
 //! moments, so a cycle counts only if two readings in a row both have it. The youngest
 //! transaction in it is aborted, with a retryable reason.
 
+mod elsewhere;
 mod graph;
 mod watch;
 
@@ -12,8 +13,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
-use graph::Graph;
 pub use graph::Reading;
+use graph::{Cycle, Graph};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 pub use watch::LockWait;
@@ -72,6 +73,7 @@ pub(crate) struct Detector {
     recent: Mutex<VecDeque<Deadlock>>,
     /// Until when another member wants this one's readings.
     wanted: Mutex<Time>,
+    for_others: elsewhere::Recent,
     wake: Notify,
 }
 
@@ -106,7 +108,7 @@ impl Host {
             while let stalled = self.is_anybody_stalled()
                 && (stalled || *self.detector.wanted.lock() > self.now())
             {
-                let readings = match &self.sharing.cluster {
+                let mut readings = match &self.sharing.cluster {
                     None => self.read_waits().await,
                     Some(cluster) => {
                         cluster.next_reading().await;
@@ -114,6 +116,9 @@ impl Host {
                         [cluster.exchange(own.clone(), stalled).await, own].concat()
                     }
                 };
+                if stalled {
+                    readings.extend(self.identify_elsewhere(&readings).await);
+                }
                 let graph = Graph::new(&readings);
                 self.abort_victims(graph.shared_with(&earlier));
                 earlier = graph;
@@ -146,13 +151,12 @@ impl Host {
         // One that has aborted, or is deciding, frees its locks whatever it seems to wait for.
         graph
             .retain(|id| self.registry.get(id).is_none_or(|it| it.core.lock().machine.may_abort()));
-        while let Some((victim, cycle)) = graph.take_victim() {
+        while let Some(Cycle { victim, description, is_own_lock }) = graph.take_victim() {
             if let Some(txn) = self.registry.get(victim) {
-                tracing::info!(txn = %victim, cycle, "breaking a deadlock");
-                txn.feed_detached(Input::abort(AbortReason::because(
-                    AbortKind::Serialization,
-                    cycle,
-                )));
+                tracing::info!(txn = %victim, cycle = description, "breaking a deadlock");
+                let reason = AbortReason::because(AbortKind::Serialization, description);
+                // It would wait for itself again.
+                txn.feed_detached(Input::abort(reason.with_retryable(!is_own_lock)));
             }
         }
     }

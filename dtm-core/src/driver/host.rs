@@ -15,7 +15,7 @@ use super::registry::Registry;
 use super::{Input, Sharing, Transaction};
 use crate::deadlock::Detector;
 use crate::entropy::Entropy;
-use crate::link::{Contacts, Link};
+use crate::link::{Answering, Contacts, Link};
 use crate::log::{Ledger, Queue, Record, Roster, Superior};
 use crate::observe::Tally;
 use crate::protocol::{Durability, Event, Standing, Time, Timing};
@@ -66,6 +66,7 @@ pub(crate) struct Host {
     pub writer: Mutex<Option<JoinHandle<Box<dyn Send>>>>,
     pub link: OnceLock<Arc<dyn Link>>,
     pub contacts: Mutex<Contacts>,
+    pub answering: Answering,
     pub detector: Detector,
     pub tally: Tally,
     /// The imported transactions, by their foreign ids.
@@ -103,6 +104,7 @@ impl Host {
             writer: Mutex::new(None),
             link: OnceLock::new(),
             contacts: Mutex::default(),
+            answering: Answering::default(),
             detector: Detector::default(),
             tally: Tally::default(),
             imports: Mutex::default(),
@@ -206,6 +208,8 @@ impl Host {
         } else {
             self.quiet().await;
         }
+        // A superior that misses the reply to its verdict would wait for this node's return.
+        let _ = tokio::time::timeout(self.settings.timing.heartbeat, self.answering.idle()).await;
         if self.settings.shared {
             // No later opening of this log would remove its marks.
             let _ = tokio::time::timeout(self.settings.timing.acknowledgement, self.recover_all())
@@ -218,6 +222,9 @@ impl Host {
         self.halt();
         self.queue.released().await;
         self.join_writer();
+        if let Some(link) = self.link.get() {
+            let _ = tokio::time::timeout(self.settings.timing.heartbeat, link.closed()).await;
+        }
     }
 
     /// Stops at once. What is unfinished stays in the log and the stores.
@@ -261,6 +268,7 @@ impl Host {
         loop {
             for (at, txn) in self.registry.take_due(self.now()) {
                 txn.timer_fired(at);
+                tokio::task::coop::consume_budget().await;
             }
             let moved = self.registry.alarm_moved.notified();
             match self.registry.alarm() {

@@ -11,6 +11,7 @@ use tokio::time::Instant;
 
 use super::Host;
 use crate::deadlock::Reading;
+use crate::link::Introductions;
 use crate::log::Record;
 use crate::{BoxError, Error, LogId, MemberInfo, TxnId};
 
@@ -21,10 +22,10 @@ pub trait Cluster: Send + Sync + 'static {
     /// Every log, with its owner.
     fn members(&self) -> BoxFuture<'_, Result<Vec<MemberInfo>, BoxError>>;
 
-    /// Where the owner of `log` is. It also asks for the log to be taken up, if it is retired.
+    /// Where the owner of `log` is. If the log is retired, this member takes it up to answer.
     fn address_of(&self, log: LogId) -> BoxFuture<'_, Option<String>>;
 
-    /// Asks for a retired log to be taken up, since something still refers to it.
+    /// Has this member take up a retired log of its own service, since a store has work of it.
     fn want(&self, log: LogId);
 
     /// Waits until each other log that has known the store of this identity is without its first
@@ -52,7 +53,8 @@ pub(crate) struct Sharing {
     pub lease: Option<Arc<Lease>>,
     /// The logs that this node has taken over.
     pub wards: Mutex<BTreeMap<LogId, Arc<Host>>>,
-    /// It is itself such a log.
+    pub introductions: Arc<Introductions>,
+    /// It is a log that was taken over.
     pub is_ward: bool,
     /// The log's earlier owner may still run, and needs the marks so as not to apply twice.
     pub keeps_marks: bool,

@@ -51,6 +51,11 @@ impl Host {
         }
     }
 
+    /// Whether it has every store in which `ledger`'s log may have left marks.
+    pub fn can_sweep(&self, ledger: &Ledger) -> bool {
+        identified(ledger).all(|name| self.lend(name, ledger).is_some())
+    }
+
     /// Starts work on a log whose epoch the caller has raised, and whose queue it writes out.
     pub fn adopt(
         self: &Arc<Self>,
@@ -62,9 +67,14 @@ impl Host {
         let stores = needs(&ledger).0.into_iter().chain(ledger.stores.keys().copied()).collect();
         // It issues no ids, so this incarnation need not be durable.
         ledger.apply(Record::Opened(self.entropy.number()));
-        let Sharing { cluster, lease, .. } = &self.sharing;
-        let (cluster, lease) = (cluster.clone(), lease.clone());
-        let sharing = Sharing { cluster, lease, is_ward: true, keeps_marks, ..Sharing::default() };
+        let sharing = Sharing {
+            cluster: self.sharing.cluster.clone(),
+            lease: self.sharing.lease.clone(),
+            introductions: self.sharing.introductions.clone(),
+            is_ward: true,
+            keeps_marks,
+            ..Sharing::default()
+        };
         let host =
             Self::start(id, ledger, queue, self.settings.clone(), self.entropy.clone(), sharing);
         self.sharing.wards.lock().insert(id, host.clone());
@@ -145,9 +155,13 @@ impl Ward {
         self.host.write(None).await.is_ok()
     }
 
-    /// Runs one more recovery pass, which removes the marks of what has finished.
-    pub async fn sweep(&self) {
+    /// Runs one more recovery pass, which removes the marks of what has finished. True if it has
+    /// been through every store that may have them.
+    pub async fn sweep(&self) -> bool {
         self.host.recover_all().await;
+        let ledger = self.host.ledger.lock().clone();
+        let is_declared = |name| self.host.managers.read().contains_key(&name);
+        identified(&ledger).all(is_declared) && self.is_finished()
     }
 
     /// Stops the work, and closes the log's queue.
@@ -167,6 +181,11 @@ impl std::fmt::Debug for Ward {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_tuple("Ward").field(&self.host.id).finish()
     }
+}
+
+/// The stores of a log that have an identity, as all do that keep marks.
+fn identified(ledger: &Ledger) -> impl Iterator<Item = Name> {
+    ledger.stores.iter().filter(|(_, identity)| !identity.is_empty()).map(|(name, _)| *name)
 }
 
 /// The stores that a log has work in, and whether it has work with other nodes.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::log::Peer;
 use crate::protocol::{Answer, Ballot, Verdict};
-use crate::{AbortReason, BranchId, TxnId};
+use crate::{AbortReason, BranchId, LogId, TxnId};
 
 /// A message, with who sends it and whom it is for.
 #[derive(Clone, Debug)]
@@ -69,6 +69,13 @@ pub enum Message {
         /// Why, if it aborted.
         reason: Option<AbortReason>,
     },
+    /// To any neighbour in the transaction: which sessions work for it, there and beyond?
+    Sessions {
+        /// The transaction.
+        txn: TxnId,
+        /// The nodes that have been asked already.
+        asked: Vec<LogId>,
+    },
 }
 
 /// A reply.
@@ -82,6 +89,8 @@ pub enum Response {
     Answer(Answer, Option<AbortReason>),
     /// To `Prepare`.
     Ballot(Ballot, Option<AbortReason>),
+    /// To `Sessions`.
+    Sessions(Vec<Session>),
     /// To `Hold` and `Finish`.
     Done,
     /// To `Finish`: done, but stores there contradict the outcome.
@@ -105,4 +114,13 @@ pub struct Grant {
     pub trace_parent: Option<String>,
     /// The branch's distance from the root.
     pub depth: u32,
+}
+
+/// A connection to a store's server.
+#[derive(Clone, Debug)]
+pub struct Session {
+    /// The server, as [`Waits::in_server`](crate::rm::Waits::in_server) names it.
+    pub server: String,
+    /// The server's number for the connection.
+    pub number: u64,
 }

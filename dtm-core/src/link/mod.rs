@@ -7,6 +7,7 @@
 //! Every message is a request with one reply, and is safe to repeat, delay or reorder. A [`Link`]
 //! carries and authenticates them. Nodes are known by their logs, and addresses are only hints.
 
+mod answering;
 mod contacts;
 mod message;
 mod receive;
@@ -14,9 +15,10 @@ mod send;
 
 use std::sync::Arc;
 
-pub(crate) use contacts::Contacts;
+pub(crate) use answering::Answering;
+pub(crate) use contacts::{Contacts, Introductions};
 use futures::future::BoxFuture;
-pub use message::{Envelope, Grant, Message, Response};
+pub use message::{Envelope, Grant, Message, Response, Session};
 
 use crate::driver::Host;
 use crate::log::Peer;
@@ -42,6 +44,16 @@ pub trait Link: Send + Sync + 'static {
 
     /// Whether a trusted node wrote the token.
     fn verify(&self, token: &[u8], proof: &[u8]) -> bool;
+
+    /// Whether it can tell a real token from a made-up one.
+    fn authenticates(&self) -> bool {
+        true
+    }
+
+    /// Waits until its last replies have gone out, once the node has halted.
+    fn closed(&self) -> BoxFuture<'_, ()> {
+        Box::pin(std::future::ready(()))
+    }
 }
 
 /// A node as its link sees it. It does not keep the node open.
@@ -65,10 +77,11 @@ impl Endpoint {
 
     /// Answers an authenticated message. Dropping the future is like losing the reply.
     pub async fn receive(&self, mail: Envelope) -> Response {
+        let _answering = self.0.answering.enter();
         let log = mail.to.map_or(self.0.id, |to| to.log);
         let holder = self.0.holder_of(log);
-        if let (None, Some(cluster)) = (&holder, &self.0.sharing.cluster) {
-            cluster.want(log);
+        if holder.is_none() && !matches!(mail.message, Message::Hello) {
+            self.0.pass_on(&mail);
         }
         holder.as_ref().unwrap_or(&self.0).receive(mail).await
     }

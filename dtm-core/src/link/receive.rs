@@ -8,6 +8,8 @@ use crate::log::{Peer, Superior};
 use crate::protocol::{Answer, Ballot, Event, Kind, Stage, Verdict};
 use crate::{AbortKind, AbortReason, BranchId, Error, TxnId};
 
+pub(super) const OTHER_NODE: &str = "the node at this address is";
+
 impl Host {
     pub(super) async fn receive(self: &Arc<Self>, mail: Envelope) -> Response {
         match self.dispatch(mail).await {
@@ -23,9 +25,10 @@ impl Host {
     async fn dispatch(self: &Arc<Self>, mail: Envelope) -> Result<Response, Error> {
         let Envelope { from, address, to, message } = mail;
         let here = Peer { log: self.id, incarnation: self.incarnation };
+        let is_introduction = to.is_none();
         let to = to.unwrap_or(here);
         if to.log != self.id || from.log == self.id {
-            return Err(Error::Refused(format!("the node at this address is {}", self.id)));
+            return Err(Error::Refused(format!("{OTHER_NODE} {}", self.id)));
         }
         // Another opening may have the same id, for work that came again after a restart.
         let find = |id| self.registry.get(id).filter(|txn| txn.incarnation == to.incarnation);
@@ -44,7 +47,13 @@ impl Host {
         }
         let remembered = self.remember(from.log, &address).await;
         Ok(match message {
-            Message::Hello => remembered.map(|()| Response::Here(here))?,
+            Message::Hello => {
+                remembered?;
+                if is_introduction {
+                    self.sharing.introductions.add(&address);
+                }
+                Response::Here(here)
+            }
             Message::Start { txn, branch, claim } => {
                 remembered?;
                 find(txn).ok_or(Error::Ended(txn))?.grant(from, branch, claim)?
@@ -70,6 +79,9 @@ impl Host {
                 }
                 _ => self.acknowledge(id).await?,
             },
+            Message::Sessions { txn, asked } => {
+                Response::Sessions(find(txn).ok_or(Error::Ended(txn))?.sessions(asked).await)
+            }
         })
     }
 
@@ -136,8 +148,7 @@ impl Transaction {
         let party = {
             let core = self.core.lock();
             let started = |party: &usize| {
-                let mut started = core.machine.branches().started_by(*party);
-                witness.is_none_or(|witness| started.any(|branch| branch == witness))
+                witness.is_none_or(|id| core.machine.branches().was_started_by(id, *party))
             };
             party_of(&core, from).filter(started)
         };

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::receive::OTHER_NODE;
 use super::{Envelope, Grant, Link, MAX_DEPTH, Message, Response};
 use crate::driver::{Core, Host, Input, Origin, Transaction};
 use crate::log::{Peer, Superior};
@@ -28,7 +29,12 @@ impl Host {
         }
         let start = Message::Start { txn, branch, claim: self.entropy.number() };
         let send = || self.send_to(address, self.incarnation, Some(issuer), start.clone());
-        let Grant { time_left, class, trace_parent, depth } = match self.insist(send).await {
+        let known = self.address_of(issuer.log).is_some_and(|known| known == *address);
+        let reply = match known || self.link()?.authenticates() {
+            true => self.insist(send).await,
+            false => discreet(send().await),
+        };
+        let Grant { time_left, class, trace_parent, depth } = match reply {
             Ok(Response::Started(grant)) => grant,
             other => return Err(refusal(other, issuer)),
         };
@@ -52,7 +58,7 @@ impl Host {
         self.link.get().map(|link| &**link).ok_or_else(|| Error::Refused(NO_LINK.into()))
     }
 
-    pub(super) async fn send(
+    pub(crate) async fn send(
         &self,
         incarnation: u64,
         to: Peer,
@@ -60,15 +66,34 @@ impl Host {
     ) -> Result<Response, BoxError> {
         let address = self.address_of(to.log).ok_or("its address is not known")?;
         let greeting = matches!(message, Message::Hello);
+        // These can wait. The others belong to a running transaction, whose nodes do not move.
+        let is_patient = greeting
+            || matches!(message, Message::Finish { .. } | Message::Ask { witness: None, .. });
+        let mut others =
+            if is_patient { self.sharing.introductions.addresses() } else { Vec::new() };
+        others.retain(|other| *other != address);
+        let spare = (!others.is_empty()).then(|| message.clone());
         let reply = self.send_to(&address, incarnation, Some(to), message).await;
+        if !is_miss(&reply) {
+            return reply;
+        }
         // If both logs have been taken over, neither's greeting reaches the other.
-        if let (Err(_) | Ok(Response::Refused(_)), Some(cluster), false) =
-            (&reply, &self.sharing.cluster, greeting)
+        if let (Some(cluster), false) = (&self.sharing.cluster, greeting)
             && let Some(moved) = cluster.address_of(to.log).await.filter(|it| *it != address)
         {
             self.remember(to.log, &moved).await?;
         }
-        reply
+        let Some(message) = spare else { return reply };
+        let tries =
+            others.iter().map(|at| self.send_to(at, incarnation, Some(to), message.clone()));
+        let replies = futures::future::join_all(tries).await;
+        match others.iter().zip(replies).find(|(_, reply)| !is_miss(reply)) {
+            Some((found, reply)) => self
+                .remember(to.log, found)
+                .await
+                .map_or_else(|error| Err(error.into()), |()| reply),
+            None => reply,
+        }
     }
 
     pub(super) async fn send_to(
@@ -187,6 +212,22 @@ impl Response {
             _ => "its reply does not fit the request".into(),
         }
     }
+}
+
+/// Whether the message may not have reached the log that it was for.
+fn is_miss(reply: &Result<Response, BoxError>) -> bool {
+    matches!(reply, Err(_) | Ok(Response::Refused(_)))
+}
+
+/// Whoever made a token up must not learn what is at the address that they put in it.
+fn discreet(reply: Result<Response, BoxError>) -> Result<Response, BoxError> {
+    let error = match reply {
+        Ok(Response::Refused(why)) if why.starts_with(OTHER_NODE) => why.into(),
+        Err(error) => error,
+        reply => return reply,
+    };
+    tracing::warn!(error = error.to_string(), "the issuer of a token was not reached");
+    Err("the token's issuer was not reached; this node's log says why".into())
 }
 
 fn vote(reply: Result<Response, BoxError>, peer: Peer) -> Replied {

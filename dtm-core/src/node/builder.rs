@@ -44,6 +44,10 @@ impl NodeBuilder {
         self
     }
 
+    pub(crate) fn given_name(&self) -> Option<String> {
+        self.name.clone()
+    }
+
     /// The timeout of a transaction that names none. The default is 60 s, and `None` is no limit.
     pub fn default_timeout(mut self, timeout: impl Into<Option<Duration>>) -> Self {
         self.settings.default_timeout = timeout.into();

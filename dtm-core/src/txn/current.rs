@@ -27,6 +27,16 @@ pub(crate) fn try_current() -> Option<TxnRef> {
     CURRENT.try_with(Clone::clone).ok().flatten()
 }
 
+/// Whether the running future is inside any scope, also one that has no transaction.
+pub(crate) fn is_scoped() -> bool {
+    CURRENT.try_with(|_| ()).is_ok()
+}
+
+/// Runs `work` with `txn` as the default.
+pub(crate) fn with_current_now<T>(txn: Option<TxnRef>, work: impl FnOnce() -> T) -> T {
+    CURRENT.sync_scope(txn, work)
+}
+
 pub(crate) fn with_current<F: Future>(
     txn: Option<TxnRef>,
     future: F,

@@ -20,7 +20,7 @@ pub use branch::{Branch, BranchKind, Synced, Unsynced};
 pub use builder::TxnBuilder;
 pub(crate) use builder::is_trace_parent;
 pub use current::{current, without_transaction};
-pub(crate) use current::{try_current, with_current};
+pub(crate) use current::{is_scoped, try_current, with_current, with_current_now};
 pub use doubt::{InDoubt, Unknowable};
 pub use import::{Completion, Imported, Preparation, Prepared};
 pub use reference::TxnRef;

@@ -2,16 +2,15 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
 
 use dtm_core::Node;
 use dtm_core::internal::link::{Endpoint, MAX_ADDRESS};
 use http::Uri;
 use tokio::net::{TcpListener, ToSocketAddrs};
-use tonic::transport::server::TcpIncoming;
 
 use super::client::Client;
-use super::trust::Trust;
+use super::listener::{self, Port};
+use super::trust::{Trust, is_loopback};
 use super::{Link, Tls, server};
 use crate::Error;
 
@@ -78,27 +77,27 @@ impl LinkBuilder {
         if self.advertised.is_none() && wanted.iter().any(|wanted| wanted.ip().is_unspecified()) {
             return refused("does not tell other nodes where it is; `advertise` an address");
         }
-        let listener = TcpListener::bind(&wanted[..]).await.map_err(failed)?;
-        let bound = listener.local_addr().map_err(failed)?.to_string();
+        let socket = TcpListener::bind(&wanted[..]).await.map_err(failed)?;
+        let bound = socket.local_addr().map_err(failed)?.to_string();
         let advertised = self.advertised.take().unwrap_or(bound);
-
-        let mut server = tonic::transport::Server::builder()
-            .timeout(Duration::from_secs(10))
-            .http2_keepalive_interval(Some(Duration::from_secs(30)));
-        if let Some(tls) = &self.tls {
-            server = server.tls_config(tls.server()).map_err(super::tls::unusable)?;
-        }
-        let link = self.attach(node, &advertised, open)?;
-        let (router, endpoint) =
-            (server.add_service(server::service(&link)), link.endpoint.clone());
-        let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
-        tokio::spawn(async move {
-            if let Err(error) =
-                router.serve_with_incoming_shutdown(incoming, endpoint.halted()).await
-            {
-                tracing::error!(%error, "the link stopped listening");
+        let advertised = url(&advertised, self.tls.is_some())?;
+        listener::configure(self.tls.as_ref())?;
+        match &self.tls {
+            Some(tls) if advertised.starts_with("https:") => tls.check_serves(&advertised)?,
+            Some(_) if self.secret.is_none() => {
+                return refused("takes only TLS, and advertises `http`; advertise `https`");
             }
-        });
+            _ => {}
+        }
+        let loopback_only = open && self.tls.is_none() && !self.plaintext;
+        let link = self.attach(node, &advertised, open)?;
+        if !link.client.trust.authenticates() {
+            tracing::warn!(
+                "the link has no secret, so any process on this machine can speak for a node, and \
+                 any request can make it connect to a local port; give it a `secret`"
+            );
+        }
+        listener::start(&link, Port { socket, loopback_only });
         Ok(link)
     }
 
@@ -123,6 +122,14 @@ impl LinkBuilder {
             Some(secret) => trust.set_secrets([secret].into_iter().chain(&self.also))?,
             None if self.also.is_empty() => {}
             None => return Err(Error::Settings("`also_accept` needs a `secret` too".into())),
+        }
+        let uri: Uri = address.parse().unwrap_or_default();
+        let refused = |why: &str| Err(Error::Settings(format!("a link at {address} {why}")));
+        if uri.port_u16() == Some(0) {
+            return refused("cannot be reached; advertise the port that it really has");
+        }
+        if uri.scheme_str() == Some("http") && !is_loopback(&uri) && !self.plaintext {
+            return refused("is not encrypted; give it `tls`, or a secret and `allow_plaintext`");
         }
         let client = Arc::new(Client::new(address, trust));
         Ok(Link { endpoint: Endpoint::attach(node, client.clone())?, client })

@@ -13,6 +13,7 @@ use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tonic::transport::{Channel, Endpoint};
 
+use super::listener::Listener;
 use super::trust::{REPLY, REQUEST, Trust};
 use super::wire::proto::Frame;
 use super::wire::proto::link_client::LinkClient;
@@ -26,6 +27,7 @@ const KEEP_ALIVE: Duration = Duration::from_secs(2);
 pub(super) struct Client {
     pub address: String,
     pub trust: Trust,
+    pub listener: Listener,
     connections: Mutex<HashMap<String, Arc<Connection>>>,
 }
 
@@ -36,7 +38,12 @@ struct Connection {
 
 impl Client {
     pub fn new(address: String, trust: Trust) -> Self {
-        Self { address, trust, connections: Mutex::default() }
+        Self { address, trust, listener: Listener::default(), connections: Mutex::default() }
+    }
+
+    /// Has later frames go over new connections.
+    pub fn disconnect(&self) {
+        self.connections.lock().clear();
     }
 
     async fn exchange(&self, to: &str, mail: Envelope) -> Result<Response, BoxError> {
@@ -68,7 +75,7 @@ impl Client {
             .http2_keep_alive_interval(KEEP_ALIVE)
             .keep_alive_timeout(KEEP_ALIVE);
         self.trust.permit(endpoint.uri())?;
-        if let Some(tls) = &self.trust.tls {
+        if let Some(tls) = &*self.trust.tls() {
             endpoint = endpoint.tls_config(tls.client())?;
         }
         if connections.len() >= MAX_CONNECTIONS {
@@ -100,6 +107,14 @@ impl Link for Client {
 
     fn verify(&self, token: &[u8], proof: &[u8]) -> bool {
         self.trust.verify(token, proof)
+    }
+
+    fn authenticates(&self) -> bool {
+        self.trust.authenticates()
+    }
+
+    fn closed(&self) -> BoxFuture<'_, ()> {
+        Box::pin(self.listener.closed())
     }
 }
 

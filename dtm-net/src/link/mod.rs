@@ -4,6 +4,7 @@
 
 mod builder;
 mod client;
+mod listener;
 mod server;
 mod tls;
 mod trust;
@@ -15,6 +16,7 @@ use std::sync::Arc;
 pub use builder::LinkBuilder;
 use dtm_core::LogId;
 use dtm_core::internal::link::Endpoint;
+pub(crate) use server::PATH;
 pub use tls::Tls;
 
 use crate::Error;
@@ -48,10 +50,29 @@ impl Link {
         self.client.trust.set_secrets([secret.as_ref()].into_iter().chain(also.iter().copied()))
     }
 
+    /// Uses another certificate, key and CA from now on. Connections are made anew, and running
+    /// transactions go on.
+    ///
+    /// To change the CA, take each step on every node before the next: trust both, use a
+    /// certificate from the new one, and drop the old one.
+    pub fn set_tls(&self, tls: Tls) -> Result<(), Error> {
+        let trust = &self.client.trust;
+        if trust.tls().is_none() {
+            let why = "the link started without TLS; restart it with `tls`";
+            return Err(Error::Settings(why.into()));
+        }
+        if self.client.listener.is_running() {
+            tls.check_serves(self.address())?;
+        }
+        trust.tls.send_replace(Some(tls));
+        self.client.disconnect();
+        Ok(())
+    }
+
     /// Greets the node at `address`, so that each learns where the other is, and gives its id.
     /// Nodes find each other by themselves, unless both moved while they could not talk.
     pub async fn introduce(&self, address: &str) -> Result<LogId, Error> {
-        let address = builder::url(address, self.client.trust.tls.is_some())?;
+        let address = builder::url(address, self.client.trust.tls().is_some())?;
         self.endpoint.introduce(&address).await.map(|peer| peer.log).map_err(Error::Peer)
     }
 }

@@ -10,7 +10,7 @@ use super::trust::{REPLY, REQUEST};
 use super::wire::proto::{Frame, link_server};
 use super::{Link, MAX_FRAME, wire};
 
-pub(super) const PATH: &str = "/dtm.link.v1.Link/Exchange";
+pub(crate) const PATH: &str = "/dtm.link.v1.Link/Exchange";
 /// An epoch ends after this many frames, which bounds the memory for nonces and needs no clock.
 const FRAMES_PER_EPOCH: usize = 32_768;
 

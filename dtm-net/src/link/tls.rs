@@ -7,7 +7,7 @@ use std::time::Duration;
 use dtm_core::{BoxError, BranchToken};
 use rustls::crypto::{WebPkiSupportedAlgorithms, ring};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::WebPkiClientVerifier;
 use rustls::server::danger::ClientCertVerifier;
 use rustls::sign::{CertifiedKey, Signer};
@@ -47,6 +47,24 @@ impl Tls {
     pub(super) fn client(&self) -> ClientTlsConfig {
         let config = ClientTlsConfig::new().identity(self.identity.clone());
         config.ca_certificate(self.ca.clone()).timeout(HANDSHAKE)
+    }
+
+    /// Fails unless other nodes would accept this certificate from a server at `address`.
+    pub(super) fn check_serves(&self, address: &str) -> Result<(), Error> {
+        let check = || -> Result<(), BoxError> {
+            let uri: http::Uri = address.parse()?;
+            let name =
+                ServerName::try_from(uri.host().unwrap_or_default().trim_matches(['[', ']']))?;
+            let own =
+                CertificateDer::from(&self.chain.first().ok_or("there is no certificate")?[..]);
+            Ok(webpki::EndEntityCert::try_from(&own)?.verify_is_valid_for_subject_name(&name)?)
+        };
+        check().map_err(|_| {
+            Error::Settings(format!(
+                "the certificate does not name the host of {address}; add that name to it, or \
+                 `advertise` one that it has"
+            ))
+        })
     }
 
     /// The signature and the chain. Empty if signing fails, which no node accepts.

@@ -7,6 +7,7 @@ use hmac::{Hmac, KeyInit, Mac};
 use http::Uri;
 use parking_lot::RwLock;
 use sha2::Sha256;
+use tokio::sync::watch;
 
 use super::Tls;
 use super::wire::proto::Frame;
@@ -23,7 +24,7 @@ type Key = Hmac<Sha256>;
 pub(super) struct Trust {
     /// The first one signs.
     keys: RwLock<Vec<Key>>,
-    pub tls: Option<Tls>,
+    pub tls: watch::Sender<Option<Tls>>,
     plaintext: bool,
     /// Other machines may reach the link, and so guess at a short secret.
     exposed: bool,
@@ -31,7 +32,15 @@ pub(super) struct Trust {
 
 impl Trust {
     pub fn new(tls: Option<Tls>, plaintext: bool, exposed: bool) -> Self {
-        Self { keys: RwLock::default(), tls, plaintext, exposed }
+        Self { keys: RwLock::default(), tls: watch::Sender::new(tls), plaintext, exposed }
+    }
+
+    pub fn tls(&self) -> watch::Ref<'_, Option<Tls>> {
+        self.tls.borrow()
+    }
+
+    pub fn authenticates(&self) -> bool {
+        !self.keys.read().is_empty() || self.tls().is_some()
     }
 
     pub fn set_secrets(&self, all: impl Iterator<Item = impl AsRef<[u8]>>) -> Result<(), Error> {
@@ -46,14 +55,12 @@ impl Trust {
 
     /// Fails unless frames may go to `uri`.
     pub fn permit(&self, uri: &Uri) -> Result<(), BoxError> {
-        let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
-        let near = host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
         let signs = !self.keys.read().is_empty();
-        match (uri.scheme_str() == Some("https"), self.tls.is_some()) {
+        match (uri.scheme_str() == Some("https"), self.tls().is_some()) {
             (true, true) => Ok(()),
             (true, false) => Err("it uses TLS, and this link has none; give it `tls`".into()),
             (false, true) if !signs => Err("it does not use TLS; give its link `tls`".into()),
-            _ if near || signs && self.plaintext => Ok(()),
+            _ if is_loopback(uri) || signs && self.plaintext => Ok(()),
             _ => Err("the way there is not encrypted; give both links `tls`, or a secret and \
                       `allow_plaintext`"
                 .into()),
@@ -75,7 +82,7 @@ impl Trust {
     }
 
     pub fn prove(&self, token: &[u8]) -> Vec<u8> {
-        match (self.keys.read().first(), &self.tls) {
+        match (self.keys.read().first(), &*self.tls()) {
             (Some(key), _) => over(key, TOKEN, token).finalize().into_bytes()[..TOKEN_MAC].into(),
             (None, Some(tls)) => tls.sign(&[TOKEN.as_bytes(), token].concat()),
             (None, None) => Vec::new(),
@@ -85,12 +92,17 @@ impl Trust {
     pub fn verify(&self, token: &[u8], proof: &[u8]) -> bool {
         let keys = self.keys.read();
         let signed = |key| over(key, TOKEN, token).verify_truncated_left(proof).is_ok();
-        match &self.tls {
+        match &*self.tls() {
             _ if !keys.is_empty() => proof.len() == TOKEN_MAC && keys.iter().any(signed),
             Some(tls) => tls.verify(&[TOKEN.as_bytes(), token].concat(), proof),
             None => proof.is_empty(),
         }
     }
+}
+
+pub(super) fn is_loopback(uri: &Uri) -> bool {
+    let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
+    host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
 }
 
 fn over(key: &Key, purpose: &str, bytes: &[u8]) -> Key {

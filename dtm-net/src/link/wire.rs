@@ -3,7 +3,7 @@
 use std::error::Error as _;
 use std::time::Duration;
 
-use dtm_core::internal::link::{Envelope, Grant, Message, Response};
+use dtm_core::internal::link::{Envelope, Grant, Message, Response, Session};
 use dtm_core::internal::log::Peer;
 use dtm_core::internal::protocol::{Answer, Ballot, Verdict};
 use dtm_core::{AbortKind, AbortReason, BranchId, LogId, TxnId};
@@ -59,6 +59,10 @@ pub(super) fn encode_request(mail: Envelope) -> Vec<u8> {
             let (verdict, reason) = (word(&VERDICTS, verdict), reason.map(encode_reason));
             (Some(txn), Sent::Finish(proto::Finish { verdict, reason }))
         }
+        Message::Sessions { txn, asked } => {
+            let asked = asked.iter().map(|log| log.to_bytes().into()).collect();
+            (Some(txn), Sent::Sessions(proto::SessionsQuestion { asked }))
+        }
     };
     let envelope = proto::Envelope {
         from: Some(encode_peer(mail.from)),
@@ -94,6 +98,13 @@ pub(super) fn decode_request(bytes: &[u8]) -> Option<Envelope> {
             verdict: meaning(&VERDICTS, it.verdict)?,
             reason: it.reason.map(decode_reason),
         },
+        Sent::Sessions(it) => {
+            let log = |bytes: Vec<u8>| bytes.try_into().ok().map(LogId::from_bytes);
+            Message::Sessions {
+                txn: txn?,
+                asked: it.asked.into_iter().map(log).collect::<Option<_>>()?,
+            }
+        }
     };
     Some(Envelope { from: decode_peer(from?)?, address, to, message })
 }
@@ -107,6 +118,11 @@ pub(super) fn encode_reply(response: Response) -> Vec<u8> {
         }
         Response::Answer(answer, reason) => (Replied::Answer(word(&ANSWERS, answer)), reason),
         Response::Ballot(ballot, reason) => (Replied::Ballot(word(&BALLOTS, ballot)), reason),
+        Response::Sessions(all) => {
+            let encode = |Session { server, number }| proto::Session { server, number };
+            let sessions = all.into_iter().map(encode).collect();
+            (Replied::Sessions(proto::Sessions { sessions }), None)
+        }
         Response::Done => (Replied::Done(Empty {}), None),
         Response::Damaged(text) => (Replied::Damaged(clip(text)), None),
         Response::Pending(text) => (Replied::Pending(clip(text)), None),
@@ -127,6 +143,10 @@ pub(super) fn decode_reply(bytes: &[u8]) -> Option<Response> {
         }
         Replied::Answer(word) => Response::Answer(meaning(&ANSWERS, word)?, reason),
         Replied::Ballot(word) => Response::Ballot(meaning(&BALLOTS, word)?, reason),
+        Replied::Sessions(all) => {
+            let decode = |proto::Session { server, number }| Session { server, number };
+            Response::Sessions(all.sessions.into_iter().map(decode).collect())
+        }
         Replied::Done(_) => Response::Done,
         Replied::Damaged(text) => Response::Damaged(clip(text)),
         Replied::Pending(text) => Response::Pending(clip(text)),

@@ -83,5 +83,6 @@ fn kind(message: &Message) -> &'static str {
         Message::Ask { .. } => "ask",
         Message::Prepare { .. } => "prepare",
         Message::Finish { .. } => "finish",
+        Message::Sessions { .. } => "sessions",
     }
 }
