@@ -69,7 +69,8 @@ async fn start(
 }
 
 fn client() -> reqwest::Result<ClientWithMiddleware> {
-    let client = reqwest::Client::builder().no_proxy().build()?;
+    let client =
+        reqwest::Client::builder().no_proxy().redirect(dtm_net::redirect_policy()).build()?;
     Ok(ClientBuilder::new(client).with(ClientLayer::new()).build())
 }
 

@@ -13,9 +13,8 @@
 //! Link::builder().secret(std::env::var("DTM_SECRET")?).listen(&node, "127.0.0.1:7070").await?;
 //!
 //! let routes = routes.layer(ServerLayer::new(&node));
-//! let client = reqwest_middleware::ClientBuilder::new(reqwest::Client::new())
-//!     .with(ClientLayer::new())
-//!     .build();
+//! let client = reqwest::Client::builder().redirect(dtm_net::redirect_policy()).build()?;
+//! let client = reqwest_middleware::ClientBuilder::new(client).with(ClientLayer::new()).build();
 //! # Ok(()) }
 //! ```
 
@@ -28,7 +27,10 @@ mod xa;
 
 pub use admin::AdminRoutes;
 pub use error::Error;
-pub use layer::{ClientLayer, ClientService, ServerLayer, ServerService, TOKEN_HEADER};
+#[cfg(feature = "reqwest")]
+pub use layer::redirect_policy;
+pub use layer::{Answer, ClientLayer, ClientPolicy, ClientService, ServerLayer, ServerService};
+pub use layer::{TOKEN_HEADER, TRANSACTION_HEADER};
 pub use link::{Link, LinkBuilder, Tls};
 pub use xa::XaGateway;
 

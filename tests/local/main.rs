@@ -15,5 +15,6 @@ mod log;
 mod observe;
 mod recovery;
 mod savepoints;
+mod services;
 mod transactional;
 mod xa;

@@ -1,13 +1,18 @@
-//! The caller's side.
+//! The caller's side, for tower.
 
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use dtm_core::{AbortKind, AbortReason, BoxError, BranchToken, Error, TxnRef};
+use dtm_core::{BoxError, current, internal};
 use futures::future::BoxFuture;
-use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
+use http::{Request, Response};
 use tower::{Layer, Service};
 
-use super::{TOKEN_HEADER, failure};
+use super::answer::Answer;
+use super::body::{self, Expected};
+use super::policy::{ClientPolicy, Route};
+use super::shared::Shared;
+use crate::Error;
 
 /// Makes each request of a tower or reqwest client a branch of the current transaction.
 ///
@@ -17,21 +22,20 @@ use super::{TOKEN_HEADER, failure};
 /// | joined | failed, or was dropped | the transaction aborts, so a retry cannot work twice |
 /// | did not join | failed, or was dropped | the token is revoked, and the call may be retried |
 /// | did not join | succeeded | the call fails and the transaction aborts |
+/// | could not join | | the call fails with the cause, and may be retried |
 ///
-/// A request outside a transaction is left as it is. Call services that take no part through
-/// another client, or inside [`dtm_core::without_transaction`]. Put retries outside this layer.
+/// A call lasts until the end of its reply. Its transaction is the one in which its future runs.
+/// A request outside a transaction is left as it is. Put retries outside this layer. Applied twice,
+/// it acts once.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct ClientLayer {}
 
 /// The service that [`ClientLayer`] makes.
-#[derive(Clone, Debug)]
-pub struct ClientService<S>(S);
-
-/// A request that is under way with a token.
-struct Call {
-    txn: TxnRef,
-    token: Option<BranchToken>,
+#[derive(Debug)]
+pub struct ClientService<S> {
+    policy: ClientPolicy,
+    inner: Arc<Shared<S>>,
 }
 
 impl ClientLayer {
@@ -39,13 +43,45 @@ impl ClientLayer {
     pub fn new() -> Self {
         Self {}
     }
+
+    /// See [`ClientPolicy::strict`].
+    pub fn strict(self) -> ClientPolicy {
+        ClientPolicy::default().strict()
+    }
+
+    /// See [`ClientPolicy::hosts`].
+    pub fn hosts(self, hosts: impl IntoIterator<Item: AsRef<str>>) -> Result<ClientPolicy, Error> {
+        ClientPolicy::default().hosts(hosts)
+    }
+
+    /// See [`ClientPolicy::failure_when`].
+    pub fn failure_when(
+        self,
+        is_failure: impl Fn(&Answer<'_>) -> bool + Send + Sync + 'static,
+    ) -> ClientPolicy {
+        ClientPolicy::default().failure_when(is_failure)
+    }
 }
 
 impl<S> Layer<S> for ClientLayer {
     type Service = ClientService<S>;
 
     fn layer(&self, inner: S) -> ClientService<S> {
-        ClientService(inner)
+        ClientPolicy::default().layer(inner)
+    }
+}
+
+impl<S> Layer<S> for ClientPolicy {
+    type Service = ClientService<S>;
+
+    fn layer(&self, inner: S) -> ClientService<S> {
+        ClientService { policy: self.clone(), inner: Shared::new(inner) }
+    }
+}
+
+impl<S: Clone> Clone for ClientService<S> {
+    fn clone(&self) -> Self {
+        self.policy.layer(self.inner.service.lock().clone())
     }
 }
 
@@ -57,83 +93,54 @@ where
             Error: Into<BoxError>,
             Future: Send + 'static,
         >,
+    S: Send + 'static,
+    In: Send + 'static,
+    Out: 'static,
 {
     type Response = Response<Out>;
     type Error = BoxError;
     type Future = BoxFuture<'static, Result<Response<Out>, BoxError>>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        self.0.poll_ready(cx).map_err(Into::into)
+        self.inner.poll_ready(cx, |_| ()).map_err(Into::into)
     }
 
-    fn call(&mut self, mut request: Request<In>) -> Self::Future {
-        let sent = Call::begin(request.headers_mut()).map(|call| (call, self.0.call(request)));
+    fn call(&mut self, request: Request<In>) -> Self::Future {
+        let (policy, inner, made_in) = (self.policy.clone(), self.inner.clone(), current().ok());
         Box::pin(async move {
-            let (call, response) = sent?;
-            let response = response.await.map_err(Into::into)?;
-            call.map(|call| call.answered(response.status(), response.headers())).transpose()?;
-            Ok(response)
+            // A future that was spawned has no scope of its own, and belongs to its maker's.
+            let txn = if internal::is_scoped() { current().ok() } else { made_in };
+            let (mut head, body) = request.into_parts();
+            let route = policy.route(txn, &head.uri, &mut head.headers, &mut head.extensions)?;
+            let method = head.method.clone();
+            let response = send(inner, Request::from_parts(head, body)).await?;
+            let (mut head, mut body) = response.into_parts();
+            match route {
+                Route::Plain => {}
+                Route::Carried => policy.rule.leave_in(&mut head.extensions),
+                Route::Call(call) => {
+                    let rule = policy.rule.or_inner(&mut head.extensions);
+                    let reading = call.answered(&head, &rule)?;
+                    if let Some((reading, rest)) =
+                        reading.zip(Expected::after(&method, &head, rule))
+                    {
+                        body::watch(&mut body, rest, reading);
+                    }
+                }
+            }
+            Ok(Response::from_parts(head, body))
         })
     }
 }
 
-#[cfg(feature = "reqwest")]
-#[dtm_core::async_trait]
-impl reqwest_middleware::Middleware for ClientLayer {
-    async fn handle(
-        &self,
-        mut request: reqwest::Request,
-        extensions: &mut http::Extensions,
-        next: reqwest_middleware::Next<'_>,
-    ) -> reqwest_middleware::Result<reqwest::Response> {
-        let failed = reqwest_middleware::Error::middleware;
-        let call = Call::begin(request.headers_mut()).map_err(failed)?;
-        let response = next.run(request, extensions).await?;
-        let answered = call.map(|call| call.answered(response.status(), response.headers()));
-        answered.transpose().map_err(failed).map(|_| response)
-    }
-}
-
-impl Call {
-    fn begin(headers: &mut HeaderMap) -> Result<Option<Self>, Error> {
-        let Ok(txn) = dtm_core::current() else { return Ok(None) };
-        let token = txn.add_branch()?;
-        let value = |text: String| HeaderValue::try_from(text).expect("it has a safe alphabet");
-        let mut secret = value(token.to_string());
-        secret.set_sensitive(true);
-        headers.insert(TOKEN_HEADER, secret);
-        headers.entry("traceparent").or_insert_with(|| value(txn.trace_parent()));
-        Ok(Some(Self { txn, token: Some(token) }))
-    }
-
-    fn answered(mut self, status: StatusCode, headers: &HeaderMap) -> Result<(), Error> {
-        match (self.joined(), failure(status, headers)) {
-            (true, None) | (false, Some(_)) => {}
-            (true, Some(why)) => self.doom(AbortKind::Vetoed, format!("a call failed with {why}")),
-            (false, None) => {
-                let why = "a service answered with success and never joined, so its work is \
-                           outside the transaction; give it `dtm_net::ServerLayer`";
-                self.doom(AbortKind::SyncFail, why.into());
-                return self.txn.check();
-            }
-        }
-        Ok(())
-    }
-
-    /// Revokes the token unless the callee has used it, so that it cannot be used later.
-    fn joined(&mut self) -> bool {
-        self.token.take().is_some_and(|token| !self.txn.revoke_branch(&token))
-    }
-
-    fn doom(&self, kind: AbortKind, why: String) {
-        self.txn.doom(AbortReason::new(kind).with_source(why));
-    }
-}
-
-impl Drop for Call {
-    fn drop(&mut self) {
-        if self.joined() {
-            self.doom(AbortKind::CommFail, "a call reached its service, and no reply came".into());
-        }
-    }
+async fn send<S, R>(inner: Arc<Shared<S>>, request: R) -> Result<S::Response, BoxError>
+where
+    S: Service<R, Error: Into<BoxError>>,
+{
+    let mut request = Some(request);
+    let sent = std::future::poll_fn(move |cx| {
+        let call = |service: &mut S| service.call(request.take().expect("it is sent once"));
+        inner.poll_ready(cx, call).map_err(Into::<BoxError>::into)
+    });
+    sent.await?.await.map_err(Into::into)
 }

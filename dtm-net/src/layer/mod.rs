@@ -1,19 +1,28 @@
 //! Carrying a transaction over HTTP and gRPC calls. Each call is one unsynchronized branch.
 
+mod answer;
+mod body;
+mod call;
 mod client;
+mod drain;
+mod hosts;
+#[cfg(feature = "reqwest")]
+mod middleware;
+mod policy;
+mod refusal;
 mod server;
+mod shared;
 
+pub use answer::Answer;
 pub use client::{ClientLayer, ClientService};
-use http::{HeaderMap, HeaderName, StatusCode};
+use http::HeaderName;
+#[cfg(feature = "reqwest")]
+pub use middleware::redirect_policy;
+pub use policy::ClientPolicy;
 pub use server::{ServerLayer, ServerService};
 
 /// The request header that carries a branch's token.
 pub const TOKEN_HEADER: HeaderName = HeaderName::from_static("dtm-token");
 
-/// Why a response counts as a failure, if it does.
-fn failure(status: StatusCode, headers: &HeaderMap) -> Option<String> {
-    match headers.get("grpc-status").filter(|code| *code != "0") {
-        Some(code) => Some(format!("gRPC status {}", code.as_bytes().escape_ascii())),
-        None => (status.as_u16() >= 400).then(|| format!("status {status}")),
-    }
-}
+/// The request header with the transaction's id, for a load balancer to hash on.
+pub const TRANSACTION_HEADER: HeaderName = HeaderName::from_static("dtm-transaction");

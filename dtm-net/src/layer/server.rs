@@ -2,45 +2,172 @@
 
 use std::task::{Context, Poll};
 
-use dtm_core::{AbortKind, AbortReason, Branch, Error, Node, Unsynced};
+use dtm_core::{AbortKind, AbortReason, Branch, BranchToken, Error, Node, TxnRef, Unsynced};
+use dtm_core::{internal, without_transaction};
 use futures::future::BoxFuture;
-use http::header::CONTENT_TYPE;
-use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
+use http::{HeaderValue, Request, Response};
 use tower::{Layer, Service};
 
-use super::{TOKEN_HEADER, failure};
+use super::answer::{Answer, Rule};
+use super::body::{self, Expected, Watcher};
+use super::drain::{Requests, Running};
+use super::{TOKEN_HEADER, refusal};
+
+tokio::task_local! {
+    /// Set while a layer runs the service under it.
+    static SERVING: ();
+}
 
 /// Runs each request that carries a token in its caller's transaction, for axum or tonic.
 ///
-/// The handler finds it with [`dtm_core::current`], and `#[transactional]` joins it. A status of
-/// 400 or more, a gRPC error, a panic or a cancellation aborts the whole transaction. The branch
-/// ends with the response's head, so a streamed body has no transaction. A request with no token
-/// has none either.
+/// The handler finds it with [`dtm_core::current`], and `#[transactional]` joins it. So does a
+/// streamed body: the branch ends with the reply. A status of 400 or more, a gRPC error, a body that
+/// fails, a panic or a cancellation aborts the whole transaction. A request with no token has no
+/// transaction. Applied twice, the layer acts once.
 ///
 /// A token that cannot start is answered with 400, 409 or 503, or gRPC's `ABORTED`, and the handler
 /// does not run. The header `dtm-error` says why.
 #[derive(Clone, Debug)]
-pub struct ServerLayer(Node);
+pub struct ServerLayer {
+    node: Node,
+    rule: Rule,
+    requests: Requests,
+}
 
 /// The service that [`ServerLayer`] makes.
 #[derive(Clone, Debug)]
 pub struct ServerService<S> {
-    node: Node,
+    layer: ServerLayer,
     inner: S,
+}
+
+/// Marks a request that has passed a layer, with the transaction that it got there.
+#[derive(Clone)]
+struct Served(Option<TxnRef>);
+
+/// A request that works in its caller's transaction.
+struct Serving {
+    txn: TxnRef,
+    /// `None` once the work is complete.
+    branch: Option<Branch<Unsynced>>,
+    node: Node,
 }
 
 impl ServerLayer {
     /// Starts branches on `node`, which needs a [`Link`](crate::Link).
     pub fn new(node: &Node) -> Self {
-        Self(node.clone())
+        Self { node: node.clone(), rule: Rule::default(), requests: Requests::default() }
+    }
+
+    /// Says which replies abort the transaction, in place of [`Answer::is_error`]. The rule is
+    /// asked about the head, and then about the trailers. Give the caller's layer the same one.
+    #[must_use]
+    pub fn failure_when(
+        mut self,
+        is_failure: impl Fn(&Answer<'_>) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.rule = Rule::new(is_failure);
+        self
+    }
+
+    /// Refuses new requests from now on, and waits until the running handlers have answered.
+    ///
+    /// It covers every clone of this layer. Calls that belong to a transaction which is already
+    /// here are still served. Await it, and then [`Node::shutdown`], before the server stops
+    /// listening. If this is cancelled, new requests stay refused.
+    pub async fn drain(&self) {
+        self.requests.drain().await;
+    }
+
+    async fn serve<S, In, Out>(self, mut inner: S, mut request: Request<In>) -> Outcome<S, In>
+    where
+        S: Service<Request<In>, Response = Response<Out>>,
+        Out: Default + 'static,
+    {
+        let running = self.requests.enter();
+        // Taken out, so that a handler that forwards headers does not pass on a used token.
+        let token = request.headers_mut().remove(TOKEN_HEADER);
+        let branch = match self.admit(token.as_ref(), &running).await {
+            Ok(branch) => branch,
+            Err(error) => {
+                if token.is_some() {
+                    tracing::warn!(
+                        error = error.to_string(),
+                        "a call could not join its transaction"
+                    );
+                }
+                return Ok(refusal::response(&error, request.headers()));
+            }
+        };
+        request.extensions_mut().insert(Served(branch.as_deref().cloned()));
+        let method = request.method().clone();
+        let handle = SERVING.scope((), async move { inner.call(request).await });
+        let Some(branch) = branch else { return handle.await };
+        let result = branch.scope(handle).await;
+        let serving = Serving { txn: branch.clone(), branch: Some(branch), node: self.node };
+        let (result, ending) = match result {
+            Ok(response) => {
+                let (mut head, mut body) = response.into_parts();
+                // A handler that passes on another service's refusal has still run.
+                head.headers.remove(refusal::ERROR_HEADER);
+                let rule = self.rule.or_inner(&mut head.extensions);
+                let failure = rule.failure(head.status, &head.headers);
+                let ended = match Expected::after(&method, &head, rule) {
+                    Some(rest) if failure.is_none() => body::watch(&mut body, rest, serving),
+                    _ => Some(serving),
+                };
+                (Ok(Response::from_parts(head, body)), ended.and_then(|it| it.end(failure)))
+            }
+            Err(error) => (Err(error), serving.end(Some("an error".into()))),
+        };
+        if let Some(ending) = ending {
+            ending.await;
+        }
+        result
+    }
+
+    async fn admit(
+        &self,
+        token: Option<&HeaderValue>,
+        running: &Running,
+    ) -> Result<Option<Branch<Unsynced>>, Error> {
+        let parse = |text: &HeaderValue| text.to_str().unwrap_or_default().parse::<BranchToken>();
+        let token = token.map(parse).transpose()?;
+        let is_here = |token: &BranchToken| internal::takes_part(&self.node, token.txn());
+        match token {
+            _ if running.is_late && !token.as_ref().is_some_and(is_here) => Err(Error::ShutDown),
+            Some(token) => self.node.start_branch(token).await.map(Some),
+            None => Ok(None),
+        }
+    }
+
+    /// Serves a request that an outer layer has dealt with.
+    async fn pass<S, In, Out>(self, mut inner: S, request: Request<In>) -> Outcome<S, In>
+    where
+        S: Service<Request<In>, Response = Response<Out>>,
+    {
+        let _running = self.requests.enter();
+        // Something between the two layers may have moved the request to a task of its own.
+        let moved = request.extensions().get::<Served>().filter(|_| !internal::is_scoped());
+        let txn = moved.and_then(|served| served.0.clone());
+        let handle = async move { inner.call(request).await };
+        let mut response = match txn {
+            Some(txn) => txn.scope(handle).await?,
+            None => handle.await?,
+        };
+        self.rule.leave_in(response.extensions_mut());
+        Ok(response)
     }
 }
+
+type Outcome<S, In> =
+    Result<<S as Service<Request<In>>>::Response, <S as Service<Request<In>>>::Error>;
 
 impl<S> Layer<S> for ServerLayer {
     type Service = ServerService<S>;
 
     fn layer(&self, inner: S) -> ServerService<S> {
-        ServerService { node: self.0.clone(), inner }
+        ServerService { layer: self.clone(), inner }
     }
 }
 
@@ -49,7 +176,7 @@ where
     S: Service<Request<In>, Response = Response<Out>, Error: Send, Future: Send>,
     S: Clone + Send + 'static,
     In: Send + 'static,
-    Out: Default + Send,
+    Out: Default + Send + 'static,
 {
     type Response = Response<Out>;
     type Error = S::Error;
@@ -59,34 +186,24 @@ where
         self.inner.poll_ready(cx)
     }
 
-    fn call(&mut self, mut request: Request<In>) -> Self::Future {
+    fn call(&mut self, request: Request<In>) -> Self::Future {
         // The one that was polled is the one that is ready.
         let spare = self.clone();
-        let Self { node, mut inner } = std::mem::replace(self, spare);
-        Box::pin(dtm_core::without_transaction(async move {
-            // Taken out, so that a handler that forwards headers does not pass on a used token.
-            let Some(token) = request.headers_mut().remove(TOKEN_HEADER) else {
-                return inner.call(request).await;
-            };
-            let branch = match start(&node, &token).await {
-                Ok(branch) => branch,
-                Err(error) => return Ok(refusal(&error, request.headers())),
-            };
-            let result = branch.scope(async move { inner.call(request).await }).await;
-            let failed = match &result {
-                Ok(response) => failure(response.status(), response.headers()),
-                Err(_) => Some("an error".into()),
-            };
-            if let Some(why) = failed {
-                let why = format!("a handler on node {} answered with {why}", node.log_id());
-                branch.doom(AbortReason::new(AbortKind::Vetoed).with_source(why));
+        let Self { layer, mut inner } = std::mem::replace(self, spare);
+        Box::pin(async move {
+            let served =
+                request.extensions().get::<Served>().is_some() || SERVING.try_with(|()| ()).is_ok();
+            if request.headers().contains_key(TOKEN_HEADER) {
+                without_transaction(layer.serve(inner, request)).await
+            } else if served {
+                layer.pass(inner, request).await
+            } else if request.uri().path() == crate::link::PATH {
+                // A mounted link must answer all through a drain.
+                without_transaction(async move { inner.call(request).await }).await
+            } else {
+                without_transaction(layer.serve(inner, request)).await
             }
-            let txn = branch.clone();
-            branch.leave();
-            // The caller then knows the real reason, and so whether to retry, when it sees this.
-            dtm_core::internal::reported(&txn).await;
-            result
-        }))
+        })
     }
 }
 
@@ -94,25 +211,42 @@ impl<S: tonic::server::NamedService> tonic::server::NamedService for ServerServi
     const NAME: &'static str = S::NAME;
 }
 
-async fn start(node: &Node, token: &HeaderValue) -> Result<Branch<Unsynced>, Error> {
-    node.start_branch(token.to_str().unwrap_or_default().parse()?).await
+impl Serving {
+    fn doom(&self, kind: AbortKind, what: &str) {
+        let why = format!("a handler on node {} {what}", self.node.log_id());
+        self.txn.doom(AbortReason::new(kind).with_source(why));
+    }
+
+    fn leave(&mut self) {
+        self.branch.take().into_iter().for_each(Branch::leave);
+    }
 }
 
-fn refusal<B: Default>(error: &Error, request: &HeaderMap) -> Response<B> {
-    let text: String = error.to_string().chars().take(500).collect();
-    let kind = request.get(CONTENT_TYPE).map(HeaderValue::as_bytes).unwrap_or_default();
-    if kind.starts_with(b"application/grpc") {
-        return tonic::Status::aborted(text).into_http();
+impl Watcher for Serving {
+    fn around<T>(&self, poll: impl FnOnce() -> T) -> T {
+        internal::in_scope(&self.txn, poll)
     }
-    let mut response = Response::<B>::default();
-    *response.status_mut() = match error {
-        Error::Invalid(_) => StatusCode::BAD_REQUEST,
-        Error::Refused(_) | Error::Ended(_) | Error::Aborted(_) => StatusCode::CONFLICT,
-        _ => StatusCode::SERVICE_UNAVAILABLE,
-    };
-    let text = text.replace(|it: char| it != ' ' && !it.is_ascii_graphic(), "?");
-    if let Ok(text) = HeaderValue::try_from(text) {
-        response.headers_mut().insert("dtm-error", text);
+
+    fn streams(&mut self, streams: bool) {
+        // The caller may commit without reading a body that is already made.
+        if !streams {
+            self.leave();
+        }
     }
-    response
+
+    fn end(mut self, failure: Option<String>) -> Option<BoxFuture<'static, ()>> {
+        if let Some(why) = failure {
+            self.doom(AbortKind::Vetoed, &format!("answered with {why}"));
+        }
+        self.leave();
+        // The caller then knows the real reason, and so whether to retry, when it sees the reply.
+        let aborted = self.txn.check().is_err();
+        aborted.then(|| Box::pin(async move { internal::reported(&self.txn).await }) as _)
+    }
+
+    fn cut_short(self, _: bool) {
+        if self.branch.is_some() {
+            self.doom(AbortKind::CommFail, "was cut off while it streamed its reply");
+        }
+    }
 }

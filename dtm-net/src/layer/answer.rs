@@ -1,0 +1,96 @@
+//! Which replies are failures.
+
+use std::fmt;
+use std::sync::Arc;
+
+use http::{HeaderMap, StatusCode};
+
+/// A reply's head, or its trailers, as a rule for failures sees it.
+///
+/// ```
+/// use dtm_net::{Answer, ClientLayer};
+///
+/// fn is_failure(answer: &Answer<'_>) -> bool {
+///     answer.is_error() && answer.status() != 404
+/// }
+/// let layer = ClientLayer::new().failure_when(is_failure);
+/// ```
+#[derive(Clone, Copy)]
+pub struct Answer<'a> {
+    status: StatusCode,
+    headers: &'a HeaderMap,
+}
+
+/// A layer's rule. The default is [`Answer::is_error`].
+#[derive(Clone, Default)]
+pub(super) struct Rule(Option<Arc<IsFailure>>);
+
+type IsFailure = dyn Fn(&Answer<'_>) -> bool + Send + Sync;
+
+impl Answer<'_> {
+    /// The HTTP status.
+    pub fn status(&self) -> StatusCode {
+        self.status
+    }
+
+    /// The head's headers, or the trailers.
+    pub fn headers(&self) -> &HeaderMap {
+        self.headers
+    }
+
+    /// The gRPC status, if these headers have one.
+    pub fn grpc_code(&self) -> Option<tonic::Code> {
+        self.headers.get("grpc-status").map(|code| tonic::Code::from_bytes(code.as_bytes()))
+    }
+
+    /// Whether the HTTP status is 400 or more, or the gRPC status is not `OK`.
+    pub fn is_error(&self) -> bool {
+        self.status.as_u16() >= 400 || self.grpc_code().is_some_and(|code| code != tonic::Code::Ok)
+    }
+}
+
+impl Rule {
+    pub fn new(is_failure: impl Fn(&Answer<'_>) -> bool + Send + Sync + 'static) -> Self {
+        Self(Some(Arc::new(is_failure)))
+    }
+
+    /// When a layer is applied twice, the inner one leaves its rule for the outer one to apply.
+    pub fn leave_in(&self, extensions: &mut http::Extensions) {
+        if self.0.is_some() {
+            extensions.get_or_insert_with(|| self.clone());
+        }
+    }
+
+    /// The rule that an inner layer left, or else this one.
+    pub fn or_inner(&self, extensions: &mut http::Extensions) -> Self {
+        extensions.remove().unwrap_or_else(|| self.clone())
+    }
+
+    /// Why a head or trailers count as a failure, if they do.
+    pub fn failure(&self, status: StatusCode, headers: &HeaderMap) -> Option<String> {
+        let answer = Answer { status, headers };
+        let failed = self.0.as_ref().map_or_else(|| answer.is_error(), |rule| rule(&answer));
+        failed.then(|| match answer.grpc_code() {
+            Some(code) => format!("gRPC status {}", code as i32),
+            None => format!("status {status}"),
+        })
+    }
+}
+
+/// Whether a request or a reply with these headers is gRPC.
+pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
+    let kind = headers.get(http::header::CONTENT_TYPE);
+    kind.is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
+}
+
+impl fmt::Debug for Answer<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Answer").field("status", &self.status).finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Rule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if self.0.is_some() { "custom" } else { "default" })
+    }
+}

@@ -1,0 +1,130 @@
+//! Which requests get a token, and which replies are failures.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::http::{HeaderMap, Method, StatusCode};
+use axum::response::Redirect;
+use axum::routing::any;
+use dtm_net::{Answer, ClientLayer, ServerLayer, TOKEN_HEADER, TRANSACTION_HEADER};
+use dtm_tests::site::Site;
+use dtm_tests::{aborted, assert_says};
+use parking_lot::Mutex;
+use tower::{Layer, ServiceExt};
+
+use super::{client, commits, get, serve, writes};
+
+/// A server that takes no part, and the headers of each request that it has had.
+async fn third_party() -> (String, Arc<Mutex<Vec<HeaderMap>>>) {
+    let seen = Arc::<Mutex<Vec<_>>>::default();
+    let log = seen.clone();
+    (serve(Router::new().fallback(async move |headers| log.lock().push(headers))).await, seen)
+}
+
+#[tokio::test]
+async fn a_rule_makes_a_status_an_ordinary_answer() {
+    fn is_failure(answer: &Answer<'_>) -> bool {
+        answer.is_error() && answer.status() != 404
+    }
+    let (a, b) = (Site::new().await, Site::new().await);
+    let routes = Router::new()
+        .route("/find", writes(&b, || (StatusCode::NOT_FOUND, [("dtm-error", "passed on")])))
+        .route("/fail", writes(&b, || StatusCode::CONFLICT))
+        .layer(ServerLayer::new(&b.node).failure_when(is_failure));
+    let twice = routes.layer(ServerLayer::new(&b.node)).route("/bare", any(StatusCode::NOT_FOUND));
+    let (url, lenient) = (serve(twice).await, client(ClientLayer::new().failure_when(is_failure)));
+    for (client, path, ending) in [
+        (&lenient, "find", "committed"),
+        (&lenient, "fail", "409"),
+        (&lenient, "bare", "never joined"),
+        (&client(ClientLayer::new()), "find", "404"),
+    ] {
+        let txn = a.node.begin().await.unwrap();
+        let _ = txn.scope(client.get(format!("{url}/{path}")).send()).await;
+        assert_says!(
+            txn.commit().await.map_or_else(|it| it.to_string(), |()| "committed".into()),
+            ending
+        );
+    }
+    assert_eq!(commits(&b), 1);
+}
+
+#[tokio::test]
+async fn a_strict_client_sends_nothing_without_a_transaction_and_no_token_to_others() {
+    let (a, b) = (Site::new().await, Site::new().await);
+    let routes = Router::new().route("/", writes(&b, || "done")).layer(ServerLayer::new(&b.node));
+    let (url, (other, seen)) = (serve(routes.clone()).await, third_party().await);
+    let policy = ClientLayer::new().strict().hosts([&url, "*.internal"]).unwrap();
+    let (strict, txn) = (client(policy.clone()), a.node.begin().await.unwrap());
+
+    let spawned = txn.scope(async { tokio::spawn(strict.get(&url).send()).await }).await;
+    assert_says!(spawned.unwrap().unwrap_err(), dtm_core::Error::NoTransaction);
+    strict.get(&other).send().await.unwrap();
+    txn.scope(strict.get(&other).send()).await.unwrap();
+    assert!(seen.lock().iter().all(|it| !it.keys().any(|name| name.as_str().starts_with("dtm"))));
+    txn.scope(strict.get(&url).send()).await.unwrap();
+
+    let call = |uri| txn.scope(policy.layer(routes.clone()).oneshot(get(uri)));
+    call("http://Stock.Internal:81/").await.unwrap();
+    assert_says!(call("/").await.unwrap_err(), "names no host", "with_origin");
+    assert_eq!(commits(&b), 0);
+    call("http://notinternal/").await.unwrap();
+    assert_eq!(commits(&b), 1, "it was outside the transaction");
+    txn.commit().await.unwrap();
+
+    for bad in ["", "*", "a*b", "stock:port", "/path", "http://user:hush@stock"] {
+        let error = ClientLayer::new().hosts([bad]).expect_err(bad).to_string();
+        assert!(error.contains("NAME:PORT") && !error.contains("hush"), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn every_request_of_a_transaction_has_the_same_header_to_hash_on() {
+    let (a, (url, seen)) = (Site::new().await, third_party().await);
+    let txn = a.node.begin().await.unwrap();
+    let client = client(ClientLayer::new().failure_when(|_| true));
+    for _ in 0..2 {
+        txn.scope(client.get(&url).send()).await.unwrap();
+    }
+    let seen = seen.lock();
+    assert_ne!(seen[0][TOKEN_HEADER], seen[1][TOKEN_HEADER]);
+    assert_eq!([0, 1].map(|at| &seen[at][TRANSACTION_HEADER]), [&txn.id().to_string(); 2]);
+}
+
+#[tokio::test]
+async fn a_redirect_gets_a_new_token_and_no_token_leaves_the_origin() {
+    let (a, b, (other, seen)) = (Site::new().await, Site::new().await, third_party().await);
+    let (away, echo) =
+        (other.clone(), async |method: Method, body: String| format!("{method} {body}"));
+    let routes = Router::new()
+        .route("/echo", any(echo))
+        .route("/303", writes(&b, || Redirect::to("/echo")))
+        .route("/308", writes(&b, || Redirect::permanent("/echo")))
+        .route("/loop", any(async || Redirect::permanent("/loop")))
+        .layer(ServerLayer::new(&b.node))
+        .route("/early", any(async || Redirect::permanent("/308")))
+        .route("/away", any(async move || Redirect::temporary(&away)));
+    let (url, plain) = (serve(routes).await, client(ClientLayer::new()));
+    for (path, heard) in [("303", "GET "), ("308", "POST data"), ("early", "POST data")] {
+        let txn = a.node.begin().await.unwrap();
+        let reply = txn.scope(plain.post(format!("{url}/{path}")).body("data").send()).await;
+        assert_eq!(reply.unwrap().text().await.unwrap(), heard);
+        txn.commit().await.unwrap();
+    }
+    assert_eq!(commits(&b), 3);
+
+    let txn = a.node.begin().await.unwrap();
+    for (path, why) in [("loop", "over 10 times"), ("away", "`hosts`")] {
+        assert_says!(txn.scope(plain.get(format!("{url}/{path}")).send()).await.unwrap_err(), why);
+    }
+    assert!(seen.lock().is_empty());
+    plain.get(format!("{url}/away")).send().await.unwrap();
+    assert!(!seen.lock()[0].contains_key(TOKEN_HEADER), "outside a transaction it is followed");
+
+    let both = client(ClientLayer::new().hosts([&url, &other]).unwrap());
+    let _ = txn.scope(both.get(format!("{url}/away")).bearer_auth("hush").send()).await;
+    assert!(
+        seen.lock()[1].contains_key(TOKEN_HEADER) && !seen.lock()[1].contains_key("authorization")
+    );
+    assert_says!(aborted(txn.end().await), "never joined");
+}
