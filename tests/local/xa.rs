@@ -3,8 +3,9 @@
 use dtm_core::rm::Declared;
 use dtm_core::{Decision, Node, TxnId, Unsynced};
 use dtm_net::XaGateway;
+use dtm_tests::disk::Memory;
 use dtm_tests::mock::{Act, Mock, work};
-use dtm_tests::{ms, node};
+use dtm_tests::ms;
 use serde_json::{Value, json};
 
 const TOKEN: &str = "a-token-for-the-tests";
@@ -18,20 +19,33 @@ struct Gateway {
     store: Declared<Mock>,
     url: String,
     client: reqwest::Client,
-    _folder: tempfile::TempDir,
+    disk: Memory,
 }
 
 impl Gateway {
     async fn new() -> Self {
-        let ((_folder, node), listener) =
-            (node().await, tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap());
+        Self::open(Memory::default(), Mock::new("store")).await
+    }
+
+    async fn restart(self) -> Self {
+        dtm_core::internal::halt(&self.node);
+        Self::open(self.disk, Mock::clone(&self.store)).await
+    }
+
+    async fn open(disk: Memory, store: Mock) -> Self {
+        let node = disk.open(Node::builder().acknowledgement_timeout(ms(200))).await;
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}/dtm/xa/v1", listener.local_addr().unwrap());
         tokio::spawn(
             axum::serve(listener, XaGateway::new(&node, TOKEN).unwrap().into_router())
                 .into_future(),
         );
         let client = reqwest::Client::builder().no_proxy().build().unwrap();
-        Self { store: Mock::new("store").on(&node).await, node, url, client, _folder }
+        Self { store: store.on(&node).await, node, url, client, disk }
+    }
+
+    async fn listed(&self) -> usize {
+        self.plain("recover", "", "XA_OK").await["xids"].as_array().unwrap().len()
     }
 
     /// Makes a call, and requires this return code.
@@ -140,4 +154,46 @@ async fn heuristic_outcomes_are_listed_until_they_are_forgotten() {
     xa.store.next("one_phase", Act::Unknowable);
     xa.call("commit", "04", json!({ "one_phase": true }), "XA_HEURHAZ").await;
     assert_eq!(xa.node.damage().len(), 3);
+}
+
+#[tokio::test]
+async fn a_one_phase_commit_reports_damage_until_it_is_forgotten_also_after_a_restart() {
+    let mut xa = Gateway::new().await;
+    xa.work("01").await;
+    xa.store.next("one_phase", Act::Decline);
+    xa.store.next("commit", Act::Missing);
+    xa.call("commit", "01", json!({ "one_phase": true }), "XA_HEURMIX").await;
+    xa.work("02").await;
+    xa.store.next("one_phase", Act::Unknowable);
+    xa.call("commit", "02", json!({ "one_phase": true }), "XA_HEURHAZ").await;
+    for (left, gtrid, code) in [(2, "01", "XA_HEURMIX"), (1, "02", "XA_HEURHAZ")] {
+        xa = xa.restart().await;
+        assert_eq!(xa.listed().await, left);
+        xa.plain("commit", gtrid, code).await;
+        xa.plain("forget", gtrid, "XA_OK").await;
+    }
+    assert_eq!(xa.restart().await.listed().await, 0);
+}
+
+#[tokio::test]
+async fn what_was_answered_with_a_store_down_is_not_listed_again() {
+    for verb in ["commit", "rollback", "forget"] {
+        let xa = Gateway::new().await;
+        let id = xa.work("01").await;
+        xa.plain("prepare", "01", "XA_OK").await;
+        xa.store.store().down = true;
+        if verb == "forget" {
+            xa.node.admin().force(id, Decision::Abort).await.unwrap();
+        }
+        xa.plain(verb, "01", "XA_OK").await;
+        assert_eq!(xa.listed().await, 0, "{verb}");
+        let xa = xa.restart().await;
+        assert_eq!(xa.listed().await, 0, "{verb}, after a restart");
+        xa.store.store().down = false;
+        dtm_tests::eventually!({
+            xa.node.recover().await;
+            xa.store.store().prepared.is_empty()
+        });
+        assert_eq!(xa.store.has(id), verb == "commit");
+    }
 }

@@ -13,12 +13,13 @@ use dtm_core::{
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
+use super::heuristics::Heuristics;
 use super::wire::{Code, Reply, Request, TMFAIL, TMJOIN, TMRESUME, TMSUCCESS, TMSUSPEND, Xid};
 
 /// How long a transaction that has aborted is kept for a coordinator that does not come back.
 const KEPT: Duration = Duration::from_secs(3_600);
 const SWEEP: Duration = Duration::from_secs(60);
-/// The most unvoted transactions, and the most heuristic outcomes.
+/// The most unvoted transactions.
 const MAX_KEPT: usize = 100_000;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -36,12 +37,11 @@ pub(super) enum Verb {
 pub(super) struct Gateway {
     node: Node,
     state: Mutex<State>,
+    heuristics: Heuristics,
 }
 
 struct State {
     open: HashMap<Vec<u8>, Open>,
-    /// Outcomes that the log has no entry for, until the coordinator forgets them.
-    heuristics: HashMap<Vec<u8>, Code>,
     swept: Instant,
 }
 
@@ -72,14 +72,8 @@ impl Verb {
 
 impl Gateway {
     pub fn new(node: Node) -> Self {
-        Self {
-            node,
-            state: Mutex::new(State {
-                open: HashMap::new(),
-                heuristics: HashMap::new(),
-                swept: Instant::now(),
-            }),
-        }
+        let state = Mutex::new(State { open: HashMap::new(), swept: Instant::now() });
+        Self { heuristics: Heuristics::read(node.clone()), node, state }
     }
 
     pub async fn call(&self, verb: Verb, request: Request) -> Answer {
@@ -116,7 +110,7 @@ impl Gateway {
     async fn start(&self, id: Vec<u8>, request: &Request) -> Answer {
         let state = &mut *self.state.lock().await;
         state.sweep();
-        let voted = self.node.find_prepared(&id).is_some() || state.heuristics.contains_key(&id);
+        let voted = self.node.find_prepared(&id).is_some() || self.heuristics.get(&id).is_some();
         match (request.flags, state.open.get_mut(&id)) {
             (0, None) if !voted => {}
             (0, _) => {
@@ -187,19 +181,26 @@ impl Gateway {
         match vote {
             Preparation::Prepared(_) => Ok(Reply::ok()),
             Preparation::ReadOnly => Ok(Reply::new(Code::XA_RDONLY, "")),
+            // Its yes may be in the log.
+            Preparation::Veto(reason) if !dtm_core::internal::can_answer(&self.node) => {
+                Err(Reply::new(Code::XAER_RMFAIL, reason))
+            }
             Preparation::Veto(reason) => Err(reason.into()),
         }
     }
 
     async fn commit_one_phase(&self, id: &[u8]) -> Answer {
         let txn = self.ended(id, false).await?.ok_or_else(|| self.absent(id))?;
-        let ending = txn.commit_one_phase().await;
+        let (own_id, ending) = (txn.id(), txn.commit_one_phase().await);
+        let damage = self.node.damage().into_iter().find(|damage| damage.txn == own_id);
+        let answer = match (ending, damage) {
+            (Ok(_), Some(damage)) => self.remember(id, Code::XA_HEURMIX, damage.detail).await,
+            (Ok(Outcome::Commit), None) => Ok(Reply::ok()),
+            (Ok(Outcome::Abort(reason)), None) => Err(reason.into()),
+            (Err(doubt), _) => self.remember(id, Code::XA_HEURHAZ, doubt).await,
+        };
         self.state.lock().await.open.remove(id);
-        match ending {
-            Ok(Outcome::Commit) => Ok(Reply::ok()),
-            Ok(Outcome::Abort(reason)) => Err(reason.into()),
-            Err(doubt) => self.remember(id, Code::XA_HEURHAZ, doubt).await,
-        }
+        answer
     }
 
     async fn rollback(&self, id: &[u8]) -> Answer {
@@ -220,7 +221,11 @@ impl Gateway {
         let completion =
             if decision == Decision::Commit { txn.commit().await } else { txn.abort().await };
         let forced = |code| Err(Reply::new(code, "an operator forced the other outcome"));
-        match completion.map_err(|error| Reply::new(Code::XAER_RMFAIL, error))? {
+        let failed = |error| match error {
+            dtm_core::Error::Refused(why) => Reply::new(Code::XAER_PROTO, why),
+            error => Reply::new(Code::XAER_RMFAIL, error),
+        };
+        match completion.map_err(failed)? {
             Completion::AsTold => Ok(Reply::ok()),
             Completion::Forced(Decision::Commit) => forced(Code::XA_HEURCOM),
             Completion::Forced(Decision::Abort) => forced(Code::XA_HEURRB),
@@ -230,8 +235,9 @@ impl Gateway {
     }
 
     async fn forget(&self, id: &[u8]) -> Answer {
-        if self.state.lock().await.heuristics.remove(id).is_some() {
-            return Ok(Reply::ok());
+        if self.heuristics.get(id).is_some() {
+            let forgotten = self.heuristics.forget(id).await;
+            return forgotten.map(|()| Reply::ok()).map_err(|it| Reply::new(Code::XAER_RMFAIL, it));
         }
         match self.prepared(id).await?.forget().await {
             Err(dtm_core::Error::Refused(why)) => Err(Reply::new(Code::XAER_PROTO, why)),
@@ -240,11 +246,13 @@ impl Gateway {
     }
 
     async fn recover(&self) -> Answer {
-        let (prepared, state) = (self.node.prepared(), self.state.lock().await);
+        let (prepared, heuristics) = (self.node.prepared(), self.heuristics.ids());
+        // One that has its outcome is the node's to deliver, however long a store is down.
         let ids = prepared
             .iter()
+            .filter(|txn| dtm_core::internal::awaits_verdict(txn))
             .filter_map(|txn| txn.foreign_id())
-            .chain(state.heuristics.keys().map(Vec::as_slice));
+            .chain(heuristics.iter().map(Vec::as_slice));
         let mut reply = Reply::ok();
         reply.xids = Some(
             std::collections::BTreeSet::from_iter(ids)
@@ -270,8 +278,8 @@ impl Gateway {
 
     async fn prepared(&self, id: &[u8]) -> Result<Txn<Prepared>, Reply> {
         let state = self.state.lock().await;
-        match (state.heuristics.get(id), self.node.find_prepared(id)) {
-            (Some(code), _) => Err(Reply::new(*code, "it ended so earlier; forget it")),
+        match (self.heuristics.get(id), self.node.find_prepared(id)) {
+            (Some(code), _) => Err(Reply::new(code, "it ended so earlier; forget it")),
             (None, Some(txn)) => Ok(txn),
             _ if state.open.contains_key(id) => Err(out_of_turn("it has not been prepared")),
             _ => Err(unknown()),
@@ -279,10 +287,7 @@ impl Gateway {
     }
 
     async fn remember(&self, id: &[u8], code: Code, why: impl ToString) -> Answer {
-        let heuristics = &mut self.state.lock().await.heuristics;
-        if heuristics.len() < MAX_KEPT {
-            heuristics.insert(id.into(), code);
-        }
+        self.heuristics.remember(id, code).await.map_err(|it| Reply::new(Code::XAER_RMFAIL, it))?;
         Err(Reply::new(code, why))
     }
 

@@ -1,6 +1,7 @@
 //! XA over HTTP and JSON. `openapi.json` describes the routes.
 
 mod gateway;
+mod heuristics;
 mod wire;
 
 use std::sync::Arc;
