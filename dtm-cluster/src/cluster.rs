@@ -19,7 +19,7 @@ use crate::db::{Db, on};
 use crate::directory::Directory;
 use crate::keeper::Keeper;
 use crate::locks::{self, Locks};
-use crate::takeover::Role;
+use crate::wards::Role;
 use crate::writer::Writer;
 use crate::{logs, schema};
 
@@ -68,7 +68,7 @@ pub struct Survey {
 
 impl Cluster {
     /// Joins the cluster in `database` with a new log, and creates the tables if they are missing.
-    /// If this is cancelled, other members clear the new log away.
+    /// If this is cancelled, the member joins and leaves again.
     pub async fn open(database: impl Into<Database>) -> Result<Self, Error> {
         Self::builder().open(database).await
     }
@@ -164,7 +164,12 @@ impl ClusterBuilder {
         self.join(database.into(), true).await.map_err(shared)
     }
 
+    /// A member that nobody waits for any more is dropped, and so removes its own log.
     async fn join(self, database: Database, takes_over: bool) -> Result<Cluster, BoxError> {
+        tokio::spawn(self.start(database, takes_over)).await?
+    }
+
+    async fn start(self, database: Database, takes_over: bool) -> Result<Cluster, BoxError> {
         let (db, entropy) = (database.db()?, Entropy::default());
         let (mut session, me, term) = (db.session(), entropy.log_id(), self.lease);
         on!(&mut session, |db| schema::prepare(db, takes_over).await)?;
@@ -176,8 +181,9 @@ impl ClusterBuilder {
                 "locks and takeover can stall until the role has its rights; run: {grants}"
             );
         }
-        let sent = Instant::now();
-        let tenure = on!(&mut session, |db| logs::create(db, me, term).await)?;
+        // The name decides who may take the log, so it is there from the start.
+        let (sent, name) = (Instant::now(), internal::name_of(&self.node));
+        let tenure = on!(&mut session, |db| logs::create(db, me, name, term).await)?;
         let mut writer = Writer::new(session, tenure, Ledger::default());
         writer.append(&mut vec![Record::Opened(entropy.number())]).await.map_err(|it| it.error)?;
 
@@ -195,7 +201,7 @@ impl ClusterBuilder {
         );
         let (member, retention, steady_since) = (Member::new(&node), self.retention, sent.into());
         locks.attach(member.clone());
-        let (wards, working, vacated) = Default::default();
+        let (wards, displaced, working, vacated) = Default::default();
         let keeper = Keeper {
             me,
             db,
@@ -207,19 +213,11 @@ impl ClusterBuilder {
             retention,
             steady_since,
             wards,
+            displaced,
             working,
             vacated,
         };
         keeper.renewed(sent);
-        // Its name decides who may take its log, so that is written before it does any work.
-        on!(&mut writer.session, |db| logs::renew(
-            db,
-            me,
-            term,
-            keeper.member.labels(),
-            &[(me, 0)]
-        )
-        .await)?;
         let keeper = Arc::new(keeper);
         tokio::spawn(keeper.clone().run(writer, takes_over));
         Ok(Cluster { node, keeper })
@@ -305,7 +303,7 @@ pub async fn open_passive(url: &str) -> Result<Cluster, Error> {
 pub async fn take(cluster: &Cluster, log: LogId) -> Result<bool, Error> {
     let (keeper, mut session) = (&cluster.keeper, cluster.keeper.db.session());
     on!(&mut session, |db| logs::fence(db, keeper.me, Some(log)).await).map_err(shared)?;
-    keeper.adopt(&mut session, log, Role::Hold).await.map_err(shared)
+    keeper.adopt(log, Role::Hold).await.map_err(shared)
 }
 
 fn shared(error: BoxError) -> Error {

@@ -1,6 +1,6 @@
 //! What a node's core asks of the other members.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, UNIX_EPOCH};
 
 use dtm_core::internal::log::Member;
@@ -26,17 +26,33 @@ pub(crate) struct Directory {
     me: LogId,
     pub session: tokio::sync::Mutex<Session>,
     locks: Locks,
-    /// Retired logs that somebody has a question for.
-    pub wanted: Mutex<BTreeSet<LogId>>,
+    /// The logs to take up if they are retired.
+    pub wanted: Mutex<BTreeMap<LogId, Need>>,
     addresses: Mutex<HashMap<LogId, (Instant, Option<String>)>>,
     /// The time of each member's reading that was used last. None may confirm itself.
     seen: Mutex<HashMap<String, String>>,
+}
+
+/// Why a retired log is wanted.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Need {
+    /// A store has work of it, which only its own service can finish.
+    Work,
+    /// A node has a question for it. The answer needs no store, so any member can give it.
+    Answer,
 }
 
 impl Directory {
     pub fn new(me: LogId, session: Session, locks: Locks) -> Self {
         let (wanted, addresses, seen) = Default::default();
         Self { me, session: session.into(), locks, wanted, addresses, seen }
+    }
+
+    fn note(&self, log: LogId, need: Need) {
+        let mut wanted = self.wanted.lock();
+        if wanted.len() < MAX_REMEMBERED {
+            wanted.entry(log).and_modify(|known| *known = need.max(*known)).or_insert(need);
+        }
     }
 
     /// The logs, of those `among` or of all, that may still apply work to a store.
@@ -114,7 +130,7 @@ impl Cluster for Directory {
                 }
                 addresses.insert(log, (Instant::now(), None));
             }
-            self.want(log);
+            self.note(log, Need::Answer);
             let sql = "SELECT address FROM dtm_logs WHERE id = $1 AND owner IS NOT NULL AND address IS NOT NULL";
             let ask = query_scalar(sql).bind(log.to_string());
             let address: Option<String> =
@@ -126,10 +142,7 @@ impl Cluster for Directory {
     }
 
     fn want(&self, log: LogId) {
-        let mut wanted = self.wanted.lock();
-        if wanted.len() < MAX_REMEMBERED {
-            wanted.insert(log);
-        }
+        self.note(log, Need::Work);
     }
 
     fn await_predecessors<'a>(&'a self, identity: &'a str) -> BoxFuture<'a, ()> {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use dtm_core::LogId;
@@ -32,6 +33,8 @@ pub(crate) struct Keeper {
     /// Since when its renewals have gone through without a break.
     pub steady_since: Mutex<Instant>,
     pub wards: Mutex<BTreeMap<LogId, Arc<Ward>>>,
+    /// How many wards that only greet are to make room for ones with work.
+    pub displaced: AtomicUsize,
     /// Each ward's task holds a share until it has let go of its log.
     pub working: Arc<RwLock<()>>,
     pub vacated: Notify,

@@ -27,6 +27,7 @@ mod locks;
 mod logs;
 mod schema;
 mod takeover;
+mod wards;
 mod writer;
 
 pub use cluster::{Cluster, ClusterBuilder, Database};

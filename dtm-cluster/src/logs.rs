@@ -25,8 +25,12 @@ pub(crate) struct Tenure {
 pub(crate) struct Vacancy {
     pub log: LogId,
     pub seq: i64,
-    /// It has been retired for so long that it can go.
-    pub expired: bool,
+    /// For how long it has been retired, if it is.
+    pub retired: Option<Duration>,
+    /// Its node had the name of the member that looks.
+    pub is_namesake: bool,
+    /// Its marks were kept for an earlier owner.
+    pub fenced: bool,
     pub idle: Duration,
 }
 
@@ -50,10 +54,16 @@ pub(crate) fn encode(
 pub(crate) async fn create(
     connection: &mut PgConnection,
     log: LogId,
+    name: Option<String>,
     lease: Duration,
 ) -> sqlx::Result<Tenure> {
-    let sql = "INSERT INTO dtm_logs (id, owner, lease_until) VALUES ($1, $1, now() + make_interval(secs => $2))";
-    query(sql).bind(log.to_string()).bind(lease.as_secs_f64()).execute(connection).await?;
+    let sql = "INSERT INTO dtm_logs (id, owner, name, lease_until) VALUES ($1, $1, $2, now() + make_interval(secs => $3))";
+    query(sql)
+        .bind(log.to_string())
+        .bind(name)
+        .bind(lease.as_secs_f64())
+        .execute(connection)
+        .await?;
     Ok(Tenure { log, epoch: 1, seq: 0, fenced: false })
 }
 
@@ -100,8 +110,11 @@ async fn await_standbys(
     log: &str,
     mut sent: Instant,
 ) -> sqlx::Result<()> {
+    // It does not wait for a standby's replay, which may lag for any time.
     let write = "UPDATE dtm_logs SET seq = seq \
-        WHERE id = $1 AND current_setting('synchronous_standby_names') <> ''";
+        WHERE id = $1 AND current_setting('synchronous_standby_names') <> '' \
+        AND set_config('synchronous_commit', \
+            replace(current_setting('synchronous_commit'), 'remote_apply', 'on'), true) <> ''";
     while std::mem::replace(&mut sent, Instant::now()).elapsed() >= PROMPT {
         if query(write).bind(log).execute(&mut *connection).await?.rows_affected() == 0 {
             break;
@@ -175,21 +188,25 @@ pub(crate) async fn vacancies(
     wanted: &[LogId],
     retention: Duration,
 ) -> Result<Vec<Vacancy>, BoxError> {
-    let sql = "SELECT id, seq, expired, greatest(extract(epoch FROM now() - lease_until), 0)::float8 \
-        FROM dtm_logs, coalesce(finished_at < now() - make_interval(secs => $2), false) expired \
-        WHERE owner IS NULL AND (expired OR name IS NOT DISTINCT FROM $3) \
-        AND (finished_at IS NULL OR expired OR id = ANY ($1)) ORDER BY finished_at NULLS FIRST, lease_until";
+    let sql = "SELECT id, seq, greatest(extract(epoch FROM now() - lease_until), 0)::float8, \
+        extract(epoch FROM now() - finished_at)::float8, name IS NOT DISTINCT FROM $3, fenced \
+        FROM dtm_logs WHERE owner IS NULL AND CASE WHEN finished_at IS NULL THEN name IS NOT DISTINCT FROM $3 \
+        ELSE id = ANY ($1) OR finished_at < now() - make_interval(secs => $2) END \
+        ORDER BY finished_at NULLS FIRST, lease_until";
     let wanted: Vec<_> = wanted.iter().map(ToString::to_string).collect();
-    let rows: Vec<(String, i64, bool, f64)> = query_as(sql)
-        .bind(wanted)
-        .bind(retention.as_secs_f64())
-        .bind(name)
-        .fetch_all(connection)
-        .await?;
-    let vacancy = |(log, seq, expired, idle): (String, _, _, _)| {
-        Ok(Vacancy { log: log.parse()?, seq, expired, idle: Duration::try_from_secs_f64(idle)? })
+    let list = query(sql).bind(wanted).bind(retention.as_secs_f64()).bind(name);
+    let vacancy = |row: &sqlx::postgres::PgRow| {
+        let retired: Option<f64> = row.try_get(3)?;
+        Ok(Vacancy {
+            log: row.try_get::<&str, _>(0)?.parse()?,
+            seq: row.try_get(1)?,
+            idle: Duration::try_from_secs_f64(row.try_get(2)?)?,
+            retired: retired.map(|age| Duration::try_from_secs_f64(age).unwrap_or_default()),
+            is_namesake: row.try_get(4)?,
+            fenced: row.try_get(5)?,
+        })
     };
-    rows.into_iter().map(vacancy).collect()
+    list.fetch_all(connection).await?.iter().map(vacancy).collect()
 }
 
 /// Makes `owner` the owner of a log that has none. The caller reads it only after this.
@@ -247,6 +264,12 @@ pub(crate) async fn release(
         .execute(connection)
         .await
         .map(drop)
+}
+
+/// Gives up a log that was taken and never worked on.
+pub(crate) async fn put_back(connection: &mut PgConnection, tenure: Tenure) -> sqlx::Result<()> {
+    let sql = "UPDATE dtm_logs SET owner = NULL, epoch = epoch + 1, lease_until = now() WHERE id = $1 AND epoch = $2";
+    query(sql).bind(tenure.log.to_string()).bind(tenure.epoch).execute(connection).await.map(drop)
 }
 
 pub(crate) async fn delete(connection: &mut PgConnection, tenure: Tenure) -> sqlx::Result<()> {

@@ -1,28 +1,29 @@
-//! Taking over the logs that have no owner, and retiring them.
+//! Choosing which logs that have no owner to take over.
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use dtm_core::internal::Coverage;
 use dtm_core::internal::log::Ledger;
-use dtm_core::internal::{Coverage, Ward};
 use dtm_core::{BoxError, LogId};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, timeout};
 
 use crate::db::{Session, on};
+use crate::directory::Need;
 use crate::keeper::{BEATS, Keeper};
-use crate::logs::{self, Tenure, Vacancy};
-use crate::writer::{Release, Writer};
+use crate::logs::{self, Vacancy};
+use crate::wards::Role;
 
-/// Each costs a connection.
+/// Each costs a connection. Beyond these, a log with work displaces one that only greets.
 const MAX_WARDS: usize = 32;
-/// How long a finished ward stays for nodes that have not heard where it is.
-const GREETING: Duration = Duration::from_secs(120);
 /// In leases: how long a node leaves a log alone after it could do only a part of its work.
 const RESPITE: u32 = 8;
-const LOOK: Duration = Duration::from_millis(100);
 /// In looks at the table: how often to search for dead members' locks with no other cause.
 const SWEEP_EVERY: u32 = 60;
+/// How long an expired log waits for a member that can remove its marks.
+const ABANDONED: Duration = Duration::from_secs(30 * 86_400);
 
 /// What a member remembers of a log that has no owner.
 struct Seen {
@@ -45,43 +46,6 @@ impl Keeper {
         }
     }
 
-    /// Takes a log that has no owner. False if it has one.
-    pub async fn adopt(
-        self: &Arc<Self>,
-        session: &mut Session,
-        log: LogId,
-        role: Role,
-    ) -> Result<bool, BoxError> {
-        let working = self.working.clone().read_owned().await;
-        let Some(tenure) = on!(session, |db| logs::take(db, log, self.me, self.term).await)? else {
-            return Ok(false);
-        };
-        let ledger = on!(session, self.term, |db| logs::read(db, log).await)?;
-        tracing::info!(%log, unfinished = ledger.entries().len(), "taking over a log");
-        let mut writer = Writer::new(self.db.session(), tenure, ledger.clone());
-        let keeps_marks = tenure.fenced && role != Role::Purge;
-        let ward = Arc::new(self.member.adopt(log, ledger, writer.queue.clone(), keeps_marks));
-        self.wards.lock().insert(log, ward.clone());
-        let (keeper, release) = (self.clone(), Release(writer.queue.clone()));
-        tokio::spawn(async move {
-            let work = async {
-                let finished =
-                    keeper.member.unless_halted(keeper.finish(&ward, tenure, role)).await;
-                ward.halt();
-                finished == Some(true)
-            };
-            let write = async { (writer.run().await, ward.halt()).0 };
-            let (finished, intact) = tokio::join!(work, write);
-            keeper.wards.lock().remove(&log);
-            if intact {
-                let deletes = finished && (role == Role::Purge || writer.is_spent());
-                writer.close(deletes).await;
-            }
-            drop((ward, release, working));
-        });
-        Ok(true)
-    }
-
     async fn look(
         self: &Arc<Self>,
         session: &mut Session,
@@ -93,24 +57,22 @@ impl Keeper {
         if fenced || sweeps || !self.wards.lock().is_empty() {
             self.locks.sweep(session).await?;
         }
-        let wanted = Vec::from_iter(std::mem::take(&mut *self.directory.wanted.lock()));
-        let vacancies = on!(session, |db| logs::vacancies(
-            db,
-            self.member.labels().0,
-            &wanted,
-            self.retention
-        )
-        .await)?;
+        let needs = std::mem::take(&mut *self.directory.wanted.lock());
+        let (name, wanted) = (self.member.labels().0, Vec::from_iter(needs.keys().copied()));
+        let vacancies =
+            on!(session, |db| logs::vacancies(db, name, &wanted, self.retention).await)?;
         seen.retain(|log, seen| {
             seen.tried.is_some_and(|at| at.elapsed() < self.term * RESPITE)
                 || vacancies.iter().any(|it| it.log == *log)
         });
         let mut result = Ok(());
         for vacancy in vacancies {
-            let room = self.wards.lock().len() < MAX_WARDS
-                && !self.wards.lock().contains_key(&vacancy.log);
-            if room && self.member.is_open() && self.lease.is_held() {
-                result = result.and(self.consider(session, seen, vacancy).await);
+            let is_new = !self.wards.lock().contains_key(&vacancy.log);
+            if is_new && self.member.is_open() && self.lease.is_held() {
+                let is_wanted = needs
+                    .get(&vacancy.log)
+                    .is_some_and(|need| *need == Need::Answer || vacancy.is_namesake);
+                result = result.and(self.consider(session, seen, vacancy, is_wanted).await);
             }
         }
         result
@@ -122,8 +84,9 @@ impl Keeper {
         session: &mut Session,
         seen: &mut HashMap<LogId, Seen>,
         vacancy: Vacancy,
+        is_wanted: bool,
     ) -> Result<(), BoxError> {
-        let Vacancy { log, seq, expired, idle } = vacancy;
+        let Vacancy { log, seq, idle, .. } = vacancy;
         if seen.get(&log).is_none_or(|seen| seen.seq != seq) {
             let (ledger, tried) = (
                 on!(session, |db| logs::read(db, log).await)?,
@@ -132,50 +95,43 @@ impl Keeper {
             seen.insert(log, Seen { seq, ledger, tried });
         }
         let Some(seen) = seen.get_mut(&log) else { return Ok(()) };
+        let Some(role) = self.role_for(&vacancy, &seen.ledger, is_wanted) else { return Ok(()) };
+        let wards: Vec<_> = self.wards.lock().values().cloned().collect();
+        let is_full = wards.len() >= MAX_WARDS;
+        let displaces = || {
+            let working = wards.iter().filter(|ward| !ward.is_finished()).count();
+            (is_wanted || !seen.ledger.is_finished())
+                && working < MAX_WARDS
+                && wards.len() < 2 * MAX_WARDS
+        };
+        if is_full && !displaces() {
+            return Ok(());
+        }
         let rested = seen.tried.is_none_or(|at| at.elapsed() > self.term * RESPITE);
         match self.member.coverage(&seen.ledger) {
-            Coverage::All => {}
+            Coverage::All if role != Role::Purge => {}
+            Coverage::All if rested => seen.tried = Some(Instant::now()),
             Coverage::Some if rested && idle > self.term => seen.tried = Some(Instant::now()),
             _ => return Ok(()),
         }
-        self.adopt(session, log, if expired { Role::Purge } else { Role::Finish }).await.map(drop)
-    }
-
-    /// Works on a ward until it should be let go, and says whether it is finished.
-    async fn finish(&self, ward: &Ward, tenure: Tenure, role: Role) -> bool {
-        let (start, mut told) = (Instant::now(), None);
-        while !ward.is_halted() {
-            ward.tend().await;
-            let finished = ward.is_finished();
-            if told != Some(finished) && ward.flush().await {
-                let tell = on!(&mut *self.directory.session.lock().await, |db| logs::set_finished(
-                    db, tenure, finished
-                )
-                .await);
-                told = tell.ok().map(|()| finished);
-            }
-            let age = start.elapsed();
-            // A node that was told of the move needs a moment to ask its question.
-            let answered =
-                !ward.has_contacts() || age > GREETING || age > self.term && ward.has_greeted();
-            if role != Role::Hold && told == Some(true) && answered {
-                ward.sweep().await;
-                return true;
-            } else if role != Role::Hold && !finished && age > self.term && ward.is_stranded() {
-                break;
-            }
-            sleep((age / 10).clamp(LOOK, LOOK * 10)).await;
+        if self.adopt(log, role).await? && is_full {
+            self.displaced.fetch_add(1, SeqCst);
         }
-        false
+        Ok(())
     }
-}
 
-/// Why a log is taken.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Role {
-    Finish,
-    /// To remove its marks and then itself, since it has been retired for long enough.
-    Purge,
-    /// For an operator, until the node stops.
-    Hold,
+    /// What this member would take a log for, if anything.
+    fn role_for(&self, vacancy: &Vacancy, ledger: &Ledger, is_wanted: bool) -> Option<Role> {
+        let expired = vacancy.retired.and_then(|age| age.checked_sub(self.retention));
+        match expired {
+            _ if is_wanted || vacancy.retired.is_none() => Some(Role::Finish),
+            None => None,
+            Some(since) if !vacancy.fenced || since > ABANDONED => Some(Role::Delete),
+            Some(_) => {
+                // A member that has just started may still be declaring its stores.
+                (vacancy.is_namesake && self.is_steady() && self.member.can_sweep(ledger))
+                    .then_some(Role::Purge)
+            }
+        }
+    }
 }
