@@ -15,7 +15,7 @@ use crate::disk::Platter;
 use crate::life::{Life, supervise};
 use crate::store::{Kind, Stage};
 use crate::world::{Rates, World};
-use crate::{foreign, shelf};
+use crate::{foreign, operator, shelf};
 
 /// Longer than the slowest timer, which is the one that greets all contacts again.
 const HEALING: Duration = Duration::from_secs(2_400);
@@ -86,6 +86,7 @@ impl Cluster {
             net: rate(0.08),
             store: rate(0.08),
             client: rate(0.05),
+            operator: rate(0.5),
         };
         world.lock().rates = rates;
         tokio::spawn(foreign::recover(world.clone()));
@@ -98,6 +99,12 @@ impl Cluster {
             world.pause([0, 10, 300, 2_500][world.below(4)]).await;
             if world.fault("clock jumps", |rates| rates.client) {
                 tokio::time::advance(Duration::from_millis(world.below(90_000) as u64)).await;
+            }
+            if world.fault("shutdowns", |rates| rates.operator / 4.0) {
+                clients.push(tokio::spawn(operator::shut_down(world.clone())));
+            }
+            if world.fault("operators' rounds", |rates| rates.operator) {
+                clients.push(tokio::spawn(operator::repair(world.clone())));
             }
             if world.fault("crashes", |rates| rates.crash * 4.0) {
                 self.lives()[world.below(self.platters.len())].crash();

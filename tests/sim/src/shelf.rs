@@ -1,6 +1,7 @@
 //! Logs in a shared database, and takeover. A member may take a log from an owner that still runs,
 //! and that owner learns of it late, with no lease to stop it.
 
+use std::collections::BTreeSet;
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::Poll;
@@ -11,6 +12,7 @@ use dtm_core::internal::protocol::Durability;
 use dtm_core::internal::{self, Cluster, Entropy, Lease, Member, Reading};
 use dtm_core::{BoxError, LogError, LogId, MemberInfo, Node};
 use futures::future::BoxFuture;
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::life::Life;
@@ -23,12 +25,19 @@ pub struct Shelved {
     pub ledger: Ledger,
     pub owner: Option<Arc<Life>>,
     pub retired: bool,
+    service: usize,
     epoch: u64,
     /// Until when an earlier owner may still need the marks.
     contested_until: Instant,
 }
 
-struct Directory(World);
+/// What one member knows of the others. It dies with the member.
+struct Directory {
+    world: World,
+    service: usize,
+    /// The logs that this member takes up if they are retired.
+    wanted: Mutex<BTreeSet<LogId>>,
+}
 
 /// Runs a member on a new log, until that is lost or the process crashes.
 pub async fn run(life: &Arc<Life>, address: String) {
@@ -37,19 +46,22 @@ pub async fn run(life: &Arc<Life>, address: String) {
         (Entropy::seeded(world.number()), Arc::<Queue>::default(), Lease::new());
     let id = entropy.log_id();
     ledger.apply(Record::Opened(entropy.number()));
+    let service = if world.lock().named { life.index % 2 } else { 0 };
     let shelved = Shelved {
         ledger: ledger.clone(),
         owner: Some(life.clone()),
         retired: false,
+        service,
         epoch: 0,
         contested_until: Instant::now(),
     };
     world.lock().shelf.insert(id, shelved);
     lease.set(Instant::now() + Duration::from_secs(1 << 24));
-    let sharing = (Some(Arc::new(Directory(world.clone())) as _), lease);
+    let directory = Arc::new(Directory { world: world.clone(), service, wanted: Mutex::default() });
+    let sharing = (Some(directory.clone() as _), lease);
     let node = internal::start_shared(Node::builder(), id, ledger, queue.clone(), entropy, sharing);
     life.start(&node, address);
-    tokio::spawn(take_over(life.clone(), Member::new(&node)));
+    tokio::spawn(take_over(life.clone(), Member::new(&node), directory));
     write(life, id, 0, &queue).await;
 }
 
@@ -84,7 +96,7 @@ async fn write(life: &Life, id: LogId, epoch: u64, queue: &Queue) {
     }
 }
 
-async fn take_over(life: Arc<Life>, member: Member) {
+async fn take_over(life: Arc<Life>, member: Member, directory: Arc<Directory>) {
     let world = &life.world;
     while life.is_alive() {
         world.pause(4_000).await;
@@ -94,13 +106,21 @@ async fn take_over(life: Arc<Life>, member: Member) {
             Vec::from_iter(world.lock().shelf.keys().copied()),
         );
         let chosen = ids[world.below(ids.len())];
-        for id in ids.into_iter().filter(|_| life.is_alive()) {
+        let wanted = std::mem::take(&mut *directory.wanted.lock());
+        for id in ids.into_iter().filter(|_| life.is_alive() && member.is_open()) {
             let mut state = world.lock();
             let shelved = state.shelf.get_mut(&id).expect("no log leaves the shelf");
             let running = shelved.owner.as_ref().filter(|owner| owner.is_alive());
-            let free = running.map_or(!shelved.retired, |owner| {
-                (owner.is_paused() || early && id == chosen) && owner.id != life.id
-            });
+            let is_namesake = shelved.service == directory.service;
+            let free = match running {
+                Some(owner) => {
+                    is_namesake
+                        && owner.id != life.id
+                        && (owner.is_paused() || early && id == chosen)
+                }
+                None if shelved.retired => wanted.contains(&id),
+                None => is_namesake,
+            };
             if !free || member.loads().iter().any(|(held, _)| *held == id) {
                 continue;
             }
@@ -108,6 +128,7 @@ async fn take_over(life: Arc<Life>, member: Member) {
                 shelved.contested_until = Instant::now() + RETENTION;
             }
             (shelved.owner, shelved.epoch) = (Some(life.clone()), shelved.epoch + 1);
+            shelved.retired = false;
             let (ledger, epoch, keeps_marks) =
                 (shelved.ledger.clone(), shelved.epoch, shelved.contested_until > Instant::now());
             state.note("takeovers", || format!("{life} takes {id} over"));
@@ -158,8 +179,8 @@ impl Cluster for Directory {
     }
 
     fn address_of(&self, log: LogId) -> BoxFuture<'_, Option<String>> {
-        self.want(log);
-        let state = self.0.lock();
+        self.wanted.lock().insert(log);
+        let state = self.world.lock();
         let owner =
             state.shelf.get(&log).and_then(|shelved| shelved.owner.as_ref()).map(|owner| owner.id);
         let found = state.endpoints.iter().find(|(_, (life, _))| Some(life.id) == owner);
@@ -167,7 +188,9 @@ impl Cluster for Directory {
     }
 
     fn want(&self, log: LogId) {
-        self.0.lock().shelf.get_mut(&log).into_iter().for_each(|shelved| shelved.retired = false);
+        if self.world.lock().shelf.get(&log).is_some_and(|it| it.service == self.service) {
+            self.wanted.lock().insert(log);
+        }
     }
 
     fn await_predecessors<'a>(&'a self, _: &'a str) -> BoxFuture<'a, ()> {

@@ -29,6 +29,8 @@ pub struct State {
     pub endpoints: BTreeMap<String, (Arc<Life>, Endpoint)>,
     /// Whether the nodes keep their logs on the shelf, and not on disks.
     pub shared: bool,
+    /// Whether the members are of two services, each of which takes over only its own work.
+    pub named: bool,
     pub shelf: BTreeMap<LogId, Shelved>,
     pub foreign: BTreeMap<Vec<u8>, foreign::Record>,
     /// Until when each node is cut off.
@@ -50,6 +52,7 @@ pub struct Rates {
     pub net: f64,
     pub store: f64,
     pub client: f64,
+    pub operator: f64,
 }
 
 impl World {
@@ -63,6 +66,7 @@ impl World {
             lives: vec![None; nodes],
             endpoints: BTreeMap::new(),
             shared: seed % 7 >= 5,
+            named: seed % 7 == 6,
             shelf: BTreeMap::new(),
             foreign: BTreeMap::new(),
             partitioned: vec![start; nodes],
