@@ -15,6 +15,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, Parser};
+use dtm_cluster::Cluster;
 use dtm_core::Node;
 use notify::Listener;
 use run::Payee;
@@ -89,6 +90,9 @@ struct NodeFlags {
     /// The folder of the transaction log, or a cluster's postgres:// URL.
     #[arg(long)]
     log: String,
+    /// The service's name. In a cluster, only members of the same name finish its work.
+    #[arg(long)]
+    name: Option<String>,
     /// Serve the admin routes here, with repairs allowed. Their token comes from DTM_ADMIN_TOKEN.
     #[arg(long, value_name = "ADDR")]
     admin: Option<String>,
@@ -178,7 +182,6 @@ impl Command {
                 let store =
                     Store::open(&node, "to", &store, Role::Participant, SERVED_AT_ONCE).await;
                 serve::serve(&node, store.context("--store")?, next, &listen).await?;
-                node.shutdown().await;
             }
         }
         Ok(())
@@ -187,9 +190,13 @@ impl Command {
 
 impl NodeFlags {
     async fn open(&self) -> Result<Node> {
+        let mut settings = Node::builder();
+        if let Some(name) = &self.name {
+            settings = settings.name(name);
+        }
         let node = match self.log.contains("://") {
-            true => dtm_cluster::Cluster::open(&self.log).await?.node().clone(),
-            false => Node::open(&self.log).await?,
+            true => Cluster::builder().node(settings).open(&self.log).await?.node().clone(),
+            false => settings.open(&self.log).await?,
         };
         self.link.start(&node).await?;
         if let Some(address) = &self.admin {

@@ -65,20 +65,28 @@ impl LinkFlags {
     }
 }
 
+/// Serves until it is interrupted, and then shuts the node down.
 pub async fn serve(node: &Node, store: Store, next: Option<Remote>, at: &str) -> Result<()> {
     let service = Service { node: node.clone(), store, accounts: OnceCell::new(), next };
+    let layer = ServerLayer::new(node);
     let mut routes = Router::new()
         .route("/post/{pick}/{change}", post(post_transfer))
         .route("/unfinished/{log}", get(unfinished))
         .with_state(Arc::new(service))
-        .layer(ServerLayer::new(node));
+        .layer(layer.clone());
     if let Ok(token) = std::env::var("DTM_XA_TOKEN") {
         routes = routes.merge(XaGateway::new(node, &token)?.into_router());
     }
     let listener = tokio::net::TcpListener::bind(at).await.context("--listen")?;
     println!("serving on http://{}", listener.local_addr()?);
     let listener = listener.tap_io(|stream| _ = stream.set_nodelay(true));
-    Ok(axum::serve(listener, routes).with_graceful_shutdown(crate::interrupted()).await?)
+    let node = node.clone();
+    let stop = async move {
+        crate::interrupted().await;
+        layer.drain().await;
+        node.shutdown().await;
+    };
+    Ok(axum::serve(listener, routes).with_graceful_shutdown(stop).await?)
 }
 
 async fn post_transfer(
@@ -123,7 +131,8 @@ impl Remote {
             return Ok(None);
         }
         let client = reqwest::Client::builder().no_proxy().timeout(Duration::from_secs(20));
-        let client = ClientBuilder::new(client.build()?).with(ClientLayer::new()).build();
+        let client = client.redirect(dtm_net::redirect_policy()).build()?;
+        let client = ClientBuilder::new(client).with(ClientLayer::new()).build();
         Ok(Some(Self { client, url: url.trim_end_matches('/').into() }))
     }
 
@@ -140,10 +149,8 @@ impl Remote {
 
     async fn call(&self, method: Method, path: &str) -> Result<String> {
         let response = self.client.request(method, format!("{}/{path}", self.url)).send().await?;
-        let (status, refusal) = (response.status(), response.headers().get("dtm-error").cloned());
-        let text = response.text().await?;
-        let why = refusal.as_ref().and_then(|why| why.to_str().ok()).unwrap_or(&text);
-        ensure!(status.is_success(), "the service answered {status}: {why}");
+        let (status, text) = (response.status(), response.text().await?);
+        ensure!(status.is_success(), "the service answered {status}: {text}");
         Ok(text)
     }
 }

@@ -40,7 +40,7 @@ enum Stage {
 type Matcher = Box<dyn FnMut(bool, &[u8]) -> bool + Send>;
 
 struct Shared {
-    target: Mutex<SocketAddr>,
+    targets: Mutex<Vec<SocketAddr>>,
     traps: Mutex<Vec<(Matcher, Fault, watch::Sender<Stage>)>>,
     down: watch::Sender<bool>,
 }
@@ -50,7 +50,7 @@ impl Proxy {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
         let (traps, down) = Default::default();
-        let shared = Arc::new(Shared { target: target.into(), traps, down });
+        let shared = Arc::new(Shared { targets: vec![target].into(), traps, down });
         let serving = shared.clone();
         let task = tokio::spawn(async move {
             let mut pipes = JoinSet::new();
@@ -78,7 +78,12 @@ impl Proxy {
     }
 
     pub fn point_at(&self, target: SocketAddr) {
-        *self.shared.target.lock() = target;
+        self.spread_over(vec![target]);
+    }
+
+    /// Sends each new connection to any one of `targets`.
+    pub fn spread_over(&self, targets: Vec<SocketAddr>) {
+        *self.shared.targets.lock() = targets;
     }
 
     /// Springs once, on the first request that holds `text`.
@@ -107,7 +112,7 @@ impl Proxy {
 
 impl Shared {
     async fn pipe(&self, mut client: TcpStream) -> std::io::Result<()> {
-        let target = *self.target.lock();
+        let target = *fastrand::choice(&*self.targets.lock()).unwrap();
         let mut server = TcpStream::connect(target).await?;
         client.set_nodelay(true).and(server.set_nodelay(true))?;
         let (mut up, mut down) = (vec![0; 1 << 16], vec![0; 1 << 16]);

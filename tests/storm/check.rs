@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::fmt;
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use dtm_tests::rig::Database;
@@ -40,6 +41,20 @@ impl Heard {
             lines.filter_map(|rest: &str| rest.get(..36)).map(Into::into).collect()
         };
         Self { commits: ids("commit "), aborts: ids("abort "), doubts: ids("in-doubt ") }
+    }
+
+    /// Runs `meanwhile` again and again until there are more commits. False if `limit` came first.
+    pub async fn await_more(folder: &Path, limit: Duration, mut meanwhile: impl FnMut()) -> bool {
+        let commits = || Self::read(folder).commits.len();
+        let (start, before) = (Instant::now(), commits());
+        loop {
+            meanwhile();
+            tokio::time::sleep(dtm_tests::ms(50)).await;
+            let progressed = commits() > before + 8;
+            if progressed || start.elapsed() > limit {
+                return progressed;
+            }
+        }
     }
 }
 

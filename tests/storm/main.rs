@@ -5,6 +5,7 @@
 //! choices, though not the timing.
 
 mod check;
+mod fleet;
 mod place;
 mod plan;
 mod process;
@@ -15,8 +16,8 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use clap::Parser;
-use plan::{Mode, Plan};
-use process::Program;
+use plan::{Builds, Mode, Plan};
+use process::{Program, Programs};
 
 /// Real processes and servers under random faults.
 #[derive(Parser)]
@@ -29,25 +30,39 @@ struct Storm {
     /// Stop early, once this many faults have been struck.
     #[arg(long)]
     faults: Option<usize>,
+    /// Stop early, after this many rolling deploys.
+    #[arg(long)]
+    deploys: Option<usize>,
     /// Draw only rounds in this mode.
     #[arg(long)]
     mode: Option<Mode>,
     /// The `bank` to run in place of the one that was built with this program.
     #[arg(long)]
     bank: Option<PathBuf>,
+    /// The first release's `bank`, which one side then runs in most rounds of deploys.
+    #[arg(long)]
+    release: Option<PathBuf>,
 }
 
 #[tokio::main]
 async fn main() -> ExitCode {
     let storm = Storm::parse();
     let built = || std::env::current_exe().unwrap().with_file_name("bank");
-    let program = Program::new(storm.bank.clone().unwrap_or_else(built));
+    let programs = Programs {
+        main: Program::new(storm.bank.clone().unwrap_or_else(built)),
+        first_release: storm.release.clone().map(Program::new),
+    };
+    let builds = match &programs.first_release {
+        _ if programs.main.is_first_release => Builds::FirstRelease,
+        Some(_) => Builds::Both,
+        None => Builds::Current,
+    };
     let (start, limit) = (Instant::now(), Duration::from_secs_f64(storm.minutes * 60.0));
-    let (mut rounds, mut faults) = (0, 0);
+    let (mut rounds, mut faults, mut deploys) = (0, 0, 0);
     for seed in storm.seed.unwrap_or_else(|| fastrand::u32(..).into()).. {
-        let plan = Plan::draw(seed, storm.mode, program.is_first_release);
+        let plan = Plan::draw(seed, storm.mode, builds);
         println!("round {seed}: {plan}");
-        let round = tokio::spawn(round::run(plan.clone(), program.clone()));
+        let round = tokio::spawn(round::run(plan.clone(), programs.clone()));
         match round.await.unwrap_or_else(|panic| Err(panic.into())) {
             Ok(heard) => println!("  {} faults; {heard}", plan.faults.len()),
             Err(error) => {
@@ -58,12 +73,21 @@ async fn main() -> ExitCode {
                 return ExitCode::FAILURE;
             }
         }
-        (rounds, faults) = (rounds + 1, faults + plan.faults.len());
-        if start.elapsed() >= limit || storm.faults.is_some_and(|enough| faults >= enough) {
+        rounds += 1;
+        faults += plan.faults.len();
+        deploys += plan.deploys();
+        let reached = |count, enough: Option<usize>| enough.is_some_and(|enough| count >= enough);
+        if start.elapsed() >= limit
+            || reached(faults, storm.faults)
+            || reached(deploys, storm.deploys)
+        {
             break;
         }
     }
-    println!("{faults} faults in {:.0?}\nstorm: {rounds} passed, 0 failed", start.elapsed());
+    println!(
+        "{faults} faults, {deploys} of them deploys, in {:.0?}\nstorm: {rounds} passed, 0 failed",
+        start.elapsed()
+    );
     ExitCode::SUCCESS
 }
 
@@ -72,6 +96,7 @@ impl Storm {
     fn flags(&self) -> String {
         let mode = self.mode.map(|mode| format!(" --mode {mode}"));
         let bank = self.bank.as_ref().map(|path| format!(" --bank {}", path.display()));
-        mode.into_iter().chain(bank).collect()
+        let release = self.release.as_ref().map(|path| format!(" --release {}", path.display()));
+        mode.into_iter().chain(bank).chain(release).collect()
     }
 }

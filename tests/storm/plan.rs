@@ -35,6 +35,24 @@ pub enum Mode {
     Services,
     /// Two replicas, with their logs in PostgreSQL.
     Cluster,
+    /// Two services in one cluster, whose replicas come and go.
+    Deploys,
+}
+
+/// One of the two services of [`Mode::Deploys`].
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Service {
+    Caller,
+    Callee,
+}
+
+/// Which builds of `bank` a storm has.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Builds {
+    Current,
+    /// It has no one-store mode or names, and cannot log in to NATS.
+    FirstRelease,
+    Both,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -95,6 +113,18 @@ pub enum Blow {
         place: usize,
         fails_over: bool,
     },
+    /// Replaces each replica in turn. The old one is told to stop, and killed if it is too slow.
+    Deploy {
+        service: Service,
+        /// The old ones get no time to stop.
+        abruptly: bool,
+        /// From now on the service runs the current build.
+        upgrades: bool,
+    },
+    Scale {
+        service: Service,
+        replicas: usize,
+    },
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -110,16 +140,20 @@ pub struct Plan {
     pub mode: Mode,
     pub places: Vec<PlacePlan>,
     pub faults: Vec<Fault>,
+    /// The service that starts on the first release.
+    pub outdated: Option<Service>,
 }
 
 impl Plan {
-    /// The first release's `bank` has no one-store mode, and cannot log in to NATS.
-    pub fn draw(seed: u64, mode: Option<Mode>, first_release: bool) -> Self {
+    pub fn draw(seed: u64, mode: Option<Mode>, builds: Builds) -> Self {
         use Kind::*;
-        let rng = &mut Rng::with_seed(seed);
+        let (rng, first_release) = (&mut Rng::with_seed(seed), builds == Builds::FirstRelease);
         let mut modes = Mode::value_variants().to_vec();
-        modes.retain(|mode| !first_release || *mode != Mode::OneStore);
+        modes.retain(|mode| !first_release || !matches!(mode, Mode::OneStore | Mode::Deploys));
         let mode = mode.unwrap_or(pick(rng, &modes));
+        if mode == Mode::Deploys {
+            return Self::draw_deploys(rng, builds);
+        }
         let shared = [Postgres, PostgresPair, MariaDb, MariaDb];
         let any = if mode == Mode::Cluster { &shared[..] } else { &[&shared[..], &[Kv]].concat() };
         let from = match mode {
@@ -151,13 +185,53 @@ impl Plan {
             settings.retain(|it| mode != Mode::OneStore || *it != "synchronous_commit=off");
             PlacePlan { purpose, kind, settings }
         };
-        let mut plan =
-            Self { mode, places: kinds.into_iter().map(place).collect(), faults: Vec::new() };
+        let mut plan = Self {
+            mode,
+            places: kinds.into_iter().map(place).collect(),
+            faults: Vec::new(),
+            outdated: None,
+        };
         for _ in 0..FAULTS_PER_ROUND {
             let fault = plan.draw_fault(rng);
             plan.faults.push(fault);
         }
         plan
+    }
+
+    pub fn deploys(&self) -> usize {
+        self.faults.iter().filter(|fault| matches!(fault.blow, Blow::Deploy { .. })).count()
+    }
+
+    fn draw_deploys(rng: &mut Rng, builds: Builds) -> Self {
+        const SERVICES: [Service; 2] = [Service::Caller, Service::Callee];
+        let outdated = (builds == Builds::Both && rng.u8(..3) > 0).then(|| pick(rng, &SERVICES));
+        let mut place = |purpose, user: Option<Service>| {
+            // The first release is not safe on MariaDB with a binary log.
+            let any = user.is_some() && user != outdated;
+            let kind = if any && rng.bool() { Kind::MariaDb } else { Kind::Postgres };
+            PlacePlan { purpose, kind, settings: Vec::new() }
+        };
+        let places = vec![
+            place(Purpose::From, Some(Service::Caller)),
+            place(Purpose::To, Some(Service::Callee)),
+            place(Purpose::Log, None),
+        ];
+        let fault = |step| {
+            let service = pick(rng, &SERVICES);
+            let upgrades = step >= FAULTS_PER_ROUND * 3 / 4;
+            let blow = match rng.u8(..5) {
+                0 => Blow::Scale { service, replicas: pick(rng, &[1, 1, 2, 3]) },
+                _ => Blow::Deploy { service, abruptly: rng.u8(..4) == 0, upgrades },
+            };
+            let lasts = Duration::from_millis(rng.u64(20..600));
+            Fault { blow, lasts, crowds_the_next: rng.u8(..4) == 0 }
+        };
+        Self {
+            mode: Mode::Deploys,
+            places,
+            faults: (0..FAULTS_PER_ROUND).map(fault).collect(),
+            outdated,
+        }
     }
 
     pub fn processes(&self) -> usize {
@@ -217,6 +291,6 @@ impl fmt::Display for Plan {
             write!(f, ", {} {kind:?}", format!("{purpose:?}").to_lowercase())?;
             settings.iter().try_for_each(|setting| write!(f, " [{setting}]"))?;
         }
-        Ok(())
+        self.outdated.iter().try_for_each(|it| write!(f, ", {it:?} on the first release"))
     }
 }

@@ -14,6 +14,14 @@ pub struct Program {
     pub is_first_release: bool,
 }
 
+/// The builds that a storm runs.
+#[derive(Clone)]
+pub struct Programs {
+    pub main: Program,
+    /// For one side of a round of deploys.
+    pub first_release: Option<Program>,
+}
+
 /// A process that is started again when it has ended, and that ends with this value.
 pub struct Process {
     command: Command,

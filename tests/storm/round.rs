@@ -10,13 +10,14 @@ use dtm_tests::{PATIENCE, ms};
 use tokio::time::sleep;
 
 use crate::check::{self, Heard};
+use crate::fleet::{self, Urls};
 use crate::place::Place;
 use crate::plan::{Blow, Fault, Mode, Plan, Purpose};
-use crate::process::{Process, Program};
+use crate::process::{Process, Program, Programs};
 
 pub const ACCOUNTS: usize = 1_000;
 /// How long the bank gets to commit again before the next fault comes anyway.
-const RESPITE: Duration = Duration::from_millis(1_500);
+pub const RESPITE: Duration = Duration::from_millis(1_500);
 
 struct Round<'f> {
     folder: &'f Path,
@@ -26,9 +27,9 @@ struct Round<'f> {
     links: Vec<Proxy>,
 }
 
-pub async fn run(plan: Plan, program: Program) -> Result<Heard> {
+pub async fn run(plan: Plan, programs: Programs) -> Result<Heard> {
     let folder = tempfile::tempdir()?;
-    let played = play(&plan, &program, folder.path()).await;
+    let played = play(&plan, &programs, folder.path()).await;
     played.map_err(|error| {
         let errors = std::fs::read_to_string(folder.path().join("errors")).unwrap_or_default();
         let last: Vec<_> = errors.lines().rev().take(8).collect();
@@ -36,7 +37,8 @@ pub async fn run(plan: Plan, program: Program) -> Result<Heard> {
     })
 }
 
-async fn play(plan: &Plan, program: &Program, folder: &Path) -> Result<Heard> {
+async fn play(plan: &Plan, programs: &Programs, folder: &Path) -> Result<Heard> {
+    let program = &programs.main;
     let places = plan.places.iter().map(|place| Place::start(place.clone(), folder));
     let places = futures::future::join_all(places).await;
     let mut round = Round { folder, places, processes: Vec::new(), links: Vec::new() };
@@ -44,6 +46,11 @@ async fn play(plan: &Plan, program: &Program, folder: &Path) -> Result<Heard> {
     let unused = format!("kv:{}/unused", folder.display());
     let init = format!("init --accounts={ACCOUNTS} --from={from} --to={}", to.unwrap_or(unused));
     program.run_to_end(&words(&init)).await?;
+    if plan.mode == Mode::Deploys {
+        let [to, log] = [Purpose::To, Purpose::Log].map(|purpose| round.url(purpose).unwrap());
+        fleet::play(plan, programs, Urls { from, to, log }, folder).await?;
+        return check::all(&round.places, Heard::read(folder)).await;
+    }
 
     let flags = round.start(plan, program).await;
     ensure!(round.progress(PATIENCE).await, "nothing commits");
@@ -121,21 +128,16 @@ impl Round<'_> {
             Blow::LoseStandby { place, fails_over } => {
                 self.places[place].lose_standby(lasts, fails_over).await;
             }
+            Blow::Deploy { .. } | Blow::Scale { .. } => {
+                unreachable!("it is not drawn in this mode")
+            }
         }
     }
 
     /// Keeps the processes running until they have made more commits. False if `limit` came first.
     async fn progress(&mut self, limit: Duration) -> bool {
-        let commits = || Heard::read(self.folder).commits.len();
-        let (start, before) = (Instant::now(), commits());
-        loop {
-            self.processes.iter_mut().for_each(Process::keep_running);
-            sleep(ms(50)).await;
-            let progressed = commits() > before + 8;
-            if progressed || start.elapsed() > limit {
-                return progressed;
-            }
-        }
+        let keep_running = || self.processes.iter_mut().for_each(Process::keep_running);
+        Heard::await_more(self.folder, limit, keep_running).await
     }
 
     fn url(&self, purpose: Purpose) -> Option<String> {
