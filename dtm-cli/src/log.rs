@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Result, bail};
-use dtm_core::internal::log::{self, Entry, Ledger, Member, Superior};
+use dtm_core::internal::log::{self, Entry, Ledger, LoggedParty, Superior};
 use dtm_core::{LogError, LogId};
 use serde_json::{Value, json};
 
@@ -76,7 +76,7 @@ fn salvage(common: &Common, folder: &Path) -> Result<(Value, String)> {
     );
     if !dropped.is_empty() {
         let listed: Vec<_> =
-            dropped.iter().map(|it| format!("{} is {:?}", it.id, it.standing)).collect();
+            dropped.iter().map(|it| format!("{} is {:?}", it.id, it.state)).collect();
         text += &format!(
             " The header was lost, so the log has a new id, and these are for you to finish: {}.",
             listed.join(", ")
@@ -148,12 +148,12 @@ fn dump(common: &Common, ledgers: &[(LogId, Ledger)]) -> Result<()> {
 }
 
 fn entry(entry: &Entry) -> Value {
-    let member = |member: &Member| match member {
-        Member::Participant { manager, name, payload, .. } => {
+    let member = |party: &LoggedParty| match party {
+        LoggedParty::Participant { manager, name, payload, .. } => {
             json!({ "name": name, "manager": manager, "payload_bytes": payload.as_ref().map(|it| it.len()) })
         }
-        Member::Node(peer) => json!({ "node": peer.log.to_string() }),
-        Member::Decider(name) => json!({ "decider": name }),
+        LoggedParty::Node(peer) => json!({ "node": peer.log.to_string() }),
+        LoggedParty::Decider(name) => json!({ "decider": name }),
     };
     let superior = entry.superior.as_ref().map(|superior| match superior {
         Superior::Node(peer) => format!("node:{}", peer.log),
@@ -161,8 +161,8 @@ fn entry(entry: &Entry) -> Value {
         Superior::Operator { .. } => "operator".into(),
     });
     let (standing, members) = (
-        format!("{:?}", entry.standing).to_lowercase(),
-        Vec::from_iter(entry.members.iter().map(member)),
+        format!("{:?}", entry.state).to_lowercase(),
+        Vec::from_iter(entry.parties.iter().map(member)),
     );
     json!({ "id": entry.id, "standing": standing, "class": entry.class, "superior": superior, "members": members })
 }

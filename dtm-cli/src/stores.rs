@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use async_nats::{ConnectOptions, ServerAddr};
-use dtm_core::internal::log::{Ledger, Member};
+use dtm_core::internal::log::{Ledger, LoggedParty};
 use dtm_core::{LogId, Name, Node, RecoveryReport};
 use dtm_net::internal::ids::Failure;
 use dtm_rm::postgres::{Options, Postgres};
@@ -194,12 +194,12 @@ fn could_be(identity: &str, logged: &str) -> bool {
 
 /// Whether a log may still have work under a name, unlike one that the store once had.
 fn mentions(ledger: &Ledger, name: &Name) -> bool {
-    let is_it = |member: &Member| match member {
-        Member::Participant { manager, .. } | Member::Decider(manager) => manager == name,
-        Member::Node(_) => false,
+    let is_it = |party: &LoggedParty| match party {
+        LoggedParty::Participant { manager, .. } | LoggedParty::Decider(manager) => manager == name,
+        LoggedParty::Node(_) => false,
     };
     ledger.rosters.values().any(|it| it.stores.contains(name) || it.deciders.contains(name))
-        || ledger.entries().iter().flat_map(|entry| &entry.members).any(is_it)
+        || ledger.entries().iter().flat_map(|entry| &entry.parties).any(is_it)
 }
 
 fn pool<DB: Database>(url: &str) -> Result<Pool<DB>> {

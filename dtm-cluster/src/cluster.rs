@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dtm_core::internal::log::{Ledger, Record};
-use dtm_core::internal::protocol::Standing;
+use dtm_core::internal::protocol::EntryState;
 use dtm_core::internal::{self, Entropy, Lease, Member};
 use dtm_core::{
     AbortKind, BoxError, Error, LogError, LogId, MemberInfo, Node, NodeBuilder, Outcome, TxnInfo,
@@ -19,7 +19,7 @@ use crate::db::{Db, on};
 use crate::directory::Directory;
 use crate::keeper::Keeper;
 use crate::locks::{self, Locks};
-use crate::wards::Role;
+use crate::wards::Purpose;
 use crate::writer::Writer;
 use crate::{logs, schema};
 
@@ -125,7 +125,7 @@ impl Cluster {
             .ok_or_else(|| Error::Refused(format!("the cluster has no log {}", xid.log())))?;
         let entries = self.read(xid.log()).await?.entries();
         Ok(match entries.iter().find(|entry| entry.id == xid.txn()) {
-            Some(entry) => (entry.standing == Standing::Committed).then_some(Outcome::Commit),
+            Some(entry) => (entry.state == EntryState::Committed).then_some(Outcome::Commit),
             None => (member.owner != Some(member.log))
                 .then(|| Outcome::Abort(AbortKind::Unknown.into())),
         })
@@ -303,7 +303,7 @@ pub async fn open_passive(url: &str) -> Result<Cluster, Error> {
 pub async fn take(cluster: &Cluster, log: LogId) -> Result<bool, Error> {
     let (keeper, mut session) = (&cluster.keeper, cluster.keeper.db.session());
     on!(&mut session, |db| logs::fence(db, keeper.me, Some(log)).await).map_err(shared)?;
-    keeper.adopt(log, Role::Hold).await.map_err(shared)
+    keeper.adopt(log, Purpose::Hold).await.map_err(shared)
 }
 
 fn shared(error: BoxError) -> Error {

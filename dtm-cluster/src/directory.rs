@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, UNIX_EPOCH};
 
-use dtm_core::internal::log::Member;
+use dtm_core::internal::log::LoggedParty;
 use dtm_core::internal::{Cluster, Reading};
 use dtm_core::{BoxError, LogId, MemberInfo};
 use futures::future::BoxFuture;
@@ -70,8 +70,8 @@ impl Directory {
             let ledger = on!(&mut *self.session.lock().await, |db| logs::read(db, log).await)?;
             let is_it = |name| ledger.stores.get(name).is_some_and(|known| known == identity);
             let entries = ledger.entries();
-            let owes = entries.iter().flat_map(|entry| &entry.members).any(
-                |member| matches!(member, Member::Participant { manager, .. } if is_it(manager)),
+            let owes = entries.iter().flat_map(|entry| &entry.parties).any(
+                |party| matches!(party, LoggedParty::Participant { manager, .. } if is_it(manager)),
             );
             if owes || owner == Some(log) && ledger.stores.keys().any(is_it) {
                 found.push(log);

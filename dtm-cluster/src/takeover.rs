@@ -14,7 +14,7 @@ use crate::db::{Session, on};
 use crate::directory::Need;
 use crate::keeper::{BEATS, Keeper};
 use crate::logs::{self, Vacancy};
-use crate::wards::Role;
+use crate::wards::Purpose;
 
 /// Each costs a connection. Beyond these, a log with work displaces one that only greets.
 const MAX_WARDS: usize = 32;
@@ -95,7 +95,9 @@ impl Keeper {
             seen.insert(log, Seen { seq, ledger, tried });
         }
         let Some(seen) = seen.get_mut(&log) else { return Ok(()) };
-        let Some(role) = self.role_for(&vacancy, &seen.ledger, is_wanted) else { return Ok(()) };
+        let Some(purpose) = self.purpose_for(&vacancy, &seen.ledger, is_wanted) else {
+            return Ok(());
+        };
         let wards: Vec<_> = self.wards.lock().values().cloned().collect();
         let is_full = wards.len() >= MAX_WARDS;
         let displaces = || {
@@ -109,28 +111,28 @@ impl Keeper {
         }
         let rested = seen.tried.is_none_or(|at| at.elapsed() > self.term * RESPITE);
         match self.member.coverage(&seen.ledger) {
-            Coverage::All if role != Role::Purge => {}
+            Coverage::All if purpose != Purpose::Purge => {}
             Coverage::All if rested => seen.tried = Some(Instant::now()),
             Coverage::Some if rested && idle > self.term => seen.tried = Some(Instant::now()),
             _ => return Ok(()),
         }
-        if self.adopt(log, role).await? && is_full {
+        if self.adopt(log, purpose).await? && is_full {
             self.displaced.fetch_add(1, SeqCst);
         }
         Ok(())
     }
 
     /// What this member would take a log for, if anything.
-    fn role_for(&self, vacancy: &Vacancy, ledger: &Ledger, is_wanted: bool) -> Option<Role> {
+    fn purpose_for(&self, vacancy: &Vacancy, ledger: &Ledger, is_wanted: bool) -> Option<Purpose> {
         let expired = vacancy.retired.and_then(|age| age.checked_sub(self.retention));
         match expired {
-            _ if is_wanted || vacancy.retired.is_none() => Some(Role::Finish),
+            _ if is_wanted || vacancy.retired.is_none() => Some(Purpose::Finish),
             None => None,
-            Some(since) if !vacancy.fenced || since > ABANDONED => Some(Role::Delete),
+            Some(since) if !vacancy.fenced || since > ABANDONED => Some(Purpose::Delete),
             Some(_) => {
                 // A member that has just started may still be declaring its stores.
                 (vacancy.is_namesake && self.is_steady() && self.member.can_sweep(ledger))
-                    .then_some(Role::Purge)
+                    .then_some(Purpose::Purge)
             }
         }
     }

@@ -22,7 +22,7 @@ const LOOK: Duration = Duration::from_millis(100);
 
 /// Why a log is taken.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Role {
+pub(crate) enum Purpose {
     Finish,
     /// It has been retired for long enough. It goes once its marks have gone from every store.
     Purge,
@@ -32,7 +32,7 @@ pub(crate) enum Role {
     Hold,
 }
 
-impl Role {
+impl Purpose {
     fn deletes(self) -> bool {
         matches!(self, Self::Purge | Self::Delete)
     }
@@ -41,15 +41,15 @@ impl Role {
 impl Keeper {
     /// Takes a log that has no owner. False if it has one. Once polled, it goes on if it is
     /// dropped, since a log that was taken and forgotten would have to wait out its lease.
-    pub async fn adopt(self: &Arc<Self>, log: LogId, role: Role) -> Result<bool, BoxError> {
+    pub async fn adopt(self: &Arc<Self>, log: LogId, purpose: Purpose) -> Result<bool, BoxError> {
         let working = self.working.clone().read_owned().await;
-        tokio::spawn(self.clone().take(log, role, working)).await?
+        tokio::spawn(self.clone().take(log, purpose, working)).await?
     }
 
     async fn take(
         self: Arc<Self>,
         log: LogId,
-        role: Role,
+        purpose: Purpose,
         working: OwnedRwLockReadGuard<()>,
     ) -> Result<bool, BoxError> {
         let mut session = self.db.session();
@@ -65,13 +65,13 @@ impl Keeper {
         };
         tracing::info!(%log, unfinished = ledger.entries().len(), "taking over a log");
         let mut writer = Writer::new(session, tenure, ledger.clone());
-        let keeps_marks = tenure.fenced && !role.deletes();
+        let keeps_marks = tenure.fenced && !purpose.deletes();
         let ward = Arc::new(self.member.adopt(log, ledger, writer.queue.clone(), keeps_marks));
         self.wards.lock().insert(log, ward.clone());
         let release = Release(writer.queue.clone());
         tokio::spawn(async move {
             let work = async {
-                let finished = self.member.unless_halted(self.finish(&ward, tenure, role)).await;
+                let finished = self.member.unless_halted(self.finish(&ward, tenure, purpose)).await;
                 ward.halt();
                 finished == Some(true)
             };
@@ -79,7 +79,7 @@ impl Keeper {
             let (finished, intact) = tokio::join!(work, write);
             self.wards.lock().remove(&log);
             if intact {
-                let deletes = finished && (role.deletes() || writer.is_spent());
+                let deletes = finished && (purpose.deletes() || writer.is_spent());
                 writer.close(deletes).await;
             }
             drop((ward, release, working));
@@ -88,7 +88,7 @@ impl Keeper {
     }
 
     /// Works on a ward until it should be let go, and says whether it is finished.
-    async fn finish(&self, ward: &Ward, tenure: Tenure, role: Role) -> bool {
+    async fn finish(&self, ward: &Ward, tenure: Tenure, purpose: Purpose) -> bool {
         let (start, mut told) = (Instant::now(), None);
         while !ward.is_halted() {
             ward.tend().await;
@@ -101,9 +101,13 @@ impl Keeper {
                 told = tell.ok().map(|()| finished);
             }
             let age = start.elapsed();
-            if role != Role::Hold && told == Some(true) && self.has_answered(ward, role, age) {
-                return ward.sweep().await || role != Role::Purge;
-            } else if role != Role::Hold && !finished && age > self.term && ward.is_stranded() {
+            if purpose != Purpose::Hold
+                && told == Some(true)
+                && self.has_answered(ward, purpose, age)
+            {
+                return ward.sweep().await || purpose != Purpose::Purge;
+            } else if purpose != Purpose::Hold && !finished && age > self.term && ward.is_stranded()
+            {
                 break;
             }
             sleep((age / 10).clamp(LOOK, LOOK * 10)).await;
@@ -112,7 +116,7 @@ impl Keeper {
     }
 
     /// Whether a finished ward has stayed long enough for its contacts' questions.
-    fn has_answered(&self, ward: &Ward, role: Role, age: Duration) -> bool {
+    fn has_answered(&self, ward: &Ward, purpose: Purpose, age: Duration) -> bool {
         let gives_way = || {
             let take_one = |count: usize| count.checked_sub(1);
             age > FIRST_GREETING && self.displaced.fetch_update(SeqCst, SeqCst, take_one).is_ok()
@@ -120,7 +124,7 @@ impl Keeper {
         // A node that was told of the move needs a moment to ask its question.
         !ward.has_contacts()
             || age > GREETING
-            || age > self.term && (ward.has_greeted() || role.deletes())
+            || age > self.term && (ward.has_greeted() || purpose.deletes())
             || gives_way()
     }
 }

@@ -28,7 +28,7 @@ pub enum Propagation {
 
 /// One call of a transactional function, over all of its attempts.
 #[derive(Debug)]
-pub struct Call {
+pub struct Invocation {
     /// The function's name, for errors.
     pub function: &'static str,
     /// How it relates to its caller's transaction.
@@ -73,7 +73,7 @@ pub struct Failure {
     pub hidden: Option<AbortReason>,
 }
 
-/// Marks a reason as standing for an error that its function's caller gets anyway.
+/// Marks a reason as state for an error that its function's caller gets anyway.
 #[derive(Debug, thiserror::Error)]
 #[error("`{function}` failed: {message}")]
 struct Failed {
@@ -81,7 +81,7 @@ struct Failed {
     message: String,
 }
 
-impl Call {
+impl Invocation {
     /// Begins, joins or leaves a transaction for the next attempt.
     pub async fn begin(&mut self) -> Result<Attempt, Error> {
         use Propagation::{

@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::sync::Arc;
 
-pub use crate::attempt::{Attempt, Call, Inspect, Probe, Propagation, Returns};
+pub use crate::attempt::{Attempt, Inspect, Invocation, Probe, Propagation, Returns};
 pub use crate::deadlock::{LockWait, Reading, WaitSource};
 pub use crate::driver::{Cluster, Coverage, Lease, Ward};
 use crate::driver::{Phase, Sharing};

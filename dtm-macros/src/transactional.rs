@@ -97,7 +97,7 @@ fn rewrite(
     let timeout = some(options.timeout.clone());
     let retries = options.retries.clone().unwrap_or_else(|| parse_quote!(0));
     let declare = quote! {
-        let mut #call = #internal::Call {
+        let mut #call = #internal::Invocation {
             function: #name,
             propagation: #internal::Propagation::#propagation,
             node: #node,

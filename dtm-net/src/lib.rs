@@ -29,7 +29,7 @@ pub use admin::AdminRoutes;
 pub use error::Error;
 #[cfg(feature = "reqwest")]
 pub use layer::redirect_policy;
-pub use layer::{Answer, ClientLayer, ClientPolicy, ClientService, ServerLayer, ServerService};
+pub use layer::{ClientLayer, ClientPolicy, ClientService, ReplyHead, ServerLayer, ServerService};
 pub use layer::{TOKEN_HEADER, TRANSACTION_HEADER};
 pub use link::{Link, LinkBuilder, Tls};
 pub use xa::XaGateway;

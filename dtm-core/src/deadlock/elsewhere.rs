@@ -11,7 +11,7 @@ use futures::future::join_all;
 
 use super::{Graph, Reading};
 use crate::driver::{Host, Transaction, Who};
-use crate::link::{Message, Response, Session};
+use crate::link::{LinkReply, Message, Session};
 use crate::log::{Peer, Superior};
 use crate::protocol::Time;
 use crate::rm::Waits;
@@ -73,7 +73,7 @@ impl Transaction {
         });
         // A node of the first release does not know the question.
         let sessions = |answer| match answer {
-            Ok(Ok(Response::Sessions(sessions))) => sessions,
+            Ok(Ok(LinkReply::Sessions(sessions))) => sessions,
             _ => Vec::new(),
         };
         join_all(answers).await.into_iter().flat_map(sessions).collect()

@@ -8,7 +8,7 @@ use tokio::time::timeout;
 use super::{Host, Input, Phase, Transaction, guarded};
 use crate::log::{Record, Roster};
 use crate::protocol::{Event, Progress};
-use crate::rm::erased::{Manager, Registration, Response};
+use crate::rm::erased::{DetailedReply, Manager, Registration};
 use crate::rm::{Events, Join, Started};
 use crate::{AbortKind, AbortReason, Error, Name};
 
@@ -43,7 +43,7 @@ impl Host {
         if !registration.volatile {
             self.replay(owed).await;
             // What this pass cannot finish is reported, and left to the later ones.
-            let _ = timeout(self.settings.timing.verdict, self.recover(&manager)).await;
+            let _ = timeout(self.settings.timing.call, self.recover(&manager)).await;
             self.runtime.spawn(self.clone().recover_for_ever(Arc::downgrade(&manager)));
         }
         if registration.decider && !self.decided_rosters().is_empty() {
@@ -64,7 +64,8 @@ impl Host {
         let removed = self.managers.write().remove(&name);
         drop(removed);
         for (txn, party) in self.owed_to(name) {
-            let reason = Response::forgotten().reason.map(|reason| reason.with_participant(name));
+            let reason =
+                DetailedReply::forgotten().reason.map(|reason| reason.with_participant(name));
             txn.feed_detached(Input { reason, ..Event::Abort.into() });
             // A call that is under way has its own reference.
             let state = txn.core.lock().slots[party].state.take();
@@ -88,7 +89,7 @@ impl Host {
                 };
                 Ok(txn.enlist(&manager, name, false).map(drop)?)
             };
-            if let Err(error) = guarded(self.settings.timing.verdict, join).await {
+            if let Err(error) = guarded(self.settings.timing.call, join).await {
                 let reason = AbortReason::because(AbortKind::Vetoed, error);
                 return txn.feed(Input::abort(reason.with_participant(own_name)));
             }
@@ -155,7 +156,7 @@ impl Host {
         manager: &Arc<dyn Manager>,
         owed: &[(Arc<Transaction>, usize)],
     ) -> Result<(), Error> {
-        let (name, limit) = (manager.registration().name, self.settings.timing.verdict);
+        let (name, limit) = (manager.registration().name, self.settings.timing.call);
         let failed = |error| Error::store(name, error);
         guarded(limit, manager.recover()).await.map_err(failed)?;
         let identity =

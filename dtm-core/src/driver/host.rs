@@ -18,7 +18,7 @@ use crate::entropy::Entropy;
 use crate::link::{Answering, Contacts, Link};
 use crate::log::{Ledger, Queue, Record, Roster, Superior};
 use crate::observe::Tally;
-use crate::protocol::{Durability, Event, Standing, Time, Timing};
+use crate::protocol::{Durability, EntryState, Event, Time, Timing};
 use crate::rm::erased::Manager;
 use crate::{AbortKind, AbortReason, Error, LogError, LogId, Name, TxnId};
 
@@ -118,8 +118,8 @@ impl Host {
         }
         for (place, entry) in entries.iter().enumerate() {
             // Where an operator gives the verdict, a forced outcome is the real one.
-            let first = match (&entry.superior, entry.standing) {
-                (Some(Superior::Operator { .. }), Standing::Overridden(verdict)) => {
+            let first = match (&entry.superior, entry.state) {
+                (Some(Superior::Operator { .. }), EntryState::Overridden(verdict)) => {
                     Event::Told(verdict)
                 }
                 _ => Event::Tick,

@@ -11,19 +11,19 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use super::{Core, Input, LAPSED, Transaction, Who};
-use crate::protocol::{Answer, Call, Event, Reply, Verdict};
+use crate::protocol::{AskReply, Call, Event, OutcomeKind, Reply};
 use crate::rm::Context;
-use crate::rm::erased::Response;
+use crate::rm::erased::DetailedReply;
 use crate::{AbortKind, AbortReason, BoxError, Name, TxnRef};
 
 pub(super) struct Job {
-    work: Work,
+    work: Body,
     limit: Limit,
 }
 
-enum Work {
-    Answered(Input),
-    Call(usize, BoxFuture<'static, Response>),
+enum Body {
+    Ready(Input),
+    Call(usize, BoxFuture<'static, DetailedReply>),
     /// The event stands in if the future gives none.
     Other(Event, BoxFuture<'static, Input>),
 }
@@ -38,12 +38,12 @@ enum Limit {
 
 impl Job {
     pub fn ask(answer: impl Future<Output = Input> + Send + 'static) -> Self {
-        let fallback = Event::Answered(Answer::Unreachable);
-        Self { work: Work::Other(fallback, Box::pin(answer)), limit: Limit::None }
+        let fallback = Event::SuperiorReplied(AskReply::Unreachable);
+        Self { work: Body::Other(fallback, Box::pin(answer)), limit: Limit::None }
     }
 
-    pub fn answered(input: impl Into<Input>) -> Self {
-        Self { work: Work::Answered(input.into()), limit: Limit::None }
+    pub fn ready(input: impl Into<Input>) -> Self {
+        Self { work: Body::Ready(input.into()), limit: Limit::None }
     }
 
     /// Gives the job's event if it has one at once, and spawns it if not.
@@ -70,7 +70,7 @@ impl Job {
         let result = match limit {
             Limit::None => Ok(work.await),
             Limit::Time => {
-                let limit = txn.host.settings.timing.verdict;
+                let limit = txn.host.settings.timing.call;
                 tokio::time::timeout(limit, work).await.map_err(|_| no_answer(limit))
             }
             Limit::Abort => tokio::select! {
@@ -86,18 +86,18 @@ impl Job {
 
     fn poll(&mut self, cx: &mut std::task::Context<'_>) -> Poll<Input> {
         let polled = std::panic::catch_unwind(AssertUnwindSafe(|| match &mut self.work {
-            Work::Answered(input) => Poll::Ready(std::mem::replace(input, Event::Tick.into())),
-            Work::Call(party, future) => future.poll_unpin(cx).map(|r| Input::replied(*party, r)),
-            Work::Other(_, future) => future.poll_unpin(cx),
+            Body::Ready(input) => Poll::Ready(std::mem::replace(input, Event::Tick.into())),
+            Body::Call(party, future) => future.poll_unpin(cx).map(|r| Input::replied(*party, r)),
+            Body::Other(_, future) => future.poll_unpin(cx),
         }));
         polled.unwrap_or_else(|panic| Poll::Ready(self.fallback(panicked(&*panic))))
     }
 
     fn fallback(&self, why: String) -> Input {
         let event = match &self.work {
-            Work::Answered(input) => input.event,
-            Work::Call(party, _) => Event::Replied(*party, Reply::Failed),
-            Work::Other(event, _) => *event,
+            Body::Ready(input) => input.event,
+            Body::Call(party, _) => Event::Replied(*party, Reply::Failed),
+            Body::Other(event, _) => *event,
         };
         let reason = Some(AbortReason::because(AbortKind::Vetoed, why.clone()));
         Input { event, reason, payload: None, error: Some(why) }
@@ -107,7 +107,7 @@ impl Job {
 impl Transaction {
     pub(super) fn call(self: &Arc<Self>, core: &Core, party: usize, call: Call) -> Job {
         let slot = &core.slots[party];
-        let answered = |response| Job::answered(Input::replied(party, response));
+        let answered = |response| Job::ready(Input::replied(party, response));
         let limit = if call == Call::Prepare { Limit::Abort } else { Limit::Time };
         let (manager_name, name) = match slot.who {
             Who::Participant { manager, name } => (manager, name),
@@ -115,16 +115,18 @@ impl Transaction {
             Who::Node(peer) => {
                 let future = Box::pin(self.call_node(core, party, peer, call));
                 let future = self.traced(&slot.who, call, future);
-                return Job { work: Work::Call(party, future), limit };
+                return Job { work: Body::Call(party, future), limit };
             }
         };
         let (manager, state) = match (&slot.manager, call) {
             (Some(manager), _) if !manager.registration().is_forgotten() => {
                 (manager.clone(), slot.state.clone())
             }
-            (Some(_), Call::Prepare | Call::OnePhase) => return answered(Response::forgotten()),
+            (Some(_), Call::Prepare | Call::OnePhase) => {
+                return answered(DetailedReply::forgotten());
+            }
             (Some(manager), Call::Finish(verdict))
-                if verdict != Verdict::Commit || manager.registration().volatile =>
+                if verdict != OutcomeKind::Commit || manager.registration().volatile =>
             {
                 return answered(Reply::Forget.into());
             }
@@ -132,17 +134,17 @@ impl Transaction {
                 Some(manager) => (manager.clone(), None),
                 None => {
                     let why = format!("waiting for `{manager_name}` to be declared");
-                    return answered(Response::with_error(Reply::Parked, why));
+                    return answered(DetailedReply::with_error(Reply::Parked, why));
                 }
             },
         };
         // Another node may be applying the same payload by now.
-        if slot.staged && call == Call::Finish(Verdict::Commit) && !self.host.holds_lease() {
-            return answered(Response::with_error(Reply::Remember, LAPSED));
+        if slot.staged && call == Call::Finish(OutcomeKind::Commit) && !self.host.holds_lease() {
+            return answered(DetailedReply::with_error(Reply::Remember, LAPSED));
         }
         let future = manager.call(call, self.context(core, party, name), state);
         let future = self.traced(&slot.who, call, future);
-        Job { work: Work::Call(party, future), limit }
+        Job { work: Body::Call(party, future), limit }
     }
 
     pub(super) fn context(&self, core: &Core, party: usize, name: Name) -> Context {
@@ -166,13 +168,13 @@ impl Transaction {
             }
             Event::BeforeHooksDone.into()
         };
-        Job { work: Work::Other(Event::Abort, Box::pin(future)), limit: Limit::Abort }
+        Job { work: Body::Other(Event::Abort, Box::pin(future)), limit: Limit::Abort }
     }
 
     pub(super) fn after_hooks(&self, core: &mut Core) -> Job {
         let (hooks, id) = (std::mem::take(&mut core.after_hooks), self.id);
-        let Some(outcome) = self.outcome(core) else { return Job::answered(Event::AfterHooksDone) };
-        let limit = self.host.settings.timing.verdict;
+        let Some(outcome) = self.outcome(core) else { return Job::ready(Event::AfterHooksDone) };
+        let limit = self.host.settings.timing.call;
         let future = crate::without_transaction(async move {
             for hook in hooks {
                 let run = async { hook(outcome.clone()).map(Ok).await };
@@ -182,7 +184,7 @@ impl Transaction {
             }
             Event::AfterHooksDone.into()
         });
-        Job { work: Work::Other(Event::AfterHooksDone, Box::pin(future)), limit: Limit::None }
+        Job { work: Body::Other(Event::AfterHooksDone, Box::pin(future)), limit: Limit::None }
     }
 }
 

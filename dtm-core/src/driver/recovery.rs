@@ -8,7 +8,7 @@ use std::sync::{Arc, Weak};
 
 use super::{Host, guarded};
 use crate::log::{DamageRecord, Record};
-use crate::protocol::{Call, Reply, Verdict};
+use crate::protocol::{Call, OutcomeKind, Reply};
 use crate::rm::Context;
 use crate::rm::erased::Manager;
 use crate::{AbortKind, AbortReason, BoxError, Name, Xid};
@@ -97,17 +97,17 @@ impl Host {
         &self,
         manager: &Arc<dyn Manager>,
         xid: Xid,
-        verdict: Verdict,
+        verdict: OutcomeKind,
     ) -> Result<(), BoxError> {
         let why = "the log has no record of a commit";
         let reason =
-            (verdict == Verdict::Abort).then(|| AbortReason::because(AbortKind::Unknown, why));
+            (verdict == OutcomeKind::Abort).then(|| AbortReason::because(AbortKind::Unknown, why));
         let call = manager.clone().call(
             Call::Finish(verdict),
             Context { reason, ..Context::bare(xid) },
             None,
         );
-        let response = guarded(self.settings.timing.verdict, async { Ok(call.await) }).await?;
+        let response = guarded(self.settings.timing.call, async { Ok(call.await) }).await?;
         let detail = response.error.unwrap_or_default();
         match response.reply {
             Reply::Forget | Reply::Missing => {}
@@ -133,7 +133,7 @@ impl Host {
         manager: &Arc<dyn Manager>,
         report: &mut RecoveryReport,
     ) -> Result<(), BoxError> {
-        let list = || guarded(self.settings.timing.verdict, manager.recover());
+        let list = || guarded(self.settings.timing.call, manager.recover());
         let mut orphans = BTreeSet::new();
 
         for id in list().await? {
@@ -170,7 +170,7 @@ impl Host {
             };
             match judged {
                 Ok(verdict) => match self.finish_orphan(manager, xid, verdict).await {
-                    Ok(()) if verdict == Verdict::Commit => report.committed.push(xid),
+                    Ok(()) if verdict == OutcomeKind::Commit => report.committed.push(xid),
                     Ok(()) => report.rolled_back.push(xid),
                     Err(error) => result = Err(error),
                 },
@@ -187,7 +187,7 @@ impl Host {
         if self.sharing.keeps_marks {
             return Ok(());
         }
-        let limit = self.settings.timing.verdict;
+        let limit = self.settings.timing.call;
         let mut marks = guarded(limit, manager.marks(self.id)).await?;
         marks.retain(|xid| xid.log == self.id && self.knows(xid.incarnation));
         marks.retain(|xid| self.is_gone(xid.txn));

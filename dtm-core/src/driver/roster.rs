@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 
 use super::{Host, guarded};
 use crate::log::{Record, Roster};
-use crate::protocol::{Call, Reply, Verdict};
+use crate::protocol::{Call, OutcomeKind, Reply};
 use crate::rm::Context;
 use crate::rm::erased::Registration;
 use crate::{Name, Xid};
@@ -56,8 +56,8 @@ impl Host {
     }
 
     /// The outcome of work that the log has no entry for, or what that waits for.
-    pub async fn judge(&self, xid: Xid) -> Result<Verdict, String> {
-        let mut verdict = Ok(Verdict::Abort);
+    pub async fn judge(&self, xid: Xid) -> Result<OutcomeKind, String> {
+        let mut verdict = Ok(OutcomeKind::Abort);
         for name in self.deciders_of(xid.incarnation) {
             let manager = self.managers.read().get(&name).cloned();
             let Some(manager) = manager else {
@@ -66,8 +66,8 @@ impl Host {
             };
             let call =
                 manager.call(Call::Verify, Context::bare(Xid { participant: name, ..xid }), None);
-            let why = match guarded(self.settings.timing.verdict, async { Ok(call.await) }).await {
-                Ok(answer) if answer.reply == Reply::Committed => return Ok(Verdict::Commit),
+            let why = match guarded(self.settings.timing.call, async { Ok(call.await) }).await {
+                Ok(answer) if answer.reply == Reply::Committed => return Ok(OutcomeKind::Commit),
                 Ok(answer) if answer.reply == Reply::Veto => continue,
                 Ok(answer) => answer.error.unwrap_or_else(|| "it cannot tell".into()),
                 Err(error) => error.to_string(),

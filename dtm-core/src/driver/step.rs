@@ -8,11 +8,11 @@ use tokio::runtime::Handle;
 
 use super::jobs::Job;
 use super::{Core, LAPSED, Phase, Transaction};
-use crate::log::{DamageRecord, Entry, Record, Waiter};
+use crate::log::{DamageRecord, Entry, Record, WriteListener};
 use crate::protocol::{
-    Action, Answer, Cause, Durability, Event, Progress, Reply, Role, Standing, Time, Write,
+    Action, AskReply, Cause, Durability, EntryState, Event, Progress, Reply, Role, Time, Write,
 };
-use crate::rm::erased::Response;
+use crate::rm::erased::DetailedReply;
 use crate::{AbortKind, AbortReason};
 
 /// The most characters of a store's error that are kept, shown and logged.
@@ -37,8 +37,8 @@ impl Input {
         Self { reason: Some(reason), ..Event::Abort.into() }
     }
 
-    pub fn replied(party: usize, response: Response) -> Self {
-        let Response { reply, reason, payload, error } = response;
+    pub fn replied(party: usize, response: DetailedReply) -> Self {
+        let DetailedReply { reply, reason, payload, error } = response;
         Self { event: Event::Replied(party, reply), reason, payload, error }
     }
 }
@@ -49,7 +49,7 @@ impl From<Event> for Input {
     }
 }
 
-impl Waiter for Transaction {
+impl WriteListener for Transaction {
     fn runtime(&self) -> &Handle {
         &self.host.runtime
     }
@@ -109,7 +109,7 @@ impl Transaction {
             return true;
         }
         let error = error.map(|error| error.chars().take(MAX_ERROR).collect());
-        if let Event::Answered(_) = event {
+        if let Event::SuperiorReplied(_) = event {
             core.superior_error = error;
         } else if let Event::Replied(party, reply) = event {
             let slot = &mut core.slots[party];
@@ -129,7 +129,10 @@ impl Transaction {
         // Each branch brings such events, and each branch may be waiting.
         let routine = matches!(
             event,
-            Event::Tick | Event::Abort | Event::Heard(_) | Event::Answered(Answer::Pending)
+            Event::Tick
+                | Event::Abort
+                | Event::Heard(_)
+                | Event::SuperiorReplied(AskReply::Pending)
         );
         core.has_news |= !routine || outlook(core) != before;
 
@@ -197,7 +200,7 @@ impl Transaction {
             Action::RunAfterHooks => return Some(self.after_hooks(core)),
             Action::Force(write) => {
                 if !self.host.queue.force_for(self.record(core, write), self.clone()) {
-                    return Some(Job::answered(Event::Written(write, Durability::Refused)));
+                    return Some(Job::ready(Event::Written(write, Durability::Refused)));
                 }
                 core.forcing.push(write);
             }
@@ -207,22 +210,22 @@ impl Transaction {
         None
     }
 
-    /// An entry with the parties that are left, whatever its standing.
+    /// An entry with the parties that are left, whatever its state.
     pub(super) fn remaining(&self) -> Record {
-        self.record(&self.core.lock(), Write::Entry(Standing::Prepared))
+        self.record(&self.core.lock(), Write::Entry(EntryState::Prepared))
     }
 
     fn record(&self, core: &Core, write: Write) -> Record {
-        let Write::Entry(standing) = write else { return Record::End(self.id) };
+        let Write::Entry(state) = write else { return Record::End(self.id) };
         let kept = |party: usize| core.machine.is_durable(party) || core.machine.is_decider(party);
         let members = core.slots.iter().enumerate().filter(|(party, _)| kept(*party));
         Record::Entry(Arc::new(Entry {
             id: self.id,
             incarnation: self.incarnation,
-            standing,
+            state,
             superior: self.superior.clone().filter(|_| core.machine.role() != Role::Root),
             class: self.class.clone(),
-            members: members.map(|(_, slot)| slot.member()).collect(),
+            parties: members.map(|(_, slot)| slot.member()).collect(),
         }))
     }
 

@@ -13,9 +13,9 @@ use tracing::Span;
 use super::{Host, Phase};
 use crate::deadlock::Watch;
 use crate::internal::Attachment;
-use crate::log::{Entry, Member, Peer, Superior};
+use crate::log::{Entry, LoggedParty, Peer, Superior};
 use crate::observe::{self, Clock};
-use crate::protocol::{Kind, Machine, Role, Stage, Time, Verdict, Write};
+use crate::protocol::{Kind, Machine, OutcomeKind, Role, Stage, Time, Write};
 use crate::rm::erased::{Manager, StateCell};
 use crate::txn::Level;
 use crate::{AbortKind, AbortReason, BoxError, Error, Name, Outcome, TxnId, TxnRef};
@@ -153,10 +153,10 @@ impl Transaction {
     }
 
     pub(super) fn recover(host: &Arc<Host>, entry: &Entry, place: usize) -> Arc<Self> {
-        let (kinds, slots): (Vec<_>, _) = entry.members.iter().map(Slot::recover).unzip();
+        let (kinds, slots): (Vec<_>, _) = entry.parties.iter().map(Slot::recover).unzip();
         let role = role(entry.superior.as_ref());
         let machine =
-            Machine::recovered(role, host.settings.timing, host.now(), entry.standing, kinds);
+            Machine::recovered(role, host.settings.timing, host.now(), entry.state, kinds);
         let txn = Arc::new(Self {
             id: entry.id,
             host: host.clone(),
@@ -226,12 +226,14 @@ impl Transaction {
     /// The outcome if there is one, or why there will be none. `None` means not yet.
     pub fn outcome(&self, core: &Core) -> Option<Result<Outcome, Unknowable>> {
         let why = match core.machine.stage() {
-            Stage::Decided(Verdict::Commit) => return Some(Ok(Outcome::Commit)),
-            Stage::Decided(Verdict::Abort) => {
+            Stage::Decided(OutcomeKind::Commit) => return Some(Ok(Outcome::Commit)),
+            Stage::Decided(OutcomeKind::Abort) => {
                 let reason = core.reason.clone().unwrap_or_else(|| AbortKind::Unknown.into());
                 return Some(Ok(Outcome::Abort(reason)));
             }
-            Stage::Decided(Verdict::Lost) => "whoever decided it kept no record; look in the store",
+            Stage::Decided(OutcomeKind::Lost) => {
+                "whoever decided it kept no record; look in the store"
+            }
             Stage::Stranded => "the log failed; open the node again, which settles it",
             _ if core.abandoned => "the node shut down; open it again, which settles it",
             _ => return None,
@@ -275,7 +277,7 @@ impl Core {
     }
 
     pub(super) fn end_attachments(&mut self) {
-        let committed = self.machine.stage() == Stage::Decided(Verdict::Commit);
+        let committed = self.machine.stage() == Stage::Decided(OutcomeKind::Commit);
         self.attachments.drain(..).for_each(|(_, attachment)| attachment.end(committed));
     }
 
@@ -299,30 +301,30 @@ impl Slot {
         }
     }
 
-    fn recover(member: &Member) -> (Kind, Self) {
+    fn recover(member: &LoggedParty) -> (Kind, Self) {
         match member {
-            Member::Participant { manager, name, payload, staged } => {
+            LoggedParty::Participant { manager, name, payload, staged } => {
                 let who = Who::Participant { manager: *manager, name: *name };
                 (
                     Kind::Durable,
                     Self { payload: payload.clone(), staged: *staged, ..Self::new(who) },
                 )
             }
-            Member::Node(peer) => (Kind::Remote, Self::new(Who::Node(*peer))),
-            Member::Decider(name) => (Kind::Decider, Self::new(Who::Decider(*name))),
+            LoggedParty::Node(peer) => (Kind::Remote, Self::new(Who::Node(*peer))),
+            LoggedParty::Decider(name) => (Kind::Decider, Self::new(Who::Decider(*name))),
         }
     }
 
-    pub(super) fn member(&self) -> Member {
+    pub(super) fn member(&self) -> LoggedParty {
         match self.who {
-            Who::Participant { manager, name } => Member::Participant {
+            Who::Participant { manager, name } => LoggedParty::Participant {
                 manager,
                 name,
                 payload: self.payload.clone(),
                 staged: self.staged,
             },
-            Who::Decider(name) => Member::Decider(name),
-            Who::Node(peer) => Member::Node(peer),
+            Who::Decider(name) => LoggedParty::Decider(name),
+            Who::Node(peer) => LoggedParty::Node(peer),
         }
     }
 }

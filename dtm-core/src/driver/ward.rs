@@ -11,9 +11,9 @@ use futures::future::BoxFuture;
 
 use super::{Host, Phase, Sharing};
 use crate::link::Endpoint;
-use crate::log::{Ledger, Member, Queue, Record, Superior};
+use crate::log::{Ledger, LoggedParty, Queue, Record, Superior};
 use crate::protocol::Call;
-use crate::rm::erased::{Fallible, Manager, Registration, Response, StateCell};
+use crate::rm::erased::{DetailedReply, Fallible, Manager, Registration, StateCell};
 use crate::rm::{Context, Join, Savepoint, Started, Waits};
 use crate::{AbortKind, LogId, Name, Xid};
 
@@ -197,12 +197,12 @@ fn needs(ledger: &Ledger) -> (BTreeSet<Name>, bool) {
     let mut linked = !ledger.addresses.is_empty();
     for entry in ledger.entries() {
         linked |= matches!(entry.superior, Some(Superior::Node(_)));
-        for member in &entry.members {
+        for member in &entry.parties {
             match member {
-                Member::Participant { manager, .. } | Member::Decider(manager) => {
+                LoggedParty::Participant { manager, .. } | LoggedParty::Decider(manager) => {
                     _ = stores.insert(*manager)
                 }
-                Member::Node(_) => linked = true,
+                LoggedParty::Node(_) => linked = true,
             }
         }
     }
@@ -223,7 +223,7 @@ impl Manager for Borrowed {
         call: Call,
         cx: Context,
         state: Option<StateCell>,
-    ) -> BoxFuture<'static, Response> {
+    ) -> BoxFuture<'static, DetailedReply> {
         self.1.clone().call(call, cx, state)
     }
 

@@ -14,7 +14,7 @@ use futures::StreamExt;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::{Envelope, MAX_ADDRESS, Message, Response};
+use super::{Envelope, LinkReply, MAX_ADDRESS, Message};
 use crate::driver::{Host, Who};
 use crate::log::{Peer, Record, Superior};
 use crate::protocol::Time;
@@ -83,7 +83,7 @@ impl Host {
 
     pub(super) async fn introduce(&self, address: &str) -> Result<Peer, BoxError> {
         match self.send_to(address, self.incarnation, None, Message::Hello).await? {
-            Response::Here(peer) => {
+            LinkReply::Here(peer) => {
                 self.remember(peer.log, address).await?;
                 self.sharing.introductions.add(address);
                 Ok(peer)
@@ -114,7 +114,7 @@ impl Host {
             let missed = futures::stream::iter(left).map(|log| async move {
                 let reply =
                     self.send(self.incarnation, Peer { log, incarnation: 0 }, Message::Hello);
-                (!matches!(reply.await, Ok(Response::Here(_)))).then_some(log)
+                (!matches!(reply.await, Ok(LinkReply::Here(_)))).then_some(log)
             });
             left =
                 missed.buffered(GREETINGS_AT_ONCE).filter_map(std::future::ready).collect().await;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::log::Peer;
-use crate::protocol::{Answer, Ballot, Verdict};
+use crate::protocol::{AskReply, OutcomeKind, PrepareReply};
 use crate::{AbortReason, BranchId, LogId, TxnId};
 
 /// A message, with who sends it and whom it is for.
@@ -65,7 +65,7 @@ pub enum Message {
         /// The transaction.
         txn: TxnId,
         /// The outcome.
-        verdict: Verdict,
+        verdict: OutcomeKind,
         /// Why, if it aborted.
         reason: Option<AbortReason>,
     },
@@ -80,15 +80,15 @@ pub enum Message {
 
 /// A reply.
 #[derive(Clone, Debug)]
-pub enum Response {
+pub enum LinkReply {
     /// To `Hello`: who is here.
     Here(Peer),
     /// To `Start`.
     Started(Grant),
     /// To `Ask`.
-    Answer(Answer, Option<AbortReason>),
+    ToAsk(AskReply, Option<AbortReason>),
     /// To `Prepare`.
-    Ballot(Ballot, Option<AbortReason>),
+    ToPrepare(PrepareReply, Option<AbortReason>),
     /// To `Sessions`.
     Sessions(Vec<Session>),
     /// To `Hold` and `Finish`.

@@ -18,7 +18,7 @@ use std::sync::Arc;
 pub(crate) use answering::Answering;
 pub(crate) use contacts::{Contacts, Introductions};
 use futures::future::BoxFuture;
-pub use message::{Envelope, Grant, Message, Response, Session};
+pub use message::{Envelope, Grant, LinkReply, Message, Session};
 
 use crate::driver::Host;
 use crate::log::Peer;
@@ -36,8 +36,11 @@ pub trait Link: Send + Sync + 'static {
     fn address(&self) -> &str;
 
     /// Delivers a message, and gives the reply of an authenticated node.
-    fn send<'a>(&'a self, to: &'a str, mail: Envelope)
-    -> BoxFuture<'a, Result<Response, BoxError>>;
+    fn send<'a>(
+        &'a self,
+        to: &'a str,
+        mail: Envelope,
+    ) -> BoxFuture<'a, Result<LinkReply, BoxError>>;
 
     /// What shows other nodes that a trusted one wrote a token.
     fn prove(&self, token: &[u8]) -> Vec<u8>;
@@ -76,7 +79,7 @@ impl Endpoint {
     }
 
     /// Answers an authenticated message. Dropping the future is like losing the reply.
-    pub async fn receive(&self, mail: Envelope) -> Response {
+    pub async fn receive(&self, mail: Envelope) -> LinkReply {
         let _answering = self.0.answering.enter();
         let log = mail.to.map_or(self.0.id, |to| to.log);
         let holder = self.0.holder_of(log);

@@ -2,27 +2,27 @@
 
 use std::sync::Arc;
 
-use super::{Envelope, Grant, MAX_DEPTH, Message, Response};
+use super::{Envelope, Grant, LinkReply, MAX_DEPTH, Message};
 use crate::driver::{Core, Host, Input, LAPSED, Phase, Slot, Transaction, Who};
 use crate::log::{Peer, Superior};
-use crate::protocol::{Answer, Ballot, Event, Kind, Stage, Verdict};
+use crate::protocol::{AskReply, Event, Kind, OutcomeKind, PrepareReply, Stage};
 use crate::{AbortKind, AbortReason, BranchId, Error, TxnId};
 
 pub(super) const OTHER_NODE: &str = "the node at this address is";
 
 impl Host {
-    pub(super) async fn receive(self: &Arc<Self>, mail: Envelope) -> Response {
+    pub(super) async fn receive(self: &Arc<Self>, mail: Envelope) -> LinkReply {
         match self.dispatch(mail).await {
             // A halted node has let go of its transactions, so their absence means nothing.
-            _ if self.phase() == Phase::Halted => Response::Refused(Error::ShutDown.to_string()),
-            _ if !self.holds_lease() => Response::Refused(LAPSED.into()),
+            _ if self.phase() == Phase::Halted => LinkReply::Refused(Error::ShutDown.to_string()),
+            _ if !self.holds_lease() => LinkReply::Refused(LAPSED.into()),
             Ok(response) => response,
-            Err(Error::Aborted(reason)) => Response::Aborted(reason),
-            Err(error) => Response::Refused(error.to_string()),
+            Err(Error::Aborted(reason)) => LinkReply::Aborted(reason),
+            Err(error) => LinkReply::Refused(error.to_string()),
         }
     }
 
-    async fn dispatch(self: &Arc<Self>, mail: Envelope) -> Result<Response, Error> {
+    async fn dispatch(self: &Arc<Self>, mail: Envelope) -> Result<LinkReply, Error> {
         let Envelope { from, address, to, message } = mail;
         let here = Peer { log: self.id, incarnation: self.incarnation };
         let is_introduction = to.is_none();
@@ -52,7 +52,7 @@ impl Host {
                 if is_introduction {
                     self.sharing.introductions.add(&address);
                 }
-                Response::Here(here)
+                LinkReply::Here(here)
             }
             Message::Start { txn, branch, claim } => {
                 remembered?;
@@ -63,33 +63,33 @@ impl Host {
             }
             Message::Ask { txn, witness, released, aborted } => match find(txn) {
                 Some(txn) => txn.hear(from, witness, &released, aborted),
-                None => Response::Answer(Answer::NoRecord, None),
+                None => LinkReply::ToAsk(AskReply::NoRecord, None),
             },
             Message::Prepare { txn, branches } => match find(txn) {
                 Some(txn) => txn.vote(from, &branches).await,
-                None => Response::Ballot(Ballot::Veto, Some(self.lost_work())),
+                None => LinkReply::ToPrepare(PrepareReply::Veto, Some(self.lost_work())),
             },
             Message::Finish { txn: id, verdict, reason } => match find(id) {
                 // The sender keeps its record, which the operator will need.
                 Some(txn) if matches!(txn.superior, Some(Superior::Operator { .. })) => {
-                    Response::Pending(crate::node::describe(&txn).to_string())
+                    LinkReply::Pending(crate::node::describe(&txn).to_string())
                 }
                 Some(txn) if txn.obeys(from) && !txn.obey(verdict, reason).await => {
-                    Response::Pending(crate::node::describe(&txn).to_string())
+                    LinkReply::Pending(crate::node::describe(&txn).to_string())
                 }
                 _ => self.acknowledge(id).await?,
             },
             Message::Sessions { txn, asked } => {
-                Response::Sessions(find(txn).ok_or(Error::Ended(txn))?.sessions(asked).await)
+                LinkReply::Sessions(find(txn).ok_or(Error::Ended(txn))?.sessions(asked).await)
             }
         })
     }
 
-    async fn acknowledge(&self, id: TxnId) -> Result<Response, Error> {
+    async fn acknowledge(&self, id: TxnId) -> Result<LinkReply, Error> {
         let damage = self.ledger.lock().damage.get(&id).and_then(|all| all.first().cloned());
-        let Some(damage) = damage else { return Ok(Response::Done) };
+        let Some(damage) = damage else { return Ok(LinkReply::Done) };
         self.write(None).await?;
-        Ok(Response::Damaged(format!("on node {}: {}", self.id, damage.detail)))
+        Ok(LinkReply::Damaged(format!("on node {}: {}", self.id, damage.detail)))
     }
 
     fn lost_work(&self) -> AbortReason {
@@ -99,7 +99,7 @@ impl Host {
 }
 
 impl Transaction {
-    fn grant(&self, from: Peer, branch: BranchId, claim: u64) -> Result<Response, Error> {
+    fn grant(&self, from: Peer, branch: BranchId, claim: u64) -> Result<LinkReply, Error> {
         let core = &mut *self.core.lock();
         self.check(core)?;
         core.machine.branches().check(branch, Some(claim))?;
@@ -113,7 +113,7 @@ impl Transaction {
             None => self.add_party(core, Kind::Remote, Slot::new(Who::Node(from)))?,
         };
         core.machine.branches_mut().redeem(branch, Some((party, claim)));
-        Ok(Response::Started(Grant {
+        Ok(LinkReply::Started(Grant {
             time_left: core.machine.deadline().map(|at| at.saturating_sub(self.host.now())),
             class: self.class.as_deref().map(Into::into),
             trace_parent: self.trace_parent.as_deref().map(Into::into),
@@ -126,7 +126,7 @@ impl Transaction {
         from: Peer,
         branch: BranchId,
         hops: u32,
-    ) -> Result<Response, Error> {
+    ) -> Result<LinkReply, Error> {
         let party = party_of(&self.core.lock(), from).ok_or(Error::Ended(self.id))?;
         self.feed_detached(Event::Heard(party).into());
         {
@@ -135,7 +135,7 @@ impl Transaction {
             core.machine.branches_mut().hold(branch, party);
         }
         self.feed_detached(Event::Tick.into());
-        self.hold_above(branch, hops.saturating_add(1)).await.map(|()| Response::Done)
+        self.hold_above(branch, hops.saturating_add(1)).await.map(|()| LinkReply::Done)
     }
 
     fn hear(
@@ -144,7 +144,7 @@ impl Transaction {
         witness: Option<BranchId>,
         released: &[BranchId],
         aborted: Option<AbortReason>,
-    ) -> Response {
+    ) -> LinkReply {
         let party = {
             let core = self.core.lock();
             let started = |party: &usize| {
@@ -162,37 +162,39 @@ impl Transaction {
         }
         let core = self.core.lock();
         let answer = match core.machine.stage() {
-            Stage::Decided(verdict) => Answer::Known(verdict),
-            _ if party.is_some() => Answer::Pending,
-            _ => Answer::NoRecord,
+            Stage::Decided(verdict) => AskReply::Known(verdict),
+            _ if party.is_some() => AskReply::Pending,
+            _ => AskReply::NoRecord,
         };
-        Response::Answer(answer, core.reason.clone())
+        LinkReply::ToAsk(answer, core.reason.clone())
     }
 
-    async fn vote(self: Arc<Self>, from: Peer, branches: &[BranchId]) -> Response {
+    async fn vote(self: Arc<Self>, from: Peer, branches: &[BranchId]) -> LinkReply {
         let known = |core: &Core| branches.iter().all(|id| core.machine.branches().ran_here(*id));
         if !known(&self.core.lock()) {
             self.feed(Input::abort(self.host.lost_work()));
-            return Response::Ballot(Ballot::Veto, Some(self.host.lost_work()));
+            return LinkReply::ToPrepare(PrepareReply::Veto, Some(self.host.lost_work()));
         }
         if !self.obeys(from) {
             let reason = self.core.lock().reason.clone();
-            let ballot = if reason.is_some() { Ballot::Veto } else { Ballot::ReadOnly };
-            return Response::Ballot(ballot, reason);
+            let prepare_reply =
+                if reason.is_some() { PrepareReply::Veto } else { PrepareReply::ReadOnly };
+            return LinkReply::ToPrepare(prepare_reply, reason);
         }
         self.feed(Event::End.into());
-        let ballot = self.wait(|core| Some((core.machine.ballot()?, core.reason.clone())));
-        match tokio::time::timeout(self.host.settings.timing.heartbeat, ballot).await {
-            Ok((ballot, reason)) => Response::Ballot(ballot, reason),
-            Err(_) => Response::Pending("it is collecting votes".into()),
+        let prepare_reply =
+            self.wait(|core| Some((core.machine.prepare_reply()?, core.reason.clone())));
+        match tokio::time::timeout(self.host.settings.timing.heartbeat, prepare_reply).await {
+            Ok((prepare_reply, reason)) => LinkReply::ToPrepare(prepare_reply, reason),
+            Err(_) => LinkReply::Pending("it is collecting votes".into()),
         }
     }
 
     /// Takes the superior's verdict. True once the superior may forget the transaction.
-    async fn obey(self: &Arc<Self>, verdict: Verdict, reason: Option<AbortReason>) -> bool {
+    async fn obey(self: &Arc<Self>, verdict: OutcomeKind, reason: Option<AbortReason>) -> bool {
         self.feed(Input { reason, ..Event::Told(verdict).into() });
         let finished = self.wait(|core| {
-            let undone = verdict != Verdict::Commit && core.machine.is_delivered();
+            let undone = verdict != OutcomeKind::Commit && core.machine.is_delivered();
             (core.machine.is_finished() || undone).then_some(())
         });
         tokio::time::timeout(self.host.settings.timing.heartbeat, finished).await.is_ok()

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::receive::OTHER_NODE;
-use super::{Envelope, Grant, Link, MAX_DEPTH, Message, Response};
+use super::{Envelope, Grant, Link, LinkReply, MAX_DEPTH, Message};
 use crate::driver::{Core, Host, Input, Origin, Transaction};
 use crate::log::{Peer, Superior};
-use crate::protocol::{Answer, Ballot, Call, Event, Reply};
-use crate::rm::erased::Response as Replied;
+use crate::protocol::{AskReply, Call, Event, PrepareReply, Reply};
+use crate::rm::erased::DetailedReply;
 use crate::txn::Claims;
 use crate::{AbortKind, AbortReason, BoxError, BranchId, Error, TxnBuilder};
 
@@ -35,7 +35,7 @@ impl Host {
             false => discreet(send().await),
         };
         let Grant { time_left, class, trace_parent, depth } = match reply {
-            Ok(Response::Started(grant)) => grant,
+            Ok(LinkReply::Started(grant)) => grant,
             other => return Err(refusal(other, issuer)),
         };
         self.remember(issuer.log, address).await?;
@@ -63,7 +63,7 @@ impl Host {
         incarnation: u64,
         to: Peer,
         message: Message,
-    ) -> Result<Response, BoxError> {
+    ) -> Result<LinkReply, BoxError> {
         let address = self.address_of(to.log).ok_or("its address is not known")?;
         let greeting = matches!(message, Message::Hello);
         // These can wait. The others belong to a running transaction, whose nodes do not move.
@@ -102,7 +102,7 @@ impl Host {
         incarnation: u64,
         to: Option<Peer>,
         message: Message,
-    ) -> Result<Response, BoxError> {
+    ) -> Result<LinkReply, BoxError> {
         let (link, from) = (self.link()?, Peer { log: self.id, incarnation });
         let mail = Envelope { from, address: link.address().into(), to, message };
         // Half of what another node takes for silence, so that one lost message aborts nothing.
@@ -115,14 +115,14 @@ impl Host {
     }
 
     /// Repeats a request while it is pending, or until it has failed for as long as a silence.
-    async fn insist<F>(&self, send: impl Fn() -> F) -> Result<Response, BoxError>
+    async fn insist<F>(&self, send: impl Fn() -> F) -> Result<LinkReply, BoxError>
     where
-        F: Future<Output = Result<Response, BoxError>>,
+        F: Future<Output = Result<LinkReply, BoxError>>,
     {
         let mut heard = self.now();
         loop {
             match send().await {
-                Ok(Response::Pending(_)) => heard = self.now(),
+                Ok(LinkReply::Pending(_)) => heard = self.now(),
                 Err(_) if self.now() < heard + self.settings.timing.silence => {}
                 reply => return reply,
             }
@@ -141,7 +141,7 @@ impl Transaction {
         let hold = Message::Hold { txn: self.id, branch, hops };
         let send = || self.host.send(self.incarnation, superior, hold.clone());
         match self.host.insist(send).await {
-            Ok(Response::Done) => Ok(()),
+            Ok(LinkReply::Done) => Ok(()),
             other => Err(refusal(other, superior)),
         }
     }
@@ -152,7 +152,7 @@ impl Transaction {
         party: usize,
         peer: Peer,
         call: Call,
-    ) -> impl Future<Output = Replied> + use<> {
+    ) -> impl Future<Output = DetailedReply> + use<> {
         let message = match call {
             Call::Finish(verdict) => {
                 Message::Finish { txn: self.id, verdict, reason: core.reason.clone() }
@@ -166,7 +166,9 @@ impl Transaction {
         async move {
             let send = || txn.host.send(txn.incarnation, peer, message.clone());
             match call {
-                _ if txn.host.link.get().is_none() => Replied::with_error(Reply::Parked, NO_LINK),
+                _ if txn.host.link.get().is_none() => {
+                    DetailedReply::with_error(Reply::Parked, NO_LINK)
+                }
                 Call::Finish(_) => acknowledgement(send().await),
                 _ => vote(txn.host.insist(send).await, peer),
             }
@@ -186,25 +188,25 @@ impl Transaction {
                 Some(Superior::Node(to)) => txn.host.send(txn.incarnation, to, message).await,
                 _ => Err("its superior is not a node".into()),
             };
-            if let Ok(Response::Answer(Answer::NoRecord, _)) = reply
+            if let Ok(LinkReply::ToAsk(AskReply::NoRecord, _)) = reply
                 && let Err(error) = txn.host.prove_ownership().await
             {
                 reply = Err(error.into());
             }
             match reply {
-                Ok(Response::Answer(answer, reason)) => {
-                    Input { reason, ..Event::Answered(answer).into() }
+                Ok(LinkReply::ToAsk(answer, reason)) => {
+                    Input { reason, ..Event::SuperiorReplied(answer).into() }
                 }
                 other => {
                     let error = Some(failure(other).to_string());
-                    Input { error, ..Event::Answered(Answer::Unreachable).into() }
+                    Input { error, ..Event::SuperiorReplied(AskReply::Unreachable).into() }
                 }
             }
         }
     }
 }
 
-impl Response {
+impl LinkReply {
     pub(super) fn into_error(self) -> BoxError {
         match self {
             Self::Refused(why) | Self::Pending(why) | Self::Damaged(why) => why.into(),
@@ -215,14 +217,14 @@ impl Response {
 }
 
 /// Whether the message may not have reached the log that it was for.
-fn is_miss(reply: &Result<Response, BoxError>) -> bool {
-    matches!(reply, Err(_) | Ok(Response::Refused(_)))
+fn is_miss(reply: &Result<LinkReply, BoxError>) -> bool {
+    matches!(reply, Err(_) | Ok(LinkReply::Refused(_)))
 }
 
 /// Whoever made a token up must not learn what is at the address that they put in it.
-fn discreet(reply: Result<Response, BoxError>) -> Result<Response, BoxError> {
+fn discreet(reply: Result<LinkReply, BoxError>) -> Result<LinkReply, BoxError> {
     let error = match reply {
-        Ok(Response::Refused(why)) if why.starts_with(OTHER_NODE) => why.into(),
+        Ok(LinkReply::Refused(why)) if why.starts_with(OTHER_NODE) => why.into(),
         Err(error) => error,
         reply => return reply,
     };
@@ -230,36 +232,36 @@ fn discreet(reply: Result<Response, BoxError>) -> Result<Response, BoxError> {
     Err("the token's issuer was not reached; this node's log says why".into())
 }
 
-fn vote(reply: Result<Response, BoxError>, peer: Peer) -> Replied {
+fn vote(reply: Result<LinkReply, BoxError>, peer: Peer) -> DetailedReply {
     match reply {
-        Ok(Response::Ballot(Ballot::Prepared, _)) => Reply::Prepared.into(),
-        Ok(Response::Ballot(Ballot::Listening, _)) => Reply::Listening.into(),
-        Ok(Response::Ballot(Ballot::ReadOnly, _)) => Reply::ReadOnly.into(),
-        Ok(Response::Ballot(Ballot::Veto, reason)) => {
-            Replied::veto(reason.unwrap_or(AbortKind::Vetoed.into()))
+        Ok(LinkReply::ToPrepare(PrepareReply::Prepared, _)) => Reply::Prepared.into(),
+        Ok(LinkReply::ToPrepare(PrepareReply::Listening, _)) => Reply::Listening.into(),
+        Ok(LinkReply::ToPrepare(PrepareReply::ReadOnly, _)) => Reply::ReadOnly.into(),
+        Ok(LinkReply::ToPrepare(PrepareReply::Veto, reason)) => {
+            DetailedReply::veto(reason.unwrap_or(AbortKind::Vetoed.into()))
         }
         other => {
             let why = format!("node {} did not vote: {}", peer.log, failure(other));
-            Replied::veto(AbortReason::because(AbortKind::CommFail, why))
+            DetailedReply::veto(AbortReason::because(AbortKind::CommFail, why))
         }
     }
 }
 
-fn acknowledgement(reply: Result<Response, BoxError>) -> Replied {
+fn acknowledgement(reply: Result<LinkReply, BoxError>) -> DetailedReply {
     match reply {
-        Ok(Response::Done) => Reply::Forget.into(),
-        Ok(Response::Damaged(detail)) => Replied::with_error(Reply::Damaged, detail),
-        other => Replied::failed(failure(other)),
+        Ok(LinkReply::Done) => Reply::Forget.into(),
+        Ok(LinkReply::Damaged(detail)) => DetailedReply::with_error(Reply::Damaged, detail),
+        other => DetailedReply::failed(failure(other)),
     }
 }
 
-fn failure(reply: Result<Response, BoxError>) -> BoxError {
-    reply.map_or_else(|error| error, Response::into_error)
+fn failure(reply: Result<LinkReply, BoxError>) -> BoxError {
+    reply.map_or_else(|error| error, LinkReply::into_error)
 }
 
-fn refusal(reply: Result<Response, BoxError>, peer: Peer) -> Error {
+fn refusal(reply: Result<LinkReply, BoxError>, peer: Peer) -> Error {
     match reply {
-        Ok(Response::Aborted(reason)) => reason.into(),
+        Ok(LinkReply::Aborted(reason)) => reason.into(),
         Ok(other) => Error::Refused(other.into_error().to_string()),
         Err(source) => Error::Unreachable { node: peer.log, source },
     }

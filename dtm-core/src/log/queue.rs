@@ -13,7 +13,7 @@ use tokio::sync::{oneshot, watch};
 use super::{Record, Unwritten};
 use crate::protocol::Durability;
 
-/// One task answers this many waiters, so that a large batch still spreads over the cores.
+/// One task answers this many listeners, so that a large batch still spreads over the cores.
 const ANSWERED_TOGETHER: usize = 32;
 
 /// Records that wait to be written, in order.
@@ -25,7 +25,7 @@ pub struct Queue {
 }
 
 /// Somebody who waits for a record, and needs no task or channel of its own for that.
-pub(crate) trait Waiter: Send + Sync {
+pub(crate) trait WriteListener: Send + Sync {
     fn runtime(&self) -> &Handle;
     fn written(self: Arc<Self>, durability: Durability);
 }
@@ -36,7 +36,7 @@ pub struct Batch {
     /// What to write.
     pub records: Vec<Record>,
     channels: Vec<oneshot::Sender<Durability>>,
-    waiters: Vec<Arc<dyn Waiter>>,
+    listeners: Vec<Arc<dyn WriteListener>>,
 }
 
 #[derive(Debug, Default)]
@@ -64,9 +64,9 @@ impl Queue {
         }
     }
 
-    /// As [`Self::force`], for a waiter. False if the record is refused, and then it hears nothing.
-    pub(crate) fn force_for(&self, record: Record, waiter: Arc<dyn Waiter>) -> bool {
-        self.urge(Some(record), |batch| batch.waiters.push(waiter))
+    /// As [`Self::force`], for a listener. False if the record is refused, and then it hears nothing.
+    pub(crate) fn force_for(&self, record: Record, listener: Arc<dyn WriteListener>) -> bool {
+        self.urge(Some(record), |batch| batch.listeners.push(listener))
     }
 
     fn urge(&self, record: Option<Record>, wait: impl FnOnce(&mut Batch)) -> bool {
@@ -108,7 +108,7 @@ impl Queue {
     pub fn is_urgent(&self, writer: &Waker) -> bool {
         let mut state = self.state.lock();
         let urgent =
-            state.closed || !state.batch.waiters.is_empty() || !state.batch.channels.is_empty();
+            state.closed || !state.batch.listeners.is_empty() || !state.batch.channels.is_empty();
         state.writer = (!urgent).then(|| writer.clone());
         urgent
     }
@@ -120,7 +120,7 @@ impl Queue {
         !state.closed
     }
 
-    /// For the writer: tells the waiters how the write went. A failure closes the queue for good.
+    /// For the writer: tells the listeners how the write went. A failure closes the queue for good.
     pub fn complete(&self, batch: &mut Batch, result: Result<(), Unwritten>) -> bool {
         let Err(Unwritten { durability, error }) = result else {
             batch.answer(Durability::Durable);
@@ -149,11 +149,11 @@ impl Batch {
     fn answer(&mut self, durability: Durability) {
         self.records.clear();
         self.channels.drain(..).for_each(|channel| _ = channel.send(durability));
-        let mut waiters = self.waiters.drain(..).peekable();
-        while let Some(runtime) = waiters.peek().map(|first| first.runtime().clone()) {
-            let some: Vec<_> = waiters.by_ref().take(ANSWERED_TOGETHER).collect();
+        let mut listeners = self.listeners.drain(..).peekable();
+        while let Some(runtime) = listeners.peek().map(|first| first.runtime().clone()) {
+            let some: Vec<_> = listeners.by_ref().take(ANSWERED_TOGETHER).collect();
             let answer =
-                async move { some.into_iter().for_each(|waiter| waiter.written(durability)) };
+                async move { some.into_iter().for_each(|listener| listener.written(durability)) };
             runtime.spawn(tokio::task::coop::unconstrained(answer));
         }
     }

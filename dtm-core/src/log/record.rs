@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::protocol::Standing;
+use crate::protocol::EntryState;
 use crate::{LogId, Name, TxnId};
 
 /// One change to the [`Ledger`](super::Ledger).
@@ -67,13 +67,13 @@ pub struct Entry {
     /// The incarnation in its `Xid`s.
     pub incarnation: u64,
     /// Whether it is decided.
-    pub standing: Standing,
+    pub state: EntryState,
     /// Who gives the verdict, unless this node does.
     pub superior: Option<Superior>,
     /// Its class.
     pub class: Option<Arc<str>>,
     /// Those who must still hear the outcome.
-    pub members: Vec<Member>,
+    pub parties: Vec<LoggedParty>,
 }
 
 /// Who gives a transaction's verdict.
@@ -101,7 +101,7 @@ pub struct Peer {
 
 /// A party to an unfinished transaction.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Member {
+pub enum LoggedParty {
     /// A participant that voted yes.
     Participant {
         /// The manager that it belongs to.

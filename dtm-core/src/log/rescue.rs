@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use super::format::{self, MOVED};
 use super::{
-    AuditRecord, Contents, Disk, Entry, FileLog, Folder, Ledger, Member, Record, Superior,
+    AuditRecord, Contents, Disk, Entry, FileLog, Folder, Ledger, LoggedParty, Record, Superior,
 };
 use crate::entropy::Entropy;
-use crate::protocol::{Standing, Verdict};
+use crate::protocol::{EntryState, OutcomeKind};
 use crate::{Error, LogError, LogId, TxnId};
 
 const SPARE: u64 = 4 << 10;
@@ -125,16 +125,19 @@ pub fn salvage(folder: &Path, operator: &str) -> Result<Salvaged, Error> {
 /// data. So an operator must say whether to deliver it.
 fn hold_payloads(ledger: &mut Ledger) {
     for entry in ledger.entries() {
-        let committed =
-            matches!(entry.standing, Standing::Committed | Standing::Overridden(Verdict::Commit));
-        let staged = |member: &Member| matches!(member, Member::Participant { staged: true, .. });
+        let committed = matches!(
+            entry.state,
+            EntryState::Committed | EntryState::Overridden(OutcomeKind::Commit)
+        );
+        let staged =
+            |party: &LoggedParty| matches!(party, LoggedParty::Participant { staged: true, .. });
         let held = matches!(entry.superior, Some(Superior::Operator { .. })) && !committed;
-        let aborted = entry.standing == Standing::Overridden(Verdict::Abort);
-        if !held && !aborted && entry.members.iter().any(staged) {
+        let aborted = entry.state == EntryState::Overridden(OutcomeKind::Abort);
+        if !held && !aborted && entry.parties.iter().any(staged) {
             let mut entry = Entry::clone(&entry);
-            (entry.standing, entry.superior) =
-                (Standing::Prepared, Some(Superior::Operator { committed }));
-            entry.members.retain(|member| !matches!(member, Member::Decider(_)));
+            (entry.state, entry.superior) =
+                (EntryState::Prepared, Some(Superior::Operator { committed }));
+            entry.parties.retain(|party| !matches!(party, LoggedParty::Decider(_)));
             ledger.apply(Record::Entry(Arc::new(entry)));
         }
     }

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use super::describe;
 use crate::driver::{Host, Input, Transaction};
 use crate::log::{AuditRecord, Record, Superior};
-use crate::protocol::{Event, Machine, Progress, Stage, Verdict};
+use crate::protocol::{Event, Machine, OutcomeKind, Progress, Stage};
 use crate::{AbortKind, AbortReason, Error, Node, TxnId, Xid};
 
 /// An operator's handle on a node, and on the logs that it has taken over.
@@ -219,7 +219,7 @@ impl Admin {
         what: &str,
     ) -> Result<usize, Error> {
         let mut txns: Vec<_> = self.hosts().iter().flat_map(|host| host.registry.all()).collect();
-        txns.retain(|txn| txn.core.lock().machine.stage() == Stage::Decided(Verdict::Commit));
+        txns.retain(|txn| txn.core.lock().machine.stage() == Stage::Decided(OutcomeKind::Commit));
         if let Some(id) = id {
             txns = vec![self.find(id)?];
             require(&txns[0], Machine::is_decided, "it has no outcome yet")?;
@@ -272,7 +272,7 @@ impl std::fmt::Display for Decision {
 }
 
 #[doc(hidden)]
-impl From<Decision> for Verdict {
+impl From<Decision> for OutcomeKind {
     fn from(decision: Decision) -> Self {
         match decision {
             Decision::Commit => Self::Commit,

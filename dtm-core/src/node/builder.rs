@@ -64,7 +64,7 @@ impl NodeBuilder {
     /// tried again. It is also the longest that `end` waits for a verdict before it answers
     /// [`InDoubt`](crate::InDoubt). The default is 30 s.
     pub fn call_timeout(mut self, timeout: Duration) -> Self {
-        self.settings.timing.verdict = bounded(timeout);
+        self.settings.timing.call = bounded(timeout);
         self
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::driver::{Transaction, Who};
 use crate::log::{DamageRecord, Superior};
-use crate::protocol::{Progress, Stage, Verdict};
+use crate::protocol::{OutcomeKind, Progress, Stage};
 use crate::{BranchId, BranchState, LogId, Name, TxnId};
 
 /// An unfinished transaction, at one moment.
@@ -242,9 +242,9 @@ pub(crate) fn describe(txn: &Transaction) -> TxnInfo {
             Stage::Prepared | Stage::ForcingOverride(_) => TxnState::Prepared,
             Stage::Deciding => TxnState::OnePhaseCommitting,
             Stage::ForcingCommit => TxnState::Committing,
-            Stage::Decided(Verdict::Commit) => TxnState::Committed,
-            Stage::Decided(Verdict::Abort) => TxnState::Aborted,
-            Stage::Stranded | Stage::Decided(Verdict::Lost) => TxnState::Unknowable,
+            Stage::Decided(OutcomeKind::Commit) => TxnState::Committed,
+            Stage::Decided(OutcomeKind::Abort) => TxnState::Aborted,
+            Stage::Stranded | Stage::Decided(OutcomeKind::Lost) => TxnState::Unknowable,
         },
         class: txn.class.as_deref().map(Into::into),
         log: txn.host.id,

@@ -2,7 +2,7 @@
 
 use super::{Damage, MemberInfo, TxnInfo, describe};
 use crate::driver::Phase;
-use crate::protocol::Verdict;
+use crate::protocol::OutcomeKind;
 use crate::{
     AbortKind, AbortReason, Error, LogError, Node, Outcome, RecoveryReport, TxnId, TxnRef, Xid,
 };
@@ -49,7 +49,7 @@ impl Node {
             Some(txn) => Ok(TxnRef(txn).outcome().await?),
             None if !host.holds_lease() || host.phase() == Phase::Halted => Err(Error::ShutDown),
             None => match host.judge(*xid).await.map_err(Error::Refused)? {
-                Verdict::Commit => Ok(Outcome::Commit),
+                OutcomeKind::Commit => Ok(Outcome::Commit),
                 _ => Ok(Outcome::Abort(AbortReason::new(AbortKind::Unknown))),
             },
         }

@@ -14,7 +14,7 @@ use tracing::{Instrument, Span};
 
 use crate::TxnId;
 use crate::driver::{Core, Transaction, Who};
-use crate::protocol::{Call, Stage, Time, Verdict};
+use crate::protocol::{Call, OutcomeKind, Stage, Time};
 
 /// Which phase a transaction is in, and since when. One from before a restart is not timed.
 #[derive(Default)]
@@ -62,13 +62,13 @@ impl Transaction {
         if let (Stage::Decided(verdict), 0..3) = (stage, clock.phase) {
             let reason = core.reason.as_ref().map_or("", |reason| reason.kind().as_str());
             let outcomes = match verdict {
-                Verdict::Commit => {
+                OutcomeKind::Commit => {
                     counter!("dtm_outcomes_total", "outcome" => "commit", "reason" => "")
                 }
-                Verdict::Abort => {
+                OutcomeKind::Abort => {
                     counter!("dtm_outcomes_total", "outcome" => "abort", "reason" => reason)
                 }
-                Verdict::Lost => {
+                OutcomeKind::Lost => {
                     counter!("dtm_outcomes_total", "outcome" => "unknown", "reason" => "")
                 }
             };

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use crate::Node;
-use crate::protocol::Verdict;
+use crate::protocol::OutcomeKind;
 
 const SHARDS: usize = 8;
 const BUCKETS: usize = 64;
@@ -32,18 +32,18 @@ pub struct Counts {
 }
 
 impl Tally {
-    pub fn add(&self, verdict: Verdict, took: Duration) {
+    pub fn add(&self, verdict: OutcomeKind, took: Duration) {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
         thread_local!(static OWN: usize = THREADS.fetch_add(1, Relaxed) % SHARDS);
         let (shard, micros) =
             (&self.0[OWN.with(|own| *own)], (took.as_micros() as u64).clamp(1, u32::MAX.into()));
         match verdict {
             // Two buckets for each doubling.
-            Verdict::Commit => {
+            OutcomeKind::Commit => {
                 shard.latencies[(micros * micros).ilog2() as usize].fetch_add(1, Relaxed)
             }
-            Verdict::Abort => shard.aborts.fetch_add(1, Relaxed),
-            Verdict::Lost => 0,
+            OutcomeKind::Abort => shard.aborts.fetch_add(1, Relaxed),
+            OutcomeKind::Lost => 0,
         };
     }
 }

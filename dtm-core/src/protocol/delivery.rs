@@ -12,7 +12,7 @@ impl Machine {
             if self.role == Role::Imported {
                 (may_note, self.stale_entry) = (true, true);
             }
-            if verdict != outcome && verdict != Verdict::Lost {
+            if verdict != outcome && verdict != OutcomeKind::Lost {
                 out.push(Action::Damage(None));
             }
         }
@@ -36,21 +36,21 @@ impl Machine {
     }
 
     /// Slow delivery is worth a record: a restart then waits only for those that are left.
-    fn note_remaining(&mut self, outcome: Verdict, out: &mut Vec<Action>) {
+    fn note_remaining(&mut self, outcome: OutcomeKind, out: &mut Vec<Action>) {
         self.stale_entry = false;
-        let standing = match outcome {
+        let state = match outcome {
             _ if self.overridden && !self.logged => return,
-            _ if self.overridden => Standing::Overridden(outcome),
-            Verdict::Commit if self.has_dependants() => Standing::Committed,
+            _ if self.overridden => EntryState::Overridden(outcome),
+            OutcomeKind::Commit if self.has_dependants() => EntryState::Committed,
             // Recovery rolls back what has no entry, and the coordinator hears of it no more.
-            Verdict::Abort if self.role == Role::Imported && self.logged => {
+            OutcomeKind::Abort if self.role == Role::Imported && self.logged => {
                 self.logged = false;
                 return out.push(Action::Note(Write::End));
             }
             _ => return,
         };
         self.logged = true;
-        out.push(Action::Note(Write::Entry(standing)));
+        out.push(Action::Note(Write::Entry(state)));
     }
 
     pub(super) fn close(&mut self, out: &mut Vec<Action>) {
@@ -60,7 +60,8 @@ impl Machine {
         }
         // A superior forgets a commit once it is acknowledged, and would then answer a prepared
         // record that came back with "no record, so abort".
-        let acknowledges = self.role != Role::Root && self.stage == Stage::Decided(Verdict::Commit);
+        let acknowledges =
+            self.role != Role::Root && self.stage == Stage::Decided(OutcomeKind::Commit);
         if self.logged && acknowledges {
             self.closing = Closing::Forcing;
             return out.push(Action::Force(Write::End));

@@ -51,7 +51,7 @@ impl Machine {
             },
             Event::Written(write, durability) => self.written(now, write, durability),
             Event::Told(verdict) => self.told(now, verdict, Cause::Given),
-            Event::Answered(answer) => self.answered(now, answer),
+            Event::SuperiorReplied(reply) => self.superior_replied(now, reply),
             Event::Heard(party) => self.parties[party].heard = now,
             Event::Retry => {
                 for party in &mut self.parties {
@@ -69,7 +69,7 @@ impl Machine {
             Event::Override(verdict) if self.may_override() => {
                 self.stage = Stage::ForcingOverride(verdict);
                 self.logged = true;
-                out.push(Action::Force(Write::Entry(Standing::Overridden(verdict))));
+                out.push(Action::Force(Write::Entry(EntryState::Overridden(verdict))));
             }
             Event::Remove(party) if self.is_decided() => {
                 if self.parties[party].progress == Progress::Deciding {
@@ -81,7 +81,7 @@ impl Machine {
             }
             Event::Delete if self.may_delete() => {
                 if !self.is_decided() {
-                    self.decide(now, Verdict::Lost, Cause::Operator);
+                    self.decide(now, OutcomeKind::Lost, Cause::Operator);
                 }
                 self.overridden = false;
                 self.parties.iter_mut().for_each(Party::finish);
@@ -122,9 +122,9 @@ impl Machine {
         let state = &mut self.parties[party];
         let free = state.kind != Kind::Decider && state.failures == 0;
         self.verdict = Some(match reply {
-            Reply::Committed | Reply::ReadOnly => Verdict::Commit,
-            Reply::Veto => Verdict::Abort,
-            Reply::Unknowable if !binding => Verdict::Lost,
+            Reply::Committed | Reply::ReadOnly => OutcomeKind::Commit,
+            Reply::Veto => OutcomeKind::Abort,
+            Reply::Unknowable if !binding => OutcomeKind::Lost,
             Reply::Prepared | Reply::Staged | Reply::Listening if free => {
                 state.vote_yes(reply);
                 return self.commit(now, out);
@@ -151,19 +151,19 @@ impl Machine {
         &mut self,
         now: Time,
         party: usize,
-        verdict: Verdict,
+        verdict: OutcomeKind,
         reply: Reply,
         out: &mut Vec<Action>,
     ) {
         let state = &mut self.parties[party];
-        let committing = verdict == Verdict::Commit;
+        let committing = verdict == OutcomeKind::Commit;
         let vanished = reply == Reply::Missing && committing && state.failures == 0;
         if reply == Reply::Damaged || vanished && state.is_durable() {
             out.push(Action::Damage(Some(party)));
         }
         let done = match (reply, state.kind) {
             (Reply::Forget | Reply::Missing | Reply::Damaged, _) => true,
-            _ if verdict == Verdict::Lost => true,
+            _ if verdict == OutcomeKind::Lost => true,
             (Reply::Remember | Reply::Parked, Kind::Volatile) => true,
             // A node that misses an abort asks, and is told that there is no record.
             (_, Kind::Remote) if !committing => true,
@@ -186,10 +186,12 @@ impl Machine {
             (_, Write::End, Durable) => self.closing = Closing::Closed,
             (Stage::ForcingPrepared, _, Durable) => self.prepared(now),
             (Stage::ForcingPrepared, _, _) => self.abort(now, Cause::LogFailed),
-            (Stage::ForcingCommit, _, Durable) => self.decide(now, Verdict::Commit, Cause::Given),
+            (Stage::ForcingCommit, _, Durable) => {
+                self.decide(now, OutcomeKind::Commit, Cause::Given)
+            }
             (Stage::ForcingCommit, _, Refused) => {
                 self.logged = false;
-                self.decide(now, Verdict::Abort, Cause::LogFailed);
+                self.decide(now, OutcomeKind::Abort, Cause::LogFailed);
             }
             (Stage::ForcingOverride(verdict), _, Durable) => {
                 self.overridden = true;

@@ -45,7 +45,7 @@ pub struct Machine {
     /// The entry no longer says what is left to deliver.
     stale_entry: bool,
     /// The outcome according to the superior or the deciding party.
-    verdict: Option<Verdict>,
+    verdict: Option<OutcomeKind>,
     /// An operator chose the outcome, and it has not been compared with the verdict yet.
     overridden: bool,
     /// When a waiting caller stops waiting, for the verdict or for acknowledgements.
@@ -129,20 +129,20 @@ impl Machine {
         role: Role,
         timing: Timing,
         now: Time,
-        standing: Standing,
+        state: EntryState,
         parties: impl IntoIterator<Item = Kind>,
     ) -> Self {
         let mut machine = Self::new(role, timing, now, None);
         machine.logged = true;
         machine.impatient = true;
         machine.uplink = superior::Uplink::new(now, now);
-        machine.stage = match standing {
-            Standing::Prepared if role == Role::Root => Stage::Deciding,
-            Standing::Prepared => Stage::Prepared,
-            Standing::Committed => Stage::Decided(Verdict::Commit),
-            Standing::Overridden(verdict) => Stage::Decided(verdict),
+        machine.stage = match state {
+            EntryState::Prepared if role == Role::Root => Stage::Deciding,
+            EntryState::Prepared => Stage::Prepared,
+            EntryState::Committed => Stage::Decided(OutcomeKind::Commit),
+            EntryState::Overridden(verdict) => Stage::Decided(verdict),
         };
-        machine.overridden = matches!(standing, Standing::Overridden(_));
+        machine.overridden = matches!(state, EntryState::Overridden(_));
         machine.cause = Some(Cause::Restarted);
         for kind in parties {
             let progress =
@@ -258,7 +258,7 @@ impl Machine {
 
     /// Why it aborted.
     pub fn cause(&self) -> Option<Cause> {
-        self.cause.filter(|_| self.stage == Stage::Decided(Verdict::Abort))
+        self.cause.filter(|_| self.stage == Stage::Decided(OutcomeKind::Abort))
     }
 
     /// How far one party has come.
@@ -297,7 +297,7 @@ impl Machine {
     }
 
     /// Whether an operator's choice has been compared with no verdict, and differs from this one.
-    pub fn contradicts(&self, verdict: Verdict) -> bool {
+    pub fn contradicts(&self, verdict: OutcomeKind) -> bool {
         self.overridden && self.stage != Stage::Decided(verdict)
     }
 
@@ -342,11 +342,11 @@ impl Machine {
     fn abort(&mut self, now: Time, cause: Cause) {
         if self.may_abort() {
             self.uplink.owe_notice(now);
-            self.decide(now, Verdict::Abort, cause);
+            self.decide(now, OutcomeKind::Abort, cause);
         }
     }
 
-    fn decide(&mut self, now: Time, verdict: Verdict, cause: Cause) {
+    fn decide(&mut self, now: Time, verdict: OutcomeKind, cause: Cause) {
         assert!(!self.is_decided(), "a transaction is decided once");
         self.stage = Stage::Decided(verdict);
         self.cause = Some(cause);
@@ -357,7 +357,7 @@ impl Machine {
     /// Enters a stage that nothing may abort, and bounds how long callers wait in it.
     fn await_verdict(&mut self, now: Time, stage: Stage) {
         self.stage = stage;
-        let (least, most) = (now + self.timing.acknowledgement, now + self.timing.verdict);
+        let (least, most) = (now + self.timing.acknowledgement, now + self.timing.call);
         self.patience = Some(self.deadline.unwrap_or(most).min(most).max(least));
     }
 

@@ -49,48 +49,48 @@ impl Uplink {
 
 impl Machine {
     /// A subordinate's vote, once it has one.
-    pub fn ballot(&self) -> Option<Ballot> {
+    pub fn prepare_reply(&self) -> Option<PrepareReply> {
         match self.stage {
-            _ if self.uplink.left => Some(Ballot::ReadOnly),
+            _ if self.uplink.left => Some(PrepareReply::ReadOnly),
             _ if self.may_abort() => None,
-            Stage::Decided(Verdict::Abort | Verdict::Lost) => Some(Ballot::Veto),
-            _ if self.logged => Some(Ballot::Prepared),
-            _ => Some(Ballot::Listening),
+            Stage::Decided(OutcomeKind::Abort | OutcomeKind::Lost) => Some(PrepareReply::Veto),
+            _ if self.logged => Some(PrepareReply::Prepared),
+            _ => Some(PrepareReply::Listening),
         }
     }
 
-    pub(super) fn told(&mut self, now: Time, verdict: Verdict, cause: Cause) {
+    pub(super) fn told(&mut self, now: Time, verdict: OutcomeKind, cause: Cause) {
         if self.role == Role::Root {
             return;
         }
         if self.may_abort() {
             // No commit can exist without this node's vote, so anything else is an abort.
-            if verdict != Verdict::Commit {
-                self.decide(now, Verdict::Abort, cause);
+            if verdict != OutcomeKind::Commit {
+                self.decide(now, OutcomeKind::Abort, cause);
             }
-        } else if self.verdict.is_none() && (verdict != Verdict::Lost || !self.logged) {
+        } else if self.verdict.is_none() && (verdict != OutcomeKind::Lost || !self.logged) {
             self.verdict = Some(verdict);
             self.uplink.cause = cause;
         }
     }
 
-    pub(super) fn answered(&mut self, now: Time, answer: Answer) {
+    pub(super) fn superior_replied(&mut self, now: Time, reply: AskReply) {
         self.uplink.asking = false;
         if self.uplink.notice == Notice::Sent {
             self.uplink.notice = Notice::None;
         }
-        match answer {
-            Answer::Unreachable => {}
-            Answer::Pending => {
+        match reply {
+            AskReply::Unreachable => {}
+            AskReply::Pending => {
                 self.uplink.heard = now;
                 self.branches.confirm_releases();
             }
-            Answer::Known(verdict) => self.told(now, verdict, Cause::Given),
+            AskReply::Known(verdict) => self.told(now, verdict, Cause::Given),
             // A superior keeps a commit only for those that voted durably.
-            Answer::NoRecord if self.logged => {
-                self.told(now, Verdict::Abort, Cause::SuperiorForgot);
+            AskReply::NoRecord if self.logged => {
+                self.told(now, OutcomeKind::Abort, Cause::SuperiorForgot);
             }
-            Answer::NoRecord => self.told(now, Verdict::Lost, Cause::SuperiorForgot),
+            AskReply::NoRecord => self.told(now, OutcomeKind::Lost, Cause::SuperiorForgot),
         }
     }
 

@@ -12,8 +12,8 @@ pub type Time = Duration;
 pub struct Timing {
     /// For parties to acknowledge, before the caller hears the outcome anyway.
     pub acknowledgement: Duration,
-    /// At most, for a verdict, before the caller hears that the outcome is in doubt.
-    pub verdict: Duration,
+    /// At most, for one call, and for a verdict before the caller hears that it is in doubt.
+    pub call: Duration,
     /// At most, between two attempts at the same call.
     pub longest_retry: Duration,
     /// Between a subordinate's questions to its superior.
@@ -64,16 +64,16 @@ pub enum Stage {
     /// The commit record is queued.
     ForcingCommit,
     /// An operator's choice is queued.
-    ForcingOverride(Verdict),
+    ForcingOverride(OutcomeKind),
     /// A decision may or may not be on disk. Only reopening the log can tell.
     Stranded,
     /// The outcome is fixed, and is being delivered.
-    Decided(Verdict),
+    Decided(OutcomeKind),
 }
 
 /// An outcome, as far as this node will ever know it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Verdict {
+pub enum OutcomeKind {
     /// Committed.
     Commit,
     /// Aborted.
@@ -101,13 +101,13 @@ pub enum Progress {
 
 /// What the log says of an unfinished transaction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Standing {
+pub enum EntryState {
     /// The verdict lies with the superior or the decider.
     Prepared,
     /// Committed.
     Committed,
     /// An operator chose this outcome.
-    Overridden(Verdict),
+    Overridden(OutcomeKind),
 }
 
 /// Why the machine aborted.
@@ -157,15 +157,15 @@ pub enum Event {
     /// A forced write ended.
     Written(Write, Durability),
     /// The superior sent the outcome.
-    Told(Verdict),
+    Told(OutcomeKind),
     /// [`Action::Ask`] ended.
-    Answered(Answer),
+    SuperiorReplied(AskReply),
     /// A remote party showed a sign of life.
     Heard(usize),
     /// Try everything that waits, now.
     Retry,
     /// An operator chooses the outcome of a transaction that is in doubt.
-    Override(Verdict),
+    Override(OutcomeKind),
     /// An operator gives up on delivering to a party.
     Remove(usize),
     /// An operator gives up on the whole transaction.
@@ -181,7 +181,7 @@ pub enum Action {
     Force(Write),
     /// Write when convenient.
     Note(Write),
-    /// Report to the superior, and answer with [`Event::Answered`].
+    /// Report to the superior, and answer with [`Event::SuperiorReplied`].
     Ask,
     /// Run the waiting hooks, and answer with [`Event::BeforeHooksDone`] or [`Event::Abort`].
     RunBeforeHooks,
@@ -194,8 +194,8 @@ pub enum Action {
 /// A log record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Write {
-    /// The standing, and every party that is durable or deciding.
-    Entry(Standing),
+    /// The state, and every party that is durable or deciding.
+    Entry(EntryState),
     /// The transaction can be forgotten.
     End,
 }
@@ -221,7 +221,7 @@ pub enum Call {
     /// Say how the one-phase commit ended.
     Verify,
     /// Take the outcome.
-    Finish(Verdict),
+    Finish(OutcomeKind),
 }
 
 /// A party's answer.
@@ -259,11 +259,11 @@ pub enum Reply {
 
 /// What a subordinate learns by asking.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Answer {
+pub enum AskReply {
     /// The superior is there, and has no outcome yet.
     Pending,
     /// The outcome.
-    Known(Verdict),
+    Known(OutcomeKind),
     /// The owner of the superior's log has no record, and may presume an abort.
     NoRecord,
     /// No answer that can be trusted.
@@ -272,7 +272,7 @@ pub enum Answer {
 
 /// A subordinate's answer to a prepare.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Ballot {
+pub enum PrepareReply {
     /// Yes, durably.
     Prepared,
     /// Yes, with nothing durable, and it wants the outcome.
@@ -287,7 +287,7 @@ impl Default for Timing {
     fn default() -> Self {
         Self {
             acknowledgement: Duration::from_secs(5),
-            verdict: Duration::from_secs(30),
+            call: Duration::from_secs(30),
             longest_retry: Duration::from_secs(2),
             heartbeat: Duration::from_secs(1),
             silence: Duration::from_secs(4),

@@ -69,7 +69,7 @@ impl Machine {
         if needs_record {
             self.stage = Stage::ForcingPrepared;
             self.logged = true;
-            out.push(Action::Force(Write::Entry(Standing::Prepared)));
+            out.push(Action::Force(Write::Entry(EntryState::Prepared)));
         } else {
             self.prepared(now);
         }
@@ -84,7 +84,7 @@ impl Machine {
         let waiting = |party: &Party| party.progress != Progress::Done;
         if !self.listening && !self.parties.iter().any(waiting) {
             self.uplink.leave();
-            self.verdict = Some(Verdict::Lost);
+            self.verdict = Some(OutcomeKind::Lost);
         }
     }
 
@@ -92,9 +92,9 @@ impl Machine {
         if self.parties.iter().any(Party::is_durable) {
             self.await_verdict(now, Stage::ForcingCommit);
             self.logged = true;
-            out.push(Action::Force(Write::Entry(Standing::Committed)));
+            out.push(Action::Force(Write::Entry(EntryState::Committed)));
         } else {
-            self.decide(now, Verdict::Commit, Cause::Given);
+            self.decide(now, OutcomeKind::Commit, Cause::Given);
         }
     }
 

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::Context;
 use super::erased::{Manager, StateCell};
-use crate::log::{Entry, Member, Record};
-use crate::protocol::{Call, Reply, Standing};
+use crate::log::{Entry, LoggedParty, Record};
+use crate::protocol::{Call, EntryState, Reply};
 use crate::{BoxError, Error, Txn, Xid};
 
 /// The one participant of a transaction, which its node no longer looks after.
@@ -65,10 +65,10 @@ impl Direct {
     pub async fn log_commit(&self) -> Result<(), Error> {
         let Xid { txn: id, incarnation, participant: name, .. } = self.cx.xid;
         let (manager, payload) = (self.manager.registration().name, self.cx.payload.clone());
-        let members =
-            vec![Member::Participant { manager, name, staged: payload.is_some(), payload }];
-        let standing = Standing::Committed;
-        let entry = Entry { id, incarnation, standing, superior: None, class: None, members };
+        let parties =
+            vec![LoggedParty::Participant { manager, name, staged: payload.is_some(), payload }];
+        let state = EntryState::Committed;
+        let entry = Entry { id, incarnation, state, superior: None, class: None, parties };
         self.txn.0.host.write(Some(Record::Entry(Arc::new(entry)))).await
     }
 }

@@ -11,7 +11,7 @@ use tokio::sync::{Mutex, Semaphore};
 
 use super::{Ack, Context, Events, Join, MAX_PAYLOAD, OnePhase, ResourceManager, Started, Vote};
 use super::{Savepoint, Waits};
-use crate::protocol::{Call, Reply, Verdict};
+use crate::protocol::{Call, OutcomeKind, Reply};
 use crate::{AbortKind, AbortReason, BoxError, LogId, Name, RecoveryReport, Xid};
 
 /// How long one abort attempt waits for the application to drop its guard.
@@ -32,7 +32,7 @@ pub(crate) struct CannotRecover;
 
 /// A reply, with what the machine does not need to know.
 #[derive(Debug)]
-pub(crate) struct Response {
+pub(crate) struct DetailedReply {
     pub reply: Reply,
     pub reason: Option<AbortReason>,
     pub payload: Option<Arc<[u8]>>,
@@ -64,7 +64,7 @@ pub(crate) trait Manager: Send + Sync {
         call: Call,
         cx: Context,
         state: Option<StateCell>,
-    ) -> BoxFuture<'static, Response>;
+    ) -> BoxFuture<'static, DetailedReply>;
     fn started<'a>(&'a self, started: &'a Started) -> BoxFuture<'a, Join>;
     fn classify(&self, error: &(dyn StdError + 'static)) -> Option<AbortKind>;
     fn recover(&self) -> Fallible<'_, Vec<String>>;
@@ -101,16 +101,21 @@ impl<R: ResourceManager> Hosted<R> {
         Self { registration, manager }
     }
 
-    async fn answer(&self, call: Call, cx: &Context, state: Option<&mut R::State>) -> Response {
+    async fn answer(
+        &self,
+        call: Call,
+        cx: &Context,
+        state: Option<&mut R::State>,
+    ) -> DetailedReply {
         let manager = &self.manager;
         match (call, state) {
             (Call::Prepare, Some(state)) => manager.prepare(cx, state).await.into(),
             (Call::OnePhase, Some(state)) => manager.commit_one_phase(cx, state).await.into(),
-            (Call::Prepare | Call::OnePhase, None) => Response::forgotten(),
+            (Call::Prepare | Call::OnePhase, None) => DetailedReply::forgotten(),
             (Call::Verify, state) => manager.verify(cx, state).await.into(),
-            (Call::Finish(Verdict::Commit), state) => manager.commit(cx, state).await.into(),
-            (Call::Finish(Verdict::Abort), state) => manager.abort(cx, state).await.into(),
-            (Call::Finish(Verdict::Lost), state) => {
+            (Call::Finish(OutcomeKind::Commit), state) => manager.commit(cx, state).await.into(),
+            (Call::Finish(OutcomeKind::Abort), state) => manager.abort(cx, state).await.into(),
+            (Call::Finish(OutcomeKind::Lost), state) => {
                 if let Some(state) = state {
                     manager.outcome_lost(cx, state).await;
                 }
@@ -124,9 +129,9 @@ impl<R: ResourceManager> Hosted<R> {
         let (needs, reply) = match call {
             Call::Prepare => (Events::PREPARE, Reply::Staged),
             Call::OnePhase => (Events::PREPARE | Events::COMMIT, Reply::Declined),
-            Call::Finish(Verdict::Commit) => (Events::COMMIT, Reply::Forget),
-            Call::Finish(Verdict::Abort) => (Events::ABORT, Reply::Forget),
-            Call::Verify | Call::Finish(Verdict::Lost) => return None,
+            Call::Finish(OutcomeKind::Commit) => (Events::COMMIT, Reply::Forget),
+            Call::Finish(OutcomeKind::Abort) => (Events::ABORT, Reply::Forget),
+            Call::Verify | Call::Finish(OutcomeKind::Lost) => return None,
         };
         (!self.registration.events.contains(needs)).then_some(reply)
     }
@@ -146,7 +151,7 @@ impl<R: ResourceManager> Manager for Hosted<R> {
         call: Call,
         cx: Context,
         state: Option<StateCell>,
-    ) -> BoxFuture<'static, Response> {
+    ) -> BoxFuture<'static, DetailedReply> {
         Box::pin(crate::without_transaction(async move {
             if let Some(reply) = self.implicit(call) {
                 return reply.into();
@@ -162,7 +167,9 @@ impl<R: ResourceManager> Manager for Hosted<R> {
                 Err(_) if self.manager.interrupt(&cx).await => return Reply::Forget.into(),
                 Err(_) => match Box::pin(tokio::time::timeout(GUARD_WAIT, state.lock())).await {
                     Ok(state) => state,
-                    Err(_) => return Response::failed("the application still holds its guard"),
+                    Err(_) => {
+                        return DetailedReply::failed("the application still holds its guard");
+                    }
                 },
             };
             self.answer(call, &cx, Some(&mut state)).await
@@ -232,7 +239,7 @@ where
     Box::pin(crate::without_transaction(async { call().await }))
 }
 
-impl Response {
+impl DetailedReply {
     pub fn veto(reason: AbortReason) -> Self {
         Self { reason: Some(reason), ..Reply::Veto.into() }
     }
@@ -261,13 +268,13 @@ impl Response {
     }
 }
 
-impl From<Reply> for Response {
+impl From<Reply> for DetailedReply {
     fn from(reply: Reply) -> Self {
         Self { reply, reason: None, payload: None, error: None }
     }
 }
 
-impl From<Vote> for Response {
+impl From<Vote> for DetailedReply {
     fn from(vote: Vote) -> Self {
         match vote {
             Vote::Prepared => Reply::Prepared.into(),
@@ -280,7 +287,7 @@ impl From<Vote> for Response {
     }
 }
 
-impl From<OnePhase> for Response {
+impl From<OnePhase> for DetailedReply {
     fn from(answer: OnePhase) -> Self {
         match answer {
             OnePhase::Committed => Reply::Committed.into(),
@@ -293,7 +300,7 @@ impl From<OnePhase> for Response {
     }
 }
 
-impl From<Ack> for Response {
+impl From<Ack> for DetailedReply {
     fn from(ack: Ack) -> Self {
         match ack {
             Ack::Forget => Reply::Forget.into(),

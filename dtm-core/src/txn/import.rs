@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{InDoubt, State, Txn, TxnRef, sealed};
 use crate::driver::{Origin, Transaction};
 use crate::log::{DamageRecord, Superior};
-use crate::protocol::{Ballot, Event, Stage, Verdict};
+use crate::protocol::{Event, OutcomeKind, PrepareReply, Stage};
 use crate::{AbortKind, AbortReason, Damage, Decision, Error, Node, Outcome};
 
 const MAX_FOREIGN_ID: usize = 255;
@@ -81,16 +81,18 @@ impl Txn<Imported> {
     /// be prepared, and [`Node::prepared`] then lists it.
     pub async fn prepare(mut self) -> Preparation {
         self.finish(Event::End.into());
-        let ballot = self
+        let prepare_reply = self
             .0
-            .wait(|core| core.machine.ballot().or(core.abandoned.then_some(Ballot::Veto)))
+            .wait(|core| {
+                core.machine.prepare_reply().or(core.abandoned.then_some(PrepareReply::Veto))
+            })
             .await;
-        match ballot {
-            Ballot::Prepared | Ballot::Listening => {
+        match prepare_reply {
+            PrepareReply::Prepared | PrepareReply::Listening => {
                 Preparation::Prepared(Txn::new(self.txn.clone()))
             }
-            Ballot::ReadOnly => Preparation::ReadOnly,
-            Ballot::Veto => {
+            PrepareReply::ReadOnly => Preparation::ReadOnly,
+            PrepareReply::Veto => {
                 let _ = self.answer().await;
                 Preparation::Veto(self.abort_reason().unwrap_or(AbortKind::SegFail.into()))
             }
@@ -139,7 +141,7 @@ impl Txn<Prepared> {
     }
 
     async fn complete(self, decision: Decision) -> Result<Completion, Error> {
-        let (txn, verdict) = (&self.txn, Verdict::from(decision));
+        let (txn, verdict) = (&self.txn, OutcomeKind::from(decision));
         let other = if decision == Decision::Commit { Decision::Abort } else { Decision::Commit };
         if decision == Decision::Abort {
             // A coordinator also says this of a commit that it has finished and forgotten.
@@ -188,8 +190,8 @@ impl TxnRef {
 
     fn awaits_coordinator(&self) -> bool {
         let core = self.0.core.lock();
-        let voted =
-            matches!(core.machine.ballot(), Some(Ballot::Prepared)) || core.machine.is_overridden();
+        let voted = matches!(core.machine.prepare_reply(), Some(PrepareReply::Prepared))
+            || core.machine.is_overridden();
         voted
             && !core.machine.is_finished()
             && core.machine.role() == crate::protocol::Role::Imported

@@ -19,7 +19,7 @@ use http_body::{Body, Frame, SizeHint};
 use http_body_util::combinators::{BoxBody, UnsyncBoxBody};
 use parking_lot::Mutex;
 
-use super::answer::{Rule, is_grpc};
+use super::rule::{Rule, is_grpc};
 
 /// One end of a call, which learns how the reply ended.
 pub(super) trait Watcher: Send + Sync + Unpin + 'static {

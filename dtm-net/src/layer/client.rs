@@ -8,9 +8,9 @@ use futures::future::BoxFuture;
 use http::{Request, Response};
 use tower::{Layer, Service};
 
-use super::answer::Answer;
 use super::body::{self, Expected};
 use super::policy::{ClientPolicy, Route};
+use super::rule::ReplyHead;
 use super::shared::Shared;
 use crate::Error;
 
@@ -57,7 +57,7 @@ impl ClientLayer {
     /// See [`ClientPolicy::failure_when`].
     pub fn failure_when(
         self,
-        is_failure: impl Fn(&Answer<'_>) -> bool + Send + Sync + 'static,
+        is_failure: impl Fn(&ReplyHead<'_>) -> bool + Send + Sync + 'static,
     ) -> ClientPolicy {
         ClientPolicy::default().failure_when(is_failure)
     }
@@ -118,7 +118,7 @@ where
             match route {
                 Route::Plain => {}
                 Route::Carried => policy.rule.leave_in(&mut head.extensions),
-                Route::Call(call) => {
+                Route::Outgoing(call) => {
                     let rule = policy.rule.or_inner(&mut head.extensions);
                     let reading = call.answered(&head, &rule)?;
                     if let Some((reading, rest)) =

@@ -11,7 +11,7 @@ use reqwest::{Body, Request, Response, ResponseBuilderExt, Url};
 use reqwest_middleware::{Middleware, Next, Result};
 
 use super::body::{Expected, Watched};
-use super::call::{self, Call};
+use super::outgoing::{self, Outgoing};
 use super::policy::Route;
 use super::{ClientLayer, ClientPolicy};
 
@@ -66,7 +66,7 @@ impl Middleware for ClientPolicy {
                     self.rule.leave_in(response.extensions_mut());
                     return Ok(response);
                 }
-                Route::Call(call) => call,
+                Route::Outgoing(call) => call,
             };
             let (again, method) = (copy(&mut request), request.method().clone());
             let send = async {
@@ -90,7 +90,7 @@ impl Middleware for ClientPolicy {
 }
 
 impl ClientPolicy {
-    fn follow_body(&self, call: Call, method: &Method, response: Response) -> Result<Response> {
+    fn follow_body(&self, call: Outgoing, method: &Method, response: Response) -> Result<Response> {
         let url = response.url().clone();
         let (mut head, mut body) = http::Response::from(response).into_parts();
         let rule = self.rule.or_inner(&mut head.extensions);
@@ -111,7 +111,7 @@ impl ClientPolicy {
         status: StatusCode,
         to: Url,
     ) -> std::result::Result<Request, Error> {
-        call::strip(request.headers_mut());
+        outgoing::strip(request.headers_mut());
         if to.origin() != request.url().origin() {
             for name in [AUTHORIZATION, COOKIE, HOST, PROXY_AUTHORIZATION] {
                 request.headers_mut().remove(name);

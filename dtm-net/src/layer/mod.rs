@@ -1,24 +1,24 @@
 //! Carrying a transaction over HTTP and gRPC calls. Each call is one unsynchronized branch.
 
-mod answer;
 mod body;
-mod call;
 mod client;
 mod drain;
 mod hosts;
 #[cfg(feature = "reqwest")]
 mod middleware;
+mod outgoing;
 mod policy;
 mod refusal;
+mod rule;
 mod server;
 mod shared;
 
-pub use answer::Answer;
 pub use client::{ClientLayer, ClientService};
 use http::HeaderName;
 #[cfg(feature = "reqwest")]
 pub use middleware::redirect_policy;
 pub use policy::ClientPolicy;
+pub use rule::ReplyHead;
 pub use server::{ServerLayer, ServerService};
 
 /// The request header that carries a branch's token.

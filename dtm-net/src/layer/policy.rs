@@ -6,9 +6,9 @@ use dtm_core::TxnRef;
 use http::header::HOST;
 use http::{Extensions, HeaderMap, Uri};
 
-use super::answer::{Answer, Rule};
-use super::call::{self, Call};
 use super::hosts::{Pattern, Target};
+use super::outgoing::{self, Outgoing};
+use super::rule::{ReplyHead, Rule};
 use crate::Error;
 
 /// A [`ClientLayer`](super::ClientLayer) with settings. It is a layer, and a middleware, too.
@@ -32,7 +32,7 @@ pub(super) enum Route {
     Plain,
     /// An outer layer has given it a token.
     Carried,
-    Call(Call),
+    Outgoing(Outgoing),
 }
 
 impl ClientPolicy {
@@ -59,11 +59,11 @@ impl ClientPolicy {
         Ok(self)
     }
 
-    /// Says which replies abort the transaction, in place of [`Answer::is_error`]. The rule is
+    /// Says which replies abort the transaction, in place of [`ReplyHead::is_error`]. The rule is
     /// asked about the head, and then about the trailers. Give the callee's layer the same one.
     pub fn failure_when(
         mut self,
-        is_failure: impl Fn(&Answer<'_>) -> bool + Send + Sync + 'static,
+        is_failure: impl Fn(&ReplyHead<'_>) -> bool + Send + Sync + 'static,
     ) -> Self {
         self.rule = Rule::new(is_failure);
         self
@@ -77,17 +77,17 @@ impl ClientPolicy {
         headers: &mut HeaderMap,
         extensions: &mut Extensions,
     ) -> Result<Route, dtm_core::Error> {
-        let carried = call::is_carried(headers, extensions);
+        let carried = outgoing::is_carried(headers, extensions);
         if txn.is_none() && !carried && !self.strict {
             return Ok(Route::Plain);
         }
         if self.lists(uri, headers)? == Some(false) {
-            call::strip(headers);
+            outgoing::strip(headers);
             return Ok(Route::Plain);
         }
         match txn {
             _ if carried => Ok(Route::Carried),
-            Some(txn) => Call::begin(txn, headers, extensions).map(Route::Call),
+            Some(txn) => Outgoing::begin(txn, headers, extensions).map(Route::Outgoing),
             None => Err(dtm_core::Error::NoTransaction),
         }
     }

@@ -3,7 +3,7 @@
 use dtm_core::Error;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 
-use super::answer::is_grpc;
+use super::rule::is_grpc;
 
 /// It says why, and tells a refusal from a handler's reply.
 pub(super) const ERROR_HEADER: HeaderName = HeaderName::from_static("dtm-error");

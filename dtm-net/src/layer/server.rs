@@ -8,9 +8,9 @@ use futures::future::BoxFuture;
 use http::{HeaderValue, Request, Response};
 use tower::{Layer, Service};
 
-use super::answer::{Answer, Rule};
 use super::body::{self, Expected, Watcher};
 use super::drain::{Requests, Running};
+use super::rule::{ReplyHead, Rule};
 use super::{TOKEN_HEADER, refusal};
 
 tokio::task_local! {
@@ -59,12 +59,12 @@ impl ServerLayer {
         Self { node: node.clone(), rule: Rule::default(), requests: Requests::default() }
     }
 
-    /// Says which replies abort the transaction, in place of [`Answer::is_error`]. The rule is
+    /// Says which replies abort the transaction, in place of [`ReplyHead::is_error`]. The rule is
     /// asked about the head, and then about the trailers. Give the caller's layer the same one.
     #[must_use]
     pub fn failure_when(
         mut self,
-        is_failure: impl Fn(&Answer<'_>) -> bool + Send + Sync + 'static,
+        is_failure: impl Fn(&ReplyHead<'_>) -> bool + Send + Sync + 'static,
     ) -> Self {
         self.rule = Rule::new(is_failure);
         self
@@ -79,7 +79,7 @@ impl ServerLayer {
         self.requests.drain().await;
     }
 
-    async fn serve<S, In, Out>(self, mut inner: S, mut request: Request<In>) -> Outcome<S, In>
+    async fn serve<S, In, Out>(self, mut inner: S, mut request: Request<In>) -> ServiceResult<S, In>
     where
         S: Service<Request<In>, Response = Response<Out>>,
         Out: Default + 'static,
@@ -142,7 +142,7 @@ impl ServerLayer {
     }
 
     /// Serves a request that an outer layer has dealt with.
-    async fn pass<S, In, Out>(self, mut inner: S, request: Request<In>) -> Outcome<S, In>
+    async fn pass<S, In, Out>(self, mut inner: S, request: Request<In>) -> ServiceResult<S, In>
     where
         S: Service<Request<In>, Response = Response<Out>>,
     {
@@ -160,7 +160,7 @@ impl ServerLayer {
     }
 }
 
-type Outcome<S, In> =
+type ServiceResult<S, In> =
     Result<<S as Service<Request<In>>>::Response, <S as Service<Request<In>>>::Error>;
 
 impl<S> Layer<S> for ServerLayer {

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use dtm_core::BoxError;
 use dtm_core::internal::Entropy;
-use dtm_core::internal::link::{Envelope, Link, Response};
+use dtm_core::internal::link::{Envelope, Link, LinkReply};
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tonic::transport::{Channel, Endpoint};
@@ -46,7 +46,7 @@ impl Client {
         self.connections.lock().clear();
     }
 
-    async fn exchange(&self, to: &str, mail: Envelope) -> Result<Response, BoxError> {
+    async fn exchange(&self, to: &str, mail: Envelope) -> Result<LinkReply, BoxError> {
         let (connection, body) = (self.connect(to)?, wire::encode_request(mail));
         // The first frame to a server only learns its epoch.
         for _ in 0..3 {
@@ -97,7 +97,7 @@ impl Link for Client {
         &'a self,
         to: &'a str,
         mail: Envelope,
-    ) -> BoxFuture<'a, Result<Response, BoxError>> {
+    ) -> BoxFuture<'a, Result<LinkReply, BoxError>> {
         Box::pin(self.exchange(to, mail))
     }
 

@@ -3,13 +3,13 @@
 use std::error::Error as _;
 use std::time::Duration;
 
-use dtm_core::internal::link::{Envelope, Grant, Message, Response, Session};
+use dtm_core::internal::link::{Envelope, Grant, LinkReply, Message, Session};
 use dtm_core::internal::log::Peer;
-use dtm_core::internal::protocol::{Answer, Ballot, Verdict};
+use dtm_core::internal::protocol::{AskReply, OutcomeKind, PrepareReply};
 use dtm_core::{AbortKind, AbortReason, BranchId, LogId, TxnId};
 use prost::Message as _;
 use proto::envelope::Message as Sent;
-use proto::response::Response as Replied;
+use proto::response::Response as Received;
 use proto::{Empty, Word};
 
 /// The generated types.
@@ -21,20 +21,23 @@ pub mod proto {
 /// The most characters of an error that travel.
 const MAX_TEXT: usize = 2_000;
 
-const VERDICTS: [(Verdict, Word); 3] =
-    [(Verdict::Commit, Word::Commit), (Verdict::Abort, Word::Abort), (Verdict::Lost, Word::Lost)];
-const ANSWERS: [(Answer, Word); 5] = [
-    (Answer::Known(Verdict::Commit), Word::Commit),
-    (Answer::Known(Verdict::Abort), Word::Abort),
-    (Answer::Known(Verdict::Lost), Word::Lost),
-    (Answer::Pending, Word::Pending),
-    (Answer::NoRecord, Word::NoRecord),
+const OUTCOMES: [(OutcomeKind, Word); 3] = [
+    (OutcomeKind::Commit, Word::Commit),
+    (OutcomeKind::Abort, Word::Abort),
+    (OutcomeKind::Lost, Word::Lost),
 ];
-const BALLOTS: [(Ballot, Word); 4] = [
-    (Ballot::Prepared, Word::Prepared),
-    (Ballot::Listening, Word::Listening),
-    (Ballot::ReadOnly, Word::ReadOnly),
-    (Ballot::Veto, Word::Veto),
+const ASK_REPLIES: [(AskReply, Word); 5] = [
+    (AskReply::Known(OutcomeKind::Commit), Word::Commit),
+    (AskReply::Known(OutcomeKind::Abort), Word::Abort),
+    (AskReply::Known(OutcomeKind::Lost), Word::Lost),
+    (AskReply::Pending, Word::Pending),
+    (AskReply::NoRecord, Word::NoRecord),
+];
+const PREPARE_REPLIES: [(PrepareReply, Word); 4] = [
+    (PrepareReply::Prepared, Word::Prepared),
+    (PrepareReply::Listening, Word::Listening),
+    (PrepareReply::ReadOnly, Word::ReadOnly),
+    (PrepareReply::Veto, Word::Veto),
 ];
 
 pub(super) fn encode_request(mail: Envelope) -> Vec<u8> {
@@ -56,7 +59,7 @@ pub(super) fn encode_request(mail: Envelope) -> Vec<u8> {
             (Some(txn), Sent::Prepare(proto::Prepare { branches: ids(branches) }))
         }
         Message::Finish { txn, verdict, reason } => {
-            let (verdict, reason) = (word(&VERDICTS, verdict), reason.map(encode_reason));
+            let (verdict, reason) = (word(&OUTCOMES, verdict), reason.map(encode_reason));
             (Some(txn), Sent::Finish(proto::Finish { verdict, reason }))
         }
         Message::Sessions { txn, asked } => {
@@ -95,7 +98,7 @@ pub(super) fn decode_request(bytes: &[u8]) -> Option<Envelope> {
         Sent::Prepare(it) => Message::Prepare { txn: txn?, branches: ids(it.branches)? },
         Sent::Finish(it) => Message::Finish {
             txn: txn?,
-            verdict: meaning(&VERDICTS, it.verdict)?,
+            verdict: meaning(&OUTCOMES, it.verdict)?,
             reason: it.reason.map(decode_reason),
         },
         Sent::Sessions(it) => {
@@ -109,49 +112,51 @@ pub(super) fn decode_request(bytes: &[u8]) -> Option<Envelope> {
     Some(Envelope { from: decode_peer(from?)?, address, to, message })
 }
 
-pub(super) fn encode_reply(response: Response) -> Vec<u8> {
+pub(super) fn encode_reply(response: LinkReply) -> Vec<u8> {
     let (response, reason) = match response {
-        Response::Here(peer) => (Replied::Here(encode_peer(peer)), None),
-        Response::Started(Grant { time_left, class, trace_parent, depth }) => {
+        LinkReply::Here(peer) => (Received::Here(encode_peer(peer)), None),
+        LinkReply::Started(Grant { time_left, class, trace_parent, depth }) => {
             let micros_left = time_left.map(|left| left.as_micros() as u64);
-            (Replied::Started(proto::Grant { micros_left, class, trace_parent, depth }), None)
+            (Received::Started(proto::Grant { micros_left, class, trace_parent, depth }), None)
         }
-        Response::Answer(answer, reason) => (Replied::Answer(word(&ANSWERS, answer)), reason),
-        Response::Ballot(ballot, reason) => (Replied::Ballot(word(&BALLOTS, ballot)), reason),
-        Response::Sessions(all) => {
+        LinkReply::ToAsk(answer, reason) => (Received::Answer(word(&ASK_REPLIES, answer)), reason),
+        LinkReply::ToPrepare(prepare_reply, reason) => {
+            (Received::Ballot(word(&PREPARE_REPLIES, prepare_reply)), reason)
+        }
+        LinkReply::Sessions(all) => {
             let encode = |Session { server, number }| proto::Session { server, number };
             let sessions = all.into_iter().map(encode).collect();
-            (Replied::Sessions(proto::Sessions { sessions }), None)
+            (Received::Sessions(proto::Sessions { sessions }), None)
         }
-        Response::Done => (Replied::Done(Empty {}), None),
-        Response::Damaged(text) => (Replied::Damaged(clip(text)), None),
-        Response::Pending(text) => (Replied::Pending(clip(text)), None),
-        Response::Aborted(reason) => (Replied::Aborted(Empty {}), Some(reason)),
-        Response::Refused(text) => (Replied::Refused(clip(text)), None),
+        LinkReply::Done => (Received::Done(Empty {}), None),
+        LinkReply::Damaged(text) => (Received::Damaged(clip(text)), None),
+        LinkReply::Pending(text) => (Received::Pending(clip(text)), None),
+        LinkReply::Aborted(reason) => (Received::Aborted(Empty {}), Some(reason)),
+        LinkReply::Refused(text) => (Received::Refused(clip(text)), None),
     };
     proto::Response { response: Some(response), reason: reason.map(encode_reason) }.encode_to_vec()
 }
 
-pub(super) fn decode_reply(bytes: &[u8]) -> Option<Response> {
+pub(super) fn decode_reply(bytes: &[u8]) -> Option<LinkReply> {
     let proto::Response { response, reason } = proto::Response::decode(bytes).ok()?;
     let reason = reason.map(decode_reason);
     Some(match response? {
-        Replied::Here(peer) => Response::Here(decode_peer(peer)?),
-        Replied::Started(proto::Grant { micros_left, class, trace_parent, depth }) => {
+        Received::Here(peer) => LinkReply::Here(decode_peer(peer)?),
+        Received::Started(proto::Grant { micros_left, class, trace_parent, depth }) => {
             let time_left = micros_left.map(Duration::from_micros);
-            Response::Started(Grant { time_left, class, trace_parent, depth })
+            LinkReply::Started(Grant { time_left, class, trace_parent, depth })
         }
-        Replied::Answer(word) => Response::Answer(meaning(&ANSWERS, word)?, reason),
-        Replied::Ballot(word) => Response::Ballot(meaning(&BALLOTS, word)?, reason),
-        Replied::Sessions(all) => {
+        Received::Answer(word) => LinkReply::ToAsk(meaning(&ASK_REPLIES, word)?, reason),
+        Received::Ballot(word) => LinkReply::ToPrepare(meaning(&PREPARE_REPLIES, word)?, reason),
+        Received::Sessions(all) => {
             let decode = |proto::Session { server, number }| Session { server, number };
-            Response::Sessions(all.sessions.into_iter().map(decode).collect())
+            LinkReply::Sessions(all.sessions.into_iter().map(decode).collect())
         }
-        Replied::Done(_) => Response::Done,
-        Replied::Damaged(text) => Response::Damaged(clip(text)),
-        Replied::Pending(text) => Response::Pending(clip(text)),
-        Replied::Aborted(_) => Response::Aborted(reason?),
-        Replied::Refused(text) => Response::Refused(clip(text)),
+        Received::Done(_) => LinkReply::Done,
+        Received::Damaged(text) => LinkReply::Damaged(clip(text)),
+        Received::Pending(text) => LinkReply::Pending(clip(text)),
+        Received::Aborted(_) => LinkReply::Aborted(reason?),
+        Received::Refused(text) => LinkReply::Refused(clip(text)),
     })
 }
 

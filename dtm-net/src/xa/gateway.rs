@@ -55,7 +55,7 @@ struct Open {
 }
 
 /// Both sides are replies. The split only lets `?` end a call early.
-type Answer = Result<Reply, Reply>;
+type XaResult = Result<Reply, Reply>;
 
 impl Verb {
     pub const ALL: [(&str, Self); 8] = [
@@ -76,7 +76,7 @@ impl Gateway {
         Self { heuristics: Heuristics::read(node.clone()), node, state }
     }
 
-    pub async fn call(&self, verb: Verb, request: Request) -> Answer {
+    pub async fn call(&self, verb: Verb, request: Request) -> XaResult {
         let reply = self.dispatch(verb, request).await;
         // A node that has stopped has let go of its transactions, so their absence means nothing.
         let absent =
@@ -87,7 +87,7 @@ impl Gateway {
         reply
     }
 
-    async fn dispatch(&self, verb: Verb, request: Request) -> Answer {
+    async fn dispatch(&self, verb: Verb, request: Request) -> XaResult {
         let form = "give an xid whose gtrid has 1 to 64 bytes, and whose bqual has at most 64";
         let id = request
             .xid
@@ -107,7 +107,7 @@ impl Gateway {
         }
     }
 
-    async fn start(&self, id: Vec<u8>, request: &Request) -> Answer {
+    async fn start(&self, id: Vec<u8>, request: &Request) -> XaResult {
         let state = &mut *self.state.lock().await;
         state.sweep();
         let voted = self.node.find_prepared(&id).is_some() || self.heuristics.get(&id).is_some();
@@ -147,7 +147,7 @@ impl Gateway {
         token(&state.open.entry(id).or_insert(open).txn)
     }
 
-    async fn end(&self, id: &[u8], request: &Request) -> Answer {
+    async fn end(&self, id: &[u8], request: &Request) -> XaResult {
         let mut state = self.state.lock().await;
         let open = state.open.get_mut(id).ok_or_else(|| self.absent(id))?;
         match (request.flags, open.active, open.suspended) {
@@ -172,7 +172,7 @@ impl Gateway {
         earlier.map_or(Ok(Reply::ok()), |reason| Err(reason.into()))
     }
 
-    async fn prepare(&self, id: &[u8]) -> Answer {
+    async fn prepare(&self, id: &[u8]) -> XaResult {
         let Some(txn) = self.ended(id, false).await? else {
             return self.node.find_prepared(id).map(|_| Reply::ok()).ok_or_else(unknown);
         };
@@ -189,7 +189,7 @@ impl Gateway {
         }
     }
 
-    async fn commit_one_phase(&self, id: &[u8]) -> Answer {
+    async fn commit_one_phase(&self, id: &[u8]) -> XaResult {
         let txn = self.ended(id, false).await?.ok_or_else(|| self.absent(id))?;
         let (own_id, ending) = (txn.id(), txn.commit_one_phase().await);
         let damage = self.node.damage().into_iter().find(|damage| damage.txn == own_id);
@@ -203,7 +203,7 @@ impl Gateway {
         answer
     }
 
-    async fn rollback(&self, id: &[u8]) -> Answer {
+    async fn rollback(&self, id: &[u8]) -> XaResult {
         if let Some(txn) = self.ended(id, true).await? {
             let reference = txn.clone();
             txn.abort().await;
@@ -216,7 +216,7 @@ impl Gateway {
         self.complete(id, Decision::Abort).await
     }
 
-    async fn complete(&self, id: &[u8], decision: Decision) -> Answer {
+    async fn complete(&self, id: &[u8], decision: Decision) -> XaResult {
         let txn = self.prepared(id).await?;
         let completion =
             if decision == Decision::Commit { txn.commit().await } else { txn.abort().await };
@@ -234,7 +234,7 @@ impl Gateway {
         }
     }
 
-    async fn forget(&self, id: &[u8]) -> Answer {
+    async fn forget(&self, id: &[u8]) -> XaResult {
         if self.heuristics.get(id).is_some() {
             let forgotten = self.heuristics.forget(id).await;
             return forgotten.map(|()| Reply::ok()).map_err(|it| Reply::new(Code::XAER_RMFAIL, it));
@@ -245,7 +245,7 @@ impl Gateway {
         }
     }
 
-    async fn recover(&self) -> Answer {
+    async fn recover(&self) -> XaResult {
         let (prepared, heuristics) = (self.node.prepared(), self.heuristics.ids());
         // One that has its outcome is the node's to deliver, however long a store is down.
         let ids = prepared
@@ -286,7 +286,7 @@ impl Gateway {
         }
     }
 
-    async fn remember(&self, id: &[u8], code: Code, why: impl ToString) -> Answer {
+    async fn remember(&self, id: &[u8], code: Code, why: impl ToString) -> XaResult {
         self.heuristics.remember(id, code).await.map_err(|it| Reply::new(Code::XAER_RMFAIL, it))?;
         Err(Reply::new(code, why))
     }
@@ -310,7 +310,7 @@ impl State {
     }
 }
 
-fn token(txn: &Txn<Imported>) -> Answer {
+fn token(txn: &Txn<Imported>) -> XaResult {
     let mut reply = Reply::ok();
     reply.token = Some(txn.add_branch()?.to_string());
     Ok(reply)

@@ -172,7 +172,7 @@ pub(super) fn method(call: Call) -> &'static str {
         Call::Prepare => "prepare",
         Call::OnePhase => "commit_one_phase",
         Call::Verify => "verify",
-        Call::Finish(dtm_core::internal::protocol::Verdict::Commit) => "commit",
+        Call::Finish(dtm_core::internal::protocol::OutcomeKind::Commit) => "commit",
         _ => "abort",
     }
 }

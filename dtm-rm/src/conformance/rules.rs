@@ -1,13 +1,13 @@
 //! How each rule is tested.
 
 use dtm_core::internal::Direct;
-use dtm_core::internal::protocol::{Call, Reply, Verdict};
+use dtm_core::internal::protocol::{Call, OutcomeKind, Reply};
 
 use super::Rule;
 use super::bench::{Bench, Checked, Subject, cancel_after, insist, method};
 
-const COMMIT: Call = Call::Finish(Verdict::Commit);
-const ABORT: Call = Call::Finish(Verdict::Abort);
+const COMMIT: Call = Call::Finish(OutcomeKind::Commit);
+const ABORT: Call = Call::Finish(OutcomeKind::Abort);
 /// A call that needs more polls than this is taken to spin, and is not cancelled any later.
 const MAX_POLLS: usize = 200;
 

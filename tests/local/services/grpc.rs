@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use axum::http::uri::PathAndQuery;
 use dtm_core::{Txn, current};
 use dtm_net::internal::proto::Frame;
-use dtm_net::{Answer, ClientLayer, ClientPolicy, Link, ServerLayer};
+use dtm_net::{ClientLayer, ClientPolicy, Link, ReplyHead, ServerLayer};
 use dtm_tests::site::Site;
 use dtm_tests::{aborted, assert_says};
 use futures::{StreamExt, TryStreamExt, stream};
@@ -117,8 +117,8 @@ async fn a_stream_commits_only_if_it_is_read_to_a_good_end() {
 
 #[tokio::test]
 async fn a_rule_makes_a_code_an_answer_and_never_a_refusal() {
-    fn is_failure(answer: &Answer<'_>) -> bool {
-        answer.is_error() && !matches!(answer.grpc_code(), Some(Code::NotFound | Code::Aborted))
+    fn is_failure(reply: &ReplyHead<'_>) -> bool {
+        reply.is_error() && !matches!(reply.grpc_code(), Some(Code::NotFound | Code::Aborted))
     }
     let (a, b) = (Site::new().await, Site::new().await);
     let server = ServerLayer::new(&b.node).failure_when(is_failure);

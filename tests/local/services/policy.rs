@@ -6,7 +6,7 @@ use axum::Router;
 use axum::http::{HeaderMap, Method, StatusCode};
 use axum::response::Redirect;
 use axum::routing::any;
-use dtm_net::{Answer, ClientLayer, ServerLayer, TOKEN_HEADER, TRANSACTION_HEADER};
+use dtm_net::{ClientLayer, ReplyHead, ServerLayer, TOKEN_HEADER, TRANSACTION_HEADER};
 use dtm_tests::site::Site;
 use dtm_tests::{aborted, assert_says};
 use parking_lot::Mutex;
@@ -23,8 +23,8 @@ async fn third_party() -> (String, Arc<Mutex<Vec<HeaderMap>>>) {
 
 #[tokio::test]
 async fn a_rule_makes_a_status_an_ordinary_answer() {
-    fn is_failure(answer: &Answer<'_>) -> bool {
-        answer.is_error() && answer.status() != 404
+    fn is_failure(reply: &ReplyHead<'_>) -> bool {
+        reply.is_error() && reply.status() != 404
     }
     let (a, b) = (Site::new().await, Site::new().await);
     let routes = Router::new()

@@ -13,15 +13,15 @@ const BUGS: &[[&str; 4]] = &[
         "protocol/voting.rs",
         "if needs_record {",
         "if needs_record && BUG { self.logged = true; \
-         out.push(Action::Note(Write::Entry(Standing::Prepared))); self.prepared(now); } \
+         out.push(Action::Note(Write::Entry(EntryState::Prepared))); self.prepared(now); } \
          else if needs_record {",
     ],
     [
         "no-sync-before-commit",
         "protocol/voting.rs",
         "if self.parties.iter().any(Party::is_durable) {",
-        "if BUG { self.logged = true; out.push(Action::Note(Write::Entry(Standing::Committed))); \
-         self.decide(now, Verdict::Commit, Cause::Given); } \
+        "if BUG { self.logged = true; out.push(Action::Note(Write::Entry(EntryState::Committed))); \
+         self.decide(now, OutcomeKind::Commit, Cause::Given); } \
          else if self.parties.iter().any(Party::is_durable) {",
     ],
     [
@@ -41,7 +41,7 @@ const BUGS: &[[&str; 4]] = &[
         "recovering-a-live-transaction",
         "driver/recovery.rs",
         "Ok(_) => {}",
-        "Ok(xid) if BUG => drop(self.finish_orphan(manager, xid, Verdict::Abort).await), Ok(_) => {}",
+        "Ok(xid) if BUG => drop(self.finish_orphan(manager, xid, OutcomeKind::Abort).await), Ok(_) => {}",
     ],
     [
         "dropping-a-decision-in-compaction",
@@ -71,14 +71,14 @@ const BUGS: &[[&str; 4]] = &[
     [
         "taking-silence-for-an-abort",
         "protocol/superior.rs",
-        "Answer::Unreachable => {}",
-        "Answer::Unreachable => if BUG { self.told(now, Verdict::Abort, Cause::Given) }",
+        "AskReply::Unreachable => {}",
+        "AskReply::Unreachable => if BUG { self.told(now, OutcomeKind::Abort, Cause::Given) }",
     ],
     [
         "voting-read-only-for-an-unknown-transaction",
         "link/receive.rs",
-        "None => Response::Ballot(Ballot::Veto,",
-        "None => Response::Ballot(if BUG { Ballot::ReadOnly } else { Ballot::Veto },",
+        "None => LinkReply::ToPrepare(PrepareReply::Veto,",
+        "None => LinkReply::ToPrepare(if BUG { PrepareReply::ReadOnly } else { PrepareReply::Veto },",
     ],
     [
         "ignoring-the-branches-of-a-prepare",

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dtm_core::BoxError;
-use dtm_core::internal::link::{Envelope, Link, Message, Response};
+use dtm_core::internal::link::{Envelope, Link, LinkReply, Message};
 use futures::future::BoxFuture;
 use tokio::time::Instant;
 
@@ -25,7 +25,7 @@ impl Link for SimLink {
         &'a self,
         to: &'a str,
         mail: Envelope,
-    ) -> BoxFuture<'a, Result<Response, BoxError>> {
+    ) -> BoxFuture<'a, Result<LinkReply, BoxError>> {
         Box::pin(async move {
             let (life, world) = (&self.life, &self.life.world);
             life.turn().await?;
@@ -54,7 +54,7 @@ impl Link for SimLink {
     }
 }
 
-async fn deliver(world: World, from: usize, to: String, mail: Envelope) -> Option<Response> {
+async fn deliver(world: World, from: usize, to: String, mail: Envelope) -> Option<LinkReply> {
     travel(&world, from).await?;
     let (life, endpoint) = world.lock().endpoints.get(&to)?.clone();
     travel(&world, life.index).await?;

@@ -15,8 +15,8 @@ const REMOTE: usize = 1;
 const FAULTS: u8 = 2;
 /// Each reply that the root may hear. They are numbered, as are the answers, to be kept as bits.
 const VOTES: [Reply; 2] = [Reply::Prepared, Reply::Veto];
-const ANSWERS: [Answer; 3] =
-    [Answer::Known(Verdict::Commit), Answer::Known(Verdict::Abort), Answer::NoRecord];
+const ANSWERS: [AskReply; 3] =
+    [AskReply::Known(OutcomeKind::Commit), AskReply::Known(OutcomeKind::Abort), AskReply::NoRecord];
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct World {
@@ -37,7 +37,7 @@ struct Node {
     pending: Vec<Action>,
     /// The writes that wait, and whether each is forced.
     queue: Vec<(Write, bool)>,
-    log: Option<Standing>,
+    log: Option<EntryState>,
     log_failed: bool,
     prepared: bool,
     finished: bool,
@@ -46,10 +46,10 @@ struct Node {
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Mail {
     Prepare,
-    Finish(Verdict),
+    Finish(OutcomeKind),
     Acknowledged,
     Vote(usize),
-    Answer(usize),
+    AskReply(usize),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -133,7 +133,8 @@ impl Model for Protocol {
 
 impl World {
     fn healthy_steps(&self) -> Vec<Step> {
-        let requests = [Mail::Prepare, Mail::Finish(Verdict::Commit), Mail::Finish(Verdict::Abort)];
+        let requests =
+            [Mail::Prepare, Mail::Finish(OutcomeKind::Commit), Mail::Finish(OutcomeKind::Abort)];
         let mut steps = vec![Step::Feed(ROOT, Event::End)];
         steps.extend(requests.into_iter().filter(|mail| self.has(*mail)).map(Step::Receive));
         for (at, node) in self.nodes.iter().enumerate() {
@@ -182,7 +183,7 @@ impl World {
                 }
                 match action {
                     Action::Call(party, _) => self.feed(at, Event::Replied(party, Reply::Failed)),
-                    _ => self.feed(at, Event::Answered(Answer::Unreachable)),
+                    _ => self.feed(at, Event::SuperiorReplied(AskReply::Unreachable)),
                 }
             }
             Step::Flush(at) if self.nodes[at].log_failed => {
@@ -197,7 +198,7 @@ impl World {
             }
             Step::Receive(mail) => self.receive(mail),
             Step::Recover(at) if self.nodes[at].machine.is_none() && !self.nodes[at].finished => {
-                self.finish(at, Verdict::Abort);
+                self.finish(at, OutcomeKind::Abort);
             }
             Step::Recover(_) => {}
             Step::Crash(at) => self.crash(at),
@@ -207,14 +208,19 @@ impl World {
     fn perform(&mut self, at: usize, action: Action, choice: usize) -> Option<Event> {
         let Action::Call(party, call) = action else {
             let answer = match self.nodes[ROOT].machine.as_ref().map(Machine::stage) {
-                None => Answer::NoRecord,
-                Some(Stage::Decided(verdict)) => Answer::Known(verdict),
-                Some(_) => Answer::Pending,
+                None => AskReply::NoRecord,
+                Some(Stage::Decided(verdict)) => AskReply::Known(verdict),
+                Some(_) => AskReply::Pending,
             };
-            ANSWERS.iter().position(|it| *it == answer).inspect(|it| self.send(Mail::Answer(*it)));
-            let old =
-                ANSWERS.get(choice.wrapping_sub(1)).filter(|_| self.has(Mail::Answer(choice - 1)));
-            return if choice == 0 { Some(answer) } else { old.copied() }.map(Event::Answered);
+            ANSWERS
+                .iter()
+                .position(|it| *it == answer)
+                .inspect(|it| self.send(Mail::AskReply(*it)));
+            let old = ANSWERS
+                .get(choice.wrapping_sub(1))
+                .filter(|_| self.has(Mail::AskReply(choice - 1)));
+            return if choice == 0 { Some(answer) } else { old.copied() }
+                .map(Event::SuperiorReplied);
         };
         let reply = match (party, call) {
             (REMOTE, Call::Prepare) => {
@@ -244,9 +250,9 @@ impl World {
         }
         self.feed(SUB, Event::End);
         let sub = &self.nodes[SUB];
-        match sub.machine.as_ref().filter(|_| !sub.restarted).map(Machine::ballot) {
+        match sub.machine.as_ref().filter(|_| !sub.restarted).map(Machine::prepare_reply) {
             Some(None) => {}
-            Some(Some(Ballot::Prepared)) => self.send(Mail::Vote(0)),
+            Some(Some(PrepareReply::Prepared)) => self.send(Mail::Vote(0)),
             _ => self.send(Mail::Vote(1)),
         }
     }
@@ -257,8 +263,8 @@ impl World {
         machine.handle(self.now, event, &mut actions);
         let stage = machine.stage();
         node.machine.take_if(|machine| machine.is_finished());
-        self.committed |= stage == Stage::Decided(Verdict::Commit);
-        self.aborted |= stage == Stage::Decided(Verdict::Abort) && !node.restarted;
+        self.committed |= stage == Stage::Decided(OutcomeKind::Commit);
+        self.aborted |= stage == Stage::Decided(OutcomeKind::Abort) && !node.restarted;
         for action in actions {
             match action {
                 Action::Force(write) => self.nodes[at].queue.push((write, true)),
@@ -281,7 +287,7 @@ impl World {
         }
         let (write, forced) = node.queue.remove(0);
         if kept {
-            node.log = if let Write::Entry(standing) = write { Some(standing) } else { None };
+            node.log = if let Write::Entry(state) = write { Some(state) } else { None };
         }
         if forced {
             self.feed(at, Event::Written(write, durability));
@@ -303,12 +309,12 @@ impl World {
         self.feed(at, Event::Tick);
     }
 
-    fn finish(&mut self, at: usize, verdict: Verdict) {
+    fn finish(&mut self, at: usize, verdict: OutcomeKind) {
         let node = &mut self.nodes[at];
-        assert!(node.prepared || verdict == Verdict::Abort, "a commit before the vote");
+        assert!(node.prepared || verdict == OutcomeKind::Abort, "a commit before the vote");
         node.finished = true;
-        self.committed |= verdict == Verdict::Commit;
-        self.aborted |= verdict != Verdict::Commit;
+        self.committed |= verdict == OutcomeKind::Commit;
+        self.aborted |= verdict != OutcomeKind::Commit;
     }
 
     fn send(&mut self, mail: Mail) {
@@ -326,7 +332,7 @@ fn bit(mail: Mail) -> u16 {
         Mail::Acknowledged => 1,
         Mail::Finish(verdict) => 2 + verdict as usize,
         Mail::Vote(vote) => 5 + vote,
-        Mail::Answer(answer) => 7 + answer,
+        Mail::AskReply(answer) => 7 + answer,
     }
 }
 

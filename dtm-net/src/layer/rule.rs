@@ -8,26 +8,26 @@ use http::{HeaderMap, StatusCode};
 /// A reply's head, or its trailers, as a rule for failures sees it.
 ///
 /// ```
-/// use dtm_net::{Answer, ClientLayer};
+/// use dtm_net::{ReplyHead, ClientLayer};
 ///
-/// fn is_failure(answer: &Answer<'_>) -> bool {
-///     answer.is_error() && answer.status() != 404
+/// fn is_failure(reply: &ReplyHead<'_>) -> bool {
+///     reply.is_error() && reply.status() != 404
 /// }
 /// let layer = ClientLayer::new().failure_when(is_failure);
 /// ```
 #[derive(Clone, Copy)]
-pub struct Answer<'a> {
+pub struct ReplyHead<'a> {
     status: StatusCode,
     headers: &'a HeaderMap,
 }
 
-/// A layer's rule. The default is [`Answer::is_error`].
+/// A layer's rule. The default is [`ReplyHead::is_error`].
 #[derive(Clone, Default)]
 pub(super) struct Rule(Option<Arc<IsFailure>>);
 
-type IsFailure = dyn Fn(&Answer<'_>) -> bool + Send + Sync;
+type IsFailure = dyn Fn(&ReplyHead<'_>) -> bool + Send + Sync;
 
-impl Answer<'_> {
+impl ReplyHead<'_> {
     /// The HTTP status.
     pub fn status(&self) -> StatusCode {
         self.status
@@ -50,7 +50,7 @@ impl Answer<'_> {
 }
 
 impl Rule {
-    pub fn new(is_failure: impl Fn(&Answer<'_>) -> bool + Send + Sync + 'static) -> Self {
+    pub fn new(is_failure: impl Fn(&ReplyHead<'_>) -> bool + Send + Sync + 'static) -> Self {
         Self(Some(Arc::new(is_failure)))
     }
 
@@ -68,9 +68,9 @@ impl Rule {
 
     /// Why a head or trailers count as a failure, if they do.
     pub fn failure(&self, status: StatusCode, headers: &HeaderMap) -> Option<String> {
-        let answer = Answer { status, headers };
-        let failed = self.0.as_ref().map_or_else(|| answer.is_error(), |rule| rule(&answer));
-        failed.then(|| match answer.grpc_code() {
+        let reply = ReplyHead { status, headers };
+        let failed = self.0.as_ref().map_or_else(|| reply.is_error(), |rule| rule(&reply));
+        failed.then(|| match reply.grpc_code() {
             Some(code) => format!("gRPC status {}", code as i32),
             None => format!("status {status}"),
         })
@@ -83,9 +83,9 @@ pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
     kind.is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
 }
 
-impl fmt::Debug for Answer<'_> {
+impl fmt::Debug for ReplyHead<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Answer").field("status", &self.status).finish_non_exhaustive()
+        f.debug_struct("ReplyHead").field("status", &self.status).finish_non_exhaustive()
     }
 }
 

@@ -5,12 +5,12 @@ use futures::future::BoxFuture;
 use http::response::Parts;
 use http::{Extensions, HeaderMap, HeaderValue, StatusCode};
 
-use super::answer::Rule;
 use super::body::Watcher;
+use super::rule::Rule;
 use super::{TOKEN_HEADER, TRANSACTION_HEADER, refusal};
 
 /// A request that is under way with a token.
-pub(super) struct Call {
+pub(super) struct Outgoing {
     txn: TxnRef,
     /// `None` once the reply's head has come.
     token: Option<BranchToken>,
@@ -32,7 +32,7 @@ pub(super) fn strip(headers: &mut HeaderMap) {
     headers.remove(TRANSACTION_HEADER);
 }
 
-impl Call {
+impl Outgoing {
     pub fn begin(
         txn: TxnRef,
         headers: &mut HeaderMap,
@@ -79,7 +79,7 @@ impl Call {
     }
 }
 
-impl Drop for Call {
+impl Drop for Outgoing {
     fn drop(&mut self) {
         if self.joined() {
             let why = "a call reached its service, and no reply came";
