@@ -3,7 +3,7 @@
 use std::error::Error as StdError;
 use std::time::Duration;
 
-use crate::outcome::causes;
+use crate::base::causes;
 use crate::txn::{Open, try_current, under, with_current};
 use crate::{AbortKind, AbortReason, BoxError, Error, Node, Outcome, Txn, TxnRef};
 

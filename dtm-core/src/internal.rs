@@ -4,10 +4,10 @@ use std::any::Any;
 use std::sync::Arc;
 
 pub use crate::attempt::{Attempt, Inspect, Invocation, Probe, Propagation, Returns};
+pub use crate::base::Entropy;
 pub use crate::deadlock::{LockWait, Reading, WaitSource};
 pub use crate::driver::{Cluster, Coverage, Lease, Ward};
 use crate::driver::{Phase, Sharing};
-pub use crate::entropy::Entropy;
 pub use crate::observe::batch_written;
 pub use crate::rm::direct::Direct;
 use crate::{Error, LogId, Node, NodeBuilder, TxnRef};

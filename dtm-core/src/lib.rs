@@ -35,16 +35,13 @@
 pub mod rm;
 
 mod attempt;
+mod base;
 mod deadlock;
 mod driver;
-mod entropy;
-mod error;
-mod id;
 mod link;
 mod log;
 mod node;
 mod observe;
-mod outcome;
 mod protocol;
 mod txn;
 
@@ -52,18 +49,18 @@ mod txn;
 pub mod internal;
 
 pub use async_trait::async_trait;
+pub use base::{AbortKind, AbortReason, Outcome};
+pub use base::{BoxError, Damage, Error, InDoubt, LogError, Unknowable};
+pub use base::{BranchId, LogId, Name, TxnId, Xid};
 pub use deadlock::{Deadlock, WaitInfo};
 pub use driver::RecoveryReport;
 pub use dtm_macros::transactional;
-pub use error::{BoxError, Error, LogError};
-pub use id::{BranchId, LogId, Name, TxnId, Xid};
-pub use node::{Admin, Damage, Decision, Node, NodeBuilder, Repair};
+pub use node::{Admin, Decision, Node, NodeBuilder, Repair};
 pub use node::{BranchInfo, MemberInfo};
 pub use node::{ParticipantInfo, ParticipantState, TxnInfo, TxnState};
 pub use observe::{Counts, Health};
-pub use outcome::{AbortKind, AbortReason, Outcome};
 pub use protocol::BranchState;
 pub use rm::{Participant, ResourceManager};
 pub use txn::{Active, Branch, BranchKind, BranchToken, State, Synced, Txn, TxnBuilder, TxnRef};
 pub use txn::{Completion, Imported, Preparation, Prepared};
-pub use txn::{InDoubt, Unknowable, Unsynced, current, without_transaction};
+pub use txn::{Unsynced, current, without_transaction};

@@ -13,8 +13,8 @@ use tokio::time::Instant;
 
 use super::registry::Registry;
 use super::{Input, Sharing, Transaction};
+use crate::base::Entropy;
 use crate::deadlock::Detector;
-use crate::entropy::Entropy;
 use crate::link::{Answering, Contacts, Link};
 use crate::log::{Ledger, Queue, Record, Roster, Superior};
 use crate::observe::Tally;

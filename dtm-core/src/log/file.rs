@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use super::format::{self, Cursor, FRAME_LEN, HEADER_LEN};
 use super::{Disk, Ledger, Record};
-use crate::entropy::Entropy;
-use crate::protocol::Durability;
+use crate::base::Durability;
+use crate::base::Entropy;
 use crate::{LogError, LogId};
 
 /// An open log. After any error it must be dropped, since the disk's state is unknown.

@@ -11,7 +11,7 @@ use tokio::runtime::Handle;
 use tokio::sync::{oneshot, watch};
 
 use super::{Record, Unwritten};
-use crate::protocol::Durability;
+use crate::base::Durability;
 
 /// One task answers this many listeners, so that a large batch still spreads over the cores.
 const ANSWERED_TOGETHER: usize = 32;

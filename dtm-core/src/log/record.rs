@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::protocol::EntryState;
-use crate::{LogId, Name, TxnId};
+use crate::base::EntryState;
+use crate::{Damage, LogId, Name, TxnId};
 
 /// One change to the [`Ledger`](super::Ledger).
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -128,4 +128,11 @@ pub struct DamageRecord {
     pub participant: Option<Name>,
     /// What happened.
     pub detail: String,
+}
+
+#[doc(hidden)]
+impl From<DamageRecord> for Damage {
+    fn from(DamageRecord { id, participant, detail }: DamageRecord) -> Self {
+        Self { txn: id, participant, detail }
+    }
 }

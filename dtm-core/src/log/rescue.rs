@@ -8,8 +8,8 @@ use super::format::{self, MOVED};
 use super::{
     AuditRecord, Contents, Disk, Entry, FileLog, Folder, Ledger, LoggedParty, Record, Superior,
 };
-use crate::entropy::Entropy;
-use crate::protocol::{EntryState, OutcomeKind};
+use crate::base::Entropy;
+use crate::base::{EntryState, OutcomeKind};
 use crate::{Error, LogError, LogId, TxnId};
 
 const SPARE: u64 = 4 << 10;

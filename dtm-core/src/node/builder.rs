@@ -4,8 +4,8 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::base::Entropy;
 use crate::driver::{Host, Settings, Sharing};
-use crate::entropy::Entropy;
 use crate::log::{Disk, FileLog, Folder, Ledger, Queue, spawn_writer};
 use crate::protocol::Timing;
 use crate::{Error, LogError, LogId, Name, Node};

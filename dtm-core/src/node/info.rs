@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use crate::driver::{Transaction, Who};
-use crate::log::{DamageRecord, Superior};
+use crate::log::Superior;
 use crate::protocol::{OutcomeKind, Progress, Stage};
 use crate::{BranchId, BranchState, LogId, Name, TxnId};
 
@@ -88,18 +88,6 @@ pub enum ParticipantState {
     Done,
 }
 
-/// A transaction whose stores are known to disagree. It is kept until an operator clears it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Damage {
-    /// The transaction.
-    pub txn: TxnId,
-    /// The participant that disagrees, or `None` if a forced outcome was wrong.
-    pub participant: Option<Name>,
-    /// What happened.
-    pub detail: String,
-}
-
 /// A branch that was authorized or started on this node.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -132,13 +120,6 @@ pub struct MemberInfo {
     pub unfinished: u64,
     /// Whether all of its work is done, and it is kept only to answer late questions.
     pub retired: bool,
-}
-
-#[doc(hidden)]
-impl From<DamageRecord> for Damage {
-    fn from(DamageRecord { id, participant, detail }: DamageRecord) -> Self {
-        Self { txn: id, participant, detail }
-    }
 }
 
 impl TxnInfo {

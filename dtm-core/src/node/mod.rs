@@ -12,9 +12,7 @@ use std::sync::Arc;
 pub use admin::{Admin, Decision, Repair};
 pub use builder::NodeBuilder;
 pub(crate) use info::describe;
-pub use info::{
-    BranchInfo, Damage, MemberInfo, ParticipantInfo, ParticipantState, TxnInfo, TxnState,
-};
+pub use info::{BranchInfo, MemberInfo, ParticipantInfo, ParticipantState, TxnInfo, TxnState};
 use parking_lot::RwLock;
 
 use crate::driver::Host;

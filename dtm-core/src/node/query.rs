@@ -1,10 +1,11 @@
 //! Asking a node about its transactions, and about those of logs that it has taken over.
 
-use super::{Damage, MemberInfo, TxnInfo, describe};
+use super::{MemberInfo, TxnInfo, describe};
 use crate::driver::Phase;
 use crate::protocol::OutcomeKind;
 use crate::{
-    AbortKind, AbortReason, Error, LogError, Node, Outcome, RecoveryReport, TxnId, TxnRef, Xid,
+    AbortKind, AbortReason, Damage, Error, LogError, Node, Outcome, RecoveryReport, TxnId, TxnRef,
+    Xid,
 };
 
 impl Node {

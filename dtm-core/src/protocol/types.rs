@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+pub use crate::base::{Durability, EntryState, OutcomeKind};
 
 /// Time since the node opened.
 pub type Time = Duration;
@@ -71,17 +71,6 @@ pub enum Stage {
     Decided(OutcomeKind),
 }
 
-/// An outcome, as far as this node will ever know it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum OutcomeKind {
-    /// Committed.
-    Commit,
-    /// Aborted.
-    Abort,
-    /// Nobody can say. Nothing durable on this node depends on it.
-    Lost,
-}
-
 /// How far a party has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Progress {
@@ -97,17 +86,6 @@ pub enum Progress {
     Deciding,
     /// It gets no more events.
     Done,
-}
-
-/// What the log says of an unfinished transaction.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum EntryState {
-    /// The verdict lies with the superior or the decider.
-    Prepared,
-    /// Committed.
-    Committed,
-    /// An operator chose this outcome.
-    Overridden(OutcomeKind),
 }
 
 /// Why the machine aborted.
@@ -198,17 +176,6 @@ pub enum Write {
     Entry(EntryState),
     /// The transaction can be forgotten.
     End,
-}
-
-/// How a forced write ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Durability {
-    /// It is on disk.
-    Durable,
-    /// It was never written.
-    Refused,
-    /// It may be on disk.
-    Unknown,
 }
 
 /// A question or an order for a party.

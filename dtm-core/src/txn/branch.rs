@@ -4,11 +4,11 @@ use std::marker::PhantomData;
 use std::ops::Deref;
 use std::sync::atomic::Ordering;
 
-use super::{BranchToken, InDoubt, TxnRef};
+use super::{BranchToken, TxnRef};
 use crate::driver::Input;
 use crate::log::Superior;
 use crate::protocol::{BranchRefusal, Event};
-use crate::{AbortKind, AbortReason, BoxError, BranchId, Error, Node, Outcome};
+use crate::{AbortKind, AbortReason, BoxError, BranchId, Error, InDoubt, Node, Outcome};
 
 /// The handle that owns one branch. Dropping it before its work is complete aborts the transaction.
 ///

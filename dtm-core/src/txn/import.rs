@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::{InDoubt, State, Txn, TxnRef, sealed};
+use super::{State, Txn, TxnRef, sealed};
 use crate::driver::{Origin, Transaction};
 use crate::log::{DamageRecord, Superior};
 use crate::protocol::{Event, OutcomeKind, PrepareReply, Stage};
-use crate::{AbortKind, AbortReason, Damage, Decision, Error, Node, Outcome};
+use crate::{AbortKind, AbortReason, Damage, Decision, Error, InDoubt, Node, Outcome};
 
 const MAX_FOREIGN_ID: usize = 255;
 

@@ -7,7 +7,6 @@
 mod branch;
 mod builder;
 mod current;
-mod doubt;
 mod import;
 mod reference;
 mod savepoint;
@@ -21,7 +20,6 @@ pub use builder::TxnBuilder;
 pub(crate) use builder::is_trace_parent;
 pub use current::{current, without_transaction};
 pub(crate) use current::{is_scoped, try_current, with_current, with_current_now};
-pub use doubt::{InDoubt, Unknowable};
 pub use import::{Completion, Imported, Preparation, Prepared};
 pub use reference::TxnRef;
 pub(crate) use savepoint::{Level, Open, under};
@@ -30,7 +28,7 @@ pub(crate) use token::Claims;
 
 use crate::driver::Input;
 use crate::protocol::Event;
-use crate::{AbortKind, AbortReason, BoxError, Error, Outcome};
+use crate::{AbortKind, AbortReason, BoxError, Error, InDoubt, Outcome};
 
 /// The handle that owns a transaction. Only it can commit, and ending consumes it.
 ///

@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use futures::FutureExt;
 
-use super::{InDoubt, Unknowable, with_current};
+use super::with_current;
+use crate::base::causes;
 use crate::driver::{Core, Input, Transaction};
-use crate::outcome::causes;
-use crate::{AbortKind, AbortReason, BoxError, Error, Outcome, TxnId};
+use crate::{AbortKind, AbortReason, BoxError, Error, InDoubt, Outcome, TxnId, Unknowable};
 
 /// The most hooks of one kind that a transaction holds.
 const MAX_HOOKS: usize = 100_000;
@@ -195,7 +195,20 @@ impl TxnRef {
     }
 
     fn verdict(&self, core: &Core) -> Result<Outcome, InDoubt> {
-        self.0.outcome(core).and_then(Result::ok).ok_or_else(|| InDoubt::new(self, core))
+        self.0.outcome(core).and_then(Result::ok).ok_or_else(|| self.in_doubt(core))
+    }
+
+    fn in_doubt(&self, core: &Core) -> InDoubt {
+        let mut why = match self.0.outcome(core) {
+            Some(Err(unknowable)) => unknowable.why().into(),
+            _ => "no verdict has come yet".to_owned(),
+        };
+        for slot in &core.slots {
+            if let (Some(name), Some(error)) = (slot.who.name(), &slot.last_error) {
+                why += &format!("; `{name}`: {error}");
+            }
+        }
+        InDoubt::new(Arc::new(self.clone()), why)
     }
 
     fn admit_hook(&self, core: &Core, count: usize) -> Result<(), Error> {
@@ -207,6 +220,16 @@ impl TxnRef {
             )));
         }
         Ok(())
+    }
+}
+
+impl crate::base::Undecided for TxnRef {
+    fn id(&self) -> TxnId {
+        self.0.id
+    }
+
+    fn await_outcome(&self) -> futures::future::BoxFuture<'_, Result<Outcome, Unknowable>> {
+        Box::pin(self.outcome())
     }
 }
 

@@ -1,9 +1,12 @@
 //! The answers for when the outcome is not known.
 
+use std::fmt::Debug;
 use std::pin::Pin;
+use std::sync::Arc;
 
-use crate::driver::Core;
-use crate::{Outcome, TxnId, TxnRef};
+use futures::future::BoxFuture;
+
+use crate::{Outcome, TxnId};
 
 /// The transaction may have committed, or may yet. It is not an abort: do not run the work again.
 ///
@@ -23,8 +26,14 @@ use crate::{Outcome, TxnId, TxnRef};
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("the outcome of transaction {} is in doubt ({why}); do not repeat its work", txn.id())]
 pub struct InDoubt {
-    txn: TxnRef,
+    txn: Arc<dyn Undecided>,
     why: String,
+}
+
+/// A transaction whose outcome may still come.
+pub(crate) trait Undecided: Debug + Send + Sync {
+    fn id(&self) -> TxnId;
+    fn await_outcome(&self) -> BoxFuture<'_, Result<Outcome, Unknowable>>;
 }
 
 /// This running node will never learn the transaction's outcome. Its stores still agree.
@@ -41,17 +50,8 @@ impl InDoubt {
         self.txn.id()
     }
 
-    pub(super) fn new(txn: &TxnRef, core: &Core) -> Self {
-        let mut why = match txn.0.outcome(core) {
-            Some(Err(unknowable)) => unknowable.why.into(),
-            _ => "no verdict has come yet".to_owned(),
-        };
-        for slot in &core.slots {
-            if let (Some(name), Some(error)) = (slot.who.name(), &slot.last_error) {
-                why += &format!("; `{name}`: {error}");
-            }
-        }
-        Self { txn: txn.clone(), why }
+    pub(crate) fn new(txn: Arc<dyn Undecided>, why: String) -> Self {
+        Self { txn, why }
     }
 }
 
@@ -60,7 +60,7 @@ impl IntoFuture for InDoubt {
     type IntoFuture = Pin<Box<dyn Future<Output = Self::Output> + Send>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(async move { self.txn.outcome().await })
+        Box::pin(async move { self.txn.await_outcome().await })
     }
 }
 
@@ -68,6 +68,10 @@ impl Unknowable {
     /// The transaction.
     pub fn id(&self) -> TxnId {
         self.id
+    }
+
+    pub(crate) fn why(&self) -> &'static str {
+        self.why
     }
 
     pub(crate) fn new(id: TxnId, why: &'static str) -> Self {

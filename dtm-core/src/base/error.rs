@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use crate::{AbortReason, Damage, InDoubt, LogId, Name, TxnId, Unknowable};
+use crate::{AbortReason, InDoubt, LogId, Name, TxnId, Unknowable};
 
 /// Any error, boxed.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
@@ -170,6 +170,18 @@ pub enum LogError {
     /// An earlier write failed, so the log takes nothing more until it is opened again.
     #[error("the log takes no more records ({0}); fix the cause and open the node again")]
     Failed(String),
+}
+
+/// A transaction whose stores are known to disagree. It is kept until an operator clears it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Damage {
+    /// The transaction.
+    pub txn: TxnId,
+    /// The participant that disagrees, or `None` if a forced outcome was wrong.
+    pub participant: Option<Name>,
+    /// What happened.
+    pub detail: String,
 }
 
 impl Error {

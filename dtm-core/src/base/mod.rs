@@ -1,0 +1,17 @@
+//! Plain values that every other module uses: ids, outcomes and errors.
+
+mod doubt;
+mod entropy;
+mod error;
+mod id;
+mod outcome;
+mod terms;
+
+pub(crate) use doubt::Undecided;
+pub use doubt::{InDoubt, Unknowable};
+pub use entropy::Entropy;
+pub use error::{BoxError, Damage, Error, LogError};
+pub use id::{BranchId, LogId, Name, TxnId, Xid};
+pub(crate) use outcome::causes;
+pub use outcome::{AbortKind, AbortReason, Outcome};
+pub use terms::{Durability, EntryState, OutcomeKind};
