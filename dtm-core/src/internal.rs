@@ -169,8 +169,7 @@ pub fn incarnation(xid: &crate::Xid) -> u64 {
 /// Records a repair in each log that an operator's node has, apart from a cluster member's own.
 pub async fn audit(node: &Node, operator: &str, action: &str) -> Result<(), Error> {
     for host in node.host().with_wards().iter().skip(node.host().settings.shared.into()) {
-        host.write(Some(log::Record::Audit(log::AuditRecord::now(operator, action.into()))))
-            .await?;
+        host.write(log::Record::Audit(log::AuditRecord::now(operator, action.into()))).await?;
     }
     Ok(())
 }
@@ -259,7 +258,7 @@ pub fn awaits_verdict(txn: &TxnRef) -> bool {
 
 /// Adds to the node's audit trail, and waits until that and all before it are durable.
 pub async fn record(node: &Node, author: &str, action: String) -> Result<(), Error> {
-    node.host().write(Some(log::Record::Audit(log::AuditRecord::now(author, action)))).await
+    node.host().write(log::Record::Audit(log::AuditRecord::now(author, action))).await
 }
 
 /// The name that a node would have.

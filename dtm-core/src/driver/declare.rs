@@ -189,10 +189,10 @@ impl Host {
                     tracing::warn!(%name, %old, "this store has unfinished work under its old name");
                 }
             }
-            drop(self.write(Some(Record::Store(name, identity))));
+            drop(self.write(Record::Store(name, identity)));
         }
         self.enrol(manager.registration());
-        self.write(None).await?;
+        self.flush().await?;
         for (txn, party) in owed {
             let cx = {
                 let core = txn.core.lock();

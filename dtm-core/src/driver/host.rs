@@ -16,7 +16,7 @@ use super::{Input, Sharing, Transaction};
 use crate::base::Entropy;
 use crate::deadlock::Detector;
 use crate::link::{Answering, Contacts, Link};
-use crate::log::{Ledger, Queue, Record, Roster, Superior};
+use crate::log::{Ledger, Queue, Record, Superior};
 use crate::observe::Tally;
 use crate::protocol::{Durability, EntryState, Event, Time, Timing};
 use crate::rm::erased::Manager;
@@ -173,17 +173,15 @@ impl Host {
     }
 
     /// Queues a record about the node itself. The future waits for it and all before it.
-    pub fn write(&self, record: Option<Record>) -> impl Future<Output = Result<(), Error>> + use<> {
+    pub fn write(&self, record: Record) -> impl Future<Output = Result<(), Error>> + use<> {
         let mut ledger = self.ledger.lock();
-        record.iter().for_each(|record| ledger.apply(record.clone()));
-        let (written, queue) = (self.queue.force(record), self.queue.clone());
-        async move {
-            match (written.await, queue.failure()) {
-                (Durability::Durable, _) => Ok(()),
-                (_, Some(failure)) => Err(LogError::Failed(failure.into()).into()),
-                (_, None) => Err(Error::ShutDown),
-            }
-        }
+        ledger.apply(record.clone());
+        synced(self.queue.force(record), self.queue.clone())
+    }
+
+    /// Waits until all that is queued is durable.
+    pub fn flush(&self) -> impl Future<Output = Result<(), Error>> + use<> {
+        synced(self.queue.flush(), self.queue.clone())
     }
 
     pub async fn unless_halted<T>(&self, work: impl Future<Output = T>) -> Option<T> {
@@ -232,7 +230,7 @@ impl Host {
         self.phase.store(Phase::Halted as u8, SeqCst);
         // Another halt closes the queue before it empties the registry, so cannot mislead this.
         if self.registry.len() == 0 && self.ledger.lock().rosters.contains_key(&self.incarnation) {
-            self.queue.note(Record::Roster(self.incarnation, Roster::default()));
+            self.queue.note(Record::RosterCleared(self.incarnation));
         }
         self.queue.close();
         self.halting.notify_waiters();
@@ -276,6 +274,14 @@ impl Host {
                 None => moved.await,
             }
         }
+    }
+}
+
+async fn synced(written: impl Future<Output = Durability>, queue: Arc<Queue>) -> Result<(), Error> {
+    match (written.await, queue.failure()) {
+        (Durability::Durable, _) => Ok(()),
+        (_, Some(failure)) => Err(LogError::Failed(failure.into()).into()),
+        (_, None) => Err(Error::ShutDown),
     }
 }
 

@@ -125,7 +125,7 @@ impl Host {
         tracing::error!(txn = %id, ?participant, ?detail, "damage: repair the stores by hand");
         metrics::counter!("dtm_damage_total").increment(1);
         // It is queued ahead of the end record, which is all the order that it needs.
-        drop(self.write(Some(Record::Damage(damage))));
+        drop(self.write(Record::Damage(damage)));
     }
 
     async fn finish_orphans(
@@ -194,7 +194,7 @@ impl Host {
         marks.retain(|xid| !self.deciders_of(xid.incarnation).contains(&xid.participant));
         if !marks.is_empty() {
             // Their end records are queued by now. Until those are durable, a restart replays.
-            self.write(None).await?;
+            self.flush().await?;
             guarded(limit, manager.remove_marks(&marks)).await?;
         }
         Ok(())

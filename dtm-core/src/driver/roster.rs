@@ -84,10 +84,11 @@ impl Host {
         rosters.entry(self.incarnation).or_default();
         for (incarnation, mut roster) in rosters {
             if change(incarnation, &mut roster) {
-                if roster.stores.is_empty() && incarnation != self.incarnation {
-                    roster = Roster::default();
-                }
-                let record = Record::Roster(incarnation, roster);
+                let is_recovered = roster.stores.is_empty() && incarnation != self.incarnation;
+                let record = match is_recovered {
+                    true => Record::RosterCleared(incarnation),
+                    false => Record::Roster(incarnation, roster),
+                };
                 ledger.apply(record.clone());
                 self.queue.note(record);
                 changed = true;

@@ -13,7 +13,7 @@ use super::Host;
 use crate::deadlock::Reading;
 use crate::link::Introductions;
 use crate::log::Record;
-use crate::{BoxError, Error, LogId, MemberInfo, TxnId};
+use crate::{BoxError, Error, LogId, MemberInfo};
 
 pub(crate) const LAPSED: &str = "the node's lease on its log has lapsed; check the log's database";
 
@@ -95,7 +95,7 @@ impl Host {
         if !self.settings.shared {
             return Ok(());
         }
-        self.write(Some(Record::End(TxnId::from_bytes([0; 16])))).await
+        self.write(Record::OwnershipProof).await
     }
 
     pub fn wards(&self) -> Vec<Arc<Self>> {

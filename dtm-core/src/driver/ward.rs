@@ -152,7 +152,7 @@ impl Ward {
 
     /// Waits until all of its records are durable. False if they never will be.
     pub async fn flush(&self) -> bool {
-        self.host.write(None).await.is_ok()
+        self.host.flush().await.is_ok()
     }
 
     /// Runs one more recovery pass, which removes the marks of what has finished. True if it has

@@ -73,7 +73,10 @@ impl Host {
         }
         self.contacts.lock().heard.remove(&log);
         self.make_room();
-        self.write((!same).then(|| Record::Address(log, address.into()))).await?;
+        match same {
+            true => self.flush().await?,
+            false => self.write(Record::Address(log, address.into())).await?,
+        }
         self.contacts.lock().heard.insert(log, self.now());
         if !same && self.sharing.is_ward {
             self.sharing.introductions.news.notify_waiters();
@@ -112,8 +115,7 @@ impl Host {
         loop {
             let news = self.sharing.introductions.news.notified();
             let missed = futures::stream::iter(left).map(|log| async move {
-                let reply =
-                    self.send(self.incarnation, Peer { log, incarnation: 0 }, Message::Hello);
+                let reply = self.send(self.incarnation, Peer::any_opening(log), Message::Hello);
                 (!matches!(reply.await, Ok(LinkReply::Here(_)))).then_some(log)
             });
             left =
@@ -151,7 +153,7 @@ impl Host {
         if let Some(log) = spare.min_by_key(|log| contacts.heard.get(log).copied()) {
             contacts.heard.remove(&log);
             drop(contacts);
-            drop(self.write(Some(Record::Address(log, String::new()))));
+            drop(self.write(Record::AddressForgotten(log)));
         }
     }
 }

@@ -88,7 +88,7 @@ impl Host {
     async fn acknowledge(&self, id: TxnId) -> Result<LinkReply, Error> {
         let damage = self.ledger.lock().damage.get(&id).and_then(|all| all.first().cloned());
         let Some(damage) = damage else { return Ok(LinkReply::Done) };
-        self.write(None).await?;
+        self.flush().await?;
         Ok(LinkReply::Damaged(format!("on node {}: {}", self.id, damage.detail)))
     }
 

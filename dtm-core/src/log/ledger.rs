@@ -28,9 +28,15 @@ pub struct Ledger {
     pub damage: BTreeMap<TxnId, Vec<DamageRecord>>,
     /// The latest repairs, oldest first.
     pub audit: VecDeque<AuditRecord>,
-    /// Each with its place in the log, since staged payloads are replayed in that order.
-    entries: HashMap<TxnId, (u64, Arc<Entry>)>,
+    entries: HashMap<TxnId, Placed>,
     next_place: u64,
+}
+
+/// An entry with its place in the log, since staged payloads are replayed in that order.
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct Placed {
+    place: u64,
+    entry: Arc<Entry>,
 }
 
 impl Ledger {
@@ -47,11 +53,12 @@ impl Ledger {
                 }
             }
             Record::Entry(entry) => {
-                let place = self.entries.get(&entry.id).map_or(self.next_place, |old| old.0);
+                let place = self.entries.get(&entry.id).map_or(self.next_place, |old| old.place);
                 self.next_place += 1;
-                self.entries.insert(entry.id, (place, entry));
+                self.entries.insert(entry.id, Placed { place, entry });
             }
             Record::End(id) => drop(self.entries.remove(&id)),
+            Record::OwnershipProof => {}
             Record::Store(name, identity) => drop(self.stores.insert(name, identity)),
             Record::Damage(damage) => {
                 let known = self.damage.entry(damage.id).or_default();
@@ -59,9 +66,7 @@ impl Ledger {
                     known.push(damage);
                 }
             }
-            Record::Roster(incarnation, roster) if roster == Roster::default() => {
-                self.rosters.remove(&incarnation);
-            }
+            Record::RosterCleared(incarnation) => drop(self.rosters.remove(&incarnation)),
             Record::Roster(incarnation, roster) => drop(self.rosters.insert(incarnation, roster)),
             Record::Audit(record) => {
                 if self.audit.back() != Some(&record) {
@@ -70,9 +75,7 @@ impl Ledger {
                 self.audit.drain(..self.audit.len().saturating_sub(AUDITED));
             }
             Record::Cleared(id) => drop(self.damage.remove(&id)),
-            Record::Address(log, address) if address.is_empty() => {
-                self.addresses.remove(&log);
-            }
+            Record::AddressForgotten(log) => drop(self.addresses.remove(&log)),
             Record::Address(log, address) => drop(self.addresses.insert(log, address)),
         }
     }
@@ -80,8 +83,8 @@ impl Ledger {
     /// The unfinished transactions, in the order that they were first logged.
     pub fn entries(&self) -> Vec<Arc<Entry>> {
         let mut entries: Vec<_> = self.entries.values().collect();
-        entries.sort_unstable_by_key(|(place, _)| *place);
-        entries.into_iter().map(|(_, entry)| entry.clone()).collect()
+        entries.sort_unstable_by_key(|placed| placed.place);
+        entries.into_iter().map(|placed| placed.entry.clone()).collect()
     }
 
     /// Whether it has an entry for the transaction.

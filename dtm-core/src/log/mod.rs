@@ -13,6 +13,7 @@ mod ledger;
 mod queue;
 mod record;
 mod rescue;
+mod stored;
 mod thread;
 
 pub use disk::{Disk, Folder};

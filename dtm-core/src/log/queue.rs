@@ -55,8 +55,17 @@ impl Queue {
         }
     }
 
-    /// Queues a record now, if there is one. The future waits until all that is queued is synced.
-    pub fn force(&self, record: Option<Record>) -> impl Future<Output = Durability> + use<> {
+    /// Queues a record to be written now. The future waits until it and all before it are synced.
+    pub fn force(&self, record: Record) -> impl Future<Output = Durability> + use<> {
+        self.sync_after(Some(record))
+    }
+
+    /// Has all that is queued written now. The future waits until it is synced.
+    pub fn flush(&self) -> impl Future<Output = Durability> + use<> {
+        self.sync_after(None)
+    }
+
+    fn sync_after(&self, record: Option<Record>) -> impl Future<Output = Durability> + use<> {
         let (sender, receiver) = oneshot::channel();
         let queued = self.urge(record, |batch| batch.channels.push(sender));
         async move {

@@ -1,15 +1,18 @@
 //! The records. Their postcard encoding is a stored format: add variants at the end, change none.
+//! `stored` has the encoding of [`Record`] itself.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::stored::StoredRecord;
 use crate::base::EntryState;
 use crate::{Damage, LogId, Name, TxnId};
 
 /// One change to the [`Ledger`](super::Ledger).
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "StoredRecord", into = "StoredRecord")]
 pub enum Record {
     /// The log was opened under this incarnation.
     Opened(u64),
@@ -17,6 +20,8 @@ pub enum Record {
     Entry(Arc<Entry>),
     /// A transaction is finished.
     End(TxnId),
+    /// Changes nothing. That it could be appended shows that the writer still owns the log.
+    OwnershipProof,
     /// The manager of this name keeps its work in the store of this identity.
     Store(Name, String),
     /// Atomicity was broken.
@@ -25,8 +30,12 @@ pub enum Record {
     Cleared(TxnId),
     /// The node with this log was last seen at this address.
     Address(LogId, String),
-    /// The stores that this incarnation may have left work in. An empty roster removes it.
+    /// The address of the node with this log is no longer kept.
+    AddressForgotten(LogId),
+    /// The stores that this incarnation may have left work in.
     Roster(u64, Roster),
+    /// This incarnation has left no work in any store.
+    RosterCleared(u64),
     /// An operator made a repair.
     Audit(AuditRecord),
 }
@@ -57,6 +66,13 @@ pub struct Roster {
     pub stores: BTreeSet<Name>,
     /// Those that may have decided such work.
     pub deciders: BTreeSet<Name>,
+}
+
+impl Roster {
+    /// Whether it names no manager.
+    pub fn is_empty(&self) -> bool {
+        self.stores.is_empty() && self.deciders.is_empty()
+    }
 }
 
 /// An unfinished transaction.
@@ -97,6 +113,13 @@ pub struct Peer {
     pub log: LogId,
     /// The opening.
     pub incarnation: u64,
+}
+
+impl Peer {
+    /// For a greeting, which whichever opening has `log` now may answer.
+    pub fn any_opening(log: LogId) -> Self {
+        Self { log, incarnation: 0 }
+    }
 }
 
 /// A party to an unfinished transaction.

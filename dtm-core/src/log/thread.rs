@@ -20,8 +20,8 @@ pub fn spawn_writer<D: Disk>(
     queue: Arc<Queue>,
 ) -> io::Result<JoinHandle<Box<dyn Send>>> {
     thread::Builder::new().name("dtm-log".into()).spawn(move || {
-        let release = Release(queue);
-        write(&mut log, &release.0);
+        let _release = Release(queue.clone());
+        write(&mut log, &queue);
         Box::new(log) as Box<dyn Send>
     })
 }

@@ -109,7 +109,7 @@ impl Admin {
         if let Some(Superior::Operator { .. }) = txn.superior {
             txn.feed(Event::Told(verdict).into());
         }
-        txn.host.write(None).await?;
+        txn.host.flush().await?;
         require(&txn, |machine| machine.stage() == Stage::Decided(verdict), "it was not forced")
     }
 
@@ -145,7 +145,7 @@ impl Admin {
         .await?;
         txn.feed(Event::Delete.into());
         // A subordinate forces its end record, and is finished only after that.
-        txn.host.write(None).await
+        txn.host.flush().await
     }
 
     /// Commits or rolls back prepared work that recovery reports and will not judge: that of
@@ -205,7 +205,7 @@ impl Admin {
         let host = host
             .ok_or_else(|| Error::Refused(format!("no damage is recorded for transaction {id}")))?;
         self.audit(&host, format!("cleared the damage of transaction {id}")).await?;
-        host.write(Some(Record::Cleared(id))).await
+        host.write(Record::Cleared(id)).await
     }
 
     pub(super) fn new(node: Node) -> Self {
@@ -242,7 +242,7 @@ impl Admin {
                 self.audit(&host, format!("removed {what:.80} from {from}")).await?;
                 total += parties.len();
                 parties.into_iter().for_each(|(txn, party)| txn.feed(Event::Remove(party).into()));
-                host.write(None).await?;
+                host.flush().await?;
             }
         }
         Ok(total)
@@ -251,7 +251,7 @@ impl Admin {
     /// Comes before the change, so that no change lacks its record.
     async fn audit(&self, host: &Host, action: String) -> Result<(), Error> {
         tracing::warn!(log = %host.id, operator = ?self.operator, ?action, "an operator makes a repair");
-        host.write(Some(Record::Audit(AuditRecord::now(&self.operator, action)))).await
+        host.write(Record::Audit(AuditRecord::now(&self.operator, action))).await
     }
 
     fn hosts(&self) -> Vec<Arc<Host>> {

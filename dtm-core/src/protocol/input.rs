@@ -120,7 +120,7 @@ impl Machine {
     fn decided_by(&mut self, now: Time, party: usize, reply: Reply, out: &mut Vec<Action>) {
         let binding = self.has_dependants();
         let state = &mut self.parties[party];
-        let free = state.kind != Kind::Decider && state.failures == 0;
+        let free = state.kind != Kind::Decider && state.is_first_call();
         self.verdict = Some(match reply {
             Reply::Committed | Reply::ReadOnly => OutcomeKind::Commit,
             Reply::Veto => OutcomeKind::Abort,
@@ -157,7 +157,8 @@ impl Machine {
     ) {
         let state = &mut self.parties[party];
         let committing = verdict == OutcomeKind::Commit;
-        let vanished = reply == Reply::Missing && committing && state.failures == 0;
+        // After an earlier call, absence may only mean that that call succeeded.
+        let vanished = reply == Reply::Missing && committing && state.is_first_call();
         if reply == Reply::Damaged || vanished && state.is_durable() {
             out.push(Action::Damage(Some(party)));
         }

@@ -67,6 +67,8 @@ struct Party {
     woken: bool,
     /// Unanswered or refused calls since its progress last changed.
     failures: u32,
+    /// It comes from the log, so an earlier process may have made its call already.
+    restarted: bool,
     /// When a remote party last showed a sign of life.
     heard: Time,
 }
@@ -147,8 +149,7 @@ impl Machine {
         for kind in parties {
             let progress =
                 if kind == Kind::Decider { Progress::Deciding } else { Progress::Staged };
-            // An earlier process may have delivered the outcome, so absence is no damage.
-            machine.parties.push(Party { progress, failures: 1, ..Party::new(kind) });
+            machine.parties.push(Party { progress, restarted: true, ..Party::new(kind) });
         }
         machine
     }
@@ -380,12 +381,22 @@ impl Party {
             retry: Retry::Now,
             woken: false,
             failures: 0,
+            restarted: false,
             heard: Time::ZERO,
         }
     }
 
     fn is_durable(&self) -> bool {
         matches!(self.progress, Progress::Prepared | Progress::Staged)
+    }
+
+    /// How often its present call may have been made before. A restart counts as once.
+    fn earlier_calls(&self) -> u32 {
+        self.failures.saturating_add(self.restarted.into())
+    }
+
+    fn is_first_call(&self) -> bool {
+        self.earlier_calls() == 0
     }
 
     fn is_due(&self, now: Time) -> bool {
@@ -403,7 +414,7 @@ impl Party {
     }
 
     fn back_off(&mut self, now: Time, timing: &Timing) {
-        let pause = Duration::from_millis(20) * (1 << self.failures.min(16));
+        let pause = Duration::from_millis(20) * (1 << self.earlier_calls().min(16));
         self.failures = self.failures.saturating_add(1);
         self.retry = Retry::At(now + pause.min(timing.longest_retry));
     }

@@ -107,7 +107,7 @@ impl Machine {
     fn consult_decider(&mut self, now: Time, out: &mut Vec<Action>) {
         let due = |party: &Party| party.progress == Progress::Deciding && party.is_due(now);
         if let Some(party) = self.parties.iter().position(due) {
-            let first = self.parties[party].failures == 0;
+            let first = self.parties[party].is_first_call();
             self.call(party, if first { Call::OnePhase } else { Call::Verify }, out);
         }
     }

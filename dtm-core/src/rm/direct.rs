@@ -69,7 +69,7 @@ impl Direct {
             vec![LoggedParty::Participant { manager, name, staged: payload.is_some(), payload }];
         let state = EntryState::Committed;
         let entry = Entry { id, incarnation, state, superior: None, class: None, parties };
-        self.txn.0.host.write(Some(Record::Entry(Arc::new(entry)))).await
+        self.txn.0.host.write(Record::Entry(Arc::new(entry))).await
     }
 }
 

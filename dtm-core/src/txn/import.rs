@@ -137,7 +137,7 @@ impl Txn<Prepared> {
             )));
         };
         self.0.feed(Event::Told(forced).into());
-        self.0.host.write(None).await
+        self.0.host.flush().await
     }
 
     async fn complete(self, decision: Decision) -> Result<Completion, Error> {
@@ -157,12 +157,12 @@ impl Txn<Prepared> {
             let detail =
                 "an operator forced one outcome here, and its coordinator chose the other".into();
             txn.0.host.record_damage(DamageRecord { id: txn.id(), participant: None, detail });
-            return txn.0.host.write(None).await.map(|()| Completion::Forced(other));
+            return txn.0.host.flush().await.map(|()| Completion::Forced(other));
         }
         txn.0.feed(Event::Told(verdict).into());
         let committed = txn.answer().await?.is_commit();
         // By now either its end or its outcome is queued.
-        txn.0.host.write(None).await?;
+        txn.0.host.flush().await?;
         if txn.0.host.phase() == crate::driver::Phase::Halted {
             return Err(Error::ShutDown);
         }

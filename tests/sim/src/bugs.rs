@@ -95,8 +95,8 @@ const BUGS: &[[&str; 4]] = &[
     [
         "removing-a-mark-before-its-end-record",
         "driver/recovery.rs",
-        "self.write(None).await?;",
-        "if !BUG { self.write(None).await?; }",
+        "self.flush().await?;",
+        "if !BUG { self.flush().await?; }",
     ],
     [
         "presuming-abort-before-asking-the-decider",
@@ -137,8 +137,8 @@ const BUGS: &[[&str; 4]] = &[
     [
         "acknowledging-an-imported-commit-early",
         "txn/import.rs",
-        "txn.0.host.write(None).await?;",
-        "if !BUG { txn.0.host.write(None).await?; }",
+        "txn.0.host.flush().await?;",
+        "if !BUG { txn.0.host.flush().await?; }",
     ],
     [
         "giving-up-on-a-commit",
