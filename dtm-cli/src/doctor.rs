@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use dtm_core::internal::log::Ledger;
+use dtm_core::internal::tools::Ledger;
 use dtm_core::{Node, TxnState, Xid};
 use dtm_rm::postgres::Options;
 use serde::Serialize;
@@ -131,7 +131,7 @@ pub async fn doctor(common: &Common, stores: &[String], finishes: bool) -> Resul
 }
 
 async fn finish(node: &Node, stores: &[Store], view: &View) -> Result<()> {
-    dtm_core::internal::audit(
+    dtm_core::internal::tools::audit(
         node,
         &print::operator(),
         "finished the log's work with `dtm doctor`",
@@ -147,7 +147,7 @@ async fn finish(node: &Node, stores: &[Store], view: &View) -> Result<()> {
                 && txn.waits_for().any(|it| it.manager.is_some_and(|name| declared.contains(&name)))
         };
         // A cluster's logs get the stores a moment after they are declared.
-        let recovered = dtm_core::internal::ledgers(node).iter().all(|(_, ledger)| {
+        let recovered = dtm_core::internal::tools::ledgers(node).iter().all(|(_, ledger)| {
             let earlier =
                 ledger.rosters.iter().filter(|(run, _)| Some(*run) != ledger.incarnations.back());
             earlier.flat_map(|(_, roster)| &roster.stores).all(|name| !declared.contains(name))
@@ -201,7 +201,7 @@ fn judge(xid: &Xid, view: Option<&View>) -> Prepared {
         );
         return Prepared { id, owner: "another log", finding };
     };
-    let run = dtm_core::internal::incarnation(xid);
+    let run = dtm_core::internal::tools::incarnation(xid);
     let deciders = ledger
         .rosters
         .get(&run)

@@ -284,7 +284,7 @@ pub fn print_list(txns: &[Txn]) -> Result<()> {
 }
 
 fn print_members(status: &Status) -> Result<()> {
-    let row = |it: &report::Member| {
+    let row = |it: &report::MemberRow| {
         [
             it.log.clone(),
             or_dash(&it.name),

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Result, bail};
-use dtm_core::internal::log::{self, Entry, Ledger, LoggedParty, Superior};
+use dtm_core::internal::tools::{self, Entry, Ledger, LoggedParty, Superior};
 use dtm_core::{LogError, LogId};
 use serde_json::{Value, json};
 
@@ -23,8 +23,8 @@ pub async fn run(common: &Common, command: LogCommand) -> Result<Finding> {
             "a cluster's log is moved and restored with its database; use PostgreSQL's tools"
         )),
         (LogCommand::Move { to }, Log::Folder(from)) => {
-            log::read(from).map_err(|error| explain(error, from))?;
-            log::move_log(from, &to, &print::operator())?;
+            tools::read(from).map_err(|error| explain(error, from))?;
+            tools::move_log(from, &to, &print::operator())?;
             (
                 json!({ "moved_to": to.to_string_lossy() }),
                 format!("Moved the log. Start the node on {}.", to.display()),
@@ -57,7 +57,7 @@ async fn verify(common: &Common, log: Log<'_>) -> Result<Finding> {
 }
 
 fn salvage(common: &Common, folder: &Path) -> Result<(Value, String)> {
-    match log::read(folder) {
+    match tools::read(folder) {
         Err(LogError::Damaged { .. }) => {}
         Err(other) => return Err(explain(other, folder)),
         Ok(_) => {
@@ -67,8 +67,8 @@ fn salvage(common: &Common, folder: &Path) -> Result<(Value, String)> {
     let risk = "Decisions in the unreadable part are lost, with their staged writes. Work that is still prepared \
         for them waits until you resolve it by hand. A mirror of the file, if you have one, loses nothing.";
     print::confirm(common, "Replace the log with what can be read of it", risk)?;
-    let log::Salvaged { original, id, kept, held, dropped } =
-        log::salvage(folder, &print::operator())?;
+    let tools::Salvaged { original, id, kept, held, dropped } =
+        tools::salvage(folder, &print::operator())?;
     let mut text = format!(
         "Kept the original as {}. The new log has {kept} unfinished, of which {} wait for you; see `dtm list`, and `dtm doctor` for prepared work.",
         original.display(),

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use dtm_core::Node;
-use dtm_core::internal::log::Ledger;
+use dtm_core::internal::tools::Ledger;
 use dtm_net::internal::ids::{self, Failure};
 use dtm_net::internal::repair::{self, Action, Plan, Request};
 
@@ -97,7 +97,7 @@ async fn in_stores(
     let Taken { node: owner, .. } =
         &log.take(view, |log, _| xids.iter().any(|xid| xid.log() == log), true).await?;
     let work = async {
-        dtm_core::internal::audit(
+        dtm_core::internal::tools::audit(
             owner,
             &request.operator,
             &format!("resolved {xids:?} to {:?}", request.action),

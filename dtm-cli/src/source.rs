@@ -5,8 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
 use dtm_cluster::internal::{Survey, open_passive, survey, take};
-use dtm_core::internal::log::{self, Ledger};
-use dtm_core::internal::{self, Ward};
+use dtm_core::internal::tools::{self, Ledger};
 use dtm_core::{LogError, LogId, Node};
 use dtm_net::internal::ids::Failure;
 use tempfile::TempDir;
@@ -24,7 +23,7 @@ pub enum Log<'a> {
 pub struct View {
     pub node: Node,
     pub survey: Survey,
-    _wards: Vec<Ward>,
+    _logs: tools::View,
 }
 
 /// A node that has the log for this command alone.
@@ -50,17 +49,17 @@ impl<'a> Log<'a> {
         let survey = match self {
             Self::Cluster(url) => survey(url).await?,
             Self::Folder(folder) => {
-                let mut contents = log::read(folder).map_err(|error| explain(error, folder))?;
-                if !log::is_open(folder) {
+                let mut contents = tools::read(folder).map_err(|error| explain(error, folder))?;
+                if !tools::is_open(folder) {
                     // As the next opening would see it: the latest run is over, and may need recovery.
-                    contents.ledger.apply(log::Record::Opened(0));
+                    contents.ledger.apply(tools::Record::Opened(0));
                 }
                 let (members, resources, risks) = Default::default();
                 Survey { members, ledgers: vec![(contents.id, contents.ledger)], resources, risks }
             }
         };
-        let (node, _wards) = internal::view(survey.ledgers.clone());
-        Ok(View { node, survey, _wards })
+        let logs = tools::View::of(survey.ledgers.clone());
+        Ok(View { node: logs.node.clone(), survey, _logs: logs })
     }
 
     /// Opens the folder's log, or takes those of the cluster's logs that are `wanted`. With `all`,

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use async_nats::{ConnectOptions, ServerAddr};
-use dtm_core::internal::log::{Ledger, LoggedParty};
+use dtm_core::internal::tools::{Ledger, LoggedParty};
 use dtm_core::{LogId, Name, Node, RecoveryReport};
 use dtm_net::internal::ids::Failure;
 use dtm_rm::postgres::{Options, Postgres};
@@ -106,7 +106,8 @@ impl Store {
     pub async fn probe(&self, options: Options) -> Result<Probe> {
         let Taken { node, .. } = &Taken::scratch().await?;
         let declared = self.declare(node, "store", options).await;
-        let (report, ledgers) = (node.recovery_reports().pop(), dtm_core::internal::ledgers(node));
+        let (report, ledgers) =
+            (node.recovery_reports().pop(), dtm_core::internal::tools::ledgers(node));
         node.shutdown().await;
         declared?;
         let identity =

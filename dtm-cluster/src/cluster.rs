@@ -4,9 +4,11 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dtm_core::internal::log::{Ledger, Record};
-use dtm_core::internal::protocol::EntryState;
-use dtm_core::internal::{self, Entropy, Lease, Member};
+use dtm_core::internal::cluster::EntryState;
+use dtm_core::internal::cluster::{Entropy, Lease, Member, OpenLog, Sharing};
+use dtm_core::internal::cluster::{Ledger, Record};
+use dtm_core::internal::cluster::{check_settings, name_of, start_member};
+use dtm_core::internal::tools::View;
 use dtm_core::{
     AbortKind, BoxError, Error, LogError, LogId, MemberInfo, Node, NodeBuilder, Outcome, TxnInfo,
     TxnState, Xid,
@@ -100,7 +102,7 @@ impl Cluster {
 
     /// The unfinished transactions that another member has logged, as that member would list them.
     pub async fn unfinished_on(&self, log: LogId) -> Result<Vec<TxnInfo>, Error> {
-        let mut all = internal::view(vec![(log, self.read(log).await?)]).0.unfinished();
+        let mut all = View::of(vec![(log, self.read(log).await?)]).node.unfinished();
         all.iter_mut()
             .flat_map(|txn| &mut txn.participants)
             .for_each(|party| party.last_error = None);
@@ -160,7 +162,7 @@ impl ClusterBuilder {
 
     /// Joins the cluster, as [`Cluster::open`] does.
     pub async fn open(mut self, database: impl Into<Database>) -> Result<Cluster, Error> {
-        self.node = internal::checked(self.node)?;
+        self.node = check_settings(self.node)?;
         self.join(database.into(), true).await.map_err(shared)
     }
 
@@ -182,7 +184,7 @@ impl ClusterBuilder {
             );
         }
         // The name decides who may take the log, so it is there from the start.
-        let (sent, name) = (Instant::now(), internal::name_of(&self.node));
+        let (sent, name) = (Instant::now(), name_of(&self.node));
         let tenure = on!(&mut session, |db| logs::create(db, me, name, term).await)?;
         let mut writer = Writer::new(session, tenure, Ledger::default());
         writer.append(&mut vec![Record::Opened(entropy.number())]).await.map_err(|it| it.error)?;
@@ -190,15 +192,9 @@ impl ClusterBuilder {
         let lease = Lease::new();
         let locks = Locks::new(me, lease.clone());
         let directory = Arc::new(Directory::new(me, db.session(), locks.clone()));
-        let (ledger, queue) = (writer.ledger.clone(), writer.queue.clone());
-        let node = internal::start_shared(
-            self.node,
-            me,
-            ledger,
-            queue,
-            entropy,
-            (Some(directory.clone()), lease.clone()),
-        );
+        let log = OpenLog { id: me, ledger: writer.ledger.clone(), queue: writer.queue.clone() };
+        let sharing = Sharing { membership: directory.clone(), lease: lease.clone() };
+        let node = start_member(self.node, log, entropy, sharing);
         let (member, retention, steady_since) = (Member::new(&node), self.retention, sent.into());
         locks.attach(member.clone());
         let (wards, displaced, working, vacated) = Default::default();

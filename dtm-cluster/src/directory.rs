@@ -1,10 +1,10 @@
-//! What a node's core asks of the other members.
+//! What a node's driver asks of the other members.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, UNIX_EPOCH};
 
-use dtm_core::internal::log::LoggedParty;
-use dtm_core::internal::{Cluster, Reading};
+use dtm_core::internal::cluster::LoggedParty;
+use dtm_core::internal::cluster::{Membership, Reading};
 use dtm_core::{BoxError, LogId, MemberInfo};
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
@@ -115,7 +115,7 @@ impl Directory {
     }
 }
 
-impl Cluster for Directory {
+impl Membership for Directory {
     fn members(&self) -> BoxFuture<'_, Result<Vec<MemberInfo>, BoxError>> {
         Box::pin(async { on!(&mut *self.session.lock().await, |db| logs::members(db).await) })
     }

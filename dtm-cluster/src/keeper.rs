@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use dtm_core::LogId;
-use dtm_core::internal::{Lease, Member, Ward};
+use dtm_core::internal::cluster::{Lease, Member, Ward};
 use parking_lot::Mutex;
 use sqlx::postgres::PgListener;
 use tokio::sync::{Notify, RwLock};
@@ -91,7 +91,7 @@ impl Keeper {
                 db,
                 self.me,
                 self.term,
-                self.member.labels(),
+                &self.member,
                 &loads
             )
             .await)

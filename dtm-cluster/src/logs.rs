@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use dtm_core::internal::log::{Ledger, Record};
+use dtm_core::internal::cluster::{Ledger, Member, Record};
 use dtm_core::{BoxError, LogId, MemberInfo};
 use sqlx::{PgConnection, Row, query, query_as, query_scalar};
 
@@ -153,12 +153,13 @@ pub(crate) async fn renew(
     connection: &mut PgConnection,
     owner: LogId,
     lease: Duration,
-    (name, address): (Option<String>, Option<String>),
+    member: &Member,
     loads: &[(LogId, usize)],
 ) -> Result<Vec<LogId>, BoxError> {
     let sql = "UPDATE dtm_logs SET lease_until = now() + make_interval(secs => $2), address = $4, \
         name = CASE WHEN id = $1 THEN $3 ELSE name END, unfinished = load \
         FROM unnest($5::text[], $6::int8[]) held (log, load) WHERE id = log AND owner = $1 RETURNING id";
+    let (name, address) = (member.name(), member.address());
     let (logs, loads): (Vec<_>, Vec<_>) =
         loads.iter().map(|(log, load)| (log.to_string(), *load as i64)).unzip();
     let renew = query_scalar(sql)
@@ -283,7 +284,8 @@ pub(crate) async fn members(connection: &mut PgConnection) -> Result<Vec<MemberI
         unfinished, finished_at IS NOT NULL FROM dtm_logs ORDER BY finished_at NULLS FIRST, id";
     let rows = query(sql).fetch_all(connection).await?;
     let member = |row: &sqlx::postgres::PgRow| {
-        let mut member = dtm_core::internal::member_info(row.try_get::<&str, _>(0)?.parse()?);
+        let mut member =
+            dtm_core::internal::cluster::blank_member_info(row.try_get::<&str, _>(0)?.parse()?);
         member.owner = row.try_get::<Option<&str>, _>(1)?.map(str::parse).transpose()?;
         member.name = row.try_get(2)?;
         member.address = row.try_get::<Option<String>, _>(3)?.filter(|_| member.owner.is_some());

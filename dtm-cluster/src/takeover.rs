@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use dtm_core::internal::Coverage;
-use dtm_core::internal::log::Ledger;
+use dtm_core::internal::cluster::Coverage;
+use dtm_core::internal::cluster::Ledger;
 use dtm_core::{BoxError, LogId};
 use tokio::time::{Instant, timeout};
 
@@ -58,7 +58,7 @@ impl Keeper {
             self.locks.sweep(session).await?;
         }
         let needs = std::mem::take(&mut *self.directory.wanted.lock());
-        let (name, wanted) = (self.member.labels().0, Vec::from_iter(needs.keys().copied()));
+        let (name, wanted) = (self.member.name(), Vec::from_iter(needs.keys().copied()));
         let vacancies =
             on!(session, |db| logs::vacancies(db, name, &wanted, self.retention).await)?;
         seen.retain(|log, seen| {

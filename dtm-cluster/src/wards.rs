@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use dtm_core::internal::Ward;
+use dtm_core::internal::cluster::{Marks, OpenLog, Ward};
 use dtm_core::{BoxError, LogId};
 use tokio::sync::OwnedRwLockReadGuard;
 use tokio::time::{Instant, sleep};
@@ -65,8 +65,9 @@ impl Keeper {
         };
         tracing::info!(%log, unfinished = ledger.entries().len(), "taking over a log");
         let mut writer = Writer::new(session, tenure, ledger.clone());
-        let keeps_marks = tenure.fenced && !purpose.deletes();
-        let ward = Arc::new(self.member.adopt(log, ledger, writer.queue.clone(), keeps_marks));
+        let marks = if tenure.fenced && !purpose.deletes() { Marks::Keep } else { Marks::Remove };
+        let taken = OpenLog { id: log, ledger, queue: writer.queue.clone() };
+        let ward = Arc::new(self.member.adopt(taken, marks));
         self.wards.lock().insert(log, ward.clone());
         let release = Release(writer.queue.clone());
         tokio::spawn(async move {

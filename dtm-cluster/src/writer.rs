@@ -6,9 +6,9 @@ use std::task::Poll;
 use std::time::Duration;
 
 use dtm_core::LogError;
-use dtm_core::internal::batch_written;
-use dtm_core::internal::log::{Batch, Ledger, Queue, Record, Unwritten};
-use dtm_core::internal::protocol::Durability;
+use dtm_core::internal::cluster::Durability;
+use dtm_core::internal::cluster::batch_written;
+use dtm_core::internal::cluster::{Batch, Ledger, Queue, Record, Unwritten};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::db::{PATIENCE, Session, on};

@@ -34,14 +34,12 @@
 
 pub mod rm;
 
-mod attempt;
 mod base;
-mod deadlock;
 mod driver;
 mod link;
 mod log;
+mod manager;
 mod node;
-mod observe;
 mod protocol;
 mod txn;
 
@@ -52,15 +50,12 @@ pub use async_trait::async_trait;
 pub use base::{AbortKind, AbortReason, Outcome};
 pub use base::{BoxError, Damage, Error, InDoubt, LogError, Unknowable};
 pub use base::{BranchId, LogId, Name, TxnId, Xid};
-pub use deadlock::{Deadlock, WaitInfo};
-pub use driver::RecoveryReport;
-pub use dtm_macros::transactional;
+pub use driver::{BranchInfo, MemberInfo, ParticipantInfo, ParticipantState, TxnInfo, TxnState};
+pub use driver::{Counts, Deadlock, Health, RecoveryReport, WaitInfo};
+pub use dtm_macros::{Participant, transactional};
+pub use manager::{Participant, ResourceManager};
 pub use node::{Admin, Decision, Node, NodeBuilder, Repair};
-pub use node::{BranchInfo, MemberInfo};
-pub use node::{ParticipantInfo, ParticipantState, TxnInfo, TxnState};
-pub use observe::{Counts, Health};
 pub use protocol::BranchState;
-pub use rm::{Participant, ResourceManager};
 pub use txn::{Active, Branch, BranchKind, BranchToken, State, Synced, Txn, TxnBuilder, TxnRef};
 pub use txn::{Completion, Imported, Preparation, Prepared};
 pub use txn::{Unsynced, current, without_transaction};

@@ -6,7 +6,7 @@ use std::task::Waker;
 use std::time::UNIX_EPOCH;
 
 use dtm_core::TxnRef;
-use dtm_core::internal::WaitSource;
+use dtm_core::internal::stores::WaitSource;
 use dtm_core::rm::Waits;
 use hashbrown::HashMap;
 use parking_lot::{Mutex, MutexGuard};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use dtm_core::TxnRef;
-use dtm_core::internal::{Attachment, LockWait, attachment};
+use dtm_core::internal::stores::{Attachment, LockWait, attachment};
 
 use crate::backend::Backend;
 use crate::table::{Flags, LockId, OwnerId, Scope};

@@ -78,7 +78,7 @@ fn rewrite(
     body: &impl ToTokens,
 ) -> (TokenStream, TokenStream) {
     let core = options.core.clone().unwrap_or_else(crate::core_path);
-    let internal = quote!(#core::internal);
+    let internal = quote!(#core::internal::macros);
     let [call, attempt, result, error, failure] = ["call", "attempt", "result", "error", "failure"]
         .map(|name| Ident::new(&format!("__dtm_{name}"), Span::mixed_site()));
     let some = |value: Option<TokenStream>| match value {
@@ -112,7 +112,7 @@ fn rewrite(
     let span = returns.span();
     let mut returns = returns.clone();
     InferImplTrait.visit_type_mut(&mut returns);
-    let returned = quote_spanned!(span=> <#returns as #core::internal::Returns>);
+    let returned = quote_spanned!(span=> <#returns as #core::internal::macros::Returns>);
     // Without retries no path repeats, so the body may consume its arguments.
     let (clones, again): (Vec<_>, _) = match options.retries {
         Some(_) => {

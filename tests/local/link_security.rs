@@ -132,7 +132,7 @@ async fn bad_frames_and_an_outcome_from_another_node_change_nothing() {
     let txn = a.node.begin().await.unwrap();
     b.call(&txn, &[]).await;
     let incarnation = |site: &Site| match site.disk.records()[0] {
-        dtm_core::internal::log::Record::Opened(incarnation) => incarnation,
+        dtm_core::internal::testing::log::Record::Opened(incarnation) => incarnation,
         _ => unreachable!(),
     };
     let peer = |site: &Site| Peer {

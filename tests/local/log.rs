@@ -3,8 +3,8 @@
 use std::fs;
 use std::path::Path;
 
-use dtm_core::internal::Entropy;
-use dtm_core::internal::log::{FileLog, Record, decode};
+use dtm_core::internal::testing::Entropy;
+use dtm_core::internal::testing::log::{FileLog, Record, decode};
 use dtm_core::{Error, LogError, Node};
 use dtm_tests::disk::Memory;
 use dtm_tests::{assert_says, node};

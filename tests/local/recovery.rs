@@ -1,6 +1,6 @@
 //! Restarts, and an operator's queries and repairs.
 
-use dtm_core::internal::halt;
+use dtm_core::internal::testing::halt;
 use dtm_core::rm::{Ack, Context, Vote};
 use dtm_core::{AbortKind, Decision, Node, Participant, ResourceManager, TxnId, TxnState, Xid};
 use dtm_tests::disk::Memory;

@@ -40,7 +40,7 @@ async fn a_commit_held_while_recovery_runs_never_splits() {
         let ending = tokio::spawn(txn.end());
         trap.as_ref().unwrap().sprung().await;
         assert!(rig.node.recover().await.iter().all(|report| report.rolled_back.is_empty()));
-        dtm_core::internal::halt(&rig.node);
+        dtm_core::internal::testing::halt(&rig.node);
         assert!(ending.await.unwrap().is_err());
         if trap.take_if(|_| lands_first).is_some() {
             eventually!(markers(&rig.b.db).await == ["commit"]);
@@ -76,7 +76,7 @@ async fn a_marker_stays_until_every_store_of_its_run_has_recovered() {
     assert!(txn.end_no_wait().await.unwrap().is_commit());
     trap.sprung().await;
     rig.a.proxy.set_down(true);
-    dtm_core::internal::halt(&rig.node);
+    dtm_core::internal::testing::halt(&rig.node);
     for _ in 0..2 {
         let node = Node::open(rig.folder.path()).await.unwrap();
         Store::decider(&node, "b", &rig.b.url).await.unwrap();

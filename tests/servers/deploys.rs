@@ -1,7 +1,7 @@
 //! A cluster whose members come and go.
 
 use dtm_cluster::Cluster;
-use dtm_core::internal::halt;
+use dtm_core::internal::testing::halt;
 use dtm_core::{Node, TxnState, Unsynced};
 use dtm_net::Link;
 use dtm_tests::mock::{Mock, work};

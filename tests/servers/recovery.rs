@@ -1,7 +1,7 @@
 //! Recovery against real stores: it finishes its own work, and touches nothing else.
 
 use dtm_core::Node;
-use dtm_core::internal::halt;
+use dtm_core::internal::testing::halt;
 use dtm_tests::mock::{Mock, work};
 use dtm_tests::proxy::Fault;
 use dtm_tests::rig::{Database, KINDS, Rig, Store};

@@ -119,7 +119,7 @@ async fn a_transaction_that_waits_for_itself_through_another_node_aborts_and_say
                     let branch =
                         node.start_branch::<Unsynced>(txn.add_branch().unwrap()).await.unwrap();
                     let _ = soon(branch.unless_stopped(store.send(&branch, ADD_ONE))).await;
-                    dtm_core::internal::reported(&branch).await;
+                    dtm_core::internal::layers::abort_reported(&branch).await;
                     branch.leave();
                 }
                 let reason = aborted(txn.end().await);

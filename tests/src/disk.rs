@@ -4,7 +4,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use dtm_core::internal::log::{Disk, Record, decode};
+use dtm_core::internal::testing::log::{Disk, Record, decode};
 use dtm_core::{Node, NodeBuilder};
 use parking_lot::{Mutex, MutexGuard};
 
@@ -29,7 +29,7 @@ impl Memory {
     }
 
     pub async fn open(&self, builder: NodeBuilder) -> Node {
-        dtm_core::internal::open_disk(builder, self.clone()).await.unwrap()
+        dtm_core::internal::testing::open_disk(builder, self.clone()).await.unwrap()
     }
 
     /// What a restart would find.

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use desk::Desk;
-use dtm_core::internal::{Entropy, Lease, Member};
+use dtm_core::internal::cluster::{Entropy, Lease, Member};
 use dtm_core::{BoxError, LogId};
 use dtm_lock::internal::{Notice, manager_over, with_backend};
 use dtm_lock::{LockManager, ResourceInfo};

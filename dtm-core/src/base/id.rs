@@ -48,6 +48,10 @@ impl TxnId {
     pub fn began(&self) -> SystemTime {
         SystemTime::UNIX_EPOCH + Duration::from_millis((self.0.as_u128() >> 80) as u64)
     }
+
+    pub(crate) fn as_u128(self) -> u128 {
+        self.0.as_u128()
+    }
 }
 
 macro_rules! as_bytes {

@@ -1,301 +1,306 @@
-//! What a node's transactions share, and the node's life from opening to shutdown.
+//! The parts that the transactions of one log share, and the order in which they start and stop.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock, Weak};
-use std::thread::JoinHandle;
-use std::time::Duration;
+use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock};
-use tokio::runtime::Handle;
-use tokio::sync::Notify;
-use tokio::time::Instant;
+use tokio::time::timeout;
 
+use super::deadlock::Detector;
+use super::imports::{Import, Imports};
+use super::journal::Journal;
+use super::lifecycle::Lifecycle;
+use super::managers::Managers;
+use super::recovery::Recovery;
+use super::refusal::{Conflict, Limit};
 use super::registry::Registry;
-use super::{Input, Sharing, Transaction};
+use super::remote::{Contacts, Courier, Introductions};
+use super::tally::Tally;
+use super::timers::Timers;
+use super::wards::Wards;
+use super::{Custody, MAX_CLASS, Marks, OpenLog, Origin, Refusal, Settings, Transaction, health};
 use crate::base::Entropy;
-use crate::deadlock::Detector;
-use crate::link::{Answering, Contacts, Link};
-use crate::log::{Ledger, Queue, Record, Superior};
-use crate::observe::Tally;
-use crate::protocol::{Durability, EntryState, Event, Time, Timing};
-use crate::rm::erased::Manager;
-use crate::{AbortKind, AbortReason, Error, LogError, LogId, Name, TxnId};
-
-#[derive(Clone, Debug)]
-pub(crate) struct Settings {
-    pub name: Option<Name>,
-    pub timing: Timing,
-    pub default_timeout: Option<Duration>,
-    pub guard_timeout: Duration,
-    pub recovery_interval: Duration,
-    pub shutdown_grace: Duration,
-    pub max_transactions: usize,
-    pub detects_deadlocks: bool,
-    /// Whether another node may take the log over.
-    pub shared: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Phase {
-    Open,
-    /// Transactions finish, and no new ones begin.
-    Closing,
-    /// Nothing more is started. Another node may own the log by now.
-    Halted,
-}
+use crate::log::Superior;
+use crate::{AbortKind, AbortReason, LogId};
 
 pub(crate) struct Host {
-    pub id: LogId,
-    pub incarnation: u64,
-    pub settings: Settings,
-    pub runtime: Handle,
-    pub entropy: Entropy,
-    pub queue: Arc<Queue>,
-    pub registry: Registry,
-    /// All of the log but its transactions, which the registry has.
-    pub ledger: Mutex<Ledger>,
-    pub managers: RwLock<BTreeMap<Name, Arc<dyn Manager>>>,
-    /// Names whose `declare` is under way.
-    pub declaring: Mutex<BTreeSet<Name>>,
-    /// Held for a whole recovery pass. It goes by name, since a pass may outlast its manager, and
-    /// must not judge from an old list once the next manager's pass has let the markers go.
-    pub recovering: Mutex<BTreeMap<Name, Arc<tokio::sync::Mutex<()>>>>,
-    /// Whether any manager has wanted started events, so that `begin` need not look.
-    pub announces: AtomicBool,
-    pub writer: Mutex<Option<JoinHandle<Box<dyn Send>>>>,
-    pub link: OnceLock<Arc<dyn Link>>,
-    pub contacts: Mutex<Contacts>,
-    pub answering: Answering,
-    pub detector: Detector,
-    pub tally: Tally,
-    /// The imported transactions, by their foreign ids.
-    pub imports: Mutex<BTreeMap<Arc<[u8]>, Weak<Transaction>>>,
-    pub sharing: Sharing,
-    pub epoch: Instant,
-    phase: AtomicU8,
-    halting: Notify,
+    settings: Settings,
+    entropy: Entropy,
+    lifecycle: Arc<Lifecycle>,
+    journal: Arc<Journal>,
+    registry: Arc<Registry>,
+    timers: Timers,
+    imports: Imports,
+    managers: Arc<Managers>,
+    recovery: Arc<Recovery>,
+    contacts: Arc<Contacts>,
+    courier: Arc<Courier>,
+    detector: Detector,
+    wards: Wards,
+    tally: Tally,
 }
 
 impl Host {
-    /// Starts a node on a log that was just opened, and takes up its unfinished transactions.
+    /// Starts a node on its own log, and takes up its unfinished transactions.
     pub fn start(
-        id: LogId,
-        mut ledger: Ledger,
-        queue: Arc<Queue>,
+        log: OpenLog,
         settings: Settings,
         entropy: Entropy,
-        sharing: Sharing,
+        custody: Custody,
     ) -> Arc<Self> {
-        let entries = ledger.take_entries();
-        let host = Arc::new(Self {
-            id,
-            incarnation: ledger.incarnations.back().copied().unwrap_or_default(),
-            settings,
-            runtime: Handle::current(),
-            entropy,
-            queue,
-            registry: Registry::new(),
-            ledger: Mutex::new(ledger),
-            managers: RwLock::default(),
-            declaring: Mutex::default(),
-            recovering: Mutex::default(),
-            announces: AtomicBool::new(false),
-            writer: Mutex::new(None),
-            link: OnceLock::new(),
-            contacts: Mutex::default(),
-            answering: Answering::default(),
-            detector: Detector::default(),
-            tally: Tally::default(),
-            imports: Mutex::default(),
-            sharing,
-            epoch: Instant::now(),
-            phase: AtomicU8::new(Phase::Open as u8),
-            halting: Notify::new(),
-        });
-        if !entries.is_empty() {
-            tracing::info!(log = %id, count = entries.len(), "resuming unfinished transactions");
+        Self::assemble(log, settings, entropy, custody, Arc::default())
+    }
+
+    /// Starts a second host, on a log that this one's node has taken over.
+    pub(super) fn start_ward(&self, log: OpenLog, marks: Marks) -> Arc<Self> {
+        let custody = self.journal.custody().of_ward(marks);
+        let introductions = self.contacts.introductions().clone();
+        Self::assemble(log, self.settings, self.entropy.clone(), custody, introductions)
+    }
+
+    pub fn log_id(&self) -> LogId {
+        self.journal.id()
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn entropy(&self) -> &Entropy {
+        &self.entropy
+    }
+
+    pub fn lifecycle(&self) -> &Lifecycle {
+        &self.lifecycle
+    }
+
+    pub fn journal(&self) -> &Journal {
+        &self.journal
+    }
+
+    pub fn custody(&self) -> &Custody {
+        self.journal.custody()
+    }
+
+    pub fn registry(&self) -> &Registry {
+        &self.registry
+    }
+
+    pub(super) fn timers(&self) -> &Timers {
+        &self.timers
+    }
+
+    pub fn imports(&self) -> &Imports {
+        &self.imports
+    }
+
+    pub fn managers(&self) -> &Managers {
+        &self.managers
+    }
+
+    pub fn recovery(&self) -> &Arc<Recovery> {
+        &self.recovery
+    }
+
+    pub(super) fn contacts(&self) -> &Contacts {
+        &self.contacts
+    }
+
+    pub fn courier(&self) -> &Arc<Courier> {
+        &self.courier
+    }
+
+    pub fn detector(&self) -> &Detector {
+        &self.detector
+    }
+
+    pub(super) fn wards(&self) -> &Wards {
+        &self.wards
+    }
+
+    pub fn tally(&self) -> &Tally {
+        &self.tally
+    }
+
+    /// This host, and then those of the logs that it has taken over.
+    pub fn with_wards(self: &Arc<Self>) -> Vec<Arc<Self>> {
+        [vec![self.clone()], self.wards.all()].concat()
+    }
+
+    /// The ward that has `log`, or else this host.
+    pub fn holder_or_self(self: &Arc<Self>, log: LogId) -> Arc<Self> {
+        let ward = if log == self.log_id() { None } else { self.wards.get(log) };
+        ward.unwrap_or_else(|| self.clone())
+    }
+
+    /// Begins a transaction under a new id.
+    pub fn begin(self: &Arc<Self>, origin: Origin) -> Result<Arc<Transaction>, Refusal> {
+        self.admit()?;
+        if let Some(class) = origin.class.as_ref().filter(|class| class.len() > MAX_CLASS) {
+            return Err(Refusal::LongClass(class.clone()));
         }
-        for (place, entry) in entries.iter().enumerate() {
-            // Where an operator gives the verdict, a forced outcome is the real one.
-            let first = match (&entry.superior, entry.state) {
-                (Some(Superior::Operator { .. }), EntryState::Overridden(verdict)) => {
-                    Event::Told(verdict)
-                }
-                _ => Event::Tick,
-            };
-            Transaction::recover(&host, entry, place).feed(first.into());
-        }
-        // Without its runtime a node can do nothing, so it lets go of the log.
-        let running = HaltOnDrop(host.clone());
-        host.runtime.spawn(async move {
-            let host = &running.0;
-            let work =
-                futures::future::join3(host.run_timers(), host.break_deadlocks(), host.watch());
-            host.unless_halted(work).await
-        });
-        host
+        Transaction::begin(self, self.entropy.txn_id(), origin)
+            .map_err(|_| Conflict::RepeatedId.into())
     }
 
-    pub fn now(&self) -> Time {
-        self.epoch.elapsed()
+    /// Finds or begins the transaction that another manager knows by `foreign_id`.
+    pub fn import(
+        self: &Arc<Self>,
+        foreign_id: Arc<[u8]>,
+        origin: Origin,
+    ) -> Result<Import, Refusal> {
+        let origin = Origin { superior: Some(Superior::Foreign(foreign_id.clone())), ..origin };
+        self.imports.find_or_begin(foreign_id, || self.begin(origin))
     }
 
-    pub fn phase(&self) -> Phase {
-        [Phase::Open, Phase::Closing, Phase::Halted][usize::from(self.phase.load(SeqCst))]
-    }
-
-    /// Whether a new transaction may start.
-    pub fn admit(&self) -> Result<(), Error> {
+    /// Fails unless a new transaction may start.
+    pub(super) fn admit(&self) -> Result<(), Refusal> {
         let limit = self.settings.max_transactions;
-        if self.phase() != Phase::Open {
-            Err(Error::ShutDown)
+        if !self.lifecycle.is_open() {
+            Err(Refusal::ShutDown)
         } else if self.registry.len() >= limit {
-            Err(Error::Limit(format!(
-                "the node has reached its limit of {limit} unfinished transactions; look for a \
-                 store that is down, or raise `max_transactions`"
-            )))
+            Err(Limit::Transactions(limit).into())
         } else {
             Ok(())
         }
     }
 
-    /// Whether this log has finished with `id`, or never knew it. A node that is halted, or whose
-    /// lease has lapsed, cannot say.
-    pub fn is_gone(&self, id: TxnId) -> bool {
-        // In this order: halting empties the registry after it has changed the phase.
-        self.registry.get(id).is_none() && self.phase() != Phase::Halted && self.holds_lease()
+    /// Lets transactions run for the grace, aborts those still at work, and closes the log.
+    pub async fn shut_down(self: Arc<Self>) {
+        self.lifecycle.begin_closing();
+        let _ = timeout(self.settings.shutdown_grace, self.quiet()).await;
+        self.registry.all().iter().for_each(|txn| txn.abort(shutting_down()));
+        let _ = timeout(self.settings.timing.acknowledgement, self.quiet()).await;
+        self.close().await;
     }
 
-    /// Whether this copy of the log has seen the opening `incarnation`.
-    pub fn knows(&self, incarnation: u64) -> bool {
-        self.ledger.lock().incarnations.iter().rev().any(|known| *known == incarnation)
-    }
-
-    /// Queues a record about the node itself. The future waits for it and all before it.
-    pub fn write(&self, record: Record) -> impl Future<Output = Result<(), Error>> + use<> {
-        let mut ledger = self.ledger.lock();
-        ledger.apply(record.clone());
-        synced(self.queue.force(record), self.queue.clone())
-    }
-
-    /// Waits until all that is queued is durable.
-    pub fn flush(&self) -> impl Future<Output = Result<(), Error>> + use<> {
-        synced(self.queue.flush(), self.queue.clone())
-    }
-
-    pub async fn unless_halted<T>(&self, work: impl Future<Output = T>) -> Option<T> {
-        let halting = self.halting.notified();
-        if self.phase() == Phase::Halted {
-            return None;
+    /// Closes the log as soon as the transactions have ended by themselves.
+    pub fn close_when_quiet(self: &Arc<Self>) {
+        if self.is_quiet() && !self.custody().is_shared() {
+            return self.halt_and_unlock();
         }
-        tokio::select! {
-            biased;
-            () = halting => None,
-            result = work => Some(result),
-        }
+        let host = self.clone();
+        self.lifecycle.runtime().spawn(async move {
+            host.lifecycle.begin_closing();
+            host.quiet().await;
+            host.close().await;
+        });
     }
 
-    /// Lets transactions finish, aborts those still at work after `grace`, and closes the log.
-    pub async fn shut_down(self: Arc<Self>, grace: Option<Duration>) {
-        self.phase.fetch_max(Phase::Closing as u8, SeqCst);
-        if let Some(grace) = grace {
-            let _ = tokio::time::timeout(grace, self.quiet()).await;
-            self.registry.all().iter().for_each(|txn| txn.feed(shutting_down()));
-            let _ = tokio::time::timeout(self.settings.timing.acknowledgement, self.quiet()).await;
-        } else {
-            self.quiet().await;
+    /// Stops at once. What is unfinished stays in the log and the stores.
+    pub fn halt(&self) {
+        self.lifecycle.halt();
+        // The registry is also empty if another halt has abandoned unfinished transactions. That
+        // halt has closed the journal by then, so the roster stays in the log as it must.
+        if self.registry.is_empty() {
+            self.journal.rosters().clear_own();
         }
+        self.journal.close();
+        self.wards.all().iter().for_each(|ward| ward.halt());
+        for txn in self.registry.all() {
+            txn.doom(shutting_down());
+            txn.abandon();
+        }
+        self.managers.clear();
+    }
+
+    /// As [`Self::halt`], and blocks until another node can open the log.
+    pub fn halt_and_unlock(&self) {
+        self.halt();
+        self.journal.join_writer();
+    }
+
+    fn assemble(
+        mut log: OpenLog,
+        settings: Settings,
+        entropy: Entropy,
+        custody: Custody,
+        introductions: Arc<Introductions>,
+    ) -> Arc<Self> {
+        let entries = log.ledger.take_entries();
+        let lifecycle = Arc::new(Lifecycle::new());
+        let journal = Arc::new(Journal::new(log, custody));
+        let (registry, managers) = (Arc::<Registry>::default(), Arc::<Managers>::default());
+        let recovery = Recovery::new(settings, &lifecycle, &journal, &registry, &managers);
+        let contacts = Contacts::new(&journal, &registry, introductions);
+        let courier = Courier::new(settings.timing, &lifecycle, &journal, &contacts);
+        let host = Arc::new(Self {
+            settings,
+            entropy,
+            lifecycle,
+            journal,
+            registry,
+            timers: Timers::new(),
+            imports: Imports::default(),
+            managers,
+            recovery,
+            contacts,
+            courier,
+            detector: Detector::default(),
+            wards: Wards::default(),
+            tally: Tally::default(),
+        });
+        if !entries.is_empty() {
+            let (log, count) = (host.log_id(), entries.len());
+            tracing::info!(%log, count, "resuming unfinished transactions");
+        }
+        for (place, entry) in entries.iter().enumerate() {
+            Transaction::resume(&host, entry, place);
+        }
+        let running = HaltOnDrop { host: host.clone() };
+        host.lifecycle.spawn(async move {
+            let host = &running.host;
+            let timers = host.timers.run(&host.registry);
+            futures::future::join3(timers, host.detector.run(host), health::watch(host)).await;
+        });
+        host
+    }
+
+    async fn close(&self) {
+        let timing = self.settings.timing;
         // A superior that misses the reply to its verdict would wait for this node's return.
-        let _ = tokio::time::timeout(self.settings.timing.heartbeat, self.answering.idle()).await;
-        if self.settings.shared {
-            // No later opening of this log would remove its marks.
-            let _ = tokio::time::timeout(self.settings.timing.acknowledgement, self.recover_all())
-                .await;
+        let _ = timeout(timing.heartbeat, self.lifecycle.replies_sent()).await;
+        if self.custody().is_shared() {
+            // A member never opens its log again, so this is its last chance to remove its marks.
+            let _ = timeout(timing.acknowledgement, self.recovery.run_all()).await;
         }
         let unfinished = self.registry.len();
         if unfinished > 0 {
             tracing::warn!(unfinished, "shutting down; the next opening finishes the rest");
         }
         self.halt();
-        self.queue.released().await;
-        self.join_writer();
-        if let Some(link) = self.link.get() {
-            let _ = tokio::time::timeout(self.settings.timing.heartbeat, link.closed()).await;
-        }
+        self.journal.released().await;
+        self.journal.join_writer();
+        let _ = timeout(timing.heartbeat, self.courier.closed()).await;
+        let _ = timeout(timing.heartbeat, self.lifecycle.tasks_ended()).await;
     }
 
-    /// Stops at once. What is unfinished stays in the log and the stores.
-    pub fn halt(&self) {
-        self.phase.store(Phase::Halted as u8, SeqCst);
-        // Another halt closes the queue before it empties the registry, so cannot mislead this.
-        if self.registry.len() == 0 && self.ledger.lock().rosters.contains_key(&self.incarnation) {
-            self.queue.note(Record::RosterCleared(self.incarnation));
-        }
-        self.queue.close();
-        self.halting.notify_waiters();
-        self.wards().iter().for_each(|ward| ward.halt());
-        for txn in self.registry.all() {
-            txn.feed_detached(shutting_down());
-            txn.abandon();
-        }
-        let managers = std::mem::take(&mut *self.managers.write());
-        drop(managers);
-    }
-
-    /// Waits for the writer's last sync, and unlocks the log.
-    pub fn join_writer(&self) {
-        let mut writer = self.writer.lock();
-        drop(writer.take().map(JoinHandle::join));
-    }
-
-    /// Whether no caller is still working or waiting for an outcome.
-    pub fn is_quiet(&self) -> bool {
-        self.registry.all().iter().all(|txn| txn.core.lock().is_answered())
+    /// Whether no caller is still working, or waiting for an outcome.
+    fn is_quiet(&self) -> bool {
+        self.registry.all().iter().all(|txn| txn.has_released_callers())
     }
 
     async fn quiet(&self) {
         while !self.is_quiet() {
             for txn in self.registry.all() {
-                txn.wait(|core| core.is_answered().then_some(())).await;
-            }
-        }
-    }
-
-    async fn run_timers(&self) {
-        loop {
-            for (at, txn) in self.registry.take_due(self.now()) {
-                txn.timer_fired(at);
-                tokio::task::coop::consume_budget().await;
-            }
-            let moved = self.registry.alarm_moved.notified();
-            match self.registry.alarm() {
-                Some(alarm) => drop(tokio::time::timeout_at(self.epoch + alarm, moved).await),
-                None => moved.await,
+                txn.callers_released().await;
             }
         }
     }
 }
 
-async fn synced(written: impl Future<Output = Durability>, queue: Arc<Queue>) -> Result<(), Error> {
-    match (written.await, queue.failure()) {
-        (Durability::Durable, _) => Ok(()),
-        (_, Some(failure)) => Err(LogError::Failed(failure.into()).into()),
-        (_, None) => Err(Error::ShutDown),
-    }
+fn shutting_down() -> AbortReason {
+    AbortReason::because(AbortKind::SegFail, "the node shut down")
 }
 
-fn shutting_down() -> Input {
-    Input::abort(AbortReason::because(AbortKind::SegFail, "the node shut down"))
+/// A runtime that shuts down drops its tasks. Without it a host can do nothing, so it lets go of
+/// its log.
+struct HaltOnDrop {
+    host: Arc<Host>,
 }
-
-struct HaltOnDrop(Arc<Host>);
 
 impl Drop for HaltOnDrop {
     fn drop(&mut self) {
-        if self.0.phase() != Phase::Halted {
-            self.0.halt();
-            self.0.join_writer();
+        if !self.host.lifecycle.is_halted() {
+            self.host.halt_and_unlock();
         }
     }
 }

@@ -1,30 +1,52 @@
 //! Runs the protocol on tokio.
 //!
 //! A [`Transaction`] holds a machine and what the machine leaves out: names, payloads, states and
-//! errors. Feeding it an event steps the machine under the transaction's own lock, and turns the
+//! errors. An operation on it steps the machine under the transaction's own lock, and turns the
 //! actions into jobs. Each job is polled once on the spot, and spawned only if it has to wait. So
 //! a transaction has no task of its own, and nothing that it has started depends on its caller.
 //!
-//! The [`Host`] is what transactions share: the log's queue, the managers and the registry.
+//! A [`Host`] is what the transactions of one log share. It is a set of parts, each with one job
+//! and its own private state. The handles in `node` and `txn` call the parts' operations, and turn
+//! a [`Refusal`] into the public error.
 
-mod declare;
+mod custody;
+mod deadlock;
+mod guarded;
+mod health;
 mod host;
-mod jobs;
-mod join;
+mod imports;
+mod info;
+mod journal;
+mod lifecycle;
+mod managers;
 mod recovery;
+mod refusal;
 mod registry;
-mod roster;
-mod sharing;
-mod step;
+mod remote;
+pub(crate) mod scope;
+mod settings;
+mod tally;
+mod timers;
 mod transaction;
-mod ward;
+mod wards;
 
-pub(crate) use host::{Host, Phase, Settings};
-pub(crate) use jobs::guarded;
-pub(crate) use join::Joined;
+pub(crate) use custody::Custody;
+pub use custody::{Lease, Marks, Membership, Sharing};
+pub use deadlock::{Deadlock, Reading, WaitInfo, WaitSource};
+pub use health::Health;
+pub(crate) use health::check_health;
+pub(crate) use host::Host;
+pub(crate) use imports::Import;
+pub use info::{BranchInfo, MemberInfo, ParticipantInfo, ParticipantState, TxnInfo, TxnState};
+pub use journal::OpenLog;
+pub(crate) use managers::{Hosted, Manager, Start, StateCell, announce, declare, forget};
 pub use recovery::RecoveryReport;
-pub use sharing::{Cluster, Lease};
-pub(crate) use sharing::{LAPSED, Sharing};
-pub(crate) use step::Input;
-pub(crate) use transaction::{Core, Origin, Slot, Transaction, Who};
-pub use ward::{Coverage, Ward};
+pub(crate) use refusal::Refusal;
+pub(crate) use remote::{attach_link, join_remote, receive};
+pub(crate) use settings::Settings;
+pub use tally::Counts;
+pub use transaction::Attachment;
+pub(crate) use transaction::{CoordinatorsWord, Joined, MAX_CLASS, OpenSavepoint, Origin};
+pub(crate) use transaction::{Transaction, is_trace_parent, under};
+pub use wards::{Coverage, Ward};
+pub(crate) use wards::{can_sweep, coverage};

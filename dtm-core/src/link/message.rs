@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::log::Peer;
 use crate::protocol::{AskReply, OutcomeKind, PrepareReply};
-use crate::{AbortReason, BranchId, LogId, TxnId};
+use crate::{AbortReason, BoxError, BranchId, LogId, TxnId};
 
 /// A message, with who sends it and whom it is for.
 #[derive(Clone, Debug)]
@@ -18,6 +18,9 @@ pub struct Envelope {
     /// What it says.
     pub message: Message,
 }
+
+/// How [`LinkReply::OtherNode`] begins as text. The log's id follows.
+const OTHER_NODE: &str = "the node at this address is ";
 
 /// A request.
 #[derive(Clone, Debug)]
@@ -99,6 +102,8 @@ pub enum LinkReply {
     Pending(String),
     /// The transaction has aborted.
     Aborted(AbortReason),
+    /// Nothing was done, since the node at this address has this other log.
+    OtherNode(LogId),
     /// Nothing was done, for this reason.
     Refused(String),
 }
@@ -123,4 +128,30 @@ pub struct Session {
     pub server: String,
     /// The server's number for the connection.
     pub number: u64,
+}
+
+impl Message {
+    /// Whether it still has a use after its receiver has moved to another address. The others
+    /// belong to a running transaction, which does not survive a move.
+    pub(crate) fn outlives_moves(&self) -> bool {
+        matches!(self, Self::Hello | Self::Finish { .. } | Self::Ask { witness: None, .. })
+    }
+}
+
+impl LinkReply {
+    /// The refusal that `text` stands for. A link carries both kinds of refusal as text.
+    pub fn from_refusal(text: String) -> Self {
+        let log = text.strip_prefix(OTHER_NODE).and_then(|log| log.parse().ok());
+        log.map_or(Self::Refused(text), Self::OtherNode)
+    }
+
+    /// What it says, for a sender who wanted another reply.
+    pub fn into_error(self) -> BoxError {
+        match self {
+            Self::Refused(why) | Self::Pending(why) | Self::Damaged(why) => why.into(),
+            Self::OtherNode(log) => format!("{OTHER_NODE}{log}").into(),
+            Self::Aborted(reason) => reason.into(),
+            _ => "its reply does not fit the request".into(),
+        }
+    }
 }

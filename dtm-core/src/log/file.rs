@@ -100,7 +100,7 @@ impl<D: Disk> FileLog<D> {
         let written = self.disk.write(self.cursor.offset, &batch).and_then(|()| self.disk.sync());
         written.map_err(|error| self.unwritten(Durability::Unknown, error))?;
 
-        crate::observe::batch_written(records.len(), start.elapsed());
+        super::batch_written(records.len(), start.elapsed());
         self.cursor.offset += size;
         self.cursor.sequence += 1;
         self.sealed = records.is_empty();

@@ -21,7 +21,7 @@ pub use file::{FileLog, Unwritten};
 pub use format::{Contents, decode};
 pub use ledger::Ledger;
 pub(crate) use queue::WriteListener;
-pub use queue::{Batch, Queue};
+pub use queue::{Batch, Queue, batch_written};
 pub use record::{AuditRecord, DamageRecord, Entry, LoggedParty, Peer, Record, Roster, Superior};
 pub use rescue::{Salvaged, is_open, move_log, read, salvage};
 pub use thread::{spawn_writer, write_batch};

@@ -5,6 +5,7 @@
 
 use std::sync::{Arc, OnceLock};
 use std::task::Waker;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
@@ -166,6 +167,12 @@ impl Batch {
             runtime.spawn(tokio::task::coop::unconstrained(answer));
         }
     }
+}
+
+/// Reports one durable write of the log.
+pub fn batch_written(records: usize, took: Duration) {
+    metrics::histogram!("dtm_log_sync_seconds").record(took);
+    metrics::histogram!("dtm_log_batch_records").record(records as f64);
 }
 
 impl std::fmt::Debug for Batch {

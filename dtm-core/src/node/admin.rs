@@ -3,10 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use super::describe;
-use crate::driver::{Host, Input, Transaction};
-use crate::log::{AuditRecord, Record, Superior};
-use crate::protocol::{Event, Machine, OutcomeKind, Progress, Stage};
+use crate::driver::{Host, Transaction};
+use crate::log::AuditRecord;
+use crate::protocol::OutcomeKind;
 use crate::{AbortKind, AbortReason, Error, Node, TxnId, Xid};
 
 /// An operator's handle on a node, and on the logs that it has taken over.
@@ -66,7 +65,10 @@ impl Admin {
 
     /// The latest 1,000 repairs of each log, oldest first.
     pub fn repairs(&self) -> Vec<Repair> {
-        let records = self.hosts().into_iter().flat_map(|host| host.ledger.lock().audit.clone());
+        let records = self
+            .hosts()
+            .into_iter()
+            .flat_map(|host| host.journal().read(|ledger| ledger.audit.clone()));
         let repair = |AuditRecord { millis, operator, action }| Repair {
             time: SystemTime::UNIX_EPOCH + Duration::from_millis(millis),
             operator,
@@ -79,7 +81,7 @@ impl Admin {
 
     /// Tries everything that the transaction waits for now, rather than after its back-off.
     pub fn retry(&self, id: TxnId) -> Result<(), Error> {
-        self.find(id)?.feed_detached(Event::Retry.into());
+        self.find(id)?.retry();
         Ok(())
     }
 
@@ -87,9 +89,13 @@ impl Admin {
     pub async fn abort(&self, id: TxnId) -> Result<(), Error> {
         let txn = self.find(id)?;
         let reason = AbortReason::because(AbortKind::Aborted, "an operator aborted it");
-        txn.feed_detached(Input::abort(reason));
-        require(&txn, |machine| machine.cause().is_some(), "it is too late to abort it")?;
-        self.audit(&txn.host, format!("aborted transaction {id}")).await
+        txn.doom(reason);
+        require(
+            &txn,
+            txn.outcome_kind() == Some(OutcomeKind::Abort),
+            "it is too late to abort it",
+        )?;
+        self.audit(txn.host(), format!("aborted transaction {id}")).await
     }
 
     /// Gives an outcome to a transaction that is in doubt, which frees its locks.
@@ -97,20 +103,12 @@ impl Admin {
     /// If the real outcome is the other one, the commit is split. The node keeps asking for the
     /// real one, and records damage in that case.
     pub async fn force(&self, id: TxnId, decision: Decision) -> Result<(), Error> {
-        let (txn, verdict) = (self.find(id)?, decision.into());
-        require(&txn, Machine::may_override, "only a transaction in doubt can be forced")?;
-        self.audit(&txn.host, format!("forced transaction {id} to {decision:?}")).await?;
-        txn.feed(Event::Override(verdict).into());
-        txn.wait(|core| {
-            let forcing = matches!(core.machine.stage(), Stage::ForcingOverride(_));
-            (!forcing || core.abandoned).then_some(())
-        })
-        .await;
-        if let Some(Superior::Operator { .. }) = txn.superior {
-            txn.feed(Event::Told(verdict).into());
-        }
-        txn.host.flush().await?;
-        require(&txn, |machine| machine.stage() == Stage::Decided(verdict), "it was not forced")
+        let (txn, outcome) = (self.find(id)?, decision.into());
+        require(&txn, txn.may_force(), "only a transaction in doubt can be forced")?;
+        self.audit(txn.host(), format!("forced transaction {id} to {decision:?}")).await?;
+        txn.force(outcome).await;
+        txn.host().journal().flush().await?;
+        require(&txn, txn.outcome_kind() == Some(outcome), "it was not forced")
     }
 
     /// Stops delivering a decided outcome to the participants whose names start with `prefix`, in
@@ -137,47 +135,45 @@ impl Admin {
     /// Recovery then rolls back whatever is still prepared for it, and its staged work is lost.
     pub async fn delete(&self, id: TxnId) -> Result<(), Error> {
         let txn = self.find(id)?;
-        require(&txn, Machine::may_delete, "abort it, or let it end")?;
-        self.audit(
-            &txn.host,
-            format!("deleted transaction {id}, which was {}", describe(&txn).state),
-        )
-        .await?;
-        txn.feed(Event::Delete.into());
+        require(&txn, txn.may_delete(), "abort it, or let it end")?;
+        let state = txn.describe().state;
+        self.audit(txn.host(), format!("deleted transaction {id}, which was {state}")).await?;
+        txn.delete();
         // A subordinate forces its end record, and is finished only after that.
-        txn.host.flush().await
+        Ok(txn.host().journal().flush().await?)
     }
 
     /// Commits or rolls back prepared work that recovery reports and will not judge: that of
     /// another log, of a later copy of this one, or of a decider that does not answer. The wrong
     /// choice splits a commit.
     pub async fn force_xid(&self, xid: &Xid, decision: Decision) -> Result<(), Error> {
-        let host = self.node.host().holder_of(xid.log).unwrap_or_else(|| self.node.host().clone());
-        if let Some(txn) = host.registry.get(xid.txn) {
-            return require(&txn, |_| false, "this node finishes its own work");
+        let host = self.node.host().holder_or_self(xid.log);
+        if let Some(txn) = host.registry().get(xid.txn) {
+            return require(&txn, false, "this node finishes its own work");
         }
-        let members = if host.id == xid.log { Vec::new() } else { self.node.members().await? };
+        let members =
+            if host.log_id() == xid.log { Vec::new() } else { self.node.members().await? };
         if members.iter().any(|member| member.log == xid.log && !member.retired) {
             let log = xid.log;
             return Err(Error::Refused(format!(
                 "log {log} of this cluster knows the outcome of {xid}; ask its owner"
             )));
         }
-        let reports = host.recover_all().await;
+        let reports = host.recovery().run_all().await;
         let manager = reports
             .iter()
             .find(|it| {
                 [&it.unknown, &it.other_logs, &it.undecided].iter().any(|list| list.contains(xid))
             })
-            .and_then(|report| host.managers.read().get(&report.manager).cloned())
+            .and_then(|report| host.managers().get(report.manager))
             .ok_or_else(|| {
                 Error::Refused(format!(
                     "no declared store lists {xid}; declare the one that has it"
                 ))
             })?;
         self.audit(&host, format!("resolved {xid} to {decision:?}")).await?;
-        let finished = host.finish_orphan(&manager, *xid, decision.into()).await;
-        host.recover(&manager).await;
+        let finished = host.recovery().finish_orphan(&manager, *xid, decision.into()).await;
+        host.recovery().run(&manager).await;
         finished.map_err(|error| Error::store(manager.registration().name, error))
     }
 
@@ -188,7 +184,7 @@ impl Admin {
     /// found in the store later.
     pub async fn write_off(&self, store: &str) -> Result<(), Error> {
         let (name, mut waiting) = (store.parse()?, self.hosts());
-        waiting.retain(|host| host.write_off(name));
+        waiting.retain(|host| host.journal().rosters().write_off(name));
         for host in &waiting {
             self.audit(host, format!("wrote off the store `{store}`")).await?;
         }
@@ -200,12 +196,11 @@ impl Admin {
 
     /// Forgets a transaction's damage, once its stores have been repaired.
     pub async fn clear_damage(&self, id: TxnId) -> Result<(), Error> {
-        let host =
-            self.hosts().into_iter().find(|host| host.ledger.lock().damage.contains_key(&id));
+        let host = self.hosts().into_iter().find(|host| host.journal().damage_of(id).is_some());
         let host = host
             .ok_or_else(|| Error::Refused(format!("no damage is recorded for transaction {id}")))?;
         self.audit(&host, format!("cleared the damage of transaction {id}")).await?;
-        host.write(Record::Cleared(id)).await
+        Ok(host.journal().clear_damage(id).await?)
     }
 
     pub(super) fn new(node: Node) -> Self {
@@ -218,31 +213,25 @@ impl Admin {
         chosen: impl Fn(&str) -> bool,
         what: &str,
     ) -> Result<usize, Error> {
-        let mut txns: Vec<_> = self.hosts().iter().flat_map(|host| host.registry.all()).collect();
-        txns.retain(|txn| txn.core.lock().machine.stage() == Stage::Decided(OutcomeKind::Commit));
+        let mut txns: Vec<_> = self.hosts().iter().flat_map(|host| host.registry().all()).collect();
+        txns.retain(|txn| txn.outcome_kind() == Some(OutcomeKind::Commit));
         if let Some(id) = id {
             txns = vec![self.find(id)?];
-            require(&txns[0], Machine::is_decided, "it has no outcome yet")?;
+            require(&txns[0], txns[0].outcome_kind().is_some(), "it has no outcome yet")?;
         }
         let mut total = 0;
         for host in self.hosts() {
-            let mut parties = Vec::new();
-            for txn in txns.iter().filter(|txn| txn.host.id == host.id) {
-                let core = txn.core.lock();
-                let matches = |party: &usize| {
-                    core.machine.progress(*party) != Progress::Done
-                        && chosen(&core.slots[*party].who.to_string())
-                };
-                parties.extend((0..core.slots.len()).filter(matches).map(|party| (txn, party)));
-            }
+            let here = txns.iter().filter(|txn| txn.host().log_id() == host.log_id());
+            let parties: Vec<_> =
+                here.flat_map(|txn| txn.parties_left(|who| chosen(&who.to_string()))).collect();
             if !parties.is_empty() {
                 let from = id.map_or(format!("{} transactions", parties.len()), |id| {
                     format!("transaction {id}")
                 });
                 self.audit(&host, format!("removed {what:.80} from {from}")).await?;
                 total += parties.len();
-                parties.into_iter().for_each(|(txn, party)| txn.feed(Event::Remove(party).into()));
-                host.flush().await?;
+                parties.iter().for_each(|party| party.remove());
+                host.journal().flush().await?;
             }
         }
         Ok(total)
@@ -250,8 +239,8 @@ impl Admin {
 
     /// Comes before the change, so that no change lacks its record.
     async fn audit(&self, host: &Host, action: String) -> Result<(), Error> {
-        tracing::warn!(log = %host.id, operator = ?self.operator, ?action, "an operator makes a repair");
-        host.write(Record::Audit(AuditRecord::now(&self.operator, action))).await
+        tracing::warn!(log = %host.log_id(), operator = ?self.operator, ?action, "an operator makes a repair");
+        Ok(host.journal().audit(&self.operator, action).await?)
     }
 
     fn hosts(&self) -> Vec<Arc<Host>> {
@@ -259,7 +248,7 @@ impl Admin {
     }
 
     fn find(&self, id: TxnId) -> Result<Arc<Transaction>, Error> {
-        self.hosts().iter().find_map(|host| host.registry.get(id)).ok_or_else(|| {
+        self.hosts().iter().find_map(|host| host.registry().get(id)).ok_or_else(|| {
             Error::Refused(format!("transaction {id} has finished, or was never on this node"))
         })
     }
@@ -281,9 +270,9 @@ impl From<Decision> for OutcomeKind {
     }
 }
 
-fn require(txn: &Transaction, test: impl Fn(&Machine) -> bool, why: &str) -> Result<(), Error> {
-    if test(&txn.core.lock().machine) {
+fn require(txn: &Transaction, holds: bool, why: &str) -> Result<(), Error> {
+    if holds {
         return Ok(());
     }
-    Err(Error::Refused(format!("transaction {} is {}; {why}", txn.id, describe(txn).state)))
+    Err(Error::Refused(format!("transaction {} is {}; {why}", txn.id(), txn.describe().state)))
 }

@@ -5,10 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::base::Entropy;
-use crate::driver::{Host, Settings, Sharing};
-use crate::log::{Disk, FileLog, Folder, Ledger, Queue, spawn_writer};
-use crate::protocol::Timing;
-use crate::{Error, LogError, LogId, Name, Node};
+use crate::driver::{Custody, Host, OpenLog, Settings, Sharing};
+use crate::log::{Disk, FileLog, Folder, Queue, spawn_writer};
+use crate::{Error, LogError, Name, Node};
 
 /// Settings for a [`Node`]. Each wait is kept between one millisecond and one year.
 #[derive(Clone, Debug)]
@@ -21,18 +20,7 @@ pub struct NodeBuilder {
 
 impl Default for NodeBuilder {
     fn default() -> Self {
-        let settings = Settings {
-            name: None,
-            timing: Timing::default(),
-            default_timeout: Some(Duration::from_secs(60)),
-            guard_timeout: Duration::from_secs(10),
-            recovery_interval: Duration::from_secs(5),
-            shutdown_grace: Duration::from_secs(5),
-            max_transactions: 250_000,
-            detects_deadlocks: true,
-            shared: false,
-        };
-        Self { settings, log_space: 4 << 20, name: None }
+        Self { settings: Settings::default(), log_space: 4 << 20, name: None }
     }
 }
 
@@ -134,21 +122,13 @@ impl NodeBuilder {
         let queue = Arc::new(Queue::default());
         let writer =
             spawn_writer(log, queue.clone()).map_err(|source| LogError::Io { path, source })?;
-        let node = self.start(id, ledger, queue, Entropy::default(), Sharing::default());
-        *node.host().writer.lock() = Some(writer);
+        let node = self.start(OpenLog { id, ledger, queue }, Entropy::default(), None);
+        node.host().journal().keep_writer(writer);
         Ok(node)
     }
 
-    pub(crate) fn start(
-        mut self,
-        id: LogId,
-        ledger: Ledger,
-        queue: Arc<Queue>,
-        entropy: Entropy,
-        sharing: Sharing,
-    ) -> Node {
-        self.settings.shared = sharing.lease.is_some();
-        Node::new(Host::start(id, ledger, queue, self.settings, entropy, sharing))
+    pub(crate) fn start(self, log: OpenLog, entropy: Entropy, sharing: Option<Sharing>) -> Node {
+        Node::new(Host::start(log, self.settings, entropy, Custody::own(sharing)))
     }
 }
 

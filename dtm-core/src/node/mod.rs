@@ -2,7 +2,6 @@
 
 mod admin;
 mod builder;
-mod info;
 mod query;
 
 use std::fmt;
@@ -11,13 +10,11 @@ use std::sync::Arc;
 
 pub use admin::{Admin, Decision, Repair};
 pub use builder::NodeBuilder;
-pub(crate) use info::describe;
-pub use info::{BranchInfo, MemberInfo, ParticipantInfo, ParticipantState, TxnInfo, TxnState};
 use parking_lot::RwLock;
 
-use crate::driver::Host;
-use crate::rm::erased::Hosted;
-use crate::rm::{Declared, ResourceManager};
+use crate::driver::{Host, Hosted, declare};
+use crate::manager::ResourceManager;
+use crate::txn::Declared;
 use crate::{Active, Branch, BranchKind, BranchToken, Error, LogId, Name, Txn, TxnBuilder};
 
 static INSTALLED: RwLock<Option<Node>> = RwLock::new(None);
@@ -27,10 +24,15 @@ static INSTALLED: RwLock<Option<Node>> = RwLock::new(None);
 /// It runs on the tokio runtime that opened it. When the last clone is dropped, it closes as soon
 /// as its transactions have ended. [`Self::shutdown`] waits for that.
 #[derive(Clone)]
-pub struct Node(Arc<Owner>);
+pub struct Node {
+    owner: Arc<Owner>,
+}
 
-/// Transactions and tasks hold the host too, so its count cannot tell when the user is done.
-struct Owner(Arc<Host>, bool);
+/// Closes the host when the last clone of its node is dropped. The host's own count of references
+/// cannot tell when that is, since transactions and tasks hold it too.
+struct Owner {
+    host: Arc<Host>,
+}
 
 impl Node {
     /// Opens the log in `folder`, or starts one there, with the default settings.
@@ -60,7 +62,7 @@ impl Node {
 
     /// The id of the node's log.
     pub fn log_id(&self) -> LogId {
-        self.host().id
+        self.host().log_id()
     }
 
     /// Begins a transaction with the default timeout.
@@ -105,8 +107,8 @@ impl Node {
     /// see [`Self::unfinished`] and [`Self::recovery_reports`]. If this fails or is cancelled, the
     /// name stays free.
     pub async fn declare<R: ResourceManager>(&self, manager: R) -> Result<Declared<R>, Error> {
-        let hosted = Arc::new(Hosted::new(Name::new(manager.name())?, manager));
-        self.host().declare(hosted.clone()).await?;
+        let hosted = Arc::new(Hosted::new(self.host(), Name::new(manager.name())?, manager));
+        declare(self.host(), hosted.clone()).await?;
         Ok(Declared { host: self.host().clone(), hosted })
     }
 
@@ -122,33 +124,21 @@ impl Node {
     /// the shutdown completes even if this future is dropped.
     pub async fn shutdown(&self) {
         let host = self.host();
-        let grace = Some(host.settings.shutdown_grace);
-        let _ = host.runtime.spawn(host.clone().shut_down(grace)).await;
-    }
-
-    /// A handle that does not close the node when it is dropped.
-    pub(crate) fn borrowed(host: Arc<Host>) -> Self {
-        Self(Arc::new(Owner(host, false)))
+        let _ = host.lifecycle().runtime().spawn(host.clone().shut_down()).await;
     }
 
     pub(crate) fn new(host: Arc<Host>) -> Self {
-        Self(Arc::new(Owner(host, true)))
+        Self { owner: Arc::new(Owner { host }) }
     }
 
     pub(crate) fn host(&self) -> &Arc<Host> {
-        &self.0.0
+        &self.owner.host
     }
 }
 
 impl Drop for Owner {
     fn drop(&mut self) {
-        let Self(host, true) = self else { return };
-        if host.is_quiet() && !host.settings.shared {
-            host.halt();
-            host.join_writer();
-        } else {
-            host.runtime.spawn(host.clone().shut_down(None));
-        }
+        self.host.close_when_quiet();
     }
 }
 

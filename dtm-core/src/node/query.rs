@@ -1,18 +1,17 @@
 //! Asking a node about its transactions, and about those of logs that it has taken over.
 
-use super::{MemberInfo, TxnInfo, describe};
-use crate::driver::Phase;
+use crate::driver::check_health;
 use crate::protocol::OutcomeKind;
 use crate::{
-    AbortKind, AbortReason, Damage, Error, LogError, Node, Outcome, RecoveryReport, TxnId, TxnRef,
-    Xid,
+    AbortKind, AbortReason, Counts, Damage, Deadlock, Error, Health, LogError, MemberInfo,
 };
+use crate::{Node, Outcome, RecoveryReport, TxnId, TxnInfo, WaitInfo, Xid};
 
 impl Node {
     /// Every unfinished transaction, oldest first.
     pub fn unfinished(&self) -> Vec<TxnInfo> {
-        let txns = self.host().with_wards().into_iter().flat_map(|host| host.registry.all());
-        let mut all: Vec<_> = txns.map(|txn| describe(&txn)).collect();
+        let txns = self.host().with_wards().into_iter().flat_map(|host| host.registry().all());
+        let mut all: Vec<_> = txns.map(|txn| txn.describe()).collect();
         all.sort_by_key(|info| info.id);
         all
     }
@@ -29,8 +28,8 @@ impl Node {
         self.host()
             .with_wards()
             .iter()
-            .find_map(|host| host.registry.get(id))
-            .map(|txn| describe(&txn))
+            .find_map(|host| host.registry().get(id))
+            .map(|txn| txn.describe())
     }
 
     /// Waits for the outcome of work that a store still holds under `xid`.
@@ -38,45 +37,68 @@ impl Node {
     /// Work that the log has no record of is presumed aborted, so do not ask about work that its
     /// participant has confirmed. It fails if another log, or a later copy of this one, issued it.
     pub async fn outcome_of(&self, xid: &Xid) -> Result<Outcome, Error> {
-        let host = self.host().holder_of(xid.log).unwrap_or_else(|| self.host().clone());
-        if xid.log != host.id || !host.knows(xid.incarnation) {
+        let host = self.host().holder_or_self(xid.log);
+        if xid.log != host.log_id() || !host.journal().knows(xid.incarnation) {
             return Err(Error::Refused(format!(
                 "{xid} was issued by another log than {}, or by a later copy of it; ask the node \
                  that has that log",
-                host.id
+                host.log_id()
             )));
         }
-        match host.registry.get(xid.txn).filter(|txn| txn.incarnation == xid.incarnation) {
-            Some(txn) => Ok(TxnRef(txn).outcome().await?),
-            None if !host.holds_lease() || host.phase() == Phase::Halted => Err(Error::ShutDown),
-            None => match host.judge(*xid).await.map_err(Error::Refused)? {
-                OutcomeKind::Commit => Ok(Outcome::Commit),
-                _ => Ok(Outcome::Abort(AbortReason::new(AbortKind::Unknown))),
+        match host.registry().get(xid.txn).filter(|txn| txn.peer().incarnation == xid.incarnation) {
+            Some(txn) => Ok(txn.outcome().await?),
+            None if !host.recovery().trusts_absence() => Err(Error::ShutDown),
+            None => match host.recovery().judge(*xid).await {
+                Ok(OutcomeKind::Commit) => Ok(Outcome::Commit),
+                Ok(_) => Ok(Outcome::Abort(AbortReason::new(AbortKind::Unknown))),
+                Err(why) => Err(Error::Refused(why.to_string())),
             },
         }
     }
 
     /// All damage that has not been cleared.
     pub fn damage(&self) -> Vec<Damage> {
-        let all =
-            self.host().with_wards().into_iter().flat_map(|host| host.ledger.lock().damage.clone());
+        let all = self
+            .host()
+            .with_wards()
+            .into_iter()
+            .flat_map(|host| host.journal().read(|ledger| ledger.damage.clone()));
         all.flat_map(|(_, records)| records).map(Into::into).collect()
     }
 
     /// The logs of the node's cluster, with their owners and leases. It is empty outside a cluster.
     pub async fn members(&self) -> Result<Vec<MemberInfo>, Error> {
-        let Some(cluster) = &self.host().sharing.cluster else { return Ok(Vec::new()) };
-        Ok(cluster.members().await.map_err(LogError::Shared)?)
+        let Some(membership) = self.host().custody().membership() else { return Ok(Vec::new()) };
+        Ok(membership.members().await.map_err(LogError::Shared)?)
     }
 
     /// Runs a recovery pass over every durable manager now, as the timer does. Cancelling it is safe.
     pub async fn recover(&self) -> Vec<RecoveryReport> {
-        self.host().recover_all().await
+        self.host().recovery().run_all().await
     }
 
     /// What the latest recovery pass over each durable manager found.
     pub fn recovery_reports(&self) -> Vec<RecoveryReport> {
-        let managers = self.host().managers.read();
-        managers.values().filter_map(|each| each.registration().report.lock().clone()).collect()
+        self.host().managers().reports()
+    }
+
+    /// What is wrong with the node, from what it already knows. It asks no store.
+    pub fn health(&self) -> Health {
+        check_health(self.host())
+    }
+
+    /// What it has decided since it opened.
+    pub fn counts(&self) -> Counts {
+        self.host().tally().counts()
+    }
+
+    /// Asks the stores and lock tables who waits for whom.
+    pub async fn waits(&self) -> Vec<WaitInfo> {
+        self.host().detector().waits(self.host()).await
+    }
+
+    /// The latest 50 deadlocks that cost this node a transaction, oldest first.
+    pub fn deadlocks(&self) -> Vec<Deadlock> {
+        self.host().detector().broken()
     }
 }

@@ -6,6 +6,7 @@
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
 
 use super::Cause;
 use crate::BranchId;
@@ -29,13 +30,16 @@ pub struct Branches {
 }
 
 /// Why a branch cannot start.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BranchRefusal {
     /// This node never authorized it.
+    #[error("the transaction never authorized it")]
     Unknown,
     /// Its token has been used.
+    #[error("its token has been used already")]
     Started,
     /// Its token was revoked.
+    #[error("its token was revoked")]
     Revoked,
 }
 
@@ -241,4 +245,17 @@ pub enum BranchState {
     Working,
     /// Its work is complete.
     Ended,
+}
+
+impl fmt::Display for BranchState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::NotStarted => "not started",
+            Self::Revoked => "revoked",
+            Self::StartedElsewhere => "started",
+            Self::Awaited => "working, synchronized",
+            Self::Working => "working",
+            Self::Ended => "ended",
+        })
+    }
 }

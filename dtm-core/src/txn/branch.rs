@@ -2,12 +2,9 @@
 
 use std::marker::PhantomData;
 use std::ops::Deref;
-use std::sync::atomic::Ordering;
 
 use super::{BranchToken, TxnRef};
-use crate::driver::Input;
-use crate::log::Superior;
-use crate::protocol::{BranchRefusal, Event};
+use crate::driver::{Refusal, Start, announce, join_remote};
 use crate::{AbortKind, AbortReason, BoxError, BranchId, Error, InDoubt, Node, Outcome};
 
 /// The handle that owns one branch. Dropping it before its work is complete aborts the transaction.
@@ -68,14 +65,14 @@ impl Branch<Synced> {
     /// Says that this branch's work is complete, and waits for the outcome as
     /// [`Txn::end`](crate::Txn::end) does. Once polled, it may be dropped safely.
     pub async fn end(mut self) -> Result<Outcome, InDoubt> {
-        self.complete(Event::Tick.into());
-        self.txn.answer().await
+        self.complete();
+        self.transaction.settled().await
     }
 
     /// As [`Self::end`], but returns as soon as the outcome is decided.
     pub async fn end_no_wait(mut self) -> Result<Outcome, InDoubt> {
-        self.complete(Event::Tick.into());
-        self.txn.decision().await
+        self.complete();
+        self.transaction.decided().await
     }
 
     /// As [`Self::end`], with an abort as [`Error::Aborted`].
@@ -85,15 +82,15 @@ impl Branch<Synced> {
 
     /// Aborts the whole transaction, and waits as [`Txn::abort`](crate::Txn::abort) does.
     pub async fn abort(mut self) {
-        self.complete(Input::abort(AbortKind::Aborted.into()));
-        let _ = self.txn.answer().await;
+        self.fail(AbortKind::Aborted.into());
+        let _ = self.transaction.settled().await;
     }
 
     /// As [`Txn::abort_with`](crate::Txn::abort_with).
     pub async fn abort_with(mut self, error: impl Into<BoxError>) -> AbortReason {
-        let reason = self.diagnose(error.into(), AbortKind::Aborted);
-        self.complete(Input::abort(reason.clone()));
-        let _ = self.txn.answer().await;
+        let reason = self.transaction.diagnose(error.into(), AbortKind::Aborted);
+        self.fail(reason.clone());
+        let _ = self.transaction.settled().await;
         self.abort_reason().unwrap_or(reason)
     }
 }
@@ -101,7 +98,7 @@ impl Branch<Synced> {
 impl Branch<Unsynced> {
     /// Says that this branch's work is complete. It waits for nothing.
     pub fn leave(mut self) {
-        self.complete(Event::Tick.into());
+        self.complete();
     }
 }
 
@@ -118,46 +115,33 @@ impl<K: BranchKind> Branch<K> {
     ) -> Result<Self, Error> {
         let (host, claims) = (node.host(), &token.claims);
         token.authenticate(host)?;
-        let issued_here = claims.issuer.log == host.id;
-        let txn = TxnRef(match issued_here {
-            true => host.registry.get(claims.txn).ok_or(Error::Ended(claims.txn))?,
-            false => Box::pin(host.join_remote(claims, class)).await?,
-        });
-        {
-            let mut core = txn.0.core.lock();
-            if issued_here {
-                txn.0.check(&core)?;
-                core.machine.branches().check(claims.branch, None)?;
-                core.machine.branches_mut().redeem(claims.branch, None);
-            } else {
-                txn.0.admit_branch(&core)?;
-            }
-            core.machine.branches_mut().start(claims.branch, K::SYNCED);
-            // A second edge's prepare must still find its branches here.
-            let second_edge = !issued_here && txn.0.superior != Some(Superior::Node(claims.issuer));
-            if K::SYNCED || second_edge {
-                core.machine.listen();
-            }
-        }
+        let transaction = match claims.issuer.log == host.log_id() {
+            true => host.registry().get(claims.txn).ok_or(Refusal::Ended(claims.txn))?,
+            false => Box::pin(join_remote(host, claims, class)).await?,
+        };
+        transaction.start_branch(claims, K::SYNCED)?;
+        // From here on, a failure or a cancellation drops the handle, which aborts.
+        let txn = TxnRef::new(transaction);
         let branch = Self { txn, id: claims.branch, ended: false, kind: PhantomData };
-        if K::SYNCED && branch.0.superior.is_some() {
-            Box::pin(branch.0.hold_above(branch.id, 0)).await?;
+        if K::SYNCED {
+            branch.transaction.hold_above(branch.id).await?;
         }
-        if host.announces.load(Ordering::Acquire) {
-            Box::pin(host.announce(&branch.txn.0, false, true)).await;
+        if host.managers().wants_started() {
+            Box::pin(announce(&branch.transaction, Start::Branch)).await;
             branch.check()?;
         }
         Ok(branch)
     }
 
-    fn complete(&mut self, input: Input) {
+    fn complete(&mut self) {
         self.ended = true;
-        // An abort comes first, or the transaction could commit between the two steps.
-        if input.event == Event::Abort {
-            self.txn.0.feed_detached(input);
-        }
-        self.txn.0.core.lock().machine.branches_mut().end(self.id);
-        self.txn.0.feed_detached(Event::Tick.into());
+        self.transaction.end_branch(self.id);
+    }
+
+    fn fail(&mut self, reason: AbortReason) {
+        // The abort comes first. The end of the branch could otherwise let the commit begin.
+        self.transaction.doom(reason);
+        self.complete();
     }
 }
 
@@ -173,19 +157,7 @@ impl<K: BranchKind> Drop for Branch<K> {
     fn drop(&mut self) {
         if !self.ended {
             let why = "a branch was dropped without `end` or `leave`";
-            self.complete(Input::abort(AbortReason::because(AbortKind::SegFail, why)));
+            self.fail(AbortReason::because(AbortKind::SegFail, why));
         }
-    }
-}
-
-#[doc(hidden)]
-impl From<BranchRefusal> for Error {
-    fn from(refusal: BranchRefusal) -> Self {
-        let why = match refusal {
-            BranchRefusal::Unknown => "the transaction never authorized it",
-            BranchRefusal::Started => "its token has been used already",
-            BranchRefusal::Revoked => "its token was revoked",
-        };
-        Self::Refused(format!("the branch cannot start: {why}; add a branch for each start"))
     }
 }

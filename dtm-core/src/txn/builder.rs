@@ -1,12 +1,12 @@
 //! Options for one transaction.
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use super::{Active, Imported, State, Txn, TxnRef};
-use crate::driver::{Host, Origin, Transaction};
+use super::{Active, Imported, State, Txn};
+use crate::driver::{Import, Origin, Start, announce, is_trace_parent};
 use crate::{Error, Node};
+
+const MAX_FOREIGN_ID: usize = 255;
 
 /// Begins a transaction with options. [`Node::transaction`] makes one.
 #[derive(Debug)]
@@ -14,12 +14,12 @@ use crate::{Error, Node};
 pub struct TxnBuilder<'n> {
     node: &'n Node,
     origin: Origin,
-    pub(crate) default: bool,
+    start: Start,
 }
 
 impl<'n> TxnBuilder<'n> {
     /// The longest class, in bytes.
-    pub const MAX_CLASS: usize = 255;
+    pub const MAX_CLASS: usize = crate::driver::MAX_CLASS;
 
     /// Aborts the transaction, and frees its locks, if it is undecided after this long.
     pub fn timeout(mut self, timeout: Duration) -> Self {
@@ -54,41 +54,37 @@ impl<'n> TxnBuilder<'n> {
 
     /// Begins the transaction. Nothing is written yet. If this is cancelled, it aborts.
     pub async fn begin(self) -> Result<Txn<Active>, Error> {
-        let host = self.node.host();
-        host.admit()?;
-        announce(Txn::new(TxnRef(begin(host, self.origin)?)), self.default).await
+        started(Txn::new(self.node.host().begin(self.origin)?), self.start).await
     }
 
     /// As [`Node::import`]. The options count only if the transaction is new.
     pub async fn import(self, foreign_id: impl AsRef<[u8]>) -> Result<Txn<Imported>, Error> {
-        match self.node.find_or_import(foreign_id.as_ref(), self.origin)? {
-            (txn, true) => announce(txn, false).await,
-            (txn, false) => Ok(txn),
+        let foreign_id = foreign_id.as_ref();
+        if !(1..=MAX_FOREIGN_ID).contains(&foreign_id.len()) {
+            let why = format!("a foreign id has 1 to {MAX_FOREIGN_ID} bytes; shorten it");
+            return Err(Error::Invalid(why));
+        }
+        match self.node.host().import(foreign_id.into(), self.origin)? {
+            Import::New(txn) => started(Txn::new(txn), Start::Transaction).await,
+            Import::Known(txn) => Ok(Txn::new(txn)),
         }
     }
 
     pub(crate) fn new(node: &'n Node) -> Self {
-        let origin = Origin { timeout: node.host().settings.default_timeout, ..Origin::default() };
-        Self { node, origin, default: false }
+        let origin =
+            Origin { timeout: node.host().settings().default_timeout, ..Origin::default() };
+        Self { node, origin, start: Start::Transaction }
+    }
+
+    /// Tells managers that the transaction starts as its task's default one.
+    pub(super) fn for_scope(self) -> Self {
+        Self { start: Start::DefaultTransaction, ..self }
     }
 }
 
-pub(crate) fn is_trace_parent(text: &str) -> bool {
-    text.split('-').map(str::len).eq([2, 32, 16, 2])
-        && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f' | b'-'))
-}
-
-pub(super) fn begin(host: &Arc<Host>, origin: Origin) -> Result<Arc<Transaction>, Error> {
-    if let Some(class) = origin.class.as_deref().filter(|it| it.len() > TxnBuilder::MAX_CLASS) {
-        return Err(Error::invalid("class", class, "keep it within 255 bytes"));
-    }
-    Transaction::begin(host, host.entropy.txn_id(), origin)
-        .map_err(|_| Error::Refused("the system's random numbers repeat".into()))
-}
-
-async fn announce<S: State>(txn: Txn<S>, default: bool) -> Result<Txn<S>, Error> {
-    if txn.0.host.announces.load(Ordering::Acquire) {
-        Box::pin(txn.0.host.announce(&txn.0, default, false)).await;
+async fn started<S: State>(txn: Txn<S>, start: Start) -> Result<Txn<S>, Error> {
+    if txn.transaction.host().managers().wants_started() {
+        Box::pin(announce(&txn.transaction, start)).await;
         txn.check()?;
     }
     Ok(txn)

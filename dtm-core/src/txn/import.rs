@@ -1,14 +1,9 @@
 //! A transaction that another transaction manager coordinates.
 
-use std::sync::Arc;
-
 use super::{State, Txn, TxnRef, sealed};
-use crate::driver::{Origin, Transaction};
-use crate::log::{DamageRecord, Superior};
-use crate::protocol::{Event, OutcomeKind, PrepareReply, Stage};
+use crate::driver::CoordinatorsWord;
+use crate::protocol::PrepareReply;
 use crate::{AbortKind, AbortReason, Damage, Decision, Error, InDoubt, Node, Outcome};
-
-const MAX_FOREIGN_ID: usize = 255;
 
 /// The state of an imported transaction that takes work.
 #[derive(Debug)]
@@ -64,9 +59,7 @@ impl State for Prepared {}
 
 impl sealed::Sealed for Imported {
     fn dropped(txn: &TxnRef) -> bool {
-        let owners = &mut txn.0.core.lock().owners;
-        *owners -= 1;
-        *owners == 0
+        txn.transaction.remove_owner()
     }
 }
 
@@ -80,20 +73,14 @@ impl Txn<Imported> {
     /// Collects the votes, and makes a yes durable. If this is cancelled, the transaction may still
     /// be prepared, and [`Node::prepared`] then lists it.
     pub async fn prepare(mut self) -> Preparation {
-        self.finish(Event::End.into());
-        let prepare_reply = self
-            .0
-            .wait(|core| {
-                core.machine.prepare_reply().or(core.abandoned.then_some(PrepareReply::Veto))
-            })
-            .await;
-        match prepare_reply {
+        self.give_up_ownership().end();
+        match self.transaction.voted().await {
             PrepareReply::Prepared | PrepareReply::Listening => {
-                Preparation::Prepared(Txn::new(self.txn.clone()))
+                Preparation::Prepared(Txn::new(self.transaction.clone()))
             }
             PrepareReply::ReadOnly => Preparation::ReadOnly,
             PrepareReply::Veto => {
-                let _ = self.answer().await;
+                let _ = self.transaction.settled().await;
                 Preparation::Veto(self.abort_reason().unwrap_or(AbortKind::SegFail.into()))
             }
         }
@@ -102,15 +89,15 @@ impl Txn<Imported> {
     /// Decides the transaction here, as [`Txn::end`] does. It is only for a coordinator that has
     /// no other participant.
     pub async fn commit_one_phase(mut self) -> Result<Outcome, InDoubt> {
-        self.finish(Event::EndAsRoot.into());
-        self.answer().await
+        self.give_up_ownership().end_as_root();
+        self.transaction.settled().await
     }
 
     /// Aborts, as [`Txn<Active>::abort`](Txn::abort) does, unless another handle has prepared it.
     pub async fn abort(mut self) {
-        self.finish(crate::driver::Input::abort(AbortKind::Aborted.into()));
+        self.give_up_ownership().abort(AbortKind::Aborted.into());
         if self.abort_reason().is_some() {
-            let _ = self.answer().await;
+            let _ = self.transaction.settled().await;
         }
     }
 }
@@ -130,45 +117,29 @@ impl Txn<Prepared> {
     /// Says that the coordinator has heard of an outcome that an operator forced. After an error
     /// or a cancellation it may still be listed, and this can be called again.
     pub async fn forget(self) -> Result<(), Error> {
-        let Stage::Decided(forced) = self.0.core.lock().machine.stage() else {
+        if !self.transaction.confirm_outcome() {
+            let id = self.id();
             return Err(Error::Refused(format!(
-                "transaction {} is still prepared; commit or abort it",
-                self.id()
+                "transaction {id} is still prepared; commit or abort it"
             )));
-        };
-        self.0.feed(Event::Told(forced).into());
-        self.0.host.flush().await
+        }
+        Ok(self.transaction.host().journal().flush().await?)
     }
 
     async fn complete(self, decision: Decision) -> Result<Completion, Error> {
-        let (txn, verdict) = (&self.txn, OutcomeKind::from(decision));
+        let (txn, host) = (&self.transaction, self.transaction.host());
         let other = if decision == Decision::Commit { Decision::Abort } else { Decision::Commit };
-        if decision == Decision::Abort {
-            // A coordinator also says this of a commit that it has finished and forgotten.
-            txn.0.host.prove_ownership().await?;
+        if txn.tell(decision.into()).await? == CoordinatorsWord::Contradicted {
+            host.journal().flush().await?;
+            return Ok(Completion::Forced(other));
         }
-        txn.0
-            .wait(|core| {
-                (core.abandoned || !matches!(core.machine.stage(), Stage::ForcingOverride(_)))
-                    .then_some(())
-            })
-            .await;
-        if txn.0.core.lock().machine.contradicts(verdict) {
-            let detail =
-                "an operator forced one outcome here, and its coordinator chose the other".into();
-            txn.0.host.record_damage(DamageRecord { id: txn.id(), participant: None, detail });
-            return txn.0.host.flush().await.map(|()| Completion::Forced(other));
-        }
-        txn.0.feed(Event::Told(verdict).into());
-        let committed = txn.answer().await?.is_commit();
-        // By now either its end or its outcome is queued.
-        txn.0.host.flush().await?;
-        if txn.0.host.phase() == crate::driver::Phase::Halted {
+        let committed = txn.settled().await?.is_commit();
+        // By now either its end record or an entry with its outcome is queued.
+        host.journal().flush().await?;
+        if host.lifecycle().is_halted() {
             return Err(Error::ShutDown);
         }
-        let damage =
-            txn.0.host.ledger.lock().damage.get(&txn.id()).and_then(|all| all.first().cloned());
-        match damage {
+        match host.journal().damage_of(txn.id()) {
             Some(damage) => Ok(Completion::Damaged(damage.into())),
             None if committed == (decision == Decision::Commit) => Ok(Completion::AsTold),
             None => Err(Error::Refused(format!(
@@ -182,19 +153,7 @@ impl Txn<Prepared> {
 impl TxnRef {
     /// The id that it was imported under.
     pub fn foreign_id(&self) -> Option<&[u8]> {
-        match &self.0.superior {
-            Some(Superior::Foreign(id)) => Some(id),
-            _ => None,
-        }
-    }
-
-    fn awaits_coordinator(&self) -> bool {
-        let core = self.0.core.lock();
-        let voted = matches!(core.machine.prepare_reply(), Some(PrepareReply::Prepared))
-            || core.machine.is_overridden();
-        voted
-            && !core.machine.is_finished()
-            && core.machine.role() == crate::protocol::Role::Imported
+        self.transaction.foreign_id()
     }
 }
 
@@ -213,51 +172,14 @@ impl Node {
     ///
     /// In a cluster they move with their log, so one that is missing here may not be finished.
     pub fn prepared(&self) -> Vec<Txn<Prepared>> {
-        let hosts = self.host().with_wards();
-        let known: Vec<_> = hosts
-            .iter()
-            .flat_map(|host| Vec::from_iter(host.imports.lock().values().cloned()))
-            .collect();
-        let live = known.iter().filter_map(|txn| txn.upgrade().map(TxnRef));
-        live.filter(TxnRef::awaits_coordinator).map(Txn::new).collect()
+        let imports = self.host().with_wards().into_iter().flat_map(|host| host.imports().all());
+        imports.filter(|txn| txn.awaits_coordinator()).map(Txn::new).collect()
     }
 
     /// The one of [`Self::prepared`] that has this id.
     pub fn find_prepared(&self, foreign_id: impl AsRef<[u8]>) -> Option<Txn<Prepared>> {
-        self.host().with_wards().iter().find_map(|host| {
-            let known = host.imports.lock().get(foreign_id.as_ref()).cloned()?;
-            known.upgrade().map(TxnRef).filter(TxnRef::awaits_coordinator).map(Txn::new)
-        })
-    }
-
-    /// Finds or begins the transaction, and says whether it is new.
-    pub(super) fn find_or_import(
-        &self,
-        foreign_id: &[u8],
-        origin: Origin,
-    ) -> Result<(Txn<Imported>, bool), Error> {
-        if !(1..=MAX_FOREIGN_ID).contains(&foreign_id.len()) {
-            return Err(Error::Invalid(format!(
-                "a foreign id has 1 to {MAX_FOREIGN_ID} bytes; shorten it"
-            )));
-        }
-        let (host, id) = (self.host(), Arc::<[u8]>::from(foreign_id));
-        // Declared before the lock, since dropping a transaction takes it.
-        let known;
-        let mut imports = host.imports.lock();
-        known = imports.get(&id).and_then(|txn| txn.upgrade());
-        if let Some(txn) = &known {
-            let mut core = txn.core.lock();
-            if core.owners > 0 || !core.machine.is_finished() {
-                core.owners += 1;
-                return Ok((Txn::new(TxnRef(txn.clone())), false));
-            }
-        }
-        host.admit()?;
-        let origin = Origin { superior: Some(Superior::Foreign(id.clone())), ..origin };
-        let txn = super::builder::begin(host, origin)?;
-        txn.core.lock().owners = 1;
-        imports.insert(id, Arc::<Transaction>::downgrade(&txn));
-        Ok((Txn::new(TxnRef(txn)), true))
+        let hosts = self.host().with_wards();
+        let mut imports = hosts.iter().filter_map(|host| host.imports().get(foreign_id.as_ref()));
+        imports.find(|txn| txn.awaits_coordinator()).map(Txn::new)
     }
 }

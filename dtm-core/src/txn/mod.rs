@@ -4,30 +4,28 @@
 //! transaction if it is dropped before that. Each derefs to a [`TxnRef`], which does work but
 //! cannot end it.
 
+pub(crate) mod attempt;
 mod branch;
 mod builder;
 mod current;
+mod declared;
 mod import;
 mod reference;
-mod savepoint;
 mod token;
 
 use std::marker::PhantomData;
 use std::ops::Deref;
+use std::sync::Arc;
 
 pub use branch::{Branch, BranchKind, Synced, Unsynced};
 pub use builder::TxnBuilder;
-pub(crate) use builder::is_trace_parent;
 pub use current::{current, without_transaction};
-pub(crate) use current::{is_scoped, try_current, with_current, with_current_now};
+pub use declared::{Declared, Work};
 pub use import::{Completion, Imported, Preparation, Prepared};
 pub use reference::TxnRef;
-pub(crate) use savepoint::{Level, Open, under};
 pub use token::BranchToken;
-pub(crate) use token::Claims;
 
-use crate::driver::Input;
-use crate::protocol::Event;
+use crate::driver::Transaction;
 use crate::{AbortKind, AbortReason, BoxError, Error, InDoubt, Outcome};
 
 /// The handle that owns a transaction. Only it can commit, and ending consumes it.
@@ -83,15 +81,15 @@ impl Txn<Active> {
     ///
     /// [`NodeBuilder::acknowledgement_timeout`]: crate::NodeBuilder::acknowledgement_timeout
     pub async fn end(mut self) -> Result<Outcome, InDoubt> {
-        self.finish(Event::End.into());
-        self.txn.answer().await
+        self.give_up_ownership().end();
+        self.transaction.settled().await
     }
 
     /// As [`Self::end`], but returns as soon as the outcome is decided and durable.
     /// The caller may not see its own writes yet.
     pub async fn end_no_wait(mut self) -> Result<Outcome, InDoubt> {
-        self.finish(Event::End.into());
-        self.txn.decision().await
+        self.give_up_ownership().end();
+        self.transaction.decided().await
     }
 
     /// As [`Self::end`], with an abort as [`Error::Aborted`].
@@ -102,28 +100,29 @@ impl Txn<Active> {
     /// Aborts, and waits for the participants to undo their work and for this node's synchronized
     /// branches to end. To wait for neither, drop the handle or this future.
     pub async fn abort(mut self) {
-        self.finish(Input::abort(AbortKind::Aborted.into()));
-        let _ = self.txn.answer().await;
+        self.give_up_ownership().abort(AbortKind::Aborted.into());
+        let _ = self.transaction.settled().await;
     }
 
     /// As [`Self::abort`], because of `error`, and gives the reason that the transaction ended
     /// with. The stores that joined classify the error, so a conflict makes a retryable reason.
     pub async fn abort_with(mut self, error: impl Into<BoxError>) -> AbortReason {
-        let reason = self.diagnose(error.into(), AbortKind::Aborted);
-        self.finish(Input::abort(reason.clone()));
-        let _ = self.txn.answer().await;
+        let reason = self.transaction.diagnose(error.into(), AbortKind::Aborted);
+        self.give_up_ownership().abort(reason.clone());
+        let _ = self.transaction.settled().await;
         self.abort_reason().unwrap_or(reason)
     }
 }
 
 impl<S: State> Txn<S> {
-    pub(crate) fn new(txn: TxnRef) -> Self {
-        Self { txn, ended: false, state: PhantomData }
+    fn new(transaction: Arc<Transaction>) -> Self {
+        Self { txn: TxnRef::new(transaction), ended: false, state: PhantomData }
     }
 
-    fn finish(&mut self, input: Input) {
+    /// From here on, dropping the handle aborts nothing. The caller must end the transaction.
+    fn give_up_ownership(&mut self) -> &Arc<Transaction> {
         self.ended = true;
-        self.txn.0.feed(input);
+        &self.txn.transaction
     }
 }
 

@@ -8,8 +8,8 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 
 use crate::driver::Host;
-use crate::log::Peer;
-use crate::{BranchId, Error, Name, TxnId, TxnRef};
+use crate::link::Claims;
+use crate::{Error, Name, TxnId, TxnRef};
 
 const PREFIX: &str = "dtm1.";
 
@@ -35,19 +35,8 @@ const PREFIX: &str = "dtm1.";
 #[must_use = "a branch that never starts aborts the transaction; start it or revoke it"]
 #[serde(into = "String", try_from = "String")]
 pub struct BranchToken {
-    pub(crate) claims: Claims,
+    pub(super) claims: Claims,
     proof: Vec<u8>,
-}
-
-/// What a token says. Its postcard encoding travels between releases.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Claims {
-    pub txn: TxnId,
-    pub branch: BranchId,
-    pub issuer: Peer,
-    /// Empty if the issuer has no link.
-    pub address: String,
-    pub target: Option<Name>,
 }
 
 impl BranchToken {
@@ -60,41 +49,31 @@ impl BranchToken {
     }
 
     /// Fails unless a trusted node issued the token, for `host` to start. It contacts nobody.
-    pub(crate) fn authenticate(&self, host: &Host) -> Result<(), Error> {
-        let Claims { issuer, target, address, .. } = &self.claims;
+    pub(super) fn authenticate(&self, host: &Host) -> Result<(), Error> {
+        let Claims { issuer, target, .. } = &self.claims;
         let refused = |why: &str| Err(Error::Refused(format!("the branch cannot start: {why}")));
-        if issuer.log != host.id && address.is_empty() {
+        if issuer.log != host.log_id() && !self.claims.issuer_has_link() {
             return refused("the node that issued its token has no link; start one there");
         }
-        let authentic = match address.is_empty() {
-            true => self.was_issued_without_proof(host)?,
-            false => host.link()?.verify(&self.claims.encode(), &self.proof),
+        let authentic = match self.claims.issuer_has_link() {
+            true => host.courier().link()?.verify(&self.claims.encode(), &self.proof),
+            // Anybody can cut the proof off a token, so the issuer compares it with its own record.
+            false => {
+                let txn = host.registry().get(self.txn()).ok_or(Error::Ended(self.txn()))?;
+                txn.issued_without_proof(&self.claims)?
+            }
         };
         if !authentic {
             return refused("its token is not authentic; give both nodes the same secret or CA");
         }
         match target {
-            Some(name) if Some(*name) != host.settings.name && *name != &*host.id.to_string() => {
+            Some(name)
+                if Some(*name) != host.settings().name && *name != &*host.log_id().to_string() =>
+            {
                 refused(&format!("its token is for the node `{name}`; send it there"))
             }
             _ => Ok(()),
         }
-    }
-
-    /// Anybody can cut the proof off a token, so the issuer compares it with its own record.
-    fn was_issued_without_proof(&self, host: &Host) -> Result<bool, Error> {
-        let Claims { txn, branch, target, .. } = &self.claims;
-        let txn = host.registry.get(*txn).ok_or(Error::Ended(*txn))?;
-        let core = txn.core.lock();
-        txn.check(&core)?;
-        core.machine.branches().check(*branch, None)?;
-        Ok(core.unproven.get(branch) == Some(target))
-    }
-}
-
-impl Claims {
-    fn encode(&self) -> Vec<u8> {
-        postcard::to_stdvec(self).expect("claims always encode into memory")
     }
 }
 
@@ -114,28 +93,15 @@ impl TxnRef {
     /// `false` means that it is too late: the branch has started.
     #[must_use = "the branch may have started"]
     pub fn revoke_branch(&self, token: &BranchToken) -> bool {
-        self.0.core.lock().machine.branches_mut().revoke(token.claims.branch)
+        self.transaction.revoke_branch(token.claims.branch)
     }
 
     fn authorize(&self, target: Option<Name>) -> Result<BranchToken, Error> {
-        let host = &self.0.host;
-        let branch = host.entropy.branch_id();
-        let mut core = self.0.core.lock();
-        self.0.admit_branch(&core)?;
-        if !core.callers_savepoints().is_empty() {
-            let why = "a branch's work cannot be undone by a savepoint; call outside `savepoint` and `nested`";
-            return Err(Error::Refused(why.into()));
-        }
-        core.machine.branches_mut().authorize(branch);
-        let link = host.link.get();
-        if link.is_none() {
-            core.unproven.insert(branch, target);
-        }
-        drop(core);
-        let issuer = Peer { log: host.id, incarnation: host.incarnation };
-        let address = link.map(|link| link.address().into()).unwrap_or_default();
-        let claims = Claims { txn: self.id(), branch, issuer, address, target };
-        let proof = link.map(|link| link.prove(&claims.encode())).unwrap_or_default();
+        let claims = self.transaction.authorize_branch(target)?;
+        let proof = match claims.issuer_has_link() {
+            true => self.transaction.host().courier().link()?.prove(&claims.encode()),
+            false => Vec::new(),
+        };
         Ok(BranchToken { claims, proof })
     }
 }

@@ -13,7 +13,7 @@ use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use dtm_core::Admin;
-use dtm_core::internal::Member;
+use dtm_core::internal::tools::halted;
 use dtm_lock::LockManager;
 use http::StatusCode;
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
@@ -128,10 +128,8 @@ impl AdminRoutes {
             )));
         }
         let listener = tokio::net::TcpListener::bind(&wanted[..]).await.map_err(failed)?;
-        let (bound, node) =
-            (listener.local_addr().map_err(failed)?, Member::new(self.admin.node()));
+        let (bound, halted) = (listener.local_addr().map_err(failed)?, halted(self.admin.node()));
         let routes = self.into_router().route("/", get(async || Redirect::temporary("dtm/admin/")));
-        let halted = async move { _ = node.unless_halted(std::future::pending::<()>()).await };
         tokio::spawn(axum::serve(listener, routes).with_graceful_shutdown(halted).into_future());
         Ok(bound)
     }

@@ -46,13 +46,13 @@ reports! {
     Status {
         log: String, alive: bool, problems: Vec<String>, commits: u64, aborts: u64,
         latencies: Vec<(f64, u64)>, unfinished: usize, damage: Vec<Damage>, stores: Vec<Store>,
-        unrecovered: BTreeSet<String>, members: Vec<Member>, repairs: Vec<Repair>,
+        unrecovered: BTreeSet<String>, members: Vec<MemberRow>, repairs: Vec<Repair>,
     }
     Store {
         name: String, error: Option<String>, waits_for: Option<String>, unknown: Vec<String>,
         undecided: Vec<String>, other_logs: Vec<String>, strangers: Vec<String>,
     }
-    Member {
+    MemberRow {
         log: String, state: String, owner: Option<String>, name: Option<String>,
         address: Option<String>, epoch: u64, lease_seconds: f64, unfinished: u64,
     }
@@ -131,7 +131,7 @@ pub async fn status(admin: &Admin, running: bool) -> Status {
         waits_for: it.waits_for,
     };
     let mut unrecovered = BTreeSet::new();
-    for (_, ledger) in dtm_core::internal::ledgers(node) {
+    for (_, ledger) in dtm_core::internal::tools::ledgers(node) {
         // The latest run's roster is a running node's own.
         let earlier =
             ledger.rosters.iter().filter(|(run, _)| Some(*run) != ledger.incarnations.back());
@@ -153,11 +153,7 @@ pub async fn status(admin: &Admin, running: bool) -> Status {
             .iter()
             .map(|(bound, count)| (bound.as_secs_f64(), *count))
             .collect(),
-        unfinished: dtm_core::internal::Member::new(node)
-            .loads()
-            .iter()
-            .map(|(_, load)| load)
-            .sum(),
+        unfinished: dtm_core::internal::tools::count_unfinished(node),
         damage: damage(node),
         stores: node.recovery_reports().into_iter().map(store).collect(),
         unrecovered,
@@ -202,7 +198,7 @@ pub async fn locks(node: &Node, mut resources: Vec<ResourceInfo>) -> Locks {
     }
 }
 
-pub fn member(it: MemberInfo) -> Member {
+pub fn member(it: MemberInfo) -> MemberRow {
     let state = match it.owner {
         _ if it.retired => "retired",
         None => "waits for a taker",
@@ -212,7 +208,7 @@ pub fn member(it: MemberInfo) -> Member {
     };
     let MemberInfo { name, address, epoch, unfinished, .. } = it;
     let (log, owner, lease_seconds) = (it.log.to_string(), text(it.owner), it.lease.as_secs_f64());
-    Member { log, state: state.into(), owner, name, address, epoch, lease_seconds, unfinished }
+    MemberRow { log, state: state.into(), owner, name, address, epoch, lease_seconds, unfinished }
 }
 
 fn describe(txn: TxnInfo, damage: &[Damage], running: bool) -> Txn {

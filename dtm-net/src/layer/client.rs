@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use dtm_core::{BoxError, current, internal};
+use dtm_core::internal::layers::is_scoped;
+use dtm_core::{BoxError, current};
 use futures::future::BoxFuture;
 use http::{Request, Response};
 use tower::{Layer, Service};
@@ -109,7 +110,7 @@ where
         let (policy, inner, made_in) = (self.policy.clone(), self.inner.clone(), current().ok());
         Box::pin(async move {
             // A future that was spawned has no scope of its own, and belongs to its maker's.
-            let txn = if internal::is_scoped() { current().ok() } else { made_in };
+            let txn = if is_scoped() { current().ok() } else { made_in };
             let (mut head, body) = request.into_parts();
             let route = policy.route(txn, &head.uri, &mut head.headers, &mut head.extensions)?;
             let method = head.method.clone();

@@ -2,8 +2,9 @@
 
 use std::task::{Context, Poll};
 
+use dtm_core::internal::layers::{abort_reported, in_scope, is_scoped, takes_part};
+use dtm_core::without_transaction;
 use dtm_core::{AbortKind, AbortReason, Branch, BranchToken, Error, Node, TxnRef, Unsynced};
-use dtm_core::{internal, without_transaction};
 use futures::future::BoxFuture;
 use http::{HeaderValue, Request, Response};
 use tower::{Layer, Service};
@@ -133,7 +134,7 @@ impl ServerLayer {
     ) -> Result<Option<Branch<Unsynced>>, Error> {
         let parse = |text: &HeaderValue| text.to_str().unwrap_or_default().parse::<BranchToken>();
         let token = token.map(parse).transpose()?;
-        let is_here = |token: &BranchToken| internal::takes_part(&self.node, token.txn());
+        let is_here = |token: &BranchToken| takes_part(&self.node, token.txn());
         match token {
             _ if running.is_late && !token.as_ref().is_some_and(is_here) => Err(Error::ShutDown),
             Some(token) => self.node.start_branch(token).await.map(Some),
@@ -148,7 +149,7 @@ impl ServerLayer {
     {
         let _running = self.requests.enter();
         // Something between the two layers may have moved the request to a task of its own.
-        let moved = request.extensions().get::<Served>().filter(|_| !internal::is_scoped());
+        let moved = request.extensions().get::<Served>().filter(|_| !is_scoped());
         let txn = moved.and_then(|served| served.0.clone());
         let handle = async move { inner.call(request).await };
         let mut response = match txn {
@@ -224,7 +225,7 @@ impl Serving {
 
 impl Watcher for Serving {
     fn around<T>(&self, poll: impl FnOnce() -> T) -> T {
-        internal::in_scope(&self.txn, poll)
+        in_scope(&self.txn, poll)
     }
 
     fn streams(&mut self, streams: bool) {
@@ -241,7 +242,7 @@ impl Watcher for Serving {
         self.leave();
         // The caller then knows the real reason, and so whether to retry, when it sees the reply.
         let aborted = self.txn.check().is_err();
-        aborted.then(|| Box::pin(async move { internal::reported(&self.txn).await }) as _)
+        aborted.then(|| Box::pin(async move { abort_reported(&self.txn).await }) as _)
     }
 
     fn cut_short(self, _: bool) {

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use dtm_core::BoxError;
-use dtm_core::internal::Entropy;
+use dtm_core::internal::link::Entropy;
 use dtm_core::internal::link::{Envelope, Link, LinkReply};
 use futures::future::BoxFuture;
 use parking_lot::Mutex;

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use dtm_core::internal::Entropy;
+use dtm_core::internal::link::Entropy;
 use parking_lot::Mutex;
 use tonic::{Request, Response, Status};
 

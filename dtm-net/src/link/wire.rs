@@ -3,9 +3,9 @@
 use std::error::Error as _;
 use std::time::Duration;
 
+use dtm_core::internal::link::Peer;
+use dtm_core::internal::link::{AskReply, OutcomeKind, PrepareReply};
 use dtm_core::internal::link::{Envelope, Grant, LinkReply, Message, Session};
-use dtm_core::internal::log::Peer;
-use dtm_core::internal::protocol::{AskReply, OutcomeKind, PrepareReply};
 use dtm_core::{AbortKind, AbortReason, BranchId, LogId, TxnId};
 use prost::Message as _;
 use proto::envelope::Message as Sent;
@@ -132,6 +132,9 @@ pub(super) fn encode_reply(response: LinkReply) -> Vec<u8> {
         LinkReply::Damaged(text) => (Received::Damaged(clip(text)), None),
         LinkReply::Pending(text) => (Received::Pending(clip(text)), None),
         LinkReply::Aborted(reason) => (Received::Aborted(Empty {}), Some(reason)),
+        other @ LinkReply::OtherNode(_) => {
+            (Received::Refused(other.into_error().to_string()), None)
+        }
         LinkReply::Refused(text) => (Received::Refused(clip(text)), None),
     };
     proto::Response { response: Some(response), reason: reason.map(encode_reason) }.encode_to_vec()
@@ -156,7 +159,7 @@ pub(super) fn decode_reply(bytes: &[u8]) -> Option<LinkReply> {
         Received::Damaged(text) => LinkReply::Damaged(clip(text)),
         Received::Pending(text) => LinkReply::Pending(clip(text)),
         Received::Aborted(_) => LinkReply::Aborted(reason?),
-        Received::Refused(text) => LinkReply::Refused(clip(text)),
+        Received::Refused(text) => LinkReply::from_refusal(clip(text)),
     })
 }
 

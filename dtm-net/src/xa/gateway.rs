@@ -6,6 +6,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use dtm_core::internal::gateway::{awaits_verdict, trusts_absence};
 use dtm_core::{
     AbortKind, AbortReason, Completion, Decision, Imported, Node, Outcome, Preparation, Prepared,
     Txn,
@@ -81,7 +82,7 @@ impl Gateway {
         // A node that has stopped has let go of its transactions, so their absence means nothing.
         let absent =
             verb == Verb::Recover || matches!(&reply, Err(reply) if reply.name == Code::XAER_NOTA);
-        if absent && !dtm_core::internal::can_answer(&self.node) {
+        if absent && !trusts_absence(&self.node) {
             return Err(Reply::new(Code::XAER_RMFAIL, "the node has stopped, or has lost its log"));
         }
         reply
@@ -182,7 +183,7 @@ impl Gateway {
             Preparation::Prepared(_) => Ok(Reply::ok()),
             Preparation::ReadOnly => Ok(Reply::new(Code::XA_RDONLY, "")),
             // Its yes may be in the log.
-            Preparation::Veto(reason) if !dtm_core::internal::can_answer(&self.node) => {
+            Preparation::Veto(reason) if !trusts_absence(&self.node) => {
                 Err(Reply::new(Code::XAER_RMFAIL, reason))
             }
             Preparation::Veto(reason) => Err(reason.into()),
@@ -250,7 +251,7 @@ impl Gateway {
         // One that has its outcome is the node's to deliver, however long a store is down.
         let ids = prepared
             .iter()
-            .filter(|txn| dtm_core::internal::awaits_verdict(txn))
+            .filter(|txn| awaits_verdict(txn))
             .filter_map(|txn| txn.foreign_id())
             .chain(heuristics.iter().map(Vec::as_slice));
         let mut reply = Reply::ok();

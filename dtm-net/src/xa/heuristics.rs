@@ -5,7 +5,8 @@
 
 use std::collections::HashMap;
 
-use dtm_core::{Error, Node, internal};
+use dtm_core::internal::gateway::audit;
+use dtm_core::{Error, Node};
 use parking_lot::Mutex;
 
 use super::wire::Code;
@@ -60,6 +61,6 @@ impl Heuristics {
     }
 
     async fn record(&self, what: &str, id: &[u8]) -> Result<(), Error> {
-        internal::record(&self.node, AUTHOR, format!("{what} {}", hex::encode(id))).await
+        audit(&self.node, AUTHOR, format!("{what} {}", hex::encode(id))).await
     }
 }

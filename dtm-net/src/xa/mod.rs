@@ -44,7 +44,7 @@ impl XaGateway {
     /// A gateway to `node`. The token is its alone, and has at least 16 characters.
     pub fn new(node: &Node, token: &str) -> Result<Self, Error> {
         // A restarted member has a new log, and would tell a coordinator that it never prepared.
-        if dtm_core::internal::is_shared(node) {
+        if dtm_core::internal::gateway::is_in_cluster(node) {
             let why = "an XA coordinator must find the same log again after a restart; give this node a log in a folder, not a cluster";
             return Err(Error::Settings(why.into()));
         }

@@ -3,8 +3,8 @@
 use std::task::Poll;
 use std::time::Duration;
 
-use dtm_core::internal::Direct;
-use dtm_core::internal::protocol::{Call, Reply};
+use dtm_core::internal::conformance::Direct;
+use dtm_core::internal::conformance::{Call, Reply};
 use dtm_core::{BoxError, Node, Txn, TxnRef};
 use tempfile::TempDir;
 use tokio::time::{Instant, sleep, timeout};
@@ -42,7 +42,7 @@ impl<S: Subject<H>, H> Bench<S, H> {
     }
 
     pub fn crash(&mut self) {
-        self.running.take().inspect(|(node, _)| dtm_core::internal::halt(node));
+        self.running.take().inspect(|(node, _)| dtm_core::internal::conformance::halt(node));
     }
 
     pub async fn restart(&mut self) -> Checked {
@@ -172,7 +172,7 @@ pub(super) fn method(call: Call) -> &'static str {
         Call::Prepare => "prepare",
         Call::OnePhase => "commit_one_phase",
         Call::Verify => "verify",
-        Call::Finish(dtm_core::internal::protocol::OutcomeKind::Commit) => "commit",
+        Call::Finish(dtm_core::internal::conformance::OutcomeKind::Commit) => "commit",
         _ => "abort",
     }
 }

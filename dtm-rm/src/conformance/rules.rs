@@ -1,7 +1,7 @@
 //! How each rule is tested.
 
-use dtm_core::internal::Direct;
-use dtm_core::internal::protocol::{Call, OutcomeKind, Reply};
+use dtm_core::internal::conformance::Direct;
+use dtm_core::internal::conformance::{Call, OutcomeKind, Reply};
 
 use super::Rule;
 use super::bench::{Bench, Checked, Subject, cancel_after, insist, method};
@@ -29,7 +29,7 @@ impl<S: Subject<H>, H> Bench<S, H> {
             return self.expect(1, "a commit").await;
         }
         let mut work = self.work().await?;
-        let (volatile, decider) = work.kind();
+        let (volatile, decider) = (work.is_volatile(), work.is_decider());
         let undone = insist(&mut work, ABORT).await;
         drop(work);
         match rule {

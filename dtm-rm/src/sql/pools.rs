@@ -133,8 +133,9 @@ where
             self.user.options().get_max_connections()
         );
         let reason = AbortReason::new(AbortKind::PartTimeout).with_participant(self.name);
-        let reason =
-            reason.with_source(why).with_retryable(dtm_core::internal::outer(txn).is_empty());
+        let reason = reason
+            .with_source(why)
+            .with_retryable(dtm_core::internal::stores::outer_transactions(txn).is_empty());
         txn.doom(reason.clone());
         reason.into()
     }

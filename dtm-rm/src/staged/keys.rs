@@ -52,7 +52,8 @@ impl Keys {
         mode: Mode,
     ) -> Result<(), Error> {
         if !self.inherited.initialized() {
-            let inherit = || Box::pin(dtm_core::internal::inherit(txn, self.store));
+            let inherit =
+                || Box::pin(dtm_core::internal::stores::await_earlier_holders(txn, self.store));
             txn.unless_stopped(self.inherited.get_or_init(inherit)).await?;
         }
         let owner = held.owner.get_or_insert_with(|| {

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use base64::Engine;
-use dtm_core::internal::log::{Ledger, decode};
+use dtm_core::internal::testing::log::{Ledger, decode};
 use dtm_core::{BranchToken, Xid};
 
 /// Makes a fuzz target. Outside cargo-fuzz it replays the files that it is given.

@@ -8,7 +8,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use dtm_core::internal::log::Disk;
+use dtm_core::internal::testing::log::Disk;
 use parking_lot::Mutex;
 
 use crate::life::Life;

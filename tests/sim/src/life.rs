@@ -8,8 +8,8 @@ use std::task::Poll;
 use std::time::Duration;
 
 use dtm_core::internal::link::Endpoint;
-use dtm_core::internal::log::{Batch, FileLog, Queue, Record, write_batch};
-use dtm_core::internal::{self, Entropy};
+use dtm_core::internal::testing::log::{Batch, FileLog, Queue, Record, write_batch};
+use dtm_core::internal::testing::{self, Entropy, OpenLog};
 use dtm_core::rm::Declared;
 use dtm_core::{BoxError, LogError, Node};
 use parking_lot::Mutex;
@@ -81,7 +81,7 @@ impl Life {
         self.world.note("exits", || format!("{self} is gone"));
         self.world.lock().endpoints.retain(|_, (life, _)| life.id != self.id);
         let (node, stores) = (self.node.lock().take(), std::mem::take(&mut *self.stores.lock()));
-        node.iter().for_each(internal::halt);
+        node.iter().for_each(testing::halt);
         drop(stores);
     }
 
@@ -105,13 +105,8 @@ impl Life {
             Err(error) => return world.lock().violate(format!("{self} cannot open: {error}")),
         };
         let queue = Arc::new(Queue::default());
-        let node = internal::start(
-            Node::builder(),
-            log.id(),
-            log.ledger().clone(),
-            queue.clone(),
-            entropy,
-        );
+        let opened = OpenLog { id: log.id(), ledger: log.ledger().clone(), queue: queue.clone() };
+        let node = testing::start(Node::builder(), opened, entropy);
         self.start(&node, address);
 
         let mut batch = Batch::default();

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use dtm_core::internal::log::{Batch, Ledger, Queue, Record, Unwritten};
-use dtm_core::internal::protocol::Durability;
-use dtm_core::internal::{self, Cluster, Entropy, Lease, Member, Reading};
+use dtm_core::internal::cluster::{Batch, Durability, Ledger, OpenLog, Queue, Record, Unwritten};
+use dtm_core::internal::cluster::{Entropy, Lease, Marks, Member, Membership, Reading};
+use dtm_core::internal::cluster::{Sharing, start_member};
 use dtm_core::{BoxError, LogError, LogId, MemberInfo, Node};
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
@@ -58,8 +58,9 @@ pub async fn run(life: &Arc<Life>, address: String) {
     world.lock().shelf.insert(id, shelved);
     lease.set(Instant::now() + Duration::from_secs(1 << 24));
     let directory = Arc::new(Directory { world: world.clone(), service, wanted: Mutex::default() });
-    let sharing = (Some(directory.clone() as _), lease);
-    let node = internal::start_shared(Node::builder(), id, ledger, queue.clone(), entropy, sharing);
+    let sharing = Sharing { membership: directory.clone(), lease };
+    let log = OpenLog { id, ledger, queue: queue.clone() };
+    let node = start_member(Node::builder(), log, entropy, sharing);
     life.start(&node, address);
     tokio::spawn(take_over(life.clone(), Member::new(&node), directory));
     write(life, id, 0, &queue).await;
@@ -129,12 +130,14 @@ async fn take_over(life: Arc<Life>, member: Member, directory: Arc<Directory>) {
             }
             (shelved.owner, shelved.epoch) = (Some(life.clone()), shelved.epoch + 1);
             shelved.retired = false;
-            let (ledger, epoch, keeps_marks) =
-                (shelved.ledger.clone(), shelved.epoch, shelved.contested_until > Instant::now());
+            let (ledger, epoch) = (shelved.ledger.clone(), shelved.epoch);
+            let is_contested = shelved.contested_until > Instant::now();
+            let marks = if is_contested { Marks::Keep } else { Marks::Remove };
             state.note("takeovers", || format!("{life} takes {id} over"));
             drop(state);
             let queue = Arc::<Queue>::default();
-            let (ward, life) = (member.adopt(id, ledger, queue.clone(), keeps_marks), life.clone());
+            let log = OpenLog { id, ledger, queue: queue.clone() };
+            let (ward, life) = (member.adopt(log, marks), life.clone());
             tokio::spawn(async move {
                 let finish = async {
                     // It stays for a while, so that a question that asked for it can come again.
@@ -173,7 +176,7 @@ pub fn purge(world: &World) {
     }
 }
 
-impl Cluster for Directory {
+impl Membership for Directory {
     fn members(&self) -> BoxFuture<'_, Result<Vec<MemberInfo>, BoxError>> {
         Box::pin(async { Ok(Vec::new()) })
     }

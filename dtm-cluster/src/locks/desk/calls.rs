@@ -1,7 +1,7 @@
 //! The lock manager's calls, which the desk answers at once and plays in the database later.
 
 use dtm_core::TxnId;
-use dtm_core::internal::Member;
+use dtm_core::internal::cluster::Member;
 use dtm_core::rm::Waits;
 use dtm_lock::internal::{
     Backend, Flags, LockId, MAX_DEPTH, Notice, OwnerId, Scope, Status, check_names,

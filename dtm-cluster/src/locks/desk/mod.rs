@@ -6,7 +6,7 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use dtm_core::internal::{Lease, Member};
+use dtm_core::internal::cluster::{Lease, Member};
 use dtm_core::rm::Waits;
 use dtm_core::{AbortKind, AbortReason, BoxError, TxnId};
 use dtm_lock::internal::{Backend, Flags, LockId, Notice, OwnerId, Status};

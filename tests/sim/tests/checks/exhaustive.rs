@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use dtm_core::internal::protocol::*;
+use dtm_core::internal::testing::protocol::*;
 use stateright::{Checker, Model, Property};
 
 const ROOT: usize = 0;

@@ -1,0 +1,96 @@
+//! Whether a node needs attention.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use metrics::gauge;
+
+use super::Host;
+use super::refusal::LAPSED;
+
+/// A transaction that has waited this long for a verdict or an acknowledgement is stuck.
+const STUCK: Duration = Duration::from_secs(10);
+const LOOK: Duration = Duration::from_secs(5);
+/// While a node stays unwell, it says so once in this many looks.
+const LOOKS_PER_WARNING: u32 = 60;
+
+/// What is wrong with a node, if anything.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Health {
+    /// False if the node can never commit again, so that only a restart helps.
+    pub alive: bool,
+    /// What needs an operator, or will if it lasts. Each says what to do.
+    pub problems: Vec<String>,
+}
+
+impl Health {
+    /// Whether nothing is wrong.
+    pub fn is_ok(&self) -> bool {
+        self.problems.is_empty()
+    }
+}
+
+pub(crate) fn check_health(host: &Arc<Host>) -> Health {
+    let dead = match host.journal().failure() {
+        Some(failure) => Some(format!("the log has failed ({failure}); fix the cause and restart")),
+        None => host.lifecycle().is_halted().then(|| "the node has stopped; restart it".into()),
+    };
+    let alive = dead.is_none();
+    let lapsed = (alive && !host.custody().holds_lease()).then(|| LAPSED.into());
+    let work = host.with_wards().into_iter().flat_map(|host| problems(&host));
+    Health { alive, problems: dead.into_iter().chain(lapsed).chain(work).collect() }
+}
+
+/// Keeps the gauges current, and warns of problems without flooding the log.
+pub(super) async fn watch(host: &Arc<Host>) {
+    // Its guardian watches for it.
+    if host.custody().is_ward() {
+        return;
+    }
+    let mut looks_until_warning = 0;
+    loop {
+        tokio::time::sleep(LOOK).await;
+        let hosts = host.with_wards();
+        set_gauges(&hosts);
+        if looks_until_warning > 0 {
+            looks_until_warning -= 1;
+        } else if let Some(problem) = hosts.iter().flat_map(|host| problems(host)).next() {
+            tracing::warn!(?problem, "the node needs attention");
+            looks_until_warning = LOOKS_PER_WARNING - 1;
+        }
+    }
+}
+
+fn set_gauges(hosts: &[Arc<Host>]) {
+    let unfinished = hosts.iter().map(|host| host.registry().len());
+    gauge!("dtm_unfinished").set(unfinished.sum::<usize>() as f64);
+    let damaged = hosts.iter().map(|host| host.journal().read(|ledger| ledger.damage.len()));
+    gauge!("dtm_damaged").set(damaged.sum::<usize>() as f64);
+    let oldest = hosts.iter().filter_map(|host| host.registry().oldest()).min();
+    let age = oldest.and_then(|id| id.began().elapsed().ok()).unwrap_or_default();
+    gauge!("dtm_oldest_unfinished_seconds").set(age);
+}
+
+fn problems(host: &Host) -> Vec<String> {
+    let (mut problems, mut stuck) = (Vec::new(), host.registry().all());
+    stuck.retain(|txn| txn.waiting_for_others().is_some_and(|waited| waited >= STUCK));
+    if let Some(oldest) = stuck.iter().min_by_key(|txn| txn.id()) {
+        let (count, oldest) = (stuck.len(), oldest.describe());
+        problems.push(format!("{count} stuck, of which the oldest: {oldest}; see `dtm list`"));
+    }
+    host.journal().read(|ledger| {
+        for id in ledger.damage.keys().take(10) {
+            problems.push(format!("transaction {id} is damaged; see `dtm show {id}`"));
+        }
+    });
+    for report in host.managers().reports() {
+        let (store, count) = (report.manager, report.unknown.len());
+        let unknown = (count > 0).then(|| {
+            format!("the log cannot judge {count} prepared transactions; see `dtm doctor`")
+        });
+        let all = [report.error, report.waits_for, unknown].into_iter().flatten();
+        problems.extend(all.map(|why| format!("recovery of `{store}` is held up: {why}")));
+    }
+    problems
+}

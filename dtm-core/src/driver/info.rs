@@ -1,0 +1,174 @@
+//! What queries give.
+
+use std::fmt;
+use std::time::Duration;
+
+use crate::protocol::BranchState;
+use crate::{BranchId, LogId, Name, TxnId};
+
+/// An unfinished transaction, at one moment.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct TxnInfo {
+    /// Its id, which also tells when it began.
+    pub id: TxnId,
+    /// The log that has it.
+    pub log: LogId,
+    /// How far it has come.
+    pub state: TxnState,
+    /// Its class.
+    pub class: Option<String>,
+    /// The node that gives its verdict, unless this one does.
+    pub superior: Option<LogId>,
+    /// The id that it was imported under.
+    pub foreign_id: Option<Vec<u8>>,
+    /// Whether the log had it as committed before a salvage left it to an operator.
+    pub was_committed: bool,
+    /// Why it aborted.
+    pub abort_reason: Option<crate::AbortReason>,
+    /// Why the latest question to the superior got no answer.
+    pub superior_error: Option<String>,
+    /// Whether an operator forced its outcome, and the real one is still unknown.
+    pub forced: bool,
+    /// Its participants and subordinate nodes.
+    pub participants: Vec<ParticipantInfo>,
+    /// Its branches on this node.
+    pub branches: Vec<BranchInfo>,
+}
+
+/// How far a transaction has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum TxnState {
+    /// It takes work.
+    Active,
+    /// It was asked to end, and is collecting votes.
+    Preparing,
+    /// It has voted yes, and waits for its superior.
+    Prepared,
+    /// One store's own commit decides it, and has not answered.
+    OnePhaseCommitting,
+    /// Its decision is being written.
+    Committing,
+    /// It committed, and not every participant has confirmed.
+    Committed,
+    /// It aborted, and not every participant has confirmed.
+    Aborted,
+    /// This running node will never learn its outcome.
+    Unknowable,
+}
+
+/// A party to an unfinished transaction.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ParticipantInfo {
+    /// A participant's name, or `node:` and another node's log id.
+    pub name: String,
+    /// The manager that it belongs to, unless it is a node.
+    pub manager: Option<Name>,
+    /// How far it has come.
+    pub state: ParticipantState,
+    /// Why its last call did not succeed.
+    pub last_error: Option<String>,
+}
+
+/// How far a participant has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ParticipantState {
+    /// It has not voted yes.
+    Joined,
+    /// It voted yes, and has not confirmed the outcome.
+    Prepared,
+    /// Its own commit decides the transaction.
+    Deciding,
+    /// It needs nothing more.
+    Done,
+}
+
+/// A branch that was authorized or started on this node.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct BranchInfo {
+    /// Its id.
+    pub id: BranchId,
+    /// How far it has come.
+    pub state: BranchState,
+    /// The participant that stands for the node where it started, unless it is this one.
+    pub node: Option<String>,
+}
+
+/// One log of a cluster, and who has it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct MemberInfo {
+    /// The log.
+    pub log: LogId,
+    /// The member that has it: itself, one that took it over, or none.
+    pub owner: Option<LogId>,
+    /// The name of the node that made it.
+    pub name: Option<String>,
+    /// Where its owner's link is.
+    pub address: Option<String>,
+    /// How often it has changed hands.
+    pub epoch: u64,
+    /// What is left of its lease. It is zero once that has lapsed.
+    pub lease: Duration,
+    /// How many unfinished transactions its owner last reported.
+    pub unfinished: u64,
+    /// Whether all of its work is done, and it is kept only to answer late questions.
+    pub retired: bool,
+}
+
+impl TxnInfo {
+    /// The participants that are not done.
+    pub fn waits_for(&self) -> impl Iterator<Item = &ParticipantInfo> {
+        self.participants.iter().filter(|party| party.state != ParticipantState::Done)
+    }
+}
+
+impl fmt::Display for TxnInfo {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "transaction {} is {}", self.id, self.state)?;
+        if let (TxnState::Prepared, Some(superior)) = (self.state, self.superior) {
+            write!(f, "; it waits for the verdict of node {superior}")?;
+            return self.superior_error.iter().try_for_each(|error| write!(f, " ({error})"));
+        }
+        if self.state == TxnState::Prepared {
+            let whom =
+                if self.foreign_id.is_some() { "its foreign coordinator" } else { "an operator" };
+            return write!(f, "; it waits for the verdict of {whom}");
+        }
+        for party in self.waits_for() {
+            write!(f, "; it waits for `{}`", party.name)?;
+            party.last_error.iter().try_for_each(|error| write!(f, " ({error})"))?;
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for TxnState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Active => "active",
+            Self::Preparing => "preparing",
+            Self::Prepared => "prepared",
+            Self::OnePhaseCommitting => "one-phase-committing",
+            Self::Committing => "committing",
+            Self::Committed => "committed",
+            Self::Aborted => "aborted",
+            Self::Unknowable => "unknowable",
+        })
+    }
+}
+
+impl fmt::Display for ParticipantState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Joined => "joined",
+            Self::Prepared => "prepared",
+            Self::Deciding => "deciding",
+            Self::Done => "done",
+        })
+    }
+}

@@ -1,0 +1,61 @@
+//! The resource managers that are declared on a host.
+
+mod borrowed;
+mod declare;
+mod erased;
+mod registration;
+mod reply;
+mod started;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+pub(super) use borrowed::Borrowed;
+pub(crate) use declare::{declare, forget};
+pub(crate) use erased::{Hosted, Manager, StateCell};
+use parking_lot::{Mutex, RwLock};
+pub(crate) use registration::Registration;
+pub(crate) use reply::DetailedReply;
+pub(crate) use started::{Start, announce};
+
+use super::RecoveryReport;
+use crate::Name;
+
+#[derive(Default)]
+pub(crate) struct Managers {
+    declared: RwLock<BTreeMap<Name, Arc<dyn Manager>>>,
+    /// Names whose `declare` is under way.
+    declaring: Mutex<BTreeSet<Name>>,
+    wants_started: AtomicBool,
+}
+
+impl Managers {
+    pub fn get(&self, name: Name) -> Option<Arc<dyn Manager>> {
+        self.declared.read().get(&name).cloned()
+    }
+
+    /// Whether any manager has ever wanted started events. If not, `begin` need not look.
+    pub fn wants_started(&self) -> bool {
+        self.wants_started.load(Ordering::Acquire)
+    }
+
+    /// What the latest recovery pass over each durable manager found.
+    pub fn reports(&self) -> Vec<RecoveryReport> {
+        self.declared.read().values().filter_map(|each| each.registration().report()).collect()
+    }
+
+    pub(super) fn has(&self, name: Name) -> bool {
+        self.declared.read().contains_key(&name)
+    }
+
+    pub(super) fn all(&self) -> Vec<Arc<dyn Manager>> {
+        self.declared.read().values().cloned().collect()
+    }
+
+    /// Lets go of them all. Their destructors run outside the lock.
+    pub(super) fn clear(&self) {
+        let managers = std::mem::take(&mut *self.declared.write());
+        drop(managers);
+    }
+}

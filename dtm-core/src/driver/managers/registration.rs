@@ -1,0 +1,84 @@
+//! What a host keeps about one declared manager.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio_util::sync::CancellationToken;
+
+use crate::Name;
+use crate::driver::{Host, RecoveryReport};
+use crate::manager::{Events, Participant};
+
+/// A restart may find a great many decisions. This many reach one store at a time.
+const STATELESS_CALLS: usize = 8;
+
+#[derive(Debug)]
+pub(crate) struct Registration {
+    pub name: Name,
+    pub volatile: bool,
+    pub decider: bool,
+    pub events: Events,
+    forgotten: AtomicBool,
+    /// Cancelled when the manager is forgotten, or its host halts.
+    stop: CancellationToken,
+    report: Mutex<Option<RecoveryReport>>,
+    stateless_calls: Semaphore,
+}
+
+impl Registration {
+    pub(super) fn new(host: &Host, name: Name, manager: &impl Participant) -> Self {
+        Self {
+            name,
+            volatile: manager.is_volatile(),
+            decider: manager.is_decider(),
+            events: manager.events(),
+            forgotten: AtomicBool::new(false),
+            stop: host.lifecycle().child_token(),
+            report: Mutex::default(),
+            stateless_calls: Semaphore::new(STATELESS_CALLS),
+        }
+    }
+
+    /// For the same manager on another host.
+    pub(super) fn for_host(&self, host: &Host) -> Self {
+        Self {
+            forgotten: AtomicBool::new(false),
+            stop: host.lifecycle().child_token(),
+            report: Mutex::default(),
+            stateless_calls: Semaphore::new(STATELESS_CALLS),
+            ..*self
+        }
+    }
+
+    pub fn is_forgotten(&self) -> bool {
+        self.forgotten.load(Ordering::Acquire)
+    }
+
+    /// What the latest recovery pass found.
+    pub fn report(&self) -> Option<RecoveryReport> {
+        self.report.lock().clone()
+    }
+
+    /// Keeps a pass's report, and gives the one before.
+    pub fn replace_report(&self, report: RecoveryReport) -> Option<RecoveryReport> {
+        self.report.lock().replace(report)
+    }
+
+    /// What ends the tasks that work for this manager alone.
+    pub(super) fn stop_token(&self) -> CancellationToken {
+        self.stop.clone()
+    }
+
+    /// False if it was forgotten before.
+    pub(super) fn forget(&self) -> bool {
+        let is_first = !self.forgotten.swap(true, Ordering::AcqRel);
+        self.stop.cancel();
+        is_first
+    }
+
+    /// Waits for a turn to make a call that has no state, and so needs a connection of its own.
+    pub(super) async fn stateless_turn(&self) -> Option<SemaphorePermit<'_>> {
+        self.stateless_calls.acquire().await.ok()
+    }
+}

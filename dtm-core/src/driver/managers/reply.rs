@@ -1,0 +1,95 @@
+//! A party's reply as the machine takes it, with the details that the driver keeps beside it.
+
+use std::sync::Arc;
+
+use crate::manager::{Ack, MAX_PAYLOAD, OnePhase, Vote};
+use crate::protocol::Reply;
+use crate::{AbortKind, AbortReason};
+
+#[derive(Debug)]
+pub(crate) struct DetailedReply {
+    pub reply: Reply,
+    pub reason: Option<AbortReason>,
+    pub payload: Option<Arc<[u8]>>,
+    pub error: Option<String>,
+}
+
+impl DetailedReply {
+    pub fn veto(reason: AbortReason) -> Self {
+        Self { reason: Some(reason), ..Reply::Veto.into() }
+    }
+
+    pub fn forgotten() -> Self {
+        Self::veto(Self::forgotten_reason())
+    }
+
+    pub fn forgotten_reason() -> AbortReason {
+        AbortReason::because(AbortKind::SegFail, "its manager was forgotten")
+    }
+
+    pub fn failed(error: impl ToString) -> Self {
+        Self::with_error(Reply::Failed, error)
+    }
+
+    pub fn with_error(reply: Reply, error: impl ToString) -> Self {
+        Self { error: Some(error.to_string()), ..reply.into() }
+    }
+
+    fn with_payload(reply: Reply, payload: Vec<u8>) -> Self {
+        if payload.len() > MAX_PAYLOAD {
+            let why = format!(
+                "its payload of {} bytes is over the limit of {MAX_PAYLOAD}; split the work",
+                payload.len()
+            );
+            return Self::veto(AbortReason::because(AbortKind::Vetoed, why));
+        }
+        Self { payload: Some(payload.into()), ..reply.into() }
+    }
+}
+
+impl From<Reply> for DetailedReply {
+    fn from(reply: Reply) -> Self {
+        Self { reply, reason: None, payload: None, error: None }
+    }
+}
+
+impl From<Vote> for DetailedReply {
+    fn from(vote: Vote) -> Self {
+        match vote {
+            Vote::Prepared => Reply::Prepared.into(),
+            Vote::PreparedWith(receipt) => Self::with_payload(Reply::Prepared, receipt),
+            Vote::Staged(payload) => Self::with_payload(Reply::Staged, payload),
+            Vote::Listening => Reply::Listening.into(),
+            Vote::ReadOnly => Reply::ReadOnly.into(),
+            Vote::Veto(reason) => Self::veto(reason),
+        }
+    }
+}
+
+impl From<OnePhase> for DetailedReply {
+    fn from(reply: OnePhase) -> Self {
+        match reply {
+            OnePhase::Committed => Reply::Committed.into(),
+            OnePhase::Prepared => Reply::Prepared.into(),
+            OnePhase::Veto(reason) => Self::veto(reason),
+            OnePhase::Unknown(error) => Self::failed(error),
+            OnePhase::Unknowable => Reply::Unknowable.into(),
+            OnePhase::Declined => Reply::Declined.into(),
+        }
+    }
+}
+
+impl From<Ack> for DetailedReply {
+    fn from(ack: Ack) -> Self {
+        match ack {
+            Ack::Forget => Reply::Forget.into(),
+            Ack::Remember(error) => Self::with_error(Reply::Remember, error),
+            Ack::Retry(error) => Self::failed(error),
+            Ack::Missing => Self::with_error(
+                Reply::Missing,
+                "its prepared work vanished before the commit reached it",
+            ),
+            Ack::Damaged(error) => Self::with_error(Reply::Damaged, error),
+        }
+    }
+}

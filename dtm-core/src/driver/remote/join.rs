@@ -1,0 +1,51 @@
+//! Starting a branch that another node authorized.
+
+use std::sync::Arc;
+
+use super::{Sent, refusal};
+use crate::driver::{Host, MAX_CLASS, Origin, Refusal, Transaction, is_trace_parent};
+use crate::link::{Claims, Grant, LinkReply, Message};
+use crate::log::Superior;
+
+/// Asks a token's issuer for the branch, and finds or begins the transaction here.
+pub(crate) async fn join_remote(
+    host: &Arc<Host>,
+    claims: &Claims,
+    own_class: Option<&str>,
+) -> Result<Arc<Transaction>, Refusal> {
+    let Claims { txn, branch, issuer, ref address, .. } = *claims;
+    match host.registry().get(txn) {
+        Some(here) => here.check()?,
+        None => host.admit()?,
+    }
+    let (courier, from) = (host.courier(), host.journal().peer());
+    let start = Message::Start { txn, branch, claim: host.entropy().number() };
+    let send = || courier.send_at(address, from, Some(issuer), start.clone());
+    let is_trusted = host.contacts().is_at(issuer.log, address) || courier.link()?.authenticates();
+    let sent = if is_trusted { courier.insist(send).await } else { discreet(send().await) };
+    let Grant { time_left, class, trace_parent, depth } = match sent {
+        Ok(LinkReply::Started(grant)) => grant,
+        other => return Err(refusal(other, issuer)),
+    };
+    host.contacts().remember(issuer.log, address).await?;
+    let origin = Origin {
+        superior: Some(Superior::Node(issuer)),
+        witness: Some(branch),
+        depth,
+        timeout: time_left,
+        class: class.as_deref().filter(|it| it.len() <= MAX_CLASS).or(own_class).map(Into::into),
+        trace_parent: trace_parent.filter(|it| is_trace_parent(it)).map(Into::into),
+    };
+    Ok(Transaction::begin(host, txn, origin).unwrap_or_else(|existing| existing))
+}
+
+/// Whoever made a token up must not learn what is at the address that they put in it.
+fn discreet(sent: Sent) -> Sent {
+    let error = match sent {
+        Ok(other @ LinkReply::OtherNode(_)) => other.into_error(),
+        Err(error) => error,
+        reply => return reply,
+    };
+    tracing::warn!(error = error.to_string(), "the issuer of a token was not reached");
+    Err("the token's issuer was not reached; this node's log says why".into())
+}

@@ -1,0 +1,97 @@
+//! The application's code that runs before the vote, or after the outcome.
+
+use std::sync::Arc;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+
+use super::jobs::Job;
+use super::savepoints::Level;
+use super::step::Input;
+use super::{Inner, Transaction};
+use crate::driver::guarded::guarded;
+use crate::driver::refusal::Limit;
+use crate::driver::{Refusal, scope};
+use crate::protocol::Event;
+use crate::{AbortKind, BoxError, Outcome, Unknowable};
+
+/// The most hooks of one kind that a transaction holds.
+const MAX_HOOKS: usize = 100_000;
+
+type Before = Box<dyn FnOnce(Arc<Transaction>) -> BoxFuture<'static, Result<(), BoxError>> + Send>;
+type After = Box<dyn FnOnce(Result<Outcome, Unknowable>) -> BoxFuture<'static, ()> + Send>;
+
+#[derive(Default)]
+pub(super) struct Hooks {
+    pub before: Vec<Hook<Before>>,
+    after: Vec<Hook<After>>,
+}
+
+pub(super) struct Hook<F> {
+    run: F,
+    /// The savepoints that it was added under. It does not run if one of them is undone.
+    levels: Vec<Arc<Level>>,
+}
+
+impl Transaction {
+    pub fn add_before_hook(&self, run: Before) -> Result<(), Refusal> {
+        let inner = &mut *self.inner.lock();
+        self.admit_hook(inner, inner.hooks.before.len())?;
+        inner.hooks.before.push(Hook { run, levels: inner.savepoints.of_caller() });
+        inner.machine.add_before_hook();
+        Ok(())
+    }
+
+    pub fn add_after_hook(&self, run: After) -> Result<(), Refusal> {
+        let inner = &mut *self.inner.lock();
+        self.admit_hook(inner, inner.hooks.after.len())?;
+        inner.hooks.after.push(Hook { run, levels: inner.savepoints.of_caller() });
+        inner.machine.add_after_hook();
+        Ok(())
+    }
+
+    pub(super) fn run_before_hooks(self: &Arc<Self>, inner: &mut Inner) -> Job {
+        let (hooks, txn) = (std::mem::take(&mut inner.hooks.before), self.clone());
+        Job::until_abort(async move {
+            for hook in hooks.into_iter().filter(Hook::is_kept) {
+                let run = async { (hook.run)(txn.clone()).await };
+                if let Err(error) = scope::with(Some(txn.clone()), run).await {
+                    return Input::abort(txn.diagnose(error, AbortKind::Vetoed));
+                }
+            }
+            Event::BeforeHooksDone.into()
+        })
+    }
+
+    pub(super) fn run_after_hooks(&self, inner: &mut Inner) -> Job {
+        let hooks = std::mem::take(&mut inner.hooks.after);
+        let Some(outcome) = self.outcome_in(inner) else {
+            return Job::ready(Event::AfterHooksDone);
+        };
+        let (id, limit) = (self.id, self.host.settings().timing.call);
+        let run_all = scope::without(async move {
+            for hook in hooks.into_iter().filter(Hook::is_kept) {
+                let run = async { (hook.run)(outcome.clone()).map(Ok).await };
+                if let Err(error) = guarded(limit, run).await {
+                    tracing::error!(txn = %id, %error, "an after-completion hook failed");
+                }
+            }
+            Event::AfterHooksDone.into()
+        });
+        Job::unlimited(run_all, Event::AfterHooksDone)
+    }
+
+    fn admit_hook(&self, inner: &Inner, count: usize) -> Result<(), Refusal> {
+        self.check_in(inner)?;
+        if count >= MAX_HOOKS {
+            return Err(Limit::Hooks { txn: self.id, limit: MAX_HOOKS }.into());
+        }
+        Ok(())
+    }
+}
+
+impl<F> Hook<F> {
+    fn is_kept(&self) -> bool {
+        !self.levels.iter().any(|level| level.is_undone())
+    }
+}

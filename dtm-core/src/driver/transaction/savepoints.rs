@@ -1,0 +1,219 @@
+//! Undoing a part of a transaction.
+//!
+//! A savepoint belongs to the future that runs under it. Work from anywhere else waits until it
+//! ends, so a rollback never takes along somebody else's writes. A participant hears of a
+//! savepoint only if it is used under it.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::{Inner, Transaction};
+use crate::driver::Refusal;
+use crate::driver::refusal::{Conflict, Limit};
+use crate::manager::Savepoint;
+use crate::{AbortKind, AbortReason, Error};
+
+const MAX_DEPTH: usize = 100;
+/// Between looks at whether another task's savepoint or guard has gone.
+const PAUSE: Duration = Duration::from_millis(2);
+
+tokio::task_local! {
+    /// The savepoints that the running future is under, in any transaction.
+    static UNDER: Vec<Arc<Level>>;
+}
+
+/// The savepoints of one transaction.
+#[derive(Default)]
+pub(super) struct Savepoints {
+    /// Outermost first.
+    open: Vec<Arc<Level>>,
+    /// The failure that undid the latest savepoint that was meant to be kept.
+    undoing: Option<AbortReason>,
+}
+
+/// What became of one savepoint. Hooks that were added under it look here later.
+#[derive(Debug, Default)]
+pub(super) struct Level {
+    is_undone: AtomicBool,
+    /// Why it cannot be kept.
+    failure: OnceLock<AbortReason>,
+}
+
+/// Dropping it unclosed aborts the transaction, since its work is part done.
+#[derive(Debug)]
+pub(crate) struct OpenSavepoint {
+    txn: Arc<Transaction>,
+    level: Arc<Level>,
+    depth: usize,
+    is_closed: bool,
+}
+
+impl Transaction {
+    pub async fn open_savepoint(self: &Arc<Self>) -> Result<OpenSavepoint, Refusal> {
+        self.await_turn(|| {
+            let inner = &mut *self.inner.lock();
+            self.check_in(inner)?;
+            if !inner.savepoints.is_callers_turn() || inner.has_guards() {
+                return Ok(None);
+            }
+            if inner.savepoints.depth() == MAX_DEPTH {
+                return Err(Limit::Savepoints(MAX_DEPTH).into());
+            }
+            let level = Arc::<Level>::default();
+            inner.savepoints.open.push(level.clone());
+            // It counts as an operation, so that no commit can pass it.
+            inner.machine.enter_operation();
+            let depth = inner.savepoints.depth();
+            Ok(Some(OpenSavepoint { txn: self.clone(), level, depth, is_closed: false }))
+        })
+        .await
+    }
+
+    /// Repeats `attempt` until it is no longer held up by another future's savepoint or guard.
+    pub async fn await_turn<T>(
+        &self,
+        attempt: impl Fn() -> Result<Option<T>, Refusal>,
+    ) -> Result<T, Refusal> {
+        let (limit, start) = (self.host.settings().guard_timeout, Instant::now());
+        while start.elapsed() < limit {
+            if let Some(done) = attempt()? {
+                return Ok(done);
+            }
+            tokio::time::sleep(PAUSE).await;
+        }
+        Err(Conflict::NoTurn { txn: self.id, limit }.into())
+    }
+
+    /// Dooms the innermost savepoint that the caller is under, or else the whole transaction.
+    pub fn doom_innermost(self: &Arc<Self>, reason: AbortReason) {
+        let innermost = self.inner.lock().savepoints.of_caller().pop();
+        match innermost {
+            Some(level) => drop(level.failure.set(reason)),
+            None => self.doom(reason),
+        }
+    }
+
+    /// The depth of the first open savepoint that a party has not set.
+    pub fn next_savepoint(&self, party: usize) -> Option<usize> {
+        let inner = self.inner.lock();
+        Some(inner.slots[party].savepoints + 1).filter(|depth| *depth <= inner.savepoints.depth())
+    }
+
+    /// Notes that a party has set the savepoint at `depth`.
+    pub fn savepoint_set(&self, party: usize, depth: usize) {
+        self.inner.lock().slots[party].savepoints = depth;
+    }
+}
+
+impl OpenSavepoint {
+    /// Keeps the work. It fails, and undoes the work, if something under it has failed.
+    pub async fn keep(self) -> Result<(), Refusal> {
+        match self.level.failure.get() {
+            Some(_) => self.undo().await,
+            None => self.close(Savepoint::Release).await,
+        }
+    }
+
+    pub async fn undo(self) -> Result<(), Refusal> {
+        self.level.is_undone.store(true, Relaxed);
+        self.close(Savepoint::RollBack).await
+    }
+
+    /// Undoes the work of a function that failed for this reason.
+    pub async fn undo_because(self, reason: AbortReason) {
+        let _ = self.level.failure.set(reason);
+        let _ = self.undo().await;
+    }
+
+    async fn close(mut self, step: fn(usize) -> Savepoint) -> Result<(), Refusal> {
+        let (txn, depth, failure) = (&self.txn, self.depth, self.level.failure.get().cloned());
+        txn.check()?;
+        let used: Vec<_> = {
+            let mut inner = txn.inner.lock();
+            let used = inner.slots.iter_mut().filter(|slot| slot.savepoints >= depth);
+            used.filter_map(|slot| {
+                slot.savepoints = depth - 1;
+                Some((slot.manager.clone()?, slot.state.clone()?, slot.who.name()?))
+            })
+            .collect()
+        };
+        for (manager, state, name) in used {
+            if let Err(error) = txn.unless_stopped(manager.savepoint(step(depth), state)).await? {
+                // If a store's error undid the savepoint, that error is the first cause of this one.
+                let first = failure.clone().filter(|it| it.kind() != AbortKind::Aborted);
+                let reason = first.unwrap_or_else(|| txn.diagnose(error, AbortKind::Vetoed));
+                txn.doom(reason.blaming(Some(name)));
+            }
+        }
+        self.is_closed = true;
+        self.txn.check()?;
+        let Some(reason) = failure else { return Ok(()) };
+        self.txn.inner.lock().savepoints.undoing = Some(reason.clone());
+        Err(Conflict::Undone(reason).into())
+    }
+}
+
+impl Drop for OpenSavepoint {
+    fn drop(&mut self) {
+        if !self.is_closed {
+            let why = "work under a savepoint was cancelled or panicked part way";
+            self.txn.doom(AbortReason::because(AbortKind::SegFail, why));
+        }
+        let mut inner = self.txn.inner.lock();
+        inner.savepoints.open.truncate(self.depth - 1);
+        inner.machine.leave_operation();
+    }
+}
+
+impl Level {
+    pub fn is_undone(&self) -> bool {
+        self.is_undone.load(Relaxed)
+    }
+}
+
+impl Savepoints {
+    pub fn depth(&self) -> usize {
+        self.open.len()
+    }
+
+    /// Whether the running future is under every open savepoint.
+    pub fn is_callers_turn(&self) -> bool {
+        self.open.last().is_none_or(is_under)
+    }
+
+    /// The open savepoints that the running future is under.
+    pub fn of_caller(&self) -> Vec<Arc<Level>> {
+        self.open.iter().filter(|level| is_under(level)).cloned().collect()
+    }
+
+    /// Why the latest savepoint was undone, if `error` is the one that said so. That error has
+    /// been through the application's hands, and only its text is left to know it by.
+    pub fn undoing_behind(&self, error: &Error) -> Option<AbortReason> {
+        let Error::Refused(text) = error else { return None };
+        self.undoing.clone().filter(|reason| *text == Conflict::Undone(reason.clone()).to_string())
+    }
+}
+
+impl Inner {
+    /// Whether any operation is in progress that is not a savepoint.
+    pub(super) fn has_guards(&self) -> bool {
+        self.machine.operations() > self.savepoints.depth()
+    }
+}
+
+/// Runs `work` under the caller's savepoints, and under `open` too.
+pub(crate) fn under<F: Future>(
+    open: Option<&OpenSavepoint>,
+    work: F,
+) -> impl Future<Output = F::Output> + use<F> {
+    let mut levels = UNDER.try_with(Clone::clone).unwrap_or_default();
+    levels.extend(open.map(|open| open.level.clone()));
+    UNDER.scope(levels, work)
+}
+
+fn is_under(level: &Arc<Level>) -> bool {
+    UNDER.try_with(|levels| levels.iter().any(|own| Arc::ptr_eq(own, level))).unwrap_or(false)
+}

@@ -1,0 +1,79 @@
+//! How a transaction notices that it has stalled. One that ends quickly does nothing for it.
+
+use std::time::Duration;
+
+use super::{Inner, Transaction};
+use crate::driver::Host;
+use crate::protocol::{Stage, Time};
+
+/// An operation is long once two looks, this far apart, have both found it.
+const LOOK: Duration = Duration::from_millis(150);
+
+#[derive(Default)]
+pub(super) struct Watch {
+    /// `None` while the transaction is idle.
+    next_look: Option<Time>,
+    /// An operation has begun since the last look.
+    has_moved: bool,
+    lock_waits: u32,
+}
+
+impl Watch {
+    pub fn new(host: &Host, now: Time) -> Self {
+        Self { next_look: host.settings().detects_deadlocks.then(|| now + LOOK), ..Self::default() }
+    }
+
+    pub fn next_look(&self) -> Option<Time> {
+        self.next_look
+    }
+}
+
+impl Transaction {
+    /// Counts it as waiting in a lock table, until [`Self::end_lock_wait`].
+    pub fn begin_lock_wait(&self) {
+        let inner = &mut *self.inner.lock();
+        inner.watch.lock_waits += 1;
+        self.note_activity(inner);
+    }
+
+    pub fn end_lock_wait(&self) {
+        self.inner.lock().watch.lock_waits -= 1;
+    }
+
+    /// Whether it is still in the operation that it was in at the last look.
+    pub fn is_stalled(&self) -> bool {
+        let inner = self.inner.lock();
+        is_busy(&inner) && !inner.watch.has_moved
+    }
+
+    /// Whether this node may still abort it by itself.
+    pub fn may_abort(&self) -> bool {
+        self.inner.lock().machine.may_abort()
+    }
+
+    /// Notes that an operation begins.
+    pub(super) fn note_activity(&self, inner: &mut Inner) {
+        inner.watch.has_moved = true;
+        if inner.watch.next_look.is_none() && self.host.settings().detects_deadlocks {
+            inner.watch.next_look = Some(self.host.timers().now() + LOOK);
+            self.set_timer(inner);
+        }
+    }
+
+    /// Takes a look if one is due, and tells the detector of a stall.
+    pub(super) fn look_for_stall(&self, inner: &mut Inner) {
+        let now = self.host.timers().now();
+        if inner.watch.next_look.take_if(|at| *at <= now).is_none() || !is_busy(inner) {
+            return;
+        }
+        inner.watch.next_look = Some(now + LOOK);
+        if !std::mem::take(&mut inner.watch.has_moved) {
+            self.host.detector().report_stall(self.id);
+        }
+    }
+}
+
+fn is_busy(inner: &Inner) -> bool {
+    let working = inner.has_guards() || inner.machine.stage() == Stage::Preparing;
+    inner.machine.may_abort() && (working || inner.watch.lock_waits > 0)
+}

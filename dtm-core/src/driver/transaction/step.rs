@@ -1,0 +1,280 @@
+//! Feeding an event to a transaction's machine, and carrying out what comes back.
+
+use std::cell::Cell;
+use std::collections::VecDeque;
+use std::ops::ControlFlow::{self, Break, Continue};
+use std::sync::Arc;
+
+use tokio::runtime::Handle;
+
+use super::jobs::Job;
+use super::{Inner, Transaction};
+use crate::driver::managers::DetailedReply;
+use crate::driver::refusal::LAPSED;
+use crate::log::{DamageRecord, Entry, Record, WriteListener};
+use crate::protocol::{
+    Action, AskReply, Durability, EntryState, Event, Progress, Reply, Role, Stage, Time, Write,
+};
+use crate::{AbortKind, AbortReason};
+
+/// The most characters of a store's error that are kept, shown and logged.
+const MAX_ERROR: usize = 2_000;
+
+thread_local! {
+    /// Kept from one event to the next, which spares two allocations each.
+    static SCRATCH: Cell<Agenda> = Cell::default();
+}
+
+/// An event, with what the machine does not need to know about it.
+#[derive(Debug)]
+pub(super) struct Input {
+    pub event: Event,
+    pub reason: Option<AbortReason>,
+    pub payload: Option<Arc<[u8]>>,
+    pub error: Option<String>,
+}
+
+/// What steps have asked for, and is still to do.
+#[derive(Default)]
+struct Agenda {
+    actions: Vec<Action>,
+    jobs: VecDeque<Job>,
+}
+
+/// All that a routine event can change for those who wait on the transaction.
+#[derive(PartialEq)]
+struct Outlook {
+    stage: Stage,
+    releases_callers: bool,
+    is_overridden: bool,
+    owes_notice: bool,
+}
+
+impl Transaction {
+    pub(in crate::driver) fn timer_fired(self: &Arc<Self>, at: Time) {
+        let mut inner = self.inner.lock();
+        inner.timer.take_if(|timer| *timer == at);
+        self.look_for_stall(&mut inner);
+        drop(inner);
+        self.feed_detached(Event::Tick);
+    }
+
+    /// An entry with the parties that are left. Its state means nothing.
+    pub(in crate::driver) fn remaining_entry(&self) -> Record {
+        self.record(&self.inner.lock(), Write::Entry(EntryState::Prepared))
+    }
+
+    /// Takes an event, and runs on this thread whatever follows without waiting.
+    pub(super) fn feed(self: &Arc<Self>, input: impl Into<Input>) {
+        let _runtime = self.host.lifecycle().runtime().enter();
+        let mut agenda = SCRATCH.try_with(Cell::take).unwrap_or_default();
+        let now = self.host.timers().now();
+        let mut flow = self.step(input.into(), now, &mut agenda);
+        while let Some(job) = agenda.jobs.pop_front() {
+            if let Some(input) = job.run(self) {
+                flow = self.step(input, now, &mut agenda);
+            }
+        }
+        let _ = SCRATCH.try_with(|scratch| scratch.set(agenda));
+        self.publish(flow);
+    }
+
+    /// Takes an event, and runs no manager's code on this thread. Safe in any `Drop`.
+    pub(super) fn feed_detached(self: &Arc<Self>, input: impl Into<Input>) {
+        let mut agenda = Agenda::default();
+        let flow = self.step(input.into(), self.host.timers().now(), &mut agenda);
+        agenda.jobs.into_iter().for_each(|job| job.spawn(self));
+        self.publish(flow);
+    }
+
+    /// Brings the timer forward, if something is due before it.
+    pub(super) fn set_timer(&self, inner: &mut Inner) {
+        if !inner.is_over()
+            && let Some(next) = inner.next_waking()
+            && inner.timer.is_none_or(|timer| next < timer)
+        {
+            self.host.timers().reset(self.id, inner.timer.replace(next), next);
+        }
+    }
+
+    /// Runs the machine once, under the lock. It breaks when the transaction is over.
+    fn step(self: &Arc<Self>, input: Input, now: Time, agenda: &mut Agenda) -> ControlFlow<()> {
+        // Declared before the lock, so that users' destructors run after it is released.
+        let (mut _spent_state, mut _spent_hooks, event) = (None, Vec::new(), input.event);
+        let mut guard = self.inner.lock();
+        let inner = &mut *guard;
+        if inner.is_over() {
+            return Break(());
+        }
+        let mut reason = inner.keep_details(input);
+
+        let before = inner.outlook();
+        if matches!(event, Event::End | Event::EndAsRoot) && !self.host.custody().holds_lease() {
+            reason = Some(AbortReason::because(AbortKind::LogFail, LAPSED));
+            inner.machine.handle(now, Event::Abort, &mut agenda.actions);
+        }
+        inner.machine.handle(now, event, &mut agenda.actions);
+        inner.has_news |= !is_routine(event) || inner.outlook() != before;
+
+        if let (Some(cause), None) = (inner.machine.cause(), &inner.reason) {
+            let reason = self.explain(inner, cause, reason);
+            if reason.kind() == AbortKind::Serialization {
+                self.host.detector().remember(self.id, &reason);
+            }
+            inner.reason = Some(reason);
+            _spent_hooks = std::mem::take(&mut inner.hooks.before);
+        }
+        self.measure(inner, now);
+        if self.host.lifecycle().is_halted() {
+            agenda.actions.clear();
+            return Continue(());
+        }
+        // Records are queued under the lock, so they reach the log in the machine's order.
+        for action in agenda.actions.drain(..) {
+            if let Some(job) = self.carry_out(inner, action) {
+                agenda.jobs.push_back(job);
+            }
+        }
+        if let Event::Replied(party, _) | Event::Remove(party) = event
+            && inner.machine.progress(party) == Progress::Done
+        {
+            _spent_state = inner.slots[party].state.take();
+            inner.slots[party].payload = None;
+        }
+        if !inner.attachments.is_empty() && inner.machine.is_delivered() {
+            inner.end_attachments();
+        }
+        if !inner.machine.is_finished() {
+            return Continue(());
+        }
+        self.unregister(inner);
+        Break(())
+    }
+
+    /// Sets the timer for what is left, and wakes those who wait.
+    fn publish(&self, flow: ControlFlow<()>) {
+        if flow.is_continue() {
+            let inner = &mut *self.inner.lock();
+            self.set_timer(inner);
+            if !std::mem::take(&mut inner.has_news) {
+                return;
+            }
+        }
+        self.changed.notify_waiters();
+    }
+
+    fn carry_out(self: &Arc<Self>, inner: &mut Inner, action: Action) -> Option<Job> {
+        let journal = self.host.journal();
+        match action {
+            Action::Call(party, call) => return Some(self.call(inner, party, call)),
+            Action::Ask => return Some(self.ask(inner)),
+            Action::RunBeforeHooks => return Some(self.run_before_hooks(inner)),
+            Action::RunAfterHooks => return Some(self.run_after_hooks(inner)),
+            Action::Force(write) => {
+                match journal.force_for(self.record(inner, write), self.clone()) {
+                    Ok(()) => inner.forcing.push(write),
+                    Err(_) => return Some(Job::ready(Event::Written(write, Durability::Refused))),
+                }
+            }
+            Action::Note(write) => journal.note(self.record(inner, write)),
+            Action::Damage(party) => journal.record_damage(self.damage(inner, party)),
+        }
+        None
+    }
+
+    fn record(&self, inner: &Inner, write: Write) -> Record {
+        let Write::Entry(state) = write else { return Record::End(self.id) };
+        let is_kept = |party| inner.machine.is_durable(party) || inner.machine.is_decider(party);
+        let kept = inner.slots.iter().enumerate().filter(|(party, _)| is_kept(*party));
+        Record::Entry(Arc::new(Entry {
+            id: self.id,
+            incarnation: self.incarnation,
+            state,
+            superior: self.origin.superior.clone().filter(|_| inner.machine.role() != Role::Root),
+            class: self.origin.class.clone(),
+            parties: kept.map(|(_, slot)| slot.for_log()).collect(),
+        }))
+    }
+
+    fn damage(&self, inner: &Inner, party: Option<usize>) -> DamageRecord {
+        let slot = party.map(|party| &inner.slots[party]);
+        let participant = slot.and_then(|slot| slot.who.name());
+        let detail = slot.and_then(|slot| slot.last_error.clone()).unwrap_or_else(|| {
+            "an operator forced one outcome here, and the real outcome was the other".into()
+        });
+        DamageRecord { id: self.id, participant, detail }
+    }
+}
+
+impl WriteListener for Transaction {
+    fn runtime(&self) -> &Handle {
+        self.host.lifecycle().runtime()
+    }
+
+    fn written(self: Arc<Self>, durability: Durability) {
+        let write = self.inner.lock().forcing.remove(0);
+        self.feed(Event::Written(write, durability));
+    }
+}
+
+impl Inner {
+    fn is_over(&self) -> bool {
+        self.machine.is_finished() || self.abandoned
+    }
+
+    /// Keeps an input's payload and error, and gives its reason, with the party to blame.
+    fn keep_details(&mut self, input: Input) -> Option<AbortReason> {
+        let Input { event, reason, payload, error } = input;
+        let error = error.map(|error| error.chars().take(MAX_ERROR).collect());
+        match event {
+            Event::SuperiorReplied(_) => self.superior_error = error,
+            Event::Replied(party, reply) => {
+                let slot = &mut self.slots[party];
+                slot.replies = slot.replies.wrapping_add(1);
+                slot.staged |= reply == Reply::Staged;
+                slot.payload = payload.or(slot.payload.take());
+                slot.last_error = error.or(slot.last_error.take());
+                return reason.map(|reason| reason.blaming(slot.who.name()));
+            }
+            _ => {}
+        }
+        reason
+    }
+
+    fn outlook(&self) -> Outlook {
+        Outlook {
+            stage: self.machine.stage(),
+            releases_callers: self.releases_callers(),
+            is_overridden: self.machine.is_overridden(),
+            owes_notice: self.machine.owes_notice(),
+        }
+    }
+}
+
+impl Input {
+    pub fn abort(reason: AbortReason) -> Self {
+        Self { reason: Some(reason), ..Event::Abort.into() }
+    }
+
+    pub fn replied(
+        party: usize,
+        DetailedReply { reply, reason, payload, error }: DetailedReply,
+    ) -> Self {
+        Self { event: Event::Replied(party, reply), reason, payload, error }
+    }
+}
+
+impl From<Event> for Input {
+    fn from(event: Event) -> Self {
+        Self { event, reason: None, payload: None, error: None }
+    }
+}
+
+/// Whether each branch brings such events. If they all woke every branch that waits, a transaction
+/// would cost the square of its branches.
+fn is_routine(event: Event) -> bool {
+    matches!(
+        event,
+        Event::Tick | Event::Abort | Event::Heard(_) | Event::SuperiorReplied(AskReply::Pending)
+    )
+}

@@ -1,0 +1,308 @@
+//! The logic behind `#[transactional]`. The macro only writes the loop around it.
+
+use std::error::Error as StdError;
+use std::time::Duration;
+
+use super::current::try_current;
+use crate::base::causes;
+use crate::driver::{OpenSavepoint, scope, under};
+use crate::{AbortKind, AbortReason, BoxError, Error, Node, Outcome, Txn, TxnRef};
+
+/// How a function relates to its caller's transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Propagation {
+    /// Join it, or begin one.
+    Required,
+    /// Always begin one.
+    RequiresNew,
+    /// Join it under a savepoint, or begin one.
+    Nested,
+    /// Join it, or fail.
+    Mandatory,
+    /// Join it, or run with none.
+    Supports,
+    /// Run with none.
+    NotSupported,
+    /// Fail if there is one.
+    Never,
+}
+
+/// One call of a transactional function, over all of its attempts.
+#[derive(Debug)]
+pub struct Invocation {
+    /// The function's name, for errors.
+    pub function: &'static str,
+    /// How it relates to its caller's transaction.
+    pub propagation: Propagation,
+    /// The node to begin on, or else the installed one.
+    pub node: Option<Node>,
+    /// The timeout of each attempt, or else the node's default.
+    pub timeout: Option<Option<Duration>>,
+    /// The class.
+    pub class: Option<String>,
+    /// How many more attempts may follow the first.
+    pub retries: u32,
+    /// How many have.
+    pub retried: u32,
+    /// Whether it has begun a transaction of its own.
+    pub began: bool,
+}
+
+/// One run of the body. Dropping it unfinished aborts its transaction, joined or owned.
+#[derive(Debug)]
+pub struct Attempt {
+    function: &'static str,
+    owned: Option<Txn>,
+    txn: Option<TxnRef>,
+    savepoint: Option<OpenSavepoint>,
+}
+
+/// What the body's error says about the transaction.
+#[derive(Debug)]
+pub struct Diagnosis {
+    reason: AbortReason,
+    /// The error already tells of an abort.
+    tells_of_abort: bool,
+}
+
+/// How an attempt whose body failed has ended.
+#[derive(Debug)]
+pub struct Failure {
+    /// Whether another attempt may succeed.
+    pub retryable: bool,
+    /// An abort that came before the body's error, and that the error does not show.
+    pub hidden: Option<AbortReason>,
+}
+
+/// Marks a reason as state for an error that its function's caller gets anyway.
+#[derive(Debug, thiserror::Error)]
+#[error("`{function}` failed: {message}")]
+struct Failed {
+    function: &'static str,
+    message: String,
+}
+
+impl Invocation {
+    /// Begins, joins or leaves a transaction for the next attempt.
+    pub async fn begin(&mut self) -> Result<Attempt, Error> {
+        use Propagation::{
+            Mandatory, Nested, Never, NotSupported, Required, RequiresNew, Supports,
+        };
+        let function = self.function;
+        let (owned, txn) = match (self.propagation, try_current()) {
+            (Required | Mandatory | Supports, Some(txn)) => {
+                (None, Some(txn.check().map(|()| txn)?))
+            }
+            (Nested, Some(txn)) => {
+                let savepoint = Some(Box::pin(txn.transaction.open_savepoint()).await?);
+                return Ok(Attempt { function, owned: None, txn: Some(txn), savepoint });
+            }
+            (Mandatory, None) => return Err(Error::NoTransaction),
+            (Never, Some(txn)) => {
+                return Err(Error::Refused(format!(
+                    "`{function}` must not run in a transaction, and was called in {}; call it \
+                     after the end, or inside `without_transaction`",
+                    txn.id()
+                )));
+            }
+            (Supports | Never, None) | (NotSupported, _) => (None, None),
+            (Required | Nested, None) | (RequiresNew, _) => {
+                let txn = self.begin_new().await?;
+                let reference = txn.clone();
+                (Some(txn), Some(reference))
+            }
+        };
+        Ok(Attempt { function, owned, txn, savepoint: None })
+    }
+
+    /// Whether to run the body again. If so, it first waits out a growing, random pause.
+    pub async fn retry(&mut self, retryable: bool) -> bool {
+        let allowed = retryable && self.began && self.retried < self.retries;
+        let Some(node) = self.node.as_ref().filter(|_| allowed) else {
+            return false;
+        };
+        let longest = (4_000 << self.retried.min(8)).min(1_000_000);
+        let micros = longest / 2 + node.host().entropy().number() % (longest / 2);
+        self.retried += 1;
+        tokio::time::sleep(Duration::from_micros(micros)).await;
+        true
+    }
+
+    async fn begin_new(&mut self) -> Result<Txn, Error> {
+        let node = match &mut self.node {
+            Some(node) => node,
+            none => none.insert(Node::installed()?),
+        };
+        self.began = true;
+        let mut builder = node.transaction().for_scope();
+        builder = match self.timeout {
+            Some(Some(timeout)) => builder.timeout(timeout),
+            Some(None) => builder.no_timeout(),
+            None => builder,
+        };
+        if let Some(class) = &self.class {
+            builder = builder.class(class);
+        }
+        builder.begin().await
+    }
+}
+
+impl Attempt {
+    /// Runs the body with the attempt's transaction, or none, as the default.
+    pub fn scope<F: Future>(&self, body: F) -> impl Future<Output = F::Output> + use<F> {
+        let txn = self.txn.as_ref().map(|txn| txn.transaction.clone());
+        scope::with(txn, under(self.savepoint.as_ref(), body))
+    }
+
+    /// Commits, if the attempt owns its transaction.
+    pub async fn succeed(mut self) -> Result<(), Error> {
+        self.txn = None;
+        match (self.owned.take(), self.savepoint.take()) {
+            (Some(txn), _) => txn.commit().await,
+            (_, Some(savepoint)) => Ok(Box::pin(savepoint.keep()).await?),
+            _ => Ok(()),
+        }
+    }
+
+    /// Reads the body's error, if its type allows that.
+    pub fn diagnose(&self, error: Option<&(dyn StdError + 'static)>) -> Diagnosis {
+        let known =
+            self.txn.as_ref().zip(error).and_then(|(txn, error)| txn.transaction.classify(error));
+        let message = error.map_or_else(|| "it returned an error".into(), ToString::to_string);
+        let source = Failed { function: self.function, message };
+        let is_abort = |cause: &(dyn StdError + 'static)| {
+            cause.is::<AbortReason>() || cause.is::<crate::InDoubt>()
+        };
+        Diagnosis {
+            reason: known.unwrap_or(AbortKind::Aborted.into()).with_source(source),
+            tells_of_abort: error.is_some_and(|error| causes(error).any(is_abort)),
+        }
+    }
+
+    /// Aborts, or rolls back to a savepoint. Only the owner waits for an abort, and may retry.
+    pub async fn fail(mut self, diagnosis: Diagnosis) -> Failure {
+        let mut failure = Failure { retryable: false, hidden: None };
+        match (self.txn.take(), self.savepoint.take()) {
+            (_, Some(savepoint)) => Box::pin(savepoint.undo_because(diagnosis.reason)).await,
+            (Some(txn), None) => txn.transaction.doom_innermost(diagnosis.reason),
+            (None, None) => {}
+        }
+        if let Some(txn) = self.owned.take()
+            && let Ok(Outcome::Abort(reason)) = txn.end().await
+        {
+            failure.retryable = reason.is_retryable();
+            let shown = diagnosis.tells_of_abort || reason.downcast_ref::<Failed>().is_some();
+            failure.hidden = (!shown).then_some(reason);
+        }
+        failure
+    }
+}
+
+impl Drop for Attempt {
+    fn drop(&mut self) {
+        if let Some(txn) = &self.txn {
+            let why = format!("`{}` was cancelled or panicked part way", self.function);
+            txn.doom(AbortReason::because(AbortKind::SegFail, why));
+        }
+    }
+}
+
+/// Picks, by autoref, the most that can be done with an error type: call a method of
+/// [`Inspect`] on `(&&&&Probe::of(&error))`.
+#[derive(Debug)]
+pub struct Probe<E>(std::marker::PhantomData<fn(E)>);
+
+impl<E> Probe<E> {
+    /// A probe for the type of `error`.
+    pub fn of(_error: &E) -> Self {
+        Self(std::marker::PhantomData)
+    }
+}
+
+/// What can be done with a function's error type.
+pub trait Inspect<E> {
+    /// The error as a chain of causes.
+    fn view<'e>(&self, _error: &'e E) -> Option<&'e (dyn StdError + 'static)> {
+        None
+    }
+
+    /// An error that shows both the application's error and the abort before it.
+    fn combine(&self, error: E, reason: AbortReason) -> E {
+        tracing::warn!(%reason, "the transaction had aborted before its function failed");
+        error
+    }
+}
+
+impl Inspect<anyhow::Error> for &&&Probe<anyhow::Error> {
+    fn view<'e>(&self, error: &'e anyhow::Error) -> Option<&'e (dyn StdError + 'static)> {
+        Some(error.as_ref())
+    }
+
+    fn combine(&self, error: anyhow::Error, reason: AbortReason) -> anyhow::Error {
+        // As a context, both errors can still be downcast to, and one line shows them both.
+        let source = error.to_string().into();
+        error.context(Error::AbortedThenFailed { reason, source })
+    }
+}
+
+impl<E: StdError + From<Error> + Send + Sync + 'static> Inspect<E> for &&Probe<E> {
+    fn view<'e>(&self, error: &'e E) -> Option<&'e (dyn StdError + 'static)> {
+        Some(error)
+    }
+
+    fn combine(&self, error: E, reason: AbortReason) -> E {
+        Error::AbortedThenFailed { reason, source: error.into() }.into()
+    }
+}
+
+impl<E> Inspect<E> for &Probe<E>
+where
+    E: std::ops::Deref<Target = dyn StdError + Send + Sync> + From<Error> + Into<BoxError>,
+{
+    fn view<'e>(&self, error: &'e E) -> Option<&'e (dyn StdError + 'static)> {
+        Some(&**error)
+    }
+
+    fn combine(&self, error: E, reason: AbortReason) -> E {
+        Error::AbortedThenFailed { reason, source: error.into() }.into()
+    }
+}
+
+impl<E> Inspect<E> for Probe<E> {}
+
+/// What a transactional function may return.
+#[diagnostic::on_unimplemented(
+    message = "a `#[transactional]` function must return `Result<T, E>` where `E: From<dtm_core::Error>`",
+    label = "an abort or an unknown outcome cannot be returned as `{Self}`",
+    note = "use `anyhow::Result<T>`, or give your error enum a `#[from] dtm_core::Error` variant"
+)]
+pub trait Returns {
+    /// The type of success.
+    type Value;
+    /// The type of failure.
+    type Error;
+    /// The value as a plain result.
+    fn split(self) -> Result<Self::Value, Self::Error>;
+    /// The value that a plain result stands for.
+    fn join(result: Result<Self::Value, Self::Error>) -> Self;
+    /// The value that reports one of dtm's own errors.
+    fn fail(error: Error) -> Self;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T, E: From<Error>> Returns for Result<T, E> {
+    type Value = T;
+    type Error = E;
+
+    fn split(self) -> Self {
+        self
+    }
+
+    fn join(result: Self) -> Self {
+        result
+    }
+
+    fn fail(error: Error) -> Self {
+        Err(error.into())
+    }
+}

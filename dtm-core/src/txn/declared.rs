@@ -1,0 +1,177 @@
+//! The handle to a declared manager, and the guard on one participant's state.
+
+use std::fmt;
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+
+use tokio::sync::{Mutex, OwnedMutexGuard};
+
+use crate::driver::{Host, Hosted, Joined, Manager, forget};
+use crate::manager::{Participant, ResourceManager, Savepoint};
+use crate::{Error, Name, TxnRef, Xid};
+
+/// A manager that a node knows. It derefs to the manager, and is cheap to clone.
+///
+/// Dropping it changes nothing: the node keeps the manager, to finish its transactions.
+/// It will gain no more methods, since they would hide the manager's.
+pub struct Declared<R> {
+    pub(crate) host: Arc<Host>,
+    pub(crate) hosted: Arc<Hosted<R>>,
+}
+
+/// Sole use of one participant's state, for one operation.
+///
+/// It borrows the transaction, which therefore cannot end while the guard lives. If it ends
+/// through another handle, it aborts. It will gain no more methods, since they would hide the state's.
+pub struct Work<'t, R: Participant> {
+    // Dropped first, so the state is free by the time that the operation counts as over.
+    state: OwnedMutexGuard<R::State>,
+    operation: Operation<'t>,
+    xid: Xid,
+}
+
+/// Counts as one operation in progress, until it is dropped.
+struct Operation<'t> {
+    txn: &'t TxnRef,
+}
+
+impl<R: ResourceManager> Declared<R> {
+    /// Joins `txn` under the manager's name if it has not yet, and lends the state.
+    ///
+    /// While another guard on the same state lives, this waits, at most for
+    /// [`NodeBuilder::guard_timeout`](crate::NodeBuilder::guard_timeout). It fails if the
+    /// transaction has ended or aborted. Cancelling it leaves the participant joined.
+    pub async fn join<'t>(&self, txn: &'t TxnRef) -> Result<Work<'t, R>, Error> {
+        self.enter(txn, self.name()).await
+    }
+
+    /// As [`Self::join`], for one of several participants of this manager. Each name has its own
+    /// state, `Xid` and vote.
+    pub async fn join_as<'t>(&self, txn: &'t TxnRef, name: &str) -> Result<Work<'t, R>, Error> {
+        self.enter(txn, Name::new(name)?).await
+    }
+
+    async fn enter<'t>(&self, txn: &'t TxnRef, name: Name) -> Result<Work<'t, R>, Error> {
+        if !Arc::ptr_eq(&self.host, txn.transaction.host()) {
+            return Err(Error::Refused(format!(
+                "`{}` is declared on another node than the one that runs transaction {}; begin \
+                 the transaction on the store's node, or start a branch there",
+                self.name(),
+                txn.id()
+            )));
+        }
+        let manager = self.hosted.clone() as Arc<dyn Manager>;
+        let enter = || txn.transaction.try_enter_operation(&manager, name);
+        let Joined { party, state: cell, lacks_savepoints } = match enter()? {
+            Some(joined) => joined,
+            None => Box::pin(txn.transaction.await_turn(enter)).await?,
+        };
+        let operation = Operation { txn };
+        let cell: Arc<Mutex<R::State>> =
+            cell.downcast().expect("a participant's state has its manager's type");
+        let mut state = match cell.clone().try_lock_owned() {
+            Ok(state) => state,
+            Err(_) => Box::pin(self.wait_for(cell, txn, name)).await?,
+        };
+        // A later abort finds the state locked, and deals with that. An earlier one has already undone
+        // the work, so none may be added.
+        txn.check()?;
+        if lacks_savepoints {
+            while let Some(depth) = txn.transaction.next_savepoint(party) {
+                let set = self.hosted.manager().savepoint(Savepoint::Set(depth), &mut state);
+                set.await.map_err(|error| Error::store(name, error))?;
+                txn.transaction.savepoint_set(party, depth);
+            }
+        }
+        Ok(Work { state, operation, xid: txn.transaction.xid(name) })
+    }
+
+    /// The manager's name.
+    pub fn name(&self) -> Name {
+        self.hosted.name()
+    }
+
+    /// Withdraws the manager, so that its name can be declared again.
+    ///
+    /// Its transactions abort if they still may. The node then answers for it: a veto to prepare,
+    /// done to abort, and "not yet" to commit, which the next manager of this name receives.
+    pub fn forget(self) {
+        forget(&self.host, self.hosted.registration());
+    }
+
+    async fn wait_for(
+        &self,
+        cell: Arc<Mutex<R::State>>,
+        txn: &TxnRef,
+        name: Name,
+    ) -> Result<OwnedMutexGuard<R::State>, Error> {
+        let limit = self.host.settings().guard_timeout;
+        let state = txn.unless_stopped(tokio::time::timeout(limit, cell.lock_owned())).await?;
+        state.map_err(|_| {
+            Error::Refused(format!(
+                "`{name}` is still in use by another guard of transaction {} after {limit:?}; \
+                 a transaction has one connection to each store, so drop the first guard before \
+                 taking a second",
+                txn.id()
+            ))
+        })
+    }
+}
+
+impl<'t, R: Participant> Work<'t, R> {
+    /// The id to keep this participant's work under.
+    pub fn xid(&self) -> &Xid {
+        &self.xid
+    }
+
+    /// The transaction.
+    pub fn txn(&self) -> &'t TxnRef {
+        self.operation.txn
+    }
+}
+
+impl Drop for Operation<'_> {
+    fn drop(&mut self) {
+        self.txn.transaction.leave_operation();
+    }
+}
+
+impl<R> Deref for Declared<R> {
+    type Target = R;
+
+    fn deref(&self) -> &R {
+        self.hosted.manager()
+    }
+}
+
+impl<R> Clone for Declared<R> {
+    fn clone(&self) -> Self {
+        Self { host: self.host.clone(), hosted: self.hosted.clone() }
+    }
+}
+
+impl<R> fmt::Debug for Declared<R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Declared").field(&self.hosted.name()).finish()
+    }
+}
+
+impl<R: Participant> Deref for Work<'_, R> {
+    type Target = R::State;
+
+    fn deref(&self) -> &R::State {
+        &self.state
+    }
+}
+
+impl<R: Participant> DerefMut for Work<'_, R> {
+    fn deref_mut(&mut self) -> &mut R::State {
+        &mut self.state
+    }
+}
+
+impl<R: Participant> fmt::Debug for Work<'_, R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Work").field(&self.xid).finish()
+    }
+}
