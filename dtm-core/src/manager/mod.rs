@@ -79,7 +79,7 @@ pub trait ResourceManager: Participant {
     }
 
     /// Finds out how a one-phase commit ended, after it gave [`OnePhase::Unknown`], panicked or
-    /// timed out. AskReply [`OnePhase::Veto`] only once that commit can no longer land.
+    /// timed out. Answer [`OnePhase::Veto`] only once that commit can no longer land.
     ///
     /// A decider is also asked after a restart, with no state, and about work that it never saw.
     async fn verify(&self, _cx: &Context, _state: Option<&mut Self::State>) -> OnePhase {
