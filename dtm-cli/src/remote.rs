@@ -1,5 +1,6 @@
 //! A running node's admin routes.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
@@ -7,6 +8,7 @@ use dtm_net::internal::ids::{Failure, Refusal};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use ureq::http::Response;
+use ureq::tls::TlsConfig;
 use ureq::{Agent, Body};
 
 use crate::exit::Usage;
@@ -35,7 +37,10 @@ impl Remote {
         // The token goes to this address and to no other.
         let config =
             Agent::config_builder().proxy(None).max_redirects(0).http_status_as_error(false);
-        let agent = config.timeout_global(Some(PATIENCE)).build().into();
+        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds anywhere")]
+        let ring = Arc::new(rustls::crypto::ring::default_provider());
+        let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(ring).build();
+        let agent = config.tls_config(tls).timeout_global(Some(PATIENCE)).build().into();
         Ok(Self { agent, base, authorization: format!("Bearer {}", token.trim()) })
     }
 
