@@ -1,35 +1,38 @@
 //! Following a reply's body to its end, since a call has succeeded only when all of it has.
-//!
-//! The layers give back the type of body that they were given. So they can follow only the boxed
-//! types, which can hold a [`Watched`] of themselves.
 
-use std::any::Any;
-use std::convert::Infallible;
+use std::any::{TypeId, type_name};
 use std::pin::Pin;
+use std::sync::Once;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use dtm_core::BoxError;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use http::header::CONTENT_LENGTH;
 use http::response::Parts;
 use http::{Method, StatusCode};
 use http_body::{Body, Frame, SizeHint};
-use http_body_util::combinators::{BoxBody, UnsyncBoxBody};
+use http_body_util::{Empty, Full};
 use parking_lot::Mutex;
+use pin_project::pin_project;
 
-use super::rule::{Rule, is_grpc};
+use super::boxed::rebox;
+use super::rule::{Rule, is_grpc, is_grpc_web};
 
 /// One end of a call, which learns how the reply ended.
-pub(super) trait Watcher: Send + Sync + Unpin + 'static {
+pub(super) trait Watcher: Send + Sync + 'static {
+    /// Whether something is lost if such a reply cannot be followed.
+    fn must_follow(&self, _grpc: bool) -> bool {
+        false
+    }
+
     /// Runs one poll of the body.
     fn around<T>(&self, poll: impl FnOnce() -> T) -> T {
         poll()
     }
 
-    /// Says whether the body is made while it is sent, and so is at work until it ends.
-    fn streams(&mut self, _streams: bool) {}
+    /// Says that the body is made already, and so does no more work.
+    fn is_made(&mut self) {}
 
     /// The body has ended, well or with this failure. Its last frame waits for the future.
     fn end(self, failure: Option<String>) -> Option<BoxFuture<'static, ()>>;
@@ -43,20 +46,40 @@ pub(super) struct Expected {
     rule: Rule,
     status: StatusCode,
     grpc: bool,
+    /// It has failed unless its trailers have a gRPC status.
+    needs_status: bool,
     /// The bytes that are still to come, if the head gives a length.
     left: Option<u64>,
+}
+
+/// How far a reply has come with one frame.
+enum Progress {
+    GoesOn,
+    Ended { failure: Option<String> },
 }
 
 type Polled<B> = Option<Result<Frame<Bytes>, <B as Body>::Error>>;
 
 /// A body that tells a [`Watcher`] how it ends.
+#[pin_project]
 pub(super) struct Watched<B: Body, W: Watcher> {
+    #[pin]
     body: B,
     expected: Expected,
+    watch: Watch<W>,
+    last: Option<LastFrame<B>>,
+}
+
+/// Tells the watcher if it is dropped before the end.
+struct Watch<W: Watcher> {
     watcher: Option<W>,
     begun: bool,
-    /// The last frame, and what it waits for. The mutex only makes the type `Sync`.
-    last: Option<(Polled<B>, Mutex<BoxFuture<'static, ()>>)>,
+}
+
+struct LastFrame<B: Body> {
+    frame: Polled<B>,
+    /// The mutex only makes the type `Sync`.
+    waits_for: Mutex<BoxFuture<'static, ()>>,
 }
 
 impl Expected {
@@ -71,7 +94,34 @@ impl Expected {
             || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)
             || head.headers.contains_key("grpc-status")
             || left == Some(0);
-        (!ends_here).then_some(Self { rule, status, grpc, left })
+        // gRPC-Web has its status inside the body.
+        let needs_status = grpc && !is_grpc_web(&head.headers);
+        (!ends_here).then_some(Self { rule, status, grpc, needs_status, left })
+    }
+
+    fn take_in<E>(&mut self, polled: &Option<Result<Frame<Bytes>, E>>, is_last: bool) -> Progress {
+        let failed = |why: &str| Progress::Ended { failure: Some(why.into()) };
+        let frame = match polled {
+            Some(Ok(frame)) => frame,
+            Some(Err(_)) => return failed("an error in the body"),
+            None if self.left.is_some() => return failed("a body that is too short"),
+            None => return Progress::Ended { failure: self.lack_of_status() },
+        };
+        if let Some(trailers) = frame.trailers_ref() {
+            let lack = self.lack_of_status().filter(|_| !trailers.contains_key("grpc-status"));
+            return Progress::Ended { failure: self.rule.failure(self.status, trailers).or(lack) };
+        }
+        let bytes = frame.data_ref().map_or(0, Bytes::len) as u64;
+        self.left = self.left.map(|left| left.saturating_sub(bytes));
+        if self.left == Some(0) || is_last {
+            return Progress::Ended { failure: self.lack_of_status() };
+        }
+        Progress::GoesOn
+    }
+
+    /// The failure of a reply that ends with no gRPC status, if that is one.
+    fn lack_of_status(&self) -> Option<String> {
+        self.needs_status.then(|| "a gRPC reply that has no status".into())
     }
 }
 
@@ -81,79 +131,64 @@ pub(super) fn watch<B: 'static, W: Watcher>(
     expected: Expected,
     watcher: W,
 ) -> Option<W> {
-    let grpc = expected.grpc;
-    macro_rules! rebox {
-        ($($boxed:ty),+) => {$(
-            if let Some(body) = (body as &mut dyn Any).downcast_mut::<$boxed>() {
-                *body = <$boxed>::new(Watched::new(std::mem::take(body), expected, watcher));
-                return None;
-            }
-        )+};
-    }
-    rebox!(axum::body::Body, tonic::body::Body);
-    rebox!(BoxBody<Bytes, BoxError>, BoxBody<Bytes, Infallible>, BoxBody<Bytes, std::io::Error>);
-    rebox!(UnsyncBoxBody<Bytes, BoxError>, UnsyncBoxBody<Bytes, Infallible>);
-    rebox!(UnsyncBoxBody<Bytes, std::io::Error>, UnsyncBoxBody<Bytes, tonic::Status>);
-    if grpc {
-        static WARNED: std::sync::Once = std::sync::Once::new();
-        WARNED.call_once(|| {
-            tracing::warn!(
-                body = std::any::type_name::<B>(),
-                "a layer cannot see the trailers of this type of body; under the layer, map \
-                 replies with `tonic::body::Body::new`"
-            );
-        });
-    }
-    Some(watcher)
+    rebox!(body, |body| Watched::new(body, expected, watcher), else {
+        if watcher.must_follow(expected.grpc) && !is_always_made::<B>() {
+            static WARNED: Once = Once::new();
+            WARNED.call_once(|| {
+                tracing::warn!(
+                    body = type_name::<B>(),
+                    "a layer cannot follow this type of body, so what it does while it streams is \
+                     outside the transaction; make dtm's layer the innermost, or under it map \
+                     replies with `axum::body::Body::new` or `tonic::body::Body::new`"
+                );
+            });
+        }
+        return Some(watcher);
+    });
+    None
+}
+
+fn is_always_made<B: 'static>() -> bool {
+    [TypeId::of::<String>(), TypeId::of::<Full<Bytes>>(), TypeId::of::<Empty<Bytes>>()]
+        .contains(&TypeId::of::<B>())
 }
 
 impl<B: Body, W: Watcher> Watched<B, W> {
     pub fn new(body: B, expected: Expected, mut watcher: W) -> Self {
-        let over = body.is_end_stream();
-        watcher.streams(!over && (expected.grpc || body.size_hint().exact().is_none()));
-        let mut watched = Self { body, expected, watcher: Some(watcher), begun: false, last: None };
-        if over {
-            watched.watcher.take().and_then(|watcher| watcher.end(None));
-        }
-        watched
-    }
-
-    /// Whether the reply ends with this frame, and if so with which failure.
-    fn ending(&mut self, polled: &Polled<B>) -> Option<Option<String>> {
-        let Expected { rule, status, left, .. } = &mut self.expected;
-        let frame = match polled {
-            Some(Ok(frame)) => frame,
-            Some(Err(_)) => return Some(Some("an error in the body".into())),
-            None if left.is_some() => return Some(Some("a body that is too short".into())),
-            None => return Some(None),
+        let watcher = if body.is_end_stream() {
+            watcher.end(expected.lack_of_status());
+            None
+        } else {
+            if !expected.grpc && body.size_hint().exact().is_some() {
+                watcher.is_made();
+            }
+            Some(watcher)
         };
-        if let Some(trailers) = frame.trailers_ref() {
-            return Some(rule.failure(*status, trailers));
-        }
-        let bytes = frame.data_ref().map_or(0, Bytes::len) as u64;
-        *left = left.map(|left| left.saturating_sub(bytes));
-        (*left == Some(0) || self.body.is_end_stream()).then_some(None)
+        Self { body, expected, watch: Watch { watcher, begun: false }, last: None }
     }
 }
 
-impl<B: Body<Data = Bytes, Error: Unpin> + Unpin, W: Watcher> Body for Watched<B, W> {
+impl<B: Body<Data = Bytes>, W: Watcher> Body for Watched<B, W> {
     type Data = Bytes;
     type Error = B::Error;
 
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Polled<B>> {
-        let this = self.get_mut();
-        if let Some(watcher) = &this.watcher {
-            this.begun = true;
-            let polled = ready!(watcher.around(|| Pin::new(&mut this.body).poll_frame(cx)));
-            let wait = this.ending(&polled).and_then(|failure| this.watcher.take()?.end(failure));
-            let Some(wait) = wait else { return Poll::Ready(polled) };
-            this.last = Some((polled, Mutex::new(wait)));
+        let mut this = self.project();
+        if let Some(watcher) = &this.watch.watcher {
+            this.watch.begun = true;
+            let frame = ready!(watcher.around(|| this.body.as_mut().poll_frame(cx)));
+            let wait = match this.expected.take_in(&frame, this.body.is_end_stream()) {
+                Progress::GoesOn => None,
+                Progress::Ended { failure } => {
+                    this.watch.watcher.take().and_then(|watcher| watcher.end(failure))
+                }
+            };
+            let Some(wait) = wait else { return Poll::Ready(frame) };
+            *this.last = Some(LastFrame { frame, waits_for: Mutex::new(wait) });
         }
-        let Some((_, wait)) = &mut this.last else {
-            return Pin::new(&mut this.body).poll_frame(cx);
-        };
-        ready!(wait.get_mut().poll_unpin(cx));
-        Poll::Ready(this.last.take().and_then(|(polled, _)| polled))
+        let Some(last) = this.last else { return this.body.poll_frame(cx) };
+        ready!(last.waits_for.get_mut().poll_unpin(cx));
+        Poll::Ready(this.last.take().and_then(|last| last.frame))
     }
 
     fn is_end_stream(&self) -> bool {
@@ -165,7 +200,7 @@ impl<B: Body<Data = Bytes, Error: Unpin> + Unpin, W: Watcher> Body for Watched<B
     }
 }
 
-impl<B: Body, W: Watcher> Drop for Watched<B, W> {
+impl<W: Watcher> Drop for Watch<W> {
     fn drop(&mut self) {
         if let Some(watcher) = self.watcher.take() {
             watcher.cut_short(self.begun);

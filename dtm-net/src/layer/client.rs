@@ -10,8 +10,10 @@ use http::{Request, Response};
 use tower::{Layer, Service};
 
 use super::body::{self, Expected};
+use super::outgoing::{Redirect, Withheld};
 use super::policy::{ClientPolicy, Route};
 use super::rule::ReplyHead;
+use super::scoped;
 use super::shared::Shared;
 use crate::Error;
 
@@ -111,17 +113,21 @@ where
         Box::pin(async move {
             // A future that was spawned has no scope of its own, and belongs to its maker's.
             let txn = if is_scoped() { current().ok() } else { made_in };
-            let (mut head, body) = request.into_parts();
+            let (mut head, mut body) = request.into_parts();
             let route = policy.route(txn, &head.uri, &mut head.headers, &mut head.extensions)?;
+            if let Route::Outgoing(call) = &route {
+                scoped::scope(&mut body, call.txn());
+            }
             let method = head.method.clone();
             let response = send(inner, Request::from_parts(head, body)).await?;
             let (mut head, mut body) = response.into_parts();
             match route {
                 Route::Plain => {}
+                Route::Unlisted => _ = head.extensions.insert(Withheld),
                 Route::Carried => policy.rule.leave_in(&mut head.extensions),
                 Route::Outgoing(call) => {
                     let rule = policy.rule.or_inner(&mut head.extensions);
-                    let reading = call.answered(&head, &rule)?;
+                    let reading = call.answered(&head, &rule, Redirect::NotFollowed)?;
                     if let Some((reading, rest)) =
                         reading.zip(Expected::after(&method, &head, rule))
                     {

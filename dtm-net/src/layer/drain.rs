@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
 use tokio::sync::watch;
+
+use super::body::Watcher;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Requests(Arc<watch::Sender<Tally>>);
@@ -44,4 +47,13 @@ impl Drop for Running {
             tally.draining
         });
     }
+}
+
+/// A request runs until the end of its reply, since a streamed body may still begin transactions.
+impl Watcher for Running {
+    fn end(self, _: Option<String>) -> Option<BoxFuture<'static, ()>> {
+        None
+    }
+
+    fn cut_short(self, _: bool) {}
 }

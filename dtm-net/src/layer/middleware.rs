@@ -2,17 +2,18 @@
 
 use std::cell::Cell;
 
-use dtm_core::{Error, current};
+use dtm_core::{AbortKind, AbortReason, Error, TxnRef, current};
 use http::header::{AUTHORIZATION, COOKIE, HOST, PROXY_AUTHORIZATION};
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
-use http::{Extensions, Method, StatusCode, Uri};
+use http::{Extensions, HeaderMap, Method, StatusCode, Uri};
 use reqwest::redirect::Policy;
 use reqwest::{Body, Request, Response, ResponseBuilderExt, Url};
 use reqwest_middleware::{Middleware, Next, Result};
 
 use super::body::{Expected, Watched};
-use super::outgoing::{self, Outgoing};
+use super::outgoing::{self, Outgoing, Redirect, Withheld};
 use super::policy::Route;
+use super::scoped::Scoped;
 use super::{ClientLayer, ClientPolicy};
 
 /// As many as reqwest follows.
@@ -21,6 +22,29 @@ const MAX_REDIRECTS: usize = 10;
 tokio::task_local! {
     /// Set while a request with a token is under way. It receives the target of a redirect.
     static REDIRECT: Cell<Option<Url>>;
+    /// Set while a request is under way to a host that this policy does not list.
+    static UNLISTED: ClientPolicy;
+}
+
+/// The reply to one request of a call. A call has several if it is redirected.
+struct Hop {
+    response: Response,
+    /// Its handler joined, and has not failed.
+    joined: bool,
+    redirect: Option<Url>,
+}
+
+/// Holds the transaction once a handler has worked in it and redirected the call. If the call then
+/// fails, it aborts the transaction, since a retry would run that handler again.
+struct HalfDone(Option<TxnRef>);
+
+impl Drop for HalfDone {
+    fn drop(&mut self) {
+        if let Some(txn) = self.0.take() {
+            let why = "a call failed after one service had done its work and redirected it";
+            txn.doom(AbortReason::new(AbortKind::CommFail).with_source(why));
+        }
+    }
 }
 
 /// The redirect policy for a reqwest client that has a [`ClientLayer`].
@@ -30,9 +54,19 @@ tokio::task_local! {
 /// origin is an error, unless [`ClientPolicy::hosts`] names that host. A request that has no token
 /// is redirected as usual.
 pub fn redirect_policy() -> Policy {
-    Policy::custom(|attempt| match REDIRECT.try_with(|to| to.set(Some(attempt.url().clone()))) {
-        Ok(()) => attempt.stop(),
-        Err(_) => Policy::limited(MAX_REDIRECTS).redirect(attempt),
+    Policy::custom(|attempt| {
+        let lists_target = |policy: &ClientPolicy| {
+            matches!(policy.lists(&uri(attempt.url()), &HeaderMap::new()), Ok(Some(true)))
+        };
+        if UNLISTED.try_with(lists_target).unwrap_or(false) {
+            let why = "a host that takes no part redirected a call to one that does, where it would \
+                       work outside the transaction; call the second host, or name both in `hosts`";
+            return attempt.error(Error::Refused(why.into()));
+        }
+        match REDIRECT.try_with(|to| to.set(Some(attempt.url().clone()))) {
+            Ok(()) => attempt.stop(),
+            Err(_) => Policy::limited(MAX_REDIRECTS).redirect(attempt),
+        }
     })
 }
 
@@ -56,11 +90,18 @@ impl Middleware for ClientPolicy {
         extensions: &mut Extensions,
         next: Next<'_>,
     ) -> Result<Response> {
+        let mut half_done = HalfDone(None);
         for _ in 0..=MAX_REDIRECTS {
             let uri = uri(request.url());
             let route = self.route(current().ok(), &uri, request.headers_mut(), extensions);
             let call = match route.map_err(failed)? {
                 Route::Plain => return next.run(request, extensions).await,
+                Route::Unlisted => {
+                    let send = next.run(request, extensions);
+                    let mut response = UNLISTED.scope(self.clone(), send).await?;
+                    response.extensions_mut().insert(Withheld);
+                    return Ok(response);
+                }
                 Route::Carried => {
                     let mut response = next.run(request, extensions).await?;
                     self.rule.leave_in(response.extensions_mut());
@@ -68,19 +109,20 @@ impl Middleware for ClientPolicy {
                 }
                 Route::Outgoing(call) => call,
             };
-            let (again, method) = (copy(&mut request), request.method().clone());
-            let send = async {
-                let response = next.clone().run(request, extensions).await;
-                (response, REDIRECT.with(Cell::take))
-            };
-            let (response, redirect) = REDIRECT.scope(Cell::new(None), send).await;
-            let response = self.follow_body(call, &method, response?)?;
-            let Some(to) = redirect.filter(|_| response.status().is_redirection()) else {
+            let (again, txn) = (copy(&mut request), call.txn().clone());
+            let Hop { mut response, joined, redirect } =
+                self.send(call, request, extensions, next.clone()).await?;
+            let Some(to) = redirect else {
+                if joined {
+                    half_done.0 = None;
+                }
                 return Ok(response);
             };
+            if joined {
+                half_done.0 = Some(txn);
+            }
             request = self.redirected(again, response.status(), to).map_err(failed)?;
             // The first call is over only when its reply is.
-            let mut response = response;
             while response.chunk().await?.is_some() {}
         }
         Err(failed(Error::Limit(format!(
@@ -90,18 +132,35 @@ impl Middleware for ClientPolicy {
 }
 
 impl ClientPolicy {
-    fn follow_body(&self, call: Outgoing, method: &Method, response: Response) -> Result<Response> {
+    async fn send(
+        &self,
+        call: Outgoing,
+        mut request: Request,
+        extensions: &mut Extensions,
+        next: Next<'_>,
+    ) -> Result<Hop> {
+        if let Some(body) = request.body_mut().take_if(|body| body.as_bytes().is_none()) {
+            *request.body_mut() = Some(Body::wrap(Scoped { body, txn: call.txn().clone() }));
+        }
+        let method = request.method().clone();
+        let send = async { (next.run(request, extensions).await, REDIRECT.with(Cell::take)) };
+        let (response, redirect) = REDIRECT.scope(Cell::new(None), send).await;
+        let response = response?;
+        let redirect = redirect.filter(|_| response.status().is_redirection());
+        let followed = if redirect.is_some() { Redirect::Followed } else { Redirect::NotFollowed };
+
         let url = response.url().clone();
         let (mut head, mut body) = http::Response::from(response).into_parts();
         let rule = self.rule.or_inner(&mut head.extensions);
-        let reading = call.answered(&head, &rule).map_err(failed)?;
-        if let Some((reading, rest)) = reading.zip(Expected::after(method, &head, rule)) {
+        let reading = call.answered(&head, &rule, followed).map_err(failed)?;
+        let joined = reading.is_some();
+        if let Some((reading, rest)) = reading.zip(Expected::after(&method, &head, rule)) {
             body = Body::wrap(Watched::new(body, rest, reading));
         }
         // reqwest finds the URL in an extension that only its builder can make.
         let located = http::Response::builder().url(url).extensions_mut().map(std::mem::take);
         head.extensions.extend(located.unwrap_or_default());
-        Ok(http::Response::from_parts(head, body).into())
+        Ok(Hop { response: http::Response::from_parts(head, body).into(), joined, redirect })
     }
 
     /// The request that a redirect asks for.

@@ -1,6 +1,7 @@
 //! Carrying a transaction over HTTP and gRPC calls. Each call is one unsynchronized branch.
 
 mod body;
+mod boxed;
 mod client;
 mod drain;
 mod hosts;
@@ -10,6 +11,7 @@ mod outgoing;
 mod policy;
 mod refusal;
 mod rule;
+mod scoped;
 mod server;
 mod shared;
 

@@ -23,6 +23,18 @@ pub(super) struct Reading(TxnRef);
 #[derive(Clone)]
 struct Carried(HeaderValue);
 
+/// Marks a reply whose request an inner layer sent without its token, since `hosts` says so.
+#[derive(Clone)]
+pub(super) struct Withheld;
+
+/// What the caller does with a reply that is a redirect.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Redirect {
+    #[cfg_attr(not(feature = "reqwest"), allow(dead_code))]
+    Followed,
+    NotFollowed,
+}
+
 pub(super) fn is_carried(headers: &HeaderMap, extensions: &Extensions) -> bool {
     extensions.get::<Carried>().is_some_and(|it| headers.get(TOKEN_HEADER) == Some(&it.0))
 }
@@ -49,15 +61,26 @@ impl Outgoing {
         Ok(Self { txn, token: Some(token) })
     }
 
-    /// Takes in the reply's head. It gives what follows the body, if that can still fail the call.
-    pub fn answered(mut self, head: &Parts, rule: &Rule) -> Result<Option<Reading>, Error> {
+    pub fn txn(&self) -> &TxnRef {
+        &self.txn
+    }
+
+    /// Takes in the reply's head. If the callee joined and has not failed, it gives what follows
+    /// the body.
+    pub fn answered(
+        mut self,
+        head: &Parts,
+        rule: &Rule,
+        redirect: Redirect,
+    ) -> Result<Option<Reading>, Error> {
         let refused = refusal::cause(&head.headers);
         let failure = refused.clone().or_else(|| rule.failure(head.status, &head.headers));
         match (self.joined(), failure) {
             (true, None) => return Ok(Some(Reading(self.txn.clone()))),
             (true, Some(why)) => failed(&self.txn, &why),
             (false, Some(_)) => {}
-            (false, None) if points_elsewhere(head.status) => {}
+            (false, None) if head.extensions.get::<Withheld>().is_some() => {}
+            (false, None) if redirect == Redirect::Followed && points_elsewhere(head.status) => {}
             (false, None) => {
                 let why = format!(
                     "a service answered with status {} and never joined, so its work is outside \
@@ -89,6 +112,10 @@ impl Drop for Outgoing {
 }
 
 impl Watcher for Reading {
+    fn must_follow(&self, grpc: bool) -> bool {
+        grpc
+    }
+
     fn end(self, failure: Option<String>) -> Option<BoxFuture<'static, ()>> {
         failure.inspect(|why| failed(&self.0, why));
         None

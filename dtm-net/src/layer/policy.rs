@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use dtm_core::TxnRef;
 use http::header::HOST;
+use http::uri::Authority;
 use http::{Extensions, HeaderMap, Uri};
 
 use super::hosts::{Pattern, Target};
@@ -30,10 +31,16 @@ pub struct ClientPolicy {
 pub(super) enum Route {
     /// It goes outside any transaction.
     Plain,
+    /// It goes outside the transaction, to a host that takes no part.
+    Unlisted,
     /// An outer layer has given it a token.
     Carried,
     Outgoing(Outgoing),
 }
+
+/// Marks a request for a host that a layer does not list, so that a second layer adds no token.
+#[derive(Clone, PartialEq)]
+struct Unlisted(Option<Authority>);
 
 impl ClientPolicy {
     /// Refuses to send a request that has no transaction, with `Error::NoTransaction`. That catches
@@ -81,9 +88,14 @@ impl ClientPolicy {
         if txn.is_none() && !carried && !self.strict {
             return Ok(Route::Plain);
         }
+        let unlisted = Unlisted(uri.authority().cloned());
+        if extensions.get() == Some(&unlisted) {
+            return Ok(Route::Plain);
+        }
         if self.lists(uri, headers)? == Some(false) {
             outgoing::strip(headers);
-            return Ok(Route::Plain);
+            extensions.insert(unlisted);
+            return Ok(Route::Unlisted);
         }
         match txn {
             _ if carried => Ok(Route::Carried),

@@ -14,6 +14,10 @@ pub(super) fn response<B: Default>(error: &Error, request: &HeaderMap) -> Respon
     let text: String = error.to_string().chars().take(MAX_TEXT).collect();
     let mut response = Response::<B>::default();
     match error {
+        // Balancers and clients try another replica after this status.
+        Error::ShutDown if is_grpc(request) => {
+            response = tonic::Status::unavailable(&text).into_http();
+        }
         _ if is_grpc(request) => response = tonic::Status::aborted(&text).into_http(),
         Error::Invalid(_) => *response.status_mut() = StatusCode::BAD_REQUEST,
         Error::Refused(_) | Error::Ended(_) | Error::Aborted(_) => {

@@ -8,7 +8,7 @@ use http::{HeaderMap, StatusCode};
 /// A reply's head, or its trailers, as a rule for failures sees it.
 ///
 /// ```
-/// use dtm_net::{ReplyHead, ClientLayer};
+/// use dtm_net::{ClientLayer, ReplyHead};
 ///
 /// fn is_failure(reply: &ReplyHead<'_>) -> bool {
 ///     reply.is_error() && reply.status() != 404
@@ -81,6 +81,11 @@ impl Rule {
 pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
     let kind = headers.get(http::header::CONTENT_TYPE);
     kind.is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
+}
+
+pub(super) fn is_grpc_web(headers: &HeaderMap) -> bool {
+    let kind = headers.get(http::header::CONTENT_TYPE);
+    kind.is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc-web"))
 }
 
 impl fmt::Debug for ReplyHead<'_> {

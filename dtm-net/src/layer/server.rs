@@ -6,7 +6,7 @@ use dtm_core::internal::layers::{abort_reported, in_scope, is_scoped, takes_part
 use dtm_core::without_transaction;
 use dtm_core::{AbortKind, AbortReason, Branch, BranchToken, Error, Node, TxnRef, Unsynced};
 use futures::future::BoxFuture;
-use http::{HeaderValue, Request, Response};
+use http::{HeaderValue, Method, Request, Response};
 use tower::{Layer, Service};
 
 use super::body::{self, Expected, Watcher};
@@ -26,8 +26,8 @@ tokio::task_local! {
 /// fails, a panic or a cancellation aborts the whole transaction. A request with no token has no
 /// transaction. Applied twice, the layer acts once.
 ///
-/// A token that cannot start is answered with 400, 409 or 503, or gRPC's `ABORTED`, and the handler
-/// does not run. The header `dtm-error` says why.
+/// A token that cannot start is answered with 400, 409 or 503, or gRPC's `ABORTED` or
+/// `UNAVAILABLE`, and the handler does not run. The header `dtm-error` says why.
 #[derive(Clone, Debug)]
 pub struct ServerLayer {
     node: Node,
@@ -52,6 +52,7 @@ struct Serving {
     /// `None` once the work is complete.
     branch: Option<Branch<Unsynced>>,
     node: Node,
+    _running: Running,
 }
 
 impl ServerLayer {
@@ -71,7 +72,7 @@ impl ServerLayer {
         self
     }
 
-    /// Refuses new requests from now on, and waits until the running handlers have answered.
+    /// Refuses new requests from now on, and waits until the running ones have sent their replies.
     ///
     /// It covers every clone of this layer. Calls that belong to a transaction which is already
     /// here are still served. Await it, and then [`Node::shutdown`], before the server stops
@@ -103,9 +104,12 @@ impl ServerLayer {
         request.extensions_mut().insert(Served(branch.as_deref().cloned()));
         let method = request.method().clone();
         let handle = SERVING.scope((), async move { inner.call(request).await });
-        let Some(branch) = branch else { return handle.await };
+        let Some(branch) = branch else {
+            return handle.await.map(|response| run_to_end(running, &method, response));
+        };
         let result = branch.scope(handle).await;
-        let serving = Serving { txn: branch.clone(), branch: Some(branch), node: self.node };
+        let (txn, node) = (branch.clone(), self.node);
+        let serving = Serving { txn, branch: Some(branch), node, _running: running };
         let (result, ending) = match result {
             Ok(response) => {
                 let (mut head, mut body) = response.into_parts();
@@ -146,8 +150,9 @@ impl ServerLayer {
     async fn pass<S, In, Out>(self, mut inner: S, request: Request<In>) -> ServiceResult<S, In>
     where
         S: Service<Request<In>, Response = Response<Out>>,
+        Out: 'static,
     {
-        let _running = self.requests.enter();
+        let (running, method) = (self.requests.enter(), request.method().clone());
         // Something between the two layers may have moved the request to a task of its own.
         let moved = request.extensions().get::<Served>().filter(|_| !is_scoped());
         let txn = moved.and_then(|served| served.0.clone());
@@ -157,8 +162,23 @@ impl ServerLayer {
             None => handle.await?,
         };
         self.rule.leave_in(response.extensions_mut());
-        Ok(response)
+        Ok(run_to_end(running, &method, response))
     }
+}
+
+/// Keeps the request counted until its reply has been sent.
+fn run_to_end<B: 'static>(running: Running, method: &Method, response: Response<B>) -> Response<B> {
+    let (head, mut body) = response.into_parts();
+    if let Some(rest) = Expected::after(method, &head, Rule::default()) {
+        body::watch(&mut body, rest, running);
+    }
+    Response::from_parts(head, body)
+}
+
+/// Whether the path is that of a mounted link, the XA gateway or the admin routes. A shutdown waits
+/// for outcomes that come through them, so they answer all through a drain.
+fn is_own_route(path: &str) -> bool {
+    path == crate::link::PATH || ["/dtm/xa/", "/dtm/admin/"].iter().any(|it| path.starts_with(it))
 }
 
 type ServiceResult<S, In> =
@@ -198,8 +218,7 @@ where
                 without_transaction(layer.serve(inner, request)).await
             } else if served {
                 layer.pass(inner, request).await
-            } else if request.uri().path() == crate::link::PATH {
-                // A mounted link must answer all through a drain.
+            } else if is_own_route(request.uri().path()) {
                 without_transaction(async move { inner.call(request).await }).await
             } else {
                 without_transaction(layer.serve(inner, request)).await
@@ -224,15 +243,17 @@ impl Serving {
 }
 
 impl Watcher for Serving {
+    fn must_follow(&self, _grpc: bool) -> bool {
+        true
+    }
+
     fn around<T>(&self, poll: impl FnOnce() -> T) -> T {
         in_scope(&self.txn, poll)
     }
 
-    fn streams(&mut self, streams: bool) {
-        // The caller may commit without reading a body that is already made.
-        if !streams {
-            self.leave();
-        }
+    /// The caller may commit without reading such a body.
+    fn is_made(&mut self) {
+        self.leave();
     }
 
     fn end(mut self, failure: Option<String>) -> Option<BoxFuture<'static, ()>> {

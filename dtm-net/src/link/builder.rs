@@ -131,6 +131,12 @@ impl LinkBuilder {
         if uri.scheme_str() == Some("http") && !is_loopback(&uri) && !self.plaintext {
             return refused("is not encrypted; give it `tls`, or a secret and `allow_plaintext`");
         }
+        if matches!(uri.host(), Some("0.0.0.0" | "[::]")) {
+            tracing::warn!(
+                address,
+                "no other machine can reach the link; `advertise` a real address"
+            );
+        }
         let client = Arc::new(Client::new(address, trust));
         Ok(Link { endpoint: Endpoint::attach(node, client.clone())?, client })
     }

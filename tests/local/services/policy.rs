@@ -6,10 +6,13 @@ use axum::Router;
 use axum::http::{HeaderMap, Method, StatusCode};
 use axum::response::Redirect;
 use axum::routing::any;
-use dtm_net::{ClientLayer, ReplyHead, ServerLayer, TOKEN_HEADER, TRANSACTION_HEADER};
+use dtm_net::{
+    ClientLayer, ClientPolicy, ReplyHead, ServerLayer, TOKEN_HEADER, TRANSACTION_HEADER,
+};
 use dtm_tests::site::Site;
 use dtm_tests::{aborted, assert_says};
 use parking_lot::Mutex;
+use reqwest_middleware::ClientBuilder;
 use tower::{Layer, ServiceExt};
 
 use super::{client, commits, get, serve, writes};
@@ -113,18 +116,69 @@ async fn a_redirect_gets_a_new_token_and_no_token_leaves_the_origin() {
     }
     assert_eq!(commits(&b), 3);
 
-    let txn = a.node.begin().await.unwrap();
     for (path, why) in [("loop", "over 10 times"), ("away", "`hosts`")] {
+        let txn = a.node.begin().await.unwrap();
         assert_says!(txn.scope(plain.get(format!("{url}/{path}")).send()).await.unwrap_err(), why);
     }
     assert!(seen.lock().is_empty());
     plain.get(format!("{url}/away")).send().await.unwrap();
     assert!(!seen.lock()[0].contains_key(TOKEN_HEADER), "outside a transaction it is followed");
 
+    let txn = a.node.begin().await.unwrap();
     let both = client(ClientLayer::new().hosts([&url, &other]).unwrap());
     let _ = txn.scope(both.get(format!("{url}/away")).bearer_auth("hush").send()).await;
     assert!(
         seen.lock()[1].contains_key(TOKEN_HEADER) && !seen.lock()[1].contains_key("authorization")
     );
     assert_says!(aborted(txn.end().await), "never joined");
+}
+
+#[tokio::test]
+async fn a_call_that_fails_after_a_handler_redirected_it_aborts() {
+    let (a, b, (other, _)) = (Site::new().await, Site::new().await, third_party().await);
+    let routes = Router::new()
+        .route("/shed", writes(&b, || Redirect::to("/busy")))
+        .route("/away", writes(&b, move || Redirect::to(&other)))
+        .layer(ServerLayer::new(&b.node))
+        .route("/busy", any(StatusCode::SERVICE_UNAVAILABLE));
+    let (url, client) = (serve(routes).await, client(ClientLayer::new()));
+    for path in ["shed", "away"] {
+        let txn = a.node.begin().await.unwrap();
+        let reply = txn.scope(client.post(format!("{url}/{path}")).send()).await;
+        assert!(!reply.is_ok_and(|reply| reply.status().is_success()));
+        assert_says!(aborted(txn.end().await), "redirected it");
+    }
+}
+
+#[tokio::test]
+async fn a_redirect_that_leaves_work_undone_or_outside_is_an_error() {
+    let (a, b) = (Site::new().await, Site::new().await);
+    let routes = Router::new().route("/", writes(&b, || "done")).layer(ServerLayer::new(&b.node));
+    let url = serve(routes.route("/old", any(async || Redirect::permanent("/")))).await;
+
+    // reqwest cannot send a stream twice, so it hands the redirect back.
+    let (txn, stream) = (a.node.begin().await.unwrap(), reqwest::Body::wrap("data".to_owned()));
+    let call = client(ClientLayer::new()).post(format!("{url}/old")).body(stream).send();
+    assert_says!(txn.scope(call).await.unwrap_err(), "never joined");
+
+    let to = url.clone();
+    let unlisted = serve(Router::new().fallback(async move || Redirect::permanent(&to))).await;
+    let txn = a.node.begin().await.unwrap();
+    let call = client(ClientLayer::new().hosts([&url]).unwrap()).post(unlisted).send();
+    assert_says!(format!("{:?}", txn.scope(call).await.unwrap_err()), "name both in `hosts`");
+    assert_eq!(commits(&b), 0);
+}
+
+#[tokio::test]
+async fn hosts_hold_whichever_of_two_layers_names_them() {
+    let (a, (other, seen)) = (Site::new().await, third_party().await);
+    let (any_host, one_host) =
+        (ClientPolicy::default(), ClientLayer::new().hosts(["stock"]).unwrap());
+    for [outer, inner] in [[&any_host, &one_host], [&one_host, &any_host]] {
+        let client = ClientBuilder::from_client(client(outer.clone())).with(inner.clone()).build();
+        let txn = a.node.begin().await.unwrap();
+        txn.scope(client.get(&other).send()).await.unwrap();
+        assert!(!seen.lock().pop().unwrap().contains_key(TOKEN_HEADER));
+        txn.commit().await.unwrap();
+    }
 }

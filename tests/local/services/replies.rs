@@ -8,9 +8,10 @@ use dtm_core::{AbortKind, Unsynced};
 use dtm_net::{ClientLayer, Link, ServerLayer, TOKEN_HEADER};
 use dtm_tests::site::Site;
 use dtm_tests::{aborted, assert_says, ms, waits};
-use futures::{StreamExt, stream};
+use futures::{FutureExt, StreamExt, stream};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
+use tower::util::MapResponse;
 use tower::{Layer, ServiceExt};
 
 use super::{client, commits, get, serve, write, writes};
@@ -136,4 +137,52 @@ async fn a_refusal_is_an_error_at_the_caller_and_a_warning_on_the_callee() {
     }
     assert_says!(lines.with("could not join")[0], "WARN", "not authentic");
     assert_eq!(commits(&b), 0);
+}
+
+#[tokio::test]
+async fn a_grpc_reply_that_ends_with_no_status_has_failed() {
+    let (a, b) = (Site::new().await, Site::new().await);
+    for (kind, whole) in [("application/grpc", false), ("application/grpc-web", true)] {
+        let reply =
+            move || ([("content-type", kind)], ending_in(async { Ok(Frame::data("".into())) }));
+        let caller = ClientLayer::new().layer(ServerLayer::new(&b.node).layer(writes(&b, reply)));
+        let txn = a.node.begin().await.unwrap();
+        txn.scope(caller.oneshot(get("/"))).await.unwrap().collect().await.unwrap();
+        assert_eq!(txn.commit().await.is_ok(), whole, "{kind}");
+    }
+}
+
+#[tokio::test]
+async fn work_in_a_streamed_request_is_in_the_transaction() {
+    let (a, b) = (Site::new().await, Site::new().await);
+    let working = || {
+        let (node, store) = (a.node.clone(), a.store.clone());
+        // Shared, since reqwest takes only a body that is `Sync`.
+        let work = async move { write(&node, &store).await.unwrap() }.boxed().shared();
+        StreamBody::new(stream::once(work).map(|()| Part::Ok(Frame::data("row".into()))))
+    };
+    let spawns = any(async |body: Body| _ = tokio::spawn(body.collect()).await);
+    let routes = Router::new().route("/", spawns).layer(ServerLayer::new(&b.node));
+    let (url, txn) = (serve(routes.clone()).await, a.node.begin().await.unwrap());
+
+    let call = client(ClientLayer::new()).post(url).body(reqwest::Body::wrap(working())).send();
+    txn.scope(call).await.unwrap();
+    let call = ClientLayer::new().layer(routes).oneshot(get("/").map(|_| Body::new(working())));
+    txn.scope(call).await.unwrap();
+    assert_eq!(commits(&a), 0);
+    txn.commit().await.unwrap();
+    assert_eq!(commits(&a), 1);
+}
+
+#[tokio::test]
+async fn a_server_warns_of_a_body_that_it_cannot_follow() {
+    let lines = dtm_tests::lines::Lines::default();
+    let _collecting = lines.collect();
+    let (a, b) = (Site::new().await, Site::new().await);
+    let wrapped =
+        MapResponse::new(writes(&b, || "done"), |reply: Response<Body>| reply.map(Box::new));
+    let caller = ClientLayer::new().layer(ServerLayer::new(&b.node).layer(wrapped));
+    let txn = a.node.begin().await.unwrap();
+    txn.scope(caller.oneshot(get("/"))).await.unwrap();
+    assert_says!(lines.with("cannot follow")[0], "WARN", "innermost");
 }

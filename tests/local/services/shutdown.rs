@@ -1,16 +1,21 @@
 //! Stopping a service while its work goes on.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 
 use axum::Router;
+use axum::body::Body;
 use axum::routing::any;
-use dtm_net::{ClientLayer, Link, ServerLayer};
+use dtm_net::{ClientLayer, Link, ServerLayer, XaGateway};
 use dtm_tests::mock::{Act, work};
 use dtm_tests::site::{SECRET, Site, own_address};
 use dtm_tests::{eventually, ms, node, soon, waits};
+use futures::stream;
+use http_body_util::BodyExt;
 use tokio::sync::{Barrier, oneshot};
+use tower::{Layer, ServiceExt};
 
-use super::{client, commits, serve, writes};
+use super::{client, commits, get, serve, writes};
 
 #[tokio::test]
 async fn a_callee_that_is_shutting_down_still_confirms_the_commit() {
@@ -84,4 +89,29 @@ async fn a_drain_serves_the_transactions_that_are_here_and_refuses_new_ones() {
     old.scope(client.get(&url).send()).await.unwrap();
     old.commit().await.unwrap();
     assert_eq!(commits(&b), 1);
+}
+
+#[tokio::test]
+async fn a_drain_waits_for_a_streamed_reply() {
+    let site = Site::new().await;
+    let layer = ServerLayer::new(&site.node);
+    let lazy = any(async || Body::from_stream(stream::iter([Ok::<_, Infallible>("row")])));
+    let reply = layer.layer(lazy).oneshot(get("/")).await.unwrap();
+    assert!(waits(layer.drain()).await);
+    reply.collect().await.unwrap();
+    soon(layer.drain()).await;
+}
+
+#[tokio::test]
+async fn a_drain_sends_grpc_elsewhere_and_lets_a_coordinator_finish() {
+    let site = Site::new().await;
+    let layer = ServerLayer::new(&site.node);
+    let gateway = XaGateway::new(&site.node, "a-token-for-the-tests").unwrap().into_router();
+    let routes = layer.layer(gateway);
+    layer.drain().await;
+    let reply = routes.clone().oneshot(get("/dtm/xa/v1/openapi.json")).await.unwrap();
+    assert_eq!(reply.status(), 200);
+    let mut request = get("/");
+    request.headers_mut().insert("content-type", "application/grpc".parse().unwrap());
+    assert_eq!(routes.oneshot(request).await.unwrap().headers()["grpc-status"], "14");
 }
