@@ -197,3 +197,13 @@ async fn what_was_answered_with_a_store_down_is_not_listed_again() {
         assert_eq!(xa.store.has(id), verb == "commit");
     }
 }
+
+#[tokio::test]
+async fn an_xid_that_is_still_being_rolled_back_cannot_start_again() {
+    let xa = Gateway::new().await;
+    xa.work("01").await;
+    xa.plain("prepare", "01", "XA_OK").await;
+    xa.store.store().down = true;
+    xa.plain("rollback", "01", "XA_OK").await;
+    xa.plain("start", "01", "XAER_DUPID").await;
+}

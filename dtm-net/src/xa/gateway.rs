@@ -139,12 +139,11 @@ impl Gateway {
         if request.timeout_seconds > 0 {
             builder = builder.timeout(Duration::from_secs(request.timeout_seconds.into()));
         }
-        let open = Open {
-            txn: builder.import(&id).await?,
-            active: 1,
-            suspended: 0,
-            alive: Instant::now(),
-        };
+        let txn = builder.import(&id).await?;
+        if txn.check().is_err() {
+            return Err(Reply::new(Code::XAER_DUPID, "that xid is still being finished"));
+        }
+        let open = Open { txn, active: 1, suspended: 0, alive: Instant::now() };
         token(&state.open.entry(id).or_insert(open).txn)
     }
 
