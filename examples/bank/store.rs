@@ -135,6 +135,17 @@ impl Store {
     }
 
     pub async fn accounts(&self, node: &Node) -> Result<u32> {
+        // A dead member's prepared work keeps its locks until a living one has taken it over.
+        let patience = tokio::time::Instant::now() + std::time::Duration::from_secs(60);
+        loop {
+            match self.count_accounts(node).await {
+                Err(error) if is_lock_wait(&error) && tokio::time::Instant::now() < patience => {}
+                counted => return counted,
+            }
+        }
+    }
+
+    async fn count_accounts(&self, node: &Node) -> Result<u32> {
         let txn = node.begin().await?;
         let count = sqlx::raw_sql("select count(*) from accounts");
         let count: i64 = by_kind!(
@@ -241,4 +252,11 @@ async fn clear(node: &Node, kv: &Kv) -> Result<()> {
 
 fn number(text: &[u8]) -> Result<i64> {
     Ok(std::str::from_utf8(text)?.parse()?)
+}
+
+/// Whether MariaDB gave up waiting for a lock. Its reads take locks at `SERIALIZABLE`.
+fn is_lock_wait(error: &anyhow::Error) -> bool {
+    let said = error.downcast_ref().and_then(sqlx::Error::as_database_error);
+    said.and_then(|it| it.try_downcast_ref::<sqlx::mysql::MySqlDatabaseError>())
+        .is_some_and(|it| it.number() == 1205)
 }
