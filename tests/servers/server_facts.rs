@@ -95,6 +95,10 @@ async fn mariadb_lets_others_finish_a_branch_only_once_its_session_has_gone() {
     for (work, commits) in [("insert into t (id) values (1)", true), ("select * from t", false)] {
         let (gid, mut first, mut second) = (gid(), db.client().await, db.client().await);
         let sql = format!("xa start '{gid}'; {work}; xa end '{gid}'; xa prepare '{gid}'");
+        if is_oracle() {
+            // Otherwise it offers a branch to others as soon as that is prepared.
+            first.send("set xa_detach_on_prepare = off").await.unwrap();
+        }
         first.send(&sql).await.unwrap();
         let commit = format!("xa commit '{gid}'");
         assert_eq!(refusal(&mut second, &commit).await, "1397");
@@ -147,6 +151,7 @@ async fn mariadb_leaves_a_deadlocks_victim_rollback_only() {
     let victim = results.iter().position(Result::is_err).unwrap();
     assert_eq!(code(results[victim].as_ref().unwrap_err()), "1213");
     let refused = refusal(&mut clients[victim], &format!("xa end '{}'", gids[victim])).await;
-    assert_eq!(refused, if is_oracle() { "1614" } else { "1399" });
+    let is_mariadb_10 = db.run("select version()").await[0].starts_with("10.");
+    assert_eq!(refused, if is_mariadb_10 { "1399" } else { "1614" });
     clients[victim].send(&format!("xa rollback '{}'", gids[victim])).await.unwrap();
 }

@@ -134,7 +134,9 @@ async fn a_server_that_can_lose_xa_work_in_a_crash_is_warned_of() {
     let (lines, (_folder, node)) = (dtm_tests::lines::Lines::default(), dtm_tests::node().await);
     let (_collecting, db) = (lines.collect(), Database::new("mariadb").await);
     Store::declare(&node, "b", &db.url, 1).await.unwrap();
-    assert_eq!(lines.with("8.0.30").len(), usize::from(is_oracle()));
+    let patch: u32 =
+        db.run("select substring_index(version(), '.', -1) + 0").await[0].parse().unwrap();
+    assert_eq!(lines.with("8.0.30").len(), usize::from(is_oracle() && patch < 30));
     assert_eq!(lines.with("grant PROCESS"), [""; 0]);
 
     let (user, url) = db.new_user().await;
