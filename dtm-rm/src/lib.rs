@@ -35,7 +35,10 @@ pub mod sqlite;
 
 // Each store uses only a part of what they share.
 #[cfg(feature = "_sql")]
-#[cfg_attr(not(all(feature = "mysql", feature = "postgres", feature = "sqlite")), allow(dead_code))]
+#[cfg_attr(
+    not(all(feature = "mysql", feature = "postgres", feature = "sqlite")),
+    allow(dead_code, unused_imports, unused_macros)
+)]
 mod sql;
 #[cfg(feature = "_staged")]
 #[cfg_attr(

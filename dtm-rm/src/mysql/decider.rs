@@ -5,19 +5,18 @@
 //! is always right: it was prepared after every other vote, and it has kept an abort marker out.
 
 use dtm_core::rm::{Context, OnePhase};
-use dtm_core::{AbortReason, Xid};
-use sqlx::MySql;
+use dtm_core::{AbortReason, BoxError, Xid};
 
+use super::dialect::MySqlDialect;
 use super::errors::{TABLE_ACCESS_DENIED, explain, number};
-use super::manager::Manager;
 use super::outside;
-use super::session::{self, Session, xa};
-use crate::sql::{Dialect, Lease, Markers, Options, Texts};
+use super::session::{self, Progress, Session, xa};
+use crate::sql::{Decider, Lease, Markers, Options, Spelling, SqlResult};
 
 /// A binary log of statements allows writes at no lower isolation.
 const BEGIN: &str = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; START TRANSACTION";
 
-pub(super) const DIALECT: Dialect = Dialect {
+pub(super) const SPELLING: Spelling = Spelling {
     table_options: " ENGINE = InnoDB DEFAULT CHARSET = ascii COLLATE = ascii_bin",
     begin: BEGIN,
     begin_lazily: BEGIN,
@@ -28,56 +27,51 @@ pub(super) const DIALECT: Dialect = Dialect {
         AND table_name = 'dtm_markers_v1' AND engine = 'InnoDB'",
 };
 
-pub(super) async fn commit(
-    manager: &Manager,
-    markers: &Markers,
-    cx: &Context,
-    session: &mut Session,
-) -> OnePhase {
-    let ready = async {
-        let mut lease = writer(manager, cx, session).await?;
-        let binary_log = manager.server.has_binary_log(&mut lease).await?;
-        Ok((lease, binary_log))
-    };
-    let (mut lease, binary_log) = match ready.await {
-        Ok(ready) => ready,
-        Err(error) => {
-            let _ = manager.stop(cx, None).await;
-            return OnePhase::Veto(explain(error));
-        }
-    };
-    match mark_and_commit(manager, markers, &mut lease, cx.xid(), binary_log).await {
-        Ok(()) => {
-            manager.release(lease).await;
-            OnePhase::Committed
-        }
-        Err(error) => OnePhase::Unknown(session.failure.insert(explain(error)).clone().into()),
+impl Decider for MySqlDialect {
+    async fn end_reading(&self, mut lease: Lease, xid: &Xid) -> Result<(), AbortReason> {
+        session::end_reading(&mut lease, xid).await.map_err(explain)?;
+        self.release(lease).await;
+        Ok(())
     }
-}
 
-/// The session is ended first, so the abort marker may go as soon as nobody needs the answer.
-pub(super) async fn verify(
-    manager: &Manager,
-    markers: &Markers,
-    cx: &Context,
-    failure: Option<AbortReason>,
-) -> OnePhase {
-    let ask = async {
-        let mut lease = manager.pools.reserved_to_end(cx.xid()).await?;
-        outside::finish(&mut lease, cx.xid(), "COMMIT").await?;
-        let verdict = markers.verdict(&mut lease, cx.xid(), failure).await?;
-        lease.release();
-        Ok(verdict)
-    };
-    ask.await.unwrap_or_else(OnePhase::Unknown)
+    async fn begin_for_marker(&self, xid: &Xid, _: &mut Progress) -> Result<Lease, AbortReason> {
+        let mut lease = self.store.pools.reserved().await.map_err(explain)?;
+        lease.begin(session::begin(xid, &Options::new())).await.map_err(explain)?;
+        Ok(lease)
+    }
+
+    async fn commit_marked(
+        &self,
+        mut lease: Lease,
+        markers: &Markers,
+        cx: &Context,
+        session: &mut Session,
+    ) -> OnePhase {
+        let binary_log = match self.server.has_binary_log(&mut lease).await {
+            Ok(binary_log) => binary_log,
+            Err(error) => {
+                drop(lease);
+                let _ = self.stop(cx, None).await;
+                return OnePhase::Veto(explain(error));
+            }
+        };
+        match mark_and_commit(self, markers, &mut lease, cx.xid(), binary_log).await {
+            Ok(()) => {
+                self.release(lease).await;
+                OnePhase::Committed
+            }
+            Err(error) => session.in_doubt(explain(error)),
+        }
+    }
+
+    async fn shut_out(&self, lease: &mut Lease, xid: &Xid) -> Result<(), BoxError> {
+        outside::finish(lease, xid, "COMMIT").await.map(drop)
+    }
 }
 
 /// The ids of markers that are written and not committed. For a user who may not run `XA RECOVER`,
 /// they stand for the decider's prepared branches.
-pub(super) async fn pending(
-    lease: &mut Lease<MySql>,
-    markers: &Markers,
-) -> sqlx::Result<Vec<String>> {
+pub(super) async fn pending(lease: &mut Lease, markers: &Markers) -> SqlResult<Vec<String>> {
     let read = |level| format!("SET TRANSACTION ISOLATION LEVEL {level}; {}", markers.commits());
     let mut written = lease.texts(read("READ UNCOMMITTED")).await?;
     let committed =
@@ -87,12 +81,12 @@ pub(super) async fn pending(
 }
 
 async fn mark_and_commit(
-    manager: &Manager,
+    dialect: &MySqlDialect,
     markers: &Markers,
-    lease: &mut Lease<MySql>,
+    lease: &mut Lease,
     xid: &Xid,
     binary_log: bool,
-) -> sqlx::Result<()> {
+) -> SqlResult<()> {
     let (marker, branch) = (markers.insert(xid), xa(xid));
     let commit = match binary_log {
         true => format!("XA END {branch}; XA PREPARE {branch}; XA COMMIT {branch}"),
@@ -101,31 +95,12 @@ async fn mark_and_commit(
     match session::conclude(lease, format!("{marker}; {commit}"), xid).await {
         // The application has taken a role that lacks the table.
         Err(error) if number(&error) == Some(TABLE_ACCESS_DENIED) => {
-            let mut fresh = manager.pools.reserved().await?;
-            let usual = manager.server.set_same_role(&mut fresh).await?;
+            let mut fresh = dialect.store.pools.reserved().await?;
+            let usual = dialect.server.set_same_role(&mut fresh).await?;
             fresh.release();
-            let taken = manager.server.set_same_role(lease).await?;
+            let taken = dialect.server.set_same_role(lease).await?;
             session::conclude(lease, format!("{usual}; {marker}; {taken}; {commit}"), xid).await
         }
         concluded => concluded,
     }
-}
-
-/// A connection that can write the marker. The transaction's own may be read-only, or missing.
-async fn writer(
-    manager: &Manager,
-    cx: &Context,
-    session: &mut Session,
-) -> sqlx::Result<Lease<MySql>> {
-    match session.lease.take() {
-        Some(lease) if !session.options.read_only => return Ok(lease),
-        Some(mut lease) => {
-            session::end_reading(&mut lease, cx.xid()).await?;
-            manager.release(lease).await;
-        }
-        None => {}
-    }
-    let mut lease = manager.pools.reserved().await?;
-    lease.begin(session::begin(cx.xid(), &Options::new())).await?;
-    Ok(lease)
 }

@@ -1,49 +1,47 @@
 //! The server's errors, and what each means for a transaction.
 
 use dtm_core::{AbortKind, AbortReason};
-use sqlx::mysql::MySqlDatabaseError;
 
-use crate::sql::{reason, server_error};
+use crate::sql::{ServerError, SqlError};
 
-pub(super) const NO_SUCH_THREAD: u16 = 1094;
-pub(super) const KILL_DENIED: u16 = 1095;
-pub(super) const UNKNOWN_TABLE: u16 = 1109;
-pub(super) const TABLE_ACCESS_DENIED: u16 = 1142;
-pub(super) const DEADLOCK: u16 = 1213;
-pub(super) const ACCESS_DENIED: u16 = 1227;
-pub(super) const SERVER_READ_ONLY: u16 = 1290;
-pub(super) const UNKNOWN_XID: u16 = 1397;
+pub(super) const NO_SUCH_THREAD: u32 = 1094;
+pub(super) const KILL_DENIED: u32 = 1095;
+pub(super) const UNKNOWN_TABLE: u32 = 1109;
+pub(super) const TABLE_ACCESS_DENIED: u32 = 1142;
+pub(super) const DEADLOCK: u32 = 1213;
+pub(super) const ACCESS_DENIED: u32 = 1227;
+pub(super) const SERVER_READ_ONLY: u32 = 1290;
+pub(super) const UNKNOWN_XID: u32 = 1397;
 /// Among other things, what MySQL answers to `XA RECOVER` from a user who lacks the right.
-pub(super) const XA_FAILED: u16 = 1401;
+pub(super) const XA_FAILED: u32 = 1401;
 /// What finishing a branch that only read gives, once its session has gone.
-pub(super) const ROLLED_BACK: u16 = 1402;
-pub(super) const ROLLED_BACK_BY_TIMEOUT: u16 = 1613;
-pub(super) const ROLLED_BACK_BY_DEADLOCK: u16 = 1614;
+pub(super) const ROLLED_BACK: u32 = 1402;
+pub(super) const ROLLED_BACK_BY_TIMEOUT: u32 = 1613;
+pub(super) const ROLLED_BACK_BY_DEADLOCK: u32 = 1614;
 
-pub(super) fn number(error: &sqlx::Error) -> Option<u16> {
-    server_error::<MySqlDatabaseError>(error).map(MySqlDatabaseError::number)
+pub(super) fn number(error: &SqlError) -> Option<u32> {
+    error.server().map(|error| error.number)
 }
 
 /// Whether this error in a one-phase commit means for certain that it did not happen.
-pub(super) fn is_refusal(error: &sqlx::Error) -> bool {
+pub(super) fn is_refusal(error: &SqlError) -> bool {
     let refusals =
         [DEADLOCK, SERVER_READ_ONLY, ROLLED_BACK, ROLLED_BACK_BY_TIMEOUT, ROLLED_BACK_BY_DEADLOCK];
     number(error).is_some_and(|number| refusals.contains(&number))
 }
 
-pub(super) fn kind(error: &MySqlDatabaseError) -> Option<AbortKind> {
-    match error.number() {
+pub(super) fn kind(error: &ServerError) -> Option<AbortKind> {
+    match error.number {
         1020 | DEADLOCK | ROLLED_BACK_BY_DEADLOCK => Some(AbortKind::PartSerial),
         // A deadlock's victim, whose own error the application has already been given.
-        1399 if error.message().contains("ROLLBACK ONLY") => Some(AbortKind::PartSerial),
+        1399 if error.message.contains("ROLLBACK ONLY") => Some(AbortKind::PartSerial),
         1205 | ROLLED_BACK_BY_TIMEOUT | 1969 | 3024 => Some(AbortKind::PartTimeout),
         1053 | 1927 | 4031 => Some(AbortKind::CommFail),
         3819 => Some(AbortKind::Integrity),
-        _ => (error.code() == Some("23000")).then_some(AbortKind::Integrity),
+        _ => (error.state == "23000").then_some(AbortKind::Integrity),
     }
 }
 
-pub(super) fn explain(error: sqlx::Error) -> AbortReason {
-    let kind = server_error(&error).and_then(kind);
-    reason(error, kind)
+pub(super) fn explain(error: SqlError) -> AbortReason {
+    error.into_reason(kind)
 }

@@ -2,12 +2,11 @@
 
 use std::fmt;
 
-use dtm_core::{BoxError, Name};
-use sqlx::MySql;
+use dtm_core::BoxError;
 
-use super::decider::DIALECT;
+use super::decider::SPELLING;
 use super::server;
-use crate::sql::{Lease, Markers, Options, same_store};
+use crate::sql::{Lease, Markers, SqlResult, Store, same_store};
 
 /// Its text form is a stored format.
 #[derive(Debug)]
@@ -21,12 +20,8 @@ pub(super) struct Identity {
 
 impl Identity {
     /// Reads it, after making the marker table if the options allow that.
-    pub async fn establish(
-        lease: &mut Lease<MySql>,
-        name: Name,
-        options: &Options,
-        markers: Option<&Markers>,
-    ) -> Result<Self, BoxError> {
+    pub async fn establish(lease: &mut Lease, store: &Store) -> Result<Self, BoxError> {
+        let Store { name, options, markers, .. } = store;
         let place = server::place(lease).await?;
         if let Some(markers) = markers {
             return Ok(Self { place, table: Some(markers.identity.clone()), decider: true });
@@ -34,7 +29,7 @@ impl Identity {
         // A store that is no decider works without the table, so no failure here refuses it.
         let mut table = table_id(lease).await?;
         if table.is_none() && options.creates_table && !options.read_only {
-            match Markers::open(lease, &DIALECT, true).await {
+            match Markers::open(lease, &SPELLING, true).await {
                 Ok(markers) => table = Some(markers.identity),
                 Err(error) => {
                     tracing::warn!(store = %name, %error, "the store cannot keep an id in a table");
@@ -46,7 +41,7 @@ impl Identity {
     }
 
     /// Fails unless `lease` reaches this same store.
-    pub async fn check(&self, lease: &mut Lease<MySql>) -> Result<(), BoxError> {
+    pub async fn check(&self, lease: &mut Lease) -> Result<(), BoxError> {
         let place = server::place(lease).await?;
         let table = if self.table.is_some() { table_id(lease).await? } else { None };
         same_store(&self.to_string(), &Self { place, table, ..*self }.to_string())
@@ -62,9 +57,9 @@ impl fmt::Display for Identity {
 }
 
 /// `None` also if the user may not read the table.
-async fn table_id(lease: &mut Lease<MySql>) -> sqlx::Result<Option<String>> {
-    match Markers::find_identity(lease, &DIALECT).await {
-        Err(sqlx::Error::Database(_)) => Ok(None),
+async fn table_id(lease: &mut Lease) -> SqlResult<Option<String>> {
+    match Markers::find_identity(lease, &SPELLING).await {
+        Err(error) if error.server().is_some() => Ok(None),
         found => found,
     }
 }

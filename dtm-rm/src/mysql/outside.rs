@@ -9,12 +9,11 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use dtm_core::{BoxError, Xid};
-use sqlx::MySql;
 
 use super::errors::{ACCESS_DENIED, KILL_DENIED, NO_SUCH_THREAD, ROLLED_BACK, UNKNOWN_XID, number};
-use super::server::{self, text};
+use super::server;
 use super::session::{lock, xa};
-use crate::sql::{Lease, Termination, Texts};
+use crate::sql::{Lease, SqlResult, Termination};
 
 /// Where InnoDB cannot be asked, a session that has left the process list gets this long to let go.
 const MARGIN: Duration = Duration::from_millis(500);
@@ -28,8 +27,8 @@ pub(super) enum Branch {
 }
 
 /// Ends the session that works under `xid`, and waits until it can prepare or commit nothing more.
-pub(super) async fn end_session(lease: &mut Lease<MySql>, xid: &Xid) -> Result<(), BoxError> {
-    let mut termination = Termination::new();
+pub(super) async fn end_session(lease: &mut Lease, xid: &Xid) -> Result<(), BoxError> {
+    let mut termination = Termination::default();
     loop {
         // In one statement, so that a kill that arrives late finds no session.
         match lease.send(format!("KILL CONNECTION IS_USED_LOCK({})", lock(xid))).await {
@@ -45,11 +44,7 @@ pub(super) async fn end_session(lease: &mut Lease<MySql>, xid: &Xid) -> Result<(
 }
 
 /// Ends the session of `xid`, and sends `XA {verb}` for its branch.
-pub(super) async fn finish(
-    lease: &mut Lease<MySql>,
-    xid: &Xid,
-    verb: &str,
-) -> Result<Branch, BoxError> {
+pub(super) async fn finish(lease: &mut Lease, xid: &Xid, verb: &str) -> Result<Branch, BoxError> {
     end_session(lease, xid).await?;
     if is_listed(lease, xid).await? == Some(false) {
         return Ok(Branch::Absent);
@@ -68,17 +63,17 @@ pub(super) async fn finish(
 }
 
 /// Whether the user may ask InnoDB which sessions hold prepared work.
-pub(super) async fn can_ask_innodb(lease: &mut Lease<MySql>) -> sqlx::Result<bool> {
+pub(super) async fn can_ask_innodb(lease: &mut Lease) -> SqlResult<bool> {
     Ok(innodb_status(lease).await?.is_some())
 }
 
 /// `None` if the user may not ask.
-async fn is_listed(lease: &mut Lease<MySql>, xid: &Xid) -> sqlx::Result<Option<bool>> {
+async fn is_listed(lease: &mut Lease, xid: &Xid) -> SqlResult<Option<bool>> {
     Ok(server::prepared(lease).await?.map(|ids| ids.contains(&xid.to_string())))
 }
 
-async fn await_closing_sessions(lease: &mut Lease<MySql>) -> Result<(), BoxError> {
-    let mut termination = Termination::new();
+async fn await_closing_sessions(lease: &mut Lease) -> Result<(), BoxError> {
+    let mut termination = Termination::default();
     loop {
         let status = innodb_status(lease).await?;
         let Some(holders) = status.as_deref().and_then(holders_of_prepared_work) else { break };
@@ -101,10 +96,10 @@ async fn await_closing_sessions(lease: &mut Lease<MySql>) -> Result<(), BoxError
 }
 
 /// Unlike `information_schema.innodb_trx`, this is never a cached copy.
-async fn innodb_status(lease: &mut Lease<MySql>) -> sqlx::Result<Option<String>> {
+async fn innodb_status(lease: &mut Lease) -> SqlResult<Option<String>> {
     match lease.ask("SHOW ENGINE INNODB STATUS".into()).await {
         Err(error) if number(&error) == Some(ACCESS_DENIED) => Ok(None),
-        row => text(&row?, 2).map(Some),
+        row => row?.text(2).map(Some),
     }
 }
 

@@ -4,13 +4,11 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use dtm_core::{BoxError, Name};
-use sqlx::mysql::MySqlRow;
-use sqlx::{MySql, Row};
 
 use super::errors::{ACCESS_DENIED, XA_FAILED, number};
 use super::outside;
 use super::session::FORMAT_ID;
-use crate::sql::{Lease, Options};
+use crate::sql::{Lease, Options, SqlResult};
 
 /// For reserved connections. Each of these defaults would break one of the store's statements.
 pub(super) const SETUP: &str = "SET autocommit = 1, completion_type = 'NO_CHAIN', \
@@ -31,14 +29,14 @@ pub(super) struct Server {
 impl Server {
     /// Fails with what is missing, unless the store can keep its promises here.
     pub async fn inspect(
-        lease: &mut Lease<MySql>,
+        lease: &mut Lease,
         name: Name,
         options: &Options,
     ) -> Result<Self, BoxError> {
         let sql = "SELECT version(), @@innodb_flush_log_at_trx_commit IN (0, 2), \
                    @@default_storage_engine, @@log_bin, @@sync_binlog, @@global.completion_type";
         let row = lease.ask(sql.into()).await?;
-        let (version, binary_log) = (text(&row, 0)?, text(&row, 3)? == "1");
+        let (version, binary_log) = (row.text(0)?, row.text(3)? == "1");
         let numbers: Vec<u32> = version.split(['.', '-']).map_while(|it| it.parse().ok()).collect();
         let oracle = !version.contains("MariaDB");
         if numbers[..] < if oracle { [8, 0, 0] } else { [10, 5, 2] }[..] {
@@ -57,7 +55,7 @@ impl Server {
             }
         };
         warn(
-            text(&row, 1)? == "1" || binary_log && text(&row, 4)? != "1",
+            row.text(1)? == "1" || binary_log && row.text(4)? != "1",
             "unless innodb_flush_log_at_trx_commit and sync_binlog are 1, a crash can split a commit",
         );
         warn(
@@ -66,7 +64,7 @@ impl Server {
              commit; upgrade the server",
         );
         warn(
-            text(&row, 2)? != "InnoDB",
+            row.text(2)? != "InnoDB",
             "default_storage_engine is not InnoDB, and writes to other engines survive an abort",
         );
         warn(
@@ -74,7 +72,7 @@ impl Server {
             "the user cannot see when a lost session has let go of its work, so the store waits \
              half a second, and a stalled server could lose a commit; grant PROCESS",
         );
-        let rollback_does_more = text(&row, 5)? != "NO_CHAIN";
+        let rollback_does_more = row.text(5)? != "NO_CHAIN";
         Ok(Self { rollback_does_more, oracle, binary_log: binary_log.into() })
     }
 
@@ -82,19 +80,18 @@ impl Server {
     ///
     /// With one, `XA COMMIT … ONE PHASE` answers before InnoDB has synced the commit, and after a
     /// crash the branch is prepared again. A commit that follows `XA PREPARE` is synced.
-    pub async fn has_binary_log(&self, lease: &mut Lease<MySql>) -> sqlx::Result<bool> {
+    pub async fn has_binary_log(&self, lease: &mut Lease) -> SqlResult<bool> {
         if !self.binary_log.load(Relaxed) {
             let row = lease.ask("SELECT @@log_bin LIMIT 1".into()).await?;
-            self.binary_log.fetch_or(text(&row, 0)? != "0", Relaxed);
+            self.binary_log.fetch_or(row.text(0)? != "0", Relaxed);
         }
         Ok(self.binary_log.load(Relaxed))
     }
 
     /// The statement that gives a session the roles that the one behind `lease` has now.
-    pub async fn set_same_role(&self, lease: &mut Lease<MySql>) -> sqlx::Result<String> {
+    pub async fn set_same_role(&self, lease: &mut Lease) -> SqlResult<String> {
         let row = lease.ask("SELECT current_role() LIMIT 1".into()).await?;
-        let role = row.try_get_unchecked::<Option<&[u8]>, _>(0)?.map(String::from_utf8_lossy);
-        Ok(match role {
+        Ok(match row.optional(0)? {
             None => "SET ROLE NONE".into(),
             // MySQL has quoted them.
             Some(roles) if self.oracle => format!("SET ROLE {roles}"),
@@ -104,24 +101,24 @@ impl Server {
 }
 
 /// Where the data is. MariaDB keeps no id with it, so two servers can give the same answer.
-pub(super) async fn place(lease: &mut Lease<MySql>) -> sqlx::Result<String> {
+pub(super) async fn place(lease: &mut Lease) -> SqlResult<String> {
     let row = lease.ask("SELECT @@datadir, coalesce(database(), '')".into()).await?;
     let uuid = lease.send("SHOW VARIABLES LIKE 'server_uuid'".into()).await?;
     Ok(match uuid.first() {
-        Some(uuid) => format!("MySQL server {}, database {}", text(uuid, 1)?, text(&row, 1)?),
-        None => format!("MariaDB data in {}, database {}", text(&row, 0)?, text(&row, 1)?),
+        Some(uuid) => format!("MySQL server {}, database {}", uuid.text(1)?, row.text(1)?),
+        None => format!("MariaDB data in {}, database {}", row.text(0)?, row.text(1)?),
     })
 }
 
 /// The server's prepared branches, and those whose prepare is still running. `None` if the user
 /// may not list them.
-pub(super) async fn prepared(lease: &mut Lease<MySql>) -> sqlx::Result<Option<Vec<String>>> {
+pub(super) async fn prepared(lease: &mut Lease) -> SqlResult<Option<Vec<String>>> {
     // In this order, one that lands in between is seen twice rather than missed.
     let sql =
         "SELECT info FROM information_schema.processlist WHERE info LIKE 'XA PREPARE _dtm1:%'";
     let mut ids = Vec::new();
     for row in lease.send(sql.into()).await? {
-        if let [_, global, _, branch, ..] = text(&row, 0)?.split('\'').collect::<Vec<_>>()[..] {
+        if let [_, global, _, branch, ..] = row.text(0)?.split('\'').collect::<Vec<_>>()[..] {
             ids.push(format!("{global}:{branch}"));
         }
     }
@@ -130,9 +127,9 @@ pub(super) async fn prepared(lease: &mut Lease<MySql>) -> sqlx::Result<Option<Ve
         rows => rows?,
     };
     for row in rows {
-        let (format, split): (i64, u64) = (row.try_get_unchecked(0)?, row.try_get_unchecked(1)?);
-        let data: &[u8] = row.try_get_unchecked(3)?;
-        let (global, branch) = data.split_at_checked(split as usize).unwrap_or((data, &[]));
+        let (format, split): (i64, usize) = (row.number(0)?, row.number(1)?);
+        let data = row.bytes(3)?;
+        let (global, branch) = data.split_at_checked(split).unwrap_or((data, &[]));
         let (global, branch) = (global.escape_ascii(), branch.escape_ascii());
         ids.push(match format {
             FORMAT_ID => format!("{global}:{branch}"),
@@ -145,20 +142,15 @@ pub(super) async fn prepared(lease: &mut Lease<MySql>) -> sqlx::Result<Option<Ve
 }
 
 /// How long the server has run, rounded down.
-pub(super) async fn uptime(lease: &mut Lease<MySql>) -> Result<Duration, BoxError> {
+pub(super) async fn uptime(lease: &mut Lease) -> Result<Duration, BoxError> {
     let row = lease.ask("SHOW GLOBAL STATUS LIKE 'Uptime'".into()).await?;
-    Ok(Duration::from_secs(text(&row, 1)?.parse()?))
-}
-
-/// Every column of a plain query arrives as text, whatever type the server gives it.
-pub(super) fn text(row: &MySqlRow, column: usize) -> sqlx::Result<String> {
-    Ok(String::from_utf8_lossy(row.try_get_unchecked(column)?).into_owned())
+    Ok(Duration::from_secs(row.number(1)?))
 }
 
 pub(super) const MAY_BE_A_REPLICA: &str = "the server is read-only, so it may be a replica that \
     lacks prepared work; point the store at the primary, or declare it with `Options::read_only`";
 
-pub(super) async fn is_read_only(lease: &mut Lease<MySql>) -> sqlx::Result<bool> {
+pub(super) async fn is_read_only(lease: &mut Lease) -> SqlResult<bool> {
     let row = lease.ask("SELECT @@global.read_only".into()).await?;
-    Ok(!matches!(&*text(&row, 0)?, "0" | "OFF"))
+    Ok(!matches!(&*row.text(0)?, "0" | "OFF"))
 }

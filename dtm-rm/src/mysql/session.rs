@@ -3,28 +3,22 @@
 //! The session holds a user lock named after its `Xid`, from before `XA START` until the branch is
 //! finished. By that lock it is found and ended from outside.
 
-use dtm_core::{AbortReason, Xid};
-use sqlx::{MySql, Row};
+use dtm_core::Xid;
 use tokio::time::Instant;
 
-use crate::sql::{Lease, Options, ROLLBACK_GRACE, session_key};
+use crate::sql::{self, Lease, Options, ROLLBACK_GRACE, SqlResult, session_key};
 
 /// "dtm1" in ASCII.
 pub(super) const FORMAT_ID: i64 = 0x6474_6d31;
 const NOT_ROLLED_BACK: u32 = 1196;
 
-/// One transaction's share of the store.
-#[derive(Debug, Default)]
-pub(crate) struct Session {
-    /// Taken out for each step of the commit, so that a cancelled step closes the connection.
-    pub lease: Option<Lease<MySql>>,
-    pub options: Options,
-    pub savepoints: usize,
+pub(super) type Session = sql::Session<Progress>;
+
+#[derive(Default)]
+pub(super) struct Progress {
     /// Set with the first connection.
-    pub(super) xid: Option<Xid>,
-    /// Why a decider's commit is in doubt.
-    pub(super) failure: Option<AbortReason>,
-    pub(super) step: Step,
+    pub xid: Option<Xid>,
+    pub step: Step,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -49,12 +43,6 @@ pub(super) enum Undone {
     Partly,
 }
 
-impl Session {
-    pub(super) fn begun(&mut self, xid: Xid, options: Options) {
-        (self.xid, self.options, self.step) = (Some(xid), options, Step::Working);
-    }
-}
-
 pub(super) fn begin(xid: &Xid, options: &Options) -> String {
     let set = match options.isolation.is_none() && !options.read_only {
         true => String::new(),
@@ -64,23 +52,19 @@ pub(super) fn begin(xid: &Xid, options: &Options) -> String {
 }
 
 /// Sends `statement`, which ends the branch, and readies the connection for the pool.
-pub(super) async fn conclude(
-    lease: &mut Lease<MySql>,
-    statement: String,
-    xid: &Xid,
-) -> sqlx::Result<()> {
+pub(super) async fn conclude(lease: &mut Lease, statement: String, xid: &Xid) -> SqlResult<()> {
     lease.send(format!("{statement}; DO RELEASE_LOCK({})", lock(xid))).await?;
     lease.forget_transaction();
     Ok(())
 }
 
 /// Ends a branch that could only read.
-pub(super) async fn end_reading(lease: &mut Lease<MySql>, xid: &Xid) -> sqlx::Result<()> {
+pub(super) async fn end_reading(lease: &mut Lease, xid: &Xid) -> SqlResult<()> {
     conclude(lease, format!("XA END {0}; XA COMMIT {0} ONE PHASE", xa(xid)), xid).await
 }
 
 /// Rolls back, and readies the connection for the pool. `None` if it must be closed instead.
-pub(super) async fn roll_back(lease: &mut Lease<MySql>, xid: &Xid, ended: bool) -> Option<Undone> {
+pub(super) async fn roll_back(lease: &mut Lease, xid: &Xid, ended: bool) -> Option<Undone> {
     // The echo proves that the replies are to this message, and not to a cancelled one.
     let (branch, lock, echo) = (xa(xid), lock(xid), xid.txn().to_string());
     let talk = async {
@@ -92,9 +76,9 @@ pub(super) async fn roll_back(lease: &mut Lease<MySql>, xid: &Xid, ended: bool) 
         lease.send(format!("XA ROLLBACK {branch}; {rest}")).await
     };
     let mut rows = tokio::time::timeout(ROLLBACK_GRACE, talk).await.ok()?.ok()?;
-    rows.pop().filter(|row| row.try_get_unchecked::<&str, _>(0).is_ok_and(|it| it == echo))?;
+    rows.pop().filter(|row| row.text(0).is_ok_and(|it| it == echo))?;
     lease.forget_transaction();
-    let stays = rows.iter().any(|row| row.try_get_unchecked(1).ok() == Some(NOT_ROLLED_BACK));
+    let stays = rows.iter().any(|row| row.number(1).ok() == Some(NOT_ROLLED_BACK));
     Some(if stays { Undone::Partly } else { Undone::Wholly })
 }
 

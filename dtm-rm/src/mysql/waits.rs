@@ -2,10 +2,8 @@
 
 use dtm_core::rm::{Waiter, Waits};
 use dtm_core::{BoxError, Xid};
-use sqlx::{MySql, Row};
 
 use super::errors::{UNKNOWN_TABLE, number};
-use super::server::text;
 use super::session::lock;
 use crate::sql::Lease;
 
@@ -25,7 +23,7 @@ const MYSQL: &str = "SELECT waiter.trx_mysql_thread_id, holder.trx_mysql_thread_
     WHERE holder.trx_mysql_thread_id <> 0";
 const LOCKS_PER_QUERY: usize = 500;
 
-pub(super) async fn read(lease: &mut Lease<MySql>, live: &[Xid]) -> Result<Waits, BoxError> {
+pub(super) async fn read(lease: &mut Lease, live: &[Xid]) -> Result<Waits, BoxError> {
     let rows = match lease.send(MARIADB.into()).await {
         Err(error) if number(&error) == Some(UNKNOWN_TABLE) => lease.send(MYSQL.into()).await,
         rows => rows,
@@ -33,9 +31,9 @@ pub(super) async fn read(lease: &mut Lease<MySql>, live: &[Xid]) -> Result<Waits
     let rights = "it needs PROCESS, and on MySQL also SELECT on performance_schema.data_lock_waits";
     let rows = rows.map_err(|error| format!("cannot list lock waits ({error}); {rights}"))?;
     let Some(first) = rows.first() else { return Ok(Waits::new()) };
-    let mut waits = Waits::in_server(text(first, 2)?);
+    let mut waits = Waits::in_server(first.text(2)?);
     for row in &rows {
-        let session = |column| row.try_get_unchecked(column).map(Waiter::Session);
+        let session = |column| row.number(column).map(Waiter::Session);
         waits.add(session(0)?, session(1)?);
     }
     for xids in live.chunks(LOCKS_PER_QUERY) {
@@ -43,7 +41,7 @@ pub(super) async fn read(lease: &mut Lease<MySql>, live: &[Xid]) -> Result<Waits
             xids.iter().map(|xid| format!("IS_USED_LOCK({})", lock(xid))).collect();
         for row in lease.send(format!("SELECT {}", columns.join(", "))).await? {
             for (column, xid) in xids.iter().enumerate() {
-                let session: Option<u64> = row.try_get_unchecked(column)?;
+                let session = row.optional_number(column)?;
                 session.into_iter().for_each(|session| waits.identify(session, xid.txn()));
             }
         }

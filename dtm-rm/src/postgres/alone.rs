@@ -3,23 +3,22 @@
 
 use dtm_core::rm::{Context, OnePhase};
 use dtm_core::{AbortKind, BoxError};
-use sqlx::Row;
 use tokio::time::Instant;
 
+use super::dialect::PgDialect;
 use super::errors::{explain, is_refusal};
-use super::manager::Manager;
 use super::server::{self, Status};
 use super::session::{self, Checked, HAS_FOREIGN_TABLES, Session, Step};
 use super::standbys::{PROMPT, Settings};
 use crate::sql::in_time;
 
-pub(super) async fn commit(manager: &Manager, cx: &Context, session: &mut Session) -> OnePhase {
+pub(super) async fn commit(dialect: &PgDialect, cx: &Context, session: &mut Session) -> OnePhase {
     let Some(mut lease) = session.lease.take() else { return OnePhase::Committed };
-    let refusal = match in_time(cx, session::check(&mut lease, manager.server.fence)).await {
+    let refusal = match in_time(cx, session::check(&mut lease, dialect.server.fence)).await {
         Err(reason) => reason,
         Ok(checked) => {
             let (waits, sent) = (checked.xact.is_some() && checked.waits, Instant::now());
-            session.step = Step::Committing(checked);
+            session.progress = Step::Committing(checked);
             match session::commit(&mut lease).await {
                 Ok(()) => {
                     let prompt = !waits || sent.elapsed() < PROMPT;
@@ -32,46 +31,43 @@ pub(super) async fn commit(manager: &Manager, cx: &Context, session: &mut Sessio
                     );
                 }
                 Err(error) if is_refusal(&error) || session.options.read_only => explain(error),
-                Err(error) => {
-                    return OnePhase::Unknown(
-                        session.failure.insert(explain(error)).clone().into(),
-                    );
-                }
+                Err(error) => return session.in_doubt(explain(error)),
             }
         }
     };
     // No abort follows, and the outcome does not depend on how this goes.
-    session.step = Step::Working;
-    let _ = manager.stop(cx, Some(lease)).await;
+    session.progress = Step::Working;
+    let _ = dialect.stop(cx, Some(lease)).await;
     OnePhase::Veto(refusal)
 }
 
 pub(super) async fn verify(
-    manager: &Manager,
+    dialect: &PgDialect,
     cx: &Context,
     session: &Session,
 ) -> Result<OnePhase, BoxError> {
     let aborted = OnePhase::Veto(session.failure.clone().unwrap_or(AbortKind::CommFail.into()));
-    let Step::Committing(Checked { xact, crash_mark, .. }) = &session.step else {
-        let _ = manager.stop(cx, None).await;
+    let Step::Committing(Checked { xact, crash_mark, .. }) = &session.progress else {
+        let _ = dialect.stop(cx, None).await;
         return Ok(aborted);
     };
-    let mut lease = manager.pools.reserved_to_end(cx.xid()).await?;
+    let mut lease = dialect.store.pools.reserved_to_end(cx.xid()).await?;
     server::end_session(&mut lease, cx.xid()).await?;
     let answer = if xact.is_none() {
         // It wrote nothing here, but its commit may have reached another server.
         let row = lease.ask(format!("SELECT {HAS_FOREIGN_TABLES}")).await?;
-        if row.try_get(0)? { OnePhase::Unknowable } else { aborted }
+        if row.flag(0)? { OnePhase::Unknowable } else { aborted }
     } else {
-        match manager.server.status(&mut lease, *xact).await? {
-            (Status::Committed, mark) if mark == *crash_mark => {
-                manager.standbys.confirm(&mut lease).await?;
+        let now = dialect.server.status(&mut lease, *xact).await?;
+        match now.status {
+            Status::Committed if now.crash_mark == *crash_mark => {
+                dialect.standbys.confirm(&mut lease).await?;
                 OnePhase::Committed
             }
             // After a crash or a failover, the id may belong to a later transaction.
-            (Status::Committed | Status::TooOld, _) => OnePhase::Unknowable,
-            (Status::Aborted | Status::Future, _) => aborted,
-            (Status::Running, _) => OnePhase::Unknown("its commit is still running".into()),
+            Status::Committed | Status::TooOld => OnePhase::Unknowable,
+            Status::Aborted | Status::Future => aborted,
+            Status::Running => OnePhase::Unknown("its commit is still running".into()),
         }
     };
     lease.release();

@@ -1,18 +1,17 @@
 //! PostgreSQL as a decider.
 
-use dtm_core::AbortReason;
 use dtm_core::rm::{Context, OnePhase};
-use sqlx::Postgres;
+use dtm_core::{AbortReason, BoxError, Xid};
 use tokio::time::Instant;
 
+use super::dialect::PgDialect;
 use super::errors::{explain, is_refusal};
-use super::manager::Manager;
 use super::server;
-use super::session::{self, Session};
+use super::session::{self, Session, Step};
 use super::standbys::{DURABLY, PROMPT, Settings};
-use crate::sql::{Dialect, Lease, Markers, Options};
+use crate::sql::{Decider, Lease, Markers, Options, Spelling, SqlError};
 
-pub(super) const DIALECT: Dialect = Dialect {
+pub(super) const SPELLING: Spelling = Spelling {
     table_options: "",
     begin: "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL synchronous_commit = on",
     begin_lazily: "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL synchronous_commit = local",
@@ -23,90 +22,73 @@ pub(super) const DIALECT: Dialect = Dialect {
         WHERE oid = to_regclass('dtm_markers_v1') AND relpersistence = 'p'",
 };
 
-pub(super) async fn commit(
-    manager: &Manager,
-    markers: &Markers,
-    cx: &Context,
-    session: &mut Session,
-) -> OnePhase {
-    let mut lease = match writer(manager, cx, session).await {
-        Ok(lease) => lease,
-        Err(reason) => {
-            let _ = manager.stop(cx, None).await;
-            return OnePhase::Veto(reason);
-        }
-    };
-    // One message: the `CLOSE` fails unless the transaction is whole, and then nothing else runs.
-    // The marker is written under the pool's own role, and deferred triggers run under the
-    // application's.
-    let sql = format!(
-        "CLOSE dtm_guard; {unfence}; \
-         SELECT set_config('dtm.role', current_setting('role'), true), {DURABLY}; \
-         SET LOCAL ROLE {role}; {marker}; \
-         SELECT set_config('role', current_setting('dtm.role'), true); COMMIT AND CHAIN",
-        unfence = manager.server.fence.removal(),
-        role = manager.server.role,
-        marker = markers.insert(cx.xid()),
-    );
-    let sent = Instant::now();
-    match lease.send(sql).await {
-        Ok(_) => {
-            lease.forget_transaction();
-            if sent.elapsed() >= PROMPT
-                && !Settings::of(&mut lease).await.is_ok_and(|it| !it.has_standbys)
-            {
-                return OnePhase::Unknown("its commit was slow, and a standby may lack it".into());
-            }
-            lease.release();
-            OnePhase::Committed
-        }
-        Err(error) if is_refusal(&error) && !is_duplicate_marker(&error) => {
-            let _ = manager.stop(cx, Some(lease)).await;
-            OnePhase::Veto(explain(error))
-        }
-        Err(error) => OnePhase::Unknown(session.failure.insert(explain(error)).clone().into()),
+impl Decider for PgDialect {
+    /// A decider that is alone needs no marker, since the server can say how a commit ended.
+    fn markers_for(&self, cx: &Context) -> Option<&Markers> {
+        self.store.markers.as_ref().filter(|_| cx.decides_for_others())
     }
-}
 
-/// The session is ended first, so the abort marker may go as soon as nobody needs the answer.
-pub(super) async fn verify(
-    manager: &Manager,
-    markers: &Markers,
-    cx: &Context,
-    failure: Option<AbortReason>,
-) -> OnePhase {
-    let ask = async {
-        let mut lease = manager.pools.reserved_to_end(cx.xid()).await?;
-        server::end_session(&mut lease, cx.xid()).await?;
-        manager.standbys.confirm(&mut lease).await?;
-        let verdict = markers.verdict(&mut lease, cx.xid(), failure).await?;
+    async fn end_reading(&self, mut lease: Lease, _: &Xid) -> Result<(), AbortReason> {
+        session::check(&mut lease, self.server.fence).await?;
+        session::commit(&mut lease).await.map_err(explain)?;
         lease.release();
-        Ok(verdict)
-    };
-    ask.await.unwrap_or_else(OnePhase::Unknown)
-}
-
-/// A connection that can write the marker. The transaction's own may be read-only, or missing.
-async fn writer(
-    manager: &Manager,
-    cx: &Context,
-    session: &mut Session,
-) -> Result<Lease<Postgres>, AbortReason> {
-    match session.lease.take() {
-        Some(lease) if !session.options.read_only => return Ok(lease),
-        Some(mut lease) => {
-            session::check(&mut lease, manager.server.fence).await?;
-            session::commit(&mut lease).await.map_err(explain)?;
-            lease.release();
-        }
-        None => {}
+        Ok(())
     }
-    let mut lease = manager.pools.reserved().await.map_err(explain)?;
-    let begin = session::begin(cx.xid(), &Options::new(), manager.server.fence);
-    lease.begin(begin).await.map_err(explain)?;
-    Ok(lease)
+
+    async fn begin_for_marker(&self, xid: &Xid, _: &mut Step) -> Result<Lease, AbortReason> {
+        let mut lease = self.store.pools.reserved().await.map_err(explain)?;
+        let begin = session::begin(xid, &Options::new(), self.server.fence);
+        lease.begin(begin).await.map_err(explain)?;
+        Ok(lease)
+    }
+
+    async fn commit_marked(
+        &self,
+        mut lease: Lease,
+        markers: &Markers,
+        cx: &Context,
+        session: &mut Session,
+    ) -> OnePhase {
+        // One message: the `CLOSE` fails unless the transaction is whole, and then nothing else runs.
+        // The marker is written under the pool's own role, and deferred triggers run under the
+        // application's.
+        let sql = format!(
+            "CLOSE dtm_guard; {unfence}; \
+             SELECT set_config('dtm.role', current_setting('role'), true), {DURABLY}; \
+             SET LOCAL ROLE {role}; {marker}; \
+             SELECT set_config('role', current_setting('dtm.role'), true); COMMIT AND CHAIN",
+            unfence = self.server.fence.removal(),
+            role = self.server.role,
+            marker = markers.insert(cx.xid()),
+        );
+        let sent = Instant::now();
+        match lease.send(sql).await {
+            Ok(_) => {
+                lease.forget_transaction();
+                if sent.elapsed() >= PROMPT
+                    && !Settings::of(&mut lease).await.is_ok_and(|it| !it.has_standbys)
+                {
+                    return OnePhase::Unknown(
+                        "its commit was slow, and a standby may lack it".into(),
+                    );
+                }
+                lease.release();
+                OnePhase::Committed
+            }
+            Err(error) if is_refusal(&error) && !is_duplicate_marker(&error) => {
+                let _ = self.stop(cx, Some(lease)).await;
+                OnePhase::Veto(explain(error))
+            }
+            Err(error) => session.in_doubt(explain(error)),
+        }
+    }
+
+    async fn shut_out(&self, lease: &mut Lease, xid: &Xid) -> Result<(), BoxError> {
+        server::end_session(lease, xid).await?;
+        self.standbys.confirm(lease).await
+    }
 }
 
-fn is_duplicate_marker(error: &sqlx::Error) -> bool {
-    error.as_database_error().is_some_and(|error| error.table() == Some("dtm_markers_v1"))
+fn is_duplicate_marker(error: &SqlError) -> bool {
+    error.server().is_some_and(|error| error.table.as_deref() == Some("dtm_markers_v1"))
 }

@@ -1,20 +1,20 @@
 //! The server's errors, and what each means for a transaction.
 
-use dtm_core::{AbortKind, AbortReason};
-use sqlx::postgres::{PgDatabaseError, PgSeverity};
+use dtm_core::{AbortKind, AbortReason, BoxError};
 
-use crate::sql::{reason, server_error};
+use crate::sql::{ServerError, SqlError};
 
 pub(super) const ACCESS_DENIED: &str = "42501";
 pub(super) const UNDEFINED_OBJECT: &str = "42704";
 const NOT_SUPPORTED: &str = "0A000";
 const USE_A_DECIDER: &str = "declare the store in decider mode, with `Options::decider`";
 
-pub(super) fn code(error: &sqlx::Error) -> Option<&str> {
-    server_error::<PgDatabaseError>(error).map(PgDatabaseError::code)
+pub(super) fn code(error: &SqlError) -> Option<&str> {
+    error.server().map(|error| &*error.state)
 }
 
-pub(super) fn kind(code: &str) -> Option<AbortKind> {
+pub(super) fn kind(error: &ServerError) -> Option<AbortKind> {
+    let code = &*error.state;
     match code {
         "40001" | "40P01" => Some(AbortKind::PartSerial),
         "55P03" | "57014" | "25P03" | "25P04" => Some(AbortKind::PartTimeout),
@@ -25,7 +25,7 @@ pub(super) fn kind(code: &str) -> Option<AbortKind> {
 }
 
 /// Whether this error in a commit or prepare means for certain that it did not happen.
-pub(super) fn is_refusal(error: &sqlx::Error) -> bool {
+pub(super) fn is_refusal(error: &SqlError) -> bool {
     code(error).is_some_and(|code| {
         matches!(code, "40001" | "40P01" | NOT_SUPPORTED | "25P02" | "34000")
             || ["22", "23", "P0"].iter().any(|class| code.starts_with(class))
@@ -33,9 +33,8 @@ pub(super) fn is_refusal(error: &sqlx::Error) -> bool {
 }
 
 /// Whether a connection, to the server or from it to another, was lost.
-pub(super) fn is_lost_connection(error: &sqlx::Error) -> bool {
-    server_error::<PgDatabaseError>(error)
-        .is_none_or(|error| error.severity() != PgSeverity::Error || error.code().starts_with("08"))
+pub(super) fn is_lost_connection(error: &SqlError) -> bool {
+    error.server().is_none_or(|error| error.is_fatal || error.state.starts_with("08"))
 }
 
 pub(super) fn wrote_to_foreign_table() -> AbortReason {
@@ -44,30 +43,27 @@ pub(super) fn wrote_to_foreign_table() -> AbortReason {
 }
 
 /// As [`explain`], for an error of `PREPARE TRANSACTION`.
-pub(super) fn explain_prepare(error: sqlx::Error) -> AbortReason {
-    let Some(refusal) = error.as_database_error().filter(|_| code(&error) == Some(NOT_SUPPORTED))
-    else {
+pub(super) fn explain_prepare(error: SqlError) -> AbortReason {
+    let Some(refusal) = error.server().filter(|it| it.state == NOT_SUPPORTED) else {
         return explain(error);
     };
-    let why = format!("{}; {USE_A_DECIDER}", refusal.message());
-    AbortReason::new(AbortKind::Vetoed).with_source(Explained { why, source: error })
+    let why = format!("{}; {USE_A_DECIDER}", refusal.message);
+    AbortReason::new(AbortKind::Vetoed).with_source(Explained { why, source: error.into() })
 }
 
-pub(super) fn explain(error: sqlx::Error) -> AbortReason {
+pub(super) fn explain(error: SqlError) -> AbortReason {
     let why = match code(&error) {
         Some("25P02") => "an earlier statement failed, which rolls back all of its work here",
         Some("34000") => "the application sent its own COMMIT or ROLLBACK; leave that to dtm",
-        code => {
-            let kind = code.and_then(kind);
-            return reason(error, kind);
-        }
+        _ => return error.into_reason(kind),
     };
-    AbortReason::new(AbortKind::Vetoed).with_source(Explained { why: why.into(), source: error })
+    AbortReason::new(AbortKind::Vetoed)
+        .with_source(Explained { why: why.into(), source: error.into() })
 }
 
 #[derive(Debug, thiserror::Error)]
 #[error("{why}")]
 struct Explained {
     why: String,
-    source: sqlx::Error,
+    source: BoxError,
 }

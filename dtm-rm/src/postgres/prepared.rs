@@ -4,13 +4,11 @@
 //! a superuser may finish it. So the session takes that role for the one statement.
 
 use dtm_core::{BoxError, Xid};
-use sqlx::postgres::PgRow;
-use sqlx::{Postgres, Row};
 use tokio::time::Instant;
 
 use super::errors::{ACCESS_DENIED, UNDEFINED_OBJECT, code};
 use super::standbys::{self, Settings};
-use crate::sql::Lease;
+use crate::sql::{Lease, Row, SqlError, SqlResult};
 
 /// What one session needs in order to finish one prepared transaction. Names are quoted.
 #[derive(Clone, Debug)]
@@ -32,39 +30,42 @@ pub(super) enum Finished {
     NotFound,
 }
 
+/// How many there are in [`columns`].
+const COLUMNS: usize = 6;
+
 /// What [`Finisher::read`] takes.
 pub(super) fn columns() -> String {
     format!(
-        "quote_ident(current_user) AS acting, quote_ident(current_setting('role')) AS role, \
-         quote_ident(session_user) AS login, {}",
+        "quote_ident(current_user), quote_ident(current_setting('role')), \
+         quote_ident(session_user), {}",
         standbys::COLUMNS
     )
 }
 
 impl Finisher {
-    pub fn read(row: &PgRow, owner: Option<String>) -> sqlx::Result<Self> {
-        let acting: String = row.try_get("acting")?;
+    pub fn read(row: &Row, owner: Option<String>) -> SqlResult<Self> {
+        let acting = row.text(0)?;
         Ok(Self {
             owner: owner.filter(|owner| *owner != acting),
-            role: row.try_get("role")?,
-            login: row.try_get("login")?,
-            standbys: Settings::read(row)?,
+            role: row.text(1)?,
+            login: row.text(2)?,
+            standbys: Settings::read(row, 3)?,
         })
     }
 
     /// For the session behind `lease`. `None` if the server has nothing prepared under `xid`.
-    pub async fn find(lease: &mut Lease<Postgres>, xid: &Xid) -> sqlx::Result<Option<Self>> {
+    pub async fn find(lease: &mut Lease, xid: &Xid) -> SqlResult<Option<Self>> {
         let sql = format!(
-            "SELECT quote_ident(owner), {} FROM pg_prepared_xacts WHERE gid = '{xid}'",
+            "SELECT {}, quote_ident(owner) FROM pg_prepared_xacts WHERE gid = '{xid}'",
             columns()
         );
-        lease.send(sql).await?.pop().map(|row| Self::read(&row, row.try_get(0)?)).transpose()
+        lease.send(sql).await?.pop().map(|row| Self::read(&row, row.optional(COLUMNS)?)).transpose()
     }
 
     /// Sends `{verb} PREPARED`. After a failure the connection must be closed.
     pub async fn finish(
         &self,
-        lease: &mut Lease<Postgres>,
+        lease: &mut Lease,
         xid: &Xid,
         verb: &str,
     ) -> Result<Finished, BoxError> {
@@ -84,7 +85,7 @@ impl Finisher {
         Ok(finished)
     }
 
-    fn explain(&self, error: sqlx::Error) -> BoxError {
+    fn explain(&self, error: SqlError) -> BoxError {
         match &self.owner {
             _ if code(&error) != Some(ACCESS_DENIED) => error.into(),
             Some(owner) => format!(

@@ -1,11 +1,10 @@
 //! What is said to the server from outside a transaction's own connection.
 
 use dtm_core::{BoxError, Name, Xid};
-use sqlx::{Postgres, Row};
 
 use super::errors::{ACCESS_DENIED, code};
 use super::session::{CRASH_MARK, Fence};
-use crate::sql::{Lease, Options, Termination, same_store, session_key};
+use crate::sql::{Lease, Options, SqlResult, Termination, same_store, session_key};
 
 const STANDBY: &str = "the pool now reaches a standby, which may lag; point it at the primary";
 
@@ -29,10 +28,16 @@ pub(super) enum Status {
     TooOld,
 }
 
+/// A [`Status`], and the server's [`CRASH_MARK`] when it gave that.
+pub(super) struct Finding {
+    pub status: Status,
+    pub crash_mark: String,
+}
+
 impl Server {
     /// Fails with what is missing, unless the store can keep its promises here.
     pub async fn inspect(
-        lease: &mut Lease<Postgres>,
+        lease: &mut Lease,
         name: Name,
         options: &Options,
         pool_size: u32,
@@ -56,8 +61,8 @@ impl Server {
                     .into(),
             )
             .await?;
-        let (version, slots): (i32, i32) = (row.try_get(0)?, row.try_get(1)?);
-        let read_only: bool = row.try_get(2)?;
+        let (version, slots): (i32, i32) = (row.number(0)?, row.number(1)?);
+        let read_only = row.flag(2)?;
         let mut missing = Vec::new();
         if version < 130_000 {
             missing.push("the server is older than PostgreSQL 13; upgrade it".to_owned());
@@ -75,7 +80,7 @@ impl Server {
             missing.push(why.into());
         }
         for (column, right) in [(6, "EXECUTE ON FUNCTION"), (7, "SELECT ON")] {
-            let objects: Option<String> = row.try_get(column)?;
+            let objects = row.optional(column)?;
             missing.extend(objects.map(|it| format!("the role needs `GRANT {right} {it}`")));
         }
         if !missing.is_empty() {
@@ -84,58 +89,54 @@ impl Server {
         if !options.read_only && !options.decider && i64::from(slots) < i64::from(pool_size) {
             tracing::warn!(store = %name, slots, pool_size, "max_prepared_transactions is below the pool's size");
         }
-        if !row.try_get::<bool, _>(3)? || !row.try_get::<bool, _>(4)? {
+        if !row.flag(3)? || !row.flag(4)? {
             tracing::warn!(store = %name, "with fsync or synchronous_commit off, a crash can lose commits");
         }
-        let fence = match row.try_get::<Option<bool>, _>(8)? {
+        let fence = match row.optional(8)?.as_deref() {
             _ if read_only => Fence::None,
-            Some(true) => Fence::Set,
+            Some("t") => Fence::Set,
             _ => Fence::Reset,
         };
-        Ok(Self { identity: identity(lease).await?, fence, role: row.try_get(5)? })
+        Ok(Self { identity: identity(lease).await?, fence, role: row.text(5)? })
     }
 
     /// Asks about `xact`, after making sure that this is still the same store.
-    /// It also gives the server's crash mark.
-    pub async fn status(
-        &self,
-        lease: &mut Lease<Postgres>,
-        xact: Option<u64>,
-    ) -> Result<(Status, String), BoxError> {
+    pub async fn status(&self, lease: &mut Lease, xact: Option<u64>) -> Result<Finding, BoxError> {
         same_store(&self.identity, &identity(lease).await?)?;
         require_primary(lease).await?;
-        let Some(xact) = xact else { return Ok((Status::TooOld, String::new())) };
+        let unmarked = |status| Finding { status, crash_mark: String::new() };
+        let Some(xact) = xact else { return Ok(unmarked(Status::TooOld)) };
         let row = match lease.ask(format!("SELECT pg_xact_status('{xact}'), {CRASH_MARK}")).await {
             Err(error) if code(&error) == Some("22023") => {
-                return Ok((Status::Future, String::new()));
+                return Ok(unmarked(Status::Future));
             }
             row => row?,
         };
-        let status = match row.try_get(0)? {
+        let status = match row.optional(0)?.as_deref() {
             Some("committed") => Status::Committed,
             Some("aborted") => Status::Aborted,
             Some(_) => Status::Running,
             None => Status::TooOld,
         };
-        Ok((status, row.try_get(1)?))
+        Ok(Finding { status, crash_mark: row.text(1)? })
     }
 }
 
 /// Ends the session that works under `xid`, and waits until it has gone. After that, no prepare
 /// or commit of its can still land.
-pub(super) async fn end_session(lease: &mut Lease<Postgres>, xid: &Xid) -> Result<(), BoxError> {
+pub(super) async fn end_session(lease: &mut Lease, xid: &Xid) -> Result<(), BoxError> {
     end_holder(lease, session_key(xid)).await
 }
 
 /// Ends the session that holds the advisory lock `key`, and waits until it has gone.
-pub(super) async fn end_holder(lease: &mut Lease<Postgres>, key: u64) -> Result<(), BoxError> {
+pub(super) async fn end_holder(lease: &mut Lease, key: u64) -> Result<(), BoxError> {
     let sql = format!(
         "SELECT pg_terminate_backend(pid) FROM pg_locks WHERE locktype = 'advisory' \
          AND classid = '{}' AND objid = '{}' AND objsubid = 1 AND pid IS NOT NULL",
         key >> 32,
         key as u32
     );
-    let (mut termination, mut role) = (Termination::new(), "");
+    let (mut termination, mut role) = (Termination::default(), "");
     loop {
         match lease.send(format!("{role}{sql}")).await {
             Ok(ended) if ended.is_empty() => return Ok(()),
@@ -152,33 +153,32 @@ pub(super) async fn end_holder(lease: &mut Lease<Postgres>, key: u64) -> Result<
 }
 
 /// Fails on a standby, where the absence of something proves nothing.
-pub(super) async fn require_primary(lease: &mut Lease<Postgres>) -> Result<(), BoxError> {
-    let standby: bool = lease.ask("SELECT pg_is_in_recovery()".into()).await?.try_get(0)?;
+pub(super) async fn require_primary(lease: &mut Lease) -> Result<(), BoxError> {
+    let standby = lease.ask("SELECT pg_is_in_recovery()".into()).await?.flag(0)?;
     if standby { Err(STANDBY.into()) } else { Ok(()) }
 }
 
 /// This database's prepared transactions, and those whose prepare is still running.
-pub(super) async fn prepared(lease: &mut Lease<Postgres>) -> sqlx::Result<Vec<String>> {
+pub(super) async fn prepared(lease: &mut Lease) -> SqlResult<Vec<String>> {
     // A message that prepares starts with its id, in a comment.
     // In this order, one that lands in between is seen twice rather than missed.
     let sql = "SELECT split_part(query, ' ', 2) FROM pg_stat_activity WHERE state = 'active' \
                AND datname = current_database() AND query LIKE '/* dtm1:%'; \
                SELECT gid FROM pg_prepared_xacts WHERE database = current_database()";
-    let rows = lease.send(sql.into()).await?;
-    let mut ids = rows.iter().map(|row| row.try_get(0)).collect::<Result<Vec<String>, _>>()?;
+    let mut ids = lease.texts(sql.into()).await?;
     ids.sort();
     ids.dedup();
     Ok(ids)
 }
 
-async fn identity(lease: &mut Lease<Postgres>) -> sqlx::Result<String> {
+async fn identity(lease: &mut Lease) -> SqlResult<String> {
     let sql = "SELECT oid::text, has_function_privilege('pg_control_system()', 'EXECUTE') \
                FROM pg_database WHERE datname = current_database()";
     let row = lease.ask(sql.into()).await?;
     let mut system = String::from("unknown");
-    if row.try_get(1)? {
+    if row.flag(1)? {
         let sql = "SELECT system_identifier::text FROM pg_control_system()";
-        system = lease.ask(sql.into()).await?.try_get(0)?;
+        system = lease.ask(sql.into()).await?.text(0)?;
     }
-    Ok(format!("PostgreSQL system {system}, database oid {}", row.try_get::<&str, _>(0)?))
+    Ok(format!("PostgreSQL system {system}, database oid {}", row.text(0)?))
 }

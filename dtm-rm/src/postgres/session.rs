@@ -8,18 +8,12 @@
 //! - `default_transaction_read_only`, so that no write autocommits after a stray `ROLLBACK`.
 //! - An advisory lock, by which the session is found and ended from outside.
 
-use std::pin::pin;
-use std::task::Waker;
-
 use dtm_core::{AbortReason, Xid};
-use sqlx::postgres::{PgRow, PgTransactionManager};
-use sqlx::{Connection, Postgres, Row};
-use sqlx_core::transaction::TransactionManager;
 
 use super::errors::{UNDEFINED_OBJECT, code, explain};
 use super::prepared::{self, Finisher};
 use super::standbys::DURABLY;
-use crate::sql::{Lease, Options, ROLLBACK_GRACE, session_key};
+use crate::sql::{self, Lease, Options, ROLLBACK_GRACE, Row, SqlError, SqlResult, session_key};
 
 pub(super) const HAS_FOREIGN_TABLES: &str = "EXISTS (SELECT FROM pg_foreign_table)";
 const WAITS: &str = "current_setting('synchronous_commit') NOT IN ('off', 'local')";
@@ -28,17 +22,7 @@ const NOTHING_WRITTEN: &str = "this transaction only read, so dtm does not prepa
 pub(super) const CRASH_MARK: &str =
     "coalesce(extract(epoch from pg_stat_get_bgwriter_stat_reset_time())::text, '')";
 
-/// One transaction's share of the store.
-#[derive(Debug, Default)]
-pub(crate) struct Session {
-    /// Taken out for each step of the commit, so that a cancelled step closes the connection.
-    pub lease: Option<Lease<Postgres>>,
-    pub options: Options,
-    pub savepoints: usize,
-    pub(super) step: Step,
-    /// Why a one-phase commit is in doubt.
-    pub(super) failure: Option<AbortReason>,
-}
+pub(super) type Session = sql::Session<Step>;
 
 /// How a session is kept from writing outside its transaction, and is made as it was again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,12 +70,6 @@ pub(super) struct Checked {
     pub waits: bool,
 }
 
-impl Session {
-    pub(super) fn begun(&mut self, options: Options) {
-        (self.options, self.step) = (options, Step::Working);
-    }
-}
-
 impl Fence {
     /// The statement that takes it down.
     pub fn removal(self) -> &'static str {
@@ -118,27 +96,24 @@ pub(super) fn begin(xid: &Xid, options: &Options, fence: Fence) -> String {
 }
 
 /// Takes the defences down before a one-phase commit, and fails unless the transaction is whole.
-pub(super) async fn check(
-    lease: &mut Lease<Postgres>,
-    fence: Fence,
-) -> Result<Checked, AbortReason> {
+pub(super) async fn check(lease: &mut Lease, fence: Fence) -> Result<Checked, AbortReason> {
     let read = async {
         let row = take_down(lease, fence, &format!("{CRASH_MARK}, {WAITS}")).await?;
-        Ok(Checked { xact: xact(&row)?, crash_mark: row.try_get(1)?, waits: row.try_get(2)? })
+        Ok(Checked { xact: row.optional_number(0)?, crash_mark: row.text(1)?, waits: row.flag(2)? })
     };
     read.await.map_err(explain)
 }
 
 /// Checks, and then prepares if the transaction wrote. `step` is set before the prepare is sent.
 pub(super) async fn check_then_prepare(
-    lease: &mut Lease<Postgres>,
+    lease: &mut Lease,
     xid: &Xid,
     fence: Fence,
     step: &mut Step,
-) -> sqlx::Result<Attempt> {
+) -> SqlResult<Attempt> {
     let row = take_down(lease, fence, HAS_FOREIGN_TABLES).await?;
-    if xact(&row)?.is_none() {
-        return Ok(Attempt::WroteNothingHere { has_foreign_tables: row.try_get(1)? });
+    if row.optional(0)?.is_none() {
+        return Ok(Attempt::WroteNothingHere { has_foreign_tables: row.flag(1)? });
     }
     *step = Step::Preparing;
     prepare(lease, xid, "").await
@@ -147,10 +122,10 @@ pub(super) async fn check_then_prepare(
 /// Checks and prepares in one message. If the transaction wrote nothing, that costs an error in the
 /// server's log.
 pub(super) async fn check_and_prepare(
-    lease: &mut Lease<Postgres>,
+    lease: &mut Lease,
     xid: &Xid,
     fence: Fence,
-) -> sqlx::Result<Attempt> {
+) -> SqlResult<Attempt> {
     let first = format!("CLOSE dtm_guard; {}; SAVEPOINT dtm;", fence.removal());
     match prepare(lease, xid, &first).await {
         Err(error)
@@ -158,27 +133,27 @@ pub(super) async fn check_and_prepare(
                 && error.to_string().contains(NOTHING_WRITTEN) =>
         {
             let row = lease.ask(format!("ROLLBACK TO dtm; SELECT {HAS_FOREIGN_TABLES}")).await?;
-            Ok(Attempt::WroteNothingHere { has_foreign_tables: row.try_get(0)? })
+            Ok(Attempt::WroteNothingHere { has_foreign_tables: row.flag(0)? })
         }
         attempt => attempt,
     }
 }
 
 /// Whether the transaction wrote to a foreign table, which gives it no id on this server.
-pub(super) async fn wrote_abroad(lease: &mut Lease<Postgres>) -> sqlx::Result<bool> {
+pub(super) async fn wrote_abroad(lease: &mut Lease) -> SqlResult<bool> {
     let sql = "SELECT EXISTS (SELECT FROM pg_locks JOIN pg_foreign_table ON ftrelid = relation \
                WHERE pid = pg_backend_pid() AND mode <> 'AccessShareLock')";
-    lease.ask(sql.into()).await?.try_get(0)
+    lease.ask(sql.into()).await?.flag(0)
 }
 
 /// Gives the server's id for the transaction, and then `column`.
-async fn take_down(lease: &mut Lease<Postgres>, fence: Fence, column: &str) -> sqlx::Result<PgRow> {
+async fn take_down(lease: &mut Lease, fence: Fence, column: &str) -> SqlResult<Row> {
     let select = format!("SELECT pg_current_xact_id_if_assigned()::text, {column}");
     lease.ask(format!("CLOSE dtm_guard; {}; {select}", fence.removal())).await
 }
 
 /// Sends `first`, and prepares. It fails if the transaction wrote nothing.
-async fn prepare(lease: &mut Lease<Postgres>, xid: &Xid, first: &str) -> sqlx::Result<Attempt> {
+async fn prepare(lease: &mut Lease, xid: &Xid, first: &str) -> SqlResult<Attempt> {
     // The `BEGIN` gives the driver's `ROLLBACK` something to end, which spares a server warning.
     let sql = format!(
         "/* {xid} */ {first} SELECT coalesce(pg_current_xact_id_if_assigned()::text, \
@@ -187,34 +162,27 @@ async fn prepare(lease: &mut Lease<Postgres>, xid: &Xid, first: &str) -> sqlx::R
         prepared::columns(),
     );
     let rows = lease.send(sql).await?;
-    end_in_driver(lease);
-    let [.., before, after] = &rows[..] else { return Err(sqlx::Error::RowNotFound) };
-    let finisher = Finisher::read(after, before.try_get(1)?)?;
-    Ok(Attempt::Prepared { xact: xact(before)?.ok_or(sqlx::Error::RowNotFound)?, finisher })
-}
-
-fn xact(row: &PgRow) -> sqlx::Result<Option<u64>> {
-    let xact = row.try_get::<Option<&str>, _>(0)?.map(str::parse).transpose();
-    xact.map_err(|error| sqlx::Error::Decode(Box::new(error)))
-}
-
-/// Sends the driver's `ROLLBACK` without waiting, so that its reply comes during the log's sync.
-fn end_in_driver(lease: &mut Lease<Postgres>) {
     lease.forget_transaction();
-    let _ = pin!(lease.flush()).poll(&mut std::task::Context::from_waker(Waker::noop()));
+    // So that the reply to the driver's `ROLLBACK` comes during the log's sync.
+    lease.start_flush();
+    let [.., before, after] = &rows[..] else {
+        return Err(SqlError::unanswered("the server gave too few rows"));
+    };
+    let finisher = Finisher::read(after, before.optional(1)?)?;
+    Ok(Attempt::Prepared { xact: before.number(0)?, finisher })
 }
 
 /// Commits a checked transaction.
-pub(super) async fn commit(lease: &mut Lease<Postgres>) -> sqlx::Result<()> {
+pub(super) async fn commit(lease: &mut Lease) -> SqlResult<()> {
     // A savepoint that the application leaked would make the driver's commit a `RELEASE`.
-    if PgTransactionManager::get_transaction_depth(lease) != 1 {
+    if lease.depth() != 1 {
         return lease.send("COMMIT".into()).await.map(drop);
     }
-    PgTransactionManager::commit(lease).await
+    lease.commit().await
 }
 
 /// Rolls back unprepared work and returns the connection. False if it had to be closed instead.
-pub(super) async fn roll_back(mut lease: Lease<Postgres>, xid: &Xid, fence: Fence) -> bool {
+pub(super) async fn roll_back(mut lease: Lease, xid: &Xid, fence: Fence) -> bool {
     let unfence = fence.removal();
     // The echo proves that the replies are to this message, and not to a cancelled one.
     let echo = xid.txn().to_string();
@@ -222,7 +190,7 @@ pub(super) async fn roll_back(mut lease: Lease<Postgres>, xid: &Xid, fence: Fenc
     let Ok(Ok(rows)) = tokio::time::timeout(ROLLBACK_GRACE, lease.send(sql)).await else {
         return false;
     };
-    let clean = rows.last().is_some_and(|row| row.try_get::<&str, _>(0).is_ok_and(|it| it == echo));
+    let clean = rows.last().is_some_and(|row| row.text(0).is_ok_and(|it| it == echo));
     if clean {
         lease.forget_transaction();
         lease.release();

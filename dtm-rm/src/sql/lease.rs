@@ -1,87 +1,53 @@
-//! A pooled connection that goes back to its pool only when it is known to be clean.
+//! A connection that goes back to its pool only when it is known to be clean.
 
-use std::fmt;
 use std::ops::{Deref, DerefMut};
 
-use sqlx::pool::PoolConnection;
-use sqlx::{AssertSqlSafe, Database, Executor, SqlSafeStr};
-use sqlx_core::transaction::TransactionManager;
-use tokio::runtime::Handle;
-
 use super::holders::Holding;
+use super::{Connection, Row, SqlError, SqlResult};
 
 /// Dropped without [`Self::release`], it closes the connection.
-pub(crate) struct Lease<DB: Database> {
-    connection: Option<PoolConnection<DB>>,
-    clean: bool,
-    /// Dropping a pooled connection needs a runtime, and the dropping thread may have none.
-    runtime: Handle,
+///
+/// Only ids, which have a safe alphabet, and names that are quoted go into its statements.
+pub(crate) struct Lease {
+    connection: Box<dyn Connection>,
+    /// `None` for a reserved connection.
     holding: Option<Holding>,
 }
 
-impl<DB: Database> Lease<DB>
-where
-    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
-{
-    pub(super) fn new(connection: PoolConnection<DB>, holding: Option<Holding>) -> Self {
-        let runtime = Handle::current();
-        Self { connection: Some(connection), clean: false, runtime, holding }
+impl Lease {
+    pub(super) fn new(connection: Box<dyn Connection>, holding: Option<Holding>) -> Self {
+        Self { connection, holding }
     }
 
-    /// Sends `sql` as the start of a transaction, so that the user's `begin` makes a savepoint.
-    pub async fn begin(&mut self, sql: String) -> sqlx::Result<()> {
-        DB::TransactionManager::begin(self, Some(AssertSqlSafe(sql).into_sql_str())).await
+    /// Sends statements whose last row is the answer.
+    pub async fn ask(&mut self, sql: String) -> SqlResult<Row> {
+        self.send(sql).await?.pop().ok_or_else(|| SqlError::unanswered("the server gave no row"))
     }
 
-    /// Sends one or more statements as text. Only ids, which have a safe alphabet, go into `sql`.
-    pub async fn send(&mut self, sql: String) -> sqlx::Result<Vec<DB::Row>> {
-        (&mut **self).fetch_all(sqlx::raw_sql(AssertSqlSafe(sql))).await
-    }
-
-    /// Ends the driver's idea of the transaction, with a `ROLLBACK` that goes out with the next
-    /// message. The driver offers no silent way.
-    pub fn forget_transaction(&mut self) {
-        DB::TransactionManager::start_rollback(self);
-    }
-
-    /// As [`Self::send`], for statements whose last row is the answer.
-    pub async fn ask(&mut self, sql: String) -> sqlx::Result<DB::Row> {
-        self.send(sql).await?.pop().ok_or(sqlx::Error::RowNotFound)
+    /// Sends statements, and gives the first column of each row.
+    pub async fn texts(&mut self, sql: String) -> SqlResult<Vec<String>> {
+        self.send(sql).await?.iter().map(|row| row.text(0)).collect()
     }
 
     /// Returns the connection to its pool, unless a kill may be on its way to it.
-    pub fn release(mut self) {
+    pub fn release(self) {
         let condemned = self.holding.as_ref().is_some_and(Holding::is_condemned);
-        self.clean = !condemned && DB::TransactionManager::get_transaction_depth(&self) == 0;
-    }
-}
-
-impl<DB: Database> Deref for Lease<DB> {
-    type Target = DB::Connection;
-
-    fn deref(&self) -> &DB::Connection {
-        self.connection.as_ref().expect("only `drop` takes the connection")
-    }
-}
-
-impl<DB: Database> DerefMut for Lease<DB> {
-    fn deref_mut(&mut self) -> &mut DB::Connection {
-        self.connection.as_mut().expect("only `drop` takes the connection")
-    }
-}
-
-impl<DB: Database> Drop for Lease<DB> {
-    fn drop(&mut self) {
-        let _runtime = self.runtime.enter();
-        match self.connection.take() {
-            Some(connection) if !self.clean => drop(connection.detach()),
-            clean => drop(clean),
+        if !condemned && self.depth() == 0 {
+            self.connection.release();
         }
     }
 }
 
-impl<DB: Database> fmt::Debug for Lease<DB> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Lease")
+impl Deref for Lease {
+    type Target = dyn Connection;
+
+    fn deref(&self) -> &dyn Connection {
+        &*self.connection
+    }
+}
+
+impl DerefMut for Lease {
+    fn deref_mut(&mut self) -> &mut dyn Connection {
+        &mut *self.connection
     }
 }

@@ -6,16 +6,15 @@
 
 use dtm_core::rm::OnePhase;
 use dtm_core::{AbortKind, AbortReason, BoxError, LogId, Xid};
-use sqlx::{ColumnIndex, Database, Decode, Executor, Row};
 
-use super::{Lease, same_store};
+use super::{Lease, SqlResult, same_store};
 
 pub(crate) const TABLE: &str = "dtm_markers_v1";
 const REMOVED_AT_ONCE: usize = 500;
 
-/// How one kind of server spells things.
+/// How one kind of server spells the statements on the table.
 #[derive(Debug)]
-pub(crate) struct Dialect {
+pub(crate) struct Spelling {
     /// What follows the columns in `CREATE TABLE`.
     pub table_options: &'static str,
     /// Begins a transaction whose commit is durable.
@@ -32,27 +31,34 @@ pub(crate) struct Dialect {
 
 #[derive(Debug)]
 pub(crate) struct Markers {
-    dialect: &'static Dialect,
+    spelling: &'static Spelling,
     table: String,
     pub identity: String,
+}
+
+/// What the table holds after an attempt to insert a row.
+struct Settled {
+    /// The value under that row's key.
+    value: String,
+    identity: String,
 }
 
 impl Markers {
     /// Finds or creates the table, and fails unless it works.
     pub async fn open(
-        lease: &mut impl Texts,
-        dialect: &'static Dialect,
+        lease: &mut Lease,
+        spelling: &'static Spelling,
         create: bool,
     ) -> Result<Self, BoxError> {
         let definition = format!(
             "{TABLE} (id varchar(112) PRIMARY KEY, value varchar(40) NOT NULL){}",
-            dialect.table_options
+            spelling.table_options
         );
-        let mut found = lease.texts(dialect.full_name.into()).await?.pop();
+        let mut found = lease.texts(spelling.full_name.into()).await?.pop();
         if found.is_none() && create {
             // It may fail because another replica has just made it.
             let created = lease.texts(format!("CREATE TABLE {definition}")).await;
-            found = lease.texts(dialect.full_name.into()).await?.pop();
+            found = lease.texts(spelling.full_name.into()).await?.pop();
             created.map(drop).or_else(|error| found.as_ref().map(drop).ok_or(error))?;
         }
         let table = found.ok_or_else(|| {
@@ -61,7 +67,7 @@ impl Markers {
                  the store with `Options::create_marker_table`, or run: CREATE TABLE {definition}"
             )
         })?;
-        let mut markers = Self { dialect, table, identity: String::new() };
+        let mut markers = Self { spelling, table, identity: String::new() };
         let id = uuid::Uuid::new_v4().simple().to_string();
         let probe = format!("DELETE FROM {} WHERE id = ''", markers.table);
         let check = async {
@@ -70,17 +76,19 @@ impl Markers {
             markers.settle(lease, "identity", &id).await
         };
         let rights = "it needs its primary key, and SELECT, INSERT, UPDATE and DELETE";
-        markers.identity =
-            check.await.map_err(|error| format!("{TABLE} does not work ({error}); {rights}"))?.0;
+        markers.identity = check
+            .await
+            .map_err(|error| format!("{TABLE} does not work ({error}); {rights}"))?
+            .value;
         Ok(markers)
     }
 
     /// The table's identity, if there is a table. It only reads.
     pub async fn find_identity(
-        lease: &mut impl Texts,
-        dialect: &Dialect,
-    ) -> sqlx::Result<Option<String>> {
-        let Some(table) = lease.texts(dialect.full_name.into()).await?.pop() else {
+        lease: &mut Lease,
+        spelling: &Spelling,
+    ) -> SqlResult<Option<String>> {
+        let Some(table) = lease.texts(spelling.full_name.into()).await?.pop() else {
             return Ok(None);
         };
         Ok(lease.texts(format!("SELECT value FROM {table} WHERE id = 'identity'")).await?.pop())
@@ -97,13 +105,13 @@ impl Markers {
     }
 
     /// Shuts out the commit of `xid` unless it has happened, and says which.
-    pub async fn verdict(
+    pub async fn outcome(
         &self,
-        lease: &mut impl Texts,
+        lease: &mut Lease,
         xid: &Xid,
         failure: Option<AbortReason>,
     ) -> Result<OnePhase, BoxError> {
-        let (value, identity) = self.settle(lease, &xid.to_string(), "abort").await?;
+        let Settled { value, identity } = self.settle(lease, &xid.to_string(), "abort").await?;
         same_store(&self.identity, &identity)?;
         let why = "its commit did not reach the store";
         Ok(match &*value {
@@ -114,13 +122,14 @@ impl Markers {
         })
     }
 
-    pub async fn list(&self, lease: &mut impl Texts, log: LogId) -> Result<Vec<Xid>, BoxError> {
+    pub async fn list(&self, lease: &mut Lease, log: LogId) -> Result<Vec<Xid>, BoxError> {
         let sql = format!("SELECT id FROM {} WHERE id LIKE 'dtm1:%:{log}:%'", self.table);
         Ok(lease.texts(sql).await?.iter().filter_map(|id| id.parse().ok()).collect())
     }
 
-    pub async fn remove(&self, lease: &mut impl Texts, marks: &[Xid]) -> Result<(), BoxError> {
-        let (begin, delete) = (self.dialect.begin_lazily, (self.dialect.delete_from)(&self.table));
+    pub async fn remove(&self, lease: &mut Lease, marks: &[Xid]) -> Result<(), BoxError> {
+        let (begin, delete) =
+            (self.spelling.begin_lazily, (self.spelling.delete_from)(&self.table));
         let deletes = marks.chunks(REMOVED_AT_ONCE).map(|xids| {
             let ids: Vec<_> = xids.iter().map(|xid| format!("'{xid}'")).collect();
             format!("{begin}; {delete} WHERE id IN ({}); COMMIT", ids.join(", "))
@@ -131,37 +140,17 @@ impl Markers {
         Ok(())
     }
 
-    /// Inserts a row unless its key is taken. It gives the key's value, and the table's identity.
-    async fn settle(
-        &self,
-        lease: &mut impl Texts,
-        id: &str,
-        value: &str,
-    ) -> Result<(String, String), BoxError> {
-        let Self { table, dialect: Dialect { begin, keep, .. }, .. } = self;
+    /// Inserts a row unless its key is taken.
+    async fn settle(&self, lease: &mut Lease, id: &str, value: &str) -> Result<Settled, BoxError> {
+        let Self { table, spelling: Spelling { begin, keep, .. }, .. } = self;
         let read = format!("SELECT value FROM {table} WHERE id =");
         let sql = format!(
             "{begin}; INSERT INTO {table} VALUES ('{id}', '{value}') {keep}; {read} '{id}'; \
              {read} 'identity'; COMMIT"
         );
         let rows = <[String; 2]>::try_from(lease.texts(sql).await?);
-        Ok(rows.map_err(|_| format!("{TABLE} has lost its key, or its row `identity`"))?.into())
-    }
-}
-
-/// A connection of any driver.
-pub(crate) trait Texts: Send {
-    /// Sends statements, and gives the first column of each row.
-    fn texts(&mut self, sql: String) -> impl Future<Output = sqlx::Result<Vec<String>>> + Send;
-}
-
-impl<DB: Database> Texts for Lease<DB>
-where
-    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
-    for<'r> String: Decode<'r, DB>,
-    usize: ColumnIndex<DB::Row>,
-{
-    async fn texts(&mut self, sql: String) -> sqlx::Result<Vec<String>> {
-        self.send(sql).await?.iter().map(|row| row.try_get_unchecked(0)).collect()
+        let [value, identity] =
+            rows.map_err(|_| format!("{TABLE} has lost its key, or its row `identity`"))?;
+        Ok(Settled { value, identity })
     }
 }

@@ -4,14 +4,13 @@
 //! commits them one by one.
 
 use dtm_core::{AbortKind, AbortReason};
-use sqlx::Sqlite;
 
-use crate::sql::{Lease, Texts};
+use crate::sql::{Lease, SqlResult};
 
 const ROLLBACK_JOURNALS: [&str; 3] = ["delete", "truncate", "persist"];
 
 /// The name of an attached file that the open transaction has changed, and that will commit apart.
-pub(super) async fn written_apart(lease: &mut Lease<Sqlite>) -> sqlx::Result<Option<String>> {
+pub(super) async fn written_apart(lease: &mut Lease) -> SqlResult<Option<String>> {
     let files = "SELECT name FROM pragma_database_list WHERE seq > 1 AND file <> ''";
     for name in lease.texts(files.into()).await? {
         let schema = format!("\"{}\"", name.replace('"', "\"\""));
@@ -36,7 +35,7 @@ pub(super) async fn written_apart(lease: &mut Lease<Sqlite>) -> sqlx::Result<Opt
 }
 
 /// Whether a file takes another kind of rollback journal, which one with changes does not.
-async fn can_switch(lease: &mut Lease<Sqlite>, schema: &str, mode: &str) -> sqlx::Result<bool> {
+async fn can_switch(lease: &mut Lease, schema: &str, mode: &str) -> SqlResult<bool> {
     let other = if mode == "truncate" { "persist" } else { "truncate" };
     let set = |mode| format!("PRAGMA {schema}.journal_mode = {mode}");
     let modes = lease.texts(format!("{}; {}", set(other), set(mode))).await?;

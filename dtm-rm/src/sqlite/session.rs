@@ -8,57 +8,32 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use dtm_core::{AbortKind, AbortReason};
-use sqlx::Sqlite;
-use sqlx::error::DatabaseError;
-use sqlx::sqlite::{SqliteError, SqliteTransactionManager as Driver};
-use sqlx_core::transaction::TransactionManager;
+use dtm_lock::Lock;
 
-use crate::sql::{Lease, server_error};
+use crate::sql::{self, Lease, ServerError, SqlError, SqlResult};
 use crate::staged::Held;
 
-/// One transaction's share of the store.
+pub(super) type Session = sql::Session<Progress>;
+
 #[derive(Default)]
-pub(crate) struct Session {
-    /// Taken out for each step of the commit, so that a cancelled step closes the connection.
-    pub lease: Option<Lease<Sqlite>>,
-    pub(super) savepoints: usize,
+pub(super) struct Progress {
     /// Set once the transaction on the connection is over, or must be.
-    pub(super) stopped: Arc<AtomicBool>,
+    pub stopped: Arc<AtomicBool>,
     /// Its turn to write.
-    pub(super) turn: Held,
-    /// Why its commit is in doubt.
-    pub(super) failure: Option<AbortReason>,
-}
-
-pub(super) async fn guard(
-    lease: &mut Lease<Sqlite>,
-    stopped: &Arc<AtomicBool>,
-) -> sqlx::Result<()> {
-    let (mut handle, set, seen) = (lease.lock_handle().await?, stopped.clone(), stopped.clone());
-    handle.set_commit_hook(|| false);
-    handle.set_rollback_hook(move || set.store(true, SeqCst));
-    handle.set_progress_handler(1, move || !seen.load(SeqCst));
-    Ok(())
-}
-
-/// Waits for any statement that was cancelled, and takes the hooks away.
-async fn unguard(lease: &mut Lease<Sqlite>) -> sqlx::Result<()> {
-    let mut handle = lease.lock_handle().await?;
-    handle.remove_commit_hook();
-    handle.remove_rollback_hook();
-    handle.remove_progress_handler();
-    Ok(())
+    pub turn: Held,
+    /// The turn of one that never got a connection, and writes only a marker.
+    pub turn_for_marker: Option<Lock>,
 }
 
 /// Inserts the marker and takes the hooks away. It fails unless the transaction is whole.
 pub(super) async fn mark(
-    lease: &mut Lease<Sqlite>,
+    lease: &mut Lease,
     stopped: &AtomicBool,
     marker: String,
 ) -> Result<(), AbortReason> {
     // Under the guard, so that it cannot autocommit after a rollback.
     let marked = lease.send(marker).await;
-    unguard(lease).await.map_err(explain)?;
+    lease.set_guard(None).await.map_err(explain)?;
     if stopped.load(SeqCst) { Err(rolled_back()) } else { marked.map(drop).map_err(explain) }
 }
 
@@ -68,18 +43,18 @@ pub(super) fn rolled_back() -> AbortReason {
 }
 
 /// Releases any savepoints that the application leaked, and commits.
-pub(super) async fn commit(lease: &mut Lease<Sqlite>) -> sqlx::Result<()> {
-    while Driver::get_transaction_depth(lease) > 0 {
-        Driver::commit(lease).await?;
+pub(super) async fn commit(lease: &mut Lease) -> SqlResult<()> {
+    while lease.depth() > 0 {
+        lease.commit().await?;
     }
     Ok(())
 }
 
 /// Rolls back and returns the connection. After an error it is closed, which rolls back too.
-pub(super) async fn roll_back(mut lease: Lease<Sqlite>, allow_writes: bool) -> sqlx::Result<()> {
-    unguard(&mut lease).await?;
-    while Driver::get_transaction_depth(&lease) > 0 {
-        Driver::rollback(&mut lease).await?;
+pub(super) async fn roll_back(mut lease: Lease, allow_writes: bool) -> SqlResult<()> {
+    lease.set_guard(None).await?;
+    while lease.depth() > 0 {
+        lease.roll_back().await?;
     }
     // This fails if the application has left a transaction of its own open.
     let reset = if allow_writes { "PRAGMA query_only = OFF;" } else { "" };
@@ -88,8 +63,8 @@ pub(super) async fn roll_back(mut lease: Lease<Sqlite>, allow_writes: bool) -> s
     Ok(())
 }
 
-pub(super) fn kind(error: &SqliteError) -> Option<AbortKind> {
-    match error.code()?.parse::<u32>().ok()? {
+pub(super) fn kind(error: &ServerError) -> Option<AbortKind> {
+    match error.number {
         // A commit hook's refusal, which is no fault of the data.
         531 => None,
         code => match code & 0xff {
@@ -100,7 +75,6 @@ pub(super) fn kind(error: &SqliteError) -> Option<AbortKind> {
     }
 }
 
-pub(super) fn explain(error: sqlx::Error) -> AbortReason {
-    let kind = server_error(&error).and_then(kind);
-    crate::sql::reason(error, kind)
+pub(super) fn explain(error: SqlError) -> AbortReason {
+    error.into_reason(kind)
 }

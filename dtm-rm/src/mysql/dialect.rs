@@ -1,11 +1,9 @@
 //! MariaDB's votes and acknowledgements.
 
-use std::error::Error as StdError;
 use std::time::Duration;
 
-use dtm_core::rm::{Ack, Context, OnePhase, Participant, ResourceManager, Savepoint, Vote, Waits};
-use dtm_core::{AbortKind, AbortReason, BoxError, LogId, Name, Xid, async_trait};
-use sqlx::{Connection, MySql, MySqlPool};
+use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
+use dtm_core::{AbortKind, AbortReason, BoxError, Error, TxnRef, Xid};
 use tokio::time::Instant;
 
 use super::decider;
@@ -13,46 +11,69 @@ use super::errors::{self, explain, is_refusal, number};
 use super::identity::Identity;
 use super::outside::{self, Branch};
 use super::server::{self, Server};
-use super::session::{self, Session, Step, Undone, xa};
-use crate::sql::{self, Lease, Markers, Options, Pools, in_time, server_error};
+use super::session::{self, Progress, Session, Step, Undone, xa};
+use crate::sql::{Dialect, Lease, ServerError, Store, in_time};
 
 /// A connection that has idled longer since its prepare is tested before the commit. A commit sent
 /// into a dead one would hide that somebody had finished the branch first.
 const FRESH: Duration = Duration::from_millis(10);
 
-pub(super) struct Manager {
-    name: Name,
-    /// Set in decider mode.
-    markers: Option<Markers>,
-    pub pools: Pools<MySql>,
-    pub options: Options,
+pub(super) struct MySqlDialect {
+    pub store: Store,
     pub server: Server,
     identity: Identity,
     /// The server took writes when the store was declared.
     was_writable: bool,
 }
 
-impl Participant for Manager {
-    type State = Session;
+impl Dialect for MySqlDialect {
+    type Progress = Progress;
 
-    fn name(&self) -> &str {
-        self.name.as_str()
+    const SETUP: Option<&'static str> = Some(server::SETUP);
+
+    async fn connect(mut store: Store, lease: &mut Lease) -> Result<Self, BoxError> {
+        let server = Server::inspect(lease, store.name, &store.options).await?;
+        if store.options.decides() {
+            store.open_markers(lease, &decider::SPELLING).await?;
+        }
+        let identity = Identity::establish(lease, &store).await?;
+        let was_writable = !server::is_read_only(lease).await?;
+        if !was_writable && !store.options.read_only {
+            tracing::warn!(store = %store.name, "{}", server::MAY_BE_A_REPLICA);
+        }
+        Ok(Self { store, server, identity, was_writable })
     }
 
-    fn is_decider(&self) -> bool {
-        self.markers.is_some()
+    fn store(&self) -> &Store {
+        &self.store
     }
-}
 
-#[async_trait]
-impl ResourceManager for Manager {
+    fn kind(error: &ServerError) -> Option<AbortKind> {
+        errors::kind(error)
+    }
+
+    fn identity(&self) -> Option<String> {
+        Some(self.identity.to_string())
+    }
+
+    fn had_identity(&self, identity: &str) -> bool {
+        identity == self.identity.place
+    }
+
+    async fn begin(&self, txn: &TxnRef, xid: Xid, session: &mut Session) -> Result<(), Error> {
+        let begin = session.with_savepoints(session::begin(&xid, &session.options));
+        session.lease = Some(self.store.pools.begin(txn, begin).await?);
+        session.progress = Progress { xid: Some(xid), step: Step::Working };
+        Ok(())
+    }
+
     async fn prepare(&self, cx: &Context, session: &mut Session) -> Vote {
         let Some(mut lease) = session.lease.take() else { return Vote::ReadOnly };
         let branch = xa(cx.xid());
         let result = if session.options.read_only {
             session::end_reading(&mut lease, cx.xid()).await
         } else {
-            session.step = Step::Preparing;
+            session.progress.step = Step::Preparing;
             lease.send(format!("XA END {branch}; XA PREPARE {branch}")).await.map(drop)
         };
         match result {
@@ -61,7 +82,8 @@ impl ResourceManager for Manager {
                 Vote::ReadOnly
             }
             Ok(()) => {
-                (session.lease, session.step) = (Some(lease), Step::Prepared(Instant::now()));
+                (session.lease, session.progress.step) =
+                    (Some(lease), Step::Prepared(Instant::now()));
                 Vote::Prepared
             }
             Err(error) => {
@@ -72,10 +94,7 @@ impl ResourceManager for Manager {
         }
     }
 
-    async fn commit_one_phase(&self, cx: &Context, session: &mut Session) -> OnePhase {
-        if let Some(markers) = &self.markers {
-            return decider::commit(self, markers, cx, session).await;
-        }
+    async fn commit_alone(&self, cx: &Context, session: &mut Session) -> OnePhase {
         let Some(mut lease) = session.lease.take() else { return OnePhase::Committed };
         let (branch, writes) = (xa(cx.xid()), !session.options.read_only);
         let end = async {
@@ -92,7 +111,7 @@ impl ResourceManager for Manager {
                 return OnePhase::Declined;
             }
             Ok(true) => {
-                session.step = Step::Committing;
+                session.progress.step = Step::Committing;
                 let commit = format!("XA COMMIT {branch} ONE PHASE");
                 match session::conclude(&mut lease, commit, cx.xid()).await {
                     Ok(()) => {
@@ -109,13 +128,9 @@ impl ResourceManager for Manager {
     }
 
     /// The server keeps no record of a finished transaction. This only frees its locks.
-    async fn verify(&self, cx: &Context, session: Option<&mut Session>) -> OnePhase {
-        if let Some(markers) = &self.markers {
-            return decider::verify(self, markers, cx, session.and_then(|it| it.failure.clone()))
-                .await;
-        }
+    async fn verify_alone(&self, cx: &Context, session: Option<&mut Session>) -> OnePhase {
         let _ = self.stop(cx, None).await;
-        match session.map(|session| session.step) {
+        match session.map(|session| session.progress.step) {
             Some(Step::Working) => OnePhase::Veto(AbortReason::new(AbortKind::CommFail)),
             _ => OnePhase::Unknowable,
         }
@@ -123,7 +138,9 @@ impl ResourceManager for Manager {
 
     async fn commit(&self, cx: &Context, session: Option<&mut Session>) -> Ack {
         let (lease, prepared) = match session {
-            Some(Session { lease, step: Step::Prepared(at), .. }) => (lease.take(), Some(*at)),
+            Some(Session {
+                lease, progress: Progress { step: Step::Prepared(at), .. }, ..
+            }) => (lease.take(), Some(*at)),
             _ => (None, None),
         };
         if let Some((mut lease, prepared)) = lease.zip(prepared)
@@ -141,7 +158,7 @@ impl ResourceManager for Manager {
 
     async fn abort(&self, cx: &Context, session: Option<&mut Session>) -> Ack {
         let (lease, step) =
-            session.map_or((None, Step::Preparing), |it| (it.lease.take(), it.step));
+            session.map_or((None, Step::Preparing), |it| (it.lease.take(), it.progress.step));
         if step == Step::Unused {
             return Ack::Forget;
         }
@@ -161,36 +178,27 @@ impl ResourceManager for Manager {
     }
 
     async fn savepoint(&self, step: Savepoint, session: &mut Session) -> Result<(), BoxError> {
-        let failure =
-            match sql::savepoint(session.lease.as_mut(), &mut session.savepoints, step).await {
-                Err(failure) if !matches!(step, Savepoint::Set(_)) => failure,
-                other => return other,
-            };
+        let failure = match session.savepoint(step).await {
+            Err(failure) if !matches!(step, Savepoint::Set(_)) => failure,
+            other => return other,
+        };
         // After a deadlock the savepoint is merely said not to exist, and `XA END` says why.
         // The transaction aborts either way.
-        let Some((lease, xid)) = session.lease.as_mut().zip(session.xid) else {
+        let Some((lease, xid)) = session.lease.as_mut().zip(session.progress.xid) else {
             return Err(failure);
         };
         Err(lease.send(format!("XA END {}", xa(&xid))).await.err().map_or(failure, Into::into))
     }
 
-    async fn marks(&self, log: LogId) -> Result<Vec<Xid>, BoxError> {
-        self.pools.marks(self.markers.as_ref(), log).await
-    }
-
-    async fn remove_marks(&self, marks: &[Xid]) -> Result<(), BoxError> {
-        self.pools.remove_marks(self.markers.as_ref(), marks).await
-    }
-
     async fn recover(&self) -> Result<Vec<String>, BoxError> {
-        let mut lease = self.pools.reserved().await?;
+        let mut lease = self.store.pools.reserved().await?;
         if self.was_writable {
             self.require_primary(&mut lease).await?;
         }
-        let prepared = match (server::prepared(&mut lease).await?, &self.markers) {
+        let prepared = match (server::prepared(&mut lease).await?, &self.store.markers) {
             (Some(prepared), _) => prepared,
             (None, Some(markers)) => decider::pending(&mut lease, markers).await?,
-            (None, None) if self.options.decider => Vec::new(),
+            (None, None) if self.store.options.decider => Vec::new(),
             (None, None) => return Err(server::CANNOT_LIST.into()),
         };
         lease.release();
@@ -198,52 +206,22 @@ impl ResourceManager for Manager {
     }
 
     async fn waits(&self, live: &[Xid]) -> Result<Waits, BoxError> {
-        let mut lease = self.pools.reserved().await?;
+        let mut lease = self.store.pools.reserved().await?;
         let waits = super::waits::read(&mut lease, live).await?;
         lease.release();
         Ok(waits)
     }
-
-    async fn identity(&self) -> Result<Option<String>, BoxError> {
-        Ok(Some(self.identity.to_string()))
-    }
-
-    fn had_identity(&self, identity: &str) -> bool {
-        identity == self.identity.place
-    }
-
-    fn classify(&self, error: &(dyn StdError + 'static)) -> Option<AbortKind> {
-        errors::kind(server_error(error)?)
-    }
 }
 
-impl Manager {
-    pub async fn connect(name: Name, pool: MySqlPool, options: Options) -> Result<Self, BoxError> {
-        let pools = Pools::new(name, pool, Some(server::SETUP));
-        let mut lease = pools.reserved().await?;
-        let server = Server::inspect(&mut lease, name, &options).await?;
-        let mut markers = None;
-        if options.decides() {
-            markers =
-                Some(Markers::open(&mut lease, &decider::DIALECT, options.creates_table).await?);
-        }
-        let identity = Identity::establish(&mut lease, name, &options, markers.as_ref()).await?;
-        let was_writable = !server::is_read_only(&mut lease).await?;
-        if !was_writable && !options.read_only {
-            tracing::warn!(store = %name, "{}", server::MAY_BE_A_REPLICA);
-        }
-        lease.release();
-        Ok(Self { name, markers, pools, options, server, identity, was_writable })
-    }
-
+impl MySqlDialect {
     /// A replica has its primary's identity, and its lack of a branch proves nothing.
-    async fn require_primary(&self, lease: &mut Lease<MySql>) -> Result<(), BoxError> {
-        let is_replica = !self.options.read_only && server::is_read_only(lease).await?;
+    async fn require_primary(&self, lease: &mut Lease) -> Result<(), BoxError> {
+        let is_replica = !self.store.options.read_only && server::is_read_only(lease).await?;
         if is_replica { Err(server::MAY_BE_A_REPLICA.into()) } else { Ok(()) }
     }
 
     /// Returns a connection whose branch has ended to its pool.
-    pub async fn release(&self, mut lease: Lease<MySql>) {
+    pub async fn release(&self, mut lease: Lease) {
         // The driver has a plain `ROLLBACK` on its way.
         if !self.server.rollback_does_more
             || lease.send("ROLLBACK AND NO CHAIN NO RELEASE".into()).await.is_ok()
@@ -253,9 +231,9 @@ impl Manager {
     }
 
     /// Undoes work that was never prepared.
-    pub async fn stop(&self, cx: &Context, lease: Option<Lease<MySql>>) -> Result<(), BoxError> {
+    pub async fn stop(&self, cx: &Context, lease: Option<Lease>) -> Result<(), BoxError> {
         if self.roll_back(cx, lease, false).await.is_none() {
-            let mut lease = self.pools.reserved_to_end(cx.xid()).await?;
+            let mut lease = self.store.pools.reserved_to_end(cx.xid()).await?;
             outside::end_session(&mut lease, cx.xid()).await?;
             lease.release();
         }
@@ -263,12 +241,7 @@ impl Manager {
     }
 
     /// Rolls back on the transaction's own connection. `None` if that is lost, or had to be closed.
-    async fn roll_back(
-        &self,
-        cx: &Context,
-        lease: Option<Lease<MySql>>,
-        ended: bool,
-    ) -> Option<Undone> {
+    async fn roll_back(&self, cx: &Context, lease: Option<Lease>, ended: bool) -> Option<Undone> {
         let mut lease = lease?;
         let undone = session::roll_back(&mut lease, cx.xid(), ended).await?;
         self.release(lease).await;
@@ -282,7 +255,7 @@ impl Manager {
         verb: &str,
         prepared: Option<Instant>,
     ) -> Result<Ack, BoxError> {
-        let mut lease = self.pools.reserved_to_end(cx.xid()).await?;
+        let mut lease = self.store.pools.reserved_to_end(cx.xid()).await?;
         let ack = match outside::finish(&mut lease, cx.xid(), verb).await? {
             Branch::Finished => Ack::Forget,
             Branch::Absent => {

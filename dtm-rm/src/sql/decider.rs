@@ -1,0 +1,102 @@
+//! Committing with a marker, and finding out by that marker how a commit ended.
+
+use dtm_core::rm::{Context, OnePhase};
+use dtm_core::{AbortReason, BoxError, Xid};
+
+use super::{Dialect, Lease, Markers, Session};
+
+/// A dialect's part in deciding.
+pub(crate) trait Decider: Dialect {
+    /// The table, if this commit needs a marker.
+    fn markers_for(&self, _cx: &Context) -> Option<&Markers> {
+        self.store().markers.as_ref()
+    }
+
+    /// Ends a transaction that could only read, and returns its connection.
+    fn end_reading(
+        &self,
+        lease: Lease,
+        xid: &Xid,
+    ) -> impl Future<Output = Result<(), AbortReason>> + Send;
+
+    /// Begins a transaction for the marker alone, on a reserved connection.
+    fn begin_for_marker(
+        &self,
+        xid: &Xid,
+        progress: &mut Self::Progress,
+    ) -> impl Future<Output = Result<Lease, AbortReason>> + Send;
+
+    /// Inserts the marker, and commits.
+    fn commit_marked(
+        &self,
+        lease: Lease,
+        markers: &Markers,
+        cx: &Context,
+        session: &mut Session<Self::Progress>,
+    ) -> impl Future<Output = OnePhase> + Send;
+
+    /// Makes sure that the first connection of `xid` can commit nothing more, and that what it did
+    /// commit is durable. An abort marker may then go as soon as nobody needs the answer.
+    fn shut_out(
+        &self,
+        lease: &mut Lease,
+        xid: &Xid,
+    ) -> impl Future<Output = Result<(), BoxError>> + Send;
+
+    /// Runs `work`, which writes to the table from a reserved connection. `owner` is the progress
+    /// of the transaction that it is about, if that is still here.
+    fn in_turn<T: Send>(
+        &self,
+        _owner: Option<&mut Self::Progress>,
+        work: impl Future<Output = Result<T, BoxError>> + Send,
+    ) -> impl Future<Output = Result<T, BoxError>> + Send {
+        work
+    }
+}
+
+pub(super) async fn commit<D: Decider>(
+    dialect: &D,
+    markers: &Markers,
+    cx: &Context,
+    session: &mut Session<D::Progress>,
+) -> OnePhase {
+    match writer(dialect, cx.xid(), session).await {
+        Ok(lease) => dialect.commit_marked(lease, markers, cx, session).await,
+        Err(reason) => {
+            dialect.interrupt(cx).await;
+            OnePhase::Veto(reason)
+        }
+    }
+}
+
+pub(super) async fn verify<D: Decider>(
+    dialect: &D,
+    markers: &Markers,
+    xid: &Xid,
+    session: Option<&mut Session<D::Progress>>,
+) -> OnePhase {
+    let failure = session.as_ref().and_then(|session| session.failure.clone());
+    let ask = async {
+        let mut lease = dialect.store().pools.reserved_to_end(xid).await?;
+        dialect.shut_out(&mut lease, xid).await?;
+        let outcome = markers.outcome(&mut lease, xid, failure).await?;
+        lease.release();
+        Ok(outcome)
+    };
+    let owner = session.map(|session| &mut session.progress);
+    dialect.in_turn(owner, ask).await.unwrap_or_else(OnePhase::Unknown)
+}
+
+/// A connection that can write the marker. The transaction's own may be read-only, or missing.
+async fn writer<D: Decider>(
+    dialect: &D,
+    xid: &Xid,
+    session: &mut Session<D::Progress>,
+) -> Result<Lease, AbortReason> {
+    match session.lease.take() {
+        Some(lease) if !session.options.read_only => return Ok(lease),
+        Some(lease) => dialect.end_reading(lease, xid).await?,
+        None => {}
+    }
+    dialect.begin_for_marker(xid, &mut session.progress).await
+}

@@ -1,0 +1,110 @@
+//! What one kind of server must say for itself. [`Manager`](super::Manager) does the rest.
+
+use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
+use dtm_core::{AbortKind, BoxError, Error, Name, TxnRef, Xid};
+
+use super::{Lease, Markers, Options, Pools, ServerError, Session, Spelling};
+
+/// What every dialect works with.
+pub(crate) struct Store {
+    pub name: Name,
+    /// The options of every transaction that names none.
+    pub options: Options,
+    pub pools: Pools,
+    /// Set if the store is a decider.
+    pub markers: Option<Markers>,
+}
+
+impl Store {
+    /// Makes the store a decider.
+    pub async fn open_markers(
+        &mut self,
+        lease: &mut Lease,
+        spelling: &'static Spelling,
+    ) -> Result<(), BoxError> {
+        self.markers = Some(Markers::open(lease, spelling, self.options.creates_table).await?);
+        Ok(())
+    }
+}
+
+/// The conversation with one kind of server. A method with no comment means what the one of that
+/// name in [`ResourceManager`](dtm_core::rm::ResourceManager) does.
+pub(crate) trait Dialect: Sized + Send + Sync + 'static {
+    /// What it remembers of how far one transaction has come.
+    type Progress: Default + Send + Sync + 'static;
+
+    /// Undoes, on a reserved connection, the settings that would change its statements.
+    const SETUP: Option<&'static str> = None;
+
+    /// Inspects the server, and fails with what is missing unless the store can work there.
+    fn connect(
+        store: Store,
+        lease: &mut Lease,
+    ) -> impl Future<Output = Result<Self, BoxError>> + Send;
+
+    fn store(&self) -> &Store;
+
+    /// What kind of abort the server's error stands for.
+    fn kind(error: &ServerError) -> Option<AbortKind>;
+
+    fn identity(&self) -> Option<String>;
+
+    fn had_identity(&self, _identity: &str) -> bool {
+        false
+    }
+
+    /// Gives the session a connection, on which the transaction has begun with its options.
+    fn begin(
+        &self,
+        txn: &TxnRef,
+        xid: Xid,
+        session: &mut Session<Self::Progress>,
+    ) -> impl Future<Output = Result<(), Error>> + Send;
+
+    fn prepare(
+        &self,
+        cx: &Context,
+        session: &mut Session<Self::Progress>,
+    ) -> impl Future<Output = Vote> + Send;
+
+    /// Commits in one phase, with no marker.
+    fn commit_alone(
+        &self,
+        cx: &Context,
+        session: &mut Session<Self::Progress>,
+    ) -> impl Future<Output = OnePhase> + Send;
+
+    /// Finds out how [`Self::commit_alone`] ended.
+    fn verify_alone(
+        &self,
+        cx: &Context,
+        session: Option<&mut Session<Self::Progress>>,
+    ) -> impl Future<Output = OnePhase> + Send;
+
+    fn commit(
+        &self,
+        cx: &Context,
+        session: Option<&mut Session<Self::Progress>>,
+    ) -> impl Future<Output = Ack> + Send;
+
+    fn abort(
+        &self,
+        cx: &Context,
+        session: Option<&mut Session<Self::Progress>>,
+    ) -> impl Future<Output = Ack> + Send;
+
+    /// Stops unprepared work from outside its connection. True if nothing is left to undo.
+    fn interrupt(&self, cx: &Context) -> impl Future<Output = bool> + Send;
+
+    fn savepoint(
+        &self,
+        step: Savepoint,
+        session: &mut Session<Self::Progress>,
+    ) -> impl Future<Output = Result<(), BoxError>> + Send {
+        session.savepoint(step)
+    }
+
+    fn recover(&self) -> impl Future<Output = Result<Vec<String>, BoxError>> + Send;
+
+    fn waits(&self, live: &[Xid]) -> impl Future<Output = Result<Waits, BoxError>> + Send;
+}

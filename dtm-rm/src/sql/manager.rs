@@ -1,0 +1,140 @@
+//! The resource manager of every SQL store.
+
+use std::error::Error as StdError;
+
+use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
+use dtm_core::rm::{Declared, Participant, ResourceManager, Work};
+use dtm_core::{AbortKind, BoxError, Error, LogId, Name, Node, TxnRef, Xid, async_trait};
+
+use super::{Decider, Driver, Options, Pools, Session, Store, decider};
+
+pub(crate) struct Manager<D> {
+    dialect: D,
+}
+
+impl<D: Decider> Manager<D> {
+    pub async fn declare(
+        node: &Node,
+        name: &str,
+        driver: Box<dyn Driver>,
+        options: Options,
+    ) -> Result<Declared<Self>, Error> {
+        let name = Name::new(name)?;
+        let connect = async {
+            let pools = Pools::new(name, driver, D::SETUP);
+            let mut lease = pools.reserved().await?;
+            let dialect =
+                D::connect(Store { name, options, pools, markers: None }, &mut lease).await?;
+            lease.release();
+            Ok::<_, BoxError>(Self { dialect })
+        };
+        node.declare(connect.await.map_err(|error| Error::store(name, error))?).await
+    }
+
+    /// The session of `txn`, with a connection on which the transaction has begun.
+    pub async fn open<'t>(
+        declared: &Declared<Self>,
+        txn: &'t TxnRef,
+        asked: Option<Options>,
+    ) -> Result<Work<'t, Self>, Error> {
+        let (mut work, store) = (declared.join(txn).await?, declared.store());
+        let begun = work.lease.is_some().then_some(&work.options);
+        if let Some(options) = store.options.choose(store.name, asked, begun)? {
+            work.options = options;
+            Box::pin(declared.dialect.begin(txn, *work.xid(), &mut work)).await?;
+        }
+        Ok(work)
+    }
+
+    fn store(&self) -> &Store {
+        self.dialect.store()
+    }
+}
+
+impl<D: Decider> Participant for Manager<D> {
+    type State = Session<D::Progress>;
+
+    fn name(&self) -> &str {
+        self.store().name.as_str()
+    }
+
+    fn is_decider(&self) -> bool {
+        self.store().markers.is_some()
+    }
+}
+
+#[async_trait]
+impl<D: Decider> ResourceManager for Manager<D> {
+    async fn prepare(&self, cx: &Context, session: &mut Self::State) -> Vote {
+        self.dialect.prepare(cx, session).await
+    }
+
+    async fn commit_one_phase(&self, cx: &Context, session: &mut Self::State) -> OnePhase {
+        match self.dialect.markers_for(cx) {
+            Some(markers) => decider::commit(&self.dialect, markers, cx, session).await,
+            None => self.dialect.commit_alone(cx, session).await,
+        }
+    }
+
+    async fn verify(&self, cx: &Context, session: Option<&mut Self::State>) -> OnePhase {
+        match self.dialect.markers_for(cx) {
+            Some(markers) => decider::verify(&self.dialect, markers, cx.xid(), session).await,
+            None => self.dialect.verify_alone(cx, session).await,
+        }
+    }
+
+    async fn commit(&self, cx: &Context, session: Option<&mut Self::State>) -> Ack {
+        self.dialect.commit(cx, session).await
+    }
+
+    async fn abort(&self, cx: &Context, session: Option<&mut Self::State>) -> Ack {
+        self.dialect.abort(cx, session).await
+    }
+
+    async fn interrupt(&self, cx: &Context) -> bool {
+        self.dialect.interrupt(cx).await
+    }
+
+    async fn savepoint(&self, step: Savepoint, session: &mut Self::State) -> Result<(), BoxError> {
+        self.dialect.savepoint(step, session).await
+    }
+
+    async fn marks(&self, log: LogId) -> Result<Vec<Xid>, BoxError> {
+        let Some(markers) = &self.store().markers else { return Ok(Vec::new()) };
+        let mut lease = self.store().pools.reserved().await?;
+        let marks = markers.list(&mut lease, log).await?;
+        lease.release();
+        Ok(marks)
+    }
+
+    async fn remove_marks(&self, marks: &[Xid]) -> Result<(), BoxError> {
+        let Some(markers) = &self.store().markers else { return Ok(()) };
+        let remove = async {
+            let mut lease = self.store().pools.reserved().await?;
+            markers.remove(&mut lease, marks).await?;
+            lease.release();
+            Ok(())
+        };
+        self.dialect.in_turn(None, remove).await
+    }
+
+    async fn recover(&self) -> Result<Vec<String>, BoxError> {
+        self.dialect.recover().await
+    }
+
+    async fn waits(&self, live: &[Xid]) -> Result<Waits, BoxError> {
+        self.dialect.waits(live).await
+    }
+
+    async fn identity(&self) -> Result<Option<String>, BoxError> {
+        Ok(self.dialect.identity())
+    }
+
+    fn had_identity(&self, identity: &str) -> bool {
+        self.dialect.had_identity(identity)
+    }
+
+    fn classify(&self, error: &(dyn StdError + 'static)) -> Option<AbortKind> {
+        D::kind(&self.store().pools.driver.server_error(error)?)
+    }
+}

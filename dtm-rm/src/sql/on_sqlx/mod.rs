@@ -1,0 +1,10 @@
+//! sqlx as the driver, and the public types that lend its connections.
+
+mod backend;
+mod connection;
+mod pool;
+mod public;
+
+pub(crate) use connection::Pooled;
+pub(crate) use pool::SqlxDriver;
+pub(crate) use public::{conn_with, store};

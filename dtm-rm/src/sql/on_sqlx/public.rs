@@ -1,0 +1,112 @@
+//! The public type of a store, and its guard. They are macros, so that each store has types of its
+//! own, with sqlx's names in their documentation and no bounds.
+
+/// Defines `$store` and `Conn`.
+macro_rules! store {
+    (
+        $(#[$doc:meta])*
+        $store:ident { dialect: $dialect:ty, database: $database:ty, pool: $pool:ty, connection: $connection:ty $(,)? }
+    ) => {
+        $(#[$doc])*
+        #[derive(Clone)]
+        pub struct $store {
+            declared: dtm_core::rm::Declared<$crate::sql::Manager<$dialect>>,
+            pool: $pool,
+        }
+
+        /// A transaction's connection to the store. Pass `&mut *conn` to sqlx as the executor.
+        ///
+        /// It borrows the transaction, which cannot end until the guard is dropped. `conn.begin()`
+        /// makes a savepoint. Never send `COMMIT` or `ROLLBACK` through it.
+        #[derive(Debug)]
+        pub struct Conn<'t>(dtm_core::rm::Work<'t, $crate::sql::Manager<$dialect>>);
+
+        const _: () = {
+            use dtm_core::{Error, Node, TxnRef};
+            use $crate::sql::Manager;
+            use $crate::sql::on_sqlx::{Pooled, SqlxDriver};
+
+            const BEGUN: &str = "a guard is made only once it has a connection";
+
+            impl $store {
+                /// Declares the database behind `pool` as `name`, and finishes what a crash left
+                /// there.
+                ///
+                /// It fails, and says what is missing, if the server's version or settings, or the
+                /// user's rights, cannot keep a commit whole.
+                pub async fn declare(node: &Node, name: &str, pool: $pool) -> Result<Self, Error> {
+                    Self::declare_with(node, name, pool, Options::new()).await
+                }
+
+                /// As [`Self::declare`], with the options of every transaction that names none.
+                pub async fn declare_with(
+                    node: &Node,
+                    name: &str,
+                    pool: $pool,
+                    options: Options,
+                ) -> Result<Self, Error> {
+                    let driver = Box::new(SqlxDriver::new(pool.clone()));
+                    let declared = Manager::declare(node, name, driver, options).await?;
+                    Ok(Self { declared, pool })
+                }
+
+                /// The connection that `txn` works through. The first call takes one from the pool
+                /// and begins on it, and the transaction keeps it until its end. Cancelling this
+                /// call is safe.
+                pub async fn conn<'t>(&self, txn: &'t TxnRef) -> Result<Conn<'t>, Error> {
+                    Manager::open(&self.declared, txn, None).await.map(Conn)
+                }
+
+                /// The pool, for work outside transactions.
+                pub fn pool(&self) -> &$pool {
+                    &self.pool
+                }
+
+                /// Withdraws the store, as [`Declared::forget`](dtm_core::rm::Declared::forget)
+                /// does.
+                pub fn forget(self) {
+                    self.declared.forget();
+                }
+            }
+
+            impl std::fmt::Debug for $store {
+                fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                    f.debug_tuple(stringify!($store)).field(&self.declared).finish()
+                }
+            }
+
+            impl std::ops::Deref for Conn<'_> {
+                type Target = $connection;
+
+                fn deref(&self) -> &$connection {
+                    Pooled::<$database>::inside(self.0.lease.as_deref().expect(BEGUN))
+                }
+            }
+
+            impl std::ops::DerefMut for Conn<'_> {
+                fn deref_mut(&mut self) -> &mut $connection {
+                    Pooled::<$database>::inside_mut(self.0.lease.as_deref_mut().expect(BEGUN))
+                }
+            }
+        };
+    };
+}
+pub(crate) use store;
+
+/// Adds `conn_with`, for a store whose transactions may have options of their own.
+macro_rules! conn_with {
+    ($store:ident) => {
+        impl $store {
+            /// As [`Self::conn`], with options for this transaction. They must come with its first
+            /// call.
+            pub async fn conn_with<'t>(
+                &self,
+                txn: &'t dtm_core::TxnRef,
+                options: Options,
+            ) -> Result<Conn<'t>, dtm_core::Error> {
+                $crate::sql::Manager::open(&self.declared, txn, Some(options)).await.map(Conn)
+            }
+        }
+    };
+}
+pub(crate) use conn_with;

@@ -1,0 +1,111 @@
+//! The options that users give a SQL store.
+
+use dtm_core::{Error, Name};
+
+/// How a SQL store runs its transactions.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[must_use]
+pub struct Options {
+    pub(crate) isolation: Option<Isolation>,
+    pub(crate) read_only: bool,
+    pub(crate) decider: bool,
+    pub(crate) creates_table: bool,
+}
+
+/// A SQL isolation level.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Isolation {
+    /// `READ UNCOMMITTED`.
+    ReadUncommitted,
+    /// `READ COMMITTED`.
+    ReadCommitted,
+    /// `REPEATABLE READ`.
+    RepeatableRead,
+    /// `SERIALIZABLE`.
+    Serializable,
+}
+
+impl Options {
+    /// Read and write, at the server's default isolation level.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Sets the isolation level.
+    pub fn isolation(mut self, isolation: Isolation) -> Self {
+        self.isolation = Some(isolation);
+        self
+    }
+
+    /// Makes the server refuse writes. The store then never prepares, and needs no setting for it.
+    pub fn read_only(mut self) -> Self {
+        self.read_only = true;
+        self
+    }
+
+    /// Makes the store a decider, which needs no prepared transactions. It commits last, with a
+    /// row in the table `dtm_markers_v1`, and that commit is the decision.
+    ///
+    /// A transaction may use one decider, on the node where it began. SQLite is always one, unless
+    /// it is read-only. This option is only for `declare_with`.
+    pub fn decider(mut self) -> Self {
+        self.decider = true;
+        self
+    }
+
+    /// Lets a decider's `declare` create its marker table, if that is missing.
+    ///
+    /// A MariaDB or MySQL store that is no decider then has the table too. It keeps an id there, by
+    /// which the node tells the database from that of another server.
+    pub fn create_marker_table(mut self) -> Self {
+        self.creates_table = true;
+        self
+    }
+
+    /// A store that only reads has nothing to decide.
+    pub(crate) fn decides(&self) -> bool {
+        self.decider && !self.read_only
+    }
+
+    /// The options to begin with, given the store's own, or `None` if `begun` with already.
+    pub(crate) fn choose(
+        &self,
+        store: Name,
+        asked: Option<Self>,
+        begun: Option<&Self>,
+    ) -> Result<Option<Self>, Error> {
+        let adds =
+            |it: &Self| it.decider && !self.decider || it.creates_table && !self.creates_table;
+        if asked.as_ref().is_some_and(adds) {
+            return Err(Error::Invalid(format!(
+                "one transaction cannot make `{store}` a decider; pass that to `declare_with`"
+            )));
+        }
+        let asked = asked.map(|asked| Self {
+            isolation: asked.isolation.or(self.isolation),
+            read_only: asked.read_only || self.read_only,
+            ..self.clone()
+        });
+        match (asked, begun) {
+            (asked, None) => Ok(Some(asked.unwrap_or_else(|| self.clone()))),
+            (Some(asked), Some(begun)) if asked != *begun => Err(Error::Refused(format!(
+                "the transaction has already begun in `{store}` with other options; pass them \
+                 with its first `conn_with`"
+            ))),
+            _ => Ok(None),
+        }
+    }
+
+    /// The options as both servers spell them.
+    pub(crate) fn characteristics(&self) -> String {
+        let level = match self.isolation {
+            None => "",
+            Some(Isolation::ReadUncommitted) => "ISOLATION LEVEL READ UNCOMMITTED, ",
+            Some(Isolation::ReadCommitted) => "ISOLATION LEVEL READ COMMITTED, ",
+            Some(Isolation::RepeatableRead) => "ISOLATION LEVEL REPEATABLE READ, ",
+            Some(Isolation::Serializable) => "ISOLATION LEVEL SERIALIZABLE, ",
+        };
+        format!("{level}READ {}", if self.read_only { "ONLY" } else { "WRITE" })
+    }
+}

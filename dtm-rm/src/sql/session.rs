@@ -1,0 +1,64 @@
+//! One transaction's share of a store.
+
+use std::time::Duration;
+
+use dtm_core::rm::{Context, OnePhase, Savepoint};
+use dtm_core::{AbortKind, AbortReason, BoxError};
+
+use super::{Lease, Options};
+
+/// How long a rollback may take on the transaction's own connection. After that it is probably
+/// behind a statement that was cancelled, and the session is ended from outside.
+pub(crate) const ROLLBACK_GRACE: Duration = Duration::from_millis(300);
+
+/// `P` is what the dialect remembers of how far the transaction has come.
+#[derive(Default)]
+pub(crate) struct Session<P> {
+    /// Taken out for each step of the commit, so that a cancelled step closes the connection.
+    pub lease: Option<Lease>,
+    /// What it began with.
+    pub options: Options,
+    /// Why its one-phase commit is in doubt.
+    pub failure: Option<AbortReason>,
+    pub progress: P,
+    savepoints: usize,
+}
+
+impl<P> Session<P> {
+    /// Takes a step on the connection, if there is one yet, and keeps count of the depth.
+    pub async fn savepoint(&mut self, step: Savepoint) -> Result<(), BoxError> {
+        let (sql, after) = match step {
+            Savepoint::Set(at) => (format!("SAVEPOINT dtm_{at}"), at),
+            Savepoint::Release(at) => (format!("RELEASE SAVEPOINT dtm_{at}"), at - 1),
+            Savepoint::RollBack(at) => {
+                (format!("ROLLBACK TO SAVEPOINT dtm_{at}; RELEASE SAVEPOINT dtm_{at}"), at - 1)
+            }
+        };
+        if let Some(lease) = &mut self.lease {
+            lease.send(sql).await?;
+        }
+        self.savepoints = after;
+        Ok(())
+    }
+
+    /// `begin`, and then the savepoints that were set before the transaction had a connection.
+    pub fn with_savepoints(&self, begin: String) -> String {
+        (1..=self.savepoints).fold(begin, |sql, at| format!("{sql}; SAVEPOINT dtm_{at}"))
+    }
+
+    /// Keeps `failure`, which is the abort's reason if the commit turns out not to have happened.
+    pub fn in_doubt(&mut self, failure: AbortReason) -> OnePhase {
+        OnePhase::Unknown(self.failure.insert(failure).clone().into())
+    }
+}
+
+/// Bounds a step before a one-phase commit, since the node's timeout no longer applies by then.
+pub(crate) async fn in_time<T>(
+    cx: &Context,
+    step: impl Future<Output = Result<T, AbortReason>>,
+) -> Result<T, AbortReason> {
+    let Some(left) = cx.time_left() else { return step.await };
+    let late = "its deadline passed while an earlier statement was still running";
+    let late = |_| AbortReason::new(AbortKind::Timeout).with_source(late);
+    tokio::time::timeout(left, step).await.map_err(late)?
+}

@@ -1,0 +1,104 @@
+//! SQLite's decisions.
+
+use dtm_core::rm::{Context, OnePhase};
+use dtm_core::{AbortKind, AbortReason, BoxError, Xid};
+
+use super::attached;
+use super::dialect::SqliteDialect;
+use super::session::{self, Progress, Session, explain};
+use crate::sql::{Decider, Lease, Markers, Spelling};
+
+pub(super) const SPELLING: Spelling = Spelling {
+    table_options: " WITHOUT ROWID",
+    begin: "BEGIN IMMEDIATE",
+    begin_lazily: "BEGIN IMMEDIATE",
+    delete_from: |table| format!("DELETE FROM {table}"),
+    keep: "ON CONFLICT (id) DO NOTHING",
+    full_name: "SELECT 'main.' || name FROM main.sqlite_master WHERE name = 'dtm_markers_v1'",
+};
+
+impl Decider for SqliteDialect {
+    async fn end_reading(&self, lease: Lease, _: &Xid) -> Result<(), AbortReason> {
+        session::roll_back(lease, false).await.map_err(explain)
+    }
+
+    async fn begin_for_marker(
+        &self,
+        _: &Xid,
+        progress: &mut Progress,
+    ) -> Result<Lease, AbortReason> {
+        progress.turn.release();
+        let begin = async {
+            let turn = self.turns.lock_store().await?;
+            let mut lease = self.store.pools.reserved().await?;
+            lease.begin(SPELLING.begin.into()).await?;
+            progress.turn_for_marker = Some(turn);
+            Ok::<_, BoxError>(lease)
+        };
+        begin.await.map_err(|error| AbortReason::new(AbortKind::Vetoed).with_source(error))
+    }
+
+    async fn commit_marked(
+        &self,
+        mut lease: Lease,
+        markers: &Markers,
+        cx: &Context,
+        session: &mut Session,
+    ) -> OnePhase {
+        self.running.lock().remove(&cx.xid().txn());
+        // It ends with this call, however that ends.
+        let _turn = session.progress.turn_for_marker.take();
+        let marked = async {
+            session::mark(&mut lease, &session.progress.stopped, markers.insert(cx.xid())).await?;
+            match attached::written_apart(&mut lease).await.map_err(explain)? {
+                Some(file) if cx.decides_for_others() => Err(attached::refusal(&file)),
+                file => Ok(file.is_some()),
+            }
+        };
+        let answer = match marked.await {
+            Err(reason) => OnePhase::Veto(reason),
+            Ok(apart) => match session::commit(&mut lease).await.map_err(explain) {
+                Ok(()) => {
+                    lease.release();
+                    session.progress.turn.release();
+                    return OnePhase::Committed;
+                }
+                Err(reason)
+                    if matches!(reason.kind(), AbortKind::Integrity | AbortKind::PartSerial) =>
+                {
+                    OnePhase::Veto(reason)
+                }
+                // The marker would tell only of the main file.
+                Err(reason) if apart => {
+                    tracing::error!(store = %self.store.name, %reason, "a commit failed, perhaps in only some attached files");
+                    OnePhase::Unknowable
+                }
+                Err(reason) => session.in_doubt(reason),
+            },
+        };
+        let _ = session::roll_back(lease, false).await;
+        if !matches!(answer, OnePhase::Unknown(_)) {
+            session.progress.turn.release();
+        }
+        answer
+    }
+
+    /// Whoever gets SQLite's write lock knows that the first connection's transaction is over.
+    async fn shut_out(&self, _: &mut Lease, _: &Xid) -> Result<(), BoxError> {
+        Ok(())
+    }
+
+    async fn in_turn<T: Send>(
+        &self,
+        owner: Option<&mut Progress>,
+        work: impl Future<Output = Result<T, BoxError>> + Send,
+    ) -> Result<T, BoxError> {
+        let _turn = match owner.as_ref().and_then(|owner| owner.turn.owner()) {
+            Some(_) => None,
+            None => Some(self.turns.lock_store().await?),
+        };
+        let done = work.await?;
+        owner.into_iter().for_each(|owner| owner.turn.release());
+        Ok(done)
+    }
+}

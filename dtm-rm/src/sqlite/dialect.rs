@@ -1,0 +1,134 @@
+//! SQLite's transactions, up to their commit.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
+
+use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
+use dtm_core::{AbortKind, BoxError, Error, TxnId, TxnRef, Xid};
+use dtm_lock::Mode;
+use parking_lot::Mutex;
+
+use super::decider::SPELLING;
+use super::session::{self, Progress, Session, rolled_back};
+use crate::sql::{Dialect, Lease, ServerError, Store};
+use crate::staged::Keys;
+
+pub(super) struct SqliteDialect {
+    /// It is a decider unless it is read-only.
+    pub store: Store,
+    /// Whether each transaction turns `query_only` on and then off. A pool may have it on already.
+    shuts_out_writes: bool,
+    /// Writers queue here rather than in SQLite, where they would poll and no deadlock would show.
+    pub turns: Keys,
+    /// So that an abort can stop the statement of a transaction whose state is in use.
+    pub running: Mutex<HashMap<TxnId, Weak<AtomicBool>>>,
+}
+
+impl Dialect for SqliteDialect {
+    type Progress = Progress;
+
+    async fn connect(mut store: Store, lease: &mut Lease) -> Result<Self, BoxError> {
+        if !store.options.read_only {
+            let sql = "SELECT * FROM pragma_journal_mode, pragma_synchronous";
+            let row = lease.ask(sql.into()).await?;
+            let (journal, synchronous) = (row.text(0)?, row.number::<u8>(1)?);
+            if journal == "off" {
+                return Err("with `journal_mode = off` it cannot roll back; use `wal`".into());
+            }
+            if journal == "memory" || synchronous < if journal == "wal" { 2 } else { 3 } {
+                let advice = "set journal_mode = wal and synchronous = full";
+                tracing::warn!(store = %store.name, "a power cut can undo a decision; {advice}");
+            }
+            store.open_markers(lease, &SPELLING).await?;
+        }
+        let query_only = lease.ask("PRAGMA query_only".into()).await?.flag(0)?;
+        Ok(Self {
+            shuts_out_writes: store.options.read_only && !query_only,
+            turns: Keys::new(store.name),
+            running: Mutex::default(),
+            store,
+        })
+    }
+
+    fn store(&self) -> &Store {
+        &self.store
+    }
+
+    fn kind(error: &ServerError) -> Option<AbortKind> {
+        session::kind(error)
+    }
+
+    fn identity(&self) -> Option<String> {
+        self.store.markers.as_ref().map(|markers| format!("SQLite markers {}", markers.identity))
+    }
+
+    async fn begin(&self, txn: &TxnRef, _: Xid, session: &mut Session) -> Result<(), Error> {
+        let mut begin = "PRAGMA query_only = ON; BEGIN";
+        if self.store.markers.is_some() {
+            let mut turn = std::mem::take(&mut session.progress.turn);
+            self.turns.lock(&mut turn, txn, None, Mode::EX).await?;
+            (session.progress.turn, begin) = (turn, SPELLING.begin);
+        }
+        let mut lease = self.store.pools.begin(txn, session.with_savepoints(begin.into())).await?;
+        let stopped = &session.progress.stopped;
+        let guarded = lease.set_guard(Some(stopped.clone())).await;
+        guarded.map_err(|error| Error::store(self.store.name, error))?;
+        self.running.lock().insert(txn.id(), Arc::downgrade(stopped));
+        session.lease = Some(lease);
+        txn.check()
+    }
+
+    /// Only a read-only store is asked to vote.
+    async fn prepare(&self, cx: &Context, session: &mut Session) -> Vote {
+        let whole = !session.progress.stopped.load(SeqCst);
+        self.abort(cx, Some(session)).await;
+        if whole { Vote::ReadOnly } else { Vote::Veto(rolled_back()) }
+    }
+
+    async fn commit_alone(&self, _: &Context, _: &mut Session) -> OnePhase {
+        OnePhase::Declined
+    }
+
+    async fn verify_alone(&self, _: &Context, _: Option<&mut Session>) -> OnePhase {
+        OnePhase::Unknowable
+    }
+
+    async fn commit(&self, _: &Context, _: Option<&mut Session>) -> Ack {
+        Ack::remember("the log has prepared work for this name, and SQLite prepares none")
+    }
+
+    async fn abort(&self, cx: &Context, session: Option<&mut Session>) -> Ack {
+        self.running.lock().remove(&cx.xid().txn());
+        if let Some(session) = session {
+            session.progress.stopped.store(true, SeqCst);
+            if let Some(lease) = session.lease.take() {
+                let _ = session::roll_back(lease, self.shuts_out_writes).await;
+            }
+            session.progress.turn.release();
+        }
+        Ack::Forget
+    }
+
+    async fn interrupt(&self, cx: &Context) -> bool {
+        let stopped = self.running.lock().get(&cx.xid().txn()).and_then(Weak::upgrade);
+        stopped.inspect(|stopped| stopped.store(true, SeqCst));
+        false
+    }
+
+    async fn savepoint(&self, step: Savepoint, session: &mut Session) -> Result<(), BoxError> {
+        if session.progress.stopped.load(SeqCst) {
+            return Err(rolled_back().into());
+        }
+        session.savepoint(step).await
+    }
+
+    async fn recover(&self) -> Result<Vec<String>, BoxError> {
+        Ok(Vec::new())
+    }
+
+    /// Writers wait in `turns`, which reports for itself.
+    async fn waits(&self, _: &[Xid]) -> Result<Waits, BoxError> {
+        Ok(Waits::new())
+    }
+}
