@@ -26,6 +26,7 @@ mod keeper;
 mod locks;
 mod logs;
 mod schema;
+mod standbys;
 mod takeover;
 mod wards;
 mod writer;

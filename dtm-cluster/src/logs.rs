@@ -7,9 +7,9 @@ use dtm_core::internal::cluster::{Ledger, Member, Record};
 use dtm_core::{BoxError, LogId, MemberInfo};
 use sqlx::{PgConnection, Row, query, query_as, query_scalar};
 
+use crate::standbys;
+
 const FORMAT: u8 = 1;
-/// Nobody cancels a commit that has taken less than this.
-const PROMPT: Duration = Duration::from_millis(500);
 
 /// A log as its owner holds it.
 #[derive(Clone, Copy, Debug)]
@@ -93,7 +93,7 @@ pub(crate) async fn append(
     let append = query(sql).bind(&log).bind(tenure.epoch).bind(tenure.seq + 1).bind(body);
     let sent = Instant::now();
     if append.execute(&mut *connection).await?.rows_affected() == 1 {
-        await_standbys(connection, &log, sent).await?;
+        standbys::confirm(connection, &log, sent).await?;
         return Ok(Appended::Durable);
     }
     let epoch: Option<i64> = query_scalar("SELECT epoch FROM dtm_logs WHERE id = $1")
@@ -101,26 +101,6 @@ pub(crate) async fn append(
         .fetch_optional(connection)
         .await?;
     Ok(if epoch == Some(tenure.epoch) { Appended::Gap } else { Appended::Fenced })
-}
-
-/// A cancel ends a commit's wait for a synchronous standby with a plain OK. So a slow commit counts
-/// only once a later one has been prompt.
-async fn await_standbys(
-    connection: &mut PgConnection,
-    log: &str,
-    mut sent: Instant,
-) -> sqlx::Result<()> {
-    // It does not wait for a standby's replay, which may lag for any time.
-    let write = "UPDATE dtm_logs SET seq = seq \
-        WHERE id = $1 AND current_setting('synchronous_standby_names') <> '' \
-        AND set_config('synchronous_commit', \
-            replace(current_setting('synchronous_commit'), 'remote_apply', 'on'), true) <> ''";
-    while std::mem::replace(&mut sent, Instant::now()).elapsed() >= PROMPT {
-        if query(write).bind(log).execute(&mut *connection).await?.rows_affected() == 0 {
-            break;
-        }
-    }
-    Ok(())
 }
 
 pub(crate) async fn read(connection: &mut PgConnection, log: LogId) -> Result<Ledger, BoxError> {

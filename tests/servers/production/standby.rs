@@ -177,3 +177,29 @@ async fn a_standby_whose_replay_lags_holds_up_no_commit_for_good() {
     work(&txn, &[&a, &b]).await;
     txn.commit().await.unwrap();
 }
+
+#[tokio::test]
+async fn a_standby_that_is_always_slow_counts_for_a_role_that_can_see_it() {
+    let mut pair = Pair::start(&[]).await;
+    pair.db.run("grant pg_read_all_stats to app").await;
+    let rig = rig_on(&pair, Options::new()).await;
+    let cluster = dtm_cluster::Cluster::open(&pair.db.url).await.unwrap();
+    let (a, b) = dtm_tests::mock::pair(cluster.node()).await;
+    pair.slow_down(ms(600)).await;
+
+    let txn = cluster.node().begin().await.unwrap();
+    work(&txn, &[&a, &b]).await;
+    soon(txn.commit()).await.unwrap();
+    let txn = rig.node.begin().await.unwrap();
+    rig.insert(&txn, 1).await.unwrap();
+    soon(txn.commit()).await.unwrap();
+    assert_eq!(rig.settle().await, ["1"]);
+
+    // What it sees of a standby that is down confirms nothing.
+    pair.standby.kill().await;
+    let txn = rig.node.begin().await.unwrap();
+    rig.b.insert(&txn, 2).await.unwrap();
+    let ending = tokio::spawn(txn.end());
+    cancel_the_wait(&pair).await;
+    ending.await.unwrap().unwrap_err();
+}
