@@ -131,3 +131,31 @@ async fn a_transaction_that_waits_for_itself_through_another_node_aborts_and_say
         assert_eq!(db.run("select n from t").await, ["0"]);
     }
 }
+
+/// PostgreSQL says of the second waiter for a row only that it waits for the first.
+#[tokio::test]
+async fn a_wait_for_itself_is_found_behind_another_waiter() {
+    let (db, a, b) = (Database::new("postgres").await, Site::new().await, Site::new().await);
+    db.run("insert into t values (1, 0)").await;
+    let on_a = Store::declare(&a.node, "db", &db.url, 2).await.unwrap();
+    let on_b = Store::declare(&b.node, "db", &db.url, 2).await.unwrap();
+    let txn = a.node.transaction().no_timeout().begin().await.unwrap();
+    on_a.send(&txn, ADD_ONE).await.unwrap();
+
+    let (rival, store) = (b.node.transaction().no_timeout().begin().await.unwrap(), on_b.clone());
+    let rival = tokio::spawn(async move {
+        store.send(&rival, ADD_ONE).await.unwrap();
+        rival.commit().await
+    });
+    let waiting = "select pid::text from pg_stat_activity \
+        where datname = current_database() and wait_event_type = 'Lock'";
+    eventually!(!db.run(waiting).await.is_empty());
+
+    let branch = b.node.start_branch::<Unsynced>(txn.add_branch().unwrap()).await.unwrap();
+    let _ = soon(branch.unless_stopped(on_b.send(&branch, ADD_ONE))).await;
+    dtm_core::internal::layers::abort_reported(&branch).await;
+    branch.leave();
+    assert_says!(aborted(txn.end().await), "for itself");
+    soon(rival).await.unwrap().unwrap();
+    assert_eq!(db.run("select n from t").await, ["1"]);
+}

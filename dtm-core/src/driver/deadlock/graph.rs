@@ -85,22 +85,18 @@ impl Graph {
         self.0.retain(|waiter, _| !matches!(waiter, Vertex::Txn(txn) if !keep(*txn)));
     }
 
-    /// Takes out the youngest transaction that is on a cycle, and describes the cycle.
-    /// Every node that has the same graph makes the same choice.
+    /// Takes out a transaction that waits for itself, since no other abort frees it, or else the
+    /// youngest that is on a cycle. Every node that has the same graph makes the same choice.
     pub fn take_victim(&mut self) -> Option<Cycle> {
-        while let Some((youngest @ Vertex::Txn(txn), holders)) = self.0.last_key_value() {
-            let own_lock = holders.get(youngest).map(|place| {
-                format!(
-                    "transaction {txn} waits in {place} for itself: it holds its own lock through \
-                     another node or store; use those rows in one place, or have the load \
-                     balancer hash on the header `dtm-transaction`"
-                )
-            });
-            let (victim, is_own_lock) = (*txn, own_lock.is_some());
-            let description = own_lock.or_else(|| self.cycle_through(youngest));
+        if let Some(cycle) = self.own_lock() {
+            self.0.remove(&Vertex::Txn(cycle.victim));
+            return Some(cycle);
+        }
+        while let Some((youngest @ Vertex::Txn(txn), _)) = self.0.last_key_value() {
+            let (victim, description) = (*txn, self.cycle_through(youngest));
             self.0.pop_last();
             if let Some(description) = description {
-                return Some(Cycle { victim, description, is_own_lock });
+                return Some(Cycle { victim, description, is_own_lock: false });
             }
         }
         None
@@ -125,6 +121,20 @@ impl Graph {
             })
         });
         all.collect()
+    }
+
+    fn own_lock(&self) -> Option<Cycle> {
+        self.0.iter().find_map(|(waiter, holders)| {
+            let (Vertex::Txn(txn), Some(place)) = (waiter, holders.get(waiter)) else {
+                return None;
+            };
+            let description = format!(
+                "transaction {txn} waits in {place} for itself: it holds its own lock through \
+                 another node or store; use those rows in one place, or have the load balancer \
+                 hash on the header `dtm-transaction`"
+            );
+            Some(Cycle { victim: *txn, description, is_own_lock: true })
+        })
     }
 
     fn cycle_through(&self, start: &Vertex) -> Option<String> {
