@@ -2,7 +2,7 @@
 //!
 //! The protocol, the driver, recovery, the messages between nodes and the log's file format are the
 //! production code. The disk, the network, the stores and the clock are models that fail as the
-//! seed says. An [`oracle`] hears every outcome that any of them acts on, or that a caller is told.
+//! seed says. An oracle hears every outcome that any of them acts on, or that a caller is told.
 //!
 //! It leaves out the real stores' SQL, the gRPC transport, threads, and operators' repairs.
 
