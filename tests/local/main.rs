@@ -5,6 +5,7 @@ mod commit;
 mod conformance;
 mod files;
 mod import;
+mod imports;
 mod kv;
 mod layers;
 mod link;
