@@ -119,7 +119,13 @@ impl Life {
             world.latency(|rates| rates.disk).await;
             let open = queue.take(&mut batch);
             if !idle && batch.records.iter().any(|record| !matches!(record, Record::Address(..))) {
-                world.note("forced writes", || format!("{self} writes {:?}", batch.records));
+                // An audit record has the real time, which no seed replays.
+                let show = |record: &Record| match record {
+                    Record::Audit(audit) => audit.action.clone(),
+                    record => format!("{record:?}"),
+                };
+                let shown = || Vec::from_iter(batch.records.iter().map(show)).join(", ");
+                world.note("forced writes", || format!("{self} writes [{}]", shown()));
             }
             if !write_batch(&mut log, &queue, &mut batch, idle || !open) || !open {
                 break;
