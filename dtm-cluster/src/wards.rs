@@ -107,7 +107,7 @@ impl Keeper {
                 && self.has_answered(ward, purpose, age)
             {
                 return ward.sweep().await || purpose != Purpose::Purge;
-            } else if purpose != Purpose::Hold && !finished && age > self.term && ward.is_stranded()
+            } else if purpose != Purpose::Hold && !finished && age > self.term && ward.lacks_means()
             {
                 break;
             }

@@ -47,7 +47,7 @@ mod txn;
 pub mod internal;
 
 pub use async_trait::async_trait;
-pub use base::{AbortKind, AbortReason, Outcome};
+pub use base::{AbortKind, AbortReason, Isolation, Outcome};
 pub use base::{BoxError, Damage, Error, InDoubt, LogError, Unknowable};
 pub use base::{BranchId, LogId, Name, TxnId, Xid};
 pub use driver::{BranchInfo, MemberInfo, ParticipantInfo, ParticipantState, TxnInfo, TxnState};

@@ -26,11 +26,13 @@ use syn::{Ident, Path, parse_quote};
 /// | `node = self.node` | The node to begin on, instead of the installed one |
 /// | `timeout = "2s"` | For each attempt: a duration as text, `"none"`, or a `Duration` expression |
 /// | `class = "orders"` | The transaction's class |
+/// | `isolation = "serializable"` | Or `"repeatable_read"`, `"read_committed"`, `"read_uncommitted"`, or an `Isolation` expression. Joining a transaction that has less is an error |
+/// | `read_only` | No store may be written to |
 /// | `retries = 3` | Run the body again after a retryable abort, with back-off |
 /// | `crate = path` | Where `dtm_core` is, if it is only reached through a re-export |
 ///
-/// The propagation may also be written as `propagation = requires_new`. `node`, `timeout`, `class`
-/// and `retries` apply only when the function begins the transaction.
+/// The propagation may also be written as `propagation = requires_new`. `node`, `timeout`, `class`,
+/// `read_only` and `retries` apply only when the function begins the transaction.
 ///
 /// A function that joined its caller's transaction dooms it by failing, panicking or being
 /// cancelled. Under a savepoint, failing dooms only the savepoint.

@@ -17,12 +17,28 @@ const PROPAGATIONS: [(&str, &str); 7] = [
     ("never", "Never"),
 ];
 
+const ISOLATIONS: [(&str, &str); 4] = [
+    ("read_uncommitted", "ReadUncommitted"),
+    ("read_committed", "ReadCommitted"),
+    ("repeatable_read", "RepeatableRead"),
+    ("serializable", "Serializable"),
+];
+
+pub enum Isolation {
+    /// A variant of `dtm_core::Isolation`.
+    Named(Ident),
+    Computed(Box<Expr>),
+}
+
 #[derive(Default)]
 pub struct Options {
     pub propagation: Option<Ident>,
     pub node: Option<Expr>,
     pub timeout: Option<TokenStream>,
     pub class: Option<Expr>,
+    pub isolation: Option<Isolation>,
+    /// Where it was written.
+    pub read_only: Option<Span>,
     pub retries: Option<Expr>,
     pub core: Option<Path>,
 }
@@ -37,7 +53,11 @@ impl Options {
             .is_none_or(|p| p == "Required" || p == "RequiresNew" || p == "Nested");
         let given = [&options.node, &options.class, &options.retries];
         let unused = given.into_iter().flatten().map(Spanned::span).next();
-        match unused.or(options.timeout.as_ref().map(Spanned::span)) {
+        let may_join =
+            options.propagation.as_ref().is_none_or(|p| p != "NotSupported" && p != "Never");
+        let isolation = options.isolation.as_ref().filter(|_| !may_join).map(Isolation::span);
+        let timeout = options.timeout.as_ref().map(Spanned::span);
+        match unused.or(timeout).or(options.read_only).or(isolation) {
             Some(span) if !begins => Err(Error::new(
                 span,
                 "this propagation never begins a transaction, so the option would do nothing; \
@@ -53,6 +73,8 @@ impl Options {
             "node" => set(&mut self.node, meta.value()?.parse()?, meta),
             "class" => set(&mut self.class, meta.value()?.parse()?, meta),
             "retries" => set(&mut self.retries, meta.value()?.parse()?, meta),
+            "isolation" => set(&mut self.isolation, Isolation::of(meta.value()?.parse()?)?, meta),
+            "read_only" => set(&mut self.read_only, meta.path.span(), meta),
             "crate" => set(&mut self.core, meta.value()?.parse()?, meta),
             "timeout" => set(&mut self.timeout, timeout(meta.value()?.parse()?)?, meta),
             "propagation" => {
@@ -69,10 +91,35 @@ impl Options {
             other => match propagation(other, meta.path.span()) {
                 Some(variant) => set(&mut self.propagation, variant, meta),
                 None => Err(meta.error(format!(
-                    "unknown option; use `node`, `timeout`, `class`, `retries`, or one of {}",
+                    "unknown option; use `node`, `timeout`, `class`, `retries`, `isolation`, \
+                     `read_only`, or one of {}",
                     names()
                 ))),
             },
+        }
+    }
+}
+
+impl Isolation {
+    fn of(value: Expr) -> Result<Self> {
+        let Expr::Lit(ExprLit { lit, .. }) = &value else {
+            return Ok(Self::Computed(value.into()));
+        };
+        let text = match lit {
+            Lit::Str(text) => text.value().to_lowercase().replace([' ', '-'], "_"),
+            _ => String::new(),
+        };
+        let known = ISOLATIONS.iter().find(|(name, _)| *name == text);
+        known.map(|(_, variant)| Self::Named(Ident::new(variant, lit.span()))).ok_or_else(|| {
+            let names = ISOLATIONS.map(|(name, _)| format!("\"{name}\"")).join(", ");
+            Error::new(lit.span(), format!("use one of {names}"))
+        })
+    }
+
+    fn span(&self) -> Span {
+        match self {
+            Self::Named(variant) => variant.span(),
+            Self::Computed(value) => value.span(),
         }
     }
 }

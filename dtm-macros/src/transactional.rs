@@ -10,7 +10,7 @@ use syn::visit_mut::VisitMut;
 use syn::{Block, Error, Expr, FnArg, Ident, ItemFn, Pat, PatIdent, Result, ReturnType};
 use syn::{Stmt, Type, parse_quote};
 
-use crate::options::Options;
+use crate::options::{Isolation, Options};
 
 pub fn expand(options: TokenStream, item: TokenStream) -> Result<TokenStream> {
     let options = Options::parse(options)?;
@@ -95,6 +95,11 @@ fn rewrite(
     let class =
         some(options.class.as_ref().map(|it| quote!(::std::string::ToString::to_string(&#it))));
     let timeout = some(options.timeout.clone());
+    let isolation = some(options.isolation.as_ref().map(|isolation| match isolation {
+        Isolation::Named(variant) => quote!(#core::Isolation::#variant),
+        Isolation::Computed(value) => value.to_token_stream(),
+    }));
+    let read_only = options.read_only.is_some();
     let retries = options.retries.clone().unwrap_or_else(|| parse_quote!(0));
     let declare = quote! {
         let mut #call = #internal::Invocation {
@@ -103,6 +108,8 @@ fn rewrite(
             node: #node,
             timeout: #timeout,
             class: #class,
+            isolation: #isolation,
+            read_only: #read_only,
             retries: #retries,
             retried: 0,
             began: false,

@@ -89,3 +89,14 @@ async fn the_cost_of_synchronized_branches_is_linear() {
     }
     assert!(polls.load(Relaxed) < 10 * BRANCHES, "{polls:?} polls");
 }
+
+#[tokio::test]
+async fn a_reason_that_comes_too_late_may_own_a_handle_on_its_transaction() {
+    let (_folder, node) = dtm_tests::node().await;
+    let txn = node.begin().await.unwrap();
+    let branch = node.start_branch::<dtm_core::Synced>(txn.add_branch().unwrap()).await.unwrap();
+    txn.doom(AbortKind::Integrity);
+    let unsent = std::sync::mpsc::SendError(branch);
+    txn.doom(dtm_core::AbortReason::new(AbortKind::Aborted).with_source(unsent));
+    assert_eq!(aborted(txn.end().await).kind(), AbortKind::Integrity);
+}

@@ -1,5 +1,6 @@
 //! Plain values that every other module uses: ids, outcomes and errors.
 
+mod access;
 mod doubt;
 mod entropy;
 mod error;
@@ -7,6 +8,7 @@ mod id;
 mod outcome;
 mod terms;
 
+pub use access::{Access, Isolation};
 pub(crate) use doubt::Undecided;
 pub use doubt::{InDoubt, Unknowable};
 pub use entropy::Entropy;

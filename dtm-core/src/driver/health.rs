@@ -56,7 +56,7 @@ pub(super) async fn watch(host: &Arc<Host>) {
         if looks_until_warning > 0 {
             looks_until_warning -= 1;
         } else if let Some(problem) = hosts.iter().flat_map(|host| problems(host)).next() {
-            tracing::warn!(?problem, "the node needs attention");
+            tracing::warn!(target: "dtm_core::observe::health", ?problem, "the node needs attention");
             looks_until_warning = LOOKS_PER_WARNING - 1;
         }
     }

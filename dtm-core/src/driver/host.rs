@@ -194,6 +194,7 @@ impl Host {
             self.journal.rosters().clear_own();
         }
         self.journal.close();
+        self.lifecycle.end_tasks();
         self.wards.all().iter().for_each(|ward| ward.halt());
         for txn in self.registry.all() {
             txn.doom(shutting_down());

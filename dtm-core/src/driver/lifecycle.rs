@@ -11,8 +11,8 @@ pub(crate) struct Lifecycle {
     runtime: Handle,
     /// Transactions finish, and no new ones begin.
     closing: AtomicBool,
-    /// Nothing more is started, and another node may own the log by now. It repeats what `halt`
-    /// says, because every event reads it, and asking a token takes a lock.
+    /// Nothing more is started, and another node may own the log by now. Every event reads
+    /// this, so it is a flag beside the token, which would take a lock.
     halted: AtomicBool,
     halt: CancellationToken,
     tasks: TaskTracker,
@@ -66,6 +66,10 @@ impl Lifecycle {
     pub(super) fn halt(&self) {
         self.begin_closing();
         self.halted.store(true, SeqCst);
+    }
+
+    /// Ends the host's tasks, and wakes those who wait for its halt.
+    pub(super) fn end_tasks(&self) {
         self.halt.cancel();
     }
 
@@ -101,7 +105,7 @@ impl Lifecycle {
     }
 }
 
-/// Unlike the token's own method, it looks at the token before each poll of `work`.
+/// Unlike `CancellationToken::run_until_cancelled`, it looks at the token before each poll of `work`.
 async fn unless_cancelled<T>(stop: &CancellationToken, work: impl Future<Output = T>) -> Option<T> {
     tokio::select! {
         biased;

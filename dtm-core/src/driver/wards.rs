@@ -101,7 +101,7 @@ impl Ward {
     }
 
     /// Whether what is left needs a store or a link that the guardian lacks.
-    pub fn is_stranded(&self) -> bool {
+    pub fn lacks_means(&self) -> bool {
         let mut ledger = self.ledger();
         self.host.registry().all().iter().for_each(|txn| ledger.apply(txn.remaining_entry()));
         coverage(&self.guardian, &ledger) != Coverage::All

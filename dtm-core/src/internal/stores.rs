@@ -1,9 +1,55 @@
 //! For the stores of `dtm-rm`, and the lock table of `dtm-lock`.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
+use crate::driver::Host;
 pub use crate::driver::{Attachment, WaitSource};
-use crate::{Error, Name, TxnId, TxnRef};
+use crate::log::DamageRecord;
+pub use crate::txn::Holder;
+use crate::txn::{Declared, Work};
+use crate::{AbortReason, Error, Name, Node, ResourceManager, TxnId, TxnRef, Xid};
+
+/// Lets a store record damage that it finds before any acknowledgement.
+#[derive(Debug)]
+pub struct DamageLog {
+    host: Weak<Host>,
+}
+
+impl DamageLog {
+    /// It does not keep the node open.
+    pub fn of(node: &Node) -> Self {
+        Self { host: Arc::downgrade(node.host()) }
+    }
+
+    /// Records that the store of `xid` disagrees with its transaction's outcome.
+    pub fn record(&self, xid: &Xid, detail: &str) {
+        if let Some(host) = self.host.upgrade() {
+            let (id, participant) = (xid.txn(), Some(xid.participant()));
+            host.journal().record_damage(DamageRecord { id, participant, detail: detail.into() });
+        }
+    }
+}
+
+/// As [`Declared::join`]. While it waits for another guard, it asks `holder` ten times a second who
+/// has that. An error from `holder` ends the wait.
+pub async fn join_in_turn<'t, R: ResourceManager>(
+    declared: &Declared<R>,
+    txn: &'t TxnRef,
+    holder: impl FnMut() -> Result<Holder, Error>,
+) -> Result<Work<'t, R>, Error> {
+    declared.enter(txn, declared.name(), holder).await
+}
+
+/// Says why a statement failed. If the application then fails too, with an error that no store
+/// recognizes, this is the abort's reason.
+pub fn note_failure(txn: &TxnRef, reason: AbortReason) {
+    txn.transaction.note_store_failure(reason);
+}
+
+/// Says that a later statement in `store` has succeeded.
+pub fn clear_failure(txn: &TxnRef, store: Name) {
+    txn.transaction.clear_store_failure(store);
+}
 
 /// Counts a transaction as waiting in a lock table, until it is dropped.
 #[derive(Debug)]

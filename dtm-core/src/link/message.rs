@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::base::Access;
 use crate::log::Peer;
 use crate::protocol::{AskReply, OutcomeKind, PrepareReply};
 use crate::{AbortReason, BoxError, BranchId, LogId, TxnId};
@@ -119,6 +120,8 @@ pub struct Grant {
     pub trace_parent: Option<String>,
     /// The branch's distance from the root.
     pub depth: u32,
+    /// What it asks of every store.
+    pub access: Access,
 }
 
 /// A connection to a store's server.

@@ -17,6 +17,7 @@ pub struct Context {
     pub(crate) reason: Option<AbortReason>,
     pub(crate) deadline: Option<Instant>,
     pub(crate) dependants: bool,
+    pub(crate) read_only: bool,
 }
 
 /// What to do with the savepoint at a depth, which counts from 1.
@@ -71,7 +72,15 @@ impl Context {
     }
 
     pub(crate) fn bare(xid: Xid) -> Self {
-        Self { xid, class: None, payload: None, reason: None, deadline: None, dependants: true }
+        Self {
+            xid,
+            class: None,
+            payload: None,
+            reason: None,
+            deadline: None,
+            dependants: true,
+            read_only: false,
+        }
     }
 }
 

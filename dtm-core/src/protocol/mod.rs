@@ -297,7 +297,7 @@ impl Machine {
         self.overridden
     }
 
-    /// Whether an operator's choice has been compared with no verdict, and differs from this one.
+    /// Whether an operator's choice still awaits the real verdict, and differs from this one.
     pub fn contradicts(&self, verdict: OutcomeKind) -> bool {
         self.overridden && self.stage != Stage::Decided(verdict)
     }

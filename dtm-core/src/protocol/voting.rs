@@ -21,7 +21,8 @@ impl Machine {
     /// Waits until all work is complete, then asks for votes.
     fn gather(&mut self, now: Time, out: &mut Vec<Action>) {
         if self.branches.is_held() {
-            // The root waits for every hold that it granted, so this one never reached it.
+            // The root asks for votes only once every hold that it knows of is released. So a
+            // subordinate that is still held has a hold that the root never heard of.
             if self.role == Role::Subordinate {
                 self.abort(now, Cause::StillWorking);
             }

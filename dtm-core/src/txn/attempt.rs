@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::current::try_current;
 use crate::base::causes;
 use crate::driver::{OpenSavepoint, scope, under};
-use crate::{AbortKind, AbortReason, BoxError, Error, Node, Outcome, Txn, TxnRef};
+use crate::{AbortKind, AbortReason, BoxError, Error, Isolation, Node, Outcome, Txn, TxnRef};
 
 /// How a function relates to its caller's transaction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +40,10 @@ pub struct Invocation {
     pub timeout: Option<Option<Duration>>,
     /// The class.
     pub class: Option<String>,
+    /// The isolation to begin with, and the least that a joined transaction must have.
+    pub isolation: Option<Isolation>,
+    /// Whether to begin read-only.
+    pub read_only: bool,
     /// How many more attempts may follow the first.
     pub retries: u32,
     /// How many have.
@@ -74,7 +78,7 @@ pub struct Failure {
     pub hidden: Option<AbortReason>,
 }
 
-/// Marks a reason as state for an error that its function's caller gets anyway.
+/// Marks a reason as standing for an error that its function's caller gets anyway.
 #[derive(Debug, thiserror::Error)]
 #[error("`{function}` failed: {message}")]
 struct Failed {
@@ -91,9 +95,11 @@ impl Invocation {
         let function = self.function;
         let (owned, txn) = match (self.propagation, try_current()) {
             (Required | Mandatory | Supports, Some(txn)) => {
+                self.require_isolation(&txn)?;
                 (None, Some(txn.check().map(|()| txn)?))
             }
             (Nested, Some(txn)) => {
+                self.require_isolation(&txn)?;
                 let savepoint = Some(Box::pin(txn.transaction.open_savepoint()).await?);
                 return Ok(Attempt { function, owned: None, txn: Some(txn), savepoint });
             }
@@ -128,6 +134,19 @@ impl Invocation {
         true
     }
 
+    /// A transaction that names no level is sure only of the servers' weakest default.
+    fn require_isolation(&self, joined: &TxnRef) -> Result<(), Error> {
+        let has = joined.isolation().unwrap_or(Isolation::ReadCommitted);
+        match self.isolation.filter(|needs| *needs > has) {
+            None => Ok(()),
+            Some(needs) => Err(Error::Refused(format!(
+                "`{}` needs the isolation `{needs}`, and its caller's transaction has only `{has}`; \
+                 begin that one with `{needs}`, or use `requires_new`",
+                self.function
+            ))),
+        }
+    }
+
     async fn begin_new(&mut self) -> Result<Txn, Error> {
         let node = match &mut self.node {
             Some(node) => node,
@@ -142,6 +161,12 @@ impl Invocation {
         };
         if let Some(class) = &self.class {
             builder = builder.class(class);
+        }
+        if let Some(isolation) = self.isolation {
+            builder = builder.isolation(isolation);
+        }
+        if self.read_only {
+            builder = builder.read_only();
         }
         builder.begin().await
     }
@@ -164,10 +189,12 @@ impl Attempt {
         }
     }
 
-    /// Reads the body's error, if its type allows that.
+    /// Reads the body's error if its type allows that, or else the latest that a store saw.
     pub fn diagnose(&self, error: Option<&(dyn StdError + 'static)>) -> Diagnosis {
-        let known =
-            self.txn.as_ref().zip(error).and_then(|(txn, error)| txn.transaction.classify(error));
+        let known = self.txn.as_ref().and_then(|txn| {
+            let shown = error.and_then(|error| txn.transaction.classify(error));
+            shown.or_else(|| txn.transaction.store_failure())
+        });
         let message = error.map_or_else(|| "it returned an error".into(), ToString::to_string);
         let source = Failed { function: self.function, message };
         let is_abort = |cause: &(dyn StdError + 'static)| {

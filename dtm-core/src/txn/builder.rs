@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::{Active, Imported, State, Txn};
 use crate::driver::{Import, Origin, Start, announce, is_trace_parent};
-use crate::{Error, Node};
+use crate::{Error, Isolation, Node};
 
 const MAX_FOREIGN_ID: usize = 255;
 
@@ -42,6 +42,20 @@ impl<'n> TxnBuilder<'n> {
     /// Labels the transaction for managers and operators, with up to 255 bytes of any text.
     pub fn class(mut self, class: impl AsRef<str>) -> Self {
         self.origin.class = Some(class.as_ref().into());
+        self
+    }
+
+    /// Runs the transaction at this level in every SQL store, here and on the nodes that it calls.
+    /// Without it, each store uses its own options, or else its server's default.
+    pub fn isolation(mut self, isolation: Isolation) -> Self {
+        self.origin.access.isolation = Some(isolation);
+        self
+    }
+
+    /// Forbids writes, here and on the nodes that it calls. A SQL store refuses the statement. A
+    /// write to a staged store aborts the transaction at its end.
+    pub fn read_only(mut self) -> Self {
+        self.origin.access.read_only = true;
         self
     }
 

@@ -2,13 +2,19 @@
 
 use std::fmt;
 use std::ops::{Deref, DerefMut};
+use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::sync::{Mutex, OwnedMutexGuard};
+use tokio::time::Instant;
 
 use crate::driver::{Host, Hosted, Joined, Manager, forget};
 use crate::manager::{Participant, ResourceManager, Savepoint};
 use crate::{Error, Name, TxnRef, Xid};
+
+/// Between looks at who has a guard.
+const LOOK: Duration = Duration::from_millis(100);
 
 /// A manager that a node knows. It derefs to the manager, and is cheap to clone.
 ///
@@ -30,6 +36,15 @@ pub struct Work<'t, R: Participant> {
     xid: Xid,
 }
 
+/// Who has the guard that another future waits for.
+#[derive(Debug)]
+pub enum Holder {
+    /// It may never let go, so the wait has a limit.
+    Application,
+    /// It lets go when its own step is over, so the wait has none.
+    Store,
+}
+
 /// Counts as one operation in progress, until it is dropped.
 struct Operation<'t> {
     txn: &'t TxnRef,
@@ -42,16 +57,22 @@ impl<R: ResourceManager> Declared<R> {
     /// [`NodeBuilder::guard_timeout`](crate::NodeBuilder::guard_timeout). It fails if the
     /// transaction has ended or aborted. Cancelling it leaves the participant joined.
     pub async fn join<'t>(&self, txn: &'t TxnRef) -> Result<Work<'t, R>, Error> {
-        self.enter(txn, self.name()).await
+        self.enter(txn, self.name(), || Ok(Holder::Application)).await
     }
 
     /// As [`Self::join`], for one of several participants of this manager. Each name has its own
     /// state, `Xid` and vote.
     pub async fn join_as<'t>(&self, txn: &'t TxnRef, name: &str) -> Result<Work<'t, R>, Error> {
-        self.enter(txn, Name::new(name)?).await
+        self.enter(txn, Name::new(name)?, || Ok(Holder::Application)).await
     }
 
-    async fn enter<'t>(&self, txn: &'t TxnRef, name: Name) -> Result<Work<'t, R>, Error> {
+    /// While it waits for another guard, it asks `holder` who has that.
+    pub(crate) async fn enter<'t>(
+        &self,
+        txn: &'t TxnRef,
+        name: Name,
+        holder: impl FnMut() -> Result<Holder, Error>,
+    ) -> Result<Work<'t, R>, Error> {
         if !Arc::ptr_eq(&self.host, txn.transaction.host()) {
             return Err(Error::Refused(format!(
                 "`{}` is declared on another node than the one that runs transaction {}; begin \
@@ -71,7 +92,7 @@ impl<R: ResourceManager> Declared<R> {
             cell.downcast().expect("a participant's state has its manager's type");
         let mut state = match cell.clone().try_lock_owned() {
             Ok(state) => state,
-            Err(_) => Box::pin(self.wait_for(cell, txn, name)).await?,
+            Err(_) => Box::pin(self.wait_for(cell, txn, name, holder)).await?,
         };
         // A later abort finds the state locked, and deals with that. An earlier one has already undone
         // the work, so none may be added.
@@ -94,7 +115,8 @@ impl<R: ResourceManager> Declared<R> {
     /// Withdraws the manager, so that its name can be declared again.
     ///
     /// Its transactions abort if they still may. The node then answers for it: a veto to prepare,
-    /// done to abort, and "not yet" to commit, which the next manager of this name receives.
+    /// done to abort, and "not yet" to commit, which the next manager of this name receives. A
+    /// recovery pass that is running stops, and the next manager's first pass takes up its work.
     pub fn forget(self) {
         forget(&self.host, self.hosted.registration());
     }
@@ -104,17 +126,28 @@ impl<R: ResourceManager> Declared<R> {
         cell: Arc<Mutex<R::State>>,
         txn: &TxnRef,
         name: Name,
+        mut holder: impl FnMut() -> Result<Holder, Error>,
     ) -> Result<OwnedMutexGuard<R::State>, Error> {
         let limit = self.host.settings().guard_timeout;
-        let state = txn.unless_stopped(tokio::time::timeout(limit, cell.lock_owned())).await?;
-        state.map_err(|_| {
-            Error::Refused(format!(
-                "`{name}` is still in use by another guard of transaction {} after {limit:?}; \
-                 a transaction has one connection to each store, so drop the first guard before \
-                 taking a second",
-                txn.id()
-            ))
-        })
+        let mut lock = pin!(txn.unless_stopped(cell.lock_owned()));
+        let mut since = Instant::now();
+        loop {
+            if let Ok(state) = tokio::time::timeout(LOOK.min(limit), &mut lock).await {
+                return state;
+            }
+            match holder()? {
+                Holder::Store => since = Instant::now(),
+                Holder::Application if since.elapsed() < limit => {}
+                Holder::Application => {
+                    return Err(Error::Refused(format!(
+                        "`{name}` is still in use by another guard of transaction {} after \
+                         {limit:?}; a transaction has one connection to each store, so drop the \
+                         first guard before taking a second",
+                        txn.id()
+                    )));
+                }
+            }
+        }
     }
 }
 

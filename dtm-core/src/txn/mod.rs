@@ -20,7 +20,7 @@ use std::sync::Arc;
 pub use branch::{Branch, BranchKind, Synced, Unsynced};
 pub use builder::TxnBuilder;
 pub use current::{current, without_transaction};
-pub use declared::{Declared, Work};
+pub use declared::{Declared, Holder, Work};
 pub use import::{Completion, Imported, Preparation, Prepared};
 pub use reference::TxnRef;
 pub use token::BranchToken;

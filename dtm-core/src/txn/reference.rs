@@ -29,6 +29,16 @@ impl TxnRef {
         self.transaction.class().map(|class| &**class)
     }
 
+    /// The isolation level that it was begun with.
+    pub fn isolation(&self) -> Option<crate::Isolation> {
+        self.transaction.access().isolation
+    }
+
+    /// Whether it was begun [`read_only`](crate::TxnBuilder::read_only).
+    pub fn is_read_only(&self) -> bool {
+        self.transaction.access().read_only
+    }
+
     /// Its W3C `traceparent`, which is the same on every node. Unless one was given when it began,
     /// the trace id is the transaction's id.
     pub fn trace_parent(&self) -> String {

@@ -4,9 +4,9 @@ use std::error::Error as _;
 use std::time::Duration;
 
 use dtm_core::internal::link::Peer;
+use dtm_core::internal::link::{Access, Envelope, Grant, LinkReply, Message, Session};
 use dtm_core::internal::link::{AskReply, OutcomeKind, PrepareReply};
-use dtm_core::internal::link::{Envelope, Grant, LinkReply, Message, Session};
-use dtm_core::{AbortKind, AbortReason, BranchId, LogId, TxnId};
+use dtm_core::{AbortKind, AbortReason, BranchId, Isolation, LogId, TxnId};
 use prost::Message as _;
 use proto::envelope::Message as Sent;
 use proto::response::Response as Received;
@@ -115,10 +115,7 @@ pub(super) fn decode_request(bytes: &[u8]) -> Option<Envelope> {
 pub(super) fn encode_reply(response: LinkReply) -> Vec<u8> {
     let (response, reason) = match response {
         LinkReply::Here(peer) => (Received::Here(encode_peer(peer)), None),
-        LinkReply::Started(Grant { time_left, class, trace_parent, depth }) => {
-            let micros_left = time_left.map(|left| left.as_micros() as u64);
-            (Received::Started(proto::Grant { micros_left, class, trace_parent, depth }), None)
-        }
+        LinkReply::Started(grant) => (Received::Started(encode_grant(grant)), None),
         LinkReply::ToAsk(answer, reason) => (Received::Answer(word(&ASK_REPLIES, answer)), reason),
         LinkReply::ToPrepare(prepare_reply, reason) => {
             (Received::Ballot(word(&PREPARE_REPLIES, prepare_reply)), reason)
@@ -145,10 +142,7 @@ pub(super) fn decode_reply(bytes: &[u8]) -> Option<LinkReply> {
     let reason = reason.map(decode_reason);
     Some(match response? {
         Received::Here(peer) => LinkReply::Here(decode_peer(peer)?),
-        Received::Started(proto::Grant { micros_left, class, trace_parent, depth }) => {
-            let time_left = micros_left.map(Duration::from_micros);
-            LinkReply::Started(Grant { time_left, class, trace_parent, depth })
-        }
+        Received::Started(grant) => LinkReply::Started(decode_grant(grant)),
         Received::Answer(word) => LinkReply::ToAsk(meaning(&ASK_REPLIES, word)?, reason),
         Received::Ballot(word) => LinkReply::ToPrepare(meaning(&PREPARE_REPLIES, word)?, reason),
         Received::Sessions(all) => {
@@ -202,4 +196,27 @@ fn meaning<T: Copy>(table: &[(T, Word)], word: i32) -> Option<T> {
 
 fn clip(text: String) -> String {
     text.chars().take(MAX_TEXT).collect()
+}
+
+fn encode_grant(Grant { time_left, class, trace_parent, depth, access }: Grant) -> proto::Grant {
+    let isolation = access.isolation.map(|level| match level {
+        Isolation::ReadUncommitted => 1,
+        Isolation::ReadCommitted => 2,
+        Isolation::RepeatableRead => 3,
+        _ => 4,
+    });
+    let micros_left = time_left.map(|left| left.as_micros() as u64);
+    proto::Grant { micros_left, class, trace_parent, depth, isolation, read_only: access.read_only }
+}
+
+fn decode_grant(grant: proto::Grant) -> Grant {
+    let proto::Grant { micros_left, class, trace_parent, depth, isolation, read_only } = grant;
+    let isolation = isolation.map(|level| match level {
+        1 => Isolation::ReadUncommitted,
+        2 => Isolation::ReadCommitted,
+        3 => Isolation::RepeatableRead,
+        _ => Isolation::Serializable,
+    });
+    let time_left = micros_left.map(Duration::from_micros);
+    Grant { time_left, class, trace_parent, depth, access: Access { isolation, read_only } }
 }

@@ -26,6 +26,8 @@ use super::{Host, Manager};
 use crate::manager::Waits;
 use crate::{AbortKind, AbortReason, Name, TxnId};
 
+/// Users' filters name it.
+const TARGET: &str = "dtm_core::deadlock";
 /// Between readings. MariaDB renews its view of locks only after 100 ms without a reader.
 const PAUSE: Duration = Duration::from_millis(180);
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -185,7 +187,7 @@ impl Detector {
             Err(error) => {
                 if self.resting.lock().insert(name, Instant::now() + RESPITE).is_none() {
                     let advice = "deadlocks through this store are left to the timeout";
-                    tracing::warn!(store = %name, %error, "{advice}");
+                    tracing::warn!(target: TARGET, store = %name, %error, "{advice}");
                 }
                 None
             }
@@ -198,7 +200,7 @@ fn abort_victims(registry: &Registry, mut graph: Graph) {
     graph.retain(|id| registry.get(id).is_none_or(|txn| txn.may_abort()));
     while let Some(Cycle { victim, description, is_own_lock }) = graph.take_victim() {
         if let Some(txn) = registry.get(victim) {
-            tracing::info!(txn = %victim, cycle = description, "breaking a deadlock");
+            tracing::info!(target: TARGET, txn = %victim, cycle = description, "breaking a deadlock");
             let reason = AbortReason::because(AbortKind::Serialization, description);
             // A retry of one that waits for its own lock would wait for it again.
             txn.doom(reason.with_retryable(!is_own_lock));

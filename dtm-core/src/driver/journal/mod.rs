@@ -131,7 +131,7 @@ impl Journal {
 
     /// Nobody waits for the record. It is queued ahead of the transaction's end record, so the log
     /// never has the end without the damage.
-    pub(super) fn record_damage(&self, damage: DamageRecord) {
+    pub fn record_damage(&self, damage: DamageRecord) {
         let DamageRecord { id, participant, detail } = &damage;
         tracing::error!(txn = %id, ?participant, ?detail, "damage: repair the stores by hand");
         metrics::counter!("dtm_damage_total").increment(1);

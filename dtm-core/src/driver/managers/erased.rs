@@ -11,7 +11,7 @@ use tokio::sync::Mutex;
 use super::{DetailedReply, Registration};
 use crate::driver::{Host, scope};
 use crate::manager::{
-    CannotRecover, Context, Events, Join, ResourceManager, Savepoint, Started, Waits,
+    CannotRecover, Context, Events, Join, ResourceManager, Savepoint, Started, Vote, Waits,
 };
 use crate::protocol::{Call, OutcomeKind, Reply};
 use crate::{AbortKind, BoxError, LogId, Name, Xid};
@@ -68,7 +68,16 @@ impl<R: ResourceManager> Hosted<R> {
     async fn reply(&self, call: Call, cx: &Context, state: Option<&mut R::State>) -> DetailedReply {
         let manager = &self.manager;
         match (call, state) {
-            (Call::Prepare, Some(state)) => manager.prepare(cx, state).await.into(),
+            (Call::Prepare, Some(state)) => match manager.prepare(cx, state).await {
+                Vote::Staged(_) if cx.read_only && !self.registration.volatile => {
+                    Vote::veto("it was written to in a transaction that is `read_only`").into()
+                }
+                vote => vote.into(),
+            },
+            // Its vote will show whether it was written to.
+            (Call::OnePhase, Some(_)) if cx.read_only && !self.registration.decider => {
+                Reply::Declined.into()
+            }
             (Call::OnePhase, Some(state)) => manager.commit_one_phase(cx, state).await.into(),
             (Call::Prepare | Call::OnePhase, None) => DetailedReply::forgotten(),
             (Call::Verify, state) => manager.verify(cx, state).await.into(),

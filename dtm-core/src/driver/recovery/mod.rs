@@ -181,13 +181,13 @@ impl Recovery {
             if !self.is_gone(xid.txn) {
                 return Err("the node has stopped, or its lease has lapsed".into());
             }
-            result = self.settle(manager, xid, report).await.and(result);
+            result = self.resolve(manager, xid, report).await.and(result);
         }
         result
     }
 
     /// Judges one orphan, and finishes it if its outcome is known.
-    async fn settle(
+    async fn resolve(
         &self,
         manager: &Arc<dyn Manager>,
         xid: Xid,

@@ -23,7 +23,7 @@ pub(crate) async fn join_remote(
     let send = || courier.send_at(address, from, Some(issuer), start.clone());
     let is_trusted = host.contacts().is_at(issuer.log, address) || courier.link()?.authenticates();
     let sent = if is_trusted { courier.insist(send).await } else { discreet(send().await) };
-    let Grant { time_left, class, trace_parent, depth } = match sent {
+    let Grant { time_left, class, trace_parent, depth, access } = match sent {
         Ok(LinkReply::Started(grant)) => grant,
         other => return Err(refusal(other, issuer)),
     };
@@ -32,6 +32,7 @@ pub(crate) async fn join_remote(
         superior: Some(Superior::Node(issuer)),
         witness: Some(branch),
         depth,
+        access,
         timeout: time_left,
         class: class.as_deref().filter(|it| it.len() <= MAX_CLASS).or(own_class).map(Into::into),
         trace_parent: trace_parent.filter(|it| is_trace_parent(it)).map(Into::into),

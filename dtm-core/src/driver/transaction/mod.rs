@@ -44,6 +44,7 @@ use tokio::sync::Notify;
 use tracing::Span;
 
 use super::{Host, Refusal, scope};
+use crate::base::Access;
 use crate::log::{Entry, Peer, Superior};
 use crate::protocol::{EntryState, Event, Machine, Role, Time, Write};
 use crate::{AbortReason, BranchId, Name, TxnId, Xid};
@@ -74,6 +75,7 @@ pub(crate) struct Transaction {
 pub(crate) struct Origin {
     pub timeout: Option<Duration>,
     pub class: Option<Arc<str>>,
+    pub access: Access,
     pub trace_parent: Option<Arc<str>>,
     pub superior: Option<Superior>,
     /// The branch by which it came from its superior.
@@ -96,6 +98,8 @@ struct Inner {
     slots: Vec<Slot>,
     /// Set when it aborts.
     reason: Option<AbortReason>,
+    /// Why a store's latest statement failed, until one of that store's succeeds.
+    store_failure: Option<AbortReason>,
     hooks: Hooks,
     attachments: Vec<Attached>,
     savepoints: Savepoints,
@@ -199,6 +203,10 @@ impl Transaction {
 
     pub fn class(&self) -> Option<&Arc<str>> {
         self.origin.class.as_ref()
+    }
+
+    pub fn access(&self) -> Access {
+        self.origin.access
     }
 
     /// The `traceparent` that it was given, if any.
@@ -341,6 +349,7 @@ impl Inner {
             machine,
             slots,
             reason: None,
+            store_failure: None,
             hooks: Hooks::default(),
             attachments: Vec::new(),
             savepoints: Savepoints::default(),

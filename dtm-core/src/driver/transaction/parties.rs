@@ -123,6 +123,7 @@ impl Transaction {
             reason: inner.reason.clone(),
             deadline: inner.machine.deadline().map(|at| self.host.timers().instant(at)),
             dependants: inner.machine.has_dependants(),
+            read_only: self.origin.access.read_only,
         }
     }
 }

@@ -5,7 +5,7 @@ use std::error::Error as StdError;
 use super::{Inner, Transaction};
 use crate::base::causes;
 use crate::protocol::Cause;
-use crate::{AbortKind, AbortReason, BoxError, LogId};
+use crate::{AbortKind, AbortReason, BoxError, LogId, Name};
 
 impl Transaction {
     /// Makes a reason of an application's error. `kind` applies if no store recognizes it.
@@ -40,15 +40,31 @@ impl Transaction {
         })
     }
 
-    /// The reason for the machine's `cause`. `given` is the one that came with the event.
+    /// Remembers a store's error, which the application may hide inside an error of its own.
+    pub fn note_store_failure(&self, reason: AbortReason) {
+        self.inner.lock().store_failure = Some(reason);
+    }
+
+    /// Forgets the error of `store`, since the application has got over it.
+    pub fn clear_store_failure(&self, store: Name) {
+        let _cleared =
+            self.inner.lock().store_failure.take_if(|it| it.participant() == Some(store.as_str()));
+    }
+
+    pub fn store_failure(&self) -> Option<AbortReason> {
+        self.inner.lock().store_failure.clone()
+    }
+
+    /// The reason for the machine's `cause`. `given` is the one that came with the event. If it is not
+    /// needed it stays where it is, since it holds the application's error and this runs under the lock.
     pub(super) fn explain(
         &self,
         inner: &Inner,
         cause: Cause,
-        given: Option<AbortReason>,
+        given: &mut Option<AbortReason>,
     ) -> AbortReason {
         let (kind, why): (_, String) = match cause {
-            Cause::Given => return given.unwrap_or_else(|| AbortKind::Unknown.into()),
+            Cause::Given => return given.take().unwrap_or_else(|| AbortKind::Unknown.into()),
             Cause::Restarted => return AbortKind::Unknown.into(),
             Cause::Timeout => {
                 (AbortKind::Timeout, "its deadline passed before it could commit".into())

@@ -32,6 +32,7 @@ impl Transaction {
             class: self.origin.class.as_deref().map(Into::into),
             trace_parent: self.trace_parent().map(Into::into),
             depth: self.origin.depth + 1,
+            access: self.origin.access,
         })
     }
 

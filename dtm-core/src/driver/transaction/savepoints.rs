@@ -113,13 +113,14 @@ impl OpenSavepoint {
     pub async fn keep(self) -> Result<(), Refusal> {
         match self.level.failure.get() {
             Some(_) => self.undo().await,
-            None => self.close(Savepoint::Release).await,
+            None => self.close(Savepoint::Release, None).await,
         }
     }
 
     pub async fn undo(self) -> Result<(), Refusal> {
         self.level.is_undone.store(true, Relaxed);
-        self.close(Savepoint::RollBack).await
+        let failure = self.level.failure.get().cloned();
+        self.close(Savepoint::RollBack, failure).await
     }
 
     /// Undoes the work of a function that failed for this reason.
@@ -128,8 +129,12 @@ impl OpenSavepoint {
         let _ = self.undo().await;
     }
 
-    async fn close(mut self, step: fn(usize) -> Savepoint) -> Result<(), Refusal> {
-        let (txn, depth, failure) = (&self.txn, self.depth, self.level.failure.get().cloned());
+    async fn close(
+        mut self,
+        step: fn(usize) -> Savepoint,
+        failure: Option<AbortReason>,
+    ) -> Result<(), Refusal> {
+        let (txn, depth) = (&self.txn, self.depth);
         txn.check()?;
         let used: Vec<_> = {
             let mut inner = txn.inner.lock();

@@ -97,16 +97,17 @@ impl Transaction {
         }
     }
 
-    /// Runs the machine once, under the lock. It breaks when the transaction is over.
+    /// Runs the machine once, under the lock. It gives `Break` once the transaction is over.
     fn step(self: &Arc<Self>, input: Input, now: Time, agenda: &mut Agenda) -> ControlFlow<()> {
         // Declared before the lock, so that users' destructors run after it is released.
         let (mut _spent_state, mut _spent_hooks, event) = (None, Vec::new(), input.event);
+        let mut reason;
         let mut guard = self.inner.lock();
         let inner = &mut *guard;
         if inner.is_over() {
             return Break(());
         }
-        let mut reason = inner.keep_details(input);
+        reason = inner.keep_details(input);
 
         let before = inner.outlook();
         if matches!(event, Event::End | Event::EndAsRoot) && !self.host.custody().holds_lease() {
@@ -117,7 +118,7 @@ impl Transaction {
         inner.has_news |= !is_routine(event) || inner.outlook() != before;
 
         if let (Some(cause), None) = (inner.machine.cause(), &inner.reason) {
-            let reason = self.explain(inner, cause, reason);
+            let reason = self.explain(inner, cause, &mut reason);
             if reason.kind() == AbortKind::Serialization {
                 self.host.detector().remember(self.id, &reason);
             }
@@ -270,8 +271,8 @@ impl From<Event> for Input {
     }
 }
 
-/// Whether each branch brings such events. If they all woke every branch that waits, a transaction
-/// would cost the square of its branches.
+/// Whether the event is a frequent one, which wakes waiters only if it changes the [`Outlook`]. Each
+/// branch brings such events, so waking every branch for each would cost the square of their number.
 fn is_routine(event: Event) -> bool {
     matches!(
         event,
