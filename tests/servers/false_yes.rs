@@ -1,8 +1,8 @@
 //! A store must never seem to commit work that it has dropped.
 
-use dtm_core::{AbortKind, current, transactional};
-use dtm_tests::rig::{KINDS, Rig, Store};
-use dtm_tests::{aborted, assert_says};
+use dtm_core::{AbortKind, AbortReason, Isolation, current, transactional};
+use dtm_tests::rig::{Rig, Store};
+use dtm_tests::{aborted, assert_says, eventually};
 use sqlx::Connection;
 
 #[tokio::test]
@@ -20,23 +20,63 @@ async fn an_ignored_error_aborts_and_names_the_store() {
     assert!(rig.settle().await.is_empty());
 }
 
+const ENDINGS: [&str; 4] = ["rollback", "commit", "commit and chain", "rollback; begin"];
+
 #[tokio::test]
-async fn the_applications_own_commit_or_rollback_splits_nothing() {
-    for kind in KINDS {
-        let rig = Rig::new(kind).await;
-        for (id, own) in
-            ["rollback", "commit", "commit and chain", "rollback; begin"].iter().enumerate()
-        {
-            let txn = rig.node.begin().await.unwrap();
-            rig.insert(&txn, id).await.unwrap();
-            let refused = rig.b.send(&txn, own).await.is_err();
-            let _ = rig.insert(&txn, id + 10).await;
-            let commit = txn.end().await.unwrap().is_commit();
-            // MariaDB refuses the statement, and the branch stays whole.
-            assert_eq!(commit, kind == "mariadb" && refused, "{kind}: {own}");
-        }
-        assert_eq!(rig.settle().await.len(), if kind == "mariadb" { 8 } else { 0 });
+async fn mariadb_refuses_the_applications_own_commit_or_rollback() {
+    let rig = Rig::new("mariadb").await;
+    for (id, own) in ENDINGS.iter().enumerate() {
+        let txn = rig.node.begin().await.unwrap();
+        rig.insert(&txn, id).await.unwrap();
+        rig.b.send(&txn, own).await.unwrap_err();
+        rig.insert(&txn, id + 10).await.unwrap();
+        txn.commit().await.unwrap();
     }
+    assert_eq!(rig.settle().await.len(), 8);
+}
+
+#[tokio::test]
+async fn an_ending_through_a_lent_connection_is_found_by_whatever_comes_next() {
+    for rig in [Rig::new("postgres").await, Rig::deciding("postgres").await] {
+        for own in ENDINGS {
+            for next in ["conn", "executor", "commit", "commit alone", "abort"] {
+                let txn = rig.node.begin().await.unwrap();
+                if next != "commit alone" {
+                    rig.a.insert(&txn, 1).await.unwrap();
+                }
+                rig.b.send(&txn, &format!("insert into t values (1); {own}")).await.unwrap();
+                match next {
+                    // A write in a transaction that the application has begun is rolled back.
+                    "conn" => drop(rig.b.insert(&txn, 2).await),
+                    "executor" => drop(rig.b.execute(&txn, "insert into t values (2)").await),
+                    "abort" => txn.doom(
+                        AbortReason::new(AbortKind::Aborted).with_source("after its own COMMIT"),
+                    ),
+                    _ => {}
+                }
+                let id = txn.id();
+                assert_says!(aborted(txn.end().await), "its own COMMIT");
+                eventually!(rig.node.damage().iter().any(|it| it.txn == id), "{own}, {next}");
+                let left = rig.b.db.run("delete from t returning id").await;
+                assert_eq!(left, &["1"][..usize::from(own.starts_with("commit"))]);
+            }
+        }
+        assert!(rig.a.db.ids().await.is_empty());
+    }
+}
+
+#[tokio::test]
+async fn a_commit_through_a_lent_connection_fails_wherever_the_guard_takes_no_snapshot() {
+    let rig = Rig::new("postgres").await;
+    let after_a_statement = rig.node.begin().await.unwrap();
+    rig.b.execute(&after_a_statement, "select 1").await.unwrap();
+    let at_a_named_level = rig.node.transaction().isolation(Isolation::ReadCommitted).begin();
+    for txn in [after_a_statement, at_a_named_level.await.unwrap()] {
+        let refused = rig.b.send(&txn, "insert into t values (1); commit").await.unwrap_err();
+        assert_says!(refused, "COMMIT is not allowed here");
+        aborted(txn.end().await);
+    }
+    assert!(rig.b.db.ids().await.is_empty());
 }
 
 #[tokio::test]
@@ -108,21 +148,29 @@ async fn the_check_that_rides_with_the_prepare_catches_as_much() {
     let rig = Rig::new("postgres").await;
     let mut listener = sqlx::postgres::PgListener::connect(&rig.b.db.url).await.unwrap();
     listener.listen("news").await.unwrap();
-    for (sql, commits) in
-        [("select 1 / 0", false), ("rollback", false), ("commit", false), ("notify news", true)]
-    {
+    for (sql, commits, is_damage) in [
+        ("select 1 / 0", false, false),
+        ("rollback", false, true),
+        ("commit; begin", false, true),
+        ("reset all; insert into t values (-2); delete from t", true, false),
+        ("notify news", true, false),
+    ] {
         for _ in 0..40 {
-            rig.settle().await;
+            let txn = rig.node.begin().await.unwrap();
+            for side in [&rig.a, &rig.b] {
+                side.send(&txn, "insert into t values (-1); delete from t").await.unwrap();
+            }
+            txn.commit().await.unwrap();
         }
         let txn = rig.node.begin().await.unwrap();
         rig.a.send(&txn, "update t set n = 1").await.unwrap();
         let _ = rig.b.send(&txn, sql).await;
         let merged = rig.b.proxy.trap("SAVEPOINT dtm;", dtm_tests::proxy::Fault::Hold);
-        let ending = tokio::spawn(txn.end());
+        let (id, ending) = (txn.id(), tokio::spawn(txn.end()));
         merged.sprung().await;
         drop(merged);
         assert_eq!(ending.await.unwrap().unwrap().is_commit(), commits, "{sql}");
+        eventually!(rig.node.damage().iter().any(|it| it.txn == id) == is_damage, "{sql}");
     }
     dtm_tests::soon(listener.recv()).await.unwrap();
-    rig.settle().await;
 }

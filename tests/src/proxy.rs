@@ -70,7 +70,7 @@ impl Proxy {
 
     /// A proxy for the server in `url`, and the same URL through it.
     pub async fn for_url(url: &str) -> (Self, String) {
-        let start = url.find("127.0.0.1").unwrap();
+        let start = url.find("127.").unwrap();
         let target = url[start..].split('/').next().unwrap();
         let proxy = Self::to(target.parse().unwrap()).await;
         let url = url.replace(target, &proxy.address.to_string());

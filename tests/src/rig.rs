@@ -183,6 +183,14 @@ impl Store {
         })
     }
 
+    /// As [`Self::send`], with the store as the executor.
+    pub async fn execute(&self, txn: &TxnRef, sql: &str) -> sqlx::Result<Vec<String>> {
+        match self {
+            Self::Postgres(store) => column!(store.on(txn), sql),
+            Self::MySql(store) => column!(store.on(txn), sql),
+        }
+    }
+
     /// Through the pool, outside any transaction.
     pub async fn send_plain(&self, sql: &str) -> sqlx::Result<Vec<String>> {
         match self {

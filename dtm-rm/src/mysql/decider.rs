@@ -11,7 +11,7 @@ use super::dialect::MySqlDialect;
 use super::errors::{TABLE_ACCESS_DENIED, explain, number};
 use super::outside;
 use super::session::{self, Progress, Session, xa};
-use crate::sql::{Decider, Lease, Markers, Options, Spelling, SqlResult};
+use crate::sql::{Checkout, Decider, Markers, Options, Spelling, SqlResult};
 
 /// A binary log of statements allows writes at no lower isolation.
 const BEGIN: &str = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; START TRANSACTION";
@@ -28,54 +28,59 @@ pub(super) const SPELLING: Spelling = Spelling {
 };
 
 impl Decider for MySqlDialect {
-    async fn end_reading(&self, mut lease: Lease, xid: &Xid) -> Result<(), AbortReason> {
-        session::end_reading(&mut lease, xid).await.map_err(explain)?;
-        self.release(lease).await;
+    async fn end_reading(
+        &self,
+        mut checkout: Checkout,
+        xid: &Xid,
+        _: &mut Session,
+    ) -> Result<(), AbortReason> {
+        session::end_reading(&mut checkout, xid).await.map_err(explain)?;
+        self.release(checkout).await;
         Ok(())
     }
 
-    async fn begin_for_marker(&self, xid: &Xid, _: &mut Progress) -> Result<Lease, AbortReason> {
-        let mut lease = self.store.pools.reserved().await.map_err(explain)?;
-        lease.begin(session::begin(xid, &Options::new())).await.map_err(explain)?;
-        Ok(lease)
+    async fn begin_for_marker(&self, xid: &Xid, _: &mut Progress) -> Result<Checkout, AbortReason> {
+        let mut checkout = self.store.pools.reserved().await.map_err(explain)?;
+        checkout.begin(session::begin(xid, &Options::new())).await.map_err(explain)?;
+        Ok(checkout)
     }
 
     async fn commit_marked(
         &self,
-        mut lease: Lease,
+        mut checkout: Checkout,
         markers: &Markers,
         cx: &Context,
         session: &mut Session,
     ) -> OnePhase {
-        let binary_log = match self.server.has_binary_log(&mut lease).await {
+        let binary_log = match self.server.has_binary_log(&mut checkout).await {
             Ok(binary_log) => binary_log,
             Err(error) => {
-                drop(lease);
+                drop(checkout);
                 let _ = self.stop(cx, None).await;
                 return OnePhase::Veto(explain(error));
             }
         };
-        match mark_and_commit(self, markers, &mut lease, cx.xid(), binary_log).await {
+        match mark_and_commit(self, markers, &mut checkout, cx.xid(), binary_log).await {
             Ok(()) => {
-                self.release(lease).await;
+                self.release(checkout).await;
                 OnePhase::Committed
             }
             Err(error) => session.in_doubt(explain(error)),
         }
     }
 
-    async fn shut_out(&self, lease: &mut Lease, xid: &Xid) -> Result<(), BoxError> {
-        outside::finish(lease, xid, "COMMIT").await.map(drop)
+    async fn shut_out(&self, checkout: &mut Checkout, xid: &Xid) -> Result<(), BoxError> {
+        outside::finish(checkout, xid, "COMMIT").await.map(drop)
     }
 }
 
 /// The ids of markers that are written and not committed. For a user who may not run `XA RECOVER`,
 /// they stand for the decider's prepared branches.
-pub(super) async fn pending(lease: &mut Lease, markers: &Markers) -> SqlResult<Vec<String>> {
+pub(super) async fn pending(checkout: &mut Checkout, markers: &Markers) -> SqlResult<Vec<String>> {
     let read = |level| format!("SET TRANSACTION ISOLATION LEVEL {level}; {}", markers.commits());
-    let mut written = lease.texts(read("READ UNCOMMITTED")).await?;
+    let mut written = checkout.texts(read("READ UNCOMMITTED")).await?;
     let committed =
-        std::collections::HashSet::<_>::from_iter(lease.texts(read("READ COMMITTED")).await?);
+        std::collections::HashSet::<_>::from_iter(checkout.texts(read("READ COMMITTED")).await?);
     written.retain(|id| !committed.contains(id));
     Ok(written)
 }
@@ -83,7 +88,7 @@ pub(super) async fn pending(lease: &mut Lease, markers: &Markers) -> SqlResult<V
 async fn mark_and_commit(
     dialect: &MySqlDialect,
     markers: &Markers,
-    lease: &mut Lease,
+    checkout: &mut Checkout,
     xid: &Xid,
     binary_log: bool,
 ) -> SqlResult<()> {
@@ -92,14 +97,14 @@ async fn mark_and_commit(
         true => format!("XA END {branch}; XA PREPARE {branch}; XA COMMIT {branch}"),
         false => format!("XA END {branch}; XA COMMIT {branch} ONE PHASE"),
     };
-    match session::conclude(lease, format!("{marker}; {commit}"), xid).await {
+    match session::conclude(checkout, format!("{marker}; {commit}"), xid).await {
         // The application has taken a role that lacks the table.
         Err(error) if number(&error) == Some(TABLE_ACCESS_DENIED) => {
             let mut fresh = dialect.store.pools.reserved().await?;
             let usual = dialect.server.set_same_role(&mut fresh).await?;
             fresh.release();
-            let taken = dialect.server.set_same_role(lease).await?;
-            session::conclude(lease, format!("{usual}; {marker}; {taken}; {commit}"), xid).await
+            let taken = dialect.server.set_same_role(checkout).await?;
+            session::conclude(checkout, format!("{usual}; {marker}; {taken}; {commit}"), xid).await
         }
         concluded => concluded,
     }

@@ -12,7 +12,8 @@ use super::identity::Identity;
 use super::outside::{self, Branch};
 use super::server::{self, Server};
 use super::session::{self, Progress, Session, Step, Undone, xa};
-use crate::sql::{Dialect, Lease, ServerError, Store, in_time};
+use crate::sql::text::{Effects, Syntax, effects};
+use crate::sql::{Begin, Checkout, Dialect, ServerError, Store, Use, in_time};
 
 /// A connection that has idled longer since its prepare is tested before the commit. A commit sent
 /// into a dead one would hide that somebody had finished the branch first.
@@ -31,13 +32,13 @@ impl Dialect for MySqlDialect {
 
     const SETUP: Option<&'static str> = Some(server::SETUP);
 
-    async fn connect(mut store: Store, lease: &mut Lease) -> Result<Self, BoxError> {
-        let server = Server::inspect(lease, store.name, &store.options).await?;
+    async fn connect(mut store: Store, checkout: &mut Checkout) -> Result<Self, BoxError> {
+        let server = Server::inspect(checkout, store.name, &store.options).await?;
         if store.options.decides() {
-            store.open_markers(lease, &decider::SPELLING).await?;
+            store.open_markers(checkout, &decider::SPELLING).await?;
         }
-        let identity = Identity::establish(lease, &store).await?;
-        let was_writable = !server::is_read_only(lease).await?;
+        let identity = Identity::establish(checkout, &store).await?;
+        let was_writable = !server::is_read_only(checkout).await?;
         if !was_writable && !store.options.read_only {
             tracing::warn!(store = %store.name, "{}", server::MAY_BE_A_REPLICA);
         }
@@ -60,62 +61,72 @@ impl Dialect for MySqlDialect {
         identity == self.identity.place
     }
 
-    async fn begin(&self, txn: &TxnRef, xid: Xid, session: &mut Session) -> Result<(), Error> {
+    async fn begin(
+        &self,
+        txn: &TxnRef,
+        xid: Xid,
+        _: Use,
+        session: &mut Session,
+    ) -> Result<(), Error> {
         let begin = session.with_savepoints(session::begin(&xid, &session.options));
-        session.lease = Some(self.store.pools.begin(txn, begin).await?);
+        session.checkout = Some(self.store.pools.begin(txn, Begin::Counted(begin)).await?);
         session.progress = Progress { xid: Some(xid), step: Step::Working };
         Ok(())
     }
 
+    async fn read(&self, _: &TxnRef, _: Xid, sql: &str, _: &mut Session) -> Result<Effects, Error> {
+        Ok(effects(sql, Syntax::MySql))
+    }
+
     async fn prepare(&self, cx: &Context, session: &mut Session) -> Vote {
-        let Some(mut lease) = session.lease.take() else { return Vote::ReadOnly };
+        let Some(mut checkout) = session.checkout.take() else { return Vote::ReadOnly };
         let branch = xa(cx.xid());
         let result = if session.options.read_only {
-            session::end_reading(&mut lease, cx.xid()).await
+            session::end_reading(&mut checkout, cx.xid()).await
         } else {
             session.progress.step = Step::Preparing;
-            lease.send(format!("XA END {branch}; XA PREPARE {branch}")).await.map(drop)
+            checkout.send(format!("XA END {branch}; XA PREPARE {branch}")).await.map(drop)
         };
         match result {
             Ok(()) if session.options.read_only => {
-                self.release(lease).await;
+                self.release(checkout).await;
                 Vote::ReadOnly
             }
             Ok(()) => {
-                (session.lease, session.progress.step) =
-                    (Some(lease), Step::Prepared(Instant::now()));
+                (session.checkout, session.progress.step) =
+                    (Some(checkout), Step::Prepared(Instant::now()));
                 Vote::Prepared
             }
             Err(error) => {
                 // After the server's own answer the connection can still roll back.
-                session.lease = number(&error).map(|_| lease);
+                session.checkout = number(&error).map(|_| checkout);
                 Vote::Veto(explain(error))
             }
         }
     }
 
     async fn commit_alone(&self, cx: &Context, session: &mut Session) -> OnePhase {
-        let Some(mut lease) = session.lease.take() else { return OnePhase::Committed };
+        let Some(mut checkout) = session.checkout.take() else { return OnePhase::Committed };
         let (branch, writes) = (xa(cx.xid()), !session.options.read_only);
         let end = async {
-            if writes && self.server.has_binary_log(&mut lease).await.map_err(explain)? {
+            if writes && self.server.has_binary_log(&mut checkout).await.map_err(explain)? {
                 return Ok(false);
             }
             // By itself, so that a connection that is already lost is an abort and not a doubt.
-            lease.send(format!("XA END {branch}")).await.map(|_| true).map_err(explain)
+            checkout.send(format!("XA END {branch}")).await.map(|_| true).map_err(explain)
         };
         let refusal = match in_time(cx, end).await {
             Err(reason) => reason,
             Ok(false) => {
-                session.lease = Some(lease);
+                session.checkout = Some(checkout);
                 return OnePhase::Declined;
             }
             Ok(true) => {
                 session.progress.step = Step::Committing;
                 let commit = format!("XA COMMIT {branch} ONE PHASE");
-                match session::conclude(&mut lease, commit, cx.xid()).await {
+                match session::conclude(&mut checkout, commit, cx.xid()).await {
                     Ok(()) => {
-                        self.release(lease).await;
+                        self.release(checkout).await;
                         return OnePhase::Committed;
                     }
                     Err(error) if is_refusal(&error) => explain(error),
@@ -123,7 +134,7 @@ impl Dialect for MySqlDialect {
                 }
             }
         };
-        let _ = self.stop(cx, Some(lease)).await;
+        let _ = self.stop(cx, Some(checkout)).await;
         OnePhase::Veto(refusal)
     }
 
@@ -137,32 +148,32 @@ impl Dialect for MySqlDialect {
     }
 
     async fn commit(&self, cx: &Context, session: Option<&mut Session>) -> Ack {
-        let (lease, prepared) = match session {
+        let (checkout, prepared) = match session {
             Some(Session {
-                lease, progress: Progress { step: Step::Prepared(at), .. }, ..
-            }) => (lease.take(), Some(*at)),
+                checkout, progress: Progress { step: Step::Prepared(at), .. }, ..
+            }) => (checkout.take(), Some(*at)),
             _ => (None, None),
         };
-        if let Some((mut lease, prepared)) = lease.zip(prepared)
-            && (prepared.elapsed() < FRESH || lease.ping().await.is_ok())
+        if let Some((mut checkout, prepared)) = checkout.zip(prepared)
+            && (prepared.elapsed() < FRESH || checkout.ping().await.is_ok())
         {
             let commit = format!("XA COMMIT {}", xa(cx.xid()));
-            if let Err(error) = session::conclude(&mut lease, commit, cx.xid()).await {
+            if let Err(error) = session::conclude(&mut checkout, commit, cx.xid()).await {
                 return Ack::remember(error);
             }
-            self.release(lease).await;
+            self.release(checkout).await;
             return Ack::Forget;
         }
         self.finish(cx, "COMMIT", prepared).await.unwrap_or_else(Ack::Remember)
     }
 
     async fn abort(&self, cx: &Context, session: Option<&mut Session>) -> Ack {
-        let (lease, step) =
-            session.map_or((None, Step::Preparing), |it| (it.lease.take(), it.progress.step));
+        let (checkout, step) =
+            session.map_or((None, Step::Preparing), |it| (it.checkout.take(), it.progress.step));
         if step == Step::Unused {
             return Ack::Forget;
         }
-        match self.roll_back(cx, lease, matches!(step, Step::Prepared(_))).await {
+        match self.roll_back(cx, checkout, matches!(step, Step::Prepared(_))).await {
             Some(Undone::Wholly) => return Ack::Forget,
             Some(Undone::Partly) => {
                 let why = "it wrote to a table that is not InnoDB, and that write stays";
@@ -184,67 +195,72 @@ impl Dialect for MySqlDialect {
         };
         // After a deadlock the savepoint is merely said not to exist, and `XA END` says why.
         // The transaction aborts either way.
-        let Some((lease, xid)) = session.lease.as_mut().zip(session.progress.xid) else {
+        let Some((checkout, xid)) = session.checkout.as_mut().zip(session.progress.xid) else {
             return Err(failure);
         };
-        Err(lease.send(format!("XA END {}", xa(&xid))).await.err().map_or(failure, Into::into))
+        Err(checkout.send(format!("XA END {}", xa(&xid))).await.err().map_or(failure, Into::into))
     }
 
     async fn recover(&self) -> Result<Vec<String>, BoxError> {
-        let mut lease = self.store.pools.reserved().await?;
+        let mut checkout = self.store.pools.for_upkeep().await?;
         if self.was_writable {
-            self.require_primary(&mut lease).await?;
+            self.require_primary(&mut checkout).await?;
         }
-        let prepared = match (server::prepared(&mut lease).await?, &self.store.markers) {
+        let prepared = match (server::prepared(&mut checkout).await?, &self.store.markers) {
             (Some(prepared), _) => prepared,
-            (None, Some(markers)) => decider::pending(&mut lease, markers).await?,
+            (None, Some(markers)) => decider::pending(&mut checkout, markers).await?,
             (None, None) if self.store.options.decider => Vec::new(),
             (None, None) => return Err(server::CANNOT_LIST.into()),
         };
-        lease.release();
+        checkout.release();
         Ok(prepared)
     }
 
     async fn waits(&self, live: &[Xid]) -> Result<Waits, BoxError> {
-        let mut lease = self.store.pools.reserved().await?;
-        let waits = super::waits::read(&mut lease, live).await?;
-        lease.release();
+        let mut checkout = self.store.pools.reserved().await?;
+        let waits = super::waits::read(&mut checkout, live).await?;
+        checkout.release();
         Ok(waits)
     }
 }
 
 impl MySqlDialect {
     /// A replica has its primary's identity, and its lack of a branch proves nothing.
-    async fn require_primary(&self, lease: &mut Lease) -> Result<(), BoxError> {
-        let is_replica = !self.store.options.read_only && server::is_read_only(lease).await?;
+    async fn require_primary(&self, checkout: &mut Checkout) -> Result<(), BoxError> {
+        let is_replica = !self.store.options.read_only && server::is_read_only(checkout).await?;
         if is_replica { Err(server::MAY_BE_A_REPLICA.into()) } else { Ok(()) }
     }
 
     /// Returns a connection whose branch has ended to its pool.
-    pub async fn release(&self, mut lease: Lease) {
+    pub async fn release(&self, mut checkout: Checkout) {
         // The driver has a plain `ROLLBACK` on its way.
         if !self.server.rollback_does_more
-            || lease.send("ROLLBACK AND NO CHAIN NO RELEASE".into()).await.is_ok()
+            || checkout.send("ROLLBACK AND NO CHAIN NO RELEASE".into()).await.is_ok()
         {
-            lease.release();
+            checkout.release();
         }
     }
 
     /// Undoes work that was never prepared.
-    pub async fn stop(&self, cx: &Context, lease: Option<Lease>) -> Result<(), BoxError> {
-        if self.roll_back(cx, lease, false).await.is_none() {
-            let mut lease = self.store.pools.reserved_to_end(cx.xid()).await?;
-            outside::end_session(&mut lease, cx.xid()).await?;
-            lease.release();
+    pub async fn stop(&self, cx: &Context, checkout: Option<Checkout>) -> Result<(), BoxError> {
+        if self.roll_back(cx, checkout, false).await.is_none() {
+            let mut checkout = self.store.pools.reserved_to_end(cx.xid()).await?;
+            outside::end_session(&mut checkout, cx.xid()).await?;
+            checkout.release();
         }
         Ok(())
     }
 
     /// Rolls back on the transaction's own connection. `None` if that is lost, or had to be closed.
-    async fn roll_back(&self, cx: &Context, lease: Option<Lease>, ended: bool) -> Option<Undone> {
-        let mut lease = lease?;
-        let undone = session::roll_back(&mut lease, cx.xid(), ended).await?;
-        self.release(lease).await;
+    async fn roll_back(
+        &self,
+        cx: &Context,
+        checkout: Option<Checkout>,
+        ended: bool,
+    ) -> Option<Undone> {
+        let mut checkout = checkout?;
+        let undone = session::roll_back(&mut checkout, cx.xid(), ended).await?;
+        self.release(checkout).await;
         Some(undone)
     }
 
@@ -255,22 +271,22 @@ impl MySqlDialect {
         verb: &str,
         prepared: Option<Instant>,
     ) -> Result<Ack, BoxError> {
-        let mut lease = self.store.pools.reserved_to_end(cx.xid()).await?;
-        let ack = match outside::finish(&mut lease, cx.xid(), verb).await? {
+        let mut checkout = self.store.pools.reserved_to_end(cx.xid()).await?;
+        let ack = match outside::finish(&mut checkout, cx.xid(), verb).await? {
             Branch::Finished => Ack::Forget,
             Branch::Absent => {
-                self.identity.check(&mut lease).await?;
+                self.identity.check(&mut checkout).await?;
                 if self.was_writable || verb == "COMMIT" {
-                    self.require_primary(&mut lease).await?;
+                    self.require_primary(&mut checkout).await?;
                 }
                 // A branch that only read does not outlive the server, and that is no damage.
-                let uptime = server::uptime(&mut lease).await?;
+                let uptime = server::uptime(&mut checkout).await?;
                 let restarted =
                     prepared.is_some_and(|at| uptime <= at.elapsed() + Duration::from_secs(1));
                 if restarted { Ack::Forget } else { Ack::Missing }
             }
         };
-        lease.release();
+        checkout.release();
         Ok(ack)
     }
 }

@@ -6,7 +6,7 @@ use dtm_core::BoxError;
 
 use super::decider::SPELLING;
 use super::server;
-use crate::sql::{Lease, Markers, SqlResult, Store, same_store};
+use crate::sql::{Checkout, Markers, SqlResult, Store, same_store};
 
 /// Its text form is a stored format.
 #[derive(Debug)]
@@ -20,30 +20,30 @@ pub(super) struct Identity {
 
 impl Identity {
     /// Reads it, after making the marker table if the options allow that.
-    pub async fn establish(lease: &mut Lease, store: &Store) -> Result<Self, BoxError> {
+    pub async fn establish(checkout: &mut Checkout, store: &Store) -> Result<Self, BoxError> {
         let Store { name, options, markers, .. } = store;
-        let place = server::place(lease).await?;
+        let place = server::place(checkout).await?;
         if let Some(markers) = markers {
             return Ok(Self { place, table: Some(markers.identity.clone()), decider: true });
         }
         // A store that is no decider works without the table, so no failure here refuses it.
-        let mut table = table_id(lease).await?;
+        let mut table = table_id(checkout).await?;
         if table.is_none() && options.creates_table && !options.read_only {
-            match Markers::open(lease, &SPELLING, true).await {
+            match Markers::open(checkout, &SPELLING, true).await {
                 Ok(markers) => table = Some(markers.identity),
                 Err(error) => {
                     tracing::warn!(store = %name, %error, "the store cannot keep an id in a table");
-                    lease.send("ROLLBACK".into()).await?;
+                    checkout.send("ROLLBACK".into()).await?;
                 }
             }
         }
         Ok(Self { place, table, decider: false })
     }
 
-    /// Fails unless `lease` reaches this same store.
-    pub async fn check(&self, lease: &mut Lease) -> Result<(), BoxError> {
-        let place = server::place(lease).await?;
-        let table = if self.table.is_some() { table_id(lease).await? } else { None };
+    /// Fails unless `checkout` reaches this same store.
+    pub async fn check(&self, checkout: &mut Checkout) -> Result<(), BoxError> {
+        let place = server::place(checkout).await?;
+        let table = if self.table.is_some() { table_id(checkout).await? } else { None };
         same_store(&self.to_string(), &Self { place, table, ..*self }.to_string())
     }
 }
@@ -57,8 +57,8 @@ impl fmt::Display for Identity {
 }
 
 /// `None` also if the user may not read the table.
-async fn table_id(lease: &mut Lease) -> SqlResult<Option<String>> {
-    match Markers::find_identity(lease, &SPELLING).await {
+async fn table_id(checkout: &mut Checkout) -> SqlResult<Option<String>> {
+    match Markers::find_identity(checkout, &SPELLING).await {
         Err(error) if error.server().is_some() => Ok(None),
         found => found,
     }

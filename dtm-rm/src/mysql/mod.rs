@@ -7,7 +7,7 @@
 //! # async fn run(node: Node, pool: sqlx::MySqlPool) -> anyhow::Result<()> {
 //! let stock = MySql::declare(&node, "stock", pool).await?;
 //! let txn = node.begin().await?;
-//! sqlx::query("update stock set n = n - 1").execute(&mut *stock.conn(&txn).await?).await?;
+//! sqlx::query("update stock set n = n - 1").execute(stock.on(&txn)).await?;
 //! txn.commit().await?;
 //! # Ok(()) }
 //! ```

@@ -13,7 +13,7 @@ use dtm_core::{BoxError, Xid};
 use super::errors::{ACCESS_DENIED, KILL_DENIED, NO_SUCH_THREAD, ROLLED_BACK, UNKNOWN_XID, number};
 use super::server;
 use super::session::{lock, xa};
-use crate::sql::{Lease, SqlResult, Termination};
+use crate::sql::{Checkout, SqlResult, Termination};
 
 /// Where InnoDB cannot be asked, a session that has left the process list gets this long to let go.
 const MARGIN: Duration = Duration::from_millis(500);
@@ -27,11 +27,11 @@ pub(super) enum Branch {
 }
 
 /// Ends the session that works under `xid`, and waits until it can prepare or commit nothing more.
-pub(super) async fn end_session(lease: &mut Lease, xid: &Xid) -> Result<(), BoxError> {
+pub(super) async fn end_session(checkout: &mut Checkout, xid: &Xid) -> Result<(), BoxError> {
     let mut termination = Termination::default();
     loop {
         // In one statement, so that a kill that arrives late finds no session.
-        match lease.send(format!("KILL CONNECTION IS_USED_LOCK({})", lock(xid))).await {
+        match checkout.send(format!("KILL CONNECTION IS_USED_LOCK({})", lock(xid))).await {
             Ok(_) => termination.pause().await?,
             Err(error) if number(&error) == Some(NO_SUCH_THREAD) => return Ok(()),
             Err(error) if number(&error) == Some(KILL_DENIED) => {
@@ -44,51 +44,57 @@ pub(super) async fn end_session(lease: &mut Lease, xid: &Xid) -> Result<(), BoxE
 }
 
 /// Ends the session of `xid`, and sends `XA {verb}` for its branch.
-pub(super) async fn finish(lease: &mut Lease, xid: &Xid, verb: &str) -> Result<Branch, BoxError> {
-    end_session(lease, xid).await?;
-    if is_listed(lease, xid).await? == Some(false) {
+pub(super) async fn finish(
+    checkout: &mut Checkout,
+    xid: &Xid,
+    verb: &str,
+) -> Result<Branch, BoxError> {
+    end_session(checkout, xid).await?;
+    if is_listed(checkout, xid).await? == Some(false) {
         return Ok(Branch::Absent);
     }
-    await_closing_sessions(lease).await?;
-    match lease.send(format!("XA {verb} {}", xa(xid))).await {
+    await_closing_sessions(checkout).await?;
+    match checkout.send(format!("XA {verb} {}", xa(xid))).await {
         Ok(_) => Ok(Branch::Finished),
         Err(error) if number(&error) == Some(ROLLED_BACK) => Ok(Branch::Finished),
         // A branch that another session is finishing stays listed until that is durable.
-        Err(error) if number(&error) == Some(UNKNOWN_XID) => match is_listed(lease, xid).await? {
-            Some(true) => Err("another session still has its branch".into()),
-            _ => Ok(Branch::Absent),
-        },
+        Err(error) if number(&error) == Some(UNKNOWN_XID) => {
+            match is_listed(checkout, xid).await? {
+                Some(true) => Err("another session still has its branch".into()),
+                _ => Ok(Branch::Absent),
+            }
+        }
         Err(error) => Err(error.into()),
     }
 }
 
 /// Whether the user may ask InnoDB which sessions hold prepared work.
-pub(super) async fn can_ask_innodb(lease: &mut Lease) -> SqlResult<bool> {
-    Ok(innodb_status(lease).await?.is_some())
+pub(super) async fn can_ask_innodb(checkout: &mut Checkout) -> SqlResult<bool> {
+    Ok(innodb_status(checkout).await?.is_some())
 }
 
 /// `None` if the user may not ask.
-async fn is_listed(lease: &mut Lease, xid: &Xid) -> SqlResult<Option<bool>> {
-    Ok(server::prepared(lease).await?.map(|ids| ids.contains(&xid.to_string())))
+async fn is_listed(checkout: &mut Checkout, xid: &Xid) -> SqlResult<Option<bool>> {
+    Ok(server::prepared(checkout).await?.map(|ids| ids.contains(&xid.to_string())))
 }
 
-async fn await_closing_sessions(lease: &mut Lease) -> Result<(), BoxError> {
+async fn await_closing_sessions(checkout: &mut Checkout) -> Result<(), BoxError> {
     let mut termination = Termination::default();
     loop {
-        let status = innodb_status(lease).await?;
+        let status = innodb_status(checkout).await?;
         let Some(holders) = status.as_deref().and_then(holders_of_prepared_work) else { break };
         // Read second: a holder that is not closing now was not closing when InnoDB answered.
-        let open = lease.texts(format!("{SESSIONS} NOT IN ('Killed', 'Busy')")).await?;
+        let open = checkout.texts(format!("{SESSIONS} NOT IN ('Killed', 'Busy')")).await?;
         if holders.is_subset(&open.iter().map(String::as_str).collect()) {
             return Ok(());
         }
         termination.pause().await?;
     }
     let closing = format!("{SESSIONS} IN ('Killed', 'Busy')");
-    let mut left = lease.texts(closing.clone()).await?;
+    let mut left = checkout.texts(closing.clone()).await?;
     // One that rolls back much work takes long, and has no prepared branch.
     while !left.is_empty() && termination.pause().await.is_ok() {
-        let still = lease.texts(closing.clone()).await?;
+        let still = checkout.texts(closing.clone()).await?;
         left.retain(|session| still.contains(session));
     }
     tokio::time::sleep(MARGIN).await;
@@ -96,8 +102,8 @@ async fn await_closing_sessions(lease: &mut Lease) -> Result<(), BoxError> {
 }
 
 /// Unlike `information_schema.innodb_trx`, this is never a cached copy.
-async fn innodb_status(lease: &mut Lease) -> SqlResult<Option<String>> {
-    match lease.ask("SHOW ENGINE INNODB STATUS".into()).await {
+async fn innodb_status(checkout: &mut Checkout) -> SqlResult<Option<String>> {
+    match checkout.ask("SHOW ENGINE INNODB STATUS".into()).await {
         Err(error) if number(&error) == Some(ACCESS_DENIED) => Ok(None),
         row => row?.text(2).map(Some),
     }

@@ -8,7 +8,7 @@ use dtm_core::{BoxError, Name};
 use super::errors::{ACCESS_DENIED, XA_FAILED, number};
 use super::outside;
 use super::session::FORMAT_ID;
-use crate::sql::{Lease, Options, SqlResult};
+use crate::sql::{Checkout, Options, SqlResult};
 
 /// For reserved connections. Each of these defaults would break one of the store's statements.
 pub(super) const SETUP: &str = "SET autocommit = 1, completion_type = 'NO_CHAIN', \
@@ -29,13 +29,13 @@ pub(super) struct Server {
 impl Server {
     /// Fails with what is missing, unless the store can keep its promises here.
     pub async fn inspect(
-        lease: &mut Lease,
+        checkout: &mut Checkout,
         name: Name,
         options: &Options,
     ) -> Result<Self, BoxError> {
         let sql = "SELECT version(), @@innodb_flush_log_at_trx_commit IN (0, 2), \
                    @@default_storage_engine, @@log_bin, @@sync_binlog, @@global.completion_type";
-        let row = lease.ask(sql.into()).await?;
+        let row = checkout.ask(sql.into()).await?;
         let (version, binary_log) = (row.text(0)?, row.text(3)? == "1");
         let numbers: Vec<u32> = version.split(['.', '-']).map_while(|it| it.parse().ok()).collect();
         let oracle = !version.contains("MariaDB");
@@ -46,7 +46,7 @@ impl Server {
             )
             .into());
         }
-        if !options.decider && prepared(lease).await?.is_none() {
+        if !options.decider && prepared(checkout).await?.is_none() {
             return Err(CANNOT_LIST.into());
         }
         let warn = |needed: bool, warning: &str| {
@@ -68,7 +68,7 @@ impl Server {
             "default_storage_engine is not InnoDB, and writes to other engines survive an abort",
         );
         warn(
-            !outside::can_ask_innodb(lease).await?,
+            !outside::can_ask_innodb(checkout).await?,
             "the user cannot see when a lost session has let go of its work, so the store waits \
              half a second, and a stalled server could lose a commit; grant PROCESS",
         );
@@ -76,21 +76,21 @@ impl Server {
         Ok(Self { rollback_does_more, oracle, binary_log: binary_log.into() })
     }
 
-    /// Whether the server behind `lease` has a binary log.
+    /// Whether the server behind `checkout` has a binary log.
     ///
     /// With one, `XA COMMIT … ONE PHASE` answers before InnoDB has synced the commit, and after a
     /// crash the branch is prepared again. A commit that follows `XA PREPARE` is synced.
-    pub async fn has_binary_log(&self, lease: &mut Lease) -> SqlResult<bool> {
+    pub async fn has_binary_log(&self, checkout: &mut Checkout) -> SqlResult<bool> {
         if !self.binary_log.load(Relaxed) {
-            let row = lease.ask("SELECT @@log_bin LIMIT 1".into()).await?;
+            let row = checkout.ask("SELECT @@log_bin LIMIT 1".into()).await?;
             self.binary_log.fetch_or(row.text(0)? != "0", Relaxed);
         }
         Ok(self.binary_log.load(Relaxed))
     }
 
-    /// The statement that gives a session the roles that the one behind `lease` has now.
-    pub async fn set_same_role(&self, lease: &mut Lease) -> SqlResult<String> {
-        let row = lease.ask("SELECT current_role() LIMIT 1".into()).await?;
+    /// The statement that gives a session the roles that the one behind `checkout` has now.
+    pub async fn set_same_role(&self, checkout: &mut Checkout) -> SqlResult<String> {
+        let row = checkout.ask("SELECT current_role() LIMIT 1".into()).await?;
         Ok(match row.optional(0)? {
             None => "SET ROLE NONE".into(),
             // MySQL has quoted them.
@@ -101,9 +101,9 @@ impl Server {
 }
 
 /// Where the data is. MariaDB keeps no id with it, so two servers can give the same answer.
-pub(super) async fn place(lease: &mut Lease) -> SqlResult<String> {
-    let row = lease.ask("SELECT @@datadir, coalesce(database(), '')".into()).await?;
-    let uuid = lease.send("SHOW VARIABLES LIKE 'server_uuid'".into()).await?;
+pub(super) async fn place(checkout: &mut Checkout) -> SqlResult<String> {
+    let row = checkout.ask("SELECT @@datadir, coalesce(database(), '')".into()).await?;
+    let uuid = checkout.send("SHOW VARIABLES LIKE 'server_uuid'".into()).await?;
     Ok(match uuid.first() {
         Some(uuid) => format!("MySQL server {}, database {}", uuid.text(1)?, row.text(1)?),
         None => format!("MariaDB data in {}, database {}", row.text(0)?, row.text(1)?),
@@ -112,17 +112,17 @@ pub(super) async fn place(lease: &mut Lease) -> SqlResult<String> {
 
 /// The server's prepared branches, and those whose prepare is still running. `None` if the user
 /// may not list them.
-pub(super) async fn prepared(lease: &mut Lease) -> SqlResult<Option<Vec<String>>> {
+pub(super) async fn prepared(checkout: &mut Checkout) -> SqlResult<Option<Vec<String>>> {
     // In this order, one that lands in between is seen twice rather than missed.
     let sql =
         "SELECT info FROM information_schema.processlist WHERE info LIKE 'XA PREPARE _dtm1:%'";
     let mut ids = Vec::new();
-    for row in lease.send(sql.into()).await? {
+    for row in checkout.send(sql.into()).await? {
         if let [_, global, _, branch, ..] = row.text(0)?.split('\'').collect::<Vec<_>>()[..] {
             ids.push(format!("{global}:{branch}"));
         }
     }
-    let rows = match lease.send("XA RECOVER".into()).await {
+    let rows = match checkout.send("XA RECOVER".into()).await {
         Err(error) if matches!(number(&error), Some(ACCESS_DENIED | XA_FAILED)) => return Ok(None),
         rows => rows?,
     };
@@ -142,15 +142,15 @@ pub(super) async fn prepared(lease: &mut Lease) -> SqlResult<Option<Vec<String>>
 }
 
 /// How long the server has run, rounded down.
-pub(super) async fn uptime(lease: &mut Lease) -> Result<Duration, BoxError> {
-    let row = lease.ask("SHOW GLOBAL STATUS LIKE 'Uptime'".into()).await?;
+pub(super) async fn uptime(checkout: &mut Checkout) -> Result<Duration, BoxError> {
+    let row = checkout.ask("SHOW GLOBAL STATUS LIKE 'Uptime'".into()).await?;
     Ok(Duration::from_secs(row.number(1)?))
 }
 
 pub(super) const MAY_BE_A_REPLICA: &str = "the server is read-only, so it may be a replica that \
     lacks prepared work; point the store at the primary, or declare it with `Options::read_only`";
 
-pub(super) async fn is_read_only(lease: &mut Lease) -> SqlResult<bool> {
-    let row = lease.ask("SELECT @@global.read_only".into()).await?;
+pub(super) async fn is_read_only(checkout: &mut Checkout) -> SqlResult<bool> {
+    let row = checkout.ask("SELECT @@global.read_only".into()).await?;
     Ok(!matches!(&*row.text(0)?, "0" | "OFF"))
 }

@@ -6,7 +6,7 @@
 use dtm_core::Xid;
 use tokio::time::Instant;
 
-use crate::sql::{self, Lease, Options, ROLLBACK_GRACE, SqlResult, session_key};
+use crate::sql::{self, Checkout, Options, ROLLBACK_GRACE, SqlResult, session_key};
 
 /// "dtm1" in ASCII.
 pub(super) const FORMAT_ID: i64 = 0x6474_6d31;
@@ -52,32 +52,36 @@ pub(super) fn begin(xid: &Xid, options: &Options) -> String {
 }
 
 /// Sends `statement`, which ends the branch, and readies the connection for the pool.
-pub(super) async fn conclude(lease: &mut Lease, statement: String, xid: &Xid) -> SqlResult<()> {
-    lease.send(format!("{statement}; DO RELEASE_LOCK({})", lock(xid))).await?;
-    lease.forget_transaction();
+pub(super) async fn conclude(
+    checkout: &mut Checkout,
+    statement: String,
+    xid: &Xid,
+) -> SqlResult<()> {
+    checkout.send(format!("{statement}; DO RELEASE_LOCK({})", lock(xid))).await?;
+    checkout.forget_transaction();
     Ok(())
 }
 
 /// Ends a branch that could only read.
-pub(super) async fn end_reading(lease: &mut Lease, xid: &Xid) -> SqlResult<()> {
-    conclude(lease, format!("XA END {0}; XA COMMIT {0} ONE PHASE", xa(xid)), xid).await
+pub(super) async fn end_reading(checkout: &mut Checkout, xid: &Xid) -> SqlResult<()> {
+    conclude(checkout, format!("XA END {0}; XA COMMIT {0} ONE PHASE", xa(xid)), xid).await
 }
 
 /// Rolls back, and readies the connection for the pool. `None` if it must be closed instead.
-pub(super) async fn roll_back(lease: &mut Lease, xid: &Xid, ended: bool) -> Option<Undone> {
+pub(super) async fn roll_back(checkout: &mut Checkout, xid: &Xid, ended: bool) -> Option<Undone> {
     // The echo proves that the replies are to this message, and not to a cancelled one.
     let (branch, lock, echo) = (xa(xid), lock(xid), xid.txn().to_string());
     let talk = async {
         if !ended {
             // It fails in a branch that has ended, or that the server has marked for rollback.
-            let _ = lease.send(format!("XA END {branch}")).await;
+            let _ = checkout.send(format!("XA END {branch}")).await;
         }
         let rest = format!("SHOW WARNINGS; DO RELEASE_LOCK({lock}); SELECT '{echo}' LIMIT 1");
-        lease.send(format!("XA ROLLBACK {branch}; {rest}")).await
+        checkout.send(format!("XA ROLLBACK {branch}; {rest}")).await
     };
     let mut rows = tokio::time::timeout(ROLLBACK_GRACE, talk).await.ok()?.ok()?;
     rows.pop().filter(|row| row.text(0).is_ok_and(|it| it == echo))?;
-    lease.forget_transaction();
+    checkout.forget_transaction();
     let stays = rows.iter().any(|row| row.number(1).ok() == Some(NOT_ROLLED_BACK));
     Some(if stays { Undone::Partly } else { Undone::Wholly })
 }

@@ -5,7 +5,7 @@ use dtm_core::{BoxError, Xid};
 
 use super::errors::{UNKNOWN_TABLE, number};
 use super::session::lock;
-use crate::sql::Lease;
+use crate::sql::Checkout;
 
 /// The server's view of locks is a cache, so each wait is checked against the live process list.
 const MARIADB: &str = "SELECT waiter.trx_mysql_thread_id, holder.trx_mysql_thread_id, \
@@ -23,9 +23,9 @@ const MYSQL: &str = "SELECT waiter.trx_mysql_thread_id, holder.trx_mysql_thread_
     WHERE holder.trx_mysql_thread_id <> 0";
 const LOCKS_PER_QUERY: usize = 500;
 
-pub(super) async fn read(lease: &mut Lease, live: &[Xid]) -> Result<Waits, BoxError> {
-    let rows = match lease.send(MARIADB.into()).await {
-        Err(error) if number(&error) == Some(UNKNOWN_TABLE) => lease.send(MYSQL.into()).await,
+pub(super) async fn read(checkout: &mut Checkout, live: &[Xid]) -> Result<Waits, BoxError> {
+    let rows = match checkout.send(MARIADB.into()).await {
+        Err(error) if number(&error) == Some(UNKNOWN_TABLE) => checkout.send(MYSQL.into()).await,
         rows => rows,
     };
     let rights = "it needs PROCESS, and on MySQL also SELECT on performance_schema.data_lock_waits";
@@ -39,7 +39,7 @@ pub(super) async fn read(lease: &mut Lease, live: &[Xid]) -> Result<Waits, BoxEr
     for xids in live.chunks(LOCKS_PER_QUERY) {
         let columns: Vec<_> =
             xids.iter().map(|xid| format!("IS_USED_LOCK({})", lock(xid))).collect();
-        for row in lease.send(format!("SELECT {}", columns.join(", "))).await? {
+        for row in checkout.send(format!("SELECT {}", columns.join(", "))).await? {
             for (column, xid) in xids.iter().enumerate() {
                 let session = row.optional_number(column)?;
                 session.into_iter().for_each(|session| waits.identify(session, xid.txn()));

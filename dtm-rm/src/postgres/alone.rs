@@ -1,29 +1,41 @@
 //! Committing in one phase, when nothing else depends on the outcome. The server can say afterwards
 //! how such a commit ended, so it needs no marker.
 
+use std::time::Duration;
+
 use dtm_core::rm::{Context, OnePhase};
-use dtm_core::{AbortKind, BoxError};
+use dtm_core::{AbortKind, AbortReason, BoxError, Xid};
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::dialect::PgDialect;
 use super::errors::{explain, is_refusal};
-use super::server::{self, Status};
-use super::session::{self, Checked, HAS_FOREIGN_TABLES, Session, Step};
+use super::names;
+use super::server::{CRASH_MARK, Status};
+use super::session::{self, Session, Step};
 use super::standbys::{PROMPT, Settings};
-use crate::sql::in_time;
+use super::voting::HAS_FOREIGN_TABLES;
+use crate::sql::{Checkout, in_time};
+
+/// How long one reading of the crash mark serves. Before PostgreSQL 15, each reads a file.
+const FRESH: Duration = Duration::from_millis(250);
+
+/// The crash mark that was last read, and when. One from before a crash only leaves a doubt.
+#[derive(Default)]
+pub(super) struct RecentMark(Mutex<Option<(Instant, String)>>);
 
 pub(super) async fn commit(dialect: &PgDialect, cx: &Context, session: &mut Session) -> OnePhase {
-    let Some(mut lease) = session.lease.take() else { return OnePhase::Committed };
-    let refusal = match in_time(cx, session::check(&mut lease, dialect.server.fence)).await {
+    let Some(mut checkout) = session.checkout.take() else { return OnePhase::Committed };
+    let refusal = match in_time(cx, check(dialect, &mut checkout, cx.xid(), session)).await {
         Err(reason) => reason,
-        Ok(checked) => {
-            let (waits, sent) = (checked.xact.is_some() && checked.waits, Instant::now());
-            session.progress = Step::Committing(checked);
-            match session::commit(&mut lease).await {
+        Ok(may_wait_for_standbys) => {
+            let sent = Instant::now();
+            match session::commit(&mut checkout).await {
                 Ok(()) => {
-                    let prompt = !waits || sent.elapsed() < PROMPT;
-                    if prompt || Settings::of(&mut lease).await.is_ok_and(|it| !it.has_standbys) {
-                        lease.release();
+                    let prompt = !may_wait_for_standbys || sent.elapsed() < PROMPT;
+                    if prompt || Settings::of(&mut checkout).await.is_ok_and(|it| !it.has_standbys)
+                    {
+                        checkout.release();
                         return OnePhase::Committed;
                     }
                     return OnePhase::Unknown(
@@ -36,9 +48,35 @@ pub(super) async fn commit(dialect: &PgDialect, cx: &Context, session: &mut Sess
         }
     };
     // No abort follows, and the outcome does not depend on how this goes.
-    session.progress = Step::Working;
-    let _ = dialect.stop(cx, Some(lease)).await;
+    session.progress.step = Step::Working;
+    let _ = dialect.stop(cx.xid(), Some(checkout), &mut session.progress).await;
     OnePhase::Veto(refusal)
+}
+
+/// Notes what it takes to ask about the commit later. True if that may wait for standbys.
+async fn check(
+    dialect: &PgDialect,
+    checkout: &mut Checkout,
+    xid: &Xid,
+    session: &mut Session,
+) -> Result<bool, AbortReason> {
+    let recent = dialect.crash_mark.0.lock().clone().filter(|(at, _)| at.elapsed() < FRESH);
+    let columns = match recent {
+        Some(_) => "current_setting('synchronous_commit')",
+        None => &format!("current_setting('synchronous_commit'), {CRASH_MARK}"),
+    };
+    let checked = dialect.check(checkout, xid, session, columns).await?;
+    let crash_mark = match recent {
+        Some((_, mark)) => mark,
+        None => {
+            let mark = checked.asked.text(1).map_err(explain)?;
+            *dialect.crash_mark.0.lock() = Some((Instant::now(), mark.clone()));
+            mark
+        }
+    };
+    let waits = !matches!(checked.asked.bytes(0).map_err(explain)?, b"off" | b"local");
+    session.progress.step = Step::Committing { xact: checked.xact, crash_mark };
+    Ok(waits && checked.xact.is_some())
 }
 
 pub(super) async fn verify(
@@ -47,21 +85,21 @@ pub(super) async fn verify(
     session: &Session,
 ) -> Result<OnePhase, BoxError> {
     let aborted = OnePhase::Veto(session.failure.clone().unwrap_or(AbortKind::CommFail.into()));
-    let Step::Committing(Checked { xact, crash_mark, .. }) = &session.progress else {
-        let _ = dialect.stop(cx, None).await;
+    let Step::Committing { xact, crash_mark } = &session.progress.step else {
+        let _ = dialect.end_session(cx.xid()).await;
         return Ok(aborted);
     };
-    let mut lease = dialect.store.pools.reserved_to_end(cx.xid()).await?;
-    server::end_session(&mut lease, cx.xid()).await?;
+    let mut checkout = dialect.store.pools.reserved_to_end(cx.xid()).await?;
+    names::end_session(&mut checkout, cx.xid()).await?;
     let answer = if xact.is_none() {
         // It wrote nothing here, but its commit may have reached another server.
-        let row = lease.ask(format!("SELECT {HAS_FOREIGN_TABLES}")).await?;
+        let row = checkout.ask(format!("SELECT {HAS_FOREIGN_TABLES}")).await?;
         if row.flag(0)? { OnePhase::Unknowable } else { aborted }
     } else {
-        let now = dialect.server.status(&mut lease, *xact).await?;
+        let now = dialect.server.status(&mut checkout, *xact).await?;
         match now.status {
             Status::Committed if now.crash_mark == *crash_mark => {
-                dialect.standbys.confirm(&mut lease).await?;
+                dialect.standbys.confirm(&mut checkout).await?;
                 OnePhase::Committed
             }
             // After a crash or a failover, the id may belong to a later transaction.
@@ -70,6 +108,6 @@ pub(super) async fn verify(
             Status::Running => OnePhase::Unknown("its commit is still running".into()),
         }
     };
-    lease.release();
+    checkout.release();
     Ok(answer)
 }

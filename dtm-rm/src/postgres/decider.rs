@@ -1,15 +1,16 @@
 //! PostgreSQL as a decider.
 
 use dtm_core::rm::{Context, OnePhase};
-use dtm_core::{AbortReason, BoxError, Xid};
+use dtm_core::{AbortKind, AbortReason, BoxError, Xid};
 use tokio::time::Instant;
 
 use super::dialect::PgDialect;
-use super::errors::{explain, is_refusal};
-use super::server;
-use super::session::{self, Session, Step};
+use super::errors::{explain, explain_in, is_refusal};
+use super::guards::Loan;
+use super::names;
+use super::session::{self, Progress, Session, for_drivers_rollback};
 use super::standbys::{DURABLY, PROMPT, Settings};
-use crate::sql::{Decider, Lease, Markers, Options, Spelling, SqlError};
+use crate::sql::{Checkout, Decider, Markers, Options, Spelling, SqlError, in_time};
 
 pub(super) const SPELLING: Spelling = Spelling {
     table_options: "",
@@ -28,65 +29,114 @@ impl Decider for PgDialect {
         self.store.markers.as_ref().filter(|_| cx.decides_for_others())
     }
 
-    async fn end_reading(&self, mut lease: Lease, _: &Xid) -> Result<(), AbortReason> {
-        session::check(&mut lease, self.server.fence).await?;
-        session::commit(&mut lease).await.map_err(explain)?;
-        lease.release();
-        Ok(())
+    async fn end_reading(
+        &self,
+        mut checkout: Checkout,
+        xid: &Xid,
+        session: &mut Session,
+    ) -> Result<(), AbortReason> {
+        self.check(&mut checkout, xid, session, "NULL").await?;
+        end_checked(checkout).await
     }
 
-    async fn begin_for_marker(&self, xid: &Xid, _: &mut Step) -> Result<Lease, AbortReason> {
-        let mut lease = self.store.pools.reserved().await.map_err(explain)?;
-        let begin = session::begin(xid, &Options::new(), self.server.fence);
-        lease.begin(begin).await.map_err(explain)?;
-        Ok(lease)
+    async fn begin_for_marker(
+        &self,
+        xid: &Xid,
+        progress: &mut Progress,
+    ) -> Result<Checkout, AbortReason> {
+        let mut checkout = self.store.pools.reserved().await.map_err(explain)?;
+        let begin;
+        (begin, *progress) = self.opening(xid, &Options::new());
+        checkout.send(begin).await.map_err(explain)?;
+        Ok(checkout)
     }
 
     async fn commit_marked(
         &self,
-        mut lease: Lease,
+        mut checkout: Checkout,
         markers: &Markers,
         cx: &Context,
         session: &mut Session,
     ) -> OnePhase {
-        // One message: the `CLOSE` fails unless the transaction is whole, and then nothing else runs.
+        let guards = &session.progress.guards;
+        if guards.loan != Loan::Never || guards.seen.changes_terms {
+            checkout = match Box::pin(self.checked_writer(checkout, cx, session)).await {
+                Ok(checkout) => checkout,
+                Err(reason) => return OnePhase::Veto(reason),
+            };
+        }
         // The marker is written under the pool's own role, and deferred triggers run under the
-        // application's.
+        // application's. If the transaction has failed, so does the `SELECT`, and nothing else runs.
         let sql = format!(
-            "CLOSE dtm_guard; {unfence}; \
-             SELECT set_config('dtm.role', current_setting('role'), true), {DURABLY}; \
-             SET LOCAL ROLE {role}; {marker}; \
-             SELECT set_config('role', current_setting('dtm.role'), true); COMMIT AND CHAIN",
-            unfence = self.server.fence.removal(),
+            "SELECT set_config('dtm.role', current_setting('role'), true), {DURABLY}, \
+             set_config('role', {role}, true); \
+             {marker} RETURNING set_config('role', current_setting('dtm.role'), true); COMMIT{begin}",
             role = self.server.role,
             marker = markers.insert(cx.xid()),
+            begin = for_drivers_rollback(&checkout),
         );
         let sent = Instant::now();
-        match lease.send(sql).await {
+        match checkout.send(sql).await {
             Ok(_) => {
-                lease.forget_transaction();
+                checkout.forget_transaction();
                 if sent.elapsed() >= PROMPT
-                    && !Settings::of(&mut lease).await.is_ok_and(|it| !it.has_standbys)
+                    && !Settings::of(&mut checkout).await.is_ok_and(|it| !it.has_standbys)
                 {
                     return OnePhase::Unknown(
                         "its commit was slow, and a standby may lack it".into(),
                     );
                 }
-                lease.release();
+                checkout.release();
                 OnePhase::Committed
             }
             Err(error) if is_refusal(&error) && !is_duplicate_marker(&error) => {
-                let _ = self.stop(cx, Some(lease)).await;
-                OnePhase::Veto(explain(error))
+                let _ = self.stop(cx.xid(), Some(checkout), &mut session.progress).await;
+                OnePhase::Veto(explain_in(session, error))
             }
             Err(error) => session.in_doubt(explain(error)),
         }
     }
 
-    async fn shut_out(&self, lease: &mut Lease, xid: &Xid) -> Result<(), BoxError> {
-        server::end_session(lease, xid).await?;
-        self.standbys.confirm(lease).await
+    async fn shut_out(&self, checkout: &mut Checkout, xid: &Xid) -> Result<(), BoxError> {
+        names::end_session(checkout, xid).await?;
+        self.standbys.confirm(checkout).await
     }
+}
+
+impl PgDialect {
+    /// Checks a transaction whose terms the application may have changed. If it has made that
+    /// read-only, the marker gets a transaction of its own.
+    async fn checked_writer(
+        &self,
+        mut checkout: Checkout,
+        cx: &Context,
+        session: &mut Session,
+    ) -> Result<Checkout, AbortReason> {
+        let column = "current_setting('transaction_read_only')";
+        let refusal = match in_time(cx, self.check(&mut checkout, cx.xid(), session, column)).await
+        {
+            Ok(checked) if checked.asked.bytes(0).is_ok_and(|it| it == b"off") => {
+                return Ok(checkout);
+            }
+            Ok(checked) if checked.xact.is_none() => {
+                end_checked(checkout).await?;
+                return self.begin_for_marker(cx.xid(), &mut session.progress).await;
+            }
+            Ok(_) => AbortReason::new(AbortKind::Vetoed).with_source(
+                "it wrote or locked and was then made read-only, so it cannot take the decider's \
+                 marker; leave it writable",
+            ),
+            Err(reason) => reason,
+        };
+        let _ = self.stop(cx.xid(), Some(checkout), &mut session.progress).await;
+        Err(refusal)
+    }
+}
+
+async fn end_checked(mut checkout: Checkout) -> Result<(), AbortReason> {
+    session::commit(&mut checkout).await.map_err(explain)?;
+    checkout.release();
+    Ok(())
 }
 
 fn is_duplicate_marker(error: &SqlError) -> bool {

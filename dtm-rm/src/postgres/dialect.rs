@@ -1,40 +1,50 @@
 //! PostgreSQL's votes and acknowledgements.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-
 use dtm_core::rm::{Ack, Context, OnePhase, Vote, Waits};
-use dtm_core::{AbortKind, AbortReason, BoxError, Decision, Error, TxnRef, Xid};
-use tokio::time::Instant;
+use dtm_core::{AbortKind, BoxError, Decision, Error, TxnRef, Xid};
+use tokio::sync::OnceCell;
 
-use super::errors::{self, explain, explain_prepare, is_lost_connection, is_refusal};
+use super::alone::{self, RecentMark};
+use super::errors::{self, FAILED_EARLIER, explain, is_lost_connection};
+use super::guards::Loan;
 use super::prepared::{Finished, Finisher};
 use super::server::{self, Server, Status};
-use super::session::{self, Attempt, Session, Step};
-use super::standbys::{Confirmer, PROMPT};
-use super::{alone, decider};
-use crate::sql::{Dialect, Lease, ServerError, Store};
+use super::session::{self, Progress, Session, Step};
+use super::standbys::Confirmer;
+use super::voting::Habits;
+use super::{decider, names};
+use crate::sql::text::Effects;
+use crate::sql::{Begin, Checkout, Dialect, Options, ServerError, Store, Use, session_key};
 
-/// After this many transactions in a row have written, the next is expected to.
-const STREAK: u32 = 32;
+const BEHIND_POOLER: &str = "its prepared transaction belongs to another role, which no session \
+    can take behind a pooler; declare the store once with a direct connection to the server";
 
 pub(super) struct PgDialect {
     pub store: Store,
     pub server: Server,
     pub standbys: Confirmer,
-    /// How many transactions in a row have written.
-    streak: AtomicU32,
+    pub habits: Habits,
+    pub crash_mark: RecentMark,
+    is_direct: OnceCell<bool>,
 }
 
 impl Dialect for PgDialect {
-    type Progress = Step;
+    type Progress = Progress;
 
-    async fn connect(mut store: Store, lease: &mut Lease) -> Result<Self, BoxError> {
+    async fn connect(mut store: Store, checkout: &mut Checkout) -> Result<Self, BoxError> {
         let size = store.pools.driver.size();
-        let server = Server::inspect(lease, store.name, &store.options, size).await?;
+        let server = Server::inspect(checkout, store.name, &store.options, size).await?;
         if store.options.decides() {
-            store.open_markers(lease, &decider::SPELLING).await?;
+            store.open_markers(checkout, &decider::SPELLING).await?;
         }
-        Ok(Self { store, server, standbys: Confirmer::new(), streak: AtomicU32::new(0) })
+        Ok(Self {
+            store,
+            server,
+            standbys: Confirmer::new(),
+            habits: Habits::default(),
+            crash_mark: RecentMark::default(),
+            is_direct: OnceCell::new(),
+        })
     }
 
     fn store(&self) -> &Store {
@@ -45,33 +55,70 @@ impl Dialect for PgDialect {
         errors::kind(error)
     }
 
+    fn follows_from_earlier(error: &ServerError) -> bool {
+        error.state == FAILED_EARLIER
+    }
+
     fn identity(&self) -> Option<String> {
         let markers = self.store.markers.as_ref().map(|it| format!(", markers {}", it.identity));
         Some(format!("{}{}", self.server.identity, markers.unwrap_or_default()))
     }
 
-    async fn begin(&self, txn: &TxnRef, xid: Xid, session: &mut Session) -> Result<(), Error> {
-        let begin = session::begin(&xid, &session.options, self.server.fence);
-        session.lease = Some(self.store.pools.begin(txn, session.with_savepoints(begin)).await?);
-        session.progress = Step::Working;
+    async fn begin(
+        &self,
+        txn: &TxnRef,
+        xid: Xid,
+        first_use: Use,
+        session: &mut Session,
+    ) -> Result<(), Error> {
+        let (begin, mut progress) = self.opening(&xid, &session.options);
+        let begin = match first_use {
+            Use::Statement => Begin::Uncounted(session.with_savepoints(begin)),
+            Use::Loan => {
+                let guards = self.guards_at_begin(&session.options, &mut progress.guards);
+                Begin::Counted(session.with_savepoints(begin + &guards))
+            }
+        };
+        session.checkout = Some(self.store.pools.begin(txn, begin).await?);
+        session.progress = progress;
         Ok(())
     }
 
+    async fn read(
+        &self,
+        txn: &TxnRef,
+        xid: Xid,
+        sql: &str,
+        session: &mut Session,
+    ) -> Result<Effects, Error> {
+        self.before_statement(txn, &xid, sql, session).await
+    }
+
+    async fn before_loan(
+        &self,
+        txn: &TxnRef,
+        xid: Xid,
+        session: &mut Session,
+    ) -> Result<(), Error> {
+        self.guard_loan(txn, &xid, session).await
+    }
+
     async fn prepare(&self, cx: &Context, session: &mut Session) -> Vote {
-        let Some(mut lease) = session.lease.take() else { return Vote::ReadOnly };
-        let wrote = match self.prepare_if_written(&mut lease, cx, session).await {
+        let Some(mut checkout) = session.checkout.take() else { return Vote::ReadOnly };
+        let wrote = match self.prepare_if_written(&mut checkout, cx.xid(), session).await {
             Ok(wrote) => wrote,
             Err(reason) => {
                 // After the server's own refusal the connection can still roll back.
-                session.lease = matches!(session.progress, Step::Working).then_some(lease);
+                session.checkout =
+                    matches!(session.progress.step, Step::Working).then_some(checkout);
                 return Vote::Veto(reason);
             }
         };
         let vote = match wrote {
             Some(xact) => Vote::PreparedWith(xact.to_be_bytes().into()),
-            None if session.options.read_only => match session::commit(&mut lease).await {
+            None if session.options.read_only => match session::commit(&mut checkout).await {
                 Ok(()) => {
-                    lease.release();
+                    checkout.release();
                     return Vote::ReadOnly;
                 }
                 Err(error) => Vote::Veto(explain(error)),
@@ -79,7 +126,7 @@ impl Dialect for PgDialect {
             // It wrote nothing, but may have sent a `NOTIFY` that must follow the outcome.
             None => Vote::Listening,
         };
-        session.lease = Some(lease);
+        session.checkout = Some(checkout);
         vote
     }
 
@@ -94,8 +141,8 @@ impl Dialect for PgDialect {
 
     async fn commit(&self, cx: &Context, session: Option<&mut Session>) -> Ack {
         match session {
-            Some(Session { progress: Step::Working, lease, .. }) => {
-                self.commit_reader(lease.take()).await
+            Some(session) if matches!(session.progress.step, Step::Working) => {
+                self.commit_reader(session.checkout.take()).await
             }
             session => {
                 self.finish(cx, session, Decision::Commit).await.unwrap_or_else(Ack::Remember)
@@ -105,9 +152,9 @@ impl Dialect for PgDialect {
 
     async fn abort(&self, cx: &Context, session: Option<&mut Session>) -> Ack {
         match session {
-            Some(Session { progress: Step::Unused, .. }) => Ack::Forget,
-            Some(Session { progress: Step::Working, lease, .. }) => {
-                self.stop(cx, lease.take()).await.into()
+            Some(session) if matches!(session.progress.step, Step::Unused) => Ack::Forget,
+            Some(session) if matches!(session.progress.step, Step::Working) => {
+                self.stop(cx.xid(), session.checkout.take(), &mut session.progress).await.into()
             }
             session => {
                 self.finish(cx, session, Decision::Abort).await.unwrap_or_else(Ack::Remember)
@@ -116,102 +163,53 @@ impl Dialect for PgDialect {
     }
 
     async fn interrupt(&self, cx: &Context) -> bool {
-        self.stop(cx, None).await.is_ok()
+        self.end_session(cx.xid()).await.is_ok()
     }
 
     async fn recover(&self) -> Result<Vec<String>, BoxError> {
-        let mut lease = self.store.pools.reserved().await?;
+        let mut checkout = self.store.pools.for_upkeep().await?;
         if !self.store.options.read_only {
-            server::require_primary(&mut lease).await?;
+            server::require_primary(&mut checkout).await?;
         }
-        let prepared = server::prepared(&mut lease).await?;
-        lease.release();
+        let prepared = server::prepared(&mut checkout).await?;
+        checkout.release();
         Ok(prepared)
     }
 
     async fn waits(&self, live: &[Xid]) -> Result<Waits, BoxError> {
-        let mut lease = self.store.pools.reserved().await?;
-        let waits = super::waits::read(&mut lease, live).await?;
-        lease.release();
+        let mut checkout = self.store.pools.reserved().await?;
+        let waits = super::waits::read(&mut checkout, live).await?;
+        checkout.release();
         Ok(waits)
     }
 }
 
 impl PgDialect {
-    /// Gives the server's id for the transaction if it wrote, and so was prepared.
-    async fn prepare_if_written(
-        &self,
-        lease: &mut Lease,
-        cx: &Context,
-        session: &mut Session,
-    ) -> Result<Option<u64>, AbortReason> {
-        let (fence, streak) = (self.server.fence, self.streak.load(Relaxed));
-        let (writable, sent) = (!session.options.read_only, Instant::now());
-        let attempt = if streak >= STREAK && writable {
-            session.progress = Step::Preparing;
-            session::check_and_prepare(lease, cx.xid(), fence).await
-        } else {
-            session::check_then_prepare(lease, cx.xid(), fence, &mut session.progress).await
-        };
-        match attempt {
-            Ok(Attempt::Prepared { xact, finisher }) => {
-                let doubtful = finisher.standbys.has_standbys && sent.elapsed() >= PROMPT;
-                session.progress = Step::Prepared(finisher);
-                if writable && streak < STREAK {
-                    self.streak.store(streak + 1, Relaxed);
-                }
-                if doubtful {
-                    self.confirm_prepare(cx.xid()).await?;
-                }
-                Ok(Some(xact))
-            }
-            Ok(Attempt::WroteNothingHere { has_foreign_tables }) => {
-                session.progress = Step::Working;
-                if writable {
-                    self.streak.store(0, Relaxed);
-                    if has_foreign_tables && session::wrote_abroad(lease).await.map_err(explain)? {
-                        return Err(errors::wrote_to_foreign_table());
-                    }
-                }
-                Ok(None)
-            }
-            Err(error) => {
-                if is_refusal(&error) {
-                    session.progress = Step::Working;
-                }
-                Err(explain_prepare(error))
-            }
-        }
+    /// The statements that begin a transaction and name its session, and its progress after them.
+    pub fn opening(&self, xid: &Xid, options: &Options) -> (String, Progress) {
+        let key = names::key_as_text(session_key(xid));
+        let name = names::add_key(&self.server.application_name, &key);
+        let begin = format!("BEGIN {}; {name}", options.characteristics());
+        (begin, Progress { step: Step::Working, key, ..Progress::default() })
     }
 
-    /// Waits until the standbys have the prepared transaction. An abort ends the wait.
-    async fn confirm_prepare(&self, xid: &Xid) -> Result<(), AbortReason> {
-        let is_kept = async || {
-            let mut lease = self.store.pools.reserved().await?;
-            self.standbys.confirm(&mut lease).await?;
-            let listed = Finisher::find(&mut lease, xid).await?.is_some();
-            lease.release();
-            Ok::<_, BoxError>(listed)
+    /// Whether a connection is known to keep one session, so that no pooler can hand that on.
+    pub async fn is_direct(&self) -> bool {
+        let ask = async || match self.store.pools.driver.reaches_server_directly().await {
+            // This is how PgBouncer refuses a setting at login.
+            Err(error) if errors::code(&error) == Some("08P01") => Ok(false),
+            answer => answer,
         };
-        loop {
-            match is_kept().await {
-                Ok(true) => return Ok(()),
-                Ok(false) => {
-                    let why = "the server failed over before its standby had the prepare";
-                    return Err(AbortReason::new(AbortKind::CommFail).with_source(why));
-                }
-                Err(_) => tokio::time::sleep(PROMPT).await,
-            }
-        }
+        self.is_direct.get_or_try_init(ask).await.is_ok_and(|it| *it)
     }
 
     /// Commits a transaction that wrote nothing. All that it can lose is a `NOTIFY`, and the server
     /// does not say whether it sent one.
-    async fn commit_reader(&self, lease: Option<Lease>) -> Ack {
-        if let Some(mut lease) = lease {
-            match session::commit(&mut lease).await {
+    async fn commit_reader(&self, checkout: Option<Checkout>) -> Ack {
+        if let Some(mut checkout) = checkout {
+            match session::commit(&mut checkout).await {
                 Ok(()) => {
-                    lease.release();
+                    checkout.release();
                     return Ack::Forget;
                 }
                 Err(error) if is_lost_connection(&error) => {}
@@ -228,15 +226,24 @@ impl PgDialect {
     }
 
     /// Undoes work that was never prepared.
-    pub async fn stop(&self, cx: &Context, lease: Option<Lease>) -> Result<(), BoxError> {
-        if let Some(lease) = lease
-            && session::roll_back(lease, cx.xid(), self.server.fence).await
+    pub async fn stop(
+        &self,
+        xid: &Xid,
+        checkout: Option<Checkout>,
+        progress: &mut Progress,
+    ) -> Result<(), BoxError> {
+        if let Some(checkout) = checkout
+            && session::roll_back(self, checkout, xid, progress).await
         {
             return Ok(());
         }
-        let mut lease = self.store.pools.reserved_to_end(cx.xid()).await?;
-        server::end_session(&mut lease, cx.xid()).await?;
-        lease.release();
+        self.end_session(xid).await
+    }
+
+    pub async fn end_session(&self, xid: &Xid) -> Result<(), BoxError> {
+        let mut checkout = self.store.pools.reserved_to_end(xid).await?;
+        names::end_session(&mut checkout, xid).await?;
+        checkout.release();
         Ok(())
     }
 
@@ -251,38 +258,50 @@ impl PgDialect {
     ) -> Result<Ack, BoxError> {
         let commit = decision == Decision::Commit;
         let (xid, verb) = (cx.xid(), if commit { "COMMIT" } else { "ROLLBACK" });
-        if let Some(Session { progress: Step::Prepared(finisher), lease, .. }) = session
-            && let Some(mut lease) = lease.take()
+        if let Some(Session { progress, checkout, .. }) = session
+            && let Progress { step: Step::Prepared(finisher), guards, .. } = progress
+            && let Some(mut checkout) = checkout.take()
+            && (!finisher.takes_role() || self.is_direct().await)
         {
-            let finished = finisher.finish(&mut lease, xid, verb).await?;
-            lease.release();
+            let finished = finisher.finish(&mut checkout, xid, verb).await?;
+            // The prepare kept the application's `SET`s, and this rollback does not undo them.
+            if commit || guards.loan == Loan::Never && !guards.seen.changes_session {
+                checkout.release();
+            } else {
+                checkout.close();
+            }
             if let (Finished::Everywhere, _) | (Finished::Here, Decision::Abort) =
                 (finished, decision)
             {
                 return Ok(Ack::Forget);
             }
         }
-        let mut lease = self.store.pools.reserved().await?;
+        let mut checkout = self.store.pools.reserved().await?;
         if !commit {
-            server::end_session(&mut lease, xid).await?;
+            names::end_session(&mut checkout, xid).await?;
         }
-        let finished = match Finisher::find(&mut lease, xid).await? {
-            Some(finisher) => finisher.finish(&mut lease, xid, verb).await?,
+        let finished = match Finisher::find(&mut checkout, xid).await? {
+            Some(finisher) if finisher.takes_role() && !self.is_direct().await => {
+                // A superuser needs no other role.
+                let finished = finisher.without_role().finish(&mut checkout, xid, verb).await;
+                finished.map_err(|_| BEHIND_POOLER)?
+            }
+            Some(finisher) => finisher.finish(&mut checkout, xid, verb).await?,
             None => Finished::NotFound,
         };
         let ack = match finished {
             Finished::Everywhere | Finished::Here => Ack::Forget,
             Finished::NotFound => {
                 let xact = cx.payload().and_then(|it| it.try_into().ok()).map(u64::from_be_bytes);
-                judge_absence(self.server.status(&mut lease, xact).await?.status, decision)
+                judge_absence(self.server.status(&mut checkout, xact).await?.status, decision)
             }
         };
         // On the same connection, so that it is the same server.
         if commit && !matches!((finished, &ack), (Finished::Everywhere, _) | (_, Ack::Remember(_)))
         {
-            self.standbys.confirm(&mut lease).await?;
+            self.standbys.confirm(&mut checkout).await?;
         }
-        lease.release();
+        checkout.release();
         Ok(ack)
     }
 }

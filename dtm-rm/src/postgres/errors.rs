@@ -2,10 +2,13 @@
 
 use dtm_core::{AbortKind, AbortReason, BoxError};
 
+use super::session::Session;
 use crate::sql::{ServerError, SqlError};
 
 pub(super) const ACCESS_DENIED: &str = "42501";
 pub(super) const UNDEFINED_OBJECT: &str = "42704";
+pub(super) const NO_TRANSACTION: &str = "25P01";
+pub(super) const FAILED_EARLIER: &str = "25P02";
 const NOT_SUPPORTED: &str = "0A000";
 const USE_A_DECIDER: &str = "declare the store in decider mode, with `Options::decider`";
 
@@ -27,7 +30,7 @@ pub(super) fn kind(error: &ServerError) -> Option<AbortKind> {
 /// Whether this error in a commit or prepare means for certain that it did not happen.
 pub(super) fn is_refusal(error: &SqlError) -> bool {
     code(error).is_some_and(|code| {
-        matches!(code, "40001" | "40P01" | NOT_SUPPORTED | "25P02" | "34000")
+        matches!(code, "40001" | "40P01" | NOT_SUPPORTED | NO_TRANSACTION | FAILED_EARLIER)
             || ["22", "23", "P0"].iter().any(|class| code.starts_with(class))
     })
 }
@@ -42,21 +45,26 @@ pub(super) fn wrote_to_foreign_table() -> AbortReason {
     AbortReason::new(AbortKind::Vetoed).with_source(why)
 }
 
-/// As [`explain`], for an error of `PREPARE TRANSACTION`.
-pub(super) fn explain_prepare(error: SqlError) -> AbortReason {
+/// As [`explain`], with the earlier statement's own error if the store saw that.
+pub(super) fn explain_in(session: &Session, error: SqlError) -> AbortReason {
+    let earlier = session.statement_error.clone().filter(|_| code(&error) == Some(FAILED_EARLIER));
+    earlier.unwrap_or_else(|| explain(error))
+}
+
+/// As [`explain_in`], for an error of `PREPARE TRANSACTION`.
+pub(super) fn explain_prepare(session: &Session, error: SqlError) -> AbortReason {
     let Some(refusal) = error.server().filter(|it| it.state == NOT_SUPPORTED) else {
-        return explain(error);
+        return explain_in(session, error);
     };
     let why = format!("{}; {USE_A_DECIDER}", refusal.message);
     AbortReason::new(AbortKind::Vetoed).with_source(Explained { why, source: error.into() })
 }
 
 pub(super) fn explain(error: SqlError) -> AbortReason {
-    let why = match code(&error) {
-        Some("25P02") => "an earlier statement failed, which rolls back all of its work here",
-        Some("34000") => "the application sent its own COMMIT or ROLLBACK; leave that to dtm",
-        _ => return error.into_reason(kind),
-    };
+    if code(&error) != Some(FAILED_EARLIER) {
+        return error.into_reason(kind);
+    }
+    let why = "an earlier statement failed, which rolls back all of its work here";
     AbortReason::new(AbortKind::Vetoed)
         .with_source(Explained { why: why.into(), source: error.into() })
 }

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use super::errors::{ACCESS_DENIED, UNDEFINED_OBJECT, code};
 use super::standbys::{self, Settings};
-use crate::sql::{Lease, Row, SqlError, SqlResult};
+use crate::sql::{Checkout, Row, SqlError, SqlResult};
 
 /// What one session needs in order to finish one prepared transaction. Names are quoted.
 #[derive(Clone, Debug)]
@@ -43,6 +43,19 @@ pub(super) fn columns() -> String {
 }
 
 impl Finisher {
+    /// For the session that prepared the work under its own role, on a server with no standby.
+    pub const PLAIN: Self =
+        Self { owner: None, role: String::new(), login: String::new(), standbys: Settings::ALONE };
+
+    /// Whether the session must change its role, which is safe only if nobody else can get it.
+    pub fn takes_role(&self) -> bool {
+        self.owner.is_some()
+    }
+
+    pub fn without_role(self) -> Self {
+        Self { owner: None, ..self }
+    }
+
     pub fn read(row: &Row, owner: Option<String>) -> SqlResult<Self> {
         let acting = row.text(0)?;
         Ok(Self {
@@ -53,34 +66,42 @@ impl Finisher {
         })
     }
 
-    /// For the session behind `lease`. `None` if the server has nothing prepared under `xid`.
-    pub async fn find(lease: &mut Lease, xid: &Xid) -> SqlResult<Option<Self>> {
+    /// For the session behind `checkout`. `None` if the server has nothing prepared under `xid`.
+    pub async fn find(checkout: &mut Checkout, xid: &Xid) -> SqlResult<Option<Self>> {
         let sql = format!(
             "SELECT {}, quote_ident(owner) FROM pg_prepared_xacts WHERE gid = '{xid}'",
             columns()
         );
-        lease.send(sql).await?.pop().map(|row| Self::read(&row, row.optional(COLUMNS)?)).transpose()
+        checkout
+            .send(sql)
+            .await?
+            .pop()
+            .map(|row| Self::read(&row, row.optional(COLUMNS)?))
+            .transpose()
     }
 
     /// Sends `{verb} PREPARED`. After a failure the connection must be closed.
     pub async fn finish(
         &self,
-        lease: &mut Lease,
+        checkout: &mut Checkout,
         xid: &Xid,
         verb: &str,
     ) -> Result<Finished, BoxError> {
         if let Some(owner) = &self.owner {
-            lease.send(format!("SET ROLE {owner}")).await.map_err(|error| self.explain(error))?;
+            checkout
+                .send(format!("SET ROLE {owner}"))
+                .await
+                .map_err(|error| self.explain(error))?;
         }
         let sent = Instant::now();
-        let finished = match lease.send(format!("{verb} PREPARED '{xid}'")).await {
+        let finished = match checkout.send(format!("{verb} PREPARED '{xid}'")).await {
             Ok(_) if self.standbys.vouch_for(sent.elapsed()) => Finished::Everywhere,
             Ok(_) => Finished::Here,
             Err(error) if code(&error) == Some(UNDEFINED_OBJECT) => Finished::NotFound,
             Err(error) => return Err(self.explain(error)),
         };
         if self.owner.is_some() {
-            lease.send(format!("SET ROLE {}", self.role)).await?;
+            checkout.send(format!("SET ROLE {}", self.role)).await?;
         }
         Ok(finished)
     }

@@ -1,10 +1,14 @@
 //! What is said to the server from outside a transaction's own connection.
 
-use dtm_core::{BoxError, Name, Xid};
+use dtm_core::{BoxError, Name};
 
-use super::errors::{ACCESS_DENIED, code};
-use super::session::{CRASH_MARK, Fence};
-use crate::sql::{Lease, Options, SqlResult, Termination, same_store, session_key};
+use super::errors::code;
+use super::guards::CANARY;
+use crate::sql::{Checkout, Options, SqlResult, same_store};
+
+/// Changes when the server crashes, after which it may give out a lost transaction id again.
+pub(super) const CRASH_MARK: &str =
+    "coalesce(extract(epoch from pg_stat_get_bgwriter_stat_reset_time())::text, '')";
 
 const STANDBY: &str = "the pool now reaches a standby, which may lag; point it at the primary";
 
@@ -12,7 +16,10 @@ const STANDBY: &str = "the pool now reaches a standby, which may lag; point it a
 #[derive(Debug)]
 pub(super) struct Server {
     pub identity: String,
-    pub fence: Fence,
+    /// What the pool's sessions are called.
+    pub application_name: String,
+    /// The role may lock the [`CANARY`].
+    pub has_canary: bool,
     /// The `role` setting that the pool's sessions begin with, as a literal.
     pub role: String,
 }
@@ -37,13 +44,13 @@ pub(super) struct Finding {
 impl Server {
     /// Fails with what is missing, unless the store can keep its promises here.
     pub async fn inspect(
-        lease: &mut Lease,
+        checkout: &mut Checkout,
         name: Name,
         options: &Options,
         pool_size: u32,
     ) -> Result<Self, BoxError> {
-        let row = lease
-            .ask(
+        let row = checkout
+            .ask(format!(
                 "SELECT current_setting('server_version_num')::int4, \
              current_setting('max_prepared_transactions')::int4, \
              current_setting('transaction_read_only')::bool, current_setting('fsync')::bool, \
@@ -56,10 +63,8 @@ impl Server {
              (SELECT string_agg(name, ', ') \
               FROM unnest(ARRAY['pg_prepared_xacts', 'pg_locks', 'pg_stat_activity']) name \
               WHERE NOT has_table_privilege('pg_catalog.' || name, 'SELECT')), \
-             (SELECT source = 'session' FROM pg_settings \
-              WHERE name = 'default_transaction_read_only')"
-                    .into(),
-            )
+             current_setting('application_name'), has_table_privilege('{CANARY}', 'SELECT')"
+            ))
             .await?;
         let (version, slots): (i32, i32) = (row.number(0)?, row.number(1)?);
         let read_only = row.flag(2)?;
@@ -92,21 +97,26 @@ impl Server {
         if !row.flag(3)? || !row.flag(4)? {
             tracing::warn!(store = %name, "with fsync or synchronous_commit off, a crash can lose commits");
         }
-        let fence = match row.optional(8)?.as_deref() {
-            _ if read_only => Fence::None,
-            Some("t") => Fence::Set,
-            _ => Fence::Reset,
-        };
-        Ok(Self { identity: identity(lease).await?, fence, role: row.text(5)? })
+        Ok(Self {
+            identity: identity(checkout).await?,
+            application_name: row.text(8)?,
+            has_canary: row.flag(9)?,
+            role: row.text(5)?,
+        })
     }
 
     /// Asks about `xact`, after making sure that this is still the same store.
-    pub async fn status(&self, lease: &mut Lease, xact: Option<u64>) -> Result<Finding, BoxError> {
-        same_store(&self.identity, &identity(lease).await?)?;
-        require_primary(lease).await?;
+    pub async fn status(
+        &self,
+        checkout: &mut Checkout,
+        xact: Option<u64>,
+    ) -> Result<Finding, BoxError> {
+        same_store(&self.identity, &identity(checkout).await?)?;
+        require_primary(checkout).await?;
         let unmarked = |status| Finding { status, crash_mark: String::new() };
         let Some(xact) = xact else { return Ok(unmarked(Status::TooOld)) };
-        let row = match lease.ask(format!("SELECT pg_xact_status('{xact}'), {CRASH_MARK}")).await {
+        let row = match checkout.ask(format!("SELECT pg_xact_status('{xact}'), {CRASH_MARK}")).await
+        {
             Err(error) if code(&error) == Some("22023") => {
                 return Ok(unmarked(Status::Future));
             }
@@ -122,63 +132,33 @@ impl Server {
     }
 }
 
-/// Ends the session that works under `xid`, and waits until it has gone. After that, no prepare
-/// or commit of its can still land.
-pub(super) async fn end_session(lease: &mut Lease, xid: &Xid) -> Result<(), BoxError> {
-    end_holder(lease, session_key(xid)).await
-}
-
-/// Ends the session that holds the advisory lock `key`, and waits until it has gone.
-pub(super) async fn end_holder(lease: &mut Lease, key: u64) -> Result<(), BoxError> {
-    let sql = format!(
-        "SELECT pg_terminate_backend(pid) FROM pg_locks WHERE locktype = 'advisory' \
-         AND classid = '{}' AND objid = '{}' AND objsubid = 1 AND pid IS NOT NULL",
-        key >> 32,
-        key as u32
-    );
-    let (mut termination, mut role) = (Termination::default(), "");
-    loop {
-        match lease.send(format!("{role}{sql}")).await {
-            Ok(ended) if ended.is_empty() => return Ok(()),
-            Ok(_) => termination.pause().await?,
-            Err(error) if code(&error) != Some(ACCESS_DENIED) => return Err(error.into()),
-            // A session belongs to the role that logged in, whichever role the pool then took.
-            Err(_) if role.is_empty() => role = "SET LOCAL ROLE NONE; ",
-            Err(error) => {
-                let remedy = "end that session by hand, or grant pg_signal_backend";
-                return Err(format!("another role's session has it ({error}); {remedy}").into());
-            }
-        }
-    }
-}
-
 /// Fails on a standby, where the absence of something proves nothing.
-pub(super) async fn require_primary(lease: &mut Lease) -> Result<(), BoxError> {
-    let standby = lease.ask("SELECT pg_is_in_recovery()".into()).await?.flag(0)?;
+pub(super) async fn require_primary(checkout: &mut Checkout) -> Result<(), BoxError> {
+    let standby = checkout.ask("SELECT pg_is_in_recovery()".into()).await?.flag(0)?;
     if standby { Err(STANDBY.into()) } else { Ok(()) }
 }
 
 /// This database's prepared transactions, and those whose prepare is still running.
-pub(super) async fn prepared(lease: &mut Lease) -> SqlResult<Vec<String>> {
+pub(super) async fn prepared(checkout: &mut Checkout) -> SqlResult<Vec<String>> {
     // A message that prepares starts with its id, in a comment.
     // In this order, one that lands in between is seen twice rather than missed.
     let sql = "SELECT split_part(query, ' ', 2) FROM pg_stat_activity WHERE state = 'active' \
                AND datname = current_database() AND query LIKE '/* dtm1:%'; \
                SELECT gid FROM pg_prepared_xacts WHERE database = current_database()";
-    let mut ids = lease.texts(sql.into()).await?;
+    let mut ids = checkout.texts(sql.into()).await?;
     ids.sort();
     ids.dedup();
     Ok(ids)
 }
 
-async fn identity(lease: &mut Lease) -> SqlResult<String> {
+async fn identity(checkout: &mut Checkout) -> SqlResult<String> {
     let sql = "SELECT oid::text, has_function_privilege('pg_control_system()', 'EXECUTE') \
                FROM pg_database WHERE datname = current_database()";
-    let row = lease.ask(sql.into()).await?;
+    let row = checkout.ask(sql.into()).await?;
     let mut system = String::from("unknown");
     if row.flag(1)? {
         let sql = "SELECT system_identifier::text FROM pg_control_system()";
-        system = lease.ask(sql.into()).await?.text(0)?;
+        system = checkout.ask(sql.into()).await?.text(0)?;
     }
     Ok(format!("PostgreSQL system {system}, database oid {}", row.text(0)?))
 }

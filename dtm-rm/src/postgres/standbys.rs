@@ -11,8 +11,8 @@ use dtm_core::BoxError;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::server;
-use crate::sql::{Lease, Row, SqlResult};
+use super::names;
+use crate::sql::{Checkout, Row, SqlResult};
 
 /// Nobody cancels a commit that has taken less than this.
 pub(super) const PROMPT: Duration = Duration::from_millis(500);
@@ -21,6 +21,8 @@ pub(super) const PROMPT: Duration = Duration::from_millis(500);
 /// session asked for less. Other stores act on it.
 pub(super) const DURABLY: &str = "CASE WHEN current_setting('synchronous_commit') IN ('off', 'local') \
     THEN set_config('synchronous_commit', 'on', true) END";
+
+pub(super) const HAS_STANDBYS: &str = "current_setting('synchronous_standby_names') <> ''";
 
 /// What [`Settings::read`] takes.
 pub(super) const COLUMNS: &str = "current_setting('synchronous_standby_names') <> '', \
@@ -66,6 +68,9 @@ pub(super) struct Confirmer {
 }
 
 impl Settings {
+    /// Those of a server that has no synchronous standby.
+    pub const ALONE: Self = Self { has_standbys: false, waits: false, statement_timeout: None };
+
     /// The [`COLUMNS`] start at `first`.
     pub fn read(row: &Row, first: usize) -> SqlResult<Self> {
         let limit = Duration::try_from_secs_f64(row.number(first + 2)?).ok();
@@ -76,8 +81,8 @@ impl Settings {
         })
     }
 
-    pub async fn of(lease: &mut Lease) -> SqlResult<Self> {
-        Self::read(&lease.ask(format!("SELECT {COLUMNS}")).await?, 0)
+    pub async fn of(checkout: &mut Checkout) -> SqlResult<Self> {
+        Self::read(&checkout.ask(format!("SELECT {COLUMNS}")).await?, 0)
     }
 
     /// Whether an OK to `COMMIT PREPARED` that `took` this long proves that the standbys have it.
@@ -92,13 +97,13 @@ impl Confirmer {
         Self { key: uuid::Uuid::new_v4().as_u64_pair().0 >> 1, gave_up: Mutex::new(false) }
     }
 
-    /// Fails unless the standbys have all that the server behind `lease` has committed so far.
+    /// Fails unless the standbys have all that the server behind `checkout` has committed so far.
     /// After a failure the connection must be closed.
-    pub async fn confirm(&self, lease: &mut Lease) -> Result<(), BoxError> {
-        if !Settings::of(lease).await?.has_standbys {
+    pub async fn confirm(&self, checkout: &mut Checkout) -> Result<(), BoxError> {
+        if !Settings::of(checkout).await?.has_standbys {
             return Ok(());
         }
-        let rights = lease.ask(RIGHTS.into()).await?;
+        let rights = checkout.ask(RIGHTS.into()).await?;
         // Only a commit that wrote is logged. Neither write needs a table, and the first leaves
         // nothing that logical decoding would show.
         let write = match rights.flag(0)? {
@@ -106,42 +111,42 @@ impl Confirmer {
             false => "pg_logical_emit_message(true, 'dtm', '')",
         };
         match rights.flag(1)? {
-            true => by_position(lease, write).await,
-            false => self.by_prompt_commit(lease, write).await,
+            true => by_position(checkout, write).await,
+            false => self.by_prompt_commit(checkout, write).await,
         }
     }
 
-    async fn by_prompt_commit(&self, lease: &mut Lease, write: &str) -> Result<(), BoxError> {
+    async fn by_prompt_commit(&self, checkout: &mut Checkout, write: &str) -> Result<(), BoxError> {
         let stalled = || format!("{STALLED}. If it is only slow, grant pg_read_all_stats");
         let mut gave_up = timeout(PROMPT, self.gave_up.lock()).await.map_err(|_| stalled())?;
         if std::mem::replace(&mut *gave_up, true) {
-            server::end_holder(lease, self.key).await?;
+            names::end_holder(checkout, self.key).await?;
         }
         let write = format!(
             "{BEGIN}; SELECT {UNTIL_RECEIVED}, pg_advisory_xact_lock({}), {write}; COMMIT",
             self.key
         );
         let sent = Instant::now();
-        timeout(PROMPT, lease.send(write)).await.map_err(|_| stalled())??;
+        timeout(PROMPT, checkout.send(write)).await.map_err(|_| stalled())??;
         *gave_up = sent.elapsed() >= PROMPT;
         if *gave_up { Err(stalled().into()) } else { Ok(()) }
     }
 }
 
 /// Flushes the server's log with `write`, and watches the standbys reach its end.
-async fn by_position(lease: &mut Lease, write: &str) -> Result<(), BoxError> {
+async fn by_position(checkout: &mut Checkout, write: &str) -> Result<(), BoxError> {
     let flush = format!(
         "{BEGIN}; SET LOCAL synchronous_commit = local; SELECT {write}; COMMIT; \
          SELECT pg_current_wal_flush_lsn()"
     );
-    let position = lease.ask(flush).await?.text(0)?;
+    let position = checkout.ask(flush).await?.text(0)?;
     let count = format!(
         "SELECT {NEEDED}, count(*), count(*) FILTER (WHERE flush_lsn >= '{position}') \
          FROM pg_stat_replication WHERE sync_state IN ('sync', 'quorum')"
     );
     let deadline = Instant::now() + PATIENCE;
     loop {
-        let row = lease.ask(count.clone()).await?;
+        let row = checkout.ask(count.clone()).await?;
         let [needed, connected, arrived]: [u32; 3] =
             [row.number(0)?, row.number(1)?, row.number(2)?];
         if arrived >= needed {

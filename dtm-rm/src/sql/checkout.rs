@@ -2,21 +2,31 @@
 
 use std::ops::{Deref, DerefMut};
 
+use tokio::sync::OwnedSemaphorePermit;
+
 use super::holders::Holding;
 use super::{Connection, Row, SqlError, SqlResult};
 
 /// Dropped without [`Self::release`], it closes the connection.
 ///
 /// Only ids, which have a safe alphabet, and names that are quoted go into its statements.
-pub(crate) struct Lease {
+pub(crate) struct Checkout {
     connection: Box<dyn Connection>,
-    /// `None` for a reserved connection.
-    holding: Option<Holding>,
+    purpose: Purpose,
 }
 
-impl Lease {
-    pub(super) fn new(connection: Box<dyn Connection>, holding: Option<Holding>) -> Self {
-        Self { connection, holding }
+pub(super) enum Purpose {
+    Transaction(Holding),
+    Reserved,
+    /// The upkeep of an idle store, which keeps no connection afterwards.
+    Visit {
+        _place: OwnedSemaphorePermit,
+    },
+}
+
+impl Checkout {
+    pub(super) fn new(connection: Box<dyn Connection>, purpose: Purpose) -> Self {
+        Self { connection, purpose }
     }
 
     /// Sends statements whose last row is the answer.
@@ -29,16 +39,23 @@ impl Lease {
         self.send(sql).await?.iter().map(|row| row.text(0)).collect()
     }
 
+    /// Closes a healthy connection whose session nobody else should get.
+    pub fn close(self) {
+        self.connection.close();
+    }
+
     /// Returns the connection to its pool, unless a kill may be on its way to it.
     pub fn release(self) {
-        let condemned = self.holding.as_ref().is_some_and(Holding::is_condemned);
-        if !condemned && self.depth() == 0 {
-            self.connection.release();
+        match &self.purpose {
+            Purpose::Transaction(holding) if holding.is_condemned() => {}
+            _ if self.depth() > 0 => {}
+            Purpose::Visit { .. } => self.connection.close(),
+            Purpose::Transaction(_) | Purpose::Reserved => self.connection.release(),
         }
     }
 }
 
-impl Deref for Lease {
+impl Deref for Checkout {
     type Target = dyn Connection;
 
     fn deref(&self) -> &dyn Connection {
@@ -46,7 +63,7 @@ impl Deref for Lease {
     }
 }
 
-impl DerefMut for Lease {
+impl DerefMut for Checkout {
     fn deref_mut(&mut self) -> &mut dyn Connection {
         &mut *self.connection
     }

@@ -3,7 +3,7 @@
 use dtm_core::rm::{Context, OnePhase};
 use dtm_core::{AbortReason, BoxError, Xid};
 
-use super::{Dialect, Lease, Markers, Session};
+use super::{Checkout, Dialect, Markers, Session};
 
 /// A dialect's part in deciding.
 pub(crate) trait Decider: Dialect {
@@ -15,8 +15,9 @@ pub(crate) trait Decider: Dialect {
     /// Ends a transaction that could only read, and returns its connection.
     fn end_reading(
         &self,
-        lease: Lease,
+        checkout: Checkout,
         xid: &Xid,
+        session: &mut Session<Self::Progress>,
     ) -> impl Future<Output = Result<(), AbortReason>> + Send;
 
     /// Begins a transaction for the marker alone, on a reserved connection.
@@ -24,22 +25,22 @@ pub(crate) trait Decider: Dialect {
         &self,
         xid: &Xid,
         progress: &mut Self::Progress,
-    ) -> impl Future<Output = Result<Lease, AbortReason>> + Send;
+    ) -> impl Future<Output = Result<Checkout, AbortReason>> + Send;
 
     /// Inserts the marker, and commits.
     fn commit_marked(
         &self,
-        lease: Lease,
+        checkout: Checkout,
         markers: &Markers,
         cx: &Context,
         session: &mut Session<Self::Progress>,
     ) -> impl Future<Output = OnePhase> + Send;
 
     /// Makes sure that the first connection of `xid` can commit nothing more, and that what it did
-    /// commit is durable. An abort marker may then go as soon as nobody needs the answer.
+    /// commit is durable. No late commit then needs an abort marker to stop it, so that can be deleted.
     fn shut_out(
         &self,
-        lease: &mut Lease,
+        checkout: &mut Checkout,
         xid: &Xid,
     ) -> impl Future<Output = Result<(), BoxError>> + Send;
 
@@ -60,8 +61,9 @@ pub(super) async fn commit<D: Decider>(
     cx: &Context,
     session: &mut Session<D::Progress>,
 ) -> OnePhase {
-    match writer(dialect, cx.xid(), session).await {
-        Ok(lease) => dialect.commit_marked(lease, markers, cx, session).await,
+    match writer(dialect, cx, session).await {
+        Ok(Some(checkout)) => dialect.commit_marked(checkout, markers, cx, session).await,
+        Ok(None) => OnePhase::Committed,
         Err(reason) => {
             dialect.interrupt(cx).await;
             OnePhase::Veto(reason)
@@ -77,10 +79,10 @@ pub(super) async fn verify<D: Decider>(
 ) -> OnePhase {
     let failure = session.as_ref().and_then(|session| session.failure.clone());
     let ask = async {
-        let mut lease = dialect.store().pools.reserved_to_end(xid).await?;
-        dialect.shut_out(&mut lease, xid).await?;
-        let outcome = markers.outcome(&mut lease, xid, failure).await?;
-        lease.release();
+        let mut checkout = dialect.store().pools.reserved_to_end(xid).await?;
+        dialect.shut_out(&mut checkout, xid).await?;
+        let outcome = markers.outcome(&mut checkout, xid, failure).await?;
+        checkout.release();
         Ok(outcome)
     };
     let owner = session.map(|session| &mut session.progress);
@@ -88,15 +90,19 @@ pub(super) async fn verify<D: Decider>(
 }
 
 /// A connection that can write the marker. The transaction's own may be read-only, or missing.
+/// `None` if there was no write, and nobody else needs the decision.
 async fn writer<D: Decider>(
     dialect: &D,
-    xid: &Xid,
+    cx: &Context,
     session: &mut Session<D::Progress>,
-) -> Result<Lease, AbortReason> {
-    match session.lease.take() {
-        Some(lease) if !session.options.read_only => return Ok(lease),
-        Some(lease) => dialect.end_reading(lease, xid).await?,
+) -> Result<Option<Checkout>, AbortReason> {
+    match session.checkout.take() {
+        Some(checkout) if !session.options.read_only => return Ok(Some(checkout)),
+        Some(checkout) => dialect.end_reading(checkout, cx.xid(), session).await?,
         None => {}
     }
-    dialect.begin_for_marker(xid, &mut session.progress).await
+    if session.options.read_only && !cx.decides_for_others() {
+        return Ok(None);
+    }
+    dialect.begin_for_marker(cx.xid(), &mut session.progress).await.map(Some)
 }

@@ -1,9 +1,12 @@
 //! What one kind of server must say for itself. [`Manager`](super::Manager) does the rest.
 
+use dtm_core::internal::stores::DamageLog;
 use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
-use dtm_core::{AbortKind, BoxError, Error, Name, TxnRef, Xid};
+use dtm_core::{AbortKind, AbortReason, BoxError, Error, Name, TxnRef, Xid};
 
-use super::{Lease, Markers, Options, Pools, ServerError, Session, Spelling};
+use super::text::Effects;
+use super::turns::Turns;
+use super::{Checkout, Markers, Options, Pools, ServerError, Session, Spelling};
 
 /// What every dialect works with.
 pub(crate) struct Store {
@@ -13,16 +16,34 @@ pub(crate) struct Store {
     pub pools: Pools,
     /// Set if the store is a decider.
     pub markers: Option<Markers>,
+    pub damage: DamageLog,
+    pub(super) turns: Turns,
+}
+
+/// What the application wants a transaction's connection for.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Use {
+    /// One statement, which the store sees.
+    Statement,
+    /// To borrow it, and send what the store cannot see.
+    Loan,
 }
 
 impl Store {
+    /// Aborts `txn` in this store's name, and gives the error that says so.
+    pub fn doom(&self, txn: &TxnRef, reason: AbortReason) -> Error {
+        let reason = reason.with_participant(self.name);
+        txn.doom(reason.clone());
+        reason.into()
+    }
+
     /// Makes the store a decider.
     pub async fn open_markers(
         &mut self,
-        lease: &mut Lease,
+        checkout: &mut Checkout,
         spelling: &'static Spelling,
     ) -> Result<(), BoxError> {
-        self.markers = Some(Markers::open(lease, spelling, self.options.creates_table).await?);
+        self.markers = Some(Markers::open(checkout, spelling, self.options.creates_table).await?);
         Ok(())
     }
 }
@@ -39,13 +60,18 @@ pub(crate) trait Dialect: Sized + Send + Sync + 'static {
     /// Inspects the server, and fails with what is missing unless the store can work there.
     fn connect(
         store: Store,
-        lease: &mut Lease,
+        checkout: &mut Checkout,
     ) -> impl Future<Output = Result<Self, BoxError>> + Send;
 
     fn store(&self) -> &Store;
 
     /// What kind of abort the server's error stands for.
     fn kind(error: &ServerError) -> Option<AbortKind>;
+
+    /// Whether the error says only that an earlier statement has failed.
+    fn follows_from_earlier(_error: &ServerError) -> bool {
+        false
+    }
 
     fn identity(&self) -> Option<String>;
 
@@ -58,8 +84,28 @@ pub(crate) trait Dialect: Sized + Send + Sync + 'static {
         &self,
         txn: &TxnRef,
         xid: Xid,
+        first_use: Use,
         session: &mut Session<Self::Progress>,
     ) -> impl Future<Output = Result<(), Error>> + Send;
+
+    /// Says what the application's `sql` would do, and readies the session for it.
+    fn read(
+        &self,
+        txn: &TxnRef,
+        xid: Xid,
+        sql: &str,
+        session: &mut Session<Self::Progress>,
+    ) -> impl Future<Output = Result<Effects, Error>> + Send;
+
+    /// Readies a session that has been used before to be lent to the application.
+    fn before_loan(
+        &self,
+        _txn: &TxnRef,
+        _xid: Xid,
+        _session: &mut Session<Self::Progress>,
+    ) -> impl Future<Output = Result<(), Error>> + Send {
+        async { Ok(()) }
+    }
 
     fn prepare(
         &self,

@@ -16,6 +16,13 @@ pub(crate) trait Driver: Send + Sync {
     /// The most connections that the user's pool gives.
     fn size(&self) -> u32;
 
+    /// The server's host and port, if the database has a server.
+    fn address(&self) -> Option<String>;
+
+    /// Whether a setting that is given at login reaches the server's session. If so, no pooler
+    /// stands in between, and a connection keeps one session for its whole life.
+    async fn reaches_server_directly(&self) -> SqlResult<bool>;
+
     /// A connection from the user's pool.
     async fn pooled(&self) -> Result<Box<dyn Connection>, BoxError>;
 
@@ -57,6 +64,9 @@ pub(crate) trait Connection: Any + Send + Sync {
 
     /// Returns the connection to its pool.
     fn release(self: Box<Self>);
+
+    /// Closes the connection politely, so that the server logs no complaint.
+    fn close(self: Box<Self>);
 
     /// For SQLite alone. With a flag, every commit becomes a rollback, any rollback sets the flag,
     /// and no statement runs once it is set. With `None`, it waits for any cancelled statement, and

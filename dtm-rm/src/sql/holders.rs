@@ -38,6 +38,10 @@ impl Holders {
         self.txns.lock().entry(txn).and_modify(|fate| *fate = Fate::Condemned);
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.txns.lock().is_empty()
+    }
+
     pub fn contains(&self, txn: &TxnId) -> bool {
         self.txns.lock().contains_key(txn)
     }

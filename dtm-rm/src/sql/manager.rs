@@ -2,11 +2,13 @@
 
 use std::error::Error as StdError;
 
+use dtm_core::internal::stores::{DamageLog, join_in_turn};
 use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
 use dtm_core::rm::{Declared, Participant, ResourceManager, Work};
 use dtm_core::{AbortKind, BoxError, Error, LogId, Name, Node, TxnRef, Xid, async_trait};
 
-use super::{Decider, Driver, Options, Pools, Session, Store, decider};
+use super::turns::Turns;
+use super::{Decider, Driver, Options, Pools, Session, Store, Use, decider};
 
 pub(crate) struct Manager<D> {
     dialect: D,
@@ -22,28 +24,58 @@ impl<D: Decider> Manager<D> {
         let name = Name::new(name)?;
         let connect = async {
             let pools = Pools::new(name, driver, D::SETUP);
-            let mut lease = pools.reserved().await?;
-            let dialect =
-                D::connect(Store { name, options, pools, markers: None }, &mut lease).await?;
-            lease.release();
+            let mut checkout = pools.for_upkeep().await?;
+            let (damage, turns) = (DamageLog::of(node), Turns::default());
+            let store = Store { name, options, pools, markers: None, damage, turns };
+            let dialect = D::connect(store, &mut checkout).await?;
+            checkout.release();
             Ok::<_, BoxError>(Self { dialect })
         };
         node.declare(connect.await.map_err(|error| Error::store(name, error))?).await
     }
 
-    /// The session of `txn`, with a connection on which the transaction has begun.
-    pub async fn open<'t>(
+    /// The session of `txn`, with a connection that the application may borrow.
+    pub async fn lend<'t>(
         declared: &Declared<Self>,
         txn: &'t TxnRef,
         asked: Option<Options>,
     ) -> Result<Work<'t, Self>, Error> {
-        let (mut work, store) = (declared.join(txn).await?, declared.store());
-        let begun = work.lease.is_some().then_some(&work.options);
-        if let Some(options) = store.options.choose(store.name, asked, begun)? {
-            work.options = options;
-            Box::pin(declared.dialect.begin(txn, *work.xid(), &mut work)).await?;
+        let mut work = Self::join(declared, txn).await?;
+        let was_used = work.checkout.is_some();
+        declared.begin_once(&mut work, asked, Use::Loan).await?;
+        if was_used {
+            Box::pin(declared.dialect.before_loan(txn, *work.xid(), &mut work)).await?;
         }
         Ok(work)
+    }
+
+    /// The session of `txn`, once the statements ahead have had their turns.
+    pub(super) async fn join<'t>(
+        declared: &Declared<Self>,
+        txn: &'t TxnRef,
+    ) -> Result<Work<'t, Self>, Error> {
+        let store = declared.store();
+        join_in_turn(declared, txn, store.turns.watch(store.name, txn.id())).await
+    }
+
+    /// Gives the session a connection on which the transaction has begun, unless it has one.
+    pub(super) async fn begin_once(
+        &self,
+        work: &mut Work<'_, Self>,
+        asked: Option<Options>,
+        first_use: Use,
+    ) -> Result<(), Error> {
+        let (store, txn) = (self.store(), work.txn());
+        let begun = work.checkout.is_some().then_some(&work.options);
+        if let Some(options) = store.options.choose(store.name, txn, asked, begun)? {
+            work.options = options;
+            Box::pin(self.dialect.begin(txn, *work.xid(), first_use, work)).await?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn dialect(&self) -> &D {
+        &self.dialect
     }
 
     fn store(&self) -> &Store {
@@ -101,18 +133,18 @@ impl<D: Decider> ResourceManager for Manager<D> {
 
     async fn marks(&self, log: LogId) -> Result<Vec<Xid>, BoxError> {
         let Some(markers) = &self.store().markers else { return Ok(Vec::new()) };
-        let mut lease = self.store().pools.reserved().await?;
-        let marks = markers.list(&mut lease, log).await?;
-        lease.release();
+        let mut checkout = self.store().pools.for_upkeep().await?;
+        let marks = markers.list(&mut checkout, log).await?;
+        checkout.release();
         Ok(marks)
     }
 
     async fn remove_marks(&self, marks: &[Xid]) -> Result<(), BoxError> {
         let Some(markers) = &self.store().markers else { return Ok(()) };
         let remove = async {
-            let mut lease = self.store().pools.reserved().await?;
-            markers.remove(&mut lease, marks).await?;
-            lease.release();
+            let mut checkout = self.store().pools.for_upkeep().await?;
+            markers.remove(&mut checkout, marks).await?;
+            checkout.release();
             Ok(())
         };
         self.dialect.in_turn(None, remove).await

@@ -7,7 +7,7 @@
 use dtm_core::rm::OnePhase;
 use dtm_core::{AbortKind, AbortReason, BoxError, LogId, Xid};
 
-use super::{Lease, SqlResult, same_store};
+use super::{Checkout, SqlResult, same_store};
 
 pub(crate) const TABLE: &str = "dtm_markers_v1";
 const REMOVED_AT_ONCE: usize = 500;
@@ -37,7 +37,7 @@ pub(crate) struct Markers {
 }
 
 /// What the table holds after an attempt to insert a row.
-struct Settled {
+struct Claimed {
     /// The value under that row's key.
     value: String,
     identity: String,
@@ -46,7 +46,7 @@ struct Settled {
 impl Markers {
     /// Finds or creates the table, and fails unless it works.
     pub async fn open(
-        lease: &mut Lease,
+        checkout: &mut Checkout,
         spelling: &'static Spelling,
         create: bool,
     ) -> Result<Self, BoxError> {
@@ -54,11 +54,11 @@ impl Markers {
             "{TABLE} (id varchar(112) PRIMARY KEY, value varchar(40) NOT NULL){}",
             spelling.table_options
         );
-        let mut found = lease.texts(spelling.full_name.into()).await?.pop();
+        let mut found = checkout.texts(spelling.full_name.into()).await?.pop();
         if found.is_none() && create {
             // It may fail because another replica has just made it.
-            let created = lease.texts(format!("CREATE TABLE {definition}")).await;
-            found = lease.texts(spelling.full_name.into()).await?.pop();
+            let created = checkout.texts(format!("CREATE TABLE {definition}")).await;
+            found = checkout.texts(spelling.full_name.into()).await?.pop();
             created.map(drop).or_else(|error| found.as_ref().map(drop).ok_or(error))?;
         }
         let table = found.ok_or_else(|| {
@@ -71,9 +71,9 @@ impl Markers {
         let id = uuid::Uuid::new_v4().simple().to_string();
         let probe = format!("DELETE FROM {} WHERE id = ''", markers.table);
         let check = async {
-            lease.texts(probe).await?;
-            markers.settle(lease, "identity", &id).await?;
-            markers.settle(lease, "identity", &id).await
+            checkout.texts(probe).await?;
+            markers.claim(checkout, "identity", &id).await?;
+            markers.claim(checkout, "identity", &id).await
         };
         let rights = "it needs its primary key, and SELECT, INSERT, UPDATE and DELETE";
         markers.identity = check
@@ -85,13 +85,13 @@ impl Markers {
 
     /// The table's identity, if there is a table. It only reads.
     pub async fn find_identity(
-        lease: &mut Lease,
+        checkout: &mut Checkout,
         spelling: &Spelling,
     ) -> SqlResult<Option<String>> {
-        let Some(table) = lease.texts(spelling.full_name.into()).await?.pop() else {
+        let Some(table) = checkout.texts(spelling.full_name.into()).await?.pop() else {
             return Ok(None);
         };
-        Ok(lease.texts(format!("SELECT value FROM {table} WHERE id = 'identity'")).await?.pop())
+        Ok(checkout.texts(format!("SELECT value FROM {table} WHERE id = 'identity'")).await?.pop())
     }
 
     /// The query for the id of every commit marker.
@@ -107,11 +107,11 @@ impl Markers {
     /// Shuts out the commit of `xid` unless it has happened, and says which.
     pub async fn outcome(
         &self,
-        lease: &mut Lease,
+        checkout: &mut Checkout,
         xid: &Xid,
         failure: Option<AbortReason>,
     ) -> Result<OnePhase, BoxError> {
-        let Settled { value, identity } = self.settle(lease, &xid.to_string(), "abort").await?;
+        let Claimed { value, identity } = self.claim(checkout, &xid.to_string(), "abort").await?;
         same_store(&self.identity, &identity)?;
         let why = "its commit did not reach the store";
         Ok(match &*value {
@@ -122,12 +122,12 @@ impl Markers {
         })
     }
 
-    pub async fn list(&self, lease: &mut Lease, log: LogId) -> Result<Vec<Xid>, BoxError> {
+    pub async fn list(&self, checkout: &mut Checkout, log: LogId) -> Result<Vec<Xid>, BoxError> {
         let sql = format!("SELECT id FROM {} WHERE id LIKE 'dtm1:%:{log}:%'", self.table);
-        Ok(lease.texts(sql).await?.iter().filter_map(|id| id.parse().ok()).collect())
+        Ok(checkout.texts(sql).await?.iter().filter_map(|id| id.parse().ok()).collect())
     }
 
-    pub async fn remove(&self, lease: &mut Lease, marks: &[Xid]) -> Result<(), BoxError> {
+    pub async fn remove(&self, checkout: &mut Checkout, marks: &[Xid]) -> Result<(), BoxError> {
         let (begin, delete) =
             (self.spelling.begin_lazily, (self.spelling.delete_from)(&self.table));
         let deletes = marks.chunks(REMOVED_AT_ONCE).map(|xids| {
@@ -135,22 +135,27 @@ impl Markers {
             format!("{begin}; {delete} WHERE id IN ({}); COMMIT", ids.join(", "))
         });
         for delete in deletes.collect::<Vec<_>>() {
-            lease.texts(delete).await?;
+            checkout.texts(delete).await?;
         }
         Ok(())
     }
 
     /// Inserts a row unless its key is taken.
-    async fn settle(&self, lease: &mut Lease, id: &str, value: &str) -> Result<Settled, BoxError> {
+    async fn claim(
+        &self,
+        checkout: &mut Checkout,
+        id: &str,
+        value: &str,
+    ) -> Result<Claimed, BoxError> {
         let Self { table, spelling: Spelling { begin, keep, .. }, .. } = self;
         let read = format!("SELECT value FROM {table} WHERE id =");
         let sql = format!(
             "{begin}; INSERT INTO {table} VALUES ('{id}', '{value}') {keep}; {read} '{id}'; \
              {read} 'identity'; COMMIT"
         );
-        let rows = <[String; 2]>::try_from(lease.texts(sql).await?);
+        let rows = <[String; 2]>::try_from(checkout.texts(sql).await?);
         let [value, identity] =
             rows.map_err(|_| format!("{TABLE} has lost its key, or its row `identity`"))?;
-        Ok(Settled { value, identity })
+        Ok(Claimed { value, identity })
     }
 }

@@ -6,12 +6,12 @@
 //!   the answers prove. `postgres`, `mysql` and `sqlite` each have one.
 //! - A [`Driver`] carries the statements. `on_sqlx` is the only one, and has the public types.
 
+mod checkout;
 pub(crate) mod decider;
 mod dialect;
 mod driver;
 mod error;
 mod holders;
-mod lease;
 mod manager;
 mod markers;
 pub(crate) mod on_sqlx;
@@ -21,16 +21,21 @@ mod pools;
 mod row;
 mod session;
 mod starvation;
+mod statement;
+pub(crate) mod text;
+mod turns;
 
+pub(crate) use checkout::Checkout;
 pub(crate) use decider::Decider;
-pub(crate) use dialect::{Dialect, Store};
+pub(crate) use dialect::{Dialect, Store, Use};
 pub(crate) use driver::{Connection, Driver};
+pub use dtm_core::Isolation;
 pub(crate) use error::{ServerError, SqlError, SqlResult};
-pub(crate) use lease::Lease;
 pub(crate) use manager::Manager;
 pub(crate) use markers::{Markers, Spelling};
-pub use options::{Isolation, Options};
+pub use options::Options;
 pub(crate) use outside::{Termination, same_store, session_key};
-pub(crate) use pools::Pools;
+pub(crate) use pools::{Begin, Pools};
 pub(crate) use row::Row;
 pub(crate) use session::{ROLLBACK_GRACE, Session, in_time};
+pub(crate) use statement::Running;

@@ -1,6 +1,6 @@
 //! The options that users give a SQL store.
 
-use dtm_core::{Error, Name};
+use dtm_core::{Error, Isolation, Name, TxnRef};
 
 /// How a SQL store runs its transactions.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -10,20 +10,6 @@ pub struct Options {
     pub(crate) read_only: bool,
     pub(crate) decider: bool,
     pub(crate) creates_table: bool,
-}
-
-/// A SQL isolation level.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Isolation {
-    /// `READ UNCOMMITTED`.
-    ReadUncommitted,
-    /// `READ COMMITTED`.
-    ReadCommitted,
-    /// `REPEATABLE READ`.
-    RepeatableRead,
-    /// `SERIALIZABLE`.
-    Serializable,
 }
 
 impl Options {
@@ -68,10 +54,12 @@ impl Options {
         self.decider && !self.read_only
     }
 
-    /// The options to begin with, given the store's own, or `None` if `begun` with already.
+    /// The options to begin with, given the store's own and those of `txn`, or `None` if `begun`
+    /// with already.
     pub(crate) fn choose(
         &self,
         store: Name,
+        txn: &TxnRef,
         asked: Option<Self>,
         begun: Option<&Self>,
     ) -> Result<Option<Self>, Error> {
@@ -82,13 +70,13 @@ impl Options {
                 "one transaction cannot make `{store}` a decider; pass that to `declare_with`"
             )));
         }
-        let asked = asked.map(|asked| Self {
-            isolation: asked.isolation.or(self.isolation),
-            read_only: asked.read_only || self.read_only,
+        let with = |asked: &Self| Self {
+            isolation: asked.isolation.max(txn.isolation()).or(self.isolation),
+            read_only: asked.read_only || self.read_only || txn.is_read_only(),
             ..self.clone()
-        });
-        match (asked, begun) {
-            (asked, None) => Ok(Some(asked.unwrap_or_else(|| self.clone()))),
+        };
+        match (asked.as_ref().map(with), begun) {
+            (asked, None) => Ok(Some(asked.unwrap_or_else(|| with(&Self::new())))),
             (Some(asked), Some(begun)) if asked != *begun => Err(Error::Refused(format!(
                 "the transaction has already begun in `{store}` with other options; pass them \
                  with its first `conn_with`"
@@ -97,15 +85,13 @@ impl Options {
         }
     }
 
-    /// The options as both servers spell them.
+    /// The options as both servers spell them. What was not asked for is left to the session.
     pub(crate) fn characteristics(&self) -> String {
-        let level = match self.isolation {
-            None => "",
-            Some(Isolation::ReadUncommitted) => "ISOLATION LEVEL READ UNCOMMITTED, ",
-            Some(Isolation::ReadCommitted) => "ISOLATION LEVEL READ COMMITTED, ",
-            Some(Isolation::RepeatableRead) => "ISOLATION LEVEL REPEATABLE READ, ",
-            Some(Isolation::Serializable) => "ISOLATION LEVEL SERIALIZABLE, ",
-        };
-        format!("{level}READ {}", if self.read_only { "ONLY" } else { "WRITE" })
+        match (self.isolation, self.read_only) {
+            (None, false) => String::new(),
+            (None, true) => "READ ONLY".into(),
+            (Some(level), false) => format!("ISOLATION LEVEL {level}"),
+            (Some(level), true) => format!("ISOLATION LEVEL {level}, READ ONLY"),
+        }
     }
 }

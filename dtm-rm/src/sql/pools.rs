@@ -1,12 +1,31 @@
 //! Lending a driver's connections, and knowing which transactions hold them.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use dtm_core::{AbortKind, AbortReason, Error, Name, TxnRef, Xid};
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use tokio::time::Instant;
 
+use super::checkout::Purpose;
 use super::holders::Holders;
 use super::starvation::starved;
-use super::{Driver, Lease, SqlResult};
+use super::{Checkout, Driver, SqlError, SqlResult};
+
+/// A store is idle once no transaction has begun in it for this long.
+const IDLE: Duration = Duration::from_secs(5);
+/// How many connections all of one server's idle stores have at once.
+const VISITS: usize = 8;
+
+/// The statements that begin a transaction.
+pub(crate) enum Begin {
+    /// The driver counts it, so that the application's own `begin` makes a savepoint.
+    Counted(String),
+    /// The driver does not know of it, which saves a message at its end.
+    Uncounted(String),
+}
 
 pub(crate) struct Pools {
     pub driver: Box<dyn Driver>,
@@ -14,15 +33,27 @@ pub(crate) struct Pools {
     holders: Arc<Holders>,
     /// Undoes, on a reserved connection, the settings that would change the store's statements.
     setup: Option<&'static str>,
+    last_begun: Mutex<Option<Instant>>,
+    /// `None` if the database has no server, so that its connections cost nobody else.
+    visits: Option<Arc<Semaphore>>,
 }
 
 impl Pools {
     pub fn new(name: Name, driver: Box<dyn Driver>, setup: Option<&'static str>) -> Self {
-        Self { holders: Arc::new(Holders::new(driver.size())), driver, name, setup }
+        let (holders, visits) = (Holders::new(driver.size()), driver.address().map(visits_to));
+        Self {
+            driver,
+            name,
+            holders: Arc::new(holders),
+            setup,
+            last_begun: Mutex::new(None),
+            visits,
+        }
     }
 
     /// A connection from the user's pool, on which `begin` has been sent.
-    pub async fn begin(&self, txn: &TxnRef, begin: String) -> Result<Lease, Error> {
+    pub async fn begin(&self, txn: &TxnRef, begin: Begin) -> Result<Checkout, Error> {
+        *self.last_begun.lock() = Some(Instant::now());
         let start = async {
             let connection = tokio::select! {
                 biased;
@@ -30,28 +61,49 @@ impl Pools {
                 () = starved(&self.holders, txn) => return Err(self.starve(txn)),
             };
             let connection = connection.map_err(|error| Error::store(self.name, error))?;
-            let mut lease = Lease::new(connection, Some(self.holders.hold(txn.id())));
-            lease.begin(begin).await.map_err(|error| Error::store(self.name, error))?;
-            Ok(lease)
+            let mut checkout =
+                Checkout::new(connection, Purpose::Transaction(self.holders.hold(txn.id())));
+            let begun = match begin {
+                Begin::Counted(sql) => checkout.begin(sql).await,
+                Begin::Uncounted(sql) => checkout.send(sql).await.map(drop),
+            };
+            begun.map_err(|error| Error::store(self.name, error))?;
+            Ok(checkout)
         };
-        let lease = txn.unless_stopped(start).await??;
+        let checkout = txn.unless_stopped(start).await??;
         // An abort that came meanwhile may have looked for this session too early.
-        txn.check().map(|()| lease)
+        txn.check().map(|()| checkout)
     }
 
     /// A connection from outside the user's pool.
-    pub async fn reserved(&self) -> SqlResult<Lease> {
-        let mut lease = Lease::new(self.driver.reserved().await?, None);
-        if let Some(setup) = self.setup {
-            lease.send(setup.into()).await?;
-        }
-        Ok(lease)
+    pub async fn reserved(&self) -> SqlResult<Checkout> {
+        self.reserved_for(Purpose::Reserved).await
+    }
+
+    /// A reserved connection for the work that goes on even if nobody uses the store. A server may
+    /// have thousands of idle stores, so those take turns, and close their connections afterwards.
+    pub async fn for_upkeep(&self) -> SqlResult<Checkout> {
+        let is_idle =
+            self.last_begun.lock().is_none_or(|at| at.elapsed() > IDLE) && self.holders.is_empty();
+        let Some(visits) = self.visits.clone().filter(|_| is_idle) else {
+            return self.reserved().await;
+        };
+        let place = visits.acquire_owned().await.map_err(SqlError::unanswered)?;
+        self.reserved_for(Purpose::Visit { _place: place }).await
     }
 
     /// A reserved connection for ending the session of `xid`, which then never returns to the pool.
-    pub async fn reserved_to_end(&self, xid: &Xid) -> SqlResult<Lease> {
+    pub async fn reserved_to_end(&self, xid: &Xid) -> SqlResult<Checkout> {
         self.holders.condemn(xid.txn());
         self.reserved().await
+    }
+
+    async fn reserved_for(&self, purpose: Purpose) -> SqlResult<Checkout> {
+        let mut checkout = Checkout::new(self.driver.reserved().await?, purpose);
+        if let Some(setup) = self.setup {
+            checkout.send(setup.into()).await?;
+        }
+        Ok(checkout)
     }
 
     fn starve(&self, txn: &TxnRef) -> Error {
@@ -67,4 +119,15 @@ impl Pools {
         txn.doom(reason.clone());
         reason.into()
     }
+}
+
+/// The places that this process's stores on one server share.
+fn visits_to(address: String) -> Arc<Semaphore> {
+    static SERVERS: Mutex<BTreeMap<String, Weak<Semaphore>>> = Mutex::new(BTreeMap::new());
+    let mut servers = SERVERS.lock();
+    servers.retain(|_, visits| visits.strong_count() > 0);
+    let visits = servers.get(&address).and_then(Weak::upgrade);
+    let visits = visits.unwrap_or_else(|| Arc::new(Semaphore::new(VISITS)));
+    servers.insert(address, Arc::downgrade(&visits));
+    visits
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use dtm_core::rm::{Context, OnePhase, Savepoint};
 use dtm_core::{AbortKind, AbortReason, BoxError};
 
-use super::{Lease, Options};
+use super::{Checkout, Options};
 
 /// How long a rollback may take on the transaction's own connection. After that it is probably
 /// behind a statement that was cancelled, and the session is ended from outside.
@@ -15,11 +15,15 @@ pub(crate) const ROLLBACK_GRACE: Duration = Duration::from_millis(300);
 #[derive(Default)]
 pub(crate) struct Session<P> {
     /// Taken out for each step of the commit, so that a cancelled step closes the connection.
-    pub lease: Option<Lease>,
+    pub checkout: Option<Checkout>,
     /// What it began with.
     pub options: Options,
     /// Why its one-phase commit is in doubt.
     pub failure: Option<AbortReason>,
+    /// Why the latest statement that the store saw has failed, if it has.
+    pub statement_error: Option<AbortReason>,
+    /// The store has seen a statement change rows.
+    pub has_changed_rows: bool,
     pub progress: P,
     savepoints: usize,
 }
@@ -34,8 +38,8 @@ impl<P> Session<P> {
                 (format!("ROLLBACK TO SAVEPOINT dtm_{at}; RELEASE SAVEPOINT dtm_{at}"), at - 1)
             }
         };
-        if let Some(lease) = &mut self.lease {
-            lease.send(sql).await?;
+        if let Some(checkout) = &mut self.checkout {
+            checkout.send(sql).await?;
         }
         self.savepoints = after;
         Ok(())

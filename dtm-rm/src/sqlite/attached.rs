@@ -5,17 +5,17 @@
 
 use dtm_core::{AbortKind, AbortReason};
 
-use crate::sql::{Lease, SqlResult};
+use crate::sql::{Checkout, SqlResult};
 
 const ROLLBACK_JOURNALS: [&str; 3] = ["delete", "truncate", "persist"];
 
 /// The name of an attached file that the open transaction has changed, and that will commit apart.
-pub(super) async fn written_apart(lease: &mut Lease) -> SqlResult<Option<String>> {
+pub(super) async fn written_apart(checkout: &mut Checkout) -> SqlResult<Option<String>> {
     let files = "SELECT name FROM pragma_database_list WHERE seq > 1 AND file <> ''";
-    for name in lease.texts(files.into()).await? {
+    for name in checkout.texts(files.into()).await? {
         let schema = format!("\"{}\"", name.replace('"', "\"\""));
         let ask = format!("PRAGMA main.journal_mode; PRAGMA {schema}.journal_mode");
-        let modes = lease.texts(ask).await?;
+        let modes = checkout.texts(ask).await?;
         if modes.iter().all(|mode| ROLLBACK_JOURNALS.contains(&&**mode)) {
             continue;
         }
@@ -23,9 +23,9 @@ pub(super) async fn written_apart(lease: &mut Lease) -> SqlResult<Option<String>
         // Inside a transaction it is ignored on a file with changes, and refused on any other.
         let mode = modes.last().map_or("wal", String::as_str);
         let other = if mode == "wal" { "delete" } else { "wal" };
-        match lease.send(format!("PRAGMA {schema}.journal_mode = {other}")).await {
+        match checkout.send(format!("PRAGMA {schema}.journal_mode = {other}")).await {
             // A file that cannot have a WAL, as an immutable one, ignores it too.
-            Ok(_) if mode != "wal" && can_switch(lease, &schema, mode).await? => {}
+            Ok(_) if mode != "wal" && can_switch(checkout, &schema, mode).await? => {}
             Ok(_) => return Ok(Some(name)),
             Err(error) if error.to_string().contains("within a transaction") => {}
             Err(error) => return Err(error),
@@ -35,10 +35,10 @@ pub(super) async fn written_apart(lease: &mut Lease) -> SqlResult<Option<String>
 }
 
 /// Whether a file takes another kind of rollback journal, which one with changes does not.
-async fn can_switch(lease: &mut Lease, schema: &str, mode: &str) -> SqlResult<bool> {
+async fn can_switch(checkout: &mut Checkout, schema: &str, mode: &str) -> SqlResult<bool> {
     let other = if mode == "truncate" { "persist" } else { "truncate" };
     let set = |mode| format!("PRAGMA {schema}.journal_mode = {mode}");
-    let modes = lease.texts(format!("{}; {}", set(other), set(mode))).await?;
+    let modes = checkout.texts(format!("{}; {}", set(other), set(mode))).await?;
     Ok(modes.first().is_some_and(|taken| taken == other))
 }
 

@@ -1,12 +1,14 @@
 //! SQLite's decisions.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use dtm_core::rm::{Context, OnePhase};
 use dtm_core::{AbortKind, AbortReason, BoxError, Xid};
 
 use super::attached;
 use super::dialect::SqliteDialect;
 use super::session::{self, Progress, Session, explain};
-use crate::sql::{Decider, Lease, Markers, Spelling};
+use crate::sql::{Checkout, Decider, Markers, Spelling};
 
 pub(super) const SPELLING: Spelling = Spelling {
     table_options: " WITHOUT ROWID",
@@ -18,48 +20,57 @@ pub(super) const SPELLING: Spelling = Spelling {
 };
 
 impl Decider for SqliteDialect {
-    async fn end_reading(&self, lease: Lease, _: &Xid) -> Result<(), AbortReason> {
-        session::roll_back(lease, false).await.map_err(explain)
+    async fn end_reading(
+        &self,
+        checkout: Checkout,
+        xid: &Xid,
+        session: &mut Session,
+    ) -> Result<(), AbortReason> {
+        self.running.lock().remove(&xid.txn());
+        let was_stopped = session.progress.stopped.load(SeqCst);
+        session::roll_back(checkout, self.has_shut_out_writes(session)).await.map_err(explain)?;
+        if was_stopped { Err(session::rolled_back()) } else { Ok(()) }
     }
 
     async fn begin_for_marker(
         &self,
         _: &Xid,
         progress: &mut Progress,
-    ) -> Result<Lease, AbortReason> {
+    ) -> Result<Checkout, AbortReason> {
         progress.turn.release();
         let begin = async {
             let turn = self.turns.lock_store().await?;
-            let mut lease = self.store.pools.reserved().await?;
-            lease.begin(SPELLING.begin.into()).await?;
+            let mut checkout = self.store.pools.reserved().await?;
+            checkout.begin(SPELLING.begin.into()).await?;
             progress.turn_for_marker = Some(turn);
-            Ok::<_, BoxError>(lease)
+            Ok::<_, BoxError>(checkout)
         };
         begin.await.map_err(|error| AbortReason::new(AbortKind::Vetoed).with_source(error))
     }
 
     async fn commit_marked(
         &self,
-        mut lease: Lease,
+        mut checkout: Checkout,
         markers: &Markers,
         cx: &Context,
         session: &mut Session,
     ) -> OnePhase {
         self.running.lock().remove(&cx.xid().txn());
-        // It ends with this call, however that ends.
+        // The turn is given up when this returns or is cancelled.
         let _turn = session.progress.turn_for_marker.take();
         let marked = async {
-            session::mark(&mut lease, &session.progress.stopped, markers.insert(cx.xid())).await?;
-            match attached::written_apart(&mut lease).await.map_err(explain)? {
+            session::mark(&mut checkout, &session.progress.stopped, markers.insert(cx.xid()))
+                .await?;
+            match attached::written_apart(&mut checkout).await.map_err(explain)? {
                 Some(file) if cx.decides_for_others() => Err(attached::refusal(&file)),
                 file => Ok(file.is_some()),
             }
         };
         let answer = match marked.await {
             Err(reason) => OnePhase::Veto(reason),
-            Ok(apart) => match session::commit(&mut lease).await.map_err(explain) {
+            Ok(apart) => match session::commit(&mut checkout).await.map_err(explain) {
                 Ok(()) => {
-                    lease.release();
+                    checkout.release();
                     session.progress.turn.release();
                     return OnePhase::Committed;
                 }
@@ -76,7 +87,7 @@ impl Decider for SqliteDialect {
                 Err(reason) => session.in_doubt(reason),
             },
         };
-        let _ = session::roll_back(lease, false).await;
+        let _ = session::roll_back(checkout, false).await;
         if !matches!(answer, OnePhase::Unknown(_)) {
             session.progress.turn.release();
         }
@@ -84,7 +95,7 @@ impl Decider for SqliteDialect {
     }
 
     /// Whoever gets SQLite's write lock knows that the first connection's transaction is over.
-    async fn shut_out(&self, _: &mut Lease, _: &Xid) -> Result<(), BoxError> {
+    async fn shut_out(&self, _: &mut Checkout, _: &Xid) -> Result<(), BoxError> {
         Ok(())
     }
 

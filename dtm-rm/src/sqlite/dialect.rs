@@ -11,14 +11,15 @@ use parking_lot::Mutex;
 
 use super::decider::SPELLING;
 use super::session::{self, Progress, Session, rolled_back};
-use crate::sql::{Dialect, Lease, ServerError, Store};
+use crate::sql::text::{Effects, Syntax, effects};
+use crate::sql::{Begin, Checkout, Dialect, ServerError, Store, Use};
 use crate::staged::Keys;
 
 pub(super) struct SqliteDialect {
     /// It is a decider unless it is read-only.
     pub store: Store,
-    /// Whether each transaction turns `query_only` on and then off. A pool may have it on already.
-    shuts_out_writes: bool,
+    /// The pool's connections have `query_only` on already.
+    is_query_only: bool,
     /// Writers queue here rather than in SQLite, where they would poll and no deadlock would show.
     pub turns: Keys,
     /// So that an abort can stop the statement of a transaction whose state is in use.
@@ -28,10 +29,10 @@ pub(super) struct SqliteDialect {
 impl Dialect for SqliteDialect {
     type Progress = Progress;
 
-    async fn connect(mut store: Store, lease: &mut Lease) -> Result<Self, BoxError> {
+    async fn connect(mut store: Store, checkout: &mut Checkout) -> Result<Self, BoxError> {
         if !store.options.read_only {
             let sql = "SELECT * FROM pragma_journal_mode, pragma_synchronous";
-            let row = lease.ask(sql.into()).await?;
+            let row = checkout.ask(sql.into()).await?;
             let (journal, synchronous) = (row.text(0)?, row.number::<u8>(1)?);
             if journal == "off" {
                 return Err("with `journal_mode = off` it cannot roll back; use `wal`".into());
@@ -40,11 +41,11 @@ impl Dialect for SqliteDialect {
                 let advice = "set journal_mode = wal and synchronous = full";
                 tracing::warn!(store = %store.name, "a power cut can undo a decision; {advice}");
             }
-            store.open_markers(lease, &SPELLING).await?;
+            store.open_markers(checkout, &SPELLING).await?;
         }
-        let query_only = lease.ask("PRAGMA query_only".into()).await?.flag(0)?;
+        let query_only = checkout.ask("PRAGMA query_only".into()).await?.flag(0)?;
         Ok(Self {
-            shuts_out_writes: store.options.read_only && !query_only,
+            is_query_only: query_only,
             turns: Keys::new(store.name),
             running: Mutex::default(),
             store,
@@ -63,20 +64,31 @@ impl Dialect for SqliteDialect {
         self.store.markers.as_ref().map(|markers| format!("SQLite markers {}", markers.identity))
     }
 
-    async fn begin(&self, txn: &TxnRef, _: Xid, session: &mut Session) -> Result<(), Error> {
+    async fn begin(
+        &self,
+        txn: &TxnRef,
+        _: Xid,
+        _: Use,
+        session: &mut Session,
+    ) -> Result<(), Error> {
         let mut begin = "PRAGMA query_only = ON; BEGIN";
-        if self.store.markers.is_some() {
+        if !session.options.read_only {
             let mut turn = std::mem::take(&mut session.progress.turn);
             self.turns.lock(&mut turn, txn, None, Mode::EX).await?;
             (session.progress.turn, begin) = (turn, SPELLING.begin);
         }
-        let mut lease = self.store.pools.begin(txn, session.with_savepoints(begin.into())).await?;
+        let begin = Begin::Counted(session.with_savepoints(begin.into()));
+        let mut checkout = self.store.pools.begin(txn, begin).await?;
         let stopped = &session.progress.stopped;
-        let guarded = lease.set_guard(Some(stopped.clone())).await;
+        let guarded = checkout.set_guard(Some(stopped.clone())).await;
         guarded.map_err(|error| Error::store(self.store.name, error))?;
         self.running.lock().insert(txn.id(), Arc::downgrade(stopped));
-        session.lease = Some(lease);
+        session.checkout = Some(checkout);
         txn.check()
+    }
+
+    async fn read(&self, _: &TxnRef, _: Xid, sql: &str, _: &mut Session) -> Result<Effects, Error> {
+        Ok(effects(sql, Syntax::Sqlite))
     }
 
     /// Only a read-only store is asked to vote.
@@ -102,8 +114,8 @@ impl Dialect for SqliteDialect {
         self.running.lock().remove(&cx.xid().txn());
         if let Some(session) = session {
             session.progress.stopped.store(true, SeqCst);
-            if let Some(lease) = session.lease.take() {
-                let _ = session::roll_back(lease, self.shuts_out_writes).await;
+            if let Some(checkout) = session.checkout.take() {
+                let _ = session::roll_back(checkout, self.has_shut_out_writes(session)).await;
             }
             session.progress.turn.release();
         }
@@ -130,5 +142,12 @@ impl Dialect for SqliteDialect {
     /// Writers wait in `turns`, which reports for itself.
     async fn waits(&self, _: &[Xid]) -> Result<Waits, BoxError> {
         Ok(Waits::new())
+    }
+}
+
+impl SqliteDialect {
+    /// Whether the session turned `query_only` on, and must turn it off again.
+    pub fn has_shut_out_writes(&self, session: &Session) -> bool {
+        session.options.read_only && !self.is_query_only
     }
 }

@@ -12,13 +12,13 @@
 //! let options = Options::new().create_marker_table();
 //! let orders = Sqlite::declare_with(&node, "orders", pool, options).await?;
 //! let txn = node.begin().await?;
-//! sqlx::query("insert into orders values (1)").execute(&mut *orders.conn(&txn).await?).await?;
+//! sqlx::query("insert into orders values (1)").execute(orders.on(&txn)).await?;
 //! txn.commit().await?;
 //! # Ok(()) }
 //! ```
 //!
 //! The database must have its marker table. SQLite is serializable at any isolation level, and has
-//! one writer. So there is no `conn_with`, and a transaction's first `conn` waits for its turn, which
+//! one writer. So there is no `conn_with`, and a transaction's first use waits for its turn, which
 //! it keeps until its end. For readers that need not wait, declare the database a second time with
 //! [`Options::read_only`].
 //!

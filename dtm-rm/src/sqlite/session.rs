@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use dtm_core::{AbortKind, AbortReason};
 use dtm_lock::Lock;
 
-use crate::sql::{self, Lease, ServerError, SqlError, SqlResult};
+use crate::sql::{self, Checkout, ServerError, SqlError, SqlResult};
 use crate::staged::Held;
 
 pub(super) type Session = sql::Session<Progress>;
@@ -27,13 +27,13 @@ pub(super) struct Progress {
 
 /// Inserts the marker and takes the hooks away. It fails unless the transaction is whole.
 pub(super) async fn mark(
-    lease: &mut Lease,
+    checkout: &mut Checkout,
     stopped: &AtomicBool,
     marker: String,
 ) -> Result<(), AbortReason> {
     // Under the guard, so that it cannot autocommit after a rollback.
-    let marked = lease.send(marker).await;
-    lease.set_guard(None).await.map_err(explain)?;
+    let marked = checkout.send(marker).await;
+    checkout.set_guard(None).await.map_err(explain)?;
     if stopped.load(SeqCst) { Err(rolled_back()) } else { marked.map(drop).map_err(explain) }
 }
 
@@ -43,23 +43,23 @@ pub(super) fn rolled_back() -> AbortReason {
 }
 
 /// Releases any savepoints that the application leaked, and commits.
-pub(super) async fn commit(lease: &mut Lease) -> SqlResult<()> {
-    while lease.depth() > 0 {
-        lease.commit().await?;
+pub(super) async fn commit(checkout: &mut Checkout) -> SqlResult<()> {
+    while checkout.depth() > 0 {
+        checkout.commit().await?;
     }
     Ok(())
 }
 
 /// Rolls back and returns the connection. After an error it is closed, which rolls back too.
-pub(super) async fn roll_back(mut lease: Lease, allow_writes: bool) -> SqlResult<()> {
-    lease.set_guard(None).await?;
-    while lease.depth() > 0 {
-        lease.roll_back().await?;
+pub(super) async fn roll_back(mut checkout: Checkout, allow_writes: bool) -> SqlResult<()> {
+    checkout.set_guard(None).await?;
+    while checkout.depth() > 0 {
+        checkout.roll_back().await?;
     }
     // This fails if the application has left a transaction of its own open.
     let reset = if allow_writes { "PRAGMA query_only = OFF;" } else { "" };
-    lease.send(format!("{reset} BEGIN; ROLLBACK")).await?;
-    lease.release();
+    checkout.send(format!("{reset} BEGIN; ROLLBACK")).await?;
+    checkout.release();
     Ok(())
 }
 

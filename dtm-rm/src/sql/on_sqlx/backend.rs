@@ -9,6 +9,8 @@ use sqlx::{Database, Row as _};
 
 use crate::sql::{ServerError, SqlError};
 
+type Options<DB> = <<DB as Database>::Connection as sqlx::Connection>::Options;
+
 pub(crate) trait Backend: Database<Connection: Sync> {
     /// The type of the server's errors.
     type Error: DatabaseError;
@@ -17,6 +19,20 @@ pub(crate) trait Backend: Database<Connection: Sync> {
 
     /// A column of a plain query, whatever type the server gives it.
     fn column(row: &Self::Row, index: usize) -> sqlx::Result<Option<Vec<u8>>>;
+
+    fn rows_affected(result: &Self::QueryResult) -> u64;
+
+    /// See [`Driver::address`](crate::sql::Driver::address).
+    fn address(_options: &Options<Self>) -> Option<String> {
+        None
+    }
+
+    /// See [`Driver::reaches_server_directly`](crate::sql::Driver::reaches_server_directly).
+    fn reaches_server_directly(
+        _options: &Options<Self>,
+    ) -> impl Future<Output = sqlx::Result<bool>> + Send {
+        async { Ok(false) }
+    }
 
     /// See [`Connection::set_guard`](crate::sql::Connection::set_guard).
     fn set_guard(
@@ -45,6 +61,24 @@ pub(crate) trait Backend: Database<Connection: Sync> {
 impl Backend for sqlx::Postgres {
     type Error = sqlx::postgres::PgDatabaseError;
 
+    fn rows_affected(result: &Self::QueryResult) -> u64 {
+        result.rows_affected()
+    }
+
+    fn address(options: &Options<Self>) -> Option<String> {
+        Some(format!("{}:{}", options.get_host(), options.get_port()))
+    }
+
+    async fn reaches_server_directly(options: &Options<Self>) -> sqlx::Result<bool> {
+        use sqlx::{ConnectOptions, Connection};
+
+        let mut connection = options.clone().options([("dtm.direct", "yes")]).connect().await?;
+        let ask = sqlx::raw_sql("SELECT current_setting('dtm.direct', true)");
+        let arrived = Self::column(&ask.fetch_one(&mut connection).await?, 0)?;
+        connection.close().await?;
+        Ok(arrived.as_deref() == Some(b"yes"))
+    }
+
     fn describe(error: &Self::Error) -> ServerError {
         ServerError {
             state: error.code().into(),
@@ -64,6 +98,14 @@ impl Backend for sqlx::Postgres {
 impl Backend for sqlx::MySql {
     type Error = sqlx::mysql::MySqlDatabaseError;
 
+    fn rows_affected(result: &Self::QueryResult) -> u64 {
+        result.rows_affected()
+    }
+
+    fn address(options: &Options<Self>) -> Option<String> {
+        Some(format!("{}:{}", options.get_host(), options.get_port()))
+    }
+
     fn describe(error: &Self::Error) -> ServerError {
         ServerError {
             state: error.code().unwrap_or_default().into(),
@@ -81,6 +123,10 @@ impl Backend for sqlx::MySql {
 #[cfg(feature = "sqlite")]
 impl Backend for sqlx::Sqlite {
     type Error = sqlx::sqlite::SqliteError;
+
+    fn rows_affected(result: &Self::QueryResult) -> u64 {
+        result.rows_affected()
+    }
 
     fn describe(error: &Self::Error) -> ServerError {
         ServerError {

@@ -97,6 +97,11 @@ where
         drop(connection);
     }
 
+    fn close(mut self: Box<Self>) {
+        self.connection.iter_mut().for_each(PoolConnection::close_on_drop);
+        self.release();
+    }
+
     async fn set_guard(&mut self, stopped: Option<Arc<AtomicBool>>) -> SqlResult<()> {
         DB::set_guard(self.raw_mut(), stopped).await.map_err(DB::failure)
     }

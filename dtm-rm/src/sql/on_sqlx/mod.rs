@@ -2,9 +2,11 @@
 
 mod backend;
 mod connection;
+mod executor;
 mod pool;
 mod public;
 
 pub(crate) use connection::Pooled;
+pub(crate) use executor::Target;
 pub(crate) use pool::SqlxDriver;
-pub(crate) use public::{conn_with, store};
+pub(crate) use public::{conn_with, executor, store};

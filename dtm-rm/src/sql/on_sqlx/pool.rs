@@ -11,6 +11,8 @@ use super::backend::Backend;
 use crate::sql::{Connection, Driver, ServerError, SqlResult};
 
 const RESERVED: u32 = 3;
+/// How long a reserved connection to a server is kept unused.
+const KEPT: Duration = Duration::from_secs(10);
 
 pub(crate) struct SqlxDriver<DB: Backend> {
     user: Pool<DB>,
@@ -22,7 +24,12 @@ impl<DB: Backend> SqlxDriver<DB> {
         // The user's own options carry the hooks that set a role or a search path.
         let options = user.options().clone();
         let patience = options.get_acquire_timeout().min(Duration::from_secs(10));
+        let kept = match DB::address(&user.connect_options()) {
+            Some(_) => Some(options.get_idle_timeout().unwrap_or(KEPT).min(KEPT)),
+            None => options.get_idle_timeout(),
+        };
         let reserve = options
+            .idle_timeout(kept)
             .max_connections(RESERVED)
             .min_connections(0)
             .acquire_timeout(patience.max(Duration::from_secs(2)))
@@ -39,6 +46,14 @@ where
 {
     fn size(&self) -> u32 {
         self.user.options().get_max_connections()
+    }
+
+    fn address(&self) -> Option<String> {
+        DB::address(&self.user.connect_options())
+    }
+
+    async fn reaches_server_directly(&self) -> SqlResult<bool> {
+        DB::reaches_server_directly(&self.user.connect_options()).await.map_err(DB::failure)
     }
 
     async fn pooled(&self) -> Result<Box<dyn Connection>, BoxError> {

@@ -1,17 +1,28 @@
 //! The public type of a store, and its guard. They are macros, so that each store has types of its
 //! own, with sqlx's names in their documentation and no bounds.
 
-/// Defines `$store` and `Conn`.
+/// Defines `$store`, `On` and `Conn`.
 macro_rules! store {
     (
         $(#[$doc:meta])*
         $store:ident { dialect: $dialect:ty, database: $database:ty, pool: $pool:ty, connection: $connection:ty $(,)? }
     ) => {
         $(#[$doc])*
+        ///
+        /// A reference to it is a sqlx executor, which runs each statement in the
+        /// [current](dtm_core::current) transaction, and fails if there is none. An error of dtm's
+        /// own comes as the source of `sqlx::Error::Configuration`.
         #[derive(Clone)]
         pub struct $store {
             declared: dtm_core::rm::Declared<$crate::sql::Manager<$dialect>>,
             pool: $pool,
+        }
+
+        /// A sqlx executor that runs statements in one transaction.
+        #[derive(Clone, Copy, Debug)]
+        pub struct On<'a> {
+            store: &'a $store,
+            txn: &'a dtm_core::TxnRef,
         }
 
         /// A transaction's connection to the store. Pass `&mut *conn` to sqlx as the executor.
@@ -24,7 +35,7 @@ macro_rules! store {
         const _: () = {
             use dtm_core::{Error, Node, TxnRef};
             use $crate::sql::Manager;
-            use $crate::sql::on_sqlx::{Pooled, SqlxDriver};
+            use $crate::sql::on_sqlx::{Pooled, SqlxDriver, Target};
 
             const BEGUN: &str = "a guard is made only once it has a connection";
 
@@ -50,11 +61,18 @@ macro_rules! store {
                     Ok(Self { declared, pool })
                 }
 
-                /// The connection that `txn` works through. The first call takes one from the pool
-                /// and begins on it, and the transaction keeps it until its end. Cancelling this
-                /// call is safe.
+                /// An executor for `txn`, which need not be the current transaction.
+                pub fn on<'a>(&'a self, txn: &'a TxnRef) -> On<'a> {
+                    On { store: self, txn }
+                }
+
+                /// The connection that `txn` works through, for what needs the driver's own type.
+                /// The store cannot see what is sent through it, so prefer the store as an executor.
+                ///
+                /// The transaction's first use of the store takes a connection from the pool, and
+                /// keeps it until its end. Cancelling this call is safe.
                 pub async fn conn<'t>(&self, txn: &'t TxnRef) -> Result<Conn<'t>, Error> {
-                    Manager::open(&self.declared, txn, None).await.map(Conn)
+                    Manager::lend(&self.declared, txn, None).await.map(Conn)
                 }
 
                 /// The pool, for work outside transactions.
@@ -69,6 +87,15 @@ macro_rules! store {
                 }
             }
 
+            $crate::sql::on_sqlx::executor!(&'_ $store, $database, |store| Target {
+                declared: store.declared.clone(),
+                txn: None,
+            });
+            $crate::sql::on_sqlx::executor!(On<'_>, $database, |on| Target {
+                declared: on.store.declared.clone(),
+                txn: Some(on.txn.clone()),
+            });
+
             impl std::fmt::Debug for $store {
                 fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
                     f.debug_tuple(stringify!($store)).field(&self.declared).finish()
@@ -79,13 +106,13 @@ macro_rules! store {
                 type Target = $connection;
 
                 fn deref(&self) -> &$connection {
-                    Pooled::<$database>::inside(self.0.lease.as_deref().expect(BEGUN))
+                    Pooled::<$database>::inside(self.0.checkout.as_deref().expect(BEGUN))
                 }
             }
 
             impl std::ops::DerefMut for Conn<'_> {
                 fn deref_mut(&mut self) -> &mut $connection {
-                    Pooled::<$database>::inside_mut(self.0.lease.as_deref_mut().expect(BEGUN))
+                    Pooled::<$database>::inside_mut(self.0.checkout.as_deref_mut().expect(BEGUN))
                 }
             }
         };
@@ -104,9 +131,80 @@ macro_rules! conn_with {
                 txn: &'t dtm_core::TxnRef,
                 options: Options,
             ) -> Result<Conn<'t>, dtm_core::Error> {
-                $crate::sql::Manager::open(&self.declared, txn, Some(options)).await.map(Conn)
+                $crate::sql::Manager::lend(&self.declared, txn, Some(options)).await.map(Conn)
             }
         }
     };
 }
 pub(crate) use conn_with;
+
+/// Makes `$type` an executor, whose statements run in `$target`.
+macro_rules! executor {
+    ($type:ty, $database:ty, |$this:ident| $target:expr) => {
+        impl<'c> sqlx::Executor<'c> for $type {
+            type Database = $database;
+
+            fn fetch_many<'e, 'q: 'e, E>(
+                self,
+                query: E,
+            ) -> futures::stream::BoxStream<
+                'e,
+                sqlx::Result<
+                    sqlx::Either<
+                        <$database as sqlx::Database>::QueryResult,
+                        <$database as sqlx::Database>::Row,
+                    >,
+                >,
+            >
+            where
+                'c: 'e,
+                E: 'q + sqlx::Execute<'q, $database>,
+            {
+                let $this = self;
+                $target.fetch_many::<$database>(query)
+            }
+
+            fn fetch_optional<'e, 'q: 'e, E>(
+                self,
+                query: E,
+            ) -> futures::future::BoxFuture<
+                'e,
+                sqlx::Result<Option<<$database as sqlx::Database>::Row>>,
+            >
+            where
+                'c: 'e,
+                E: 'q + sqlx::Execute<'q, $database>,
+            {
+                let $this = self;
+                $target.fetch_optional::<$database>(query)
+            }
+
+            fn prepare_with<'e>(
+                self,
+                sql: sqlx::SqlStr,
+                parameters: &'e [<$database as sqlx::Database>::TypeInfo],
+            ) -> futures::future::BoxFuture<
+                'e,
+                sqlx::Result<<$database as sqlx::Database>::Statement>,
+            >
+            where
+                'c: 'e,
+            {
+                let $this = self;
+                $target.prepare_with::<$database>(sql, parameters)
+            }
+
+            fn describe<'e>(
+                self,
+                sql: sqlx::SqlStr,
+            ) -> futures::future::BoxFuture<'e, sqlx::Result<sqlx::Describe<$database>>>
+            where
+                'c: 'e,
+            {
+                let $this = self;
+                $target.describe::<$database>(sql)
+            }
+        }
+    };
+}
+pub(crate) use executor;

@@ -1,0 +1,324 @@
+//! Keeping the application from ending the transaction, and noticing if it has.
+//!
+//! PostgreSQL answers `PREPARE TRANSACTION` and `COMMIT` with no error when the transaction has
+//! failed, or when the application has ended it. A statement that the store sees is refused before
+//! it is sent. For a connection that is lent, there are three guards, none of which takes a snapshot
+//! that the application has not taken, or outlasts the transaction:
+//!
+//! - The session's name ends with the transaction. It is read after each loan. If the application
+//!   has changed it, the key is put back.
+//! - So does a lock on the [`CANARY`], which tells an ending from a `RESET ALL` or a new name.
+//! - A cursor `WITH HOLD` whose query fails. The server runs it at any `COMMIT`, which therefore
+//!   rolls back. Declaring it takes a snapshot, so it is there only where that changes nothing.
+
+use dtm_core::{AbortKind, AbortReason, Error, Isolation, TxnRef, Xid};
+
+use super::dialect::PgDialect;
+use super::errors::{FAILED_EARLIER, NO_TRANSACTION, code, explain_in};
+use super::names;
+use super::session::{Progress, Session};
+use crate::sql::text::{Effects, Syntax, effects};
+use crate::sql::{Checkout, Options, Row, SqlError, SqlResult, Store};
+
+/// A catalog that every role may read, and that applications do not.
+pub(super) const CANARY: &str = "pg_catalog.pg_ts_template";
+const CURSOR: &str = "DECLARE dtm_guard CURSOR WITH HOLD FOR SELECT \
+    current_setting('COMMIT is not allowed here: end the dtm transaction instead')";
+const ENDED: &str = "the application sent its own COMMIT or ROLLBACK through `conn`";
+
+/// What the store knows of the application's doings on one connection.
+#[derive(Default)]
+pub(super) struct Guards {
+    pub loan: Loan,
+    /// The cursor was declared. The application may have closed it since.
+    pub has_cursor: bool,
+    /// All that the statements which the store has seen have done.
+    pub seen: Effects,
+    /// A statement that the store saw may have taken the key out of the session's name.
+    may_lack_key: bool,
+    /// The key was gone from its name once, and was put back.
+    pub was_renamed: bool,
+    /// That happened during a loan, so this may be another transaction, until the canary is seen.
+    is_in_doubt: bool,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Loan {
+    #[default]
+    Never,
+    /// The application may have ended the transaction.
+    Unchecked,
+    Checked,
+    /// It has ended the transaction, and that has been recorded.
+    Abused,
+}
+
+/// The answer to [`PgDialect::check`].
+pub(super) struct Checked {
+    /// The server's id for the transaction, which it has only if it wrote or locked rows.
+    pub xact: Option<u64>,
+    /// The key was gone from its name, and nothing had shown that before.
+    pub was_nameless: bool,
+    /// The columns that were asked for.
+    pub asked: Row,
+}
+
+/// Aborts the transaction unless it is disarmed.
+struct AbortOnDrop<'a> {
+    store: &'a Store,
+    txn: Option<&'a TxnRef>,
+}
+
+impl PgDialect {
+    /// What follows `BEGIN` on a connection that is lent at once.
+    pub fn guards_at_begin(&self, options: &Options, guards: &mut Guards) -> String {
+        // At these levels each statement takes a new snapshot.
+        guards.has_cursor = options.isolation.is_some_and(|it| it <= Isolation::ReadCommitted);
+        guards.loan = Loan::Unchecked;
+        format!("; {}; {}", self.canary(), if guards.has_cursor { CURSOR } else { "" })
+    }
+
+    pub async fn before_statement(
+        &self,
+        txn: &TxnRef,
+        xid: &Xid,
+        sql: &str,
+        session: &mut Session,
+    ) -> Result<Effects, Error> {
+        let Session { checkout: Some(checkout), progress, .. } = session else {
+            return Err(Error::Ended(txn.id()));
+        };
+        let mut does = effects(sql, Syntax::Postgres);
+        let is_ambiguous = sql.contains('\\')
+            && effects(sql, Syntax::PostgresWithBackslashes).ends_transaction
+                != does.ends_transaction;
+        if is_ambiguous || progress.guards.needs_name_check() {
+            let ask = async {
+                self.check_name(checkout, xid, progress).await?;
+                if is_ambiguous {
+                    does = as_the_server_reads(checkout, sql).await?;
+                }
+                Ok(())
+            };
+            self.in_transaction(txn, Box::pin(ask)).await?;
+        }
+        self.require_whole(txn, progress)?;
+        let Guards { seen, may_lack_key, .. } = &mut progress.guards;
+        seen.takes_snapshot |= does.takes_snapshot;
+        seen.changes_session |= does.changes_session;
+        seen.changes_terms |= does.changes_terms;
+        *may_lack_key |= does.changes_terms;
+        Ok(does)
+    }
+
+    /// Makes sure that the last loan left the transaction whole, and puts up the guards.
+    pub async fn guard_loan(
+        &self,
+        txn: &TxnRef,
+        xid: &Xid,
+        session: &mut Session,
+    ) -> Result<(), Error> {
+        let Session { checkout: Some(checkout), progress, .. } = session else {
+            return Err(Error::Ended(txn.id()));
+        };
+        self.in_transaction(txn, self.check_name(checkout, xid, progress)).await?;
+        self.require_whole(txn, progress)?;
+        let guards = &mut progress.guards;
+        let is_first = guards.loan == Loan::Never;
+        let adds_cursor = guards.seen.takes_snapshot && !guards.has_cursor;
+        if is_first || adds_cursor {
+            guards.has_cursor |= adds_cursor;
+            // `SHOW` fails if the transaction has.
+            let sql =
+                format!("SHOW role; {}; {}", self.canary(), if adds_cursor { CURSOR } else { "" });
+            let put_up = async { unless_failed_earlier(checkout.send(sql).await) };
+            if self.in_transaction(txn, put_up).await?.is_none() {
+                guards.has_cursor &= !adds_cursor;
+                if is_first {
+                    return Err(self.cannot_lend());
+                }
+            }
+        }
+        if is_first {
+            // The driver rolls back if this fails or is cancelled.
+            let mut abort = AbortOnDrop { store: &self.store, txn: Some(txn) };
+            self.in_transaction(txn, checkout.begin(String::new())).await?;
+            abort.txn = None;
+        }
+        guards.loan = Loan::Unchecked;
+        Ok(())
+    }
+
+    /// Makes sure that a transaction is still open, and that its session can be found. It takes no
+    /// snapshot. In a transaction that has failed, nothing can be read, and the check stays due.
+    pub async fn check_name(
+        &self,
+        checkout: &mut Checkout,
+        xid: &Xid,
+        progress: &mut Progress,
+    ) -> SqlResult<()> {
+        if progress.guards.needs_name_check()
+            && let Some(row) =
+                unless_failed_earlier(checkout.ask("SHOW application_name".into()).await)?
+        {
+            self.judge_name(checkout, xid, &row.text(0)?, progress).await?;
+        }
+        Ok(())
+    }
+
+    /// Finds out whether a session that lost its name during a loan has the same transaction. It
+    /// takes a snapshot, so it is for when the application's work is over.
+    pub async fn check_canary(
+        &self,
+        checkout: &mut Checkout,
+        xid: &Xid,
+        progress: &mut Progress,
+    ) -> SqlResult<()> {
+        if std::mem::take(&mut progress.guards.is_in_doubt) {
+            let sql = format!(
+                "SELECT FROM pg_locks WHERE pid = pg_backend_pid() AND relation = '{CANARY}'::regclass"
+            );
+            if unless_failed_earlier(checkout.send(sql).await)?
+                .is_some_and(|locks| locks.is_empty())
+            {
+                self.record_abuse(xid, progress);
+            }
+        }
+        Ok(())
+    }
+
+    /// Fails unless the transaction is whole, and takes the cursor away. It also reads `columns`.
+    pub async fn check(
+        &self,
+        checkout: &mut Checkout,
+        xid: &Xid,
+        session: &mut Session,
+        columns: &str,
+    ) -> Result<Checked, AbortReason> {
+        let progress = &mut session.progress;
+        let cursor = match progress.guards.has_cursor {
+            true => "EXISTS (SELECT FROM pg_cursors WHERE name = 'dtm_guard')",
+            false => "false",
+        };
+        let sql = format!(
+            "SELECT pg_current_xact_id_if_assigned(), current_setting('application_name'), \
+             {cursor}, {columns}"
+        );
+        let ask = async {
+            let mut row = checkout.ask(sql).await?;
+            let (xact, name) = (row.optional_number(0)?, row.text(1)?);
+            let was_nameless = !name.ends_with(&progress.key);
+            self.judge_name(checkout, xid, &name, progress).await?;
+            self.check_canary(checkout, xid, progress).await?;
+            if row.flag(2)? {
+                checkout.send("CLOSE dtm_guard".into()).await?;
+            }
+            row.columns.drain(..3);
+            Ok(Checked { xact, was_nameless, asked: row })
+        };
+        let checked = ask.await.map_err(|error| explain_in(session, error))?;
+        if session.progress.guards.loan == Loan::Abused { Err(ended()) } else { Ok(checked) }
+    }
+
+    /// Records that the application has ended the transaction.
+    pub fn record_abuse(&self, xid: &Xid, progress: &mut Progress) {
+        let guards = &mut progress.guards;
+        (guards.loan, guards.may_lack_key, guards.is_in_doubt) = (Loan::Abused, false, false);
+        if !self.store.options.read_only {
+            let detail = format!("{ENDED}, so whatever it committed, or wrote afterwards, stays");
+            self.store.damage.record(xid, &detail);
+        }
+    }
+
+    /// Draws the conclusions from the `name` that the session has now.
+    async fn judge_name(
+        &self,
+        checkout: &mut Checkout,
+        xid: &Xid,
+        name: &str,
+        progress: &mut Progress,
+    ) -> SqlResult<()> {
+        let is_unchecked = progress.guards.loan == Loan::Unchecked;
+        if !name.ends_with(&progress.key) && progress.guards.loan != Loan::Abused {
+            // A savepoint is refused outside a transaction.
+            let add_key = names::add_key(name, &progress.key);
+            match checkout.send(format!("SAVEPOINT dtm; RELEASE dtm; {add_key}")).await {
+                Err(error) if code(&error) == Some(NO_TRANSACTION) => {
+                    self.record_abuse(xid, progress);
+                    return Ok(());
+                }
+                sent => sent?,
+            };
+            progress.guards.was_renamed = true;
+            progress.guards.is_in_doubt |= is_unchecked;
+        }
+        progress.guards.may_lack_key = false;
+        if is_unchecked {
+            progress.guards.loan = Loan::Checked;
+        }
+        Ok(())
+    }
+
+    fn canary(&self) -> String {
+        match self.server.has_canary {
+            true => format!("LOCK {CANARY} IN ACCESS SHARE MODE"),
+            false => String::new(),
+        }
+    }
+
+    fn require_whole(&self, txn: &TxnRef, progress: &Progress) -> Result<(), Error> {
+        if progress.guards.loan == Loan::Abused {
+            Err(self.store.doom(txn, ended()))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn cannot_lend(&self) -> Error {
+        let why = "an earlier statement failed; roll back to a savepoint through the store before \
+                   the first `conn`, or abort";
+        Error::store(self.store.name, why)
+    }
+
+    /// Runs the store's own statements for as long as `txn` takes work.
+    async fn in_transaction<T>(
+        &self,
+        txn: &TxnRef,
+        talk: impl Future<Output = SqlResult<T>>,
+    ) -> Result<T, Error> {
+        txn.unless_stopped(talk).await?.map_err(|error| Error::store(self.store.name, error))
+    }
+}
+
+impl Guards {
+    fn needs_name_check(&self) -> bool {
+        self.may_lack_key || self.loan == Loan::Unchecked
+    }
+}
+
+impl Drop for AbortOnDrop<'_> {
+    fn drop(&mut self) {
+        if let Some(txn) = self.txn {
+            let why = "`conn` failed or was cancelled part way";
+            self.store.doom(txn, AbortReason::new(AbortKind::SegFail).with_source(why));
+        }
+    }
+}
+
+pub(super) fn ended() -> AbortReason {
+    AbortReason::new(AbortKind::Vetoed).with_source(format!("{ENDED}; leave that to dtm"))
+}
+
+/// For text whose meaning depends on what a backslash does in a string.
+async fn as_the_server_reads(checkout: &mut Checkout, sql: &str) -> SqlResult<Effects> {
+    let conforms = checkout.ask("SHOW standard_conforming_strings".into()).await?.text(0)? == "on";
+    Ok(effects(sql, if conforms { Syntax::Postgres } else { Syntax::PostgresWithBackslashes }))
+}
+
+/// `None` if the transaction has failed, which the application may yet undo with a savepoint.
+fn unless_failed_earlier<T>(result: Result<T, SqlError>) -> SqlResult<Option<T>> {
+    match result {
+        Err(error) if code(&error) == Some(FAILED_EARLIER) => Ok(None),
+        result => result.map(Some),
+    }
+}

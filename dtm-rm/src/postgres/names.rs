@@ -1,0 +1,59 @@
+//! Finding a transaction's session from outside, and ending it.
+//!
+//! For as long as the transaction lasts, the session's `application_name` ends in the transaction's
+//! key. Nothing else that others can see can be set without taking a snapshot. The sessions of
+//! 0.1.0 hold an advisory lock with that key instead.
+
+use dtm_core::{BoxError, Xid};
+
+use super::errors::{ACCESS_DENIED, code};
+use crate::sql::{Checkout, Termination, session_key};
+
+/// What is left of the server's 63 bytes for the pool's own name.
+const MAX_PREFIX: usize = 41;
+
+/// Each session that works for a transaction, with its key as a name has it.
+pub(super) const SESSIONS: &str = "SELECT pid, right(application_name, 21) AS key \
+    FROM pg_stat_activity WHERE application_name LIKE '%dtm1:%' \
+    UNION SELECT pid, 'dtm1:' || lpad(to_hex(classid::int8 << 32 | objid::int8), 16, '0') \
+    FROM pg_locks WHERE locktype = 'advisory' AND objsubid = 1 AND granted AND pid IS NOT NULL";
+
+/// The statement that adds `key` to the name of a session that is called `own`.
+pub(super) fn add_key(own: &str, key: &str) -> String {
+    let is_plain = |it: &char| it.is_ascii_alphanumeric() || " -_.:/@".contains(*it);
+    let own: String = own.chars().filter(is_plain).take(MAX_PREFIX).collect();
+    let gap = if own.is_empty() { "" } else { " " };
+    format!("SET LOCAL application_name = '{own}{gap}{key}'")
+}
+
+pub(super) fn key_as_text(key: u64) -> String {
+    format!("dtm1:{key:016x}")
+}
+
+/// Ends the session that works under `xid`, and waits until it has gone. After that, no prepare
+/// or commit of its can still land.
+pub(super) async fn end_session(checkout: &mut Checkout, xid: &Xid) -> Result<(), BoxError> {
+    end_holder(checkout, session_key(xid)).await
+}
+
+/// Ends the session that has `key`, and waits until it has gone.
+pub(super) async fn end_holder(checkout: &mut Checkout, key: u64) -> Result<(), BoxError> {
+    let sql = format!(
+        "SELECT pg_terminate_backend(pid) FROM ({SESSIONS}) sessions WHERE key = '{}'",
+        key_as_text(key)
+    );
+    let (mut termination, mut role) = (Termination::default(), "");
+    loop {
+        match checkout.send(format!("{role}{sql}")).await {
+            Ok(ended) if ended.is_empty() => return Ok(()),
+            Ok(_) => termination.pause().await?,
+            Err(error) if code(&error) != Some(ACCESS_DENIED) => return Err(error.into()),
+            // A session belongs to the role that logged in, whichever role the pool then took.
+            Err(_) if role.is_empty() => role = "SET LOCAL ROLE NONE; ",
+            Err(error) => {
+                let remedy = "end that session by hand, or grant pg_signal_backend";
+                return Err(format!("another role's session has it ({error}); {remedy}").into());
+            }
+        }
+    }
+}

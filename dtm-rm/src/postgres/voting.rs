@@ -1,0 +1,234 @@
+//! Preparing a transaction, if it has written.
+//!
+//! The careful way is to check first, and then to prepare. When the transaction is likely to be an
+//! ordinary writer, both go in one message. If it is not, that message fails under a savepoint,
+//! which leaves an error in the server's log, and the careful way follows.
+
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+
+use dtm_core::{AbortKind, AbortReason, BoxError, Xid};
+use tokio::time::Instant;
+
+use super::dialect::PgDialect;
+use super::errors::{self, NO_TRANSACTION, UNDEFINED_OBJECT, code, explain, explain_prepare};
+use super::guards::{Loan, ended};
+use super::prepared::{self, Finisher};
+use super::session::{Session, Step, for_drivers_rollback};
+use super::standbys::{DURABLY, HAS_STANDBYS, PROMPT};
+use crate::sql::{Checkout, SqlError, SqlResult};
+
+pub(super) const HAS_FOREIGN_TABLES: &str = "EXISTS (SELECT FROM pg_foreign_table)";
+const NOT_ORDINARY: &str = "this is harmless: dtm takes a second look before it prepares";
+/// After this many transactions in a row, the next is expected to be like them.
+const STREAK: u32 = 32;
+
+/// What the store's latest transactions were like.
+#[derive(Default)]
+pub(super) struct Habits {
+    /// How many in a row have written, among those that lent their connection.
+    writers: AtomicU32,
+    /// How many more go the careful way, since one had taken a role or a name.
+    wary_for: AtomicU32,
+    has_standbys: AtomicBool,
+}
+
+/// How one transaction is prepared.
+#[derive(Clone, Copy)]
+struct Plan<'a> {
+    /// Statements that go first.
+    first: &'a str,
+    /// An expression for the server's id for the transaction.
+    xact: &'a str,
+    /// It has standbys to wait for, or a role that its finisher must take.
+    is_detailed: bool,
+}
+
+impl PgDialect {
+    /// Gives the server's id for the transaction if it wrote, and so was prepared.
+    pub async fn prepare_if_written(
+        &self,
+        checkout: &mut Checkout,
+        xid: &Xid,
+        session: &mut Session,
+    ) -> Result<Option<u64>, AbortReason> {
+        let started = Instant::now();
+        let mut xact = None;
+        if self.habits.expect_ordinary_writer(session) {
+            xact = self.prepare_at_once(checkout, xid, session).await?;
+        }
+        if xact.is_none() {
+            xact = Box::pin(self.prepare_carefully(checkout, xid, session)).await?;
+        }
+        if let Step::Prepared(finisher) = &session.progress.step
+            && finisher.standbys.has_standbys
+            && started.elapsed() >= PROMPT
+        {
+            Box::pin(self.confirm_prepare(xid)).await?;
+        }
+        Ok(xact)
+    }
+
+    /// `None` if the transaction is no ordinary writer. It is then still open.
+    async fn prepare_at_once(
+        &self,
+        checkout: &mut Checkout,
+        xid: &Xid,
+        session: &mut Session,
+    ) -> Result<Option<u64>, AbortReason> {
+        let has_standbys = self.habits.has_standbys.load(Relaxed);
+        let xact = format!(
+            "coalesce(CASE WHEN right(current_setting('application_name'), 21) = '{}' \
+             AND current_setting('role') = {} {} THEN pg_current_xact_id_if_assigned()::text END, \
+             current_setting('{NOT_ORDINARY}'))",
+            session.progress.key,
+            self.server.role,
+            if has_standbys { "" } else { "AND current_setting('synchronous_standby_names') = ''" },
+        );
+        let plan = Plan { first: "SAVEPOINT dtm;", xact: &xact, is_detailed: has_standbys };
+        let error = match prepare(checkout, xid, session, plan).await {
+            Ok(xact) => return Ok(Some(xact)),
+            Err(error) => error,
+        };
+        if code(&error) == Some(UNDEFINED_OBJECT) && error.to_string().contains(NOT_ORDINARY) {
+            session.progress.step = Step::Working;
+            return checkout.send("ROLLBACK TO dtm".into()).await.map(|_| None).map_err(explain);
+        }
+        if session.progress.guards.loan == Loan::Unchecked {
+            if code(&error) == Some(NO_TRANSACTION) {
+                session.progress.step = Step::Working;
+                self.record_abuse(xid, &mut session.progress);
+                return Err(ended());
+            }
+            // A prepare that fails ends the transaction, which is not the application's doing.
+            session.progress.guards.loan = Loan::Checked;
+        }
+        Err(refused(session, error))
+    }
+
+    async fn prepare_carefully(
+        &self,
+        checkout: &mut Checkout,
+        xid: &Xid,
+        session: &mut Session,
+    ) -> Result<Option<u64>, AbortReason> {
+        let role = &self.server.role;
+        let columns =
+            format!("current_setting('role') <> {role}, {HAS_STANDBYS}, {HAS_FOREIGN_TABLES}");
+        let checked = self.check(checkout, xid, session, &columns).await?;
+        let flag = |column| checked.asked.flag(column).map_err(explain);
+        let (took_role, has_standbys, has_foreign_tables) = (flag(0)?, flag(1)?, flag(2)?);
+        self.habits.has_standbys.store(has_standbys, Relaxed);
+        self.habits.learn(session, checked.xact.is_some(), took_role || checked.was_nameless);
+        if checked.xact.is_none() {
+            let may_write = has_foreign_tables && !session.options.read_only;
+            if may_write && wrote_abroad(checkout).await.map_err(explain)? {
+                return Err(errors::wrote_to_foreign_table());
+            }
+            return Ok(None);
+        }
+        // Behind a pooler no session can take a role to finish the work, so the pool's role must
+        // own it. Deferred triggers run first, under the application's.
+        let first = match took_role && !self.is_direct().await {
+            true => format!("SET CONSTRAINTS ALL IMMEDIATE; SET LOCAL ROLE {role};"),
+            false => String::new(),
+        };
+        let xact = "pg_current_xact_id_if_assigned()";
+        let plan = Plan { first: &first, xact, is_detailed: has_standbys || took_role };
+        let xact =
+            prepare(checkout, xid, session, plan).await.map_err(|it| refused(session, it))?;
+        Ok(Some(xact))
+    }
+
+    /// Waits until the standbys have the prepared transaction. An abort ends the wait.
+    async fn confirm_prepare(&self, xid: &Xid) -> Result<(), AbortReason> {
+        let is_kept = async || {
+            let mut checkout = self.store.pools.reserved().await?;
+            self.standbys.confirm(&mut checkout).await?;
+            let listed = Finisher::find(&mut checkout, xid).await?.is_some();
+            checkout.release();
+            Ok::<_, BoxError>(listed)
+        };
+        loop {
+            match is_kept().await {
+                Ok(true) => return Ok(()),
+                Ok(false) => {
+                    let why = "the server failed over before its standby had the prepare";
+                    return Err(AbortReason::new(AbortKind::CommFail).with_source(why));
+                }
+                Err(_) => tokio::time::sleep(PROMPT).await,
+            }
+        }
+    }
+}
+
+impl Habits {
+    fn expect_ordinary_writer(&self, session: &Session) -> bool {
+        let guards = &session.progress.guards;
+        let is_like_writers = guards.loan != Loan::Never && self.writers.load(Relaxed) >= STREAK;
+        (session.has_changed_rows || is_like_writers)
+            && !(session.options.read_only || guards.has_cursor || guards.was_renamed)
+            && self.wary_for.load(Relaxed) == 0
+    }
+
+    fn learn(&self, session: &Session, wrote: bool, is_unusual: bool) {
+        if session.options.read_only {
+            return;
+        }
+        if session.progress.guards.loan != Loan::Never {
+            let writers = if wrote { (self.writers.load(Relaxed) + 1).min(STREAK) } else { 0 };
+            self.writers.store(writers, Relaxed);
+        }
+        let wary_for =
+            if is_unusual { STREAK } else { self.wary_for.load(Relaxed).saturating_sub(1) };
+        self.wary_for.store(wary_for, Relaxed);
+    }
+}
+
+async fn prepare(
+    checkout: &mut Checkout,
+    xid: &Xid,
+    session: &mut Session,
+    plan: Plan<'_>,
+) -> SqlResult<u64> {
+    let Plan { first, xact, is_detailed } = plan;
+    let (before, after) = match is_detailed {
+        true => (
+            format!(", quote_ident(current_user), {DURABLY}"),
+            format!("; SELECT {}", prepared::columns()),
+        ),
+        false => Default::default(),
+    };
+    // Recovery sees a prepare that is still running by the comment.
+    let (id, begin) = (xid.to_string(), for_drivers_rollback(checkout));
+    let sql = format!(
+        "/* {id} */ {first} SELECT {xact}{before}; PREPARE TRANSACTION '{id}'{begin}{after}"
+    );
+    session.progress.step = Step::Preparing;
+    let rows = checkout.send(sql).await?;
+    if checkout.depth() > 0 {
+        checkout.forget_transaction();
+        // So that the reply to the driver's `ROLLBACK` comes during the log's sync.
+        checkout.start_flush();
+    }
+    let (xact, finisher) = match &rows[..] {
+        [before] => (before.number(0)?, Finisher::PLAIN),
+        [before, after] => (before.number(0)?, Finisher::read(after, before.optional(1)?)?),
+        _ => return Err(SqlError::unanswered("the server's answer does not fit the prepare")),
+    };
+    session.progress.step = Step::Prepared(finisher);
+    Ok(xact)
+}
+
+fn refused(session: &mut Session, error: SqlError) -> AbortReason {
+    if errors::is_refusal(&error) {
+        session.progress.step = Step::Working;
+    }
+    explain_prepare(session, error)
+}
+
+/// Whether the transaction wrote to a foreign table, which gives it no id on this server.
+async fn wrote_abroad(checkout: &mut Checkout) -> SqlResult<bool> {
+    let sql = "SELECT EXISTS (SELECT FROM pg_locks JOIN pg_foreign_table ON ftrelid = relation \
+               WHERE pid = pg_backend_pid() AND mode <> 'AccessShareLock')";
+    checkout.ask(sql.into()).await?.flag(0)
+}

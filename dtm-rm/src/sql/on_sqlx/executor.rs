@@ -1,0 +1,182 @@
+//! A store as sqlx's `Executor`.
+
+use std::pin::pin;
+
+use dtm_core::rm::Declared;
+use dtm_core::{Error, TxnRef};
+use futures::future::{BoxFuture, poll_immediate};
+use futures::stream::{BoxStream, TryStreamExt};
+use sqlx::error::BoxDynError;
+use sqlx::{Database, Describe, Either, Execute, Executor, SqlStr};
+use sqlx_core::ext::async_stream::TryAsyncStream;
+
+use super::Pooled;
+use super::backend::Backend;
+use crate::sql::{Decider, Manager, Running};
+
+type Step<DB> = Either<<DB as Database>::QueryResult, <DB as Database>::Row>;
+
+/// Where a statement runs.
+pub(crate) struct Target<D> {
+    pub declared: Declared<Manager<D>>,
+    /// `None` stands for the transaction in which the statement's future runs.
+    pub txn: Option<TxnRef>,
+}
+
+/// A query that has been taken apart, since sqlx shows its text in no other way.
+struct Opened<DB: Database> {
+    sql: SqlStr,
+    statement: Option<DB::Statement>,
+    arguments: Option<DB::Arguments>,
+    persistent: bool,
+}
+
+impl<D: Decider> Target<D> {
+    pub fn fetch_many<'e, 'q, DB: Backend>(
+        self,
+        query: impl Execute<'q, DB>,
+    ) -> BoxStream<'e, sqlx::Result<Step<DB>>>
+    where
+        for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
+    {
+        let query = Opened::of(query);
+        Box::pin(TryAsyncStream::new(move |reader| async move {
+            let (query, txn) = (query?, self.txn()?);
+            let mut running = self.admit(&txn, query.sql.as_str()).await?;
+            let (pace, mut had_rows) = (running.pace(), false);
+            let mut steps = Pooled::<DB>::inside_mut(running.connection()).fetch_many(query);
+            let ended = loop {
+                match unless_stopped(&txn, steps.try_next()).await {
+                    Ok(Some(step)) => {
+                        had_rows |= step.as_ref().left().is_none_or(|it| DB::rows_affected(it) > 0);
+                        pace.while_unread(reader.r#yield(step)).await;
+                    }
+                    ended => break ended.map(drop),
+                }
+            };
+            drop(steps);
+            conclude(running, ended, had_rows)
+        }))
+    }
+
+    pub fn fetch_optional<'e, 'q, DB: Backend>(
+        self,
+        query: impl Execute<'q, DB>,
+    ) -> BoxFuture<'e, sqlx::Result<Option<DB::Row>>>
+    where
+        for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
+    {
+        let query = Opened::of(query);
+        Box::pin(async move {
+            let (query, txn) = (query?, self.txn()?);
+            let mut running = self.admit(&txn, query.sql.as_str()).await?;
+            let row = Pooled::<DB>::inside_mut(running.connection()).fetch_optional(query);
+            let row = unless_stopped(&txn, row).await;
+            let had_rows = matches!(row, Ok(Some(_)));
+            conclude(running, row, had_rows)
+        })
+    }
+
+    pub fn prepare_with<'e, DB: Backend>(
+        self,
+        sql: SqlStr,
+        parameters: &'e [DB::TypeInfo],
+    ) -> BoxFuture<'e, sqlx::Result<DB::Statement>>
+    where
+        for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
+    {
+        Box::pin(async move {
+            let txn = self.txn()?;
+            let mut running = self.admit(&txn, sql.as_str()).await?;
+            let prepared =
+                Pooled::<DB>::inside_mut(running.connection()).prepare_with(sql, parameters);
+            let prepared = unless_stopped(&txn, prepared).await;
+            conclude(running, prepared, false)
+        })
+    }
+
+    pub fn describe<'e, DB: Backend>(self, sql: SqlStr) -> BoxFuture<'e, sqlx::Result<Describe<DB>>>
+    where
+        for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
+    {
+        Box::pin(async move {
+            let txn = self.txn()?;
+            let mut running = self.admit(&txn, sql.as_str()).await?;
+            let described = Pooled::<DB>::inside_mut(running.connection()).describe(sql);
+            let described = unless_stopped(&txn, described).await;
+            conclude(running, described, false)
+        })
+    }
+
+    fn txn(&self) -> sqlx::Result<TxnRef> {
+        self.txn.clone().map_or_else(dtm_core::current, Ok).map_err(for_sqlx)
+    }
+
+    async fn admit<'t>(&'t self, txn: &'t TxnRef, sql: &str) -> sqlx::Result<Running<'t, D>> {
+        Running::admit(&self.declared, txn, sql).await.map_err(for_sqlx)
+    }
+}
+
+/// Waits for the server, unless the transaction aborts. Rows that have arrived cost no look at it.
+async fn unless_stopped<T>(
+    txn: &TxnRef,
+    reply: impl Future<Output = sqlx::Result<T>>,
+) -> sqlx::Result<T> {
+    let mut reply = pin!(reply);
+    match poll_immediate(&mut reply).await {
+        Some(reply) => reply,
+        None => txn.unless_stopped(reply).await.map_err(for_sqlx)?,
+    }
+}
+
+fn conclude<T>(
+    running: Running<'_, impl Decider>,
+    result: sqlx::Result<T>,
+    had_rows: bool,
+) -> sqlx::Result<T> {
+    match &result {
+        Ok(_) => running.succeeded(had_rows),
+        Err(error) => running.failed(error),
+    }
+    result
+}
+
+/// sqlx's own errors come out as they are. `Configuration` keeps any other in the chain of causes.
+fn for_sqlx(error: Error) -> sqlx::Error {
+    match error {
+        Error::Store { name, source, .. } => source.downcast().map_or_else(
+            |source| sqlx::Error::Configuration(Error::store(name, source).into()),
+            |own| *own,
+        ),
+        error => sqlx::Error::Configuration(error.into()),
+    }
+}
+
+impl<DB: Database> Opened<DB> {
+    fn of<'q>(mut query: impl Execute<'q, DB>) -> sqlx::Result<Self> {
+        Ok(Self {
+            statement: query.statement().cloned(),
+            arguments: query.take_arguments().map_err(sqlx::Error::Encode)?,
+            persistent: query.persistent(),
+            sql: query.sql(),
+        })
+    }
+}
+
+impl<DB: Database> Execute<'_, DB> for Opened<DB> {
+    fn sql(self) -> SqlStr {
+        self.sql
+    }
+
+    fn statement(&self) -> Option<&DB::Statement> {
+        self.statement.as_ref()
+    }
+
+    fn take_arguments(&mut self) -> Result<Option<DB::Arguments>, BoxDynError> {
+        Ok(self.arguments.take())
+    }
+
+    fn persistent(&self) -> bool {
+        self.persistent
+    }
+}

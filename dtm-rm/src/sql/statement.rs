@@ -1,0 +1,73 @@
+//! One of the application's statements, which the store sees before it is sent and after it ends.
+
+use std::error::Error as StdError;
+use std::sync::Arc;
+
+use dtm_core::internal::stores::{clear_failure, note_failure};
+use dtm_core::rm::{Declared, Work};
+use dtm_core::{AbortKind, AbortReason, Error, TxnRef};
+
+use super::turns::{Pace, Turn};
+use super::{Connection, Decider, Manager, Store, Use};
+
+/// A statement that may be sent. It has the transaction's connection until it is dropped.
+pub(crate) struct Running<'t, D: Decider> {
+    // Dropped first, so that it cannot remove the next statement's entry.
+    turn: Turn<'t>,
+    work: Work<'t, Manager<D>>,
+    store: &'t Store,
+    changes_rows: bool,
+}
+
+impl<'t, D: Decider> Running<'t, D> {
+    /// Waits for its turn. A statement that would end the transaction is refused, and aborts it,
+    /// since the application cannot have what it asked for.
+    pub async fn admit(
+        declared: &'t Declared<Manager<D>>,
+        txn: &'t TxnRef,
+        sql: &str,
+    ) -> Result<Self, Error> {
+        let (mut work, dialect) = (Manager::join(declared, txn).await?, declared.dialect());
+        let (store, turn) = (dialect.store(), dialect.store().turns.take(txn.id()));
+        declared.begin_once(&mut work, None, Use::Statement).await?;
+        let effects = dialect.read(txn, *work.xid(), sql, &mut work).await?;
+        if effects.ends_transaction {
+            let why = "the application sent its own COMMIT or ROLLBACK, which was refused; end \
+                       the dtm transaction instead, or use a savepoint";
+            return Err(store.doom(txn, AbortReason::new(AbortKind::Vetoed).with_source(why)));
+        }
+        Ok(Self { turn, work, store, changes_rows: effects.changes_rows })
+    }
+
+    pub fn pace(&self) -> Arc<Pace> {
+        self.turn.pace.clone()
+    }
+
+    pub fn connection(&mut self) -> &mut dyn Connection {
+        self.work.checkout.as_deref_mut().expect("a statement is admitted only with a connection")
+    }
+
+    /// `had_rows` says whether it gave or changed any.
+    pub fn succeeded(mut self, had_rows: bool) {
+        self.work.has_changed_rows |= self.changes_rows && had_rows;
+        if self.work.statement_error.take().is_some() {
+            clear_failure(self.work.txn(), self.store.name);
+        }
+    }
+
+    pub fn failed(mut self, error: &(dyn StdError + 'static)) {
+        let Some(said) = self.store.pools.driver.server_error(error) else { return };
+        if D::follows_from_earlier(&said) {
+            return;
+        }
+        let kind = D::kind(&said);
+        let reason = AbortReason::new(kind.unwrap_or(AbortKind::Vetoed))
+            .with_participant(self.store.name)
+            .with_source(format!("an earlier statement failed: {}", said.message));
+        match kind {
+            Some(_) => note_failure(self.work.txn(), reason.clone()),
+            None => clear_failure(self.work.txn(), self.store.name),
+        }
+        self.work.statement_error = Some(reason);
+    }
+}
