@@ -12,6 +12,7 @@ mod declaring;
 mod deploys;
 mod drill;
 mod ending;
+mod executor;
 mod false_yes;
 mod fixtures;
 mod lost_reply;

@@ -1,5 +1,9 @@
 //! What must hold of each parser for any bytes. Each gives whether the bytes were accepted.
 
+// It is private to its crate, and needs nothing from there.
+#[path = "../../../dtm-rm/src/sql/text.rs"]
+mod text;
+
 use std::path::Path;
 
 use base64::Engine;
@@ -71,6 +75,22 @@ fn log_file(records: &[u8]) -> Vec<u8> {
     [&header[..], &crc32fast::hash(&header).to_le_bytes(), &frame, &sum(&frame), &body].concat()
 }
 
+/// No text hides a `COMMIT` that comes before it, or ends a transaction from inside a quotation.
+pub fn sql(bytes: &[u8]) -> bool {
+    use text::Syntax::{MySql, Postgres, PostgresWithBackslashes, Sqlite};
+
+    let sql = String::from_utf8_lossy(bytes);
+    let ends = |sql: &str, syntax| text::effects(sql, syntax).ends_transaction;
+    for syntax in [Postgres, PostgresWithBackslashes, MySql, Sqlite] {
+        assert!(ends(&format!("commit;{sql}"), syntax));
+        assert!(!ends(
+            &format!("select '{}'", sql.replace('\'', "''").replace('\\', "\\\\")),
+            syntax
+        ));
+    }
+    ends(&sql, Postgres)
+}
+
 #[cfg(test)]
 mod tests {
     /// Tries seeded changes to `sample`, which must be accepted as it is.
@@ -100,6 +120,11 @@ mod tests {
     fn changed_tokens_never_panic_and_have_one_spelling() {
         let id = [&[16][..], &[5; 16]].concat();
         mutate(super::token, &[&id[..], &id, &[1; 12], b"\x07\x03a:1\x01\x01nproof"].concat());
+    }
+
+    #[test]
+    fn changed_sql_never_panics_and_hides_no_commit() {
+        mutate(super::sql, br"select e'\'', $a$;$a$ /* /* */ */; commit");
     }
 
     #[test]

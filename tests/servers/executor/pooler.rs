@@ -1,0 +1,137 @@
+//! PgBouncer in transaction mode, where each transaction may get another session.
+
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::process::{Child, Command, Stdio};
+
+use dtm_core::{AbortKind, Node};
+use dtm_rm::postgres::Options;
+use dtm_tests::proxy::Fault;
+use dtm_tests::rig::{Client, Database, Rig, Side, Store, decider};
+use dtm_tests::site::own_address;
+use dtm_tests::{aborted, eventually, ms, soon};
+
+use super::PATHS;
+
+struct Pooler {
+    process: Child,
+    url: String,
+    _folder: tempfile::TempDir,
+}
+
+impl Pooler {
+    async fn before(db: &Database) -> Self {
+        let (folder, address) = (tempfile::tempdir().unwrap(), own_address());
+        let server = db.url.split_once('@').unwrap().1.split_once('/').unwrap().0;
+        let settings = format!(
+            "[databases]\n* = host=127.0.0.1 port={}\n[pgbouncer]\nlisten_addr = {}\n\
+             listen_port = {}\nunix_socket_dir =\nauth_type = plain\nauth_file = users\n\
+             pool_mode = transaction\ndefault_pool_size = 3\nserver_round_robin = 1\n\
+             ignore_startup_parameters = extra_float_digits\n",
+            server.split_once(':').unwrap().1,
+            address.ip(),
+            address.port(),
+        );
+        std::fs::write(folder.path().join("settings"), settings).unwrap();
+        std::fs::write(folder.path().join("users"), "\"app\" \"app-secret\"\n").unwrap();
+        std::fs::set_permissions(&folder, PermissionsExt::from_mode(0o755)).unwrap();
+        let mut command = Command::new("pgbouncer");
+        command.env("PATH", std::env::var("PATH").unwrap() + ":/usr/sbin").current_dir(&folder);
+        if folder.path().metadata().unwrap().uid() == 0 {
+            command.args(["-u", "nobody"]);
+        }
+        let process = command.arg("settings").stderr(Stdio::null()).spawn().unwrap();
+        let pooler =
+            Self { process, url: db.url.replace(server, &address.to_string()), _folder: folder };
+        eventually!(tokio::net::TcpStream::connect(address).await.is_ok());
+        pooler
+    }
+}
+
+impl Drop for Pooler {
+    fn drop(&mut self) {
+        let _ = (self.process.kill(), self.process.wait());
+    }
+}
+
+/// `b` is behind a pooler. Its `db` is not.
+async fn rig(options: Options) -> (Pooler, Rig) {
+    let db = Database::new("postgres").await;
+    let pooler = Pooler::before(&db).await;
+    let builder = Node::builder().recovery_interval(ms(300)).call_timeout(ms(2000));
+    let rig = Rig::on(Database { url: pooler.url.clone() }, builder, options).await;
+    (pooler, Rig { b: Side { db, ..rig.b }, ..rig })
+}
+
+#[tokio::test]
+async fn nothing_leaks_to_other_clients_through_failed_commits_or_roles() {
+    for options in [Options::new(), decider()] {
+        let (pooler, rig) = rig(options).await;
+        let role = format!("r{:x}", fastrand::u32(..));
+        rig.b
+            .db
+            .run(&format!(
+                "alter table t add unique (n) initially deferred; create table other (n int); \
+             create role {role}; grant {role} to app; grant all on t to {role}"
+            ))
+            .await;
+        let commits = async {
+            for id in 0..80 {
+                let (txn, path) = (rig.node.begin().await.unwrap(), PATHS[id % 2]);
+                rig.a.insert(&txn, id).await.unwrap();
+                if id % 8 < 2 {
+                    path.send(&rig.b, &txn, &format!("set local role {role}")).await.unwrap();
+                }
+                let n = id - id % 4;
+                path.send(&rig.b, &txn, &format!("insert into t values ({id}, {n})"))
+                    .await
+                    .unwrap();
+                match id % 4 {
+                    0 => txn.commit().await.unwrap(),
+                    _ => assert_eq!(aborted(txn.end().await).kind(), AbortKind::Integrity),
+                }
+            }
+        };
+        let mut other = Client::connect(&pooler.url).await;
+        let inserts = async {
+            let insert = "insert into other values (1) returning current_user || current_setting('application_name')";
+            loop {
+                assert_eq!(other.send(insert).await.unwrap(), ["app"]);
+            }
+        };
+        tokio::select! {
+            () = commits => {}
+            () = inserts => {}
+        }
+        assert_eq!(rig.settle().await.len(), 20);
+    }
+}
+
+#[tokio::test]
+async fn lost_replies_crashes_and_timeouts_end_as_without_a_pooler() {
+    for (options, step) in [(Options::new(), "PREPARE TRANSACTION"), (decider(), "'commit')")] {
+        let (_pooler, mut rig) = rig(options.clone()).await;
+        for (id, fault) in [Fault::Cut, Fault::LoseReply, Fault::Hold].into_iter().enumerate() {
+            let txn = rig.node.begin().await.unwrap();
+            for side in [&rig.a, &rig.b] {
+                side.execute(&txn, &format!("insert into t values ({id})")).await.unwrap();
+            }
+            let (trap, ending) = (rig.b.proxy.trap(step, fault), tokio::spawn(txn.end()));
+            trap.sprung().await;
+            if fault == Fault::Hold {
+                rig.reopen().await;
+                rig.b.store = Store::declare_with(&rig.node, "b", &rig.b.url, 4, options.clone())
+                    .await
+                    .unwrap();
+                drop(trap);
+                tokio::time::sleep(ms(200)).await;
+                assert!(!rig.settle().await.contains(&id.to_string()));
+            } else {
+                let committed = ending.await.unwrap().unwrap().is_commit();
+                assert_eq!(rig.settle().await.contains(&id.to_string()), committed);
+            }
+        }
+        let txn = rig.node.transaction().timeout(ms(500)).begin().await.unwrap();
+        soon(rig.b.execute(&txn, "lock table t; select pg_sleep(600)")).await.unwrap_err();
+        soon(rig.settle()).await;
+    }
+}
