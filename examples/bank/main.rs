@@ -14,7 +14,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use clap::{Args, Parser};
+use clap::{Args, Parser, Subcommand};
 use dtm_cluster::Cluster;
 use dtm_core::Node;
 use notify::Listener;
@@ -33,6 +33,15 @@ const SERVED_AT_ONCE: u32 = 32;
 /// Random transfers between two stores. A URL is postgres://…, mysql://…, sqlite:PATH or kv:PATH.
 #[derive(Parser)]
 #[command(name = "bank")]
+struct Bank {
+    #[command(subcommand)]
+    command: Command,
+    /// How statements reach a SQL store.
+    #[arg(long, global = true, value_enum, default_value = "conn")]
+    driver: store::Driver,
+}
+
+#[derive(Subcommand)]
 enum Command {
     /// Makes the tables in both stores, in place of any from before.
     Init {
@@ -123,7 +132,8 @@ struct Extras {
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    let command = Command::parse();
+    let Bank { command, driver } = Bank::parse();
+    store::DRIVER.get_or_init(|| driver);
     let levels = tracing_subscriber::filter::Targets::new().with_target("dtm", Level::WARN);
     let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr);
     tracing_subscriber::registry().with(lines).with(levels).init();

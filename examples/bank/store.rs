@@ -1,6 +1,7 @@
 //! The same two tables in each kind of store.
 
 use std::collections::BTreeMap;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -42,23 +43,47 @@ pub struct Books {
     pub transfers: BTreeMap<String, i64>,
 }
 
-/// Runs the same code on any SQL store, with `$conn` as the transaction's connection.
+/// How statements reach a SQL store.
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Driver {
+    /// Through the transaction's connection, which the store lends.
+    Conn,
+    /// Through the store, as a sqlx executor.
+    Executor,
+}
+
+/// It is set once, from the command line.
+pub static DRIVER: OnceLock<Driver> = OnceLock::new();
+
+/// Runs the same code on any SQL store, with `$db!()` as the transaction's executor.
 macro_rules! by_kind {
-    ($store:expr, $txn:expr, |$conn:ident| $sql:expr, |$kv:ident| $other:expr) => {
+    ($store:expr, $txn:expr, |$db:ident| $sql:expr, |$kv:ident| $other:expr) => {
         match $store {
-            Store::Postgres(store) => {
-                let $conn = &mut *store.conn($txn).await?;
-                $sql
-            }
-            Store::MySql(store) => {
-                let $conn = &mut *store.conn($txn).await?;
-                $sql
-            }
-            Store::Sqlite(store) => {
-                let $conn = &mut *store.conn($txn).await?;
-                $sql
-            }
+            Store::Postgres(store) => by_driver!(store, $txn, |$db| $sql),
+            Store::MySql(store) => by_driver!(store, $txn, |$db| $sql),
+            Store::Sqlite(store) => by_driver!(store, $txn, |$db| $sql),
             Store::Kv($kv) => $other,
+        }
+    };
+}
+
+macro_rules! by_driver {
+    ($store:ident, $txn:expr, |$db:ident| $sql:expr) => {
+        if let Some(Driver::Executor) = DRIVER.get() {
+            macro_rules! $db {
+                () => {
+                    $store.on($txn)
+                };
+            }
+            $sql
+        } else {
+            let mut conn = $store.conn($txn).await?;
+            macro_rules! $db {
+                () => {
+                    &mut *conn
+                };
+            }
+            $sql
         }
     };
 }
@@ -124,7 +149,7 @@ impl Store {
             let txn = node.begin().await?;
             let rows: Vec<_> = ids.iter().map(|id| format!("({id}, {OPENING_BALANCE})")).collect();
             let insert = AssertSqlSafe(format!("insert into accounts values {}", rows.join(", ")));
-            by_kind!(self, &txn, |conn| _ = sqlx::raw_sql(insert).execute(conn).await?, |kv| {
+            by_kind!(self, &txn, |db| _ = sqlx::raw_sql(insert).execute(db!()).await?, |kv| {
                 for id in ids {
                     kv.put(&txn, format!("accounts/{id}"), OPENING_BALANCE.to_string()).await?;
                 }
@@ -151,8 +176,8 @@ impl Store {
         let count: i64 = by_kind!(
             self,
             &txn,
-            |conn| sqlx::Row::try_get(
-                &count.fetch_one(conn).await.context("run `bank init` first")?,
+            |db| sqlx::Row::try_get(
+                &count.fetch_one(db!()).await.context("run `bank init` first")?,
                 0
             )?,
             |kv| kv.scan(&txn, "accounts/").await?.len().try_into()?
@@ -178,11 +203,11 @@ impl Store {
         by_kind!(
             self,
             txn,
-            |conn| {
+            |db| {
                 let update = sqlx::query(update).bind(change).bind(i64::from(account));
-                let updated = update.execute(&mut *conn).await?.rows_affected();
+                let updated = update.execute(db!()).await?.rows_affected();
                 ensure!(updated == 1, "there is no account {account}");
-                sqlx::query(insert).bind(id).bind(change.abs()).execute(conn).await?;
+                sqlx::query(insert).bind(id).bind(change.abs()).execute(db!()).await?;
             },
             |kv| {
                 let key = format!("accounts/{account}");
@@ -201,9 +226,9 @@ impl Store {
         let (balances, transfers): (Vec<i64>, Vec<(String, i64)>) = by_kind!(
             self,
             &txn,
-            |conn| (
-                sqlx::query_scalar("select balance from accounts").fetch_all(&mut *conn).await?,
-                sqlx::query_as("select id, amount from transfers").fetch_all(conn).await?,
+            |db| (
+                sqlx::query_scalar("select balance from accounts").fetch_all(db!()).await?,
+                sqlx::query_as("select id, amount from transfers").fetch_all(db!()).await?,
             ),
             |kv| {
                 let (accounts, transfers) =

@@ -85,10 +85,13 @@ impl Bank {
         eventually!(self.printed("commit").len() > before + 8, "the bank is stuck");
     }
 
-    /// Kills `run` this often. Every fifth kill comes while it starts and recovers.
+    /// Kills `run` this often, with each driver in turn. Every fifth kill comes while it starts and
+    /// recovers.
     pub async fn kill_repeatedly(&self, times: u32) {
         for round in 1..=times {
-            let _running = self.run(600);
+            let mut run = self.run_command(600);
+            run.args(["--driver", if round % 2 == 0 { "conn" } else { "executor" }]);
+            let _running = Running(run.spawn().unwrap());
             if round % 5 != 0 {
                 self.progress().await;
             }

@@ -48,7 +48,7 @@ struct Storm {
 async fn main() -> ExitCode {
     let storm = Storm::parse();
     let built = || std::env::current_exe().unwrap().with_file_name("bank");
-    let programs = Programs {
+    let mut programs = Programs {
         main: Program::new(storm.bank.clone().unwrap_or_else(built)),
         first_release: storm.release.clone().map(Program::new),
     };
@@ -61,7 +61,8 @@ async fn main() -> ExitCode {
     let (mut rounds, mut faults, mut deploys) = (0, 0, 0);
     for seed in storm.seed.unwrap_or_else(|| fastrand::u32(..).into()).. {
         let plan = Plan::draw(seed, storm.mode, builds);
-        println!("round {seed}: {plan}");
+        programs.main.driver = if seed % 2 == 0 { "conn" } else { "executor" };
+        println!("round {seed}: {plan}; driver {}", programs.main.driver);
         let round = tokio::spawn(round::run(plan.clone(), programs.clone()));
         match round.await.unwrap_or_else(|panic| Err(panic.into())) {
             Ok(heard) => println!("  {} faults; {heard}", plan.faults.len()),

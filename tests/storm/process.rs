@@ -12,6 +12,8 @@ use dtm_tests::site::SECRET;
 pub struct Program {
     path: PathBuf,
     pub is_first_release: bool,
+    /// The first release has only `conn`.
+    pub driver: &'static str,
 }
 
 /// The builds that a storm runs.
@@ -31,7 +33,11 @@ pub struct Process {
 impl Program {
     pub fn new(path: PathBuf) -> Self {
         let help = Command::new(&path).args(["run", "--help"]).output().expect("cannot run bank");
-        Self { path, is_first_release: !String::from_utf8_lossy(&help.stdout).contains("nowhere") }
+        Self {
+            path,
+            driver: "conn",
+            is_first_release: !String::from_utf8_lossy(&help.stdout).contains("nowhere"),
+        }
     }
 
     pub async fn run_to_end(&self, arguments: &[String]) -> Result<()> {
@@ -54,6 +60,9 @@ impl Program {
     fn command(&self, arguments: &[String]) -> Command {
         let mut command = Command::new(&self.path);
         command.args(arguments).env("DTM_SECRET", SECRET);
+        if !self.is_first_release {
+            command.args(["--driver", self.driver]);
+        }
         command
     }
 }
