@@ -102,7 +102,8 @@ async fn a_decider_that_failed_aborts_the_rest_and_one_that_only_read_still_deci
         rig.insert(&txn, 1).await.unwrap();
         let _ = rig.b.send(&txn, sql).await;
         assert_says!(aborted(txn.end().await), "in `b`", why);
-        assert!(rig.settle().await.is_empty());
+        assert!(rig.a.db.ids().await.is_empty() && rig.b.db.ids().await.is_empty());
+        assert_eq!(rig.node.damage().len(), usize::from(sql == "rollback"));
     }
     for kind in KINDS {
         let (rig, options) = (Rig::deciding(kind).await, Options::new().read_only());

@@ -71,6 +71,12 @@ impl Context {
         self.dependants
     }
 
+    /// Whether the transaction is [`read_only`](crate::TxnBuilder::read_only). The node vetoes its
+    /// staged votes, so a manager that stages should decline to commit it in one phase.
+    pub fn is_read_only(&self) -> bool {
+        self.read_only
+    }
+
     pub(crate) fn bare(xid: Xid) -> Self {
         Self {
             xid,

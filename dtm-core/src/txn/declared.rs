@@ -142,7 +142,7 @@ impl<R: ResourceManager> Declared<R> {
                     return Err(Error::Refused(format!(
                         "`{name}` is still in use by another guard of transaction {} after \
                          {limit:?}; a transaction has one connection to each store, so drop the \
-                         first guard before taking a second",
+                         first guard, or finish the future that has it, before taking a second",
                         txn.id()
                     )));
                 }

@@ -65,6 +65,9 @@ impl ResourceManager for Manager {
             changes.locks.release();
             return OnePhase::Committed;
         }
+        if cx.is_read_only() {
+            return OnePhase::Declined;
+        }
         let writes = Arc::new(std::mem::take(&mut changes.writes));
         changes.one_phase = Some(OnePhaseCommit { writes, receipt: None });
         self.verify(cx, Some(changes)).await

@@ -5,7 +5,7 @@ use dtm_core::{AbortKind, AbortReason, BoxError, Xid};
 use tokio::time::Instant;
 
 use super::dialect::PgDialect;
-use super::errors::{explain, explain_in, is_refusal};
+use super::errors::{explain, explain_in, is_refusal, is_second_look, or_second_look};
 use super::guards::Loan;
 use super::names;
 use super::session::{self, Progress, Session, for_drivers_rollback};
@@ -59,24 +59,27 @@ impl Decider for PgDialect {
         session: &mut Session,
     ) -> OnePhase {
         let guards = &session.progress.guards;
-        if guards.loan != Loan::Never || guards.seen.changes_terms {
-            checkout = match Box::pin(self.checked_writer(checkout, cx, session)).await {
-                Ok(checkout) => checkout,
-                Err(reason) => return OnePhase::Veto(reason),
-            };
-        }
-        // The marker is written under the pool's own role, and deferred triggers run under the
-        // application's. If the transaction has failed, so does the `SELECT`, and nothing else runs.
-        let sql = format!(
-            "SELECT set_config('dtm.role', current_setting('role'), true), {DURABLY}, \
-             set_config('role', {role}, true); \
-             {marker} RETURNING set_config('role', current_setting('dtm.role'), true); COMMIT{begin}",
-            role = self.server.role,
-            marker = markers.insert(cx.xid()),
-            begin = for_drivers_rollback(&checkout),
-        );
-        let sent = Instant::now();
-        match checkout.send(sql).await {
+        let mut needs_check =
+            guards.loan != Loan::Never || guards.seen.changes_terms || session.may_be_busy;
+        let (answer, sent) = loop {
+            if needs_check {
+                checkout = match Box::pin(self.checked_writer(checkout, cx, session)).await {
+                    Ok(checkout) => checkout,
+                    Err(reason) => return OnePhase::Veto(reason),
+                };
+            }
+            let (sql, sent) =
+                (self.marked_commit(&checkout, markers, cx.xid(), session), Instant::now());
+            match checkout.send(sql).await {
+                Err(error) if is_second_look(&error) && !needs_check => {
+                    // If this fails, so does the check.
+                    let _ = checkout.send("ROLLBACK TO dtm".into()).await;
+                    needs_check = true;
+                }
+                answer => break (answer, sent),
+            }
+        };
+        match answer {
             Ok(_) => {
                 checkout.forget_transaction();
                 if sent.elapsed() >= PROMPT
@@ -104,6 +107,32 @@ impl Decider for PgDialect {
 }
 
 impl PgDialect {
+    /// The message that inserts the marker and commits.
+    ///
+    /// It fails if the transaction has. It also fails if the session cannot be found by its name,
+    /// since nothing could then stop it from landing late. The marker is written under the pool's
+    /// own role, and deferred triggers run under the application's.
+    fn marked_commit(
+        &self,
+        checkout: &Checkout,
+        markers: &Markers,
+        xid: &Xid,
+        session: &Session,
+    ) -> String {
+        format!(
+            "SAVEPOINT dtm; SELECT {named}, set_config('dtm.role', current_setting('role'), true), \
+             {DURABLY}, set_config('role', {role}, true); RELEASE dtm; \
+             {marker} RETURNING set_config('role', current_setting('dtm.role'), true); COMMIT{begin}",
+            named = or_second_look(&format!(
+                "CASE WHEN {} THEN '' END",
+                names::is_named(&session.progress.key)
+            )),
+            role = self.server.role,
+            marker = markers.insert(xid),
+            begin = for_drivers_rollback(checkout),
+        )
+    }
+
     /// Checks a transaction whose terms the application may have changed. If it has made that
     /// read-only, the marker gets a transaction of its own.
     async fn checked_writer(

@@ -1,12 +1,11 @@
 //! PostgreSQL's votes and acknowledgements.
 
-use dtm_core::rm::{Ack, Context, OnePhase, Vote, Waits};
+use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
 use dtm_core::{AbortKind, BoxError, Decision, Error, TxnRef, Xid};
 use tokio::sync::OnceCell;
 
 use super::alone::{self, RecentMark};
 use super::errors::{self, FAILED_EARLIER, explain, is_lost_connection};
-use super::guards::Loan;
 use super::prepared::{Finished, Finisher};
 use super::server::{self, Server, Status};
 use super::session::{self, Progress, Session, Step};
@@ -37,14 +36,16 @@ impl Dialect for PgDialect {
         if store.options.decides() {
             store.open_markers(checkout, &decider::SPELLING).await?;
         }
-        Ok(Self {
+        let dialect = Self {
             store,
             server,
             standbys: Confirmer::new(),
             habits: Habits::default(),
             crash_mark: RecentMark::default(),
             is_direct: OnceCell::new(),
-        })
+        };
+        dialect.is_direct().await;
+        Ok(dialect)
     }
 
     fn store(&self) -> &Store {
@@ -73,9 +74,12 @@ impl Dialect for PgDialect {
     ) -> Result<(), Error> {
         let (begin, mut progress) = self.opening(&xid, &session.options);
         let begin = match first_use {
-            Use::Statement => Begin::Uncounted(session.with_savepoints(begin)),
+            Use::Statement if self.is_direct.get() == Some(&true) => {
+                Begin::Uncounted(session.with_savepoints(begin))
+            }
+            Use::Statement => Begin::Counted(session.with_savepoints(begin)),
             Use::Loan => {
-                let guards = self.guards_at_begin(&session.options, &mut progress.guards);
+                let guards = self.guards_at_begin(&session.options, &mut progress);
                 Begin::Counted(session.with_savepoints(begin + &guards))
             }
         };
@@ -163,7 +167,19 @@ impl Dialect for PgDialect {
     }
 
     async fn interrupt(&self, cx: &Context) -> bool {
-        self.end_session(cx.xid()).await.is_ok()
+        // A session that is not found may have been renamed, or have committed. `abort` finds out.
+        self.end_session(cx.xid()).await.is_ok_and(|was_found| was_found)
+    }
+
+    /// A rollback to a savepoint also undoes a name that was put right under it.
+    async fn savepoint(&self, step: Savepoint, session: &mut Session) -> Result<(), BoxError> {
+        session.savepoint(step).await?;
+        if let Session { checkout: Some(checkout), progress, .. } = session
+            && let Some(xid) = progress.xid.filter(|_| progress.guards.was_renamed)
+        {
+            self.check_name(checkout, &xid, progress).await?;
+        }
+        Ok(())
     }
 
     async fn recover(&self) -> Result<Vec<String>, BoxError> {
@@ -190,7 +206,7 @@ impl PgDialect {
         let key = names::key_as_text(session_key(xid));
         let name = names::add_key(&self.server.application_name, &key);
         let begin = format!("BEGIN {}; {name}", options.characteristics());
-        (begin, Progress { step: Step::Working, key, ..Progress::default() })
+        (begin, Progress { step: Step::Working, xid: Some(*xid), key, ..Progress::default() })
     }
 
     /// Whether a connection is known to keep one session, so that no pooler can hand that on.
@@ -237,14 +253,15 @@ impl PgDialect {
         {
             return Ok(());
         }
-        self.end_session(xid).await
+        self.end_session(xid).await.map(drop)
     }
 
-    pub async fn end_session(&self, xid: &Xid) -> Result<(), BoxError> {
+    /// False if there was none.
+    pub async fn end_session(&self, xid: &Xid) -> Result<bool, BoxError> {
         let mut checkout = self.store.pools.reserved_to_end(xid).await?;
-        names::end_session(&mut checkout, xid).await?;
+        let was_found = names::end_session(&mut checkout, xid).await?;
         checkout.release();
-        Ok(())
+        Ok(was_found)
     }
 
     /// Commits or rolls back work that is prepared, or may be.
@@ -259,13 +276,13 @@ impl PgDialect {
         let commit = decision == Decision::Commit;
         let (xid, verb) = (cx.xid(), if commit { "COMMIT" } else { "ROLLBACK" });
         if let Some(Session { progress, checkout, .. }) = session
-            && let Progress { step: Step::Prepared(finisher), guards, .. } = progress
+            && let Step::Prepared(finisher) = &progress.step
             && let Some(mut checkout) = checkout.take()
             && (!finisher.takes_role() || self.is_direct().await)
         {
             let finished = finisher.finish(&mut checkout, xid, verb).await?;
             // The prepare kept the application's `SET`s, and this rollback does not undo them.
-            if commit || guards.loan == Loan::Never && !guards.seen.changes_session {
+            if commit {
                 checkout.release();
             } else {
                 checkout.close();

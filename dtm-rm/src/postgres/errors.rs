@@ -10,6 +10,7 @@ pub(super) const UNDEFINED_OBJECT: &str = "42704";
 pub(super) const NO_TRANSACTION: &str = "25P01";
 pub(super) const FAILED_EARLIER: &str = "25P02";
 const NOT_SUPPORTED: &str = "0A000";
+const SECOND_LOOK: &str = "this is harmless: dtm takes a second look before it goes on";
 const USE_A_DECIDER: &str = "declare the store in decider mode, with `Options::decider`";
 
 pub(super) fn code(error: &SqlError) -> Option<&str> {
@@ -38,6 +39,17 @@ pub(super) fn is_refusal(error: &SqlError) -> bool {
 /// Whether a connection, to the server or from it to another, was lost.
 pub(super) fn is_lost_connection(error: &SqlError) -> bool {
     error.server().is_none_or(|error| error.is_fatal || error.state.starts_with("08"))
+}
+
+/// An expression that gives `value`. If that is null it fails, and stops the rest of its message.
+pub(super) fn or_second_look(value: &str) -> String {
+    format!("coalesce({value}, current_setting('{SECOND_LOOK}'))")
+}
+
+pub(super) fn is_second_look(error: &SqlError) -> bool {
+    error
+        .server()
+        .is_some_and(|it| it.state == UNDEFINED_OBJECT && it.message.contains(SECOND_LOOK))
 }
 
 pub(super) fn wrote_to_foreign_table() -> AbortReason {

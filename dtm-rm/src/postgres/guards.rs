@@ -2,12 +2,14 @@
 //!
 //! PostgreSQL answers `PREPARE TRANSACTION` and `COMMIT` with no error when the transaction has
 //! failed, or when the application has ended it. A statement that the store sees is refused before
-//! it is sent. For a connection that is lent, there are three guards, none of which takes a snapshot
+//! it is sent. For a connection that is lent, there are four guards, none of which takes a snapshot
 //! that the application has not taken, or outlasts the transaction:
 //!
 //! - The session's name ends with the transaction. It is read after each loan. If the application
 //!   has changed it, the key is put back.
 //! - So does a lock on the [`CANARY`], which tells an ending from a `RESET ALL` or a new name.
+//!   Once there is a snapshot, the transaction's start time serves in its place.
+//! - The setting behind [`MARK`] outlasts only a `COMMIT`. It shows one even if what followed failed.
 //! - A cursor `WITH HOLD` whose query fails. The server runs it at any `COMMIT`, which therefore
 //!   rolls back. Declaring it takes a snapshot, so it is there only where that changes nothing.
 
@@ -22,6 +24,9 @@ use crate::sql::{Checkout, Options, Row, SqlError, SqlResult, Store};
 
 /// A catalog that every role may read, and that applications do not.
 pub(super) const CANARY: &str = "pg_catalog.pg_ts_template";
+/// It has the transaction's key from the first loan until just before the store's own commit.
+pub(super) const MARK: &str = "current_setting('dtm.loan', true)";
+const START_TIME: &str = "SELECT extract(epoch FROM now())::numeric(20, 6)";
 const CURSOR: &str = "DECLARE dtm_guard CURSOR WITH HOLD FOR SELECT \
     current_setting('COMMIT is not allowed here: end the dtm transaction instead')";
 const ENDED: &str = "the application sent its own COMMIT or ROLLBACK through `conn`";
@@ -40,6 +45,8 @@ pub(super) struct Guards {
     pub was_renamed: bool,
     /// That happened during a loan, so this may be another transaction, until the canary is seen.
     is_in_doubt: bool,
+    /// When the transaction began, if that was read before the first loan.
+    start_time: Option<String>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -71,11 +78,13 @@ struct AbortOnDrop<'a> {
 
 impl PgDialect {
     /// What follows `BEGIN` on a connection that is lent at once.
-    pub fn guards_at_begin(&self, options: &Options, guards: &mut Guards) -> String {
+    pub fn guards_at_begin(&self, options: &Options, progress: &mut Progress) -> String {
+        let Progress { guards, key, .. } = progress;
         // At these levels each statement takes a new snapshot.
         guards.has_cursor = options.isolation.is_some_and(|it| it <= Isolation::ReadCommitted);
         guards.loan = Loan::Unchecked;
-        format!("; {}; {}", self.canary(), if guards.has_cursor { CURSOR } else { "" })
+        let cursor = if guards.has_cursor { CURSOR } else { "" };
+        format!("; SET dtm.loan = '{key}'; {}; {cursor}", self.canary())
     }
 
     pub async fn before_statement(
@@ -105,7 +114,6 @@ impl PgDialect {
         self.require_whole(txn, progress)?;
         let Guards { seen, may_lack_key, .. } = &mut progress.guards;
         seen.takes_snapshot |= does.takes_snapshot;
-        seen.changes_session |= does.changes_session;
         seen.changes_terms |= does.changes_terms;
         *may_lack_key |= does.changes_terms;
         Ok(does)
@@ -123,28 +131,38 @@ impl PgDialect {
         };
         self.in_transaction(txn, self.check_name(checkout, xid, progress)).await?;
         self.require_whole(txn, progress)?;
-        let guards = &mut progress.guards;
-        let is_first = guards.loan == Loan::Never;
-        let adds_cursor = guards.seen.takes_snapshot && !guards.has_cursor;
-        if is_first || adds_cursor {
+        let Progress { guards, key, .. } = progress;
+        let (is_first, has_snapshot) = (guards.loan == Loan::Never, guards.seen.takes_snapshot);
+        let mut statements = Vec::new();
+        // Only at first, since later this may be another transaction, which must not get them.
+        if is_first {
+            statements.push(format!("SET dtm.loan = '{key}'"));
+            statements.push(if has_snapshot { START_TIME.into() } else { self.canary() });
+        }
+        let adds_cursor = has_snapshot && !guards.has_cursor;
+        statements.extend(adds_cursor.then(|| CURSOR.into()));
+        // If this is cancelled, it is unknown which guards are up. The driver may roll back, too.
+        let mut abort = AbortOnDrop { store: &self.store, txn: is_first.then_some(txn) };
+        if !statements.is_empty() {
             guards.has_cursor |= adds_cursor;
-            // `SHOW` fails if the transaction has.
-            let sql =
-                format!("SHOW role; {}; {}", self.canary(), if adds_cursor { CURSOR } else { "" });
-            let put_up = async { unless_failed_earlier(checkout.send(sql).await) };
-            if self.in_transaction(txn, put_up).await?.is_none() {
-                guards.has_cursor &= !adds_cursor;
-                if is_first {
-                    return Err(self.cannot_lend());
+            let put_up =
+                async { unless_failed_earlier(checkout.texts(statements.join("; ")).await) };
+            match self.in_transaction(txn, put_up).await? {
+                Some(mut read) if is_first => guards.start_time = read.pop(),
+                Some(_) => {}
+                None => {
+                    guards.has_cursor &= !adds_cursor;
+                    abort.txn = None;
+                    if is_first {
+                        return Err(self.cannot_lend());
+                    }
                 }
             }
         }
-        if is_first {
-            // The driver rolls back if this fails or is cancelled.
-            let mut abort = AbortOnDrop { store: &self.store, txn: Some(txn) };
+        if checkout.depth() == 0 {
             self.in_transaction(txn, checkout.begin(String::new())).await?;
-            abort.txn = None;
         }
+        abort.txn = None;
         guards.loan = Loan::Unchecked;
         Ok(())
     }
@@ -174,15 +192,19 @@ impl PgDialect {
         xid: &Xid,
         progress: &mut Progress,
     ) -> SqlResult<()> {
-        if std::mem::take(&mut progress.guards.is_in_doubt) {
-            let sql = format!(
-                "SELECT FROM pg_locks WHERE pid = pg_backend_pid() AND relation = '{CANARY}'::regclass"
-            );
-            if unless_failed_earlier(checkout.send(sql).await)?
-                .is_some_and(|locks| locks.is_empty())
-            {
-                self.record_abuse(xid, progress);
-            }
+        if !std::mem::take(&mut progress.guards.is_in_doubt) {
+            return Ok(());
+        }
+        let is_held = format!(
+            "SELECT count(*) > 0 FROM pg_locks WHERE pid = pg_backend_pid() AND relation = '{CANARY}'::regclass"
+        );
+        let (sql, expected) = match &progress.guards.start_time {
+            Some(time) => (START_TIME.into(), &**time),
+            None => (is_held, "t"),
+        };
+        if unless_failed_earlier(checkout.texts(sql).await)?.is_some_and(|read| read != [expected])
+        {
+            self.record_abuse(checkout, xid, progress);
         }
         Ok(())
     }
@@ -200,9 +222,14 @@ impl PgDialect {
             true => "EXISTS (SELECT FROM pg_cursors WHERE name = 'dtm_guard')",
             false => "false",
         };
+        let was_made_writable = match session.options.read_only {
+            true => "current_setting('transaction_read_only') = 'off'",
+            false => "false",
+        };
         let sql = format!(
             "SELECT pg_current_xact_id_if_assigned(), current_setting('application_name'), \
-             {cursor}, {columns}"
+             {cursor}, {was_made_writable}, {columns}; {}",
+            progress.guards.unmark()
         );
         let ask = async {
             let mut row = checkout.ask(sql).await?;
@@ -213,18 +240,26 @@ impl PgDialect {
             if row.flag(2)? {
                 checkout.send("CLOSE dtm_guard".into()).await?;
             }
-            row.columns.drain(..3);
-            Ok(Checked { xact, was_nameless, asked: row })
+            let was_made_writable = row.flag(3)?;
+            row.columns.drain(..4);
+            Ok((Checked { xact, was_nameless, asked: row }, was_made_writable))
         };
-        let checked = ask.await.map_err(|error| explain_in(session, error))?;
-        if session.progress.guards.loan == Loan::Abused { Err(ended()) } else { Ok(checked) }
+        let (checked, was_made_writable) = ask.await.map_err(|error| explain_in(session, error))?;
+        if session.progress.guards.loan == Loan::Abused {
+            return Err(ended());
+        }
+        if was_made_writable {
+            let why =
+                "it is `read_only`, and the application made it writable; begin it without that";
+            return Err(AbortReason::new(AbortKind::Vetoed).with_source(why));
+        }
+        Ok(checked)
     }
 
     /// Records that the application has ended the transaction.
-    pub fn record_abuse(&self, xid: &Xid, progress: &mut Progress) {
-        let guards = &mut progress.guards;
-        (guards.loan, guards.may_lack_key, guards.is_in_doubt) = (Loan::Abused, false, false);
-        if !self.store.options.read_only {
+    pub fn record_abuse(&self, checkout: &Checkout, xid: &Xid, progress: &mut Progress) {
+        (progress.guards.loan, progress.guards.is_in_doubt) = (Loan::Abused, false);
+        if !self.store.options.read_only && !checkout.was_only_rolled_back() {
             let detail = format!("{ENDED}, so whatever it committed, or wrote afterwards, stays");
             self.store.damage.record(xid, &detail);
         }
@@ -244,7 +279,10 @@ impl PgDialect {
             let add_key = names::add_key(name, &progress.key);
             match checkout.send(format!("SAVEPOINT dtm; RELEASE dtm; {add_key}")).await {
                 Err(error) if code(&error) == Some(NO_TRANSACTION) => {
-                    self.record_abuse(xid, progress);
+                    // Otherwise a prepare or a commit of the store's own has failed, and ended it.
+                    if is_unchecked {
+                        self.record_abuse(checkout, xid, progress);
+                    }
                     return Ok(());
                 }
                 sent => sent?,
@@ -291,8 +329,14 @@ impl PgDialect {
 }
 
 impl Guards {
+    /// The statement that takes the [`MARK`] away, if there is one.
+    pub fn unmark(&self) -> &'static str {
+        if self.loan == Loan::Never { "" } else { "RESET dtm.loan;" }
+    }
+
+    /// After one renaming, any rollback to a savepoint may take the key away again.
     fn needs_name_check(&self) -> bool {
-        self.may_lack_key || self.loan == Loan::Unchecked
+        self.may_lack_key || self.was_renamed || self.loan == Loan::Unchecked
     }
 }
 
@@ -306,7 +350,8 @@ impl Drop for AbortOnDrop<'_> {
 }
 
 pub(super) fn ended() -> AbortReason {
-    AbortReason::new(AbortKind::Vetoed).with_source(format!("{ENDED}; leave that to dtm"))
+    AbortReason::new(AbortKind::Vetoed)
+        .with_source(format!("{ENDED}, or cancelled its `begin`; leave the ending to dtm"))
 }
 
 /// For text whose meaning depends on what a backslash does in a string.

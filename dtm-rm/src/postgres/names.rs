@@ -26,27 +26,36 @@ pub(super) fn add_key(own: &str, key: &str) -> String {
     format!("SET LOCAL application_name = '{own}{gap}{key}'")
 }
 
+/// An expression for whether this session can be found by `key`.
+pub(super) fn is_named(key: &str) -> String {
+    format!("right(current_setting('application_name'), 21) = '{key}'")
+}
+
 pub(super) fn key_as_text(key: u64) -> String {
     format!("dtm1:{key:016x}")
 }
 
 /// Ends the session that works under `xid`, and waits until it has gone. After that, no prepare
-/// or commit of its can still land.
-pub(super) async fn end_session(checkout: &mut Checkout, xid: &Xid) -> Result<(), BoxError> {
+/// or commit of its can still land. False if there was none.
+pub(super) async fn end_session(checkout: &mut Checkout, xid: &Xid) -> Result<bool, BoxError> {
     end_holder(checkout, session_key(xid)).await
 }
 
 /// Ends the session that has `key`, and waits until it has gone.
-pub(super) async fn end_holder(checkout: &mut Checkout, key: u64) -> Result<(), BoxError> {
+pub(super) async fn end_holder(checkout: &mut Checkout, key: u64) -> Result<bool, BoxError> {
     let sql = format!(
         "SELECT pg_terminate_backend(pid) FROM ({SESSIONS}) sessions WHERE key = '{}'",
         key_as_text(key)
     );
     let (mut termination, mut role) = (Termination::default(), "");
+    let mut was_found = false;
     loop {
         match checkout.send(format!("{role}{sql}")).await {
-            Ok(ended) if ended.is_empty() => return Ok(()),
-            Ok(_) => termination.pause().await?,
+            Ok(ended) if ended.is_empty() => return Ok(was_found),
+            Ok(_) => {
+                was_found = true;
+                termination.pause().await?;
+            }
             Err(error) if code(&error) != Some(ACCESS_DENIED) => return Err(error.into()),
             // A session belongs to the role that logged in, whichever role the pool then took.
             Err(_) if role.is_empty() => role = "SET LOCAL ROLE NONE; ",

@@ -88,15 +88,21 @@ impl Finisher {
         verb: &str,
     ) -> Result<Finished, BoxError> {
         if let Some(owner) = &self.owner {
+            checkout.forget_transaction();
             checkout
                 .send(format!("SET ROLE {owner}"))
                 .await
                 .map_err(|error| self.explain(error))?;
         }
         let sent = Instant::now();
-        let finished = match checkout.send(format!("{verb} PREPARED '{xid}'")).await {
-            Ok(_) if self.standbys.vouch_for(sent.elapsed()) => Finished::Everywhere,
-            Ok(_) => Finished::Here,
+        let sql = format!("{verb} PREPARED '{xid}'");
+        let answer = match checkout.depth() {
+            0 => checkout.send(sql).await.map(drop),
+            _ => checkout.send_behind_rollback(sql).await,
+        };
+        let finished = match answer {
+            Ok(()) if self.standbys.vouch_for(sent.elapsed()) => Finished::Everywhere,
+            Ok(()) => Finished::Here,
             Err(error) if code(&error) == Some(UNDEFINED_OBJECT) => Finished::NotFound,
             Err(error) => return Err(self.explain(error)),
         };

@@ -3,7 +3,7 @@
 use dtm_core::Xid;
 
 use super::dialect::PgDialect;
-use super::guards::Guards;
+use super::guards::{Guards, Loan, MARK};
 use super::prepared::Finisher;
 use crate::sql::{self, Checkout, ROLLBACK_GRACE, SqlResult};
 
@@ -12,6 +12,8 @@ pub(super) type Session = sql::Session<Progress>;
 #[derive(Default)]
 pub(super) struct Progress {
     pub step: Step,
+    /// Set with the first connection.
+    pub xid: Option<Xid>,
     /// How the session's `application_name` ends.
     pub key: String,
     pub guards: Guards,
@@ -59,7 +61,7 @@ pub(super) async fn roll_back(
 ) -> bool {
     // The echo proves that the replies are to this message, and not to a cancelled one.
     let echo = xid.txn().to_string();
-    let sql = format!("ROLLBACK{}; SELECT '{echo}'", for_drivers_rollback(&checkout));
+    let sql = format!("ROLLBACK{}; SELECT '{echo}', {MARK}", for_drivers_rollback(&checkout));
     let talk = async {
         // It records the damage if the application has committed already.
         dialect.check_name(&mut checkout, xid, progress).await?;
@@ -67,10 +69,18 @@ pub(super) async fn roll_back(
         checkout.send(sql).await
     };
     let Ok(Ok(rows)) = tokio::time::timeout(ROLLBACK_GRACE, talk).await else { return false };
-    let clean = rows.last().is_some_and(|row| row.text(0).is_ok_and(|it| it == echo));
-    if clean {
+    let Some(row) = rows.last().filter(|row| row.text(0).is_ok_and(|it| it == echo)) else {
+        return false;
+    };
+    if row.text(1).is_ok_and(|mark| mark == progress.key) && progress.guards.loan != Loan::Abused {
+        dialect.record_abuse(&checkout, xid, progress);
+    }
+    // The session of one that ended its own transaction may have any state.
+    if progress.guards.loan == Loan::Abused {
+        checkout.close();
+    } else {
         checkout.forget_transaction();
         checkout.release();
     }
-    clean
+    true
 }

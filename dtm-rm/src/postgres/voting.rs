@@ -10,15 +10,16 @@ use dtm_core::{AbortKind, AbortReason, BoxError, Xid};
 use tokio::time::Instant;
 
 use super::dialect::PgDialect;
-use super::errors::{self, NO_TRANSACTION, UNDEFINED_OBJECT, code, explain, explain_prepare};
+use super::errors::{self, NO_TRANSACTION, code, explain, explain_prepare};
+use super::errors::{is_second_look, or_second_look};
 use super::guards::{Loan, ended};
+use super::names;
 use super::prepared::{self, Finisher};
 use super::session::{Session, Step, for_drivers_rollback};
 use super::standbys::{DURABLY, HAS_STANDBYS, PROMPT};
 use crate::sql::{Checkout, SqlError, SqlResult};
 
 pub(super) const HAS_FOREIGN_TABLES: &str = "EXISTS (SELECT FROM pg_foreign_table)";
-const NOT_ORDINARY: &str = "this is harmless: dtm takes a second look before it prepares";
 /// After this many transactions in a row, the next is expected to be like them.
 const STREAK: u32 = 32;
 
@@ -76,27 +77,27 @@ impl PgDialect {
         session: &mut Session,
     ) -> Result<Option<u64>, AbortReason> {
         let has_standbys = self.habits.has_standbys.load(Relaxed);
-        let xact = format!(
-            "coalesce(CASE WHEN right(current_setting('application_name'), 21) = '{}' \
-             AND current_setting('role') = {} {} THEN pg_current_xact_id_if_assigned()::text END, \
-             current_setting('{NOT_ORDINARY}'))",
-            session.progress.key,
+        let xact = or_second_look(&format!(
+            "CASE WHEN {} AND current_setting('role') = {} {} \
+             THEN pg_current_xact_id_if_assigned()::text END",
+            names::is_named(&session.progress.key),
             self.server.role,
             if has_standbys { "" } else { "AND current_setting('synchronous_standby_names') = ''" },
-        );
-        let plan = Plan { first: "SAVEPOINT dtm;", xact: &xact, is_detailed: has_standbys };
+        ));
+        let first = format!("SAVEPOINT dtm; {}", session.progress.guards.unmark());
+        let plan = Plan { first: &first, xact: &xact, is_detailed: has_standbys };
         let error = match prepare(checkout, xid, session, plan).await {
             Ok(xact) => return Ok(Some(xact)),
             Err(error) => error,
         };
-        if code(&error) == Some(UNDEFINED_OBJECT) && error.to_string().contains(NOT_ORDINARY) {
+        if is_second_look(&error) {
             session.progress.step = Step::Working;
             return checkout.send("ROLLBACK TO dtm".into()).await.map(|_| None).map_err(explain);
         }
         if session.progress.guards.loan == Loan::Unchecked {
             if code(&error) == Some(NO_TRANSACTION) {
                 session.progress.step = Step::Working;
-                self.record_abuse(xid, &mut session.progress);
+                self.record_abuse(checkout, xid, &mut session.progress);
                 return Err(ended());
             }
             // A prepare that fails ends the transaction, which is not the application's doing.
@@ -198,6 +199,8 @@ async fn prepare(
         ),
         false => Default::default(),
     };
+    // If the driver counts the transaction, a new one stays open until the outcome is sent. A pooler
+    // then keeps the session for it, while others wait for the prepared work's locks.
     // Recovery sees a prepare that is still running by the comment.
     let (id, begin) = (xid.to_string(), for_drivers_rollback(checkout));
     let sql = format!(
@@ -205,11 +208,6 @@ async fn prepare(
     );
     session.progress.step = Step::Preparing;
     let rows = checkout.send(sql).await?;
-    if checkout.depth() > 0 {
-        checkout.forget_transaction();
-        // So that the reply to the driver's `ROLLBACK` comes during the log's sync.
-        checkout.start_flush();
-    }
     let (xact, finisher) = match &rows[..] {
         [before] => (before.number(0)?, Finisher::PLAIN),
         [before, after] => (before.number(0)?, Finisher::read(after, before.optional(1)?)?),

@@ -13,6 +13,8 @@ use super::{Connection, Row, SqlError, SqlResult};
 pub(crate) struct Checkout {
     connection: Box<dyn Connection>,
     purpose: Purpose,
+    /// The application used it after the driver had rolled the transaction back.
+    was_used_outside: bool,
 }
 
 pub(super) enum Purpose {
@@ -26,7 +28,7 @@ pub(super) enum Purpose {
 
 impl Checkout {
     pub(super) fn new(connection: Box<dyn Connection>, purpose: Purpose) -> Self {
-        Self { connection, purpose }
+        Self { connection, purpose, was_used_outside: false }
     }
 
     /// Sends statements whose last row is the answer.
@@ -37,6 +39,18 @@ impl Checkout {
     /// Sends statements, and gives the first column of each row.
     pub async fn texts(&mut self, sql: String) -> SqlResult<Vec<String>> {
         self.send(sql).await?.iter().map(|row| row.text(0)).collect()
+    }
+
+    /// The connection, for each use by the application during a loan.
+    pub fn for_application(&mut self) -> &mut dyn Connection {
+        self.was_used_outside |= self.depth() == 0;
+        &mut *self.connection
+    }
+
+    /// Whether the driver rolled back a connection that was lent, and nothing was sent afterwards.
+    /// sqlx does that when the application's `begin` is cancelled.
+    pub fn was_only_rolled_back(&self) -> bool {
+        self.depth() == 0 && !self.was_used_outside
     }
 
     /// Closes a healthy connection whose session nobody else should get.

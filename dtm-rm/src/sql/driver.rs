@@ -57,8 +57,9 @@ pub(crate) trait Connection: Any + Send + Sync {
     /// `ROLLBACK` for that with the next message.
     fn forget_transaction(&mut self);
 
-    /// Sends what the driver has queued, and does not wait for the reply.
-    fn start_flush(&mut self);
+    /// As [`Self::forget_transaction`], with `sql` in the same packet as the `ROLLBACK`. It gives no
+    /// rows, and must leave no transaction open.
+    async fn send_behind_rollback(&mut self, sql: String) -> SqlResult<()>;
 
     async fn ping(&mut self) -> SqlResult<()>;
 

@@ -39,3 +39,4 @@ pub(crate) use pools::{Begin, Pools};
 pub(crate) use row::Row;
 pub(crate) use session::{ROLLBACK_GRACE, Session, in_time};
 pub(crate) use statement::Running;
+pub(crate) use turns::Pace;

@@ -24,6 +24,8 @@ pub(crate) struct Session<P> {
     pub statement_error: Option<AbortReason>,
     /// The store has seen a statement change rows.
     pub has_changed_rows: bool,
+    /// The latest statement that the store saw was cancelled, and may still be running.
+    pub may_be_busy: bool,
     pub progress: P,
     savepoints: usize,
 }

@@ -36,6 +36,7 @@ impl<'t, D: Decider> Running<'t, D> {
                        the dtm transaction instead, or use a savepoint";
             return Err(store.doom(txn, AbortReason::new(AbortKind::Vetoed).with_source(why)));
         }
+        work.may_be_busy = true;
         Ok(Self { turn, work, store, changes_rows: effects.changes_rows })
     }
 
@@ -49,6 +50,7 @@ impl<'t, D: Decider> Running<'t, D> {
 
     /// `had_rows` says whether it gave or changed any.
     pub fn succeeded(mut self, had_rows: bool) {
+        self.work.may_be_busy = false;
         self.work.has_changed_rows |= self.changes_rows && had_rows;
         if self.work.statement_error.take().is_some() {
             clear_failure(self.work.txn(), self.store.name);
@@ -57,6 +59,7 @@ impl<'t, D: Decider> Running<'t, D> {
 
     pub fn failed(mut self, error: &(dyn StdError + 'static)) {
         let Some(said) = self.store.pools.driver.server_error(error) else { return };
+        self.work.may_be_busy = false;
         if D::follows_from_earlier(&said) {
             return;
         }

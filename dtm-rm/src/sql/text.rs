@@ -22,8 +22,6 @@ pub struct Effects {
     pub takes_snapshot: bool,
     /// It is an `INSERT`, an `UPDATE`, a `DELETE` or a `MERGE`.
     pub changes_rows: bool,
-    /// It may change a setting beyond the transaction's end.
-    pub changes_session: bool,
     /// It may rename the session, or make the transaction read-only.
     pub changes_terms: bool,
 }
@@ -95,7 +93,9 @@ pub fn effects(sql: &str, syntax: Syntax) -> Effects {
                 if head.is(0, &["SET", "RESET"]) {
                     effects.changes_terms |= token.is(&["ALL", "ONLY", "transaction_read_only"]);
                 }
-                effects.changes_session |= token.is(&["set_config"]);
+                // The setting's name may be a parameter.
+                effects.changes_terms |=
+                    token.is(&["set_config"]) && !lexer.is_before_literal_argument();
                 sets_anything |= token.is(&["set_config"]) || head.is(0, &["SET", "RESET"]);
                 if depth == 0
                     && token.is(&["ATOMIC"])
@@ -141,8 +141,6 @@ impl<'a> Head<'a> {
         effects.ends_transaction |= self.ends_transaction(syntax);
         effects.takes_snapshot |= self.len > 0 && !self.is(0, &NO_SNAPSHOT);
         effects.changes_rows |= self.is(0, &["INSERT", "UPDATE", "DELETE", "MERGE"]);
-        effects.changes_session |=
-            self.is(0, &["SET", "RESET"]) && !self.is(1, &["LOCAL", "TRANSACTION", "CONSTRAINTS"]);
     }
 
     fn ends_transaction(&self, syntax: Syntax) -> bool {
@@ -205,6 +203,11 @@ impl<'a> Lexer<'a> {
         }
         self.skip_string(word.is(&["E"]));
         Token::Other
+    }
+
+    fn is_before_literal_argument(&self) -> bool {
+        let inside = self.rest.trim_ascii_start().strip_prefix(b"(");
+        inside.is_some_and(|inside| inside.trim_ascii_start().starts_with(b"'"))
     }
 
     /// Skips white space and comments.

@@ -4,11 +4,15 @@
 //! stream which nobody reads would wait for ever, if it is the one that should be reading.
 
 use std::collections::HashMap;
+use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::task::{Context, Wake};
 
 use dtm_core::internal::stores::Holder;
 use dtm_core::{Error, Name, TxnId};
+use futures::task::AtomicWaker;
 use parking_lot::Mutex;
 use tokio::task;
 
@@ -28,15 +32,19 @@ pub(super) struct Turn<'s> {
 }
 
 /// How far a statement's rows have been read.
+#[derive(Default)]
 pub(crate) struct Pace {
-    /// Odd while a row waits for its reader to come back.
-    steps: AtomicU64,
+    /// How often its reader has come back to it.
+    visits: AtomicU64,
+    /// It has news, and goes no further until its reader comes back.
+    is_waiting: AtomicBool,
+    reader: AtomicWaker,
     task: Option<task::Id>,
 }
 
 impl Turns {
     pub(super) fn take(&self, txn: TxnId) -> Turn<'_> {
-        let pace = Arc::new(Pace { steps: AtomicU64::new(0), task: task::try_id() });
+        let pace = Arc::new(Pace { task: task::try_id(), ..Pace::default() });
         self.running.lock().insert(txn, pace.clone());
         Turn { turns: self, txn, pace }
     }
@@ -48,12 +56,12 @@ impl Turns {
             let Some(pace) = self.running.lock().get(&txn).cloned() else {
                 return Ok(Holder::Application);
             };
-            let steps = pace.steps.load(Relaxed);
+            let visits = pace.visits.load(Relaxed);
             let has_moved =
-                last.as_ref().is_none_or(|(was, at)| !Arc::ptr_eq(was, &pace) || *at != steps);
-            still = if has_moved || steps % 2 == 0 { 0 } else { still + 1 };
+                last.as_ref().is_none_or(|(was, at)| !Arc::ptr_eq(was, &pace) || *at != visits);
+            still = if has_moved || !pace.is_waiting.load(Relaxed) { 0 } else { still + 1 };
             let is_own_task = pace.task == task::try_id();
-            last = Some((pace, steps));
+            last = Some((pace, visits));
             match still {
                 0 => Ok(Holder::Store),
                 STILL_LOOKS.. if is_own_task => Err(Error::Refused(format!(
@@ -70,9 +78,32 @@ impl Turns {
 impl Pace {
     /// Runs `hand_over`, which ends when the reader asks for the next row.
     pub async fn while_unread(&self, hand_over: impl Future<Output = ()>) {
-        self.steps.fetch_add(1, Relaxed);
+        self.is_waiting.store(true, Relaxed);
         hand_over.await;
-        self.steps.fetch_add(1, Relaxed);
+        self.visit();
+    }
+
+    /// Waits for the server's `reply`, and notices if the reader does not come back for it.
+    pub async fn await_reply<F: Future>(self: &Arc<Self>, reply: F) -> F::Output {
+        let (mut reply, waker) = (pin!(reply), self.clone().into());
+        poll_fn(|cx| {
+            self.visit();
+            self.reader.register(cx.waker());
+            reply.as_mut().poll(&mut Context::from_waker(&waker))
+        })
+        .await
+    }
+
+    fn visit(&self) {
+        self.is_waiting.store(false, Relaxed);
+        self.visits.fetch_add(1, Relaxed);
+    }
+}
+
+impl Wake for Pace {
+    fn wake(self: Arc<Self>) {
+        self.is_waiting.store(true, Relaxed);
+        self.reader.wake();
     }
 }
 

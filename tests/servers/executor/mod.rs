@@ -3,6 +3,7 @@
 mod differential;
 mod invisible;
 mod judging;
+mod loans;
 mod options;
 mod pooler;
 mod statements;

@@ -135,3 +135,20 @@ async fn lost_replies_crashes_and_timeouts_end_as_without_a_pooler() {
         soon(rig.settle()).await;
     }
 }
+
+#[tokio::test]
+async fn a_commit_is_not_starved_by_those_who_wait_for_its_row() {
+    let (_pooler, rig) = rig(Options::new()).await;
+    rig.b.db.run("insert into t values (0, 0)").await;
+    let add = async |id: usize| {
+        let txn = rig.node.transaction().no_timeout().begin().await.unwrap();
+        rig.a.insert(&txn, id).await.unwrap();
+        PATHS[id % 2].send(&rig.b, &txn, "update t set n = n + 1").await.unwrap();
+        tokio::time::sleep(ms(100)).await;
+        txn.commit().await.unwrap();
+    };
+    for round in 0..5 {
+        soon(futures::future::join_all((0..4).map(|at| add(round * 4 + at)))).await;
+    }
+    assert_eq!(rig.b.db.run("select n from t").await, ["20"]);
+}

@@ -117,6 +117,10 @@ async fn a_statement_inside_an_open_stream_fails_and_loses_nothing() {
     }
     nest!(a);
     nest!(b);
+    let mut given_up = query("select pg_sleep(0.3)").fetch(a.on(&txn));
+    tokio::time::timeout(ms(50), given_up.try_next()).await.unwrap_err();
+    assert_says!(soon(query("select 1").execute(a.on(&txn))).await.unwrap_err(), "is still open");
+    drop(given_up);
     txn.commit().await.unwrap();
     assert_eq!(rig.settle().await, ["1"]);
 }

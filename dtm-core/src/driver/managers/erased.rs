@@ -74,10 +74,6 @@ impl<R: ResourceManager> Hosted<R> {
                 }
                 vote => vote.into(),
             },
-            // Its vote will show whether it was written to.
-            (Call::OnePhase, Some(_)) if cx.read_only && !self.registration.decider => {
-                Reply::Declined.into()
-            }
             (Call::OnePhase, Some(state)) => manager.commit_one_phase(cx, state).await.into(),
             (Call::Prepare | Call::OnePhase, None) => DetailedReply::forgotten(),
             (Call::Verify, state) => manager.verify(cx, state).await.into(),

@@ -1,10 +1,8 @@
 //! One of a sqlx pool's connections.
 
 use std::any::Any;
-use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::task::{Context, Waker};
 
 use dtm_core::async_trait;
 use sqlx::pool::PoolConnection;
@@ -83,8 +81,14 @@ where
         DB::TransactionManager::start_rollback(self.raw_mut());
     }
 
-    fn start_flush(&mut self) {
-        let _ = pin!(self.raw_mut().flush()).poll(&mut Context::from_waker(Waker::noop()));
+    async fn send_behind_rollback(&mut self, sql: String) -> SqlResult<()> {
+        self.forget_transaction();
+        // Only `begin` queues a statement without waiting for the one before.
+        let sql = Some(AssertSqlSafe(sql).into_sql_str());
+        match DB::TransactionManager::begin(self.raw_mut(), sql).await {
+            Ok(()) | Err(sqlx::Error::BeginFailed) => Ok(()),
+            Err(error) => Err(DB::failure(error)),
+        }
     }
 
     async fn ping(&mut self) -> SqlResult<()> {

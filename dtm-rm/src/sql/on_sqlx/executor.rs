@@ -1,6 +1,7 @@
 //! A store as sqlx's `Executor`.
 
 use std::pin::pin;
+use std::sync::Arc;
 
 use dtm_core::rm::Declared;
 use dtm_core::{Error, TxnRef};
@@ -12,7 +13,7 @@ use sqlx_core::ext::async_stream::TryAsyncStream;
 
 use super::Pooled;
 use super::backend::Backend;
-use crate::sql::{Decider, Manager, Running};
+use crate::sql::{Decider, Manager, Pace, Running};
 
 type Step<DB> = Either<<DB as Database>::QueryResult, <DB as Database>::Row>;
 
@@ -46,7 +47,7 @@ impl<D: Decider> Target<D> {
             let (pace, mut had_rows) = (running.pace(), false);
             let mut steps = Pooled::<DB>::inside_mut(running.connection()).fetch_many(query);
             let ended = loop {
-                match unless_stopped(&txn, steps.try_next()).await {
+                match unless_stopped(&txn, &pace, steps.try_next()).await {
                     Ok(Some(step)) => {
                         had_rows |= step.as_ref().left().is_none_or(|it| DB::rows_affected(it) > 0);
                         pace.while_unread(reader.r#yield(step)).await;
@@ -70,8 +71,9 @@ impl<D: Decider> Target<D> {
         Box::pin(async move {
             let (query, txn) = (query?, self.txn()?);
             let mut running = self.admit(&txn, query.sql.as_str()).await?;
+            let pace = running.pace();
             let row = Pooled::<DB>::inside_mut(running.connection()).fetch_optional(query);
-            let row = unless_stopped(&txn, row).await;
+            let row = unless_stopped(&txn, &pace, row).await;
             let had_rows = matches!(row, Ok(Some(_)));
             conclude(running, row, had_rows)
         })
@@ -88,9 +90,10 @@ impl<D: Decider> Target<D> {
         Box::pin(async move {
             let txn = self.txn()?;
             let mut running = self.admit(&txn, sql.as_str()).await?;
+            let pace = running.pace();
             let prepared =
                 Pooled::<DB>::inside_mut(running.connection()).prepare_with(sql, parameters);
-            let prepared = unless_stopped(&txn, prepared).await;
+            let prepared = unless_stopped(&txn, &pace, prepared).await;
             conclude(running, prepared, false)
         })
     }
@@ -102,8 +105,9 @@ impl<D: Decider> Target<D> {
         Box::pin(async move {
             let txn = self.txn()?;
             let mut running = self.admit(&txn, sql.as_str()).await?;
+            let pace = running.pace();
             let described = Pooled::<DB>::inside_mut(running.connection()).describe(sql);
-            let described = unless_stopped(&txn, described).await;
+            let described = unless_stopped(&txn, &pace, described).await;
             conclude(running, described, false)
         })
     }
@@ -120,12 +124,13 @@ impl<D: Decider> Target<D> {
 /// Waits for the server, unless the transaction aborts. Rows that have arrived cost no look at it.
 async fn unless_stopped<T>(
     txn: &TxnRef,
+    pace: &Arc<Pace>,
     reply: impl Future<Output = sqlx::Result<T>>,
 ) -> sqlx::Result<T> {
     let mut reply = pin!(reply);
     match poll_immediate(&mut reply).await {
         Some(reply) => reply,
-        None => txn.unless_stopped(reply).await.map_err(for_sqlx)?,
+        None => txn.unless_stopped(pace.await_reply(reply)).await.map_err(for_sqlx)?,
     }
 }
 

@@ -11,6 +11,7 @@ use super::backend::Backend;
 use crate::sql::{Connection, Driver, ServerError, SqlResult};
 
 const RESERVED: u32 = 3;
+const PROBE: Duration = Duration::from_secs(2);
 /// How long a reserved connection to a server is kept unused.
 const KEPT: Duration = Duration::from_secs(10);
 
@@ -53,7 +54,9 @@ where
     }
 
     async fn reaches_server_directly(&self) -> SqlResult<bool> {
-        DB::reaches_server_directly(&self.user.connect_options()).await.map_err(DB::failure)
+        let options = self.user.connect_options();
+        let answer = tokio::time::timeout(PROBE, DB::reaches_server_directly(&options)).await;
+        answer.unwrap_or(Err(sqlx::Error::PoolTimedOut)).map_err(DB::failure)
     }
 
     async fn pooled(&self) -> Result<Box<dyn Connection>, BoxError> {

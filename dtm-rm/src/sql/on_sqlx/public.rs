@@ -70,7 +70,8 @@ macro_rules! store {
                 /// The store cannot see what is sent through it, so prefer the store as an executor.
                 ///
                 /// The transaction's first use of the store takes a connection from the pool, and
-                /// keeps it until its end. Cancelling this call is safe.
+                /// keeps it until its end. Cancelling this call is safe, though it may abort a
+                /// transaction that has used the store as an executor.
                 pub async fn conn<'t>(&self, txn: &'t TxnRef) -> Result<Conn<'t>, Error> {
                     Manager::lend(&self.declared, txn, None).await.map(Conn)
                 }
@@ -112,7 +113,7 @@ macro_rules! store {
 
             impl std::ops::DerefMut for Conn<'_> {
                 fn deref_mut(&mut self) -> &mut $connection {
-                    Pooled::<$database>::inside_mut(self.0.checkout.as_deref_mut().expect(BEGUN))
+                    Pooled::<$database>::inside_mut(self.0.checkout.as_mut().expect(BEGUN).for_application())
                 }
             }
         };
