@@ -108,18 +108,12 @@ async fn write(folder: &Path) {
         (quick().open(&servers.cluster.url).await.unwrap(), [Mock::new("a"), Mock::new("b")]);
     stuck(member.node(), &mocks).await;
     let _held = member.locks().lock("held", Mode::EX).await.unwrap();
-    let mut rows = serde_json::Map::new();
-    for table in ["dtm_logs", "dtm_records", "dtm_locks"] {
-        rows.insert(
-            table.into(),
-            servers
-                .cluster
-                .run(&format!("select json_agg({table}) from {table}"))
-                .await
-                .remove(0)
-                .into(),
-        );
-    }
+    // In one statement, since the member goes on writing.
+    let tables = ["dtm_logs", "dtm_records", "dtm_locks"]
+        .map(|table| format!("'{table}', (select json_agg({table})::text from {table})"));
+    let rows =
+        servers.cluster.run(&format!("select json_build_object({})", tables.join(", "))).await;
+    let rows: Value = serde_json::from_str(&rows[0]).unwrap();
     let facts = json!({
         "token": token, "below": below, "decided": decided, "prepared": mock.store().prepared.clone(),
         "redis": ask::<String>(&servers.redis.url, &format!("get {IDENTITY}")).await,

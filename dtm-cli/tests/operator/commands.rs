@@ -21,6 +21,12 @@ async fn a_transaction_is_found_by_any_spelling_and_its_text_stays_text() {
     txn.commit().await.unwrap();
     let active = node.begin().await.unwrap();
 
+    // First, since `status` fails once the transaction is old.
+    for line in ["status", "list", "list --json", &format!("show {id}"), "log dump"] {
+        let text = dtm(0, format!("{line} {log}")).await;
+        assert!(!text.contains(['\u{1b}', '\u{9b}', '\u{202e}']), "{text:?}");
+    }
+
     let xid = b.store().prepared.first().unwrap().clone();
     let (global, branch) = xid.split_at(62);
     let (xa, hex) = (
@@ -41,10 +47,6 @@ async fn a_transaction_is_found_by_any_spelling_and_its_text_stays_text() {
         ("--older-than=0s", 2),
     ] {
         assert_eq!(json(format!("list {admin} {filter}")).await.as_array().unwrap().len(), count);
-    }
-    for line in ["list", "list --json", &format!("show {id}"), "log dump", "status"] {
-        let text = dtm(0, format!("{line} {log}")).await;
-        assert!(!text.contains(['\u{1b}', '\u{9b}', '\u{202e}']), "{text:?}");
     }
     dtm(0, format!("resolve {} --abort {admin}", active.id())).await;
     assert!(active.check().is_err());

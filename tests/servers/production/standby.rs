@@ -183,9 +183,9 @@ async fn a_standby_that_is_always_slow_counts_for_a_role_that_can_see_it() {
     let mut pair = Pair::start(&[]).await;
     pair.db.run("grant pg_read_all_stats to app").await;
     let rig = rig_on(&pair, Options::new()).await;
+    pair.slow_down(ms(600)).await;
     let cluster = dtm_cluster::Cluster::open(&pair.db.url).await.unwrap();
     let (a, b) = dtm_tests::mock::pair(cluster.node()).await;
-    pair.slow_down(ms(600)).await;
 
     let txn = cluster.node().begin().await.unwrap();
     work(&txn, &[&a, &b]).await;
