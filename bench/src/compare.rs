@@ -1,28 +1,42 @@
-//! Runs every case in a process of its own, in rounds, so that a slow minute hits all systems alike.
+//! Keeps all systems warm and lets them take short turns, so that a slow minute hits them alike.
 
-use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use clap::Args;
 use sqlx::{AssertSqlSafe, Connection, PgConnection, query_scalar, raw_sql};
 
-use crate::measure::{Case, Figures};
-use crate::report::{self, Row};
+use crate::contender::{Contender, PEERS};
+use crate::measure::Case;
+use crate::report::{self, Row, Series};
 use crate::works::urls;
 
-const ALL: &[&str] = &["dtm", "narayana", "atomikos", "bitronix", "limit"];
-const CASES: [(&str, &[usize], &[&str]); 7] = [
-    ("noop", &[1, 64, 512], ALL),
-    ("postgres", &[1, 16], ALL),
-    ("decider", &[1, 16], &["dtm"]),
-    ("two-services", &[1, 16], &["dtm"]),
-    ("postgres-shared-log", &[16], &["dtm"]),
-    ("one-store", &[1, 16], &["dtm", "limit"]),
-    ("noop-shared-log", &[1, 64], &["dtm"]),
+/// Cases that take turns with each other, for each count of clients.
+struct Group {
+    clients: &'static [usize],
+    /// The first work is also run by the peers.
+    works: &'static [(&'static str, &'static [&'static str])],
+}
+
+const GROUPS: [Group; 4] = [
+    Group {
+        clients: &[1, 64],
+        works: &[("noop", &["dtm", "limit"]), ("noop-shared-log", &["dtm"])],
+    },
+    Group { clients: &[512], works: &[("noop", &["dtm", "limit"])] },
+    Group {
+        clients: &[1, 16],
+        works: &[
+            ("postgres", &["dtm", "dtm-conn", "bare", "limit"]),
+            ("decider", &["dtm", "bare"]),
+            ("two-services", &["dtm"]),
+            ("postgres-shared-log", &["dtm"]),
+            ("one-store", &["dtm", "limit"]),
+        ],
+    },
+    Group { clients: &[1], works: &[("postgres-far", &["dtm", "dtm-conn", "bare", "limit"])] },
 ];
-const ROUNDS: usize = 3;
-const SECONDS: f64 = 3.0;
+const SLICE: f64 = 0.45;
 const WARM: f64 = 1.0;
 /// The JVM's compiler shares the cores with the work.
 const JVM_WARM: f64 = 12.0;
@@ -41,40 +55,20 @@ pub struct Options {
     /// Only this system.
     #[arg(long)]
     system: Vec<String>,
+    /// How many turns each system gets.
+    #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u16).range(1..))]
+    rounds: u16,
+    /// Do not count syncs.
+    #[arg(long)]
+    no_syncs: bool,
 }
 
 pub async fn compare(options: &Options) -> Result<()> {
-    let chosen =
-        |given: &[String], name: &str| given.is_empty() || given.iter().any(|it| it == name);
-    let mut cases = Vec::new();
-    for (work, counts, systems) in
-        CASES.into_iter().filter(|(work, ..)| chosen(&options.work, work))
-    {
-        for (&clients, system) in
-            counts.iter().flat_map(|count| systems.iter().map(move |it| (count, *it)))
-        {
-            let warm = if is_java(system) { JVM_WARM } else { WARM };
-            let case =
-                Case { work: work.into(), clients, system: system.into(), warm, seconds: SECONDS };
-            cases.extend(chosen(&options.system, system).then_some((case, Vec::new())));
-        }
-    }
-    let mut syncs = Vec::new();
-    for (case, _) in &cases {
-        syncs.push(if case.clients <= 64 { Some(count_syncs(case).await?) } else { None });
-    }
-    for round in 1..=ROUNDS {
-        for (case, runs) in &mut cases {
-            let figures = run(case, None).await?;
-            eprintln!("round {round}: {case}: {:.0} a second", figures.per_second);
-            runs.push(figures);
-        }
-    }
     let mut rows = Vec::new();
-    for ((case, runs), syncs) in cases.iter().zip(syncs) {
-        let mut row = Row::new(case, runs);
-        (row.own_syncs, row.server_syncs) = syncs.unzip();
-        rows.push(row);
+    for group in &GROUPS {
+        for clients in group.clients {
+            rows.extend(take_turns(&group.cases(*clients, options), options).await?);
+        }
     }
     options.plot.iter().try_for_each(|path| std::fs::write(path, report::plot(&rows)))?;
     println!(
@@ -82,6 +76,51 @@ pub async fn compare(options: &Options) -> Result<()> {
         if options.json { serde_json::to_string_pretty(&rows)? } else { report::table(&rows) }
     );
     Ok(())
+}
+
+impl Group {
+    fn cases(&self, clients: usize, options: &Options) -> Vec<Case> {
+        let chosen =
+            |given: &[String], name: &str| given.is_empty() || given.iter().any(|it| it == name);
+        let mut cases = Vec::new();
+        for (place, &(work, systems)) in self.works.iter().enumerate() {
+            for &system in systems.iter().chain(PEERS.iter().filter(|_| place == 0)) {
+                if chosen(&options.work, work) && chosen(&options.system, system) {
+                    cases.push(Case { work: work.into(), clients, system: system.into() });
+                }
+            }
+        }
+        cases
+    }
+}
+
+async fn take_turns(cases: &[Case], options: &Options) -> Result<Vec<Row>> {
+    reset().await?;
+    let mut contenders = Vec::new();
+    for case in cases {
+        eprintln!("warming up: {case}");
+        let mut contender = Contender::start(case, None)?;
+        contender.slice(if PEERS.contains(&&*case.system) { JVM_WARM } else { WARM })?;
+        contenders.push((contender, Series { case: case.clone(), slices: Vec::new() }));
+    }
+    for _ in 0..options.rounds {
+        // In a new order each time, so that nobody always pays for the same neighbour's leftovers.
+        let mut order = Vec::from_iter(&mut contenders);
+        fastrand::shuffle(&mut order);
+        for (contender, series) in order {
+            series.slices.push(contender.slice(SLICE)?);
+        }
+    }
+    let all: Vec<_> = contenders.into_iter().map(|(_, series)| series).collect();
+    let mut rows = Vec::new();
+    for series in &all {
+        let mut row = Row::new(series, &all);
+        if series.case.clients <= 64 && series.case.work != "postgres-far" && !options.no_syncs {
+            (row.own_syncs, row.server_syncs) = Some(count_syncs(&series.case).await?).unzip();
+        }
+        rows.push(row);
+    }
+    Ok(rows)
 }
 
 /// Gives both servers a new table, and clears away what the last process left as it exited.
@@ -109,9 +148,9 @@ pub async fn reset() -> Result<()> {
 /// tracing slows it.
 async fn count_syncs(case: &Case) -> Result<(f64, f64)> {
     let (trace, before) = (tempfile::NamedTempFile::new()?, server_syncs().await?);
-    // A JVM can take seconds to reach its first transaction.
-    let seconds = if is_java(&case.system) { 8.0 } else { 1.5 };
-    let figures = run(&Case { warm: 0.0, seconds, ..case.clone() }, Some(trace.path())).await?;
+    // A JVM is slow at first, and syncs as it starts.
+    let seconds = if PEERS.contains(&&*case.system) { 4.0 } else { 1.0 };
+    let figures = Contender::start(case, Some(trace.path()))?.slice(seconds)?;
     let summary = std::fs::read_to_string(trace.path())?;
     let calls = summary
         .lines()
@@ -134,48 +173,4 @@ async fn server_syncs() -> Result<f64> {
             .await?;
     }
     Ok(sum)
-}
-
-async fn run(case: &Case, trace: Option<&Path>) -> Result<Figures> {
-    reset().await?;
-    let Case { work, clients, system, warm, seconds } = case;
-    let mut words = Vec::new();
-    if let Some(trace) = trace {
-        let strace =
-            ["strace", "--seccomp-bpf", "-f", "-c", "-e", "trace=fsync,fdatasync,msync", "-o"];
-        words.extend(strace.map(String::from).into_iter().chain([trace.display().to_string()]));
-    }
-    let arguments =
-        [work.clone(), clients.to_string(), system.clone(), warm.to_string(), seconds.to_string()];
-    if is_java(system) {
-        let classes = std::env::var("DTM_BENCH_CLASSPATH")
-            .context("use scripts/bench, which builds the peers")?;
-        let jdbc = |url: String| {
-            format!("{}?user=postgres", url.replace("postgres://postgres@", "jdbc:postgresql://"))
-        };
-        words.extend([
-            "java".into(),
-            "-XX:+UseParallelGC".into(),
-            "-cp".into(),
-            classes,
-            "dtm.bench.Main".into(),
-        ]);
-        words.extend(arguments.into_iter().chain(urls()?.map(jdbc)));
-    } else {
-        words.extend(
-            [std::env::current_exe()?.display().to_string(), "run".into()]
-                .into_iter()
-                .chain(arguments),
-        );
-    }
-    let folder = tempfile::tempdir()?;
-    let output = Command::new(&words[0]).args(&words[1..]).current_dir(&folder).output()?;
-    ensure!(output.status.success(), "{case} failed: {}", String::from_utf8_lossy(&output.stderr));
-    let printed = String::from_utf8_lossy(&output.stdout);
-    serde_json::from_str(printed.lines().last().unwrap_or_default())
-        .with_context(|| format!("{case} finished no transaction, or gave no figures: {printed}"))
-}
-
-fn is_java(system: &str) -> bool {
-    !matches!(system, "dtm" | "limit")
 }

@@ -1,6 +1,9 @@
 //! Benchmarks. `scripts/bench` builds them, and starts what they need.
 
+mod bare;
 mod compare;
+mod contender;
+mod far;
 mod growth;
 mod limit;
 mod locks;
@@ -16,9 +19,10 @@ use clap::Parser;
 
 #[derive(Parser)]
 enum Command {
-    /// dtm, its peers and the limit, interleaved.
+    /// dtm, its peers and the limit, taking turns.
     Compare(compare::Options),
-    /// One system on one kind of work. It prints the figures as JSON.
+    /// One system on one kind of work. For each line of input, it runs for that many seconds and
+    /// prints the figures as JSON.
     Run(measure::Case),
     /// The time of a volatile transaction and the memory of an idle one, among this many.
     Small { open: usize },

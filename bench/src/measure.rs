@@ -2,12 +2,14 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use clap::Args;
 use serde::{Deserialize, Serialize};
+use tokio::sync::{OwnedRwLockReadGuard, RwLock};
 use tokio::task::JoinSet;
 
 use crate::process::{cpu, memory};
@@ -17,16 +19,14 @@ const GROWTH: f64 = 1.02;
 const BUCKETS: usize = 1_300;
 /// Each thread keeps to one set of buckets, so that counting is no bottleneck.
 const SETS: usize = 8;
+/// The start of each slice is not counted.
+const RUN_UP: Duration = Duration::from_millis(50);
 
 #[derive(Args, Clone)]
 pub struct Case {
     pub work: String,
     pub clients: usize,
     pub system: String,
-    /// Seconds to warm up.
-    pub warm: f64,
-    /// Seconds to measure.
-    pub seconds: f64,
 }
 
 impl fmt::Display for Case {
@@ -42,68 +42,125 @@ pub struct Figures {
     pub p99_us: f64,
     pub cpu_us: f64,
     pub peak_kib: f64,
-    /// Transactions, with those of the warm-up.
+    /// All transactions since the process began.
     pub total: f64,
 }
 
+/// Counts transactions, and holds the clients between slices.
 #[derive(Clone)]
-pub struct Meter(Arc<Vec<AtomicU64>>);
+pub struct Meter(Arc<Shared>);
+
+struct Shared {
+    buckets: Vec<AtomicU64>,
+    is_running: AtomicBool,
+    /// Each client reads it while it runs, so whoever writes it knows that all have stopped.
+    gate: Arc<RwLock<()>>,
+}
+
+/// One client's place in a slice.
+pub struct Lap {
+    meter: Meter,
+    began: Option<(Instant, OwnedRwLockReadGuard<()>)>,
+}
+
+impl Lap {
+    /// Counts the transaction that has just ended, if any, and waits until the next may begin.
+    pub async fn next(&mut self) {
+        if let Some((start, _)) = &mut self.began {
+            *start = self.meter.count(*start);
+            if self.meter.0.is_running.load(Relaxed) {
+                return;
+            }
+        }
+        loop {
+            self.began = None;
+            let running = self.meter.0.gate.clone().read_owned().await;
+            if self.meter.0.is_running.load(Relaxed) {
+                self.began = Some((Instant::now(), running));
+                return;
+            }
+            drop(running);
+            tokio::task::yield_now().await;
+        }
+    }
+}
 
 impl Meter {
-    /// Counts a transaction that began at `start`, and gives the start of the next.
-    pub fn lap(&self, start: Instant) -> Instant {
+    /// Counts a transaction that began at `start`, and gives the time now.
+    fn count(&self, start: Instant) -> Instant {
         static THREADS: AtomicU64 = AtomicU64::new(0);
         thread_local!(static SET: usize = THREADS.fetch_add(1, Relaxed) as usize % SETS);
         let now = Instant::now();
         let bucket = (((now - start).as_nanos() as f64).log(GROWTH) as usize).min(BUCKETS - 1);
-        self.0[SET.with(|set| *set) * BUCKETS + bucket].fetch_add(1, Relaxed);
+        self.0.buckets[SET.with(|set| *set) * BUCKETS + bucket].fetch_add(1, Relaxed);
         now
     }
 
     fn counts(&self) -> Vec<u64> {
-        (0..BUCKETS)
-            .map(|bucket| self.0[bucket..].iter().step_by(BUCKETS).map(|it| it.load(Relaxed)).sum())
-            .collect()
+        let sum = |bucket| {
+            self.0.buckets[bucket..]
+                .iter()
+                .step_by(BUCKETS)
+                .map(|it: &AtomicU64| it.load(Relaxed))
+                .sum()
+        };
+        (0..BUCKETS).map(sum).collect()
+    }
+
+    /// Lets the clients run for `seconds`, once they are up to speed.
+    fn slice(&self, seconds: f64) -> Result<Figures> {
+        sleep(RUN_UP);
+        let (before, used, start) = (self.counts(), cpu()?, Instant::now());
+        sleep(Duration::from_secs_f64(seconds));
+        let (after, seconds) = (self.counts(), start.elapsed().as_secs_f64());
+        let during: Vec<_> =
+            after.iter().zip(before).map(|(after, before)| after - before).collect();
+        let done = during.iter().sum::<u64>() as f64;
+        let micros = |share: f64| {
+            let mut seen = during
+                .iter()
+                .scan(0, |seen, count| Some(*seen + count).inspect(|sum| *seen = *sum));
+            GROWTH.powf(seen.position(|seen| seen as f64 >= done * share).unwrap_or(0) as f64 + 0.5)
+                / 1e3
+        };
+        Ok(Figures {
+            per_second: done / seconds,
+            p50_us: micros(0.5),
+            p99_us: micros(0.99),
+            cpu_us: (cpu()? - used) * 1e6 / done.max(1.0),
+            peak_kib: memory("VmHWM")? as f64,
+            total: after.iter().sum::<u64>() as f64,
+        })
     }
 }
 
-/// Runs `client` for each number, which never ends but by failing. It prints the figures and exits.
-pub async fn measure<F>(case: &Case, client: impl Fn(i32, Meter) -> F) -> Result<()>
+/// Runs `client` for each number, which never ends but by failing. Each line of input starts a slice
+/// of that many seconds. Its figures are printed once all clients have stopped again.
+pub async fn measure<F>(case: &Case, client: impl Fn(i32, Lap) -> F) -> Result<()>
 where
     F: Future<Output = Result<()>> + Send + 'static,
 {
-    let meter = Meter(Arc::new((0..SETS * BUCKETS).map(|_| AtomicU64::new(0)).collect()));
-    let mut clients: JoinSet<_> =
-        (0..case.clients).map(|number| client(number as i32, meter.clone())).collect();
-    let mut run_for = async |seconds| match tokio::time::timeout(
-        Duration::from_secs_f64(seconds),
-        clients.join_next(),
-    )
-    .await
-    {
-        Ok(Some(failed)) => failed?,
-        _ => Ok(()),
-    };
-    run_for(case.warm).await?;
-    let (before, used, start) = (meter.counts(), cpu()?, Instant::now());
-    run_for(case.seconds).await?;
-    let (after, seconds) = (meter.counts(), start.elapsed().as_secs_f64());
-    let during: Vec<_> = after.iter().zip(before).map(|(after, before)| after - before).collect();
-    let done = during.iter().sum::<u64>() as f64;
-    let micros = |share: f64| {
-        let mut seen =
-            during.iter().scan(0, |seen, count| Some(*seen + count).inspect(|sum| *seen = *sum));
-        GROWTH.powf(seen.position(|seen| seen as f64 >= done * share).unwrap_or(0) as f64 + 0.5)
-            / 1e3
-    };
-    let figures = Figures {
-        per_second: done / seconds,
-        p50_us: micros(0.5),
-        p99_us: micros(0.99),
-        cpu_us: (cpu()? - used) * 1e6 / done,
-        peak_kib: memory("VmHWM")? as f64,
-        total: after.iter().sum::<u64>() as f64,
-    };
-    println!("{}", serde_json::to_string(&figures)?);
+    let buckets = (0..SETS * BUCKETS).map(|_| AtomicU64::new(0)).collect();
+    let meter = Meter(Arc::new(Shared { buckets, is_running: false.into(), gate: Arc::default() }));
+    let mut stopped = meter.0.gate.clone().write_owned().await;
+    let lap = || Lap { meter: meter.clone(), began: None };
+    let mut tasks: JoinSet<_> =
+        (0..case.clients).map(|number| client(number as i32, lap())).collect();
+    let runtime = tokio::runtime::Handle::current();
+    tasks.spawn_blocking(move || {
+        for line in std::io::stdin().lines() {
+            meter.0.is_running.store(true, Relaxed);
+            drop(stopped);
+            let figures = meter.slice(line?.parse()?)?;
+            meter.0.is_running.store(false, Relaxed);
+            stopped = runtime.block_on(meter.0.gate.clone().write_owned());
+            println!("{}", serde_json::to_string(&figures)?);
+        }
+        Ok(())
+    });
+    if let Some(Err(error)) = tasks.join_next().await.transpose()? {
+        eprintln!("{case}: {error:#}");
+        std::process::exit(1)
+    }
     std::process::exit(0)
 }

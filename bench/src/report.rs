@@ -3,7 +3,23 @@
 use comfy_table::{Table, presets};
 use serde::Serialize;
 
+use crate::contender::PEERS;
 use crate::measure::{Case, Figures};
+
+/// One case's figures in each round.
+pub struct Series {
+    pub case: Case,
+    pub slices: Vec<Figures>,
+}
+
+/// A case's rate divided by another's in the same round.
+#[derive(Serialize)]
+struct Ratio {
+    to: String,
+    median: f64,
+    lower_quartile: f64,
+    upper_quartile: f64,
+}
 
 /// Medians over the rounds.
 #[derive(Serialize)]
@@ -21,30 +37,76 @@ pub struct Row {
     /// For each transaction.
     pub own_syncs: Option<f64>,
     pub server_syncs: Option<f64>,
+    /// To the peer with the best median, and to the limit, if they ran too.
+    to_best_peer: Option<Ratio>,
+    to_limit: Option<Ratio>,
+}
+
+impl Series {
+    /// The value that this `share` of the rounds stay under.
+    fn quantile(&self, share: f64, figure: fn(&Figures) -> f64) -> f64 {
+        (quantile(self.slices.iter().map(figure), share) * 10.0).round() / 10.0
+    }
+
+    fn rate(&self) -> f64 {
+        self.quantile(0.5, |it| it.per_second)
+    }
+
+    fn ratio_to(&self, other: &Self) -> Ratio {
+        let ratios =
+            || self.slices.iter().zip(&other.slices).map(|(a, b)| a.per_second / b.per_second);
+        let at = |share| (quantile(ratios(), share) * 1e3).round() / 1e3;
+        Ratio {
+            to: other.case.system.clone(),
+            median: at(0.5),
+            lower_quartile: at(0.25),
+            upper_quartile: at(0.75),
+        }
+    }
+}
+
+fn quantile(values: impl Iterator<Item = f64>, share: f64) -> f64 {
+    let mut all = Vec::from_iter(values);
+    all.sort_by(f64::total_cmp);
+    let place = (all.len() - 1) as f64 * share;
+    all[place.floor() as usize].midpoint(all[place.ceil() as usize])
 }
 
 impl Row {
-    pub fn new(case: &Case, runs: &[Figures]) -> Self {
-        let ranked = |rank: usize, figure: fn(&Figures) -> f64| {
-            let mut all: Vec<_> = runs.iter().map(figure).collect();
-            all.sort_by(f64::total_cmp);
-            (all[rank] * 10.0).round() / 10.0
+    /// `all` took turns with `series`.
+    pub fn new(series: &Series, all: &[Series]) -> Self {
+        let Case { work, clients, system } = series.case.clone();
+        // Variants of a work are compared with the work itself.
+        let plain = match &*work {
+            "decider" | "two-services" => "postgres",
+            work => work.trim_end_matches("-shared-log"),
         };
-        let middle = runs.len() / 2;
+        let others = || all.iter().filter(|it| it.case.work == plain);
+        let peers = others().filter(|it| PEERS.contains(&&*it.case.system));
+        let best = peers.max_by(|a, b| a.rate().total_cmp(&b.rate()));
+        let limit = others().find(|it| it.case.system == "limit");
         Self {
-            work: case.work.clone(),
-            clients: case.clients,
-            system: case.system.clone(),
-            per_second: ranked(middle, |it| it.per_second),
-            least: ranked(0, |it| it.per_second),
-            most: ranked(runs.len() - 1, |it| it.per_second),
-            p50_us: ranked(middle, |it| it.p50_us),
-            p99_us: ranked(middle, |it| it.p99_us),
-            cpu_us: ranked(middle, |it| it.cpu_us),
-            peak_mib: ranked(middle, |it| it.peak_kib / 1024.0),
+            to_best_peer: best.map(|best| series.ratio_to(best)),
+            to_limit: limit.map(|limit| series.ratio_to(limit)),
+            work,
+            clients,
+            system,
+            per_second: series.rate(),
+            least: series.quantile(0.0, |it| it.per_second),
+            most: series.quantile(1.0, |it| it.per_second),
+            p50_us: series.quantile(0.5, |it| it.p50_us),
+            p99_us: series.quantile(0.5, |it| it.p99_us),
+            cpu_us: series.quantile(0.5, |it| it.cpu_us),
+            peak_mib: series.quantile(1.0, |it| it.peak_kib / 1024.0),
             own_syncs: None,
             server_syncs: None,
         }
+    }
+}
+
+impl std::fmt::Display for Ratio {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:.2} ({:.2}–{:.2})", self.median, self.lower_quartile, self.upper_quartile)
     }
 }
 
@@ -55,7 +117,8 @@ pub fn table(rows: &[Row]) -> String {
         "Clients",
         "System",
         "A second",
-        "Spread",
+        "To the best peer",
+        "To the limit",
         "p50 µs",
         "p99 µs",
         "CPU µs",
@@ -74,7 +137,8 @@ pub fn table(rows: &[Row]) -> String {
             it.clients.to_string(),
             it.system.clone(),
             whole(it.per_second),
-            format!("{:.0}–{:.0}", it.least, it.most),
+            it.to_best_peer.as_ref().map(ToString::to_string).unwrap_or_default(),
+            it.to_limit.as_ref().map(ToString::to_string).unwrap_or_default(),
         ];
         let costs = [
             whole(it.p50_us),
@@ -101,8 +165,8 @@ pub fn plot(rows: &[Row]) -> String {
         shapes.push(format!(r#"<text x="10" y="{y}" font-weight="bold">{work}, {clients} at once: transactions a second</text>"#));
         for Row { system, per_second, least, most, .. } in group {
             let colour = match &**system {
-                "dtm" => "#1766c2",
-                "limit" => "#d5d9df",
+                "dtm" | "dtm-conn" => "#1766c2",
+                "limit" | "bare" => "#d5d9df",
                 _ => "#8a94a3",
             };
             y += 18;

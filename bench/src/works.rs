@@ -1,8 +1,6 @@
 //! Each kind of work under dtm, with its defaults and through its public API. The log goes in the
 //! current folder.
 
-use std::time::Instant;
-
 use anyhow::{Context, Result, bail};
 use dtm_cluster::Cluster;
 use dtm_core::{Node, TxnRef, Unsynced};
@@ -11,9 +9,9 @@ use dtm_rm::postgres::{Options, Postgres};
 use sqlx::PgPool;
 use sqlx::postgres::PgPoolOptions;
 
-use crate::limit;
 use crate::measure::{Case, measure};
 use crate::noop::{Kind, declare, join};
+use crate::{bare, limit};
 
 pub const UPDATE: &str = "update bench set n = n + 1 where id = $1";
 
@@ -33,11 +31,12 @@ pub fn pool(url: &str, size: usize) -> Result<PgPool> {
 pub async fn run(case: &Case) -> Result<()> {
     match (&*case.work, &*case.system) {
         (_, "limit") => limit::run(case).await,
+        ("postgres" | "postgres-far" | "decider", "bare") => bare::run(case).await,
         ("noop", "dtm") => noop(case, Node::open("log").await?).await,
         ("noop-shared-log", "dtm") => {
             noop(case, Cluster::open(&urls()?[0]).await?.node().clone()).await
         }
-        ("postgres" | "decider" | "one-store", "dtm") => {
+        ("postgres" | "postgres-far" | "decider" | "one-store", "dtm" | "dtm-conn") => {
             postgres(case, Node::open("log").await?).await
         }
         ("postgres-shared-log", "dtm") => {
@@ -51,14 +50,14 @@ pub async fn run(case: &Case) -> Result<()> {
 async fn noop(case: &Case, node: Node) -> Result<()> {
     let both =
         [declare(&node, "a", Kind::Durable).await?, declare(&node, "b", Kind::Durable).await?];
-    measure(case, |_, meter| {
-        let (node, both, mut start) = (node.clone(), both.clone(), Instant::now());
+    measure(case, |_, mut lap| {
+        let (node, both) = (node.clone(), both.clone());
         async move {
             loop {
+                lap.next().await;
                 let txn = node.begin().await?;
                 join(&txn, &both).await?;
                 txn.commit().await?;
-                start = meter.lap(start);
             }
         }
     })
@@ -75,16 +74,22 @@ async fn postgres(case: &Case, node: Node) -> Result<()> {
     if case.work != "one-store" {
         stores.push(Postgres::declare(&node, "b", pool(&b, case.clients)?).await?);
     }
-    measure(case, |row, meter| {
-        let (node, stores, mut start) = (node.clone(), stores.clone(), Instant::now());
+    measure(case, |row, mut lap| {
+        let (node, stores) = (node.clone(), stores.clone());
+        let lends = case.system == "dtm-conn";
         async move {
             loop {
+                lap.next().await;
                 let txn = node.begin().await?;
                 for store in &stores {
-                    update(store, &txn, row).await?;
+                    if lends {
+                        let mut conn = store.conn(&txn).await?;
+                        sqlx::query(UPDATE).bind(row).execute(&mut *conn).await?;
+                    } else {
+                        update(store, &txn, row).await?;
+                    }
                 }
                 txn.commit().await?;
-                start = meter.lap(start);
             }
         }
     })
@@ -99,11 +104,11 @@ async fn services(case: &Case) -> Result<()> {
         Link::builder().secret("a secret for the benchmark").listen(&node, "127.0.0.1:0").await?;
         services.push((Postgres::declare(&node, name, pool(&url, case.clients)?).await?, node));
     }
-    measure(case, |row, meter| {
-        let ((a, root), (b, other), mut start) =
-            (services[0].clone(), services[1].clone(), Instant::now());
+    measure(case, |row, mut lap| {
+        let ((a, root), (b, other)) = (services[0].clone(), services[1].clone());
         async move {
             loop {
+                lap.next().await;
                 let txn = root.begin().await?;
                 update(&a, &txn, row).await?;
                 let branch =
@@ -111,7 +116,6 @@ async fn services(case: &Case) -> Result<()> {
                 update(&b, &branch, row).await?;
                 branch.leave();
                 txn.commit().await?;
-                start = meter.lap(start);
             }
         }
     })
@@ -119,6 +123,6 @@ async fn services(case: &Case) -> Result<()> {
 }
 
 pub async fn update(store: &Postgres, txn: &TxnRef, row: i32) -> Result<()> {
-    sqlx::query(UPDATE).bind(row).execute(&mut *store.conn(txn).await?).await?;
+    sqlx::query(UPDATE).bind(row).execute(store.on(txn)).await?;
     Ok(())
 }

@@ -4,7 +4,13 @@ import com.atomikos.datasource.xa.XATransactionalResource;
 import com.atomikos.icatch.config.Configuration;
 import com.atomikos.icatch.jta.UserTransactionManager;
 import com.atomikos.jdbc.AtomikosDataSourceBean;
+import java.lang.reflect.InvocationHandler;
+import java.lang.reflect.InvocationTargetException;
+import java.lang.reflect.Proxy;
+import java.sql.Connection;
 import javax.sql.DataSource;
+import javax.sql.XAConnection;
+import javax.sql.XADataSource;
 import javax.transaction.xa.XAResource;
 import org.postgresql.xa.PGXADataSource;
 
@@ -27,10 +33,29 @@ final class Atomikos implements Peer {
         source.setUrl(url);
         AtomikosDataSourceBean pool = new AtomikosDataSourceBean();
         pool.setUniqueResourceName(name);
-        pool.setXaDataSource(source);
+        pool.setXaDataSource(untested(XADataSource.class, source));
         pool.setPoolSize(size);
         pool.init();
         return pool;
+    }
+
+    /** Atomikos calls isValid at each borrow, and has no setting for that. No other pool here sends that message. */
+    private static <T> T untested(Class<T> type, T real) {
+        InvocationHandler handler = (proxy, method, arguments) -> {
+            if (method.getName().equals("isValid")) {
+                return true;
+            }
+            try {
+                Object result = method.invoke(real, arguments);
+                if (result instanceof XAConnection connection && type == XADataSource.class) {
+                    return untested(XAConnection.class, connection);
+                }
+                return result instanceof Connection connection ? untested(Connection.class, connection) : result;
+            } catch (InvocationTargetException failure) {
+                throw failure.getCause();
+            }
+        };
+        return type.cast(Proxy.newProxyInstance(Atomikos.class.getClassLoader(), new Class<?>[] {type}, handler));
     }
 
     @Override

@@ -7,7 +7,10 @@ import java.sql.PreparedStatement;
 import java.util.ArrayList;
 import java.util.List;
 import java.util.Locale;
+import java.util.Scanner;
 import java.util.concurrent.atomic.AtomicLongArray;
+import java.util.concurrent.locks.ReadWriteLock;
+import java.util.concurrent.locks.ReentrantReadWriteLock;
 import javax.sql.DataSource;
 import javax.transaction.xa.XAResource;
 
@@ -17,9 +20,18 @@ final class Main {
     private static final double GROWTH = Math.log(1.02);
     private static final int BUCKETS = 1_300;
 
+    /** The start of each slice is not counted. */
+    private static final int RUN_UP_MILLIS = 50;
+    /** Each client reads it while it runs, so whoever writes it knows that all have stopped. */
+    private static final ReadWriteLock GATE = new ReentrantReadWriteLock();
+    private static volatile boolean running;
+
     private Main() {}
 
-    /** Takes the work, the clients, the system, the seconds to warm up and to measure, and two JDBC URLs. */
+    /**
+     * Takes the work, the clients, the system and two JDBC URLs. Each line of input starts a slice of that many
+     * seconds. Its figures are printed once all clients have stopped again.
+     */
     public static void main(String[] arguments) throws Exception {
         int clients = Integer.parseInt(arguments[1]);
         Peer peer = switch (arguments[2]) {
@@ -28,9 +40,10 @@ final class Main {
             default -> new Bitronix();
         };
         List<DataSource> pools = new ArrayList<>();
-        if (arguments[0].equals("postgres")) {
-            pools.addAll(List.of(peer.pool("a", arguments[5], clients), peer.pool("b", arguments[6], clients)));
+        if (arguments[0].startsWith("postgres")) {
+            pools.addAll(List.of(peer.pool("a", arguments[3], clients), peer.pool("b", arguments[4], clients)));
         }
+        GATE.writeLock().lock();
         List<AtomicLongArray> counts = new ArrayList<>();
         for (int client = 0; client < clients; client++) {
             List<XAResource> idle = pools.isEmpty() ? List.of(peer.noop("a"), peer.noop("b")) : List.of();
@@ -39,11 +52,24 @@ final class Main {
             counts.add(latencies);
             new Thread(() -> work(peer, idle, pools, row, latencies)).start();
         }
-        Thread.sleep((long) (1e3 * Double.parseDouble(arguments[3])));
+        for (Scanner input = new Scanner(System.in); input.hasNextLine();) {
+            double seconds = Double.parseDouble(input.nextLine());
+            running = true;
+            GATE.writeLock().unlock();
+            String figures = slice(counts, seconds);
+            running = false;
+            GATE.writeLock().lock();
+            System.out.println(figures);
+        }
+        Runtime.getRuntime().halt(0);
+    }
+
+    private static String slice(List<AtomicLongArray> counts, double length) throws Exception {
+        Thread.sleep(RUN_UP_MILLIS);
         long[] before = sum(counts);
         long cpu = cpuNanos();
         long start = System.nanoTime();
-        Thread.sleep((long) (1e3 * Double.parseDouble(arguments[4])));
+        Thread.sleep((long) (1e3 * length));
         long[] during = sum(counts);
         double seconds = (System.nanoTime() - start) / 1e9;
         long all = 0;
@@ -54,16 +80,21 @@ final class Main {
             done += during[bucket];
         }
         String peak = Files.readString(Path.of("/proc/self/status")).split("VmHWM:")[1].trim().split(" ")[0];
-        System.out.printf(Locale.ROOT,
-                "{\"per_second\":%f,\"p50_us\":%f,\"p99_us\":%f,\"cpu_us\":%f,\"peak_kib\":%s,\"total\":%d}%n",
+        return String.format(Locale.ROOT,
+                "{\"per_second\":%f,\"p50_us\":%f,\"p99_us\":%f,\"cpu_us\":%f,\"peak_kib\":%s,\"total\":%d}",
                 done / seconds, micros(during, done * 0.5), micros(during, done * 0.99),
-                (cpuNanos() - cpu) / 1e3 / done, peak, all);
-        Runtime.getRuntime().halt(0);
+                (cpuNanos() - cpu) / 1e3 / Math.max(done, 1), peak, all);
     }
 
     private static void work(Peer peer, List<XAResource> idle, List<DataSource> pools, int row, AtomicLongArray latencies) {
         try {
+            GATE.readLock().lock();
             while (true) {
+                while (!running) {
+                    GATE.readLock().unlock();
+                    Thread.yield();
+                    GATE.readLock().lock();
+                }
                 long start = System.nanoTime();
                 peer.begin();
                 for (XAResource resource : idle) {

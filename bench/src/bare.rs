@@ -1,0 +1,54 @@
+//! The least that any manager must send through sqlx's pools, replayed with no manager.
+//!
+//! It names no session, checks nothing and asks for no id, so it is not safe. It shows how much of
+//! dtm's cost belongs to the driver, the pool and the log.
+
+use anyhow::Result;
+use sqlx::{AssertSqlSafe, Executor, PgConnection, query, raw_sql};
+
+use crate::limit::Log;
+use crate::measure::{Case, measure};
+use crate::works::{UPDATE, pool, urls};
+
+pub async fn run(case: &Case) -> Result<()> {
+    let ([a, b], log, decides) = (urls()?, Log::create()?, case.work == "decider");
+    let pools = [pool(&a, case.clients)?, pool(&b, case.clients)?];
+    if decides {
+        let table =
+            "create table if not exists markers (id varchar(112) primary key, value varchar(40))";
+        pools[0].execute(table).await?;
+    }
+    measure(case, |row, mut lap| {
+        let (pools, log) = (pools.clone(), log.clone());
+        async move {
+            for number in 0_u64.. {
+                lap.next().await;
+                let id = format!("bare:{}:{row}:{number:060}", std::process::id());
+                let (mut a, mut b) = (pools[0].acquire().await?, pools[1].acquire().await?);
+                for connection in [&mut *a, &mut *b] {
+                    send(connection, "BEGIN".into()).await?;
+                    query(UPDATE).bind(row).execute(connection).await?;
+                }
+                let (prepare, commit) =
+                    (format!("PREPARE TRANSACTION '{id}'"), format!("COMMIT PREPARED '{id}'"));
+                if decides {
+                    send(&mut b, prepare).await?;
+                    send(&mut a, format!("INSERT INTO markers VALUES ('{id}', 'commit'); COMMIT"))
+                        .await?;
+                    drop(a);
+                    send(&mut b, commit).await?;
+                } else {
+                    tokio::try_join!(send(&mut a, prepare.clone()), send(&mut b, prepare))?;
+                    log.force().await?;
+                    tokio::try_join!(send(&mut a, commit.clone()), send(&mut b, commit))?;
+                }
+            }
+            Ok(())
+        }
+    })
+    .await
+}
+
+async fn send(connection: &mut PgConnection, sql: String) -> sqlx::Result<()> {
+    connection.execute(raw_sql(AssertSqlSafe(sql))).await.map(drop)
+}
