@@ -22,7 +22,7 @@ impl Shop {
         self.events.publish(&txn, "example.orders", item).await?;
         self.cache.invalidate(&txn, format!("example:stock:{item}")).await?;
         let update = sqlx::query("update stock set n = n - 1 where item = ?").bind(item);
-        update.execute(&mut *self.db.conn(&txn).await?).await?;
+        update.execute(&self.db).await?;
         Ok(())
     }
 }
