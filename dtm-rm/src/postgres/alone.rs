@@ -9,7 +9,8 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::dialect::PgDialect;
-use super::errors::{explain, is_refusal};
+use super::errors::{explain, explain_in, is_refusal};
+use super::guards::Loan;
 use super::names;
 use super::server::{CRASH_MARK, Status};
 use super::session::{self, Session, Step};
@@ -19,6 +20,10 @@ use crate::sql::{Checkout, in_time};
 
 /// How long one reading of the crash mark serves. Before PostgreSQL 15, each reads a file.
 const FRESH: Duration = Duration::from_millis(250);
+
+/// All that must be asked of a transaction whose every statement the store has seen.
+const PLAIN_CHECK: &str = "SELECT pg_current_xact_id_if_assigned(), \
+    current_setting('application_name'), current_setting('synchronous_commit')";
 
 /// The crash mark that was last read, and when. One from before a crash only leaves a doubt.
 #[derive(Default)]
@@ -61,11 +66,22 @@ async fn check(
     session: &mut Session,
 ) -> Result<bool, AbortReason> {
     let recent = dialect.crash_mark.0.lock().clone().filter(|(at, _)| at.elapsed() < FRESH);
+    let guards = &session.progress.guards;
+    let is_plain = guards.loan == Loan::Never && !guards.seen.changes_terms;
+    if let Some((_, crash_mark)) = recent.clone().filter(|_| is_plain && !session.options.read_only)
+    {
+        let row = checkout.ask(PLAIN_CHECK.into()).await.map_err(|it| explain_in(session, it))?;
+        if row.bytes(1).map_err(explain)?.ends_with(session.progress.key.as_bytes()) {
+            let xact = row.optional_number(0).map_err(explain)?;
+            session.progress.step = Step::Committing { xact, crash_mark };
+            return Ok(waits_for_standbys(row.bytes(2).map_err(explain)?) && xact.is_some());
+        }
+    }
     let columns = match recent {
         Some(_) => "current_setting('synchronous_commit')",
         None => &format!("current_setting('synchronous_commit'), {CRASH_MARK}"),
     };
-    let checked = dialect.check(checkout, xid, session, columns).await?;
+    let checked = Box::pin(dialect.check(checkout, xid, session, columns)).await?;
     let crash_mark = match recent {
         Some((_, mark)) => mark,
         None => {
@@ -74,9 +90,13 @@ async fn check(
             mark
         }
     };
-    let waits = !matches!(checked.asked.bytes(0).map_err(explain)?, b"off" | b"local");
+    let waits = waits_for_standbys(checked.asked.bytes(0).map_err(explain)?);
     session.progress.step = Step::Committing { xact: checked.xact, crash_mark };
     Ok(waits && checked.xact.is_some())
+}
+
+fn waits_for_standbys(synchronous_commit: &[u8]) -> bool {
+    !matches!(synchronous_commit, b"off" | b"local")
 }
 
 pub(super) async fn verify(

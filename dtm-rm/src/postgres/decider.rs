@@ -5,7 +5,8 @@ use dtm_core::{AbortKind, AbortReason, BoxError, Xid};
 use tokio::time::Instant;
 
 use super::dialect::PgDialect;
-use super::errors::{explain, explain_in, is_refusal, is_second_look, or_second_look};
+use super::errors::{ACCESS_DENIED, code, explain, explain_in};
+use super::errors::{is_refusal, is_second_look, or_second_look};
 use super::guards::Loan;
 use super::names;
 use super::session::{self, Progress, Session, for_drivers_rollback};
@@ -61,6 +62,7 @@ impl Decider for PgDialect {
         let guards = &session.progress.guards;
         let mut needs_check =
             guards.loan != Loan::Never || guards.seen.changes_terms || session.may_be_busy;
+        let mut is_plain = !needs_check && self.habits.expect_ordinary_decision();
         let (answer, sent) = loop {
             if needs_check {
                 checkout = match Box::pin(self.checked_writer(checkout, cx, session)).await {
@@ -68,9 +70,20 @@ impl Decider for PgDialect {
                     Err(reason) => return OnePhase::Veto(reason),
                 };
             }
-            let (sql, sent) =
-                (self.marked_commit(&checkout, markers, cx.xid(), session), Instant::now());
+            let sql = match is_plain {
+                true => plain_commit(&checkout, markers, cx.xid(), session),
+                false => self.marked_commit(&checkout, markers, cx.xid(), session),
+            };
+            let sent = Instant::now();
             match checkout.send(sql).await {
+                Err(error) if is_plain && (is_second_look(&error) || is_denied(&error)) => {
+                    // This fails if the error was the commit's own, which has ended the transaction.
+                    if checkout.send("ROLLBACK TO dtm".into()).await.is_err() {
+                        break (Err(error), sent);
+                    }
+                    self.habits.become_wary();
+                    is_plain = false;
+                }
                 Err(error) if is_second_look(&error) && !needs_check => {
                     // If this fails, so does the check.
                     let _ = checkout.send("ROLLBACK TO dtm".into()).await;
@@ -160,6 +173,21 @@ impl PgDialect {
         let _ = self.stop(cx.xid(), Some(checkout), &mut session.progress).await;
         Err(refusal)
     }
+}
+
+/// As [`PgDialect::marked_commit`], but cheaper. It fails, under a savepoint, unless the
+/// application's role may write the marker and its commit is durable as it is.
+fn plain_commit(checkout: &Checkout, markers: &Markers, xid: &Xid, session: &Session) -> String {
+    let id = or_second_look(&format!(
+        "CASE WHEN {} AND current_setting('synchronous_commit') = 'on' THEN '{xid}' END",
+        names::is_named(&session.progress.key)
+    ));
+    let begin = for_drivers_rollback(checkout);
+    format!("SAVEPOINT dtm; {}; COMMIT{begin}", markers.insert_checked(&id))
+}
+
+fn is_denied(error: &SqlError) -> bool {
+    code(error) == Some(ACCESS_DENIED)
 }
 
 async fn end_checked(mut checkout: Checkout) -> Result<(), AbortReason> {

@@ -74,7 +74,7 @@ impl Dialect for PgDialect {
     ) -> Result<(), Error> {
         let (begin, mut progress) = self.opening(&xid, &session.options);
         let begin = match first_use {
-            Use::Statement if self.is_direct.get() == Some(&true) => {
+            Use::Statement if self.is_known_to_be_direct() => {
                 Begin::Uncounted(session.with_savepoints(begin))
             }
             Use::Statement => Begin::Counted(session.with_savepoints(begin)),
@@ -217,6 +217,10 @@ impl PgDialect {
             answer => answer,
         };
         self.is_direct.get_or_try_init(ask).await.is_ok_and(|it| *it)
+    }
+
+    pub fn is_known_to_be_direct(&self) -> bool {
+        self.is_direct.get() == Some(&true)
     }
 
     /// Commits a transaction that wrote nothing. All that it can lose is a `NOTIFY`, and the server

@@ -22,6 +22,8 @@ pub(super) struct Server {
     pub has_canary: bool,
     /// The `role` setting that the pool's sessions begin with, as a literal.
     pub role: String,
+    /// The same, unquoted.
+    pub role_name: String,
 }
 
 /// What the server says of a transaction id.
@@ -63,7 +65,8 @@ impl Server {
              (SELECT string_agg(name, ', ') \
               FROM unnest(ARRAY['pg_prepared_xacts', 'pg_locks', 'pg_stat_activity']) name \
               WHERE NOT has_table_privilege('pg_catalog.' || name, 'SELECT')), \
-             current_setting('application_name'), has_table_privilege('{CANARY}', 'SELECT')"
+             current_setting('application_name'), has_table_privilege('{CANARY}', 'SELECT'), \
+             current_setting('role')"
             ))
             .await?;
         let (version, slots): (i32, i32) = (row.number(0)?, row.number(1)?);
@@ -102,6 +105,7 @@ impl Server {
             application_name: row.text(8)?,
             has_canary: row.flag(9)?,
             role: row.text(5)?,
+            role_name: row.text(10)?,
         })
     }
 

@@ -1,8 +1,12 @@
 //! Preparing a transaction, if it has written.
 //!
-//! The careful way is to check first, and then to prepare. When the transaction is likely to be an
-//! ordinary writer, both go in one message. If it is not, that message fails under a savepoint,
-//! which leaves an error in the server's log, and the careful way follows.
+//! There are three ways, from the cheapest to the one that always works:
+//!
+//! - *Plainly*, if the store has seen every statement and one of them wrote. It asks nothing first.
+//! - *At once*, if the transaction is likely to be an ordinary writer. The check and the prepare go
+//!   in one message. If it is not, that message fails under a savepoint, which leaves an error in
+//!   the server's log.
+//! - *Carefully*, with the check first.
 
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
@@ -52,10 +56,13 @@ impl PgDialect {
         xid: &Xid,
         session: &mut Session,
     ) -> Result<Option<u64>, AbortReason> {
+        if self.may_prepare_plainly(session) {
+            return self.prepare_plainly(checkout, xid, session).await.map(Some);
+        }
         let started = Instant::now();
         let mut xact = None;
         if self.habits.expect_ordinary_writer(session) {
-            xact = self.prepare_at_once(checkout, xid, session).await?;
+            xact = Box::pin(self.prepare_at_once(checkout, xid, session)).await?;
         }
         if xact.is_none() {
             xact = Box::pin(self.prepare_carefully(checkout, xid, session)).await?;
@@ -67,6 +74,50 @@ impl PgDialect {
             Box::pin(self.confirm_prepare(xid)).await?;
         }
         Ok(xact)
+    }
+
+    fn may_prepare_plainly(&self, session: &Session) -> bool {
+        let guards = &session.progress.guards;
+        self.habits.expect_ordinary_writer(session)
+            && guards.loan == Loan::Never
+            && !guards.seen.changes_terms
+            && !self.habits.has_standbys.load(Relaxed)
+            && self.is_known_to_be_direct()
+    }
+
+    /// A role or a standby that it did not expect is dealt with afterwards. If a function has
+    /// renamed the session, an abort cannot stop a prepare that is late, and recovery undoes that.
+    async fn prepare_plainly(
+        &self,
+        checkout: &mut Checkout,
+        xid: &Xid,
+        session: &mut Session,
+    ) -> Result<u64, AbortReason> {
+        let (id, begin) = (xid.to_string(), for_drivers_rollback(checkout));
+        let sql = format!(
+            "/* {id} */ SELECT pg_current_xact_id(), current_setting('role'), \
+             current_setting('synchronous_standby_names'); PREPARE TRANSACTION '{id}'{begin}"
+        );
+        session.progress.step = Step::Preparing;
+        let row = checkout.ask(sql).await.map_err(|error| refused(session, error))?;
+        let column = |place| row.bytes(place).map_err(explain);
+        let (took_role, has_standbys) =
+            (column(1)? != self.server.role_name.as_bytes(), !column(2)?.is_empty());
+        let mut finisher = Finisher::PLAIN;
+        if took_role || has_standbys {
+            self.habits.has_standbys.store(has_standbys, Relaxed);
+            self.habits.learn(session, true, took_role);
+            let found = Box::pin(Finisher::find(checkout, xid)).await.map_err(explain)?;
+            finisher = found.ok_or_else(|| {
+                AbortReason::new(AbortKind::Vetoed)
+                    .with_source("somebody else has finished its work")
+            })?;
+        }
+        session.progress.step = Step::Prepared(finisher);
+        if has_standbys {
+            Box::pin(self.confirm_prepare(xid)).await?;
+        }
+        row.number(0).map_err(explain)
     }
 
     /// `None` if the transaction is no ordinary writer. It is then still open.
@@ -169,6 +220,15 @@ impl Habits {
         (session.has_changed_rows || is_like_writers)
             && !(session.options.read_only || guards.has_cursor || guards.was_renamed)
             && self.wary_for.load(Relaxed) == 0
+    }
+
+    /// Whether a decider may skip its checks. Each no brings the next yes nearer.
+    pub fn expect_ordinary_decision(&self) -> bool {
+        self.wary_for.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_err()
+    }
+
+    pub fn become_wary(&self) {
+        self.wary_for.store(STREAK, Relaxed);
     }
 
     fn learn(&self, session: &Session, wrote: bool, is_unusual: bool) {

@@ -104,6 +104,11 @@ impl Markers {
         format!("INSERT INTO {} VALUES ('{xid}', 'commit')", self.table)
     }
 
+    /// As [`Self::insert`], with an expression that gives the id or fails.
+    pub fn insert_checked(&self, id: &str) -> String {
+        format!("INSERT INTO {} VALUES ({id}, 'commit')", self.table)
+    }
+
     /// Shuts out the commit of `xid` unless it has happened, and says which.
     pub async fn outcome(
         &self,
