@@ -21,6 +21,8 @@ use crate::base::Entropy;
 use crate::log::Superior;
 use crate::{AbortKind, AbortReason, LogId};
 
+/// It is aligned so that its count of references, which all cores write, has a cache line to itself.
+#[repr(align(128))]
 pub(crate) struct Host {
     settings: Settings,
     entropy: Entropy,

@@ -32,7 +32,7 @@ pub(crate) fn with<F: Future>(
 
 /// Runs `future` with no default transaction.
 pub(crate) fn without<F: Future>(future: F) -> impl Future<Output = F::Output> {
-    with(None, future)
+    CURRENT.scope(None, future)
 }
 
 /// Runs `work` at once, with `txn` as the default.

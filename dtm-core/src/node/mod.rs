@@ -109,7 +109,7 @@ impl Node {
     pub async fn declare<R: ResourceManager>(&self, manager: R) -> Result<Declared<R>, Error> {
         let hosted = Arc::new(Hosted::new(self.host(), Name::new(manager.name())?, manager));
         declare(self.host(), hosted.clone()).await?;
-        Ok(Declared { host: self.host().clone(), hosted })
+        Ok(Declared { host: self.host().clone(), erased: hosted.clone(), hosted })
     }
 
     /// The handle for repairs. Give it only to code that acts for an operator.

@@ -23,6 +23,8 @@ const LOOK: Duration = Duration::from_millis(100);
 pub struct Declared<R> {
     pub(crate) host: Arc<Host>,
     pub(crate) hosted: Arc<Hosted<R>>,
+    /// The same as `hosted`, which spares each use a write to its count of references.
+    pub(crate) erased: Arc<dyn Manager>,
 }
 
 /// Sole use of one participant's state, for one operation.
@@ -81,8 +83,7 @@ impl<R: ResourceManager> Declared<R> {
                 txn.id()
             )));
         }
-        let manager = self.hosted.clone() as Arc<dyn Manager>;
-        let enter = || txn.transaction.try_enter_operation(&manager, name);
+        let enter = || txn.transaction.try_enter_operation(&self.erased, name);
         let Joined { party, state: cell, lacks_savepoints } = match enter()? {
             Some(joined) => joined,
             None => Box::pin(txn.transaction.await_turn(enter)).await?,
@@ -179,7 +180,7 @@ impl<R> Deref for Declared<R> {
 
 impl<R> Clone for Declared<R> {
     fn clone(&self) -> Self {
-        Self { host: self.host.clone(), hosted: self.hosted.clone() }
+        Self { host: self.host.clone(), hosted: self.hosted.clone(), erased: self.erased.clone() }
     }
 }
 

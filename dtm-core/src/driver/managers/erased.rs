@@ -24,6 +24,8 @@ pub(crate) type StateCell = Arc<dyn Any + Send + Sync>;
 pub(crate) type Fallible<'a, T> = BoxFuture<'a, Result<T, BoxError>>;
 
 /// A manager of a known type, with its registration.
+/// It is aligned so that its count of references, which all cores write, has a cache line to itself.
+#[repr(align(128))]
 pub(crate) struct Hosted<R> {
     registration: Registration,
     manager: R,

@@ -77,7 +77,10 @@ impl Job {
 
     pub fn spawn(self, txn: &Arc<Transaction>) {
         let owned = txn.clone();
-        txn.host.lifecycle().runtime().spawn(async move { owned.feed(self.finish(&owned).await) });
+        txn.host
+            .lifecycle()
+            .runtime()
+            .spawn(async move { owned.feed_on_runtime(self.finish(&owned).await) });
     }
 
     /// The future is dropped before this returns, so the next call finds its state unlocked.

@@ -67,6 +67,11 @@ impl Transaction {
     /// Takes an event, and runs on this thread whatever follows without waiting.
     pub(super) fn feed(self: &Arc<Self>, input: impl Into<Input>) {
         let _runtime = self.host.lifecycle().runtime().enter();
+        self.feed_on_runtime(input);
+    }
+
+    /// As [`Self::feed`], in a task of the host's own runtime.
+    pub(super) fn feed_on_runtime(self: &Arc<Self>, input: impl Into<Input>) {
         let mut agenda = SCRATCH.try_with(Cell::take).unwrap_or_default();
         let now = self.host.timers().now();
         let mut flow = self.step(input.into(), now, &mut agenda);
@@ -214,7 +219,7 @@ impl WriteListener for Transaction {
 
     fn written(self: Arc<Self>, durability: Durability) {
         let write = self.inner.lock().forcing.remove(0);
-        self.feed(Event::Written(write, durability));
+        self.feed_on_runtime(Event::Written(write, durability));
     }
 }
 
