@@ -1,6 +1,6 @@
 //! The least that any manager must send through sqlx's pools, replayed with no manager.
 //!
-//! It names no session, checks nothing and asks for no id, so it is not safe. It shows how much of
+//! It names no session and checks nothing, so it is not safe. It shows how much of
 //! dtm's cost belongs to the driver, the pool and the log.
 
 use anyhow::Result;
@@ -11,6 +11,29 @@ use crate::measure::{Case, measure};
 use crate::works::{UPDATE, pool, urls};
 
 pub async fn run(case: &Case) -> Result<()> {
+    if case.work == "one-store" { one_store(case).await } else { two_stores(case).await }
+}
+
+/// Only with the server's id for the transaction can a manager ask about a reply that is lost.
+async fn one_store(case: &Case) -> Result<()> {
+    let pool = pool(&urls()?[0], case.clients)?;
+    measure(case, |row, mut lap| {
+        let pool = pool.clone();
+        async move {
+            loop {
+                lap.next().await;
+                let mut connection = pool.acquire().await?;
+                send(&mut connection, "BEGIN".into()).await?;
+                query(UPDATE).bind(row).execute(&mut *connection).await?;
+                send(&mut connection, "SELECT pg_current_xact_id()".into()).await?;
+                send(&mut connection, "COMMIT".into()).await?;
+            }
+        }
+    })
+    .await
+}
+
+async fn two_stores(case: &Case) -> Result<()> {
     let ([a, b], log, decides) = (urls()?, Log::create()?, case.work == "decider");
     let pools = [pool(&a, case.clients)?, pool(&b, case.clients)?];
     if decides {

@@ -27,14 +27,17 @@ const GROUPS: [Group; 4] = [
     Group {
         clients: &[1, 16],
         works: &[
-            ("postgres", &["dtm", "dtm-conn", "bare", "limit"]),
+            ("postgres", &["dtm", "dtm-conn", "dtm-defaults", "bare", "limit"]),
             ("decider", &["dtm", "bare"]),
             ("two-services", &["dtm"]),
             ("postgres-shared-log", &["dtm"]),
-            ("one-store", &["dtm", "limit"]),
+            ("one-store", &["dtm", "dtm-defaults", "bare", "limit"]),
         ],
     },
-    Group { clients: &[1], works: &[("postgres-far", &["dtm", "dtm-conn", "bare", "limit"])] },
+    Group {
+        clients: &[1],
+        works: &[("postgres-far", &["dtm", "dtm-conn", "dtm-defaults", "bare", "limit"])],
+    },
 ];
 const SLICE: f64 = 0.45;
 const WARM: f64 = 1.0;

@@ -165,15 +165,15 @@ pub fn plot(rows: &[Row]) -> String {
         shapes.push(format!(r#"<text x="10" y="{y}" font-weight="bold">{work}, {clients} at once: transactions a second</text>"#));
         for Row { system, per_second, least, most, .. } in group {
             let colour = match &**system {
-                "dtm" | "dtm-conn" => "#1766c2",
+                name if name.starts_with("dtm") => "#1766c2",
                 "limit" | "bare" => "#d5d9df",
                 _ => "#8a94a3",
             };
             y += 18;
             let (top, width, from, to) =
-                (y - 11, per_second * scale, 80.0 + least * scale, 80.0 + most * scale);
+                (y - 11, per_second * scale, 95.0 + least * scale, 95.0 + most * scale);
             shapes.push(format!(
-                r#"<text x="10" y="{y}">{system}</text><rect x="80" y="{top}" width="{width:.0}" height="14" fill="{colour}"/><path d="M{from:.0} {}H{to:.0}" stroke="black"/><text x="{:.0}" y="{y}">{per_second:.0}</text>"#,
+                r#"<text x="10" y="{y}">{system}</text><rect x="95" y="{top}" width="{width:.0}" height="14" fill="{colour}"/><path d="M{from:.0} {}H{to:.0}" stroke="black"/><text x="{:.0}" y="{y}">{per_second:.0}</text>"#,
                 y - 4,
                 to + 6.0
             ));

@@ -1,4 +1,4 @@
-//! Each kind of work under dtm, with its defaults and through its public API. The log goes in the
+//! Each kind of work under dtm, through its public API. The log goes in the
 //! current folder.
 
 use anyhow::{Context, Result, bail};
@@ -20,7 +20,7 @@ pub fn urls() -> Result<[String; 2]> {
     Ok([url("DTM_BENCH_A")?, url("DTM_BENCH_B")?])
 }
 
-/// It does not test a connection before each use, as `docs/stores.md` advises.
+/// It does not test a connection before each use, as `docs/performance.md` advises.
 pub fn pool(url: &str, size: usize) -> Result<PgPool> {
     Ok(PgPoolOptions::new()
         .max_connections(size as u32)
@@ -31,14 +31,15 @@ pub fn pool(url: &str, size: usize) -> Result<PgPool> {
 pub async fn run(case: &Case) -> Result<()> {
     match (&*case.work, &*case.system) {
         (_, "limit") => limit::run(case).await,
-        ("postgres" | "postgres-far" | "decider", "bare") => bare::run(case).await,
+        ("postgres" | "postgres-far" | "decider" | "one-store", "bare") => bare::run(case).await,
         ("noop", "dtm") => noop(case, Node::open("log").await?).await,
         ("noop-shared-log", "dtm") => {
             noop(case, Cluster::open(&urls()?[0]).await?.node().clone()).await
         }
-        ("postgres" | "postgres-far" | "decider" | "one-store", "dtm" | "dtm-conn") => {
-            postgres(case, Node::open("log").await?).await
-        }
+        (
+            "postgres" | "postgres-far" | "decider" | "one-store",
+            "dtm" | "dtm-conn" | "dtm-defaults",
+        ) => postgres(case, Node::open("log").await?).await,
         ("postgres-shared-log", "dtm") => {
             postgres(case, Cluster::open(&urls()?[0]).await?.node().clone()).await
         }
@@ -65,14 +66,19 @@ async fn noop(case: &Case, node: Node) -> Result<()> {
 }
 
 async fn postgres(case: &Case, node: Node) -> Result<()> {
-    let ([a, b], mut first) = (urls()?, Options::new());
-    if case.work == "decider" {
-        first = first.decider().create_marker_table();
-    }
+    let [a, b] = urls()?;
+    let options = match &*case.system {
+        "dtm-defaults" => Options::new(),
+        _ => Options::new().reuse_connections(),
+    };
+    let first = match &*case.work {
+        "decider" => options.clone().decider().create_marker_table(),
+        _ => options.clone(),
+    };
     let mut stores =
         vec![Postgres::declare_with(&node, "a", pool(&a, case.clients)?, first).await?];
     if case.work != "one-store" {
-        stores.push(Postgres::declare(&node, "b", pool(&b, case.clients)?).await?);
+        stores.push(Postgres::declare_with(&node, "b", pool(&b, case.clients)?, options).await?);
     }
     measure(case, |row, mut lap| {
         let (node, stores) = (node.clone(), stores.clone());
@@ -102,7 +108,8 @@ async fn services(case: &Case) -> Result<()> {
     for (name, url) in ["a", "b"].into_iter().zip(urls()?) {
         let node = Node::open(name).await?;
         Link::builder().secret("a secret for the benchmark").listen(&node, "127.0.0.1:0").await?;
-        services.push((Postgres::declare(&node, name, pool(&url, case.clients)?).await?, node));
+        let (pool, options) = (pool(&url, case.clients)?, Options::new().reuse_connections());
+        services.push((Postgres::declare_with(&node, name, pool, options).await?, node));
     }
     measure(case, |row, mut lap| {
         let ((a, root), (b, other)) = (services[0].clone(), services[1].clone());

@@ -1,10 +1,13 @@
 //! Full pools, and connections that have been through a conflict.
 
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+
 use dtm_core::{AbortKind, Node, current, transactional};
-use dtm_rm::postgres::{Isolation, Options};
+use dtm_rm::postgres::{Isolation, Options, Postgres};
 use dtm_tests::proxy::Fault;
-use dtm_tests::rig::{KINDS, Rig, Store};
-use dtm_tests::{assert_says, ms};
+use dtm_tests::rig::{Database, KINDS, Rig, Store};
+use dtm_tests::{assert_says, eventually, ms};
+use sqlx::postgres::PgPoolOptions;
 use tokio::sync::Barrier;
 
 #[tokio::test]
@@ -91,4 +94,29 @@ async fn a_serialization_failure_is_retryable_and_a_duplicate_key_is_integrity()
         assert_eq!(txn.abort_with(error).await.kind(), AbortKind::Integrity);
     }
     assert_eq!(rig.settle().await, ["1"]);
+}
+
+#[tokio::test]
+async fn reused_connections_skip_the_pool_for_a_moment_and_starve_nobody() {
+    static RETURNS: AtomicU32 = AtomicU32::new(0);
+    let (db, (_folder, node)) = (Database::new("postgres").await, dtm_tests::node().await);
+    let pool = PgPoolOptions::new().max_connections(2).after_release(|_, _| {
+        RETURNS.fetch_add(1, SeqCst);
+        Box::pin(async { Ok(true) })
+    });
+    let (pool, options) = (pool.connect_lazy(&db.url).unwrap(), Options::new().reuse_connections());
+    let store = Postgres::declare_with(&node, "db", pool.clone(), options).await.unwrap();
+    let insert = async |id: i32| {
+        let txn = node.begin().await.unwrap();
+        sqlx::query("insert into t values ($1)").bind(id).execute(store.on(&txn)).await.unwrap();
+        if id % 4 == 0 { drop(txn.abort().await) } else { txn.commit().await.unwrap() }
+    };
+    for id in 0..200 {
+        insert(id).await;
+    }
+    assert!(RETURNS.load(SeqCst) < 200, "every connection went back to the pool");
+
+    futures::future::join_all((200..300).map(insert)).await;
+    eventually!(pool.num_idle() == pool.size() as usize);
+    assert_eq!(db.ids().await.len(), 225);
 }

@@ -64,7 +64,8 @@ impl Checkout {
             Purpose::Transaction(holding) if holding.is_condemned() => {}
             _ if self.depth() > 0 => {}
             Purpose::Visit { .. } => self.connection.close(),
-            Purpose::Transaction(_) | Purpose::Reserved => self.connection.release(),
+            Purpose::Transaction(holding) => holding.pass_on(self.connection),
+            Purpose::Reserved => self.connection.release(),
         }
     }
 }

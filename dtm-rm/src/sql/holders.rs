@@ -2,14 +2,26 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use dtm_core::TxnId;
 use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::Connection;
+use super::spares::{Spare, Spares};
 
 pub(super) struct Holders {
     size: usize,
     txns: Mutex<HashMap<TxnId, Fate>>,
+    /// How many transactions are asking the pool for a connection.
+    askers: AtomicUsize,
+    /// Set if a connection may go straight to the next transaction.
+    spares: Option<Arc<Spares>>,
 }
+
+/// Counts one transaction as asking the pool.
+pub(super) struct Asking<'h>(&'h Holders);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Fate {
@@ -22,16 +34,27 @@ enum Fate {
 pub(super) struct Holding {
     holders: Arc<Holders>,
     txn: TxnId,
+    left_pool: Instant,
 }
 
 impl Holders {
-    pub fn new(size: u32) -> Self {
-        Self { size: size as usize, txns: Mutex::default() }
+    pub fn new(size: u32, reuses_connections: bool) -> Self {
+        let spares = reuses_connections.then(|| Arc::new(Spares::new()));
+        Self { size: size as usize, txns: Mutex::default(), askers: AtomicUsize::new(0), spares }
     }
 
-    pub fn hold(self: &Arc<Self>, txn: TxnId) -> Holding {
+    pub fn take_spare(&self) -> Option<Spare> {
+        self.spares.as_ref()?.take()
+    }
+
+    pub fn ask(&self) -> Asking<'_> {
+        self.askers.fetch_add(1, Relaxed);
+        Asking(self)
+    }
+
+    pub fn hold(self: &Arc<Self>, txn: TxnId, left_pool: Instant) -> Holding {
         self.txns.lock().insert(txn, Fate::Reusable);
-        Holding { holders: self.clone(), txn }
+        Holding { holders: self.clone(), txn, left_pool }
     }
 
     pub fn condemn(&self, txn: TxnId) {
@@ -56,6 +79,20 @@ impl Holders {
 impl Holding {
     pub fn is_condemned(&self) -> bool {
         self.holders.txns.lock().get(&self.txn) == Some(&Fate::Condemned)
+    }
+
+    /// Gives up a clean connection. It is kept only if the pool has enough for all who ask.
+    pub fn pass_on(&self, connection: Box<dyn Connection>) {
+        let Holders { size, txns, askers, spares } = &*self.holders;
+        let Some(spares) = spares else { return connection.release() };
+        let wanted_by_others = txns.lock().len().saturating_sub(1) + askers.load(Relaxed);
+        spares.offer(connection, self.left_pool, size.saturating_sub(wanted_by_others));
+    }
+}
+
+impl Drop for Asking<'_> {
+    fn drop(&mut self) {
+        self.0.askers.fetch_sub(1, Relaxed);
     }
 }
 

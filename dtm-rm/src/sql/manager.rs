@@ -23,7 +23,7 @@ impl<D: Decider> Manager<D> {
     ) -> Result<Declared<Self>, Error> {
         let name = Name::new(name)?;
         let connect = async {
-            let pools = Pools::new(name, driver, D::SETUP);
+            let pools = Pools::new(name, driver, &options, D::SETUP);
             let mut checkout = pools.for_upkeep().await?;
             let (damage, turns) = (DamageLog::of(node), Turns::default());
             let store = Store { name, options, pools, markers: None, damage, turns };

@@ -20,6 +20,7 @@ mod outside;
 mod pools;
 mod row;
 mod session;
+mod spares;
 mod starvation;
 mod statement;
 pub(crate) mod text;

@@ -10,6 +10,7 @@ pub struct Options {
     pub(crate) read_only: bool,
     pub(crate) decider: bool,
     pub(crate) creates_table: bool,
+    pub(crate) reuses_connections: bool,
 }
 
 impl Options {
@@ -46,6 +47,16 @@ impl Options {
     /// which the node tells the database from that of another server.
     pub fn create_marker_table(mut self) -> Self {
         self.creates_table = true;
+        self
+    }
+
+    /// Lets a connection go straight from one transaction to the next, which saves the pool's ping.
+    ///
+    /// It still returns to the pool after 10 ms unused, or at the first commit after 250 ms. The
+    /// pool's hooks run only then, so do not use this if they must reset the session between
+    /// transactions. This option is only for `declare_with`.
+    pub fn reuse_connections(mut self) -> Self {
+        self.reuses_connections = true;
         self
     }
 

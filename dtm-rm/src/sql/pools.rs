@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use super::checkout::Purpose;
 use super::holders::Holders;
 use super::starvation::starved;
-use super::{Checkout, Driver, SqlError, SqlResult};
+use super::{Checkout, Connection, Driver, Options, SqlError, SqlResult};
 
 /// A store is idle once no transaction has begun in it for this long.
 const IDLE: Duration = Duration::from_secs(5);
@@ -39,8 +39,14 @@ pub(crate) struct Pools {
 }
 
 impl Pools {
-    pub fn new(name: Name, driver: Box<dyn Driver>, setup: Option<&'static str>) -> Self {
-        let (holders, visits) = (Holders::new(driver.size()), driver.address().map(visits_to));
+    pub fn new(
+        name: Name,
+        driver: Box<dyn Driver>,
+        options: &Options,
+        setup: Option<&'static str>,
+    ) -> Self {
+        let holders = Holders::new(driver.size(), options.reuses_connections);
+        let visits = driver.address().map(visits_to);
         Self {
             driver,
             name,
@@ -55,20 +61,18 @@ impl Pools {
     pub async fn begin(&self, txn: &TxnRef, begin: Begin) -> Result<Checkout, Error> {
         *self.last_begun.lock() = Some(Instant::now());
         let start = async {
-            let connection = tokio::select! {
-                biased;
-                connection = self.driver.pooled() => connection,
-                () = starved(&self.holders, txn) => return Err(self.starve(txn)),
+            let (connection, left_pool) = match self.holders.take_spare() {
+                Some(spare) => (spare.connection, spare.left_pool),
+                None => (Box::pin(self.pooled(txn)).await?, Instant::now()),
             };
-            let connection = connection.map_err(|error| Error::store(self.name, error))?;
-            let mut checkout =
-                Checkout::new(connection, Purpose::Transaction(self.holders.hold(txn.id())));
+            let holding = self.holders.hold(txn.id(), left_pool);
+            let mut checkout = Checkout::new(connection, Purpose::Transaction(holding));
             let begun = match begin {
                 Begin::Counted(sql) => checkout.begin(sql).await,
                 Begin::Uncounted(sql) => checkout.send(sql).await.map(drop),
             };
             begun.map_err(|error| Error::store(self.name, error))?;
-            Ok(checkout)
+            Ok::<_, Error>(checkout)
         };
         let checkout = txn.unless_stopped(start).await??;
         // An abort that came meanwhile may have looked for this session too early.
@@ -96,6 +100,15 @@ impl Pools {
     pub async fn reserved_to_end(&self, xid: &Xid) -> SqlResult<Checkout> {
         self.holders.condemn(xid.txn());
         self.reserved().await
+    }
+
+    async fn pooled(&self, txn: &TxnRef) -> Result<Box<dyn Connection>, Error> {
+        let _asking = self.holders.ask();
+        tokio::select! {
+            biased;
+            connection = self.driver.pooled() => connection.map_err(|it| Error::store(self.name, it)),
+            () = starved(&self.holders, txn) => Err(self.starve(txn)),
+        }
     }
 
     async fn reserved_for(&self, purpose: Purpose) -> SqlResult<Checkout> {

@@ -1,0 +1,81 @@
+//! Clean connections that wait a moment for the next transaction, in place of going back to the pool.
+//!
+//! sqlx pings each connection that returns, which is one message in five of a short transaction.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio::time::Instant;
+
+use super::Connection;
+
+/// Every spare goes back to the pool after at most this long unused.
+const LINGER: Duration = Duration::from_millis(10);
+/// A connection is not kept once it has been out of the pool for this long.
+const AWAY: Duration = Duration::from_millis(250);
+
+pub(super) struct Spares {
+    runtime: Handle,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    spares: Vec<Spare>,
+    has_sweeper: bool,
+}
+
+pub(super) struct Spare {
+    pub connection: Box<dyn Connection>,
+    pub left_pool: Instant,
+    /// The sweeper has seen it here before.
+    is_stale: bool,
+}
+
+impl Spares {
+    pub fn new() -> Self {
+        Self { runtime: Handle::current(), state: Mutex::default() }
+    }
+
+    /// The one that was used last.
+    pub fn take(&self) -> Option<Spare> {
+        self.state.lock().spares.pop()
+    }
+
+    /// Keeps the connection, or returns it to its pool if that is due or there are `most` already.
+    pub fn offer(
+        self: &Arc<Self>,
+        connection: Box<dyn Connection>,
+        left_pool: Instant,
+        most: usize,
+    ) {
+        let mut state = self.state.lock();
+        if state.spares.len() >= most || left_pool.elapsed() > AWAY {
+            drop(state);
+            return connection.release();
+        }
+        state.spares.push(Spare { connection, left_pool, is_stale: false });
+        if !std::mem::replace(&mut state.has_sweeper, true) {
+            drop(state);
+            self.runtime.spawn(self.clone().sweep());
+        }
+    }
+
+    async fn sweep(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(LINGER / 2).await;
+            let mut state = self.state.lock();
+            let was_stale = |spare: &mut Spare| std::mem::replace(&mut spare.is_stale, true);
+            let stale: Vec<_> = state.spares.extract_if(.., was_stale).collect();
+            state.has_sweeper = !state.spares.is_empty();
+            let is_done = !state.has_sweeper;
+            drop(state);
+            stale.into_iter().for_each(|spare| spare.connection.release());
+            if is_done {
+                return;
+            }
+        }
+    }
+}
