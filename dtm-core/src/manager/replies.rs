@@ -59,6 +59,9 @@ pub enum Ack {
     Damaged(BoxError),
     /// Not done. As [`Self::Remember`], but a volatile manager is called again too.
     Retry(BoxError),
+    /// Not done, and nobody needs to wait for it. As [`Self::Retry`], but `end` returns, and the
+    /// transaction's locks go, once the other participants have acknowledged.
+    Later(BoxError),
 }
 
 /// The answer to `started`.

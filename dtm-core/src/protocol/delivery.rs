@@ -22,11 +22,11 @@ impl Machine {
                 self.call(party, Call::Finish(outcome), out);
             }
         }
-        let delivered = self.is_delivered();
-        if !delivered && may_note && self.stale_entry {
+        let handed_over = self.is_handed_over();
+        if (may_note || handed_over) && self.stale_entry && !self.is_delivered() {
             self.note_remaining(outcome, out);
         }
-        if !self.settled && (delivered || self.impatient) && !self.branches.is_awaited() {
+        if !self.settled && (handed_over || self.impatient) && !self.branches.is_awaited() {
             self.settled = true;
             if self.after_hooks == Hooks::Waiting {
                 self.after_hooks = Hooks::Running;
@@ -50,6 +50,7 @@ impl Machine {
             _ => return,
         };
         self.logged = true;
+        self.noted_commit = state == EntryState::Committed;
         out.push(Action::Note(Write::Entry(state)));
     }
 

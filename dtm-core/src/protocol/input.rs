@@ -155,7 +155,12 @@ impl Machine {
         reply: Reply,
         out: &mut Vec<Action>,
     ) {
+        let is_alone = self.role == Role::Root && self.parties.len() == 1;
         let state = &mut self.parties[party];
+        if reply == Reply::Later && !std::mem::replace(&mut state.excused, true) {
+            // A restart then has no other party, and no superior, to ask again.
+            self.stale_entry |= !is_alone;
+        }
         let committing = verdict == OutcomeKind::Commit;
         // After an earlier call, absence may only mean that that call succeeded.
         let vanished = reply == Reply::Missing && committing && state.is_first_call();

@@ -44,6 +44,8 @@ pub struct Machine {
     fenced: bool,
     /// The entry no longer says what is left to deliver.
     stale_entry: bool,
+    /// A note has been queued that makes the entry say "committed".
+    noted_commit: bool,
     /// The outcome according to the superior or the deciding party.
     verdict: Option<OutcomeKind>,
     /// An operator chose the outcome, and it has not been compared with the verdict yet.
@@ -69,6 +71,8 @@ struct Party {
     failures: u32,
     /// It comes from the log, so an earlier process may have made its call already.
     restarted: bool,
+    /// It has said that nobody needs to wait for its acknowledgement.
+    excused: bool,
     /// When a remote party last showed a sign of life.
     heard: Time,
 }
@@ -116,6 +120,7 @@ impl Machine {
             logged: false,
             fenced: false,
             stale_entry: false,
+            noted_commit: false,
             verdict: None,
             overridden: false,
             patience: None,
@@ -292,6 +297,18 @@ impl Machine {
         self.is_decided() && self.parties.iter().all(|party| party.progress == Progress::Done)
     }
 
+    /// Whether every party has confirmed the outcome, or has said that nobody needs to wait for it.
+    pub fn is_handed_over(&self) -> bool {
+        self.is_decided()
+            && self.parties.iter().all(|party| party.progress == Progress::Done || party.excused)
+    }
+
+    /// Whether a subordinate may acknowledge a commit that it has not delivered. It must first wait
+    /// until all that it has queued for the log is durable.
+    pub fn may_acknowledge_early(&self) -> bool {
+        self.noted_commit && self.is_handed_over()
+    }
+
     /// Whether an operator's choice still waits to be compared with the real verdict.
     pub fn is_overridden(&self) -> bool {
         self.overridden
@@ -382,6 +399,7 @@ impl Party {
             woken: false,
             failures: 0,
             restarted: false,
+            excused: false,
             heard: Time::ZERO,
         }
     }

@@ -214,6 +214,8 @@ pub enum Reply {
     Forget,
     /// It wants to be called again.
     Remember,
+    /// It wants to be called again, and nobody needs to wait for that.
+    Later,
     /// The call panicked, timed out or got no answer.
     Failed,
     /// Its manager is not declared.

@@ -115,10 +115,10 @@ pub(super) async fn insist(work: &mut Direct, call: Call) -> Checked<Reply> {
     let start = Instant::now();
     loop {
         match bounded(method(call), work.call(call)).await? {
-            (Reply::Remember | Reply::Failed, _) if start.elapsed() < PATIENCE / 4 => {
+            (Reply::Remember | Reply::Later | Reply::Failed, _) if start.elapsed() < PATIENCE / 4 => {
                 sleep(PAUSE).await
             }
-            (reply @ (Reply::Remember | Reply::Failed | Reply::Damaged), why) => {
+            (reply @ (Reply::Remember | Reply::Later | Reply::Failed | Reply::Damaged), why) => {
                 return Err(format!("`{}` answers {reply:?}: {why}", method(call)).into());
             }
             (reply, _) => return Ok(reply),

@@ -237,7 +237,10 @@ impl ResourceManager for Store {
     }
 
     async fn commit(&self, cx: &Context, session: Option<&mut Session>) -> Ack {
-        self.finish(cx, session, true).await
+        match self.finish(cx, session, true).await {
+            Ack::Remember(why) if self.life.world.below(2) == 0 => Ack::Later(why),
+            ack => ack,
+        }
     }
 
     async fn abort(&self, cx: &Context, session: Option<&mut Session>) -> Ack {

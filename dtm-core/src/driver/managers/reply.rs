@@ -85,6 +85,7 @@ impl From<Ack> for DetailedReply {
             Ack::Forget => Reply::Forget.into(),
             Ack::Remember(error) => Self::with_error(Reply::Remember, error),
             Ack::Retry(error) => Self::failed(error),
+            Ack::Later(error) => Self::with_error(Reply::Later, error),
             Ack::Missing => Self::with_error(
                 Reply::Missing,
                 "its prepared work vanished before the commit reached it",

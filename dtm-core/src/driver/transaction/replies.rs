@@ -120,11 +120,17 @@ impl Transaction {
             return !self.awaits_operator();
         }
         self.feed(Input { reason, ..Event::Told(verdict).into() });
-        let finished = self.wait_until(|inner| {
-            let is_undone = verdict != OutcomeKind::Commit && inner.machine.is_delivered();
-            inner.machine.is_finished() || is_undone
-        });
-        timeout(self.host.settings().timing.heartbeat, finished).await.is_ok()
+        let finished = async {
+            let is_early = self.wait(|inner| {
+                let is_undone = verdict != OutcomeKind::Commit && inner.machine.is_handed_over();
+                match inner.machine.is_finished() || is_undone {
+                    true => Some(false),
+                    false => inner.machine.may_acknowledge_early().then_some(true),
+                }
+            });
+            !is_early.await || self.host.journal().flush().await.is_ok()
+        };
+        timeout(self.host.settings().timing.heartbeat, finished).await.unwrap_or(false)
     }
 }
 

@@ -147,7 +147,7 @@ impl Transaction {
             _spent_state = inner.slots[party].state.take();
             inner.slots[party].payload = None;
         }
-        if !inner.attachments.is_empty() && inner.machine.is_delivered() {
+        if !inner.attachments.is_empty() && inner.machine.is_handed_over() {
             inner.end_attachments();
         }
         if !inner.machine.is_finished() {
