@@ -53,7 +53,7 @@ pub use base::{BranchId, LogId, Name, TxnId, Xid};
 pub use driver::{BranchInfo, MemberInfo, ParticipantInfo, ParticipantState, TxnInfo, TxnState};
 pub use driver::{Counts, Deadlock, Health, RecoveryReport, WaitInfo};
 pub use dtm_macros::{Participant, transactional};
-pub use manager::{Participant, ResourceManager};
+pub use manager::{Backlog, Participant, ResourceManager};
 pub use node::{Admin, Decision, Node, NodeBuilder, Repair};
 pub use protocol::BranchState;
 pub use txn::{Active, Branch, BranchKind, BranchToken, State, Synced, Txn, TxnBuilder, TxnRef};

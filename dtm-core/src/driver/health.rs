@@ -7,6 +7,7 @@ use metrics::gauge;
 
 use super::Host;
 use super::refusal::LAPSED;
+use crate::Backlog;
 
 /// A transaction that has waited this long for a verdict or an acknowledgement is stuck.
 const STUCK: Duration = Duration::from_secs(10);
@@ -39,7 +40,8 @@ pub(crate) fn check_health(host: &Arc<Host>) -> Health {
     let alive = dead.is_none();
     let lapsed = (alive && !host.custody().holds_lease()).then(|| LAPSED.into());
     let work = host.with_wards().into_iter().flat_map(|host| problems(&host));
-    Health { alive, problems: dead.into_iter().chain(lapsed).chain(work).collect() }
+    let problems = dead.into_iter().chain(lapsed).chain(outages(host)).chain(work).collect();
+    Health { alive, problems }
 }
 
 /// Keeps the gauges current, and warns of problems without flooding the log.
@@ -53,6 +55,7 @@ pub(super) async fn watch(host: &Arc<Host>) {
         tokio::time::sleep(LOOK).await;
         let hosts = host.with_wards();
         set_gauges(&hosts);
+        set_backlog_gauges(host);
         if looks_until_warning > 0 {
             looks_until_warning -= 1;
         } else if let Some(problem) = hosts.iter().flat_map(|host| problems(host)).next() {
@@ -70,6 +73,23 @@ fn set_gauges(hosts: &[Arc<Host>]) {
     let oldest = hosts.iter().filter_map(|host| host.registry().oldest()).min();
     let age = oldest.and_then(|id| id.began().elapsed().ok()).unwrap_or_default();
     gauge!("dtm_oldest_unfinished_seconds").set(age);
+}
+
+fn set_backlog_gauges(host: &Host) {
+    for Backlog { store, messages, bytes, oldest, .. } in host.managers().backlogs() {
+        let labels = [("store", store.to_string())];
+        gauge!("dtm_backlog_messages", &labels).set(messages as f64);
+        gauge!("dtm_backlog_bytes", &labels).set(bytes as f64);
+        gauge!("dtm_backlog_oldest_seconds", &labels).set(oldest);
+    }
+}
+
+fn outages(host: &Host) -> Vec<String> {
+    let held_up = |Backlog { store, messages, held_up, .. }| {
+        Some(format!("`{store}` is held up, with a backlog of {messages}: {}", held_up?))
+    };
+    let backlogs = host.managers().backlogs().into_iter().filter_map(held_up);
+    host.managers().unreached().into_iter().chain(backlogs).collect()
 }
 
 fn problems(host: &Host) -> Vec<String> {

@@ -245,8 +245,8 @@ impl Host {
             let (log, count) = (host.log_id(), entries.len());
             tracing::info!(%log, count, "resuming unfinished transactions");
         }
-        for (place, entry) in entries.iter().enumerate() {
-            Transaction::resume(&host, entry, place);
+        for entry in &entries {
+            Transaction::resume(&host, entry);
         }
         let running = HaltOnDrop { host: host.clone() };
         host.lifecycle.spawn(async move {

@@ -70,6 +70,9 @@ pub struct ParticipantInfo {
     pub state: ParticipantState,
     /// Why its last call did not succeed.
     pub last_error: Option<String>,
+    /// Set while the application has an operation on it in progress, to about how long that has
+    /// lasted. It stays zero if deadlock detection is off.
+    pub in_use_for: Option<Duration>,
 }
 
 /// How far a participant has come.

@@ -39,7 +39,9 @@ pub(crate) use host::Host;
 pub(crate) use imports::Import;
 pub use info::{BranchInfo, MemberInfo, ParticipantInfo, ParticipantState, TxnInfo, TxnState};
 pub use journal::OpenLog;
-pub(crate) use managers::{Hosted, Manager, Start, StateCell, announce, declare, forget};
+pub(crate) use managers::{
+    Claim, Hosted, Manager, Reservation, Start, StateCell, announce, declare, forget,
+};
 pub use recovery::RecoveryReport;
 pub(crate) use refusal::Refusal;
 pub(crate) use remote::{attach_link, join_remote, receive};

@@ -79,7 +79,7 @@ impl Registry {
     /// The participants of the manager `name` that are not done, in the log's order.
     pub(super) fn owed_to(&self, name: Name) -> Vec<PartyRef> {
         let mut all = self.all();
-        all.sort_by_key(|txn| txn.log_order());
+        all.sort_by_cached_key(|txn| txn.log_order());
         all.iter().flat_map(|txn| txn.parties_left(|who| who.manager() == Some(name))).collect()
     }
 }

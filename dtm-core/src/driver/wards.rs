@@ -9,7 +9,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::managers::Borrowed;
-use super::{Host, Manager, Marks, OpenLog, attach_link, declare};
+use super::{Claim, Host, Manager, Marks, OpenLog, attach_link, declare};
 use crate::log::{Ledger, LoggedParty, Record, Superior};
 use crate::{LogId, Name};
 
@@ -79,7 +79,7 @@ impl Ward {
         let missing = self.stores.iter().filter(|name| !self.host.managers().has(**name));
         let declared = missing
             .filter_map(|name| lend(&self.guardian, *name, &ledger))
-            .map(|lent| declare(&self.host, Arc::new(Borrowed::new(&self.host, lent))));
+            .map(|lent| declare(&self.host, Arc::new(Borrowed::new(&self.host, lent)), Claim::New));
         let results = futures::future::join_all(declared).await;
         for error in results.into_iter().filter_map(Result::err).map(crate::Error::from) {
             let log = self.host.log_id();

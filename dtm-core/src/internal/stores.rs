@@ -1,16 +1,19 @@
 //! For the stores of `dtm-rm`, and the lock table of `dtm-lock`.
 
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use crate::driver::Host;
 pub use crate::driver::{Attachment, WaitSource};
 use crate::log::DamageRecord;
-pub use crate::txn::Holder;
+use crate::manager::Context;
+pub use crate::manager::{Line, Permit, Place};
 use crate::txn::{Declared, Work};
-use crate::{AbortReason, Error, Name, Node, ResourceManager, TxnId, TxnRef, Xid};
+pub use crate::txn::{Holder, Lazy};
+use crate::{AbortReason, Backlog, Error, Name, Node, ResourceManager, TxnId, TxnRef, Xid};
 
 /// Lets a store record damage that it finds before any acknowledgement.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct DamageLog {
     host: Weak<Host>,
 }
@@ -93,4 +96,61 @@ pub async fn await_earlier_holders(txn: &TxnRef, store: Name) {
     if let Some(membership) = host.custody().membership() {
         membership.await_predecessors(&host.journal().identity_of(store).unwrap_or_default()).await;
     }
+}
+
+/// Says that a store could not be reached for an operation of `txn`.
+pub fn note_outage(txn: &TxnRef) {
+    txn.transaction.note_outage();
+}
+
+/// Whether [`note_outage`] was called, so that a failure need not be the application's.
+pub fn has_met_outage(txn: &TxnRef) -> bool {
+    txn.transaction.has_met_outage()
+}
+
+/// The `traceparent` that `txn` was given, if any.
+pub fn given_trace_parent(txn: &TxnRef) -> Option<&str> {
+    txn.transaction.trace_parent()
+}
+
+/// The transaction's place in the log, if it has one yet.
+pub fn place(cx: &Context) -> Option<Place> {
+    cx.place
+}
+
+/// What says whether the payload of this commit may still be applied. With none, it always may.
+pub fn permit(cx: &Context) -> Option<Permit> {
+    cx.permit.clone()
+}
+
+/// For a [`Line`] to fill in.
+pub fn empty_backlog(store: Name) -> Backlog {
+    Backlog::empty(store)
+}
+
+/// The identity that the store behind `name` last gave. `None` if the log has never had that store.
+pub fn logged_identity(node: &Node, name: Name) -> Option<String> {
+    node.host().journal().identity_of(name)
+}
+
+/// The node's settings that a line must keep within.
+#[derive(Clone, Copy, Debug)]
+pub struct Bounds {
+    /// How long one call may take.
+    pub call_timeout: Duration,
+    /// How many transactions may be unfinished.
+    pub max_transactions: usize,
+}
+
+impl Bounds {
+    /// It does not keep the node open.
+    pub fn of(node: &Node) -> Self {
+        let settings = node.host().settings();
+        Self { call_timeout: settings.timing.call, max_transactions: settings.max_transactions }
+    }
+}
+
+/// Whether the node still begins transactions.
+pub fn is_open(node: &Node) -> bool {
+    node.host().lifecycle().is_open()
 }

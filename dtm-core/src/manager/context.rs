@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::{Permit, Place};
 use crate::{AbortReason, TxnId, Xid};
 
 /// The participant and transaction that an event is about.
@@ -18,6 +19,10 @@ pub struct Context {
     pub(crate) deadline: Option<Instant>,
     pub(crate) dependants: bool,
     pub(crate) read_only: bool,
+    /// Set once it has one in some line.
+    pub(crate) place: Option<Place>,
+    /// Set for the commit of a manager that has a line.
+    pub(crate) permit: Option<Permit>,
 }
 
 /// What to do with the savepoint at a depth, which counts from 1.
@@ -86,6 +91,8 @@ impl Context {
             deadline: None,
             dependants: true,
             read_only: false,
+            place: None,
+            permit: None,
         }
     }
 }

@@ -4,6 +4,7 @@
 
 mod context;
 mod events;
+mod line;
 mod replies;
 mod waits;
 
@@ -12,6 +13,7 @@ use std::error::Error as StdError;
 use async_trait::async_trait;
 pub use context::{Context, Savepoint, Started};
 pub use events::Events;
+pub use line::{Backlog, Line, Permit, Place};
 pub use replies::{Ack, Join, MAX_PAYLOAD, OnePhase, Vote};
 pub use waits::{Waiter, Waits};
 
@@ -149,6 +151,12 @@ pub trait ResourceManager: Participant {
     /// Removes marks whose transactions are durably finished, so are never replayed.
     async fn remove_marks(&self, _marks: &[Xid]) -> Result<(), BoxError> {
         Ok(())
+    }
+
+    /// For the stores of `dtm-rm` alone.
+    #[doc(hidden)]
+    fn dtm_line(&self) -> Option<&dyn Line> {
+        None
     }
 }
 

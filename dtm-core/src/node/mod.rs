@@ -12,10 +12,10 @@ pub use admin::{Admin, Decision, Repair};
 pub use builder::NodeBuilder;
 use parking_lot::RwLock;
 
-use crate::driver::{Host, Hosted, declare};
+use crate::driver::{Claim, Host};
 use crate::manager::ResourceManager;
 use crate::txn::Declared;
-use crate::{Active, Branch, BranchKind, BranchToken, Error, LogId, Name, Txn, TxnBuilder};
+use crate::{Active, Branch, BranchKind, BranchToken, Error, LogId, Txn, TxnBuilder};
 
 static INSTALLED: RwLock<Option<Node>> = RwLock::new(None);
 
@@ -107,9 +107,7 @@ impl Node {
     /// see [`Self::unfinished`] and [`Self::recovery_reports`]. If this fails or is cancelled, the
     /// name stays free.
     pub async fn declare<R: ResourceManager>(&self, manager: R) -> Result<Declared<R>, Error> {
-        let hosted = Arc::new(Hosted::new(self.host(), Name::new(manager.name())?, manager));
-        declare(self.host(), hosted.clone()).await?;
-        Ok(Declared { host: self.host().clone(), erased: hosted.clone(), hosted })
+        Declared::on(self.host(), manager, Claim::New).await
     }
 
     /// The handle for repairs. Give it only to code that acts for an operator.

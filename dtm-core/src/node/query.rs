@@ -3,7 +3,7 @@
 use crate::driver::check_health;
 use crate::protocol::OutcomeKind;
 use crate::{
-    AbortKind, AbortReason, Counts, Damage, Deadlock, Error, Health, LogError, MemberInfo,
+    AbortKind, AbortReason, Backlog, Counts, Damage, Deadlock, Error, Health, LogError, MemberInfo,
 };
 use crate::{Node, Outcome, RecoveryReport, TxnId, TxnInfo, WaitInfo, Xid};
 
@@ -85,6 +85,11 @@ impl Node {
     /// What is wrong with the node, from what it already knows. It asks no store.
     pub fn health(&self) -> Health {
         check_health(self.host())
+    }
+
+    /// For each broker and Redis store, the work that the log holds and that has not reached it yet.
+    pub fn backlogs(&self) -> Vec<Backlog> {
+        self.host().managers().backlogs()
     }
 
     /// What it has decided since it opened.

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 use tokio::time::Instant;
 
-use crate::driver::{Host, Hosted, Joined, Manager, forget};
+use crate::driver::{Claim, Host, Hosted, Joined, Manager, declare, forget};
 use crate::manager::{Participant, ResourceManager, Savepoint};
 use crate::{Error, Name, TxnRef, Xid};
 
@@ -21,10 +21,10 @@ const LOOK: Duration = Duration::from_millis(100);
 /// Dropping it changes nothing: the node keeps the manager, to finish its transactions.
 /// It will gain no more methods, since they would hide the manager's.
 pub struct Declared<R> {
-    pub(crate) host: Arc<Host>,
-    pub(crate) hosted: Arc<Hosted<R>>,
+    host: Arc<Host>,
+    hosted: Arc<Hosted<R>>,
     /// The same as `hosted`, which spares each use a write to its count of references.
-    pub(crate) erased: Arc<dyn Manager>,
+    erased: Arc<dyn Manager>,
 }
 
 /// Sole use of one participant's state, for one operation.
@@ -50,9 +50,16 @@ pub enum Holder {
 /// Counts as one operation in progress, until it is dropped.
 struct Operation<'t> {
     txn: &'t TxnRef,
+    party: usize,
 }
 
 impl<R: ResourceManager> Declared<R> {
+    pub(crate) async fn on(host: &Arc<Host>, manager: R, claim: Claim) -> Result<Self, Error> {
+        let hosted = Arc::new(Hosted::new(host, Name::new(manager.name())?, manager));
+        declare(host, hosted.clone(), claim).await?;
+        Ok(Self { host: host.clone(), erased: hosted.clone(), hosted })
+    }
+
     /// Joins `txn` under the manager's name if it has not yet, and lends the state.
     ///
     /// While another guard on the same state lives, this waits, at most for
@@ -88,7 +95,7 @@ impl<R: ResourceManager> Declared<R> {
             Some(joined) => joined,
             None => Box::pin(txn.transaction.await_turn(enter)).await?,
         };
-        let operation = Operation { txn };
+        let operation = Operation { txn, party };
         let cell: Arc<Mutex<R::State>> =
             cell.downcast().expect("a participant's state has its manager's type");
         let mut state = match cell.clone().try_lock_owned() {
@@ -166,7 +173,7 @@ impl<'t, R: Participant> Work<'t, R> {
 
 impl Drop for Operation<'_> {
     fn drop(&mut self) {
-        self.txn.transaction.leave_operation();
+        self.txn.transaction.leave_operation(self.party);
     }
 }
 

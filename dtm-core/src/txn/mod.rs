@@ -10,6 +10,7 @@ mod builder;
 mod current;
 mod declared;
 mod import;
+mod lazy;
 mod reference;
 mod token;
 
@@ -22,6 +23,7 @@ pub use builder::TxnBuilder;
 pub use current::{current, without_transaction};
 pub use declared::{Declared, Holder, Work};
 pub use import::{Completion, Imported, Preparation, Prepared};
+pub use lazy::Lazy;
 pub use reference::TxnRef;
 pub use token::BranchToken;
 

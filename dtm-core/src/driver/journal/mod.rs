@@ -3,6 +3,7 @@
 //! Records about the node go through [`Journal::write`], which keeps the ledger here current.
 //! Records about transactions only pass through, since the registry has those.
 
+mod places;
 mod rosters;
 
 use std::sync::Arc;
@@ -38,12 +39,21 @@ pub(crate) struct Journal {
     /// All of the log but its transactions.
     ledger: Mutex<Ledger>,
     writer: Mutex<Option<WriterThread>>,
+    places: places::Places,
 }
 
 impl Journal {
     pub(super) fn new(OpenLog { id, ledger, queue }: OpenLog, custody: Custody) -> Self {
         let incarnation = ledger.incarnations.back().copied().unwrap_or_default();
-        Self { id, incarnation, custody, queue, ledger: ledger.into(), writer: Mutex::default() }
+        Self {
+            id,
+            incarnation,
+            custody,
+            queue,
+            ledger: ledger.into(),
+            writer: Mutex::default(),
+            places: Default::default(),
+        }
     }
 
     pub fn id(&self) -> LogId {
@@ -57,6 +67,10 @@ impl Journal {
 
     pub fn custody(&self) -> &Custody {
         &self.custody
+    }
+
+    pub fn places(&self) -> &places::Places {
+        &self.places
     }
 
     pub fn rosters(&self) -> Rosters<'_> {

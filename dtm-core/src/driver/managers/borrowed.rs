@@ -8,7 +8,7 @@ use futures::future::BoxFuture;
 use super::erased::Fallible;
 use super::{DetailedReply, Manager, Registration, StateCell};
 use crate::driver::Host;
-use crate::manager::{Context, Join, Savepoint, Started, Waits};
+use crate::manager::{Context, Join, Line, Savepoint, Started, Waits};
 use crate::protocol::Call;
 use crate::{AbortKind, LogId, Xid};
 
@@ -19,7 +19,7 @@ pub(crate) struct Borrowed {
 }
 
 impl Borrowed {
-    pub fn new(ward: &Host, lent: Arc<dyn Manager>) -> Self {
+    pub fn new(ward: &Arc<Host>, lent: Arc<dyn Manager>) -> Self {
         Self { registration: lent.registration().for_host(ward), lent }
     }
 }
@@ -31,6 +31,10 @@ impl Manager for Borrowed {
 
     fn new_state(&self) -> StateCell {
         self.lent.new_state()
+    }
+
+    fn line(&self) -> Option<&dyn Line> {
+        self.lent.line()
     }
 
     fn call(

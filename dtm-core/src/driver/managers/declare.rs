@@ -26,9 +26,21 @@ struct Declaration<'a> {
     is_finished: bool,
 }
 
-pub(crate) async fn declare(host: &Host, manager: Arc<dyn Manager>) -> Result<(), Refusal> {
+/// By what right a manager takes its name.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Claim {
+    New,
+    /// The caller has the name's [`Reservation`](super::Reservation).
+    Reserved,
+}
+
+pub(crate) async fn declare(
+    host: &Host,
+    manager: Arc<dyn Manager>,
+    claim: Claim,
+) -> Result<(), Refusal> {
     let registration = manager.registration();
-    let mut declaration = Declaration::begin(host, &manager)?;
+    let mut declaration = Declaration::begin(host, &manager, claim)?;
     declaration.check_mode()?;
     if !registration.volatile {
         declaration.check_store().await?;
@@ -70,13 +82,15 @@ pub(crate) fn forget(host: &Host, registration: &Registration) {
 }
 
 impl<'a> Declaration<'a> {
-    fn begin(host: &'a Host, manager: &'a Arc<dyn Manager>) -> Result<Self, Refusal> {
+    fn begin(host: &'a Host, manager: &'a Arc<dyn Manager>, claim: Claim) -> Result<Self, Refusal> {
         let name = manager.registration().name;
         if !host.lifecycle().is_open() {
             return Err(Refusal::ShutDown);
         }
         let mut declaring = host.managers().declaring.lock();
-        if host.managers().has(name) || !declaring.insert(name) {
+        let is_reserved =
+            claim == Claim::New && host.managers().reserved.lock().contains_key(&name);
+        if is_reserved || host.managers().has(name) || !declaring.insert(name) {
             return Err(Conflict::AlreadyDeclared(name).into());
         }
         drop(declaring);
@@ -157,8 +171,14 @@ impl<'a> Declaration<'a> {
     /// Gives each decision one attempt, in order. A store that stalls gets the rest unordered.
     async fn replay(&mut self) {
         let (limit, mut stalled) = (self.host.settings().timing.acknowledgement, false);
-        for party in std::mem::take(&mut self.owed) {
-            let attempted = party.retry();
+        let owed = std::mem::take(&mut self.owed);
+        let attempts = owed.iter().map(PartyRef::retry);
+        // A line keeps the order by itself, and can apply many at once.
+        let attempts: Box<dyn Iterator<Item = _> + Send> = match self.manager.line() {
+            Some(_) => Box::new(Vec::from_iter(attempts).into_iter()),
+            None => Box::new(attempts),
+        };
+        for attempted in attempts {
             stalled = stalled || timeout(limit, attempted).await.is_err();
         }
     }

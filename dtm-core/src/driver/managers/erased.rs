@@ -11,7 +11,7 @@ use tokio::sync::Mutex;
 use super::{DetailedReply, Registration};
 use crate::driver::{Host, scope};
 use crate::manager::{
-    CannotRecover, Context, Events, Join, ResourceManager, Savepoint, Started, Vote, Waits,
+    CannotRecover, Context, Events, Join, Line, ResourceManager, Savepoint, Started, Vote, Waits,
 };
 use crate::protocol::{Call, OutcomeKind, Reply};
 use crate::{AbortKind, BoxError, LogId, Name, Xid};
@@ -34,6 +34,7 @@ pub(crate) struct Hosted<R> {
 pub(crate) trait Manager: Send + Sync {
     fn registration(&self) -> &Registration;
     fn new_state(&self) -> StateCell;
+    fn line(&self) -> Option<&dyn Line>;
     fn call(
         self: Arc<Self>,
         call: Call,
@@ -63,7 +64,7 @@ impl<R> Hosted<R> {
 }
 
 impl<R: ResourceManager> Hosted<R> {
-    pub fn new(host: &Host, name: Name, manager: R) -> Self {
+    pub fn new(host: &Arc<Host>, name: Name, manager: R) -> Self {
         Self { registration: Registration::new(host, name, &manager), manager }
     }
 
@@ -110,6 +111,10 @@ impl<R: ResourceManager> Manager for Hosted<R> {
 
     fn new_state(&self) -> StateCell {
         Arc::new(Mutex::new(R::State::default()))
+    }
+
+    fn line(&self) -> Option<&dyn Line> {
+        self.manager.dtm_line()
     }
 
     fn call(

@@ -5,6 +5,7 @@ mod declare;
 mod erased;
 mod registration;
 mod reply;
+mod reservation;
 mod started;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -12,21 +13,24 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 pub(super) use borrowed::Borrowed;
-pub(crate) use declare::{declare, forget};
+pub(crate) use declare::{Claim, declare, forget};
 pub(crate) use erased::{Hosted, Manager, StateCell};
 use parking_lot::{Mutex, RwLock};
 pub(crate) use registration::Registration;
 pub(crate) use reply::DetailedReply;
+pub(crate) use reservation::Reservation;
 pub(crate) use started::{Start, announce};
 
 use super::RecoveryReport;
-use crate::Name;
+use crate::{Backlog, Name};
 
 #[derive(Default)]
 pub(crate) struct Managers {
     declared: RwLock<BTreeMap<Name, Arc<dyn Manager>>>,
     /// Names whose `declare` is under way.
     declaring: Mutex<BTreeSet<Name>>,
+    /// Names that are kept for stores which have not been reached yet.
+    reserved: Mutex<BTreeMap<Name, Arc<Reservation>>>,
     wants_started: AtomicBool,
 }
 
@@ -43,6 +47,17 @@ impl Managers {
     /// What the latest recovery pass over each durable manager found.
     pub fn reports(&self) -> Vec<RecoveryReport> {
         self.declared.read().values().filter_map(|each| each.registration().report()).collect()
+    }
+
+    /// The backlog of each manager that has a line.
+    pub fn backlogs(&self) -> Vec<Backlog> {
+        self.all().iter().filter_map(|each| Some(each.line()?.backlog())).collect()
+    }
+
+    /// For each store that has not been reached yet, why not.
+    pub fn unreached(&self) -> Vec<String> {
+        let reserved = self.reserved.lock();
+        reserved.iter().map(|(name, it)| format!("`{name}`: {}", it.why_unreached())).collect()
     }
 
     pub(super) fn has(&self, name: Name) -> bool {

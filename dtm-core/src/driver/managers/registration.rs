@@ -1,5 +1,6 @@
 //! What a host keeps about one declared manager.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
@@ -8,17 +9,18 @@ use tokio_util::sync::CancellationToken;
 
 use crate::Name;
 use crate::driver::{Host, RecoveryReport};
-use crate::manager::{Events, Participant};
+use crate::manager::{Events, Permit, ResourceManager};
 
 /// A restart may find a great many decisions. This many reach one store at a time.
 const STATELESS_CALLS: usize = 8;
 
-#[derive(Debug)]
 pub(crate) struct Registration {
     pub name: Name,
     pub volatile: bool,
     pub decider: bool,
     pub events: Events,
+    /// Set if the manager has a line, since it then applies payloads between its calls.
+    pub permit: Option<Permit>,
     forgotten: AtomicBool,
     /// Cancelled when the manager is forgotten, or its host halts.
     stop: CancellationToken,
@@ -27,24 +29,28 @@ pub(crate) struct Registration {
 }
 
 impl Registration {
-    pub(super) fn new(host: &Host, name: Name, manager: &impl Participant) -> Self {
+    pub(super) fn new(host: &Arc<Host>, name: Name, manager: &impl ResourceManager) -> Self {
+        let stop = host.lifecycle().child_token();
         Self {
+            permit: manager.dtm_line().map(|_| permit(host, stop.clone())),
             name,
             volatile: manager.is_volatile(),
             decider: manager.is_decider(),
             events: manager.events(),
             forgotten: AtomicBool::new(false),
-            stop: host.lifecycle().child_token(),
+            stop,
             report: Mutex::default(),
             stateless_calls: Semaphore::new(STATELESS_CALLS),
         }
     }
 
     /// For the same manager on another host.
-    pub(super) fn for_host(&self, host: &Host) -> Self {
+    pub(super) fn for_host(&self, host: &Arc<Host>) -> Self {
+        let stop = host.lifecycle().child_token();
         Self {
+            permit: self.permit.as_ref().map(|_| permit(host, stop.clone())),
             forgotten: AtomicBool::new(false),
-            stop: host.lifecycle().child_token(),
+            stop,
             report: Mutex::default(),
             stateless_calls: Semaphore::new(STATELESS_CALLS),
             ..*self
@@ -81,4 +87,11 @@ impl Registration {
     pub(super) async fn stateless_turn(&self) -> Option<SemaphorePermit<'_>> {
         self.stateless_calls.acquire().await.ok()
     }
+}
+
+fn permit(host: &Arc<Host>, stop: CancellationToken) -> Permit {
+    let host = Arc::downgrade(host);
+    Arc::new(move || {
+        !stop.is_cancelled() && host.upgrade().is_some_and(|it| it.recovery().trusts_absence())
+    })
 }

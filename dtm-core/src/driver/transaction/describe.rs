@@ -7,12 +7,14 @@ use crate::protocol::{OutcomeKind, Progress, Stage};
 
 impl Transaction {
     pub fn describe(&self) -> TxnInfo {
-        let inner = self.inner.lock();
+        let (inner, now) = (self.inner.lock(), self.host.timers().now());
         let participants = inner.slots.iter().enumerate().map(|(party, slot)| ParticipantInfo {
             name: slot.who.to_string(),
             manager: slot.who.manager(),
             state: participant_state(inner.machine.progress(party)),
             last_error: slot.last_error.clone(),
+            in_use_for: (slot.operations > 0)
+                .then(|| now.saturating_sub(slot.busy_since.unwrap_or(now))),
         });
         let branches = inner.machine.branches().list().map(|(id, state, party)| BranchInfo {
             id,

@@ -42,12 +42,16 @@ impl Transaction {
         }
         let joined = self.find_or_add(inner, manager, name)?;
         inner.machine.enter_operation();
+        inner.slots[joined.party].operations += 1;
         self.note_activity(inner);
         Ok(Some(joined))
     }
 
-    pub fn leave_operation(&self) {
-        self.inner.lock().machine.leave_operation();
+    pub fn leave_operation(&self, party: usize) {
+        let inner = &mut *self.inner.lock();
+        inner.machine.leave_operation();
+        let slot = &mut inner.slots[party];
+        (slot.operations, slot.busy_since) = (slot.operations - 1, None);
     }
 
     pub(super) fn add_party(

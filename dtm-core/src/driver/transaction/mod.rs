@@ -46,6 +46,7 @@ use tracing::Span;
 use super::{Host, Refusal, scope};
 use crate::base::Access;
 use crate::log::{Entry, Peer, Superior};
+use crate::manager::Place;
 use crate::protocol::{EntryState, Event, Machine, Role, Time, Write};
 use crate::{AbortReason, BranchId, Name, TxnId, Xid};
 
@@ -64,7 +65,6 @@ pub(crate) struct Transaction {
     origin: Origin,
     /// The transactions that wait for this one, because it began inside their scope.
     outer: Vec<TxnId>,
-    arrival: Arrival,
     span: Span,
     inner: Mutex<Inner>,
     changed: Notify,
@@ -84,13 +84,6 @@ pub(crate) struct Origin {
     pub depth: u32,
 }
 
-/// How a transaction came to this host. Those from the log sort first, in the log's order.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Arrival {
-    FromLog { place: usize },
-    Begun,
-}
-
 /// All of a transaction that changes.
 struct Inner {
     machine: Machine,
@@ -100,6 +93,10 @@ struct Inner {
     reason: Option<AbortReason>,
     /// Why a store's latest statement failed, until one of that store's succeeds.
     store_failure: Option<AbortReason>,
+    /// A store could not be reached for one of its operations.
+    met_outage: bool,
+    /// Set if it comes from the log, or once it is logged with a payload for a line.
+    place: Option<Place>,
     hooks: Hooks,
     attachments: Vec<Attached>,
     savepoints: Savepoints,
@@ -150,7 +147,6 @@ impl Transaction {
             span: span(id, &origin),
             origin,
             outer: scope::current().map_or_else(Vec::new, |outer| outer.with_outer()),
-            arrival: Arrival::Begun,
             inner: Mutex::new(inner),
             changed: Notify::new(),
         });
@@ -165,7 +161,8 @@ impl Transaction {
     }
 
     /// Takes up a transaction that the log says is unfinished.
-    pub(super) fn resume(host: &Arc<Host>, entry: &Entry, place: usize) {
+    pub(super) fn resume(host: &Arc<Host>, entry: &Entry) {
+        let place = Some(host.journal().places().resume());
         let (kinds, slots): (Vec<_>, _) = entry.parties.iter().map(Slot::from_log).unzip();
         let (role, now) = (role(entry.superior.as_ref()), host.timers().now());
         let machine = Machine::recovered(role, host.settings().timing, now, entry.state, kinds);
@@ -178,8 +175,7 @@ impl Transaction {
             span: span(entry.id, &origin),
             origin,
             outer: Vec::new(),
-            arrival: Arrival::FromLog { place },
-            inner: Mutex::new(Inner::new(machine, slots)),
+            inner: Mutex::new(Inner { place, ..Inner::new(machine, slots) }),
             changed: Notify::new(),
         });
         assert!(host.registry().insert(&txn).is_ok(), "a ledger holds each id once");
@@ -268,7 +264,7 @@ impl Transaction {
 
     /// A key that sorts transactions in the order in which their payloads must be replayed.
     pub(super) fn log_order(&self) -> impl Ord + use<> {
-        (self.arrival, self.id)
+        (self.inner.lock().place.map_or(u64::MAX, |place| place.number), self.id)
     }
 
     fn check_in(&self, inner: &Inner) -> Result<(), Refusal> {
@@ -350,6 +346,8 @@ impl Inner {
             slots,
             reason: None,
             store_failure: None,
+            met_outage: false,
+            place: None,
             hooks: Hooks::default(),
             attachments: Vec::new(),
             savepoints: Savepoints::default(),

@@ -10,8 +10,8 @@ use crate::driver::managers::DetailedReply;
 use crate::driver::refusal::LAPSED;
 use crate::driver::{Manager, StateCell};
 use crate::log::{LoggedParty, Peer};
-use crate::manager::Context;
-use crate::protocol::{Call, Event, Kind, OutcomeKind, Progress, Reply};
+use crate::manager::{Context, Line};
+use crate::protocol::{Call, Event, Kind, OutcomeKind, Progress, Reply, Time};
 use crate::{Name, Xid};
 
 pub(super) struct Slot {
@@ -26,6 +26,10 @@ pub(super) struct Slot {
     pub replies: u32,
     /// How many of the open savepoints it has set.
     pub savepoints: usize,
+    /// How many operations on it are in progress.
+    pub operations: u32,
+    /// When a look for stalls first found one of them.
+    pub busy_since: Option<Time>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -112,7 +116,8 @@ impl Transaction {
         if applies && !self.host.custody().holds_lease() {
             return Err(DetailedReply::with_error(Reply::Remember, LAPSED));
         }
-        Ok(manager.call(call, self.context(inner, party, name), state))
+        let permit = manager.registration().permit.as_ref().filter(|_| applies).cloned();
+        Ok(manager.call(call, Context { permit, ..self.context(inner, party, name) }, state))
     }
 
     fn context(&self, inner: &Inner, party: usize, name: Name) -> Context {
@@ -124,6 +129,8 @@ impl Transaction {
             deadline: inner.machine.deadline().map(|at| self.host.timers().instant(at)),
             dependants: inner.machine.has_dependants(),
             read_only: self.origin.access.read_only,
+            place: inner.place,
+            permit: None,
         }
     }
 }
@@ -196,7 +203,15 @@ impl Slot {
             last_error: None,
             replies: 0,
             savepoints: 0,
+            operations: 0,
+            busy_since: None,
         }
+    }
+
+    /// Its name and its manager's line, if it has a payload for one.
+    pub fn line(&self) -> Option<(Name, &dyn Line)> {
+        let line = self.manager.as_ref().filter(|_| self.staged)?.line()?;
+        Some((self.who.name()?, line))
     }
 
     pub fn from_log(party: &LoggedParty) -> (Kind, Self) {

@@ -51,6 +51,14 @@ impl Transaction {
             self.inner.lock().store_failure.take_if(|it| it.participant() == Some(store.as_str()));
     }
 
+    pub fn note_outage(&self) {
+        self.inner.lock().met_outage = true;
+    }
+
+    pub fn has_met_outage(&self) -> bool {
+        self.inner.lock().met_outage
+    }
+
     pub fn store_failure(&self) -> Option<AbortReason> {
         self.inner.lock().store_failure.clone()
     }

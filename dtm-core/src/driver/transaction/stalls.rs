@@ -67,6 +67,9 @@ impl Transaction {
             return;
         }
         inner.watch.next_look = Some(now + LOOK);
+        for slot in inner.slots.iter_mut().filter(|slot| slot.operations > 0) {
+            slot.busy_since.get_or_insert(now);
+        }
         if !std::mem::take(&mut inner.watch.has_moved) {
             self.host.detector().report_stall(self.id);
         }

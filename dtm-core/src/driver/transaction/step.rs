@@ -8,7 +8,7 @@ use std::sync::Arc;
 use tokio::runtime::Handle;
 
 use super::jobs::Job;
-use super::{Inner, Transaction};
+use super::{Inner, Slot, Transaction};
 use crate::driver::managers::DetailedReply;
 use crate::driver::refusal::LAPSED;
 use crate::log::{DamageRecord, Entry, Record, WriteListener};
@@ -177,15 +177,30 @@ impl Transaction {
             Action::RunBeforeHooks => return Some(self.run_before_hooks(inner)),
             Action::RunAfterHooks => return Some(self.run_after_hooks(inner)),
             Action::Force(write) => {
-                match journal.force_for(self.record(inner, write), self.clone()) {
-                    Ok(()) => inner.forcing.push(write),
-                    Err(_) => return Some(Job::ready(Event::Written(write, Durability::Refused))),
+                if !self.force_record(inner, write) {
+                    return Some(Job::ready(Event::Written(write, Durability::Refused)));
                 }
+                inner.forcing.push(write);
             }
             Action::Note(write) => journal.note(self.record(inner, write)),
             Action::Damage(party) => journal.record_damage(self.damage(inner, party)),
         }
         None
+    }
+
+    /// False if the log refuses it. With the first record, its payloads take their places.
+    fn force_record(self: &Arc<Self>, inner: &mut Inner, write: Write) -> bool {
+        let (journal, record) = (self.host.journal(), self.record(inner, write));
+        let lines = || inner.slots.iter().filter_map(Slot::line);
+        if inner.place.is_some() || lines().next().is_none() {
+            return journal.force_for(record, self.clone()).is_ok();
+        }
+        inner.place = journal.places().take(|place| {
+            journal.force_for(record, self.clone()).ok()?;
+            lines().for_each(|(name, line)| line.take_place(&self.xid(name), place));
+            Some(place)
+        });
+        inner.place.is_some()
     }
 
     fn record(&self, inner: &Inner, write: Write) -> Record {
@@ -218,7 +233,10 @@ impl WriteListener for Transaction {
     }
 
     fn written(self: Arc<Self>, durability: Durability) {
-        let write = self.inner.lock().forcing.remove(0);
+        let mut inner = self.inner.lock();
+        let write = inner.forcing.remove(0);
+        inner.place.into_iter().for_each(|it| self.host.journal().places().mark_written(it));
+        drop(inner);
         self.feed_on_runtime(Event::Written(write, durability));
     }
 }

@@ -1,0 +1,144 @@
+//! The handle to a manager that may still be waiting for its store.
+
+use std::fmt;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use tokio::sync::SetOnce;
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::Declared;
+use crate::driver::{Claim, Host, Reservation};
+use crate::manager::ResourceManager;
+use crate::{BoxError, Error, Name, Node, TxnRef};
+
+/// For this long after the start, a use waits for the first attempt, which most often succeeds.
+const GRACE: Duration = Duration::from_secs(1);
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+
+/// A manager that is declared, or will be. It is cheap to clone.
+pub struct Lazy<R>(Arc<Shared<R>>);
+
+struct Shared<R> {
+    name: Name,
+    declared: OnceLock<Declared<R>>,
+    /// Set unless it was declared from the start.
+    background: Option<Background>,
+}
+
+struct Background {
+    host: Arc<Host>,
+    reservation: Arc<Reservation>,
+    first_attempt_ended: SetOnce<()>,
+    grace_ends: Instant,
+}
+
+impl<R: ResourceManager> Lazy<R> {
+    /// Declares what `connect` gives, in the background, and tries again until that succeeds.
+    /// `connect` must not hold the node.
+    pub fn declare<F>(
+        node: &Node,
+        name: Name,
+        connect: impl Fn() -> F + Send + 'static,
+    ) -> Result<Self, Error>
+    where
+        F: Future<Output = Result<R, BoxError>> + Send + 'static,
+    {
+        let (host, reservation) = (node.host().clone(), Reservation::make(node.host(), name)?);
+        let background = Background {
+            host,
+            reservation: reservation.clone(),
+            first_attempt_ended: SetOnce::new(),
+            grace_ends: Instant::now() + GRACE,
+        };
+        let (declared, background) = (OnceLock::new(), Some(background));
+        let lazy = Self(Arc::new(Shared { name, declared, background }));
+        reservation.spawn(node.host(), lazy.clone().keep_trying(connect));
+        Ok(lazy)
+    }
+
+    /// The manager, for a use in `txn`. It fails until the store has been reached and recovered.
+    pub async fn get(&self, txn: &TxnRef) -> Result<&Declared<R>, Error> {
+        match self.0.declared.get() {
+            Some(declared) => Ok(declared),
+            None => Box::pin(self.wait()).await.inspect_err(|_| txn.transaction.note_outage()),
+        }
+    }
+
+    /// As [`Self::get`], outside any transaction.
+    pub async fn wait(&self) -> Result<&Declared<R>, Error> {
+        let mut why = String::from("it was forgotten, or its node has stopped; declare it again");
+        if let Some(Background { reservation, first_attempt_ended, grace_ends, .. }) =
+            &self.0.background
+        {
+            let _ = timeout_at(*grace_ends, first_attempt_ended.wait()).await;
+            if !reservation.has_ended() {
+                why = reservation.why_unreached();
+            }
+        }
+        self.0.declared.get().ok_or_else(|| Error::store(self.0.name, why))
+    }
+
+    /// The manager's name.
+    pub fn name(&self) -> Name {
+        self.0.name
+    }
+
+    /// As [`Declared::forget`]. It also stops the attempts.
+    pub fn forget(self) {
+        self.0.background.iter().for_each(|it| _ = it.reservation.end(&it.host));
+        self.0.declared.get().cloned().into_iter().for_each(Declared::forget);
+    }
+
+    async fn keep_trying<F>(self, connect: impl Fn() -> F)
+    where
+        F: Future<Output = Result<R, BoxError>>,
+    {
+        let Some(Background { host, reservation, first_attempt_ended, .. }) = &self.0.background
+        else {
+            return;
+        };
+        let mut pause = FIRST_PAUSE;
+        let declared = loop {
+            let failure = match connect().await {
+                Ok(manager) => match Declared::on(host, manager, Claim::Reserved).await {
+                    Ok(declared) => break declared,
+                    Err(Error::Store { source, .. }) => source,
+                    Err(other) => other.into(),
+                },
+                Err(error) => error,
+            };
+            reservation.fail(failure.to_string());
+            let _ = first_attempt_ended.set(());
+            sleep(pause).await;
+            pause = (pause * 2).min(LONGEST_PAUSE);
+        };
+        let declared = self.0.declared.get_or_init(|| declared);
+        let _ = first_attempt_ended.set(());
+        if reservation.end(host) {
+            tracing::info!(store = %self.0.name, "a store has been reached and recovered");
+        } else {
+            declared.clone().forget();
+        }
+    }
+}
+
+impl<R: ResourceManager> From<Declared<R>> for Lazy<R> {
+    fn from(declared: Declared<R>) -> Self {
+        let name = declared.name();
+        Self(Arc::new(Shared { name, declared: declared.into(), background: None }))
+    }
+}
+
+impl<R> Clone for Lazy<R> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<R> fmt::Debug for Lazy<R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Declared").field(&self.0.name).finish()
+    }
+}
