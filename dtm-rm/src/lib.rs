@@ -7,6 +7,8 @@
 //! | `sqlite` | SQLite, on your sqlx pool | Decider |
 //! | `kv` | An embedded key-value store that needs no server | Staged |
 //! | `nats` | Messages to NATS JetStream | Staged |
+//! | `kafka` | Records to Kafka, on rdkafka | Staged |
+//! | `rabbitmq` | Messages to RabbitMQ, on lapin | Staged |
 //! | `redis` | Writes to Redis, and cache invalidation | Staged, and volatile |
 //! | `files` | The files under one folder, on Unix | Staged |
 //! | `conformance` | Tests for a manager of your own | |
@@ -14,12 +16,18 @@
 //! Each has a `declare` that takes the node and a name. The name goes into the log, so keep it the
 //! same across restarts.
 //!
-//! A transaction may use any number of two-phase and staged stores, and one decider.
+//! A transaction may use any number of two-phase and staged stores, and one decider. Each SQL store
+//! also has an inbox, on which the brokers consume each message once.
 
 #[cfg(feature = "conformance")]
 pub mod conformance;
 #[cfg(all(feature = "files", unix))]
 pub mod files;
+#[cfg(any(feature = "_broker", feature = "_sql"))]
+#[cfg_attr(not(all(feature = "_broker", feature = "_sql")), allow(dead_code))]
+pub mod inbox;
+#[cfg(feature = "kafka")]
+pub mod kafka;
 #[cfg(feature = "kv")]
 pub mod kv;
 #[cfg(feature = "mysql")]
@@ -28,12 +36,20 @@ pub mod mysql;
 pub mod nats;
 #[cfg(feature = "postgres")]
 pub mod postgres;
+#[cfg(feature = "rabbitmq")]
+pub mod rabbitmq;
 #[cfg(feature = "redis")]
 pub mod redis;
 #[cfg(feature = "sqlite")]
 pub mod sqlite;
 
 // Each store uses only a part of what they share.
+#[cfg(feature = "_broker")]
+#[cfg_attr(
+    not(all(feature = "kafka", feature = "nats", feature = "rabbitmq")),
+    allow(dead_code, unused_imports)
+)]
+mod broker;
 #[cfg(feature = "_sql")]
 #[cfg_attr(
     not(all(feature = "mysql", feature = "postgres", feature = "sqlite")),
@@ -42,7 +58,7 @@ pub mod sqlite;
 mod sql;
 #[cfg(feature = "_staged")]
 #[cfg_attr(
-    not(all(feature = "kv", feature = "nats", feature = "redis")),
+    not(all(feature = "kafka", feature = "kv", feature = "nats", feature = "redis")),
     allow(dead_code, unused_imports)
 )]
 mod staged;

@@ -3,6 +3,8 @@
 //! Start with `cargo run --release --all-features --example bank -- --help`.
 
 mod check;
+#[path = "../clients.rs"]
+mod clients;
 mod notify;
 mod report;
 mod run;
@@ -125,7 +127,8 @@ struct Extras {
     /// The store that commits last in place of preparing. SQLite always does.
     #[arg(long, value_parser = ["from", "to"])]
     decider: Option<String>,
-    /// Also record each transfer in nats://…, redis://… or files:PATH; each kind at most once.
+    /// Also record each transfer in nats://…, kafka://…, amqp://…, redis://… or files:PATH; each kind
+    /// at most once.
     #[arg(long, value_name = "URL")]
     notify: Vec<String>,
 }

@@ -1,13 +1,25 @@
 //! Places that hear of each transfer, inside its transaction.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result, bail};
 use async_nats::jetstream::{self, stream};
-use async_nats::{ConnectOptions, ServerAddr};
 use dtm_core::{Node, TxnRef};
+use dtm_rm::kafka::{Kafka, Record};
+use dtm_rm::rabbitmq::{Message, RabbitMq};
 use dtm_rm::{files::Files, nats::Nats, redis::Redis};
+use rdkafka::ClientConfig;
+use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
+use rdkafka::client::DefaultClientContext;
+
+use crate::clients;
+
+const PATIENCE: Duration = Duration::from_secs(10);
 
 pub enum Listener {
     Nats(Nats),
+    Kafka(Kafka),
+    RabbitMq(RabbitMq),
     Redis(Redis),
     Files(Files),
 }
@@ -16,11 +28,22 @@ impl Listener {
     pub async fn open(node: &Node, url: &str) -> Result<Self> {
         Ok(match url.split_once(':') {
             Some(("nats", _)) => {
-                let jetstream = jetstream::new(nats_client(url).await?);
+                let jetstream = jetstream::new(clients::nats(url, Default::default()).await?);
                 let (name, subjects) = ("transfers".into(), vec!["transfers.*".into()]);
                 let stream = stream::Config { name, subjects, ..Default::default() };
                 jetstream.get_or_create_stream(stream).await?;
                 Self::Nats(Nats::declare(node, "nats", jetstream).await?)
+            }
+            Some(("kafka", _)) => {
+                let settings = clients::kafka(url);
+                let kafka = Kafka::declare(node, "kafka", &settings).await?;
+                make_topic(&settings).await?;
+                Self::Kafka(kafka)
+            }
+            Some(("amqp", _)) => {
+                let rabbitmq = RabbitMq::declare(node, "rabbitmq", url).await?;
+                make_queue(url).await?;
+                Self::RabbitMq(rabbitmq)
             }
             Some(("redis", _)) => {
                 let client = redis::Client::open(url).ok().context("the URL is malformed")?;
@@ -29,7 +52,9 @@ impl Listener {
                 )
             }
             Some(("files", path)) => Self::Files(Files::declare(node, "files", path).await?),
-            _ => bail!("the URL is not understood; give nats://…, redis://… or files:PATH"),
+            _ => bail!(
+                "the URL is not understood; give nats://…, kafka://…, amqp://…, redis://… or files:PATH"
+            ),
         })
     }
 
@@ -37,6 +62,10 @@ impl Listener {
         let id = txn.id().to_string();
         match self {
             Self::Nats(nats) => nats.publish(txn, &format!("transfers.{account}"), id).await?,
+            Self::Kafka(kafka) => kafka.publish(txn, Record::new("transfers", id)).await?,
+            Self::RabbitMq(rabbitmq) => {
+                rabbitmq.publish(txn, Message::to_queue("transfers", id)).await?
+            }
             Self::Redis(redis) => redis.stream_add(txn, "transfers", [("id", id)]).await?,
             Self::Files(files) => files.create(txn, id, amount.to_string()).await?,
         }
@@ -44,14 +73,20 @@ impl Listener {
     }
 }
 
-/// async-nats ignores a user and a password in the URL.
-async fn nats_client(url: &str) -> Result<async_nats::Client> {
-    let address: ServerAddr = url.parse().ok().context("the URL is malformed")?;
-    let options = match address.username().zip(address.password()) {
-        Some((user, password)) => {
-            ConnectOptions::with_user_and_password(user.into(), password.into())
-        }
-        None => ConnectOptions::new(),
-    };
-    Ok(options.connect(address).await?)
+/// It may exist, or the user may lack the right. The first transfer says if it is missing.
+async fn make_topic(settings: &ClientConfig) -> Result<()> {
+    let admin: AdminClient<DefaultClientContext> =
+        settings.create().ok().context("the URL is malformed")?;
+    let topic = NewTopic::new("transfers", 1, TopicReplication::Fixed(-1));
+    admin.create_topics([&topic], &AdminOptions::new().request_timeout(Some(PATIENCE))).await?;
+    Ok(())
+}
+
+/// As [`make_topic`].
+async fn make_queue(url: &str) -> Result<()> {
+    let connection = lapin::Connection::connect(url, Default::default()).await?;
+    let durable = lapin::options::QueueDeclareOptions { durable: true, ..Default::default() };
+    let channel = connection.create_channel().await?;
+    let _ = channel.queue_declare("transfers".into(), durable, Default::default()).await;
+    Ok(())
 }

@@ -115,7 +115,9 @@ pub(super) async fn insist(work: &mut Direct, call: Call) -> Checked<Reply> {
     let start = Instant::now();
     loop {
         match bounded(method(call), work.call(call)).await? {
-            (Reply::Remember | Reply::Later | Reply::Failed, _) if start.elapsed() < PATIENCE / 4 => {
+            (Reply::Remember | Reply::Later | Reply::Failed, _)
+                if start.elapsed() < PATIENCE / 4 =>
+            {
                 sleep(PAUSE).await
             }
             (reply @ (Reply::Remember | Reply::Later | Reply::Failed | Reply::Damaged), why) => {

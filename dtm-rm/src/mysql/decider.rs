@@ -22,12 +22,22 @@ pub(super) const SPELLING: Spelling = Spelling {
     begin_lazily: BEGIN,
     delete_from: |table| format!("DELETE {table} FROM {table} FORCE INDEX (PRIMARY)"),
     keep: "ON DUPLICATE KEY UPDATE value = value",
-    full_name: "SELECT concat('`', replace(table_schema, '`', '``'), '`.dtm_markers_v1') \
+    full_name: |table| {
+        format!(
+            "SELECT concat('`', replace(table_schema, '`', '``'), '`.{table}') \
         FROM information_schema.tables WHERE table_schema = database() \
-        AND table_name = 'dtm_markers_v1' AND engine = 'InnoDB'",
+        AND table_name = '{table}' AND engine = 'InnoDB'"
+        )
+    },
+    insert_new: |table, values| {
+        format!("INSERT IGNORE INTO {table} VALUES ({values}); SELECT row_count() LIMIT 1")
+    },
+    now: "unix_timestamp()",
 };
 
 impl Decider for MySqlDialect {
+    const SPELLING: &'static Spelling = &SPELLING;
+
     async fn end_reading(
         &self,
         mut checkout: Checkout,

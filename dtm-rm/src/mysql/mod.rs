@@ -36,4 +36,4 @@ on_sqlx::store! {
         connection: sqlx::MySqlConnection,
     }
 }
-on_sqlx::conn_with!(MySql);
+on_sqlx::with_server!(MySql, sqlx::MySqlPool);

@@ -5,6 +5,7 @@ use dtm_core::{BoxError, Error};
 use serde::{Deserialize, Serialize};
 
 use super::Nats;
+use crate::broker::TRACE_PARENT;
 
 /// The header block's first and last lines, and the longest `Nats-Msg-Id` line that is added.
 const HEADER_OVERHEAD: usize = 12 + 15 + 112 + 9;
@@ -20,7 +21,12 @@ pub(super) struct Message {
 }
 
 impl Message {
-    pub fn new(subject: &str, headers: &HeaderMap, payload: &[u8]) -> Result<Self, Error> {
+    pub fn new(
+        subject: &str,
+        headers: &HeaderMap,
+        trace_parent: Option<&str>,
+        payload: &[u8],
+    ) -> Result<Self, Error> {
         let odd = |token: &str| {
             token.is_empty()
                 || token
@@ -36,6 +42,8 @@ impl Message {
         let pairs = headers.iter().flat_map(|(name, values)| {
             values.iter().map(move |value| (name.to_string(), value.to_string()))
         });
+        let trace_parent = trace_parent.filter(|_| headers.get(TRACE_PARENT).is_none());
+        let pairs = pairs.chain(trace_parent.map(|it| (TRACE_PARENT.into(), it.into())));
         let message =
             Self { subject: subject.into(), headers: pairs.collect(), payload: payload.into() };
         let reserved = |name: &&String| {

@@ -17,29 +17,35 @@
 //! Delivery is at least once. Each message has a `Nats-Msg-Id`, so the stream drops a repeat within
 //! its duplicate window. Make that window longer than a crashed node takes to come back.
 
-mod manager;
+mod consume;
 mod message;
 mod recent;
 mod rights;
 mod room;
+mod server;
+mod waves;
 
 use std::time::Duration;
 
 use async_nats::HeaderMap;
 use async_nats::jetstream::Context;
-use async_nats::jetstream::context::GetStreamByNameErrorKind;
-use dtm_core::rm::Declared;
+use dtm_core::internal::stores::{Lazy, given_trace_parent};
 use dtm_core::{Error, Name, Node, TxnRef};
-use dtm_lock::Mode;
-use manager::Manager;
 use message::Message;
+use server::Server;
+
+use crate::broker::Manager;
+pub use crate::broker::Options;
 
 /// For an answer that never comes if the user lacks the right to ask.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 /// A JetStream account that takes part in transactions. It is cheap to clone.
-#[derive(Clone, Debug)]
-pub struct Nats(Declared<Manager>);
+#[derive(Clone)]
+pub struct Nats {
+    store: Lazy<Manager<Server>>,
+    jetstream: Context,
+}
 
 impl Nats {
     /// The longest subject, in bytes.
@@ -47,19 +53,39 @@ impl Nats {
 
     /// Declares `jetstream` as `name`, and publishes what a crash left unpublished.
     pub async fn declare(node: &Node, name: &str, jetstream: Context) -> Result<Self, Error> {
+        Self::declare_with(node, name, jetstream, Options::new()).await
+    }
+
+    /// As [`Self::declare`], with options.
+    pub async fn declare_with(
+        node: &Node,
+        name: &str,
+        jetstream: Context,
+        options: Options,
+    ) -> Result<Self, Error> {
         let name = Name::new(name)?;
-        if let Err(error) = jetstream.stream_by_subject("dtm").await
-            && error.kind() != GetStreamByNameErrorKind::NotFound
-        {
-            let why = format!("{error}; check that the server is up and has JetStream on");
-            return Err(Error::store(name, why));
-        }
-        node.declare(Manager::connect(name, jetstream).await).await.map(Self)
+        let server = Server::new(name, jetstream.clone());
+        Ok(Self { store: Manager::declare(node, name, server, options).await?, jetstream })
+    }
+
+    /// As [`Self::declare_with`], but it does not wait for the server. Until that has been reached,
+    /// each publish fails, unless the store has an [outbox](Options::outbox).
+    ///
+    /// Connect the client with `ConnectOptions::retry_on_initial_connect`.
+    pub async fn declare_lazy(
+        node: &Node,
+        name: &str,
+        jetstream: Context,
+        options: Options,
+    ) -> Result<Self, Error> {
+        let name = Name::new(name)?;
+        let server = Server::new(name, jetstream.clone());
+        Ok(Self { store: Manager::declare_lazy(node, name, server, options).await?, jetstream })
     }
 
     /// Publishes a message once `txn` has committed. If no stream would take it, `txn` aborts.
     ///
-    /// It waits for any other transaction that has used the subject. Cancelling it is safe.
+    /// It waits for no other transaction. Cancelling it is safe.
     pub async fn publish(
         &self,
         txn: &TxnRef,
@@ -78,19 +104,24 @@ impl Nats {
         headers: &HeaderMap,
         payload: impl AsRef<[u8]>,
     ) -> Result<(), Error> {
-        let message = Message::new(subject, headers, payload.as_ref())?;
-        let mut work = self.0.join(txn).await?;
-        self.0.keys.lock(&mut work.locks, txn, Some(subject.as_bytes()), Mode::EX).await?;
-        work.messages.push(self.0.name(), message)
+        let trace_parent = given_trace_parent(txn);
+        let message = Message::new(subject, headers, trace_parent, payload.as_ref())?;
+        Manager::stage(&self.store, txn, message).await
     }
 
     /// The JetStream context, for work outside transactions.
     pub fn context(&self) -> &Context {
-        &self.0.jetstream
+        &self.jetstream
     }
 
-    /// Withdraws the store, as [`Declared::forget`] does.
+    /// Withdraws the store, as [`Declared::forget`](dtm_core::rm::Declared::forget) does.
     pub fn forget(self) {
-        self.0.forget();
+        self.store.forget();
+    }
+}
+
+impl std::fmt::Debug for Nats {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Nats").field(&self.store).finish()
     }
 }

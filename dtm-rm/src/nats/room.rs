@@ -103,12 +103,11 @@ impl Stream {
     ) -> Result<(), String> {
         let Self { config, state } = self;
         let over = |used: u64, limit: i64| u64::try_from(limit).is_ok_and(|it| it > 0 && used > it);
-        let own_limit = usize::try_from(config.max_msg_size).ok().filter(|own| *own > 0);
-        let limit = own_limit.map_or(max_payload, |own| own.min(max_payload));
+        let limit = self.max_message_size().map_or(max_payload, |own| own.min(max_payload));
         let size = messages.iter().map(|message| message.size()).max().unwrap_or_default();
         let largest = messages.iter().map(|message| Load::of(message).bytes).max();
         let after = *state + self.stored(promised);
-        let refuses_when_full = config.discard == "new";
+        let refuses_when_full = self.refuses_when_full();
         Err(if size > limit {
             format!("with its headers it takes up to {size} bytes, and the limit is {limit}")
         } else if config.sealed || config.no_ack {
@@ -127,6 +126,14 @@ impl Stream {
         } else {
             return Ok(());
         })
+    }
+
+    pub fn refuses_when_full(&self) -> bool {
+        self.config.discard == "new"
+    }
+
+    pub fn max_message_size(&self) -> Option<usize> {
+        usize::try_from(self.config.max_msg_size).ok().filter(|size| *size > 0)
     }
 
     /// A transform may lengthen each subject by as much as its own text.

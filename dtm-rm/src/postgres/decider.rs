@@ -20,11 +20,21 @@ pub(super) const SPELLING: Spelling = Spelling {
     delete_from: |table| format!("DELETE FROM {table}"),
     // A real write, so that the answer waits for the same standbys as the commit that it reads.
     keep: "ON CONFLICT (id) DO UPDATE SET value = dtm_markers_v1.value",
-    full_name: "SELECT relnamespace::regnamespace || '.' || relname FROM pg_class \
-        WHERE oid = to_regclass('dtm_markers_v1') AND relpersistence = 'p'",
+    full_name: |table| {
+        format!(
+            "SELECT relnamespace::regnamespace || '.' || relname FROM pg_class \
+        WHERE oid = to_regclass('{table}') AND relpersistence = 'p'"
+        )
+    },
+    insert_new: |table, values| {
+        format!("INSERT INTO {table} VALUES ({values}) ON CONFLICT (id) DO NOTHING RETURNING 1")
+    },
+    now: "extract(epoch FROM statement_timestamp())::int8",
 };
 
 impl Decider for PgDialect {
+    const SPELLING: &'static Spelling = &SPELLING;
+
     /// A decider that is alone needs no marker, since the server can say how a commit ended.
     fn markers_for(&self, cx: &Context) -> Option<&Markers> {
         self.store.markers.as_ref().filter(|_| cx.decides_for_others())

@@ -41,4 +41,4 @@ on_sqlx::store! {
         connection: sqlx::PgConnection,
     }
 }
-on_sqlx::conn_with!(Postgres);
+on_sqlx::with_server!(Postgres, sqlx::PgPool);

@@ -50,6 +50,16 @@ impl Cache {
         node.declare(Manager { name: Name::new(name)?, connection, client: None }).await.map(Self)
     }
 
+    /// The same as [`Self::declare`], which never waits for the server. Make the connection with
+    /// `Client::get_connection_manager_lazy`.
+    pub async fn declare_lazy(
+        node: &Node,
+        name: &str,
+        connection: ConnectionManager,
+    ) -> Result<Self, Error> {
+        Self::declare(node, name, connection).await
+    }
+
     /// As [`Self::declare`], on a connection made by `client`. The other nodes of a cluster are
     /// reached with the same user, password and TLS settings.
     pub async fn declare_with_client(

@@ -1,4 +1,4 @@
-//! Getting off a server that is no longer the primary, or no longer the right one.
+//! Getting off a server that is no longer the primary.
 
 use redis::aio::ConnectionManager;
 use redis::{RedisError, RedisResult, cmd};
@@ -10,15 +10,19 @@ pub(super) async fn leave_a_replica<T>(
     result: RedisResult<T>,
 ) -> RedisResult<T> {
     if result.as_ref().is_err_and(needs_another_server) {
-        // The driver connects again only once a command has found the connection closed.
-        for command in ["QUIT", "PING"] {
-            let _ = cmd(command).exec_async(&mut connection.clone()).await;
-        }
+        reconnect(connection).await;
     }
     result
 }
 
+/// The driver connects again only once a command has found the connection closed.
+pub(super) async fn reconnect(connection: &ConnectionManager) {
+    for command in ["QUIT", "PING"] {
+        let _ = cmd(command).exec_async(&mut connection.clone()).await;
+    }
+}
+
 fn needs_another_server(error: &RedisError) -> bool {
     let answers = error.clone().into_server_errors().unwrap_or_default();
-    answers.iter().any(|(_, it)| matches!(it.code(), "READONLY" | "MASTERDOWN" | "ELSEWHERE"))
+    answers.iter().any(|(_, it)| matches!(it.code(), "READONLY" | "MASTERDOWN"))
 }

@@ -1,99 +1,112 @@
-//! Checking writes before the vote, and applying them once after the decision.
+//! Checking and reserving at the vote, and applying once after the decision.
 
-use std::collections::HashMap;
-use std::sync::LazyLock;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
 
-use dtm_core::rm::{Ack, Context, Participant, ResourceManager, Savepoint, Vote};
-use dtm_core::{BoxError, LogId, Name, Xid, async_trait};
+use dtm_core::internal::stores::{Bounds, Line, place};
+use dtm_core::rm::{Ack, Context, OnePhase, Participant, ResourceManager, Savepoint, Vote};
+use dtm_core::{AbortKind, AbortReason, BoxError, Error, LogId, Name, TxnRef, Xid, async_trait};
 use dtm_lock::Mode;
+use redis::RedisError;
 use redis::aio::ConnectionManager;
-use redis::{Script, cmd};
-use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep};
 
-use super::failover::leave_a_replica;
+use super::claims::{Read, Step, quoted};
+use super::database::{Database, Verdict, Writes};
+use super::settings;
+use crate::staged::queue::{Job, Queue, Ticket};
 use crate::staged::{Format, Held, Keys, List};
 
-/// With a log's id, the name of the hash of that log's marks.
-pub(super) const MARKS: &str = "dtm:v1:marks:";
-const ID: &str = "dtm:v1:marks:identity";
-/// After a repeated attempt the first may still be on its way, so its mark is kept this long.
-const LINGER_SECONDS: u64 = 3_600;
-
-static RUN: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("run.lua")));
+/// How long a vote waits for another node's reservation to go.
+const RESERVATION_WAIT: Duration = Duration::from_millis(500);
+/// How long a call waits for a key whose earlier writes cannot be applied.
+const STUCK_WAIT: Duration = Duration::from_secs(2);
 
 #[derive(Participant)]
-#[participant(state = Batch)]
+#[participant(state = Changes)]
 pub(super) struct Manager {
     #[participant(name)]
     name: Name,
-    pub connection: ConnectionManager,
-    pub keys: Keys,
-    /// The id that the database keeps under [`ID`].
-    id: String,
+    keys: Keys,
+    queue: Arc<Queue<Database>>,
 }
 
 #[derive(Default)]
-pub(crate) struct Batch {
+pub(crate) struct Changes {
     pub(super) steps: List<Step>,
-    pub(super) locks: Held,
-    /// An apply has been sent, by this process or perhaps by an earlier one.
-    tried: bool,
-    /// The id of the database that checked the steps. After a restart it is the declared one.
-    voter: Option<String>,
+    pub(super) reads: BTreeSet<Read>,
+    reservation: Reservation,
+    /// Set from a vote with writes on. It goes before the locks.
+    ticket: Option<Ticket<Database>>,
+    locks: Held,
 }
 
-/// What the script says of steps that it did not refuse.
-enum Ran {
-    /// With the database's id, if it only checked.
-    Well(String),
-    /// They are applied, except for one that failed so.
-    Partly(String),
-}
-
-/// Its postcard encoding is a stored format.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Step {
-    pub command: String,
-    pub key: Vec<u8>,
-    pub arguments: Vec<Vec<u8>>,
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Reservation {
+    #[default]
+    None,
+    /// A vote was sent, and its answer is not known.
+    Asked,
+    Held,
 }
 
 #[async_trait]
 impl ResourceManager for Manager {
-    async fn prepare(&self, cx: &Context, batch: &mut Batch) -> Vote {
-        let steps = batch.steps.items();
-        if steps.is_empty() {
+    async fn prepare(&self, cx: &Context, changes: &mut Changes) -> Vote {
+        let (bytes, steps) = (changes.steps.size(), changes.steps.take());
+        let reads = Vec::from_iter(std::mem::take(&mut changes.reads));
+        if steps.is_empty() && reads.is_empty() {
             return Vote::ReadOnly;
         }
-        match self.run("check", cx, "", steps).await {
-            Ok(Ran::Well(id)) => batch.voter = Some(id).filter(|id| !id.is_empty()),
-            Ok(Ran::Partly(failure)) => return Vote::veto(failure),
-            Err(error) => return Vote::veto(error),
-        }
-        // With no writes its keys stay locked, so that the conditions hold until the outcome.
-        if steps.iter().any(Step::writes) { Format::Redis.vote(steps) } else { Vote::Listening }
-    }
-
-    async fn commit(&self, cx: &Context, mut batch: Option<&mut Batch>) -> Ack {
-        if cx.payload().is_none() {
-            return self.abort(cx, batch).await;
-        }
-        let again = batch.as_mut().is_none_or(|batch| std::mem::replace(&mut batch.tried, true));
-        let apply = async {
-            let steps: Vec<Step> = Format::Redis.decode(cx)?;
-            let voter = batch.as_ref().and_then(|it| it.voter.as_ref()).unwrap_or(&self.id);
-            self.run(if again { "again" } else { "first" }, cx, voter, &steps).await
+        let voter = match self.reserve(cx.xid(), &steps, &reads, &mut changes.reservation).await {
+            Ok(voter) => voter,
+            Err(reason) => return Vote::Veto(reason),
         };
-        match apply.await {
-            Ok(Ran::Well(_)) => self.abort(cx, batch).await,
-            Ok(Ran::Partly(failure)) => Ack::Damaged(failure.into()),
-            Err(error) => Ack::Remember(error),
+        // Its keys stay reserved, so that what it has read holds until the outcome.
+        if !steps.iter().any(Step::writes) {
+            return Vote::Listening;
         }
+        let vote = Format::Redis.vote(&steps);
+        match self.queue.admit(job(cx, Writes { steps, voter }, bytes)) {
+            Ok(ticket) => changes.ticket = Some(ticket),
+            Err(why) => return Vote::Veto(AbortReason::new(AbortKind::CommFail).with_source(why)),
+        }
+        vote
     }
 
-    async fn abort(&self, _: &Context, batch: Option<&mut Batch>) -> Ack {
-        batch.into_iter().for_each(|batch| batch.locks.release());
-        Ack::Forget
+    /// A transaction that did nothing but read has nothing for a reservation to protect.
+    async fn commit_one_phase(&self, _: &Context, changes: &mut Changes) -> OnePhase {
+        if changes.steps.items().is_empty() { OnePhase::Committed } else { OnePhase::Declined }
+    }
+
+    async fn commit(&self, cx: &Context, changes: Option<&mut Changes>) -> Ack {
+        if cx.payload().is_none() {
+            return self.abort(cx, changes).await;
+        }
+        let mut own = Changes::default();
+        let changes = changes.unwrap_or(&mut own);
+        let ticket = match changes.ticket.as_mut() {
+            Some(ticket) => ticket,
+            None => match Format::Redis.decode(cx) {
+                Ok(steps) => changes.ticket.insert(self.restore_ticket(cx, steps)),
+                Err(error) => return Ack::Remember(error),
+            },
+        };
+        let ack = ticket.commit(cx, None).await;
+        ack.inspect(|_| changes.locks.release()).unwrap_or_else(Ack::remember)
+    }
+
+    async fn abort(&self, cx: &Context, changes: Option<&mut Changes>) -> Ack {
+        let Some(changes) = changes else { return self.database().release(cx.xid()).await.into() };
+        changes.ticket = None;
+        let released = match changes.reservation {
+            Reservation::None => Ok(()),
+            _ => self.database().release(cx.xid()).await,
+        };
+        changes.locks.release();
+        // While the server is down every vote is unanswered. Recovery finds the few that landed.
+        if changes.reservation == Reservation::Held { released.into() } else { Ack::Forget }
     }
 
     async fn interrupt(&self, cx: &Context) -> bool {
@@ -101,136 +114,138 @@ impl ResourceManager for Manager {
         true
     }
 
-    async fn savepoint(&self, step: Savepoint, batch: &mut Batch) -> Result<(), BoxError> {
-        batch.steps.savepoint(step);
+    async fn savepoint(&self, step: Savepoint, changes: &mut Changes) -> Result<(), BoxError> {
+        changes.steps.savepoint(step);
         Ok(())
     }
 
     async fn recover(&self) -> Result<Vec<String>, BoxError> {
-        Ok(Vec::new())
+        match self.database().holders().await {
+            // Such a user can have made none.
+            Err(error) if error.code() == Some("NOPERM") => Ok(Vec::new()),
+            holders => Ok(holders?),
+        }
     }
 
     async fn identity(&self) -> Result<Option<String>, BoxError> {
-        Ok(Some(format!("Redis database {}", self.id)))
+        Ok(Some(format!("Redis database {}", self.database().id)))
     }
 
-    async fn restore(&self, cx: &Context) -> Result<Option<Batch>, BoxError> {
-        let mut batch = Batch { tried: true, ..Batch::default() };
-        for step in Format::Redis.decode::<Vec<Step>>(cx)? {
-            self.keys.restore(&mut batch.locks, Some(&step.key), Mode::CW).await?;
+    async fn restore(&self, cx: &Context) -> Result<Option<Changes>, BoxError> {
+        let mut changes = Changes { reservation: Reservation::Held, ..Changes::default() };
+        let steps: Vec<Step> = Format::Redis.decode(cx)?;
+        for step in &steps {
+            self.keys.restore(&mut changes.locks, Some(&step.key), Mode::CW).await?;
         }
-        Ok(Some(batch))
+        changes.ticket = Some(self.restore_ticket(cx, steps));
+        Ok(Some(changes))
     }
 
     async fn marks(&self, log: LogId) -> Result<Vec<Xid>, BoxError> {
-        let mut read = redis::pipe();
-        read.cmd("TIME").cmd("HGETALL").arg(format!("{MARKS}{log}"));
-        let ((now, _), marks): ((u64, u64), HashMap<String, String>) =
-            read.query_async(&mut self.connection.clone()).await?;
-        let spent = marks.iter().filter_map(|(xid, mark)| {
-            let repeated: u64 = mark.split(' ').next()?.parse().ok()?;
-            xid.parse().ok().filter(|_| now.saturating_sub(repeated) > LINGER_SECONDS)
-        });
-        Ok(spent.collect())
+        self.database().marks(log).await
     }
 
     async fn remove_marks(&self, marks: &[Xid]) -> Result<(), BoxError> {
-        let mut remove = redis::pipe();
-        for xid in marks {
-            remove.cmd("HDEL").arg(format!("{MARKS}{}", xid.log())).arg(xid.to_string());
-        }
-        let removed = remove.exec_async(&mut self.connection.clone()).await;
-        Ok(leave_a_replica(&self.connection, removed).await?)
+        self.database().remove_marks(marks).await
+    }
+
+    fn dtm_line(&self) -> Option<&dyn Line> {
+        Some(&*self.queue)
     }
 }
 
 impl Manager {
-    pub async fn connect(name: Name, mut connection: ConnectionManager) -> Result<Self, BoxError> {
-        let modern = cmd("EVAL")
-            .arg("return redis.acl_check_cmd and 1 or 0")
-            .arg(0)
-            .query_async(&mut connection)
-            .await;
-        let modern: bool = modern.map_err(|error| {
-            format!("cannot run a script ({error}); check the server, and grant +@scripting")
-        })?;
-        if !modern {
-            return Err("it cannot check rights before a vote; upgrade to Redis 7".into());
-        }
-        // Hosted servers often hide their settings.
-        let settings: HashMap<String, String> = cmd("CONFIG")
-            .arg("GET")
-            .arg("*")
-            .query_async(&mut connection)
-            .await
-            .unwrap_or_default();
-        let differs = |setting, test: fn(&str) -> bool| {
-            settings.get(setting).is_some_and(|it: &String| !test(it))
-        };
-        if differs("cluster-enabled", |it| it == "no") {
-            return Err("Redis Cluster cannot apply writes together; use a single primary".into());
-        }
-        if differs("appendonly", |it| it == "yes") || differs("appendfsync", |it| it == "always") {
-            tracing::warn!(store = %name, "unless appendfsync is always, a crash of Redis can lose commits");
-        }
-        if differs("no-appendfsync-on-rewrite", |it| it == "no") {
-            tracing::warn!(store = %name, "with no-appendfsync-on-rewrite, a crash of Redis can lose commits");
-        }
-        if differs("maxmemory-policy", |it| !it.starts_with("allkeys")) {
-            tracing::warn!(store = %name, "an allkeys eviction policy can drop marks, and so repeat writes");
-        }
-        if !differs("appendonly", |it| it == "yes")
-            && default_user_is_limited(&mut connection).await
-        {
-            tracing::warn!(store = %name, "Redis replays its append-only file with the rights of the user `default`, so a restart drops commits; give that user `~* +@all`, and leave it `off`");
-        }
-        let new = uuid::Uuid::new_v4().to_string();
-        let known: Option<String> = cmd("GET").arg(ID).query_async(&mut connection).await?;
-        let id = match known {
-            Some(id) => id,
-            None => cmd("SET")
-                .arg(&[ID, &new, "NX", "GET"])
-                .query_async::<Option<String>>(&mut connection)
-                .await?
-                .unwrap_or(new),
-        };
-        Ok(Self { name, connection, keys: Keys::new(name), id })
+    pub async fn connect(
+        name: Name,
+        connection: ConnectionManager,
+        bounds: Bounds,
+    ) -> Result<Self, BoxError> {
+        let id = settings::inspect(name, connection.clone()).await?;
+        let queue = Queue::new(name, Database { connection, id }, bounds, None);
+        Ok(Self { name, keys: Keys::new(name), queue })
     }
 
-    /// `Err` if nothing was applied, or might not have been.
-    async fn run(
+    /// Locks `key` against this node's transactions. It gives up on one that is stuck, since its
+    /// caller may hold other stores' connections.
+    pub async fn lock(
         &self,
-        mode: &str,
-        cx: &Context,
-        voter: &str,
-        steps: &[Step],
-    ) -> Result<Ran, BoxError> {
-        let mut script = RUN.key(format!("{MARKS}{}", cx.xid().log()));
-        script.key(MARKS).key(ID).arg(mode).arg(cx.xid().to_string()).arg(voter);
-        for Step { command, key, arguments } in steps {
-            script.key(&key[..]).arg(command).arg(arguments.len());
-            arguments.iter().for_each(|argument| _ = script.arg(&argument[..]));
-        }
-        let ran = script.invoke_async(&mut self.connection.clone()).await;
-        let (place, text): (isize, String) = leave_a_replica(&self.connection, ran).await?;
-        match usize::try_from(place - 1).ok().and_then(|place| steps.get(place)) {
-            Some(Step { command, key, .. }) => {
-                let key = key[..key.len().min(120)].escape_ascii();
-                Err(format!("{command} on the key \"{key}\" is refused: {text}").into())
+        changes: &mut Changes,
+        txn: &TxnRef,
+        key: &[u8],
+        mode: Mode,
+    ) -> Result<(), Error> {
+        let stuck = async {
+            loop {
+                sleep(STUCK_WAIT).await;
+                if let Some(why) = self.queue.obstacle_in(key) {
+                    break why;
+                }
             }
-            None => Ok(if place == 0 { Ran::Well(text) } else { Ran::Partly(text) }),
+        };
+        tokio::select! {
+            biased;
+            locked = self.keys.lock(&mut changes.locks, txn, Some(key), mode) => locked,
+            why = stuck => {
+                dtm_core::internal::stores::note_outage(txn);
+                let why = format!("the key {} has writes that cannot be applied yet: {why}", quoted(key));
+                Err(Error::store(self.name, why))
+            }
         }
     }
-}
 
-/// False also if this user may not ask.
-async fn default_user_is_limited(connection: &mut ConnectionManager) -> bool {
-    let dry_run = cmd("ACL").arg(&["DRYRUN", "default", "HSET", MARKS, "", ""]).clone();
-    dry_run.query_async::<String>(connection).await.is_ok_and(|answer| answer != "OK")
-}
-
-impl Step {
-    pub fn writes(&self) -> bool {
-        self.command != "EXPECT"
+    fn database(&self) -> &Database {
+        &self.queue.sink
     }
+
+    /// Gives the id of the database that has reserved the keys.
+    async fn reserve(
+        &self,
+        xid: &Xid,
+        steps: &[Step],
+        reads: &[Read],
+        reservation: &mut Reservation,
+    ) -> Result<Option<String>, AbortReason> {
+        let (start, mut pause) = (Instant::now(), Duration::from_millis(1));
+        let (kind, why): (_, BoxError) = loop {
+            *reservation = Reservation::Asked;
+            let verdict = self.database().vote(xid, steps, reads).await;
+            if verdict.as_ref().err().is_none_or(|error| error.code().is_some()) {
+                *reservation = Reservation::None;
+            }
+            match verdict {
+                Ok(Verdict::Yes(voter)) => {
+                    *reservation = Reservation::Held;
+                    return Ok(voter);
+                }
+                Ok(Verdict::Reserved(_)) if start.elapsed() < RESERVATION_WAIT => {
+                    sleep(pause).await
+                }
+                Ok(Verdict::Reserved(why) | Verdict::Changed(why)) => {
+                    break (AbortKind::PartSerial, why.into());
+                }
+                Ok(Verdict::Refused(why)) => break (AbortKind::Vetoed, why.into()),
+                // A store that is only read from may be a replica, or have no right to write.
+                Err(error) if steps.is_empty() && cannot_write(&error) => return Ok(None),
+                Err(error) if error.code().is_none() => break (AbortKind::CommFail, error.into()),
+                Err(error) => break (AbortKind::Vetoed, error.into()),
+            }
+            pause = (pause * 2).min(RESERVATION_WAIT / 10);
+        };
+        Err(AbortReason::new(kind).with_source(why))
+    }
+
+    fn restore_ticket(&self, cx: &Context, steps: Vec<Step>) -> Ticket<Database> {
+        let bytes = cx.payload().map_or(0, <[u8]>::len);
+        self.queue.restore(job(cx, Writes { steps, voter: None }, bytes), place(cx))
+    }
+}
+
+fn job(cx: &Context, writes: Writes, bytes: usize) -> Job<Writes> {
+    let lanes = writes.steps.iter().map(|step| step.key.as_slice().into()).collect();
+    Job::new(*cx.xid(), lanes, bytes, writes)
+}
+
+fn cannot_write(error: &RedisError) -> bool {
+    let is_denied = error.detail().is_some_and(|detail| detail.contains("executing the script"));
+    is_denied || matches!(error.code(), Some("READONLY" | "NOPERM" | "OOM"))
 }

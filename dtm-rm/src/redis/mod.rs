@@ -14,32 +14,45 @@
 //! ```
 //!
 //! Writes ride in the node's commit record, and one script applies them after the decision. So other
-//! clients see all of them or none. Keys are locked only against this node's transactions: any other
-//! client may change a key between the check and the apply. If it leaves the key with the wrong type,
-//! nothing is applied, and the transaction stays undelivered and says why until the key is repaired.
+//! clients see all of them or none.
+//!
+//! A transaction's keys are reserved in Redis from its vote to its apply, so two nodes cannot lose an
+//! update. A conflict is a retryable abort. Clients that do not use dtm see no reservation. If one leaves
+//! a key with the wrong type after the vote, nothing is applied, and the transaction stays undelivered
+//! and says why until the key is repaired.
 //!
 //! It needs Redis 7 or later, and not Redis Cluster. For a cache, [`Cache`] costs no log write.
 
 mod cache;
+mod claims;
+mod database;
 mod failover;
 mod manager;
+mod settings;
 
 use std::time::Duration;
 
 pub use cache::Cache;
-use dtm_core::rm::{Declared, Work};
+use claims::{Read, Step};
+use database::MARKS;
+use dtm_core::internal::stores::{Bounds, Lazy, note_outage};
+use dtm_core::rm::Work;
 use dtm_core::{Error, Name, Node, TxnRef};
 use dtm_lock::Mode;
-use manager::{Manager, Step};
+use manager::Manager;
 use redis::aio::ConnectionManager;
 
 const CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
 
 /// A Redis database that takes part in transactions. It is cheap to clone.
 ///
-/// Each method waits for any other transaction that has used the key, and is safe to cancel.
-#[derive(Clone, Debug)]
-pub struct Redis(Declared<Manager>);
+/// `get` and `expect` wait for this node's other transactions that have used the key, and hold it
+/// until the end. Writes wait only for those two, and not for each other. Each is safe to cancel.
+#[derive(Clone)]
+pub struct Redis {
+    store: Lazy<Manager>,
+    connection: ConnectionManager,
+}
 
 impl Redis {
     /// The most fields in one stream entry.
@@ -52,14 +65,32 @@ impl Redis {
         connection: ConnectionManager,
     ) -> Result<Self, Error> {
         let name = Name::new(name)?;
-        let manager = Manager::connect(name, connection).await;
-        node.declare(manager.map_err(|error| Error::store(name, error))?).await.map(Self)
+        let manager = Manager::connect(name, connection.clone(), Bounds::of(node)).await;
+        let store = node.declare(manager.map_err(|error| Error::store(name, error))?).await?.into();
+        Ok(Self { store, connection })
+    }
+
+    /// As [`Self::declare`], but it does not wait for the server. Until the store has been reached and
+    /// recovered, each use fails promptly, and the node's health says why.
+    ///
+    /// Make the connection with `Client::get_connection_manager_lazy`.
+    pub async fn declare_lazy(
+        node: &Node,
+        name: &str,
+        connection: ConnectionManager,
+    ) -> Result<Self, Error> {
+        let (name, bounds, shared) = (Name::new(name)?, Bounds::of(node), connection.clone());
+        let store =
+            Lazy::declare(node, name, move || Manager::connect(name, shared.clone(), bounds))?;
+        Ok(Self { store, connection })
     }
 
     /// The string at `key`. It fails if this transaction has written to the key already.
+    ///
+    /// If the key has changed by the vote, the transaction aborts, and may be retried.
     pub async fn get(&self, txn: &TxnRef, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>, Error> {
-        let (key, name) = (key.as_ref(), self.0.name());
-        let work = self.lock(txn, key).await?;
+        let (key, name) = (key.as_ref(), self.store.name());
+        let mut work = self.lock(txn, key, Mode::EX).await?;
         if work.steps.items().iter().any(|step| step.key == key && step.writes()) {
             let why =
                 "the transaction has a write to this key that is not applied yet; read it first";
@@ -67,7 +98,12 @@ impl Redis {
         }
         let value = redis::cmd("GET").arg(key).query_async(&mut self.connection()).await;
         txn.check()?;
-        value.map_err(|error| Error::store(name, error))
+        let value: Option<Vec<u8>> = value.map_err(|error: redis::RedisError| {
+            error.code().is_none().then(|| note_outage(txn));
+            Error::store(name, error)
+        })?;
+        work.reads.insert(Read::new(key, value.as_deref()));
+        Ok(value)
     }
 
     /// Aborts the transaction at its vote unless `key` then holds this string, or with `None` is
@@ -188,12 +224,12 @@ impl Redis {
 
     /// The connection, for work outside transactions.
     pub fn connection(&self) -> ConnectionManager {
-        self.0.connection.clone()
+        self.connection.clone()
     }
 
-    /// Withdraws the store, as [`Declared::forget`] does.
+    /// Withdraws the store, as [`Declared::forget`](dtm_core::rm::Declared::forget) does.
     pub fn forget(self) {
-        self.0.forget();
+        self.store.forget();
     }
 
     async fn add(
@@ -205,18 +241,28 @@ impl Redis {
     ) -> Result<(), Error> {
         let arguments = arguments.iter().map(|argument| argument.to_vec()).collect();
         let step = Step { command: command.into(), key: key.into(), arguments };
-        self.lock(txn, key).await?.steps.push(self.0.name(), step)
+        let mode = if step.writes() { Mode::CW } else { Mode::EX };
+        self.lock(txn, key, mode).await?.steps.push(self.store.name(), step)
     }
 
-    async fn lock<'t>(&self, txn: &'t TxnRef, key: &[u8]) -> Result<Work<'t, Manager>, Error> {
-        if key.starts_with(manager::MARKS.as_bytes()) {
-            return Err(Error::Invalid(format!(
-                "keys that start with {} are dtm's own",
-                manager::MARKS
-            )));
+    async fn lock<'t>(
+        &self,
+        txn: &'t TxnRef,
+        key: &[u8],
+        mode: Mode,
+    ) -> Result<Work<'t, Manager>, Error> {
+        if key.starts_with(MARKS.as_bytes()) {
+            return Err(Error::Invalid(format!("keys that start with {MARKS} are dtm's own")));
         }
-        let mut work = self.0.join(txn).await?;
-        self.0.keys.lock(&mut work.locks, txn, Some(key), Mode::EX).await?;
+        let store = self.store.get(txn).await?;
+        let mut work = store.join(txn).await?;
+        store.lock(&mut work, txn, key, mode).await?;
         Ok(work)
+    }
+}
+
+impl std::fmt::Debug for Redis {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Redis").field(&self.store).finish()
     }
 }

@@ -3,10 +3,12 @@
 use dtm_core::rm::{Context, OnePhase};
 use dtm_core::{AbortReason, BoxError, Xid};
 
-use super::{Checkout, Dialect, Markers, Session};
+use super::{Checkout, Dialect, Markers, Session, Spelling};
 
 /// A dialect's part in deciding.
 pub(crate) trait Decider: Dialect {
+    const SPELLING: &'static Spelling;
+
     /// The table, if this commit needs a marker.
     fn markers_for(&self, _cx: &Context) -> Option<&Markers> {
         self.store().markers.as_ref()

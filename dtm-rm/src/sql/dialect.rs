@@ -4,6 +4,7 @@ use dtm_core::internal::stores::DamageLog;
 use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
 use dtm_core::{AbortKind, AbortReason, BoxError, Error, Name, TxnRef, Xid};
 
+use super::inbox::InboxState;
 use super::text::Effects;
 use super::turns::Turns;
 use super::{Checkout, Markers, Options, Pools, ServerError, Session, Spelling};
@@ -18,6 +19,7 @@ pub(crate) struct Store {
     pub markers: Option<Markers>,
     pub damage: DamageLog,
     pub(super) turns: Turns,
+    pub(super) inbox: InboxState,
 }
 
 /// What the application wants a transaction's connection for.

@@ -2,12 +2,11 @@
 
 use std::error::Error as StdError;
 
-use dtm_core::internal::stores::{DamageLog, join_in_turn};
+use dtm_core::internal::stores::{DamageLog, Lazy, join_in_turn};
 use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
 use dtm_core::rm::{Declared, Participant, ResourceManager, Work};
 use dtm_core::{AbortKind, BoxError, Error, LogId, Name, Node, TxnRef, Xid, async_trait};
 
-use super::turns::Turns;
 use super::{Decider, Driver, Options, Pools, Session, Store, Use, decider};
 
 pub(crate) struct Manager<D> {
@@ -20,26 +19,47 @@ impl<D: Decider> Manager<D> {
         name: &str,
         driver: Box<dyn Driver>,
         options: Options,
-    ) -> Result<Declared<Self>, Error> {
+    ) -> Result<Lazy<Self>, Error> {
         let name = Name::new(name)?;
-        let connect = async {
-            let pools = Pools::new(name, driver, &options, D::SETUP);
-            let mut checkout = pools.for_upkeep().await?;
-            let (damage, turns) = (DamageLog::of(node), Turns::default());
-            let store = Store { name, options, pools, markers: None, damage, turns };
-            let dialect = D::connect(store, &mut checkout).await?;
-            checkout.release();
-            Ok::<_, BoxError>(Self { dialect })
-        };
-        node.declare(connect.await.map_err(|error| Error::store(name, error))?).await
+        let manager = Self::connect(name, driver, options, DamageLog::of(node)).await;
+        Ok(node.declare(manager.map_err(|error| Error::store(name, error))?).await?.into())
+    }
+
+    /// Each attempt gets a new `driver`.
+    pub fn declare_lazy(
+        node: &Node,
+        name: &str,
+        driver: impl Fn() -> Box<dyn Driver> + Send + 'static,
+        options: Options,
+    ) -> Result<Lazy<Self>, Error> {
+        let (name, damage) = (Name::new(name)?, DamageLog::of(node));
+        Lazy::declare(node, name, move || {
+            Self::connect(name, driver(), options.clone(), damage.clone())
+        })
+    }
+
+    async fn connect(
+        name: Name,
+        driver: Box<dyn Driver>,
+        options: Options,
+        damage: DamageLog,
+    ) -> Result<Self, BoxError> {
+        let pools = Pools::new(name, driver, &options, D::SETUP);
+        let mut checkout = pools.for_upkeep().await?;
+        let (turns, inbox) = Default::default();
+        let store = Store { name, options, pools, markers: None, damage, turns, inbox };
+        let dialect = D::connect(store, &mut checkout).await?;
+        checkout.release();
+        Ok(Self { dialect })
     }
 
     /// The session of `txn`, with a connection that the application may borrow.
     pub async fn lend<'t>(
-        declared: &Declared<Self>,
+        store: &Lazy<Self>,
         txn: &'t TxnRef,
         asked: Option<Options>,
     ) -> Result<Work<'t, Self>, Error> {
+        let declared = store.get(txn).await?;
         let mut work = Self::join(declared, txn).await?;
         let was_used = work.checkout.is_some();
         declared.begin_once(&mut work, asked, Use::Loan).await?;

@@ -7,27 +7,10 @@
 use dtm_core::rm::OnePhase;
 use dtm_core::{AbortKind, AbortReason, BoxError, LogId, Xid};
 
-use super::{Checkout, SqlResult, same_store};
+use super::{Checkout, Spelling, SqlResult, same_store};
 
 pub(crate) const TABLE: &str = "dtm_markers_v1";
 const REMOVED_AT_ONCE: usize = 500;
-
-/// How one kind of server spells the statements on the table.
-#[derive(Debug)]
-pub(crate) struct Spelling {
-    /// What follows the columns in `CREATE TABLE`.
-    pub table_options: &'static str,
-    /// Begins a transaction whose commit is durable.
-    pub begin: &'static str,
-    /// Begins a transaction whose commit a crash may undo, and that waits for no standby.
-    pub begin_lazily: &'static str,
-    /// Starts a statement that deletes from the given table, and locks only the rows that it names.
-    pub delete_from: fn(&str) -> String,
-    /// Follows an `INSERT`, so that it leaves a row that is there as it is.
-    pub keep: &'static str,
-    /// A query for the table's full name, quoted, since a transaction may change its search path.
-    pub full_name: &'static str,
-}
 
 #[derive(Debug)]
 pub(crate) struct Markers {
@@ -54,11 +37,11 @@ impl Markers {
             "{TABLE} (id varchar(112) PRIMARY KEY, value varchar(40) NOT NULL){}",
             spelling.table_options
         );
-        let mut found = checkout.texts(spelling.full_name.into()).await?.pop();
+        let mut found = checkout.texts((spelling.full_name)(TABLE)).await?.pop();
         if found.is_none() && create {
             // It may fail because another replica has just made it.
             let created = checkout.texts(format!("CREATE TABLE {definition}")).await;
-            found = checkout.texts(spelling.full_name.into()).await?.pop();
+            found = checkout.texts((spelling.full_name)(TABLE)).await?.pop();
             created.map(drop).or_else(|error| found.as_ref().map(drop).ok_or(error))?;
         }
         let table = found.ok_or_else(|| {
@@ -88,7 +71,7 @@ impl Markers {
         checkout: &mut Checkout,
         spelling: &Spelling,
     ) -> SqlResult<Option<String>> {
-        let Some(table) = checkout.texts(spelling.full_name.into()).await?.pop() else {
+        let Some(table) = checkout.texts((spelling.full_name)(TABLE)).await?.pop() else {
             return Ok(None);
         };
         Ok(checkout.texts(format!("SELECT value FROM {table} WHERE id = 'identity'")).await?.pop())

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use dtm_core::internal::stores::note_outage;
 use dtm_core::{AbortKind, AbortReason, Error, Name, TxnRef, Xid};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -74,7 +75,8 @@ impl Pools {
             begun.map_err(|error| Error::store(self.name, error))?;
             Ok::<_, Error>(checkout)
         };
-        let checkout = txn.unless_stopped(start).await??;
+        let checkout =
+            txn.unless_stopped(start).await.flatten().inspect_err(|_| note_outage(txn))?;
         // An abort that came meanwhile may have looked for this session too early.
         txn.check().map(|()| checkout)
     }

@@ -3,7 +3,7 @@
 use std::error::Error as StdError;
 use std::sync::Arc;
 
-use dtm_core::internal::stores::{clear_failure, note_failure};
+use dtm_core::internal::stores::{clear_failure, note_failure, note_outage};
 use dtm_core::rm::{Declared, Work};
 use dtm_core::{AbortKind, AbortReason, Error, TxnRef};
 
@@ -58,7 +58,12 @@ impl<'t, D: Decider> Running<'t, D> {
     }
 
     pub fn failed(mut self, error: &(dyn StdError + 'static)) {
-        let Some(said) = self.store.pools.driver.server_error(error) else { return };
+        let said = self.store.pools.driver.server_error(error);
+        let is_lost = error.source().is_some_and(|cause| cause.is::<std::io::Error>());
+        if said.as_ref().map_or(is_lost, |said| said.is_fatal) {
+            note_outage(self.work.txn());
+        }
+        let Some(said) = said else { return };
         self.work.may_be_busy = false;
         if D::follows_from_earlier(&said) {
             return;

@@ -16,10 +16,18 @@ pub(super) const SPELLING: Spelling = Spelling {
     begin_lazily: "BEGIN IMMEDIATE",
     delete_from: |table| format!("DELETE FROM {table}"),
     keep: "ON CONFLICT (id) DO NOTHING",
-    full_name: "SELECT 'main.' || name FROM main.sqlite_master WHERE name = 'dtm_markers_v1'",
+    full_name: |table| {
+        format!("SELECT 'main.' || name FROM main.sqlite_master WHERE name = '{table}'")
+    },
+    insert_new: |table, values| {
+        format!("INSERT INTO {table} VALUES ({values}) ON CONFLICT (id) DO NOTHING RETURNING '1'")
+    },
+    now: "unixepoch()",
 };
 
 impl Decider for SqliteDialect {
+    const SPELLING: &'static Spelling = &SPELLING;
+
     async fn end_reading(
         &self,
         checkout: Checkout,

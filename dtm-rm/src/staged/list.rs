@@ -35,6 +35,16 @@ impl<T: Serialize> List<T> {
         &self.items
     }
 
+    /// Moves the writes out, at the vote.
+    pub fn take(&mut self) -> Vec<T> {
+        std::mem::take(self).items
+    }
+
+    /// How many bytes the writes take in a payload.
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
     pub fn savepoint(&mut self, step: Savepoint) {
         match step {
             Savepoint::Set(_) => self.savepoints.push((self.items.len(), self.size)),

@@ -1,11 +1,15 @@
 //! What the staged stores share.
 //!
 //! Such a store keeps a transaction's writes in memory, votes with them as its payload, and applies
-//! them after the decision. Each key stays locked from its first use until then, so payloads that
-//! conflict apply in the order of their decisions, and one that is stuck holds up only its own keys.
+//! them after the decision. Payloads that conflict apply in the order of their decisions, and one that
+//! is stuck holds up only its own keys. There are two ways to that:
+//!
+//! - [`Keys`] locks each key from its first use until the apply.
+//! - A [`queue`] lets blind writes overlap, and puts them in order when they are logged.
 
 mod keys;
 mod list;
+pub(crate) mod queue;
 
 use dtm_core::BoxError;
 use dtm_core::rm::{Context, Vote};
@@ -21,6 +25,8 @@ pub(crate) enum Format {
     Nats = 2,
     Redis = 3,
     Files = 4,
+    Kafka = 5,
+    RabbitMq = 6,
 }
 
 impl Format {

@@ -3,7 +3,7 @@
 use std::pin::pin;
 use std::sync::Arc;
 
-use dtm_core::rm::Declared;
+use dtm_core::internal::stores::Lazy;
 use dtm_core::{Error, TxnRef};
 use futures::future::{BoxFuture, poll_immediate};
 use futures::stream::{BoxStream, TryStreamExt};
@@ -19,7 +19,7 @@ type Step<DB> = Either<<DB as Database>::QueryResult, <DB as Database>::Row>;
 
 /// Where a statement runs.
 pub(crate) struct Target<D> {
-    pub declared: Declared<Manager<D>>,
+    pub declared: Lazy<Manager<D>>,
     /// `None` stands for the transaction in which the statement's future runs.
     pub txn: Option<TxnRef>,
 }
@@ -117,7 +117,8 @@ impl<D: Decider> Target<D> {
     }
 
     async fn admit<'t>(&'t self, txn: &'t TxnRef, sql: &str) -> sqlx::Result<Running<'t, D>> {
-        Running::admit(&self.declared, txn, sql).await.map_err(for_sqlx)
+        let declared = self.declared.get(txn).await.map_err(for_sqlx)?;
+        Running::admit(declared, txn, sql).await.map_err(for_sqlx)
     }
 }
 

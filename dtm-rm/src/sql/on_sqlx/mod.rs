@@ -9,4 +9,4 @@ mod public;
 pub(crate) use connection::Pooled;
 pub(crate) use executor::Target;
 pub(crate) use pool::SqlxDriver;
-pub(crate) use public::{conn_with, executor, store};
+pub(crate) use public::{executor, store, with_server};

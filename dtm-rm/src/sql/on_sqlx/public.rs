@@ -14,7 +14,7 @@ macro_rules! store {
         /// own comes as the source of `sqlx::Error::Configuration`.
         #[derive(Clone)]
         pub struct $store {
-            declared: dtm_core::rm::Declared<$crate::sql::Manager<$dialect>>,
+            declared: dtm_core::internal::stores::Lazy<$crate::sql::Manager<$dialect>>,
             pool: $pool,
         }
 
@@ -76,6 +76,12 @@ macro_rules! store {
                     Manager::lend(&self.declared, txn, None).await.map(Conn)
                 }
 
+                /// The inbox `name`, which keeps its ids in this store. Each consumer of the same
+                /// messages needs a name of its own, and its replicas share that.
+                pub fn inbox(&self, name: &str) -> $crate::inbox::Inbox {
+                    $crate::sql::inbox::inbox(&self.declared, name)
+                }
+
                 /// The pool, for work outside transactions.
                 pub fn pool(&self) -> &$pool {
                     &self.pool
@@ -121,10 +127,27 @@ macro_rules! store {
 }
 pub(crate) use store;
 
-/// Adds `conn_with`, for a store whose transactions may have options of their own.
-macro_rules! conn_with {
-    ($store:ident) => {
+/// Adds the methods of a store that has a server.
+macro_rules! with_server {
+    ($store:ident, $pool:ty) => {
         impl $store {
+            /// As [`Self::declare_with`], but it does not wait for the server. Until the store has
+            /// been reached and recovered, each use fails promptly, and the node's health says why.
+            ///
+            /// Make the pool with `connect_lazy`.
+            pub async fn declare_lazy(
+                node: &dtm_core::Node,
+                name: &str,
+                pool: $pool,
+                options: Options,
+            ) -> Result<Self, dtm_core::Error> {
+                let shared = pool.clone();
+                let driver =
+                    move || Box::new($crate::sql::on_sqlx::SqlxDriver::new(shared.clone())) as _;
+                let declared = $crate::sql::Manager::declare_lazy(node, name, driver, options)?;
+                Ok(Self { declared, pool })
+            }
+
             /// As [`Self::conn`], with options for this transaction. They must come with its first
             /// call.
             pub async fn conn_with<'t>(
@@ -137,7 +160,7 @@ macro_rules! conn_with {
         }
     };
 }
-pub(crate) use conn_with;
+pub(crate) use with_server;
 
 /// Makes `$type` an executor, whose statements run in `$target`.
 macro_rules! executor {

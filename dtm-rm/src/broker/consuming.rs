@@ -1,0 +1,169 @@
+//! What the brokers' consumer loops share: one message, from its first attempt to its last.
+
+use std::error::Error as StdError;
+use std::panic::AssertUnwindSafe;
+use std::time::Duration;
+
+use dtm_core::internal::stores::{has_met_outage, is_open};
+use dtm_core::{AbortKind, AbortReason, BoxError, Error, Name, Outcome, TxnRef};
+use futures::FutureExt;
+use tokio::time::sleep;
+
+use crate::inbox::Consumer;
+
+/// The headers that say why a message was set aside, and where it was.
+pub(crate) const ERROR_HEADER: &str = "dtm-error";
+pub(crate) const SOURCE_HEADER: &str = "dtm-source";
+const MAX_ERROR: usize = 500;
+/// Between looks at whether the node has shut down.
+const LOOK: Duration = Duration::from_millis(200);
+
+/// What a loop must know of any broker's message.
+pub(crate) struct Delivered {
+    /// The same for each repeat of the message. With none, it cannot be handled once.
+    pub id: Option<Vec<u8>>,
+    pub trace_parent: Option<String>,
+}
+
+enum Attempt {
+    /// It has had its effect, now or before.
+    Done,
+    /// The message may be to blame.
+    Failed(String),
+    /// A store or the node is, or another transaction.
+    Hindered(String),
+}
+
+impl Consumer {
+    pub(crate) fn set_aside_to(&self) -> &str {
+        &self.set_aside_to
+    }
+
+    /// Runs `work` until the node shuts down.
+    pub(crate) async fn unless_stopped<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        let stopped = async {
+            while is_open(&self.node) {
+                sleep(LOOK).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            () = stopped => None,
+            output = work => Some(output),
+        }
+    }
+
+    /// Reports that the broker has failed the loop, and gives it a moment.
+    pub(crate) fn pause_after(
+        &self,
+        store: Name,
+        error: &dyn StdError,
+    ) -> impl Future<Output = ()> + use<> {
+        tracing::warn!(%store, error = ?error.to_string(), "cannot consume, and will try again");
+        sleep(Duration::from_millis(500))
+    }
+
+    /// True once the message has been handled or set aside. False if the node has shut down.
+    pub(crate) async fn handle<F, E, G>(
+        &self,
+        message: &Delivered,
+        handler: impl Fn() -> F,
+        set_aside: impl Fn(TxnRef, String) -> G,
+    ) -> bool
+    where
+        F: Future<Output = Result<(), E>>,
+        E: Into<BoxError>,
+        G: Future<Output = Result<(), Error>>,
+    {
+        let (mut failures, mut pause) = (0, self.first_pause);
+        let mut verdict =
+            message.id.is_none().then(|| "it has no id to tell a repeat by".to_owned());
+        loop {
+            let attempt = match &verdict {
+                None => {
+                    self.attempt(message, |_| async { handler().await.map_err(Into::into) }).await
+                }
+                Some(why) => {
+                    self.attempt(message, |txn| async { Ok(set_aside(txn, why.clone()).await?) })
+                        .await
+                }
+            };
+            match attempt {
+                Attempt::Done => {
+                    verdict.inspect(|why| {
+                        tracing::error!(to = self.set_aside_to, why, "a message was set aside")
+                    });
+                    return true;
+                }
+                Attempt::Failed(why) if verdict.is_none() => {
+                    failures += 1;
+                    tracing::warn!(failures, ?why, "a message's transaction failed");
+                    if failures >= self.attempts {
+                        let plain = why.chars().map(|it| if it.is_control() { ' ' } else { it });
+                        verdict = Some(plain.take(MAX_ERROR).collect());
+                        continue;
+                    }
+                }
+                Attempt::Failed(why) | Attempt::Hindered(why) => {
+                    tracing::warn!(
+                        ?why,
+                        is_set_aside = verdict.is_some(),
+                        "a message waits, and will be tried again"
+                    );
+                }
+            }
+            if self.unless_stopped(sleep(pause)).await.is_none() {
+                return false;
+            }
+            pause = pause.saturating_mul(2).min(self.longest_pause);
+        }
+    }
+
+    async fn attempt<F>(&self, message: &Delivered, work: impl FnOnce(TxnRef) -> F) -> Attempt
+    where
+        F: Future<Output = Result<(), BoxError>>,
+    {
+        let mut options = self.node.transaction().class(self.inbox.name());
+        options = self.timeout.into_iter().fold(options, |it, timeout| it.timeout(timeout));
+        options = self.isolation.into_iter().fold(options, |it, level| it.isolation(level));
+        options = message.trace_parent.iter().fold(options, |it, parent| it.trace_parent(parent));
+        let txn = match options.begin().await {
+            Ok(txn) => txn,
+            Err(error) => return Attempt::Hindered(error.to_string()),
+        };
+        if let Some(id) = &message.id {
+            match self.inbox.mark(&txn, id).await {
+                Ok(true) => {}
+                Ok(false) => {
+                    txn.abort().await;
+                    return Attempt::Done;
+                }
+                Err(error) => return Attempt::Hindered(txn.abort_with(error).await.to_string()),
+            }
+        }
+        let handle = TxnRef::clone(&txn);
+        let work = AssertUnwindSafe(txn.scope(async { work(handle.clone()).await })).catch_unwind();
+        let failure = match txn.unless_stopped(work).await {
+            Ok(Ok(result)) => result.err(),
+            Ok(Err(_)) => Some("its handler panicked".into()),
+            Err(stopped) => Some(stopped.into()),
+        };
+        let reason = match failure {
+            Some(error) => txn.abort_with(error).await,
+            None => match txn.end().await {
+                Ok(Outcome::Commit) => return Attempt::Done,
+                Ok(Outcome::Abort(reason)) => reason,
+                // The inbox tells the next attempt how it ended.
+                Err(doubt) => return Attempt::Hindered(doubt.to_string()),
+            },
+        };
+        match is_hindrance(&reason) || has_met_outage(&handle) || !is_open(&self.node) {
+            true => Attempt::Hindered(reason.to_string()),
+            false => Attempt::Failed(reason.to_string()),
+        }
+    }
+}
+
+fn is_hindrance(reason: &AbortReason) -> bool {
+    reason.is_retryable() || matches!(reason.kind(), AbortKind::CommFail | AbortKind::LogFail)
+}

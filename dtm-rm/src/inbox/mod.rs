@@ -1,0 +1,97 @@
+//! Doing the work for each message, or each request, once.
+//!
+//! An [`Inbox`] keeps ids in a table of a SQL store. An id is marked inside the transaction that does
+//! its work, so the mark and the work commit together or not at all.
+//!
+//! ```no_run
+//! # #[cfg(feature = "postgres")]
+//! # async fn run(node: dtm_core::Node, orders: dtm_rm::postgres::Postgres) -> anyhow::Result<()> {
+//! let inbox = orders.inbox("payments");
+//! inbox.create_table().await?;
+//!
+//! let txn = node.begin().await?;
+//! if inbox.mark(&txn, "payment 1").await? {
+//!     sqlx::query("update orders set paid = true").execute(orders.on(&txn)).await?;
+//! }
+//! txn.commit().await?;
+//! # Ok(()) }
+//! ```
+//!
+//! Each broker's `consume` does this for you, with a [`Consumer`].
+
+mod consumer;
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use consumer::Consumer;
+use dtm_core::{Error, TxnRef, async_trait};
+use sha2::{Digest, Sha256};
+
+const WEEK: Duration = Duration::from_secs(7 * 86_400);
+const CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
+const MAX_NAME: usize = 255;
+
+/// The ids that one consumer has seen. A SQL store's `inbox` gives one. It is cheap to clone.
+#[derive(Clone)]
+#[must_use]
+pub struct Inbox {
+    table: Arc<dyn Table>,
+    name: Arc<str>,
+    keep: Duration,
+}
+
+/// The table of one store, which all of its inboxes share.
+#[async_trait]
+pub(crate) trait Table: Send + Sync {
+    async fn create(&self) -> Result<(), Error>;
+
+    /// Inserts `key`, which is hexadecimal, unless it is there. True if it was not.
+    async fn insert(&self, txn: &TxnRef, key: &str, keep: Duration) -> Result<bool, Error>;
+}
+
+impl Inbox {
+    /// How long an id is remembered, at least. The default is a week. Make it longer than a message
+    /// can wait in its broker, or a client may take to try again.
+    pub fn keep_for(mut self, keep: Duration) -> Self {
+        self.keep = keep.clamp(Duration::from_secs(1), CENTURY);
+        self
+    }
+
+    /// Makes the table `dtm_inbox_v1`, unless it is there.
+    pub async fn create_table(&self) -> Result<(), Error> {
+        self.table.create().await
+    }
+
+    /// Marks `id` inside `txn`, and says whether it is new. If `txn` aborts, it is new again.
+    ///
+    /// While another transaction has marked the same id, this waits for that one's outcome. The id
+    /// may have any length and any bytes, since the table keeps its hash. Now and then a call also
+    /// starts the removal of ids that have expired, in the background.
+    pub async fn mark(&self, txn: &TxnRef, id: impl AsRef<[u8]>) -> Result<bool, Error> {
+        if self.name.len() > MAX_NAME {
+            return Err(Error::Limit(format!(
+                "an inbox's name has at most {MAX_NAME} bytes; shorten it"
+            )));
+        }
+        let hash = Sha256::new().chain_update([self.name.len() as u8]).chain_update(&*self.name);
+        let key: String =
+            hash.chain_update(id).finalize().iter().map(|byte| format!("{byte:02x}")).collect();
+        self.table.insert(txn, &key, self.keep).await
+    }
+
+    pub(crate) fn new(table: Arc<dyn Table>, name: &str) -> Self {
+        Self { table, name: name.into(), keep: WEEK }
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        &self.name
+    }
+}
+
+impl fmt::Debug for Inbox {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Inbox").field("name", &self.name).field("keep", &self.keep).finish()
+    }
+}

@@ -1,0 +1,96 @@
+//! Records that reach Kafka if and only if their transaction commits.
+//!
+//! ```no_run
+//! use dtm_rm::kafka::{Kafka, Record};
+//!
+//! # async fn run(node: dtm_core::Node) -> anyhow::Result<()> {
+//! let mut settings = rdkafka::ClientConfig::new();
+//! settings.set("bootstrap.servers", "localhost:9092");
+//! let events = Kafka::declare(&node, "events", &settings).await?;
+//! let txn = node.begin().await?;
+//! events.publish(&txn, Record::new("orders", "placed").key("order 1")).await?;
+//! txn.commit().await?;
+//! # Ok(()) }
+//! ```
+//!
+//! Records ride in the node's commit record, and are published after the decision. Many
+//! transactions share one Kafka transaction, which also writes a mark for each to the topic
+//! `dtm_marks_v1`. So a consumer with `isolation.level=read_committed` sees each record exactly once,
+//! also through a crash and a takeover. One node's transactions keep their order in each partition.
+
+mod blocking;
+mod cluster;
+mod consume;
+mod marks;
+mod options;
+mod producer;
+mod record;
+mod session;
+mod topics;
+
+use cluster::Cluster;
+use dtm_core::internal::stores::Lazy;
+use dtm_core::{Error, Name, Node, TxnRef};
+pub use options::Options;
+use rdkafka::ClientConfig;
+pub use record::Record;
+
+use crate::broker::Manager;
+
+/// A Kafka cluster that takes part in transactions. It is cheap to clone.
+#[derive(Clone, Debug)]
+pub struct Kafka {
+    store: Lazy<Manager<Cluster>>,
+    /// The prefix of its marks, unless it publishes at least once.
+    marks: Option<String>,
+}
+
+impl Kafka {
+    /// Declares the cluster that `settings` lead to as `name`, and publishes what a crash left
+    /// unpublished. It makes the topic of the marks if that is missing.
+    ///
+    /// `settings` are those of a producer. The store sets `transactional.id`, `acks` and
+    /// `enable.idempotence` itself, and may lower `batch.size` to fit a topic.
+    pub async fn declare(node: &Node, name: &str, settings: &ClientConfig) -> Result<Self, Error> {
+        Self::declare_with(node, name, settings, Options::new()).await
+    }
+
+    /// As [`Self::declare`], with options.
+    pub async fn declare_with(
+        node: &Node,
+        name: &str,
+        settings: &ClientConfig,
+        options: Options,
+    ) -> Result<Self, Error> {
+        let (name, marks) = (Name::new(name)?, options.marks()?);
+        let cluster = Cluster::new(node, name, settings, marks.clone())?;
+        Ok(Self { store: Manager::declare(node, name, cluster, options.common).await?, marks })
+    }
+
+    /// As [`Self::declare_with`], but it does not wait for the cluster. Until that has been reached,
+    /// each publish fails, unless the store has an [outbox](Options::outbox).
+    pub async fn declare_lazy(
+        node: &Node,
+        name: &str,
+        settings: &ClientConfig,
+        options: Options,
+    ) -> Result<Self, Error> {
+        let (name, marks) = (Name::new(name)?, options.marks()?);
+        let cluster = Cluster::new(node, name, settings, marks.clone())?;
+        Ok(Self { store: Manager::declare_lazy(node, name, cluster, options.common).await?, marks })
+    }
+
+    /// Publishes `record` once `txn` has committed. If the cluster would refuse it, `txn` aborts.
+    ///
+    /// It gets the headers `dtm-id` and `traceparent`, unless it has them. This waits for no other
+    /// transaction, and is safe to cancel.
+    pub async fn publish(&self, txn: &TxnRef, record: Record) -> Result<(), Error> {
+        let staged = record.stage(txn.trace_parent(), self.marks.clone())?;
+        Manager::stage(&self.store, txn, staged).await
+    }
+
+    /// Withdraws the store, as [`Declared::forget`](dtm_core::rm::Declared::forget) does.
+    pub fn forget(self) {
+        self.store.forget();
+    }
+}

@@ -1,0 +1,70 @@
+//! How the store connects, at first and after each loss.
+
+use std::fmt;
+use std::sync::Arc;
+
+use dtm_core::BoxError;
+use futures::future::BoxFuture;
+use lapin::uri::AMQPUri;
+use lapin::{Connection, ConnectionProperties};
+
+type Connect = dyn Fn() -> BoxFuture<'static, Result<Connection, BoxError>> + Send + Sync;
+
+/// A way to connect to RabbitMQ. A URL is one.
+#[derive(Clone)]
+pub struct Connector(Arc<Connect>);
+
+impl Connector {
+    /// For a connection that needs more than a URL, such as a client certificate. Leave lapin's own
+    /// recovery off, since the store calls `connect` again by itself.
+    pub fn new<F>(connect: impl Fn() -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = lapin::Result<Connection>> + Send + 'static,
+    {
+        Self(Arc::new(move || {
+            let connecting = connect();
+            Box::pin(async { Ok(connecting.await?) })
+        }))
+    }
+
+    pub(super) async fn connect(&self) -> Result<Connection, BoxError> {
+        let explain = |error| {
+            format!("{error}; check that the broker is up, and the user, password and virtual host")
+        };
+        Ok(self.0().await.map_err(explain)?)
+    }
+}
+
+impl From<&str> for Connector {
+    fn from(url: &str) -> Self {
+        // The parser's own message may quote the URL, and so the password.
+        let uri = url.parse::<AMQPUri>().ok();
+        Self(Arc::new(move || {
+            let uri = uri
+                .clone()
+                .ok_or("its URL is malformed, unlike amqp://USER:PASSWORD@HOST:PORT/VHOST");
+            Box::pin(async {
+                Ok(Connection::connect_uri(uri?, ConnectionProperties::default()).await?)
+            })
+        }))
+    }
+}
+
+impl From<&String> for Connector {
+    fn from(url: &String) -> Self {
+        url.as_str().into()
+    }
+}
+
+impl From<String> for Connector {
+    fn from(url: String) -> Self {
+        url.as_str().into()
+    }
+}
+
+impl fmt::Debug for Connector {
+    /// Leaves out the URL, which may hold a password.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Connector").finish_non_exhaustive()
+    }
+}

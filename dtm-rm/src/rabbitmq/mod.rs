@@ -1,0 +1,88 @@
+//! Messages that reach RabbitMQ if and only if their transaction commits.
+//!
+//! ```no_run
+//! use dtm_rm::rabbitmq::{Message, RabbitMq};
+//!
+//! # async fn run(node: dtm_core::Node) -> anyhow::Result<()> {
+//! let events = RabbitMq::declare(&node, "events", "amqp://localhost").await?;
+//! let txn = node.begin().await?;
+//! events.publish(&txn, Message::new("orders", "order.placed", "order 1")).await?;
+//! txn.commit().await?;
+//! # Ok(()) }
+//! ```
+//!
+//! Messages ride in the node's commit record, and are published after the decision, until the broker
+//! confirms them. That is at least once: a repeat has the same `message_id`, and RabbitMQ does not
+//! drop it. One node's transactions keep their order on each routing key of an exchange.
+
+mod channels;
+mod connector;
+mod consume;
+mod message;
+mod server;
+
+pub use connector::Connector;
+use dtm_core::internal::stores::Lazy;
+use dtm_core::{Error, Name, Node, TxnRef};
+pub use message::{Message, Received};
+use server::Server;
+
+use crate::broker::Manager;
+pub use crate::broker::Options;
+
+/// A RabbitMQ virtual host that takes part in transactions. It is cheap to clone.
+#[derive(Clone, Debug)]
+pub struct RabbitMq {
+    store: Lazy<Manager<Server>>,
+    connector: Connector,
+}
+
+impl RabbitMq {
+    /// Declares the virtual host as `name`, and publishes what a crash left unpublished. `connector`
+    /// is an `amqp://` URL, or a [`Connector`].
+    pub async fn declare(
+        node: &Node,
+        name: &str,
+        connector: impl Into<Connector>,
+    ) -> Result<Self, Error> {
+        Self::declare_with(node, name, connector, Options::new()).await
+    }
+
+    /// As [`Self::declare`], with options.
+    pub async fn declare_with(
+        node: &Node,
+        name: &str,
+        connector: impl Into<Connector>,
+        options: Options,
+    ) -> Result<Self, Error> {
+        let (name, connector) = (Name::new(name)?, connector.into());
+        let server = Server::new(connector.clone());
+        Ok(Self { store: Manager::declare(node, name, server, options).await?, connector })
+    }
+
+    /// As [`Self::declare_with`], but it does not wait for the broker. Until that has been reached,
+    /// each publish fails, unless the store has an [outbox](Options::outbox).
+    pub async fn declare_lazy(
+        node: &Node,
+        name: &str,
+        connector: impl Into<Connector>,
+        options: Options,
+    ) -> Result<Self, Error> {
+        let (name, connector) = (Name::new(name)?, connector.into());
+        let server = Server::new(connector.clone());
+        Ok(Self { store: Manager::declare_lazy(node, name, server, options).await?, connector })
+    }
+
+    /// Publishes `message` once `txn` has committed. If the broker would refuse it, `txn` aborts.
+    ///
+    /// It is persistent, and gets a `message_id` and the header `traceparent`, unless its properties
+    /// say otherwise. This waits for no other transaction, and is safe to cancel.
+    pub async fn publish(&self, txn: &TxnRef, message: Message) -> Result<(), Error> {
+        Manager::stage(&self.store, txn, message.stage(&txn.trace_parent())?).await
+    }
+
+    /// Withdraws the store, as [`Declared::forget`](dtm_core::rm::Declared::forget) does.
+    pub fn forget(self) {
+        self.store.forget();
+    }
+}

@@ -1,0 +1,281 @@
+//! Checking messages before the vote, and publishing them after the decision.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use dtm_core::{BoxError, TxnId};
+use lapin::options::{BasicPublishOptions, QueueDeclareOptions};
+use lapin::types::{FieldTable, ShortString};
+use lapin::{BasicProperties, Channel, Confirmation, ErrorKind, PublisherConfirm};
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, timeout};
+
+use super::Connector;
+use super::channels::{Channels, Mode};
+use super::message::Staged;
+use crate::broker::{Broker, FRESH_CHECK, MAX_REMEMBERED, Outlet, Unanswered, message_id};
+use crate::staged::Format;
+use crate::staged::queue::{Answer, Batch, Lane};
+
+const CHECKS_AT_ONCE: usize = 32;
+/// lapin loses the cause of a refusal that comes between two calls, so a probe is repeated to get it.
+const PROBES: u32 = 5;
+/// How long a batch's confirms may take, and how long a ping, before the connection is replaced.
+const CONFIRMS: Duration = Duration::from_secs(20);
+const PING: Duration = Duration::from_secs(4);
+/// What a header frame has beside the properties, with a `message_id`.
+const FRAME_OVERHEAD: usize = 20 + 125;
+
+pub(super) struct Server {
+    channels: Channels,
+    checks: Semaphore,
+    /// When each lane last passed a check.
+    passed: Mutex<HashMap<Lane, Instant>>,
+    /// The broker does not tell its limit, so a body that is larger than any before is tried on it.
+    largest_body: AtomicUsize,
+}
+
+/// A message that has been sent.
+struct Sent<'b> {
+    turn: usize,
+    index: usize,
+    message: &'b Staged,
+    id: ShortString,
+}
+
+impl Server {
+    pub fn new(connector: Connector) -> Self {
+        let (passed, largest_body) = Default::default();
+        let (channels, checks) = (Channels::new(connector), Semaphore::new(CHECKS_AT_ONCE));
+        Self { channels, checks, passed, largest_body }
+    }
+
+    async fn try_out(
+        &self,
+        message: &Staged,
+        properties: &BasicProperties,
+    ) -> Result<(), BoxError> {
+        let mut tries_left = PROBES;
+        loop {
+            let channel = self.channels.take(Mode::Probing).await.map_err(Unanswered)?;
+            let Err(error) = self.probe(&channel, message, properties.clone()).await else {
+                self.channels.give_back(Mode::Probing, channel);
+                return Ok(());
+            };
+            tries_left -= 1;
+            if !self.is_refusal(&error) {
+                return Err(Unanswered(error.into()).into());
+            } else if error.is_amqp_soft_error() || tries_left == 0 {
+                return Err(
+                    format!("a message to {} would be refused: {error}", message.route()).into()
+                );
+            }
+        }
+    }
+
+    /// Publishes in an AMQP transaction, and rolls that back. The broker checks the exchange, the
+    /// rights, the size and the properties at the publish, and routes only at a commit.
+    async fn probe(
+        &self,
+        channel: &Channel,
+        message: &Staged,
+        properties: BasicProperties,
+    ) -> lapin::Result<()> {
+        let (exchange, key) = (message.exchange.as_str(), message.routing_key.as_str());
+        if exchange.is_empty() && message.is_mandatory {
+            let passive = QueueDeclareOptions { passive: true, ..QueueDeclareOptions::default() };
+            channel.queue_declare(key.into(), passive, FieldTable::default()).await?;
+        }
+        let is_largest = message.body.len() > self.largest_body.load(Relaxed);
+        let body = if is_largest { &message.body[..] } else { &[] };
+        let options = BasicPublishOptions::default();
+        channel.basic_publish(exchange.into(), key.into(), options, body, properties).await?;
+        channel.tx_rollback().await?;
+        self.largest_body.fetch_max(message.body.len(), Relaxed);
+        Ok(())
+    }
+
+    /// Whether the broker closed the channel, and not the connection.
+    fn is_refusal(&self, error: &lapin::Error) -> bool {
+        let found_it_closed = matches!(error.kind(), ErrorKind::InvalidChannelState(..));
+        error.is_amqp_soft_error() || found_it_closed && self.channels.is_connected()
+    }
+
+    fn has_passed_since(
+        &self,
+        since: Instant,
+        message: &Staged,
+        properties: &BasicProperties,
+    ) -> bool {
+        let has_copies =
+            |headers: &FieldTable| headers.contains_key("CC") || headers.contains_key("BCC");
+        let is_plain = properties.user_id().is_none()
+            && properties.expiration().is_none()
+            && properties.reply_to().is_none()
+            && !properties.headers().as_ref().is_some_and(has_copies);
+        is_plain
+            && message.body.len() <= self.largest_body.load(Relaxed)
+            && self.passed.lock().get(&Self::lane(message)).is_some_and(|at| *at >= since)
+    }
+
+    async fn send<'b>(
+        &self,
+        channel: &Channel,
+        batch: &'b Batch<Outlet<Self>>,
+    ) -> Result<Vec<(Sent<'b>, Confirmation)>, BoxError> {
+        let mut pending = Vec::<(_, PublisherConfirm)>::new();
+        let all = batch.turns.iter().enumerate().flat_map(|(turn, it)| {
+            it.job.work.unsent().map(move |(index, message)| (turn, index, message))
+        });
+        let mut publishes = Vec::new();
+        for (turn, index, message) in all.collect::<Vec<_>>() {
+            let properties = message.decode_properties()?;
+            let own_id = || message_id(&batch.turns[turn].job.xid, index).into();
+            let id = properties.message_id().clone().unwrap_or_else(own_id);
+            let options = BasicPublishOptions { mandatory: message.is_mandatory, immediate: false };
+            let (exchange, key) =
+                (message.exchange.as_str().into(), message.routing_key.as_str().into());
+            let properties = properties.with_message_id(id.clone());
+            // Its first poll queues it, so the order is fixed before the next is made.
+            let mut publish =
+                Box::pin(channel.basic_publish(exchange, key, options, &message.body, properties));
+            let early = futures::future::poll_immediate(&mut publish).await;
+            publishes.push((Sent { turn, index, message, id }, early, publish));
+        }
+        for (sent, early, publish) in publishes {
+            pending.push((
+                sent,
+                match early {
+                    Some(confirm) => confirm?,
+                    None => publish.await?,
+                },
+            ));
+        }
+        let mut confirmed = Vec::new();
+        for (sent, confirm) in pending {
+            confirmed.push((sent, confirm.await?));
+        }
+        Ok(confirmed)
+    }
+}
+
+impl Broker for Server {
+    type Message = Staged;
+    type Hold = ();
+
+    const FORMAT: Format = Format::RabbitMq;
+    const BATCH: usize = 1_000;
+    const RUNNERS: usize = 8;
+
+    fn lane(message: &Staged) -> Lane {
+        [message.exchange.as_bytes(), b"\0", message.routing_key.as_bytes()].concat().into()
+    }
+
+    async fn inspect(&self) -> Result<(), BoxError> {
+        Ok(())
+    }
+
+    async fn ping(&self) -> Result<(), BoxError> {
+        let ping = async {
+            let _turn = self.checks.acquire().await?;
+            let channel = self.channels.take(Mode::Probing).await?;
+            channel.tx_rollback().await?;
+            self.channels.give_back(Mode::Probing, channel);
+            Ok(())
+        };
+        timeout(PING, ping).await.unwrap_or_else(|_| {
+            self.channels.abandon();
+            Err(format!("it gave no answer within {PING:?}; check that it is up").into())
+        })
+    }
+
+    async fn check(&self, _: TxnId, messages: &[Staged], is_busy: bool) -> Result<(), BoxError> {
+        self.check_from_memory(messages)?;
+        let start = Instant::now();
+        let since = start.checked_sub(FRESH_CHECK).filter(|_| is_busy).unwrap_or(start);
+        for message in messages {
+            let properties = message.decode_properties()?;
+            if self.has_passed_since(since, message, &properties) {
+                continue;
+            }
+            let (_turn, asked) = (self.checks.acquire().await?, Instant::now());
+            self.try_out(message, &properties).await?;
+            let mut passed = self.passed.lock();
+            if passed.len() >= MAX_REMEMBERED {
+                passed.clear();
+            }
+            passed.insert(Self::lane(message), asked);
+        }
+        Ok(())
+    }
+
+    fn check_from_memory(&self, messages: &[Staged]) -> Result<(), BoxError> {
+        // The broker would close the whole connection for this.
+        let frame = self.channels.frame_max().unwrap_or(usize::MAX);
+        match messages.iter().find(|it| it.properties.len() + FRAME_OVERHEAD > frame) {
+            Some(message) => Err(format!("the properties of a message to {} do not fit a frame of {frame} bytes; move data to the body", message.route()).into()),
+            None => Ok(()),
+        }
+    }
+
+    async fn publish(&self, batch: &Batch<Outlet<Self>>) -> Result<(), BoxError> {
+        let channel = self.channels.take(Mode::Confirming).await?;
+        let confirmed = match timeout(CONFIRMS, self.send(&channel, batch)).await {
+            Err(_) => return Err(format!("it did not confirm within {CONFIRMS:?}").into()),
+            Ok(Ok(confirmed)) => confirmed,
+            Ok(Err(error)) if error.downcast_ref().is_some_and(|it| !self.is_refusal(it)) => {
+                return Err(error);
+            }
+            // The broker does not say which message it was. Each job is tried alone after this.
+            Ok(Err(error)) => {
+                let why = || Answer::Refused(format!("cannot publish: {error}"));
+                batch.turns.iter().for_each(|turn| batch.answer(turn, why()));
+                return Ok(());
+            }
+        };
+        self.channels.give_back(Mode::Confirming, channel);
+        settle(batch, confirmed);
+        Ok(())
+    }
+
+    /// A virtual host has no id of its own, so this only tells the store from other kinds.
+    fn identity(&self) -> String {
+        "RabbitMQ".into()
+    }
+}
+
+/// Answers for each job of a batch that is confirmed to its end.
+fn settle(batch: &Batch<Outlet<Server>>, confirmed: Vec<(Sent<'_>, Confirmation)>) {
+    let (mut sent, mut returned) = (Vec::new(), Vec::new());
+    for (message, confirmation) in confirmed {
+        sent.push((message, confirmation.is_ack()));
+        // lapin gives a returned message with whichever confirm comes next, which may be another's.
+        returned.extend(confirmation.take_message().map(|it| it.delivery));
+    }
+    for (Sent { turn, index, message, id }, is_acked) in sent {
+        let is_returned = returned.iter().any(|it| {
+            it.properties.message_id().as_ref() == Some(&id)
+                && (it.exchange.as_str(), it.routing_key.as_str())
+                    == (&message.exchange, &message.routing_key)
+        });
+        let (turn, route) = (&batch.turns[turn], message.route());
+        if is_returned {
+            batch.answer(
+                turn,
+                Answer::Refused(format!("no queue takes a message to {route}; bind one")),
+            );
+        } else if !is_acked {
+            batch.answer(
+                turn,
+                Answer::Refused(format!(
+                    "the broker did not take a message to {route}; its queue may be full"
+                )),
+            );
+        } else {
+            turn.job.work.mark_sent(index);
+        }
+    }
+    batch.turns.iter().for_each(|turn| batch.answer(turn, Answer::Applied));
+}
