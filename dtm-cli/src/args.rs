@@ -123,7 +123,8 @@ Examples:
   dtm doctor --log dtm-log postgres://app@db/orders mysql://app@db/stock
   dtm doctor --log dtm-log --finish postgres://app@db/orders events=nats://broker")]
     Doctor {
-        /// postgres://…, mysql://…, sqlite:PATH, kv:PATH, files:PATH, redis://… or nats://…, with
+        /// postgres://…, mysql://…, sqlite:PATH, kv:PATH, files:PATH, redis://…, nats://…,
+        /// kafka://… or amqp://…, with
         /// the name that it was declared under if the log cannot tell.
         #[arg(value_name = "[NAME=]URL")]
         stores: Vec<String>,

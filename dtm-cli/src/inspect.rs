@@ -15,6 +15,10 @@ use crate::source::{Log, View};
 const ADVISED: usize = 5;
 
 const STUCK_SECONDS: f64 = 10.0;
+const SLOW_SECONDS: f64 = 1.0;
+/// The most transactions of one kind that the status reads, and the most that it lists.
+const READ: usize = 10_000;
+const SHOWN: usize = 50;
 
 enum Source {
     Node(Remote),
@@ -23,8 +27,12 @@ enum Source {
 
 pub async fn status(common: &Common) -> Result<Finding> {
     let source = Source::open(common).await?;
-    let (status, mut stuck) = (source.status().await?, source.list(&Filter::default())?);
+    let oldest = |state| source.list(&Filter { state, limit: Some(READ), ..Filter::default() });
+    let (status, mut stuck) = (source.status().await?, oldest(None)?);
     let failing = |txn: &Txn| matches!(source, Source::Node(_)) && txn.last_error.is_some();
+    let is_slow = |txn: &Txn| txn.operation_seconds.is_some_and(|it| it > SLOW_SECONDS);
+    let slow: Vec<_> =
+        oldest(Some("active".into()))?.into_iter().filter(is_slow).take(SHOWN).collect();
     stuck.retain(|txn| txn.state != "active" && (txn.age_seconds > STUCK_SECONDS || failing(txn)));
     let vacant =
         status.members.iter().any(|it| it.state == "lapsed" || it.state == "waits for a taker");
@@ -62,8 +70,21 @@ pub async fn status(common: &Common) -> Result<Finding> {
     if !stuck.is_empty() {
         line("")?;
         line(format!("Failing, or older than {STUCK_SECONDS} s:"))?;
-        print_list(&stuck)?;
+        print_list(&stuck[..stuck.len().min(SHOWN)])?;
+        if stuck.len() > SHOWN {
+            line("There are more; see `dtm list`.")?;
+        }
     }
+    if !slow.is_empty() {
+        line("")?;
+        line(format!("In one operation for over {SLOW_SECONDS} s:"))?;
+        print_list(&slow)?;
+    }
+    let backlogs = status.backlogs.iter().filter(|it| it.transactions > 0).map(|it| {
+        let held_up = it.held_up.as_deref().unwrap_or("-").into();
+        [it.store.clone(), it.messages.to_string(), age(it.oldest_seconds), held_up]
+    });
+    section("Backlogs", ["STORE", "MESSAGES", "OLDEST", "HELD UP BY"], backlogs)?;
     section(
         "Damage",
         ["ID", "PARTICIPANT", "WHAT HAPPENED", "NEXT STEP"],
@@ -225,7 +246,7 @@ impl Source {
     }
 
     fn list(&self, filter: &Filter) -> Result<Vec<Txn>> {
-        let Filter { state, participant, older_than, .. } = filter.clone();
+        let Filter { state, participant, older_than, limit } = filter.clone();
         match self {
             Self::Log(view) => Ok(report::list(&view.node, filter, false)?),
             Self::Node(remote) => remote.get(
@@ -234,6 +255,7 @@ impl Source {
                     ("state", state),
                     ("participant", participant),
                     ("older_than", older_than.map(|it| it.to_string())),
+                    ("limit", limit.map(|it| it.to_string())),
                 ],
             ),
         }

@@ -1,6 +1,7 @@
 //! The `dtm` command.
 
 mod args;
+mod brokers;
 mod doctor;
 mod exit;
 mod inspect;

@@ -5,21 +5,33 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use async_nats::{ConnectOptions, ServerAddr};
 use dtm_core::internal::tools::{Ledger, LoggedParty};
 use dtm_core::{LogId, Name, Node, RecoveryReport};
 use dtm_net::internal::ids::Failure;
 use dtm_rm::postgres::{Options, Postgres};
 use dtm_rm::{files::Files, kv::Kv, mysql::MySql, nats::Nats, redis::Redis, sqlite::Sqlite};
-use percent_encoding::percent_decode_str;
+use dtm_rm::{kafka::Kafka, rabbitmq::RabbitMq};
 use sqlx::pool::PoolOptions;
 use sqlx::{Database, Pool};
 
+use crate::brokers;
 use crate::exit::Usage;
 use crate::source::Taken;
 
-const KINDS: [&str; 9] =
-    ["postgres", "postgresql", "mysql", "mariadb", "sqlite", "kv", "files", "redis", "nats"];
+const KINDS: [&str; 12] = [
+    "postgres",
+    "postgresql",
+    "mysql",
+    "mariadb",
+    "sqlite",
+    "kv",
+    "files",
+    "redis",
+    "nats",
+    "kafka",
+    "amqp",
+    "amqps",
+];
 
 pub struct Store {
     name: Option<Name>,
@@ -41,7 +53,7 @@ impl Store {
                 text.split_once('=').and_then(|(name, url)| Some((Some(name.parse().ok()?), url)));
             let (name, url) = named.unwrap_or((None, text));
             let store = Self { name, url: url.into(), place };
-            let form = "a store is [NAME=]URL, with postgres://, mysql://, sqlite:, kv:, files:, redis:// or nats://";
+            let form = "a store is [NAME=]URL, with postgres://, mysql://, sqlite:, kv:, files:, redis://, nats://, kafka:// or amqp://";
             Ok(KINDS.contains(&store.kind()).then_some(store).ok_or(Usage(form))?)
         };
         (1..).zip(texts).map(parse).collect()
@@ -154,9 +166,18 @@ impl Store {
                 }
                 "sqlite" => drop(Sqlite::declare(node, name, pool(url)?).await?),
                 "nats" => {
-                    let jetstream = async_nats::jetstream::new(nats_client(url).await?);
+                    let jetstream = async_nats::jetstream::new(brokers::nats(url).await?);
                     drop(Nats::declare(node, name, jetstream).await?);
                 }
+                "kafka" => {
+                    let (settings, mut own) = brokers::kafka(url)?;
+                    // Such a store needs no rights of its own, and can still finish any work.
+                    if options == Options::new().read_only() {
+                        own = own.at_least_once();
+                    }
+                    drop(Kafka::declare_with(node, name, &settings, own).await?);
+                }
+                "amqp" | "amqps" => drop(RabbitMq::declare(node, name, url).await?),
                 "redis" => {
                     let client = redis::Client::open(url).ok().context("its URL is malformed")?;
                     drop(Redis::declare(node, name, client.get_connection_manager().await?).await?);
@@ -210,16 +231,4 @@ fn pool<DB: Database>(url: &str) -> Result<Pool<DB>> {
         .acquire_timeout(Duration::from_secs(5))
         .connect_lazy(url);
     pool.ok().context("its URL is malformed; write SCHEME://USER:PASSWORD@HOST:PORT/DATABASE")
-}
-
-/// async-nats ignores a user and a password in the URL.
-async fn nats_client(url: &str) -> Result<async_nats::Client> {
-    let address: ServerAddr = url.parse().ok().context("its URL is malformed")?;
-    let decoded = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
-    let options = match (address.username().map(decoded), address.password().map(decoded)) {
-        (Some(user), Some(password)) => ConnectOptions::with_user_and_password(user, password),
-        (Some(token), None) => ConnectOptions::with_token(token),
-        (None, _) => ConnectOptions::new(),
-    };
-    Ok(options.connect(address).await?)
 }

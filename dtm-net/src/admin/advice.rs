@@ -15,8 +15,16 @@ pub(super) fn advise(txn: &TxnInfo, running: bool) -> (String, String) {
         if running { "" } else { "If the node runs, --admin shows its errors; if not, start it. " };
     let known =
         if txn.was_committed { "It committed" } else { "Its superior or decider has its outcome" };
+    let in_use = txn.participants.iter().filter(|party| party.in_use_for.is_some());
+    let in_use: Vec<_> = in_use.map(|party| &*party.name).collect();
     let force = format!("`dtm resolve {id} --commit` or `--abort`");
     let (waits, step) = match (txn.state, superior) {
+        (TxnState::Active, _) if !in_use.is_empty() => (
+            format!("its operation in {}", in_use.join(", ")),
+            format!(
+                "If this lasts, see `dtm locks` and check that store. `dtm resolve {id} --abort` is safe."
+            ),
+        ),
         (TxnState::Active, _) => (
             "the application".into(),
             format!("None. It ends or times out by itself; `dtm resolve {id} --abort` is safe."),

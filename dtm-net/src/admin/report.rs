@@ -38,6 +38,7 @@ reports! {
         id: String, log: String, state: String, age_seconds: f64, class: Option<String>,
         superior: Option<String>, foreign_id: Option<String>, forced: bool, reason: Option<String>,
         last_error: Option<String>, waits_for: String, next_step: String,
+        operation_seconds: Option<f64>,
         participants: Vec<Participant>, branches: Vec<Branch>, damage: Vec<Damage>,
     }
     Participant { name: String, manager: Option<String>, state: String, last_error: Option<String> }
@@ -47,6 +48,11 @@ reports! {
         log: String, alive: bool, problems: Vec<String>, commits: u64, aborts: u64,
         latencies: Vec<(f64, u64)>, unfinished: usize, damage: Vec<Damage>, stores: Vec<Store>,
         unrecovered: BTreeSet<String>, members: Vec<MemberRow>, repairs: Vec<Repair>,
+        backlogs: Vec<Backlog>,
+    }
+    Backlog {
+        store: String, transactions: usize, messages: u64, bytes: u64, oldest_seconds: f64,
+        held_up: Option<String>,
     }
     Store {
         name: String, error: Option<String>, waits_for: Option<String>, unknown: Vec<String>,
@@ -157,6 +163,7 @@ pub async fn status(admin: &Admin, running: bool) -> Status {
         damage: damage(node),
         stores: node.recovery_reports().into_iter().map(store).collect(),
         unrecovered,
+        backlogs: node.backlogs().into_iter().map(backlog).collect(),
         members: members.unwrap_or_default().into_iter().map(member).collect(),
         repairs: admin.repairs().into_iter().map(repair).collect(),
     }
@@ -211,6 +218,12 @@ pub fn member(it: MemberInfo) -> MemberRow {
     MemberRow { log, state: state.into(), owner, name, address, epoch, lease_seconds, unfinished }
 }
 
+fn backlog(it: dtm_core::Backlog) -> Backlog {
+    let dtm_core::Backlog { store, transactions, messages, bytes, oldest, held_up, .. } = it;
+    let (store, oldest_seconds) = (store.to_string(), oldest.as_secs_f64());
+    Backlog { store, transactions, messages, bytes, oldest_seconds, held_up }
+}
+
 fn describe(txn: TxnInfo, damage: &[Damage], running: bool) -> Txn {
     let ((waits_for, next_step), id) = (advise(&txn, running), txn.id.to_string());
     let error =
@@ -240,6 +253,12 @@ fn describe(txn: TxnInfo, damage: &[Damage], running: bool) -> Txn {
         last_error: error.filter(|_| running),
         waits_for,
         next_step,
+        operation_seconds: txn
+            .participants
+            .iter()
+            .filter_map(|it| it.in_use_for)
+            .max()
+            .map(|it| it.as_secs_f64()),
         participants: txn.participants.into_iter().map(participant).collect(),
         branches: txn.branches.into_iter().map(branch).collect(),
     }

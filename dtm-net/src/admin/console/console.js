@@ -131,6 +131,8 @@ async function refresh() {
   const row = (it) => [link(it.id), it.state, age(it.age_seconds), it.class, why(it)];
   table("unfinished", [`Over a second old (the oldest ${ROWS})`, "State", "Age", "Class", "Waits for"], txns.map(row), "None is over a second old.");
   tree(shown ?? txns[0]);
+  const backlogs = status.backlogs.filter((it) => it.oldest_seconds >= 1);
+  table("backlogs", ["Store", "Messages", "Oldest", "Held up by"], backlogs.map((it) => [it.store, it.messages, age(it.oldest_seconds), it.held_up]));
   table("damage", ["Transaction", "Participant", "What happened", "Next step"], status.damage.map((it) => [link(it.txn), it.participant, it.detail, it.next_step]));
   const member = (it) => [it.log, it.name, it.state, it.owner, it.address, age(it.lease_seconds), it.unfinished];
   table("members", ["Log", "Name", "State", "Owner", "Address", "Lease", "Unfinished"], status.members.slice(0, ROWS).map(member));
