@@ -1,6 +1,7 @@
 //! The tests against real servers. Run them with `scripts/test`.
 
 mod bank;
+mod brokers;
 mod cancellation;
 mod cluster;
 mod cluster_drill;
@@ -15,12 +16,15 @@ mod ending;
 mod executor;
 mod false_yes;
 mod fixtures;
+mod inbox;
+mod lazy;
 mod lost_reply;
 mod nats;
 mod pools;
 mod production;
 mod recovery;
 mod redis;
+mod redis_replicas;
 mod replicas;
 mod server_facts;
 mod services;

@@ -4,7 +4,7 @@ use async_nats::jetstream::stream::{Config, DiscardPolicy, Stream};
 use async_nats::{ConnectOptions, HeaderMap, jetstream};
 use dtm_rm::nats::Nats;
 use dtm_tests::mock::{Mock, work};
-use dtm_tests::{aborted, assert_says, ms, node, node_with, server, soon, waits};
+use dtm_tests::{aborted, assert_says, ms, node, node_with, server, soon};
 
 /// Logs in to the server at `url` as `user`.
 pub async fn connect(url: &str, user: &str) -> jetstream::Context {
@@ -50,7 +50,6 @@ async fn messages_keep_their_order_and_what_a_stream_would_refuse_aborts() {
     for text in ["1", "2", "3"] {
         nats.publish(&first, &subject, text).await.unwrap();
     }
-    assert!(waits(nats.publish(&second, &subject, "never")).await);
     assert!(messages(&stream).await.is_empty());
     first.commit().await.unwrap();
     for (subject, bytes) in
@@ -100,7 +99,9 @@ async fn a_message_that_cannot_be_published_blocks_only_its_subject_and_is_shown
     dtm_tests::eventually!(node.unfinished()[0].to_string().contains(&subject));
 
     let txn = node.begin().await.unwrap();
-    assert!(waits(nats.publish(&txn, &subject, "behind")).await);
+    nats.publish(&txn, &subject, "behind").await.unwrap();
+    assert_says!(aborted(txn.end().await), "no stream");
+    let txn = node.begin().await.unwrap();
     nats.publish(&txn, &format!("{other}.a"), "free").await.unwrap();
     txn.commit().await.unwrap();
     let again = admin.create_stream(doomed.cached_info().config.clone()).await.unwrap();

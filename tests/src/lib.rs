@@ -1,5 +1,7 @@
 //! What the tests share: a scripted manager, a faulty disk and proxy, and real servers.
 
+#[cfg(feature = "servers")]
+pub mod broker;
 pub mod disk;
 pub mod lines;
 pub mod mock;
@@ -101,5 +103,5 @@ mod manual {
     #[doc = include_str!("../../README.md")]
     mod readme {}
 
-    pages!(cluster guide locks managers operating services stores xa);
+    pages!(brokers cluster guide locks managers operating services stores xa);
 }

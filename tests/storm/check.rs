@@ -6,6 +6,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use dtm_tests::broker;
 use dtm_tests::rig::Database;
 use dtm_tests::server::as_user;
 use futures::{StreamExt, TryStreamExt};
@@ -135,12 +136,18 @@ async fn read(place: &Place) -> Result<Books> {
                     .await?,
             )
         }
+        Kind::Kafka | Kind::RabbitMq => {
+            only(broker::bodies(url, broker::read(&as_user(url, "admin"), "transfers").await))
+        }
         Kind::Redis => {
             let client = redis::Client::open(as_user(url, "admin"))?;
             let mut connection = client.get_multiplexed_async_connection().await?;
             let mut range = redis::cmd("XRANGE");
             let entries: Vec<(String, [String; 2])> =
                 range.arg(&["transfers", "-", "+"]).query_async(&mut connection).await?;
+            let held: usize =
+                redis::cmd("EXISTS").arg("dtm:v1:marks:held").query_async(&mut connection).await?;
+            ensure!(held == 0, "a key is left reserved");
             only(entries.into_iter().map(|(_, [_, id])| id).collect())
         }
         Kind::Files => {

@@ -4,10 +4,12 @@ use std::path::Path;
 use std::time::Duration;
 
 use async_nats::jetstream::{self, stream};
+use dtm_tests::broker;
 use dtm_tests::pair::Pair;
 use dtm_tests::proxy::{Fault, Proxy};
 use dtm_tests::rig::Database;
 use dtm_tests::server::{Server, as_user};
+use dtm_tests::site::own_address;
 use tokio::time::{sleep, timeout};
 
 use crate::plan::{Kind, PlacePlan};
@@ -41,10 +43,16 @@ impl Place {
             Kind::MariaDb => "mariadb",
             Kind::Nats => "nats",
             Kind::Redis => "redis",
+            Kind::RabbitMq => "rabbitmq",
+            Kind::Kafka => return Self::start_kafka(plan).await,
         };
         let server = Server::start(kind, &plan.settings).await;
         let direct = match plan.kind {
             Kind::Nats | Kind::Redis => as_user(&server.url, "app"),
+            Kind::RabbitMq => {
+                broker::make(&server.url, "transfers").await;
+                as_user(&server.url, "app")
+            }
             _ => Database::on(&server.url).await.url,
         };
         let (proxy, url) = Proxy::for_url(&direct).await;
@@ -55,6 +63,17 @@ impl Place {
             place.jetstream().await.create_stream(config).await.unwrap();
         }
         place
+    }
+
+    /// The broker tells its clients the address of its proxy.
+    async fn start_kafka(mut plan: PlacePlan) -> Self {
+        let proxy = Proxy::to(own_address()).await;
+        plan.settings.push(format!("advertise={}", proxy.address).leak());
+        let server = Server::start("kafka", &plan.settings).await;
+        proxy.point_at(server.address());
+        broker::make(&server.url, "transfers").await;
+        let url = format!("kafka://app:app-secret@{}", proxy.address);
+        Self { plan, url, served: Some(Served { server, standby: None, proxy }) }
     }
 
     pub async fn jetstream(&self) -> jetstream::Context {

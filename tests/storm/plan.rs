@@ -64,6 +64,8 @@ pub enum Kind {
     Sqlite,
     Kv,
     Nats,
+    Kafka,
+    RabbitMq,
     Redis,
     Files,
 }
@@ -163,10 +165,12 @@ impl Plan {
         let mut kinds = vec![(Purpose::From, from)];
         if mode != Mode::OneStore {
             kinds.push((Purpose::To, pick(rng, any)));
-            for kind in [Nats, Redis, Files] {
-                let fits =
-                    !(kind == Nats && first_release || kind == Files && mode == Mode::Cluster);
-                if rng.u8(..4) == 0 && fits {
+            for kind in [Nats, Kafka, RabbitMq, Redis, Files] {
+                let is_broker = matches!(kind, Nats | Kafka | RabbitMq);
+                let fits = !(is_broker && first_release || kind == Files && mode == Mode::Cluster);
+                // Those two are slow to start.
+                let odds = if matches!(kind, Kafka | RabbitMq) { 10 } else { 4 };
+                if rng.u8(..odds) == 0 && fits {
                     kinds.push((Purpose::Notify, kind));
                 }
             }

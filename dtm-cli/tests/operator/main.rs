@@ -1,6 +1,7 @@
 //! The `dtm` binary and the console, as an operator uses them.
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
+mod brokers;
 mod commands;
 mod console;
 mod runbook;

@@ -1,0 +1,67 @@
+//! The consumer loops.
+
+use std::collections::HashMap;
+
+use dtm_core::current;
+use dtm_rm::inbox::Consumer;
+use dtm_tests::rig::{self, Database, Side};
+use dtm_tests::{assert_says, eventually, ms, soon};
+use parking_lot::Mutex;
+
+use super::Rig;
+
+for_each_broker!(failures_are_retried_and_then_set_aside_but_an_outage_is_no_failure);
+
+async fn failures_are_retried_and_then_set_aside_but_an_outage_is_no_failure(kind: &str) {
+    let Rig { node, store, place, .. } = &Rig::new(kind, &["in", "out", "failed"]).await;
+    if kind == "nats" {
+        place.make_nats_consumer().await;
+    }
+    let main = Side::new(node, "main", Database::new("postgres").await, 2).await;
+    let other = Side::new(node, "other", Database::new("postgres").await, 2).await;
+    let rig::Store::Postgres(db) = &*main else { unreachable!() };
+    let inbox = db.inbox("test");
+    inbox.create_table().await.unwrap();
+    let consumer =
+        Consumer::new(node, inbox, &place.at("failed")).attempts(3).backoff(ms(5), ms(20));
+    for body in ["1", "flaky", "poison", "panic", "outage", "6"] {
+        store.send(node, &place.at("in"), body).await.unwrap();
+    }
+
+    let runs = Mutex::new(HashMap::<String, usize>::new());
+    let handler = async |body: String| {
+        let (txn, run) =
+            (current()?, *runs.lock().entry(body.clone()).and_modify(|it| *it += 1).or_insert(1));
+        main.execute(&txn, "insert into t select count(*) from t").await?;
+        store.publish(&txn, &place.at("out"), &body).await?;
+        match &*body {
+            "flaky" if run < 3 => return Err("not yet".into()),
+            "poison" => return Err("it is\r\nbad".into()),
+            "panic" => panic!("on purpose"),
+            "outage" => {
+                other.execute(&txn, "select 1").await?;
+                other.proxy.set_down(run < 6);
+                let lost = other.execute(&txn, "select 1").await;
+                other.proxy.set_down(false);
+                lost?;
+            }
+            _ => {}
+        }
+        Ok(())
+    };
+    let watch = async {
+        eventually!(main.db.ids().await.len() == 4 && node.unfinished().is_empty());
+        node.shutdown().await;
+    };
+    let (consumed, ()) =
+        soon(async { tokio::join!(store.consume(&consumer, place, handler), watch) }).await;
+    consumed.unwrap();
+
+    let runs = runs.into_inner();
+    assert_eq!(["1", "flaky", "poison", "panic", "outage"].map(|body| runs[body]), [1, 3, 3, 3, 6]);
+    assert_eq!(place.bodies("out").await, ["1", "flaky", "outage", "6"]);
+    let failed = place.read("failed").await;
+    assert_eq!(Vec::from_iter(failed.iter().map(|it| &*it.body)), ["poison", "panic"]);
+    assert_says!(failed[0].header("dtm-error"), "it is  bad");
+    assert_says!(failed[0].header("dtm-source"), place.at("in"));
+}

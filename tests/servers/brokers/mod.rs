@@ -1,0 +1,56 @@
+//! What holds for NATS, Kafka and RabbitMQ alike, and what is each one's own.
+
+/// Makes a test for each broker of a function that takes its kind.
+macro_rules! for_each_broker {
+    ($($name:ident),* $(,)?) => {$(
+        mod $name {
+            #[tokio::test(flavor = "multi_thread")]
+            async fn nats() {
+                super::$name("nats").await;
+            }
+
+            #[tokio::test(flavor = "multi_thread")]
+            async fn kafka() {
+                super::$name("kafka").await;
+            }
+
+            #[tokio::test(flavor = "multi_thread")]
+            async fn rabbitmq() {
+                super::$name("rabbitmq").await;
+            }
+        }
+    )*};
+}
+
+mod consuming;
+mod kafka;
+mod order;
+mod outages;
+mod pipeline;
+mod rabbitmq;
+
+use dtm_core::Node;
+use dtm_tests::broker::{How, Place, Store};
+use dtm_tests::server;
+use tempfile::TempDir;
+
+/// A node with a store on the shared server of its kind.
+struct Rig {
+    node: Node,
+    store: Store,
+    place: Place,
+    folder: TempDir,
+}
+
+impl Rig {
+    async fn new(kind: &str, words: &[&str]) -> Self {
+        let (place, (folder, node)) =
+            (Place::new(&server::shared(kind), words).await, dtm_tests::node().await);
+        let store = Store::declare(&node, &place.url, How::default()).await.unwrap();
+        Self { node, store, place, folder }
+    }
+}
+
+fn numbers(range: std::ops::Range<usize>) -> Vec<String> {
+    range.map(|number| number.to_string()).collect()
+}
