@@ -14,18 +14,21 @@ use crate::works::urls;
 /// Cases that take turns with each other, for each count of clients.
 struct Group {
     clients: &'static [usize],
-    /// The first work is also run by the peers.
+    /// Whether the first work is also run by the peers.
+    has_peers: bool,
     works: &'static [(&'static str, &'static [&'static str])],
 }
 
-const GROUPS: [Group; 4] = [
+const GROUPS: [Group; 6] = [
     Group {
         clients: &[1, 64],
+        has_peers: true,
         works: &[("noop", &["dtm", "limit"]), ("noop-shared-log", &["dtm"])],
     },
-    Group { clients: &[512], works: &[("noop", &["dtm", "limit"])] },
+    Group { clients: &[512], has_peers: true, works: &[("noop", &["dtm", "limit"])] },
     Group {
         clients: &[1, 16],
+        has_peers: true,
         works: &[
             ("postgres", &["dtm", "dtm-conn", "dtm-defaults", "bare", "limit"]),
             ("decider", &["dtm", "bare"]),
@@ -36,7 +39,18 @@ const GROUPS: [Group; 4] = [
     },
     Group {
         clients: &[1],
+        has_peers: true,
         works: &[("postgres-far", &["dtm", "dtm-conn", "dtm-defaults", "bare", "limit"])],
+    },
+    Group {
+        clients: &[16],
+        has_peers: false,
+        works: &[("outbox", &["dtm", "dtm-decider", "by-hand"])],
+    },
+    Group {
+        clients: &[16],
+        has_peers: false,
+        works: &[("outbox-kafka", &["dtm", "dtm-at-least-once", "by-hand"])],
     },
 ];
 const SLICE: f64 = 0.45;
@@ -87,7 +101,9 @@ impl Group {
             |given: &[String], name: &str| given.is_empty() || given.iter().any(|it| it == name);
         let mut cases = Vec::new();
         for (place, &(work, systems)) in self.works.iter().enumerate() {
-            for &system in systems.iter().chain(PEERS.iter().filter(|_| place == 0)) {
+            for &system in
+                systems.iter().chain(PEERS.iter().filter(|_| place == 0 && self.has_peers))
+            {
                 if chosen(&options.work, work) && chosen(&options.system, system) {
                     cases.push(Case { work: work.into(), clients, system: system.into() });
                 }
@@ -103,7 +119,11 @@ async fn take_turns(cases: &[Case], options: &Options) -> Result<Vec<Row>> {
     for case in cases {
         eprintln!("warming up: {case}");
         let mut contender = Contender::start(case, None)?;
-        contender.slice(if PEERS.contains(&&*case.system) { JVM_WARM } else { WARM })?;
+        contender.slice(if PEERS.contains(&&*case.system) || case.work == "outbox-kafka" {
+            JVM_WARM
+        } else {
+            WARM
+        })?;
         contenders.push((contender, Series { case: case.clone(), slices: Vec::new() }));
     }
     for _ in 0..options.rounds {

@@ -9,6 +9,7 @@ mod limit;
 mod locks;
 mod measure;
 mod noop;
+mod outbox;
 mod process;
 mod reactions;
 mod report;

@@ -53,6 +53,8 @@ pub struct Meter(Arc<Shared>);
 struct Shared {
     buckets: Vec<AtomicU64>,
     is_running: AtomicBool,
+    /// How many transactions have begun that somebody else is yet to count.
+    uncounted: AtomicU64,
     /// Each client reads it while it runs, so whoever writes it knows that all have stopped.
     gate: Arc<RwLock<()>>,
 }
@@ -68,9 +70,23 @@ impl Lap {
     pub async fn next(&mut self) {
         if let Some((start, _)) = &mut self.began {
             *start = self.meter.count(*start);
-            if self.meter.0.is_running.load(Relaxed) {
-                return;
-            }
+        }
+        self.wait_for_slice().await;
+    }
+
+    /// Waits until the next transaction may begin. [`Meter::count_elsewhere`] must count it.
+    pub async fn next_counted_elsewhere(&mut self) {
+        self.wait_for_slice().await;
+        self.meter.0.uncounted.fetch_add(1, Relaxed);
+    }
+
+    pub fn meter(&self) -> Meter {
+        self.meter.clone()
+    }
+
+    async fn wait_for_slice(&mut self) {
+        if self.began.is_some() && self.meter.0.is_running.load(Relaxed) {
+            return;
         }
         loop {
             self.began = None;
@@ -86,6 +102,11 @@ impl Lap {
 }
 
 impl Meter {
+    pub fn count_elsewhere(&self, start: Instant) {
+        self.count(start);
+        self.0.uncounted.fetch_sub(1, Relaxed);
+    }
+
     /// Counts a transaction that began at `start`, and gives the time now.
     fn count(&self, start: Instant) -> Instant {
         static THREADS: AtomicU64 = AtomicU64::new(0);
@@ -141,7 +162,12 @@ where
     F: Future<Output = Result<()>> + Send + 'static,
 {
     let buckets = (0..SETS * BUCKETS).map(|_| AtomicU64::new(0)).collect();
-    let meter = Meter(Arc::new(Shared { buckets, is_running: false.into(), gate: Arc::default() }));
+    let meter = Meter(Arc::new(Shared {
+        buckets,
+        is_running: false.into(),
+        uncounted: 0.into(),
+        gate: Arc::default(),
+    }));
     let mut stopped = meter.0.gate.clone().write_owned().await;
     let lap = || Lap { meter: meter.clone(), began: None };
     let mut tasks: JoinSet<_> =
@@ -154,6 +180,9 @@ where
             let figures = meter.slice(line?.parse()?)?;
             meter.0.is_running.store(false, Relaxed);
             stopped = runtime.block_on(meter.0.gate.clone().write_owned());
+            while meter.0.uncounted.load(Relaxed) > 0 {
+                sleep(Duration::from_millis(1));
+            }
             println!("{}", serde_json::to_string(&figures)?);
         }
         Ok(())

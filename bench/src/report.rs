@@ -37,7 +37,7 @@ pub struct Row {
     /// For each transaction.
     pub own_syncs: Option<f64>,
     pub server_syncs: Option<f64>,
-    /// To the peer with the best median, and to the limit, if they ran too.
+    /// To the peer with the best median, and to the limit or the work by hand, if they ran too.
     to_best_peer: Option<Ratio>,
     to_limit: Option<Ratio>,
 }
@@ -84,7 +84,7 @@ impl Row {
         let others = || all.iter().filter(|it| it.case.work == plain);
         let peers = others().filter(|it| PEERS.contains(&&*it.case.system));
         let best = peers.max_by(|a, b| a.rate().total_cmp(&b.rate()));
-        let limit = others().find(|it| it.case.system == "limit");
+        let limit = others().find(|it| matches!(&*it.case.system, "limit" | "by-hand"));
         Self {
             to_best_peer: best.map(|best| series.ratio_to(best)),
             to_limit: limit.map(|limit| series.ratio_to(limit)),
@@ -166,7 +166,7 @@ pub fn plot(rows: &[Row]) -> String {
         for Row { system, per_second, least, most, .. } in group {
             let colour = match &**system {
                 name if name.starts_with("dtm") => "#1766c2",
-                "limit" | "bare" => "#d5d9df",
+                "limit" | "bare" | "by-hand" => "#d5d9df",
                 _ => "#8a94a3",
             };
             y += 18;

@@ -11,7 +11,7 @@ use sqlx::postgres::PgPoolOptions;
 
 use crate::measure::{Case, measure};
 use crate::noop::{Kind, declare, join};
-use crate::{bare, limit};
+use crate::{bare, limit, outbox};
 
 pub const UPDATE: &str = "update bench set n = n + 1 where id = $1";
 
@@ -30,6 +30,7 @@ pub fn pool(url: &str, size: usize) -> Result<PgPool> {
 
 pub async fn run(case: &Case) -> Result<()> {
     match (&*case.work, &*case.system) {
+        ("outbox" | "outbox-kafka", _) => outbox::run(case).await,
         (_, "limit") => limit::run(case).await,
         ("postgres" | "postgres-far" | "decider" | "one-store", "bare") => bare::run(case).await,
         ("noop", "dtm") => noop(case, Node::open("log").await?).await,

@@ -1,0 +1,90 @@
+//! A new subject or topic, and its consumer.
+
+use std::sync::Once;
+
+use anyhow::{Context, Result};
+use async_nats::jetstream::consumer::push::OrderedConfig;
+use async_nats::jetstream::{self, stream};
+use futures::TryStreamExt;
+use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
+use rdkafka::client::DefaultClientContext;
+use rdkafka::consumer::{Consumer, StreamConsumer};
+use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
+
+use super::start_of;
+use crate::measure::{Lap, Meter};
+
+#[derive(Clone)]
+pub struct Broker {
+    pub server: Server,
+    pub name: String,
+}
+
+#[derive(Clone)]
+pub enum Server {
+    Nats(jetstream::Context),
+    Kafka(ClientConfig),
+}
+
+impl Broker {
+    pub async fn open(work: &str) -> Result<Self> {
+        let url = |name| std::env::var(name).context("use scripts/bench, which starts the servers");
+        let name = format!("bench{}", std::process::id());
+        let server = if work == "outbox-kafka" {
+            let mut settings = ClientConfig::new();
+            settings
+                .set("bootstrap.servers", url("DTM_BENCH_KAFKA")?.trim_start_matches("kafka://"));
+            let admin: AdminClient<DefaultClientContext> = settings.create()?;
+            let topic = NewTopic::new(&name, 1, TopicReplication::Fixed(1));
+            admin.create_topics([&topic], &AdminOptions::new()).await?;
+            Server::Kafka(settings)
+        } else {
+            let jetstream = jetstream::new(async_nats::connect(url("DTM_BENCH_NATS")?).await?);
+            jetstream.create_stream(stream::Config::from(&*name)).await?;
+            Server::Nats(jetstream)
+        };
+        Ok(Self { server, name })
+    }
+
+    /// Starts the consumer, unless it runs.
+    pub fn consume_once(&self, lap: &Lap) {
+        static STARTED: Once = Once::new();
+        let (broker, meter) = (self.clone(), lap.meter());
+        STARTED.call_once(|| {
+            tokio::spawn(async move {
+                let ended = broker.consume(meter).await;
+                eprintln!("the consumer has ended: {ended:?}");
+                std::process::exit(1)
+            });
+        });
+    }
+
+    async fn consume(self, meter: Meter) -> Result<()> {
+        match self.server {
+            Server::Nats(jetstream) => {
+                let config = OrderedConfig {
+                    deliver_subject: jetstream.client().new_inbox(),
+                    ..Default::default()
+                };
+                let consumer = jetstream.create_consumer_on_stream(config, &self.name).await?;
+                let mut messages = consumer.messages().await?;
+                while let Some(message) = messages.try_next().await? {
+                    meter.count_elsewhere(start_of(&message.payload)?);
+                }
+                Ok(())
+            }
+            Server::Kafka(mut settings) => {
+                settings.set("group.id", &self.name).set("enable.auto.commit", "false");
+                let (consumer, mut partition) =
+                    (settings.create::<StreamConsumer>()?, TopicPartitionList::new());
+                partition.add_partition_offset(&self.name, 0, Offset::Beginning)?;
+                consumer.assign(&partition)?;
+                loop {
+                    meter.count_elsewhere(start_of(
+                        consumer.recv().await?.payload().unwrap_or_default(),
+                    )?);
+                }
+            }
+        }
+    }
+}
