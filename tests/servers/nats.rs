@@ -108,3 +108,20 @@ async fn a_message_that_cannot_be_published_blocks_only_its_subject_and_is_shown
     soon(stuck.delivered()).await.unwrap();
     assert_eq!(messages(&again).await, ["stuck"]);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn more_commits_at_once_than_the_client_has_room_for_all_arrive() {
+    let ((context, stream, name), (_folder, node)) =
+        (stream(Default::default()).await, dtm_tests::node().await);
+    let narrow =
+        async_nats::jetstream::ContextBuilder::new().max_ack_inflight(4).build(context.client());
+    let nats = Nats::declare(&node, "nats", narrow).await.unwrap();
+    let commit = async |_| {
+        let txn = node.begin().await.unwrap();
+        nats.publish(&txn, &format!("{name}.a"), "x").await.unwrap();
+        txn.commit().await.unwrap();
+    };
+    futures::future::join_all((0..100).map(commit)).await;
+    dtm_tests::eventually!(node.unfinished().is_empty());
+    assert_eq!(messages(&stream).await.len(), 100);
+}

@@ -6,12 +6,13 @@
 //! are a *wave*. They are sent in order too, so only a fault can swap two of them.
 
 use std::collections::{HashMap, VecDeque};
+use std::pin::pin;
 
 use async_nats::header::NATS_MESSAGE_ID;
 use async_nats::jetstream::context::PublishAckFuture;
 use async_nats::jetstream::{self, ErrorCode};
 use dtm_core::BoxError;
-use futures::stream::{FuturesUnordered, StreamExt};
+use futures::stream::{self, FuturesUnordered, StreamExt};
 
 use super::server::Server;
 use crate::broker::{Outlet, Parcel, message_id};
@@ -54,11 +55,20 @@ async fn publish_waves(server: &Server, batch: &Batch<Outlet<Server>>) {
         if wave.is_empty() {
             return;
         }
-        let mut acks = FuturesUnordered::new();
+        let (mut acks, mut early) = (FuturesUnordered::new(), Vec::new());
         for step in wave {
-            let sent = send(server, &batch.turns[step.turn], step.index).await;
+            // The client limits its unacknowledged messages, so a send may wait for these acks.
+            let mut sending = pin!(send(server, &batch.turns[step.turn], step.index));
+            let sent = loop {
+                tokio::select! {
+                    biased;
+                    sent = &mut sending => break sent,
+                    Some(ack) = acks.next() => early.push(ack),
+                }
+            };
             acks.push(async move { (step, async { acknowledged(sent?).await }.await) });
         }
+        let mut acks = stream::iter(early).chain(acks);
         while let Some((step, ack)) = acks.next().await {
             let turn = &batch.turns[step.turn];
             match ack {
