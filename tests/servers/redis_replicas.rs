@@ -1,7 +1,7 @@
 //! Several transactions, and several nodes, on one Redis key.
 
 use dtm_core::rm::Declared;
-use dtm_core::{Error, Node, ParticipantState, Txn};
+use dtm_core::{AbortKind, Error, Node, ParticipantState, Txn};
 use dtm_rm::redis::Redis;
 use dtm_tests::mock::{Gate, Mock, work};
 use dtm_tests::proxy::Proxy;
@@ -150,4 +150,65 @@ async fn a_read_gives_up_on_a_key_whose_writes_cannot_be_applied() {
     assert_says!(soon(redis.get(&reader, "n")).await.unwrap_err(), "cannot be applied yet");
     proxy.set_down(false);
     eventually!(redis.get(&reader, "n").await.is_ok_and(|value| value.unwrap() == b"1"));
+}
+
+#[tokio::test]
+async fn stale_reads_abort_even_alone_or_where_nothing_can_be_reserved() {
+    let (server, (_folder, node)) = (Server::start("redis", &[]).await, node().await);
+    let (redis, other) = (declare(&node, &server.url).await, Mock::new("other").on(&node).await);
+    for trouble in ["maxmemory 0", "maxmemory 1", "min-replicas-to-write 1"] {
+        let txn = node.begin().await.unwrap();
+        redis.get(&txn, "x").await.unwrap();
+        ask::<()>(&server.url, "config set maxmemory 0").await;
+        ask::<i64>(&server.url, "incr x").await;
+        match trouble {
+            "maxmemory 0" => drop(redis.get(&txn, "y").await.unwrap()),
+            _ => work(&txn, &[&other]).await,
+        }
+        ask::<()>(&server.url, &format!("config set {trouble}")).await;
+        assert_says!(aborted(txn.end().await), "has changed");
+    }
+    let txn = node.begin().await.unwrap();
+    redis.set(&txn, "x", "1").await.unwrap();
+    assert_eq!(aborted(txn.end().await).kind(), AbortKind::CommFail);
+}
+
+#[tokio::test]
+async fn a_full_server_applies_what_has_voted_and_a_lost_right_holds_up_only_its_keys() {
+    let server = Server::start("redis", &[]).await;
+    let (_folder, node) = node_with(Node::builder().acknowledgement_timeout(ms(200))).await;
+    let (redis, gate) = (declare(&node, &server.url).await, Mock::new("gate").on(&node).await);
+    let mut voted = Vec::new();
+    for key in ["old:x", "new:x"] {
+        let txn = node.begin().await.unwrap();
+        redis.set(&txn, key, "1").await.unwrap();
+        voted.push(vote(&node, txn, &gate).await);
+    }
+    ask::<()>(&server.url, "acl setuser app resetkeys ~dtm:v1:marks:* ~new:* %R~rate").await;
+    ask::<()>(&server.url, "config set maxmemory 1").await;
+    voted.into_iter().for_each(|(held, _)| held.open());
+    eventually!(ask::<bool>(&server.url, "exists new:x").await);
+    eventually!(node.backlogs()[0].held_up.as_ref().is_some_and(|it| it.contains("ermission")));
+
+    ask::<()>(&server.url, "config set maxmemory 0").await;
+    let txn = node.begin().await.unwrap();
+    redis.get(&txn, "rate").await.unwrap();
+    redis.set(&txn, "new:y", "1").await.unwrap();
+    txn.commit().await.unwrap();
+    eventually!(ask::<bool>(&server.url, "exists new:y").await);
+}
+
+#[tokio::test]
+async fn writers_that_then_expect_do_not_deadlock() {
+    let (server, (_folder, node)) = (Server::start("redis", &[]).await, node().await);
+    let redis = declare(&node, &server.url).await;
+    let (first, second) = (node.begin().await.unwrap(), node.begin().await.unwrap());
+    for txn in [&first, &second] {
+        redis.set(txn, "k", "1").await.unwrap();
+    }
+    for txn in [&first, &second] {
+        soon(redis.expect(txn, "k", None)).await.unwrap();
+    }
+    first.commit().await.unwrap();
+    assert_says!(aborted(second.end().await), "expected value");
 }

@@ -2,8 +2,8 @@
 -- ARGV: a count, and for each the Xid, "first" or "again", the id of the database that voted, and
 -- the steps. For each it returns a verdict, the position of the step that is refused, and a text.
 
--- This changes nothing, and fails on a replica or a server that is out of memory.
-redis.call('SETRANGE', NEVER_SET, 0, '')
+-- The vote has checked the memory. What is full now may be freed only by this script's releases.
+begin_writing()
 -- A database that has been emptied has no id, and is taken to be the same one.
 local id = redis.call('GET', ID) or ''
 

@@ -1,5 +1,5 @@
 -- The start of each script. KEYS: the log's marks, a key that is never set, the database's id, the
--- two hashes of the reservations, and then the keys that the arguments go with, in their order.
+-- two hashes of the reservations, and then the key of each step, in their order.
 local MARKS, NEVER_SET, ID, HELD, HOLDERS = unpack(KEYS, 1, 5)
 local TYPES = {
   INCRBY = 'string', HSET = 'hash', HDEL = 'hash', SADD = 'set', SREM = 'set', RPUSH = 'list',
@@ -56,23 +56,43 @@ local function find_refusal(steps)
   end
 end
 
--- HELD maps a key to its claims by Xid, and HOLDERS maps an Xid to its keys. Both are MessagePack.
-local function unpacked(hash, field)
-  local packed = redis.call('HGET', hash, field)
-  return packed and cmsgpack.unpack(packed) or {}
+-- HOLDERS maps an Xid to its claims, and HELD maps a key to the sum of the claims on it. Both are
+-- MessagePack. A claim says whether its key is read and written, the type that the writes need and
+-- the one that they leave, and how far they can move a number.
+local function sum_on(key)
+  local packed = redis.call('HGET', HELD, key)
+  return packed and cmsgpack.unpack(packed) or
+    { count = 0, reads = 0, writes = 0, amount = 0, needs = {}, leaves = {} }
+end
+
+-- Adds a claim to its key's sum, or with a sign of -1 takes it away.
+local function count(claim, sign)
+  local sum = sum_on(claim.key)
+  sum.count, sum.amount = sum.count + sign, sum.amount + sign * claim.amount
+  for _, flag in ipairs { 'reads', 'writes' } do
+    if claim[flag] then sum[flag] = sum[flag] + sign end
+  end
+  for _, field in ipairs { 'needs', 'leaves' } do
+    local kind = claim[field]
+    local total = (sum[field][kind] or 0) + sign
+    sum[field][kind] = kind ~= '' and total > 0 and total or nil
+  end
+  if sum.count > 0 then
+    redis.call('HSET', HELD, claim.key, cmsgpack.pack(sum))
+  else
+    redis.call('HDEL', HELD, claim.key)
+  end
+end
+
+-- This changes nothing, and fails on a replica. After it, the script may write past `maxmemory`.
+local function begin_writing()
+  redis.call('HDEL', NEVER_SET, '')
 end
 
 local function release(xid)
-  local keys = unpacked(HOLDERS, xid)
-  for _, key in ipairs(keys) do
-    local claims = unpacked(HELD, key)
-    claims[xid] = nil
-    if next(claims) then
-      redis.call('HSET', HELD, key, cmsgpack.pack(claims))
-    else
-      redis.call('HDEL', HELD, key)
-    end
-  end
-  if keys[1] then redis.call('HDEL', HOLDERS, xid) end
+  local packed = redis.call('HGET', HOLDERS, xid)
+  if not packed then return end
+  redis.call('HDEL', HOLDERS, xid)
+  for _, claim in ipairs(cmsgpack.unpack(packed)) do count(claim, -1) end
 end
 

@@ -9,7 +9,7 @@ use redis::{FromRedisValue, RedisResult, Script, ScriptInvocation, cmd};
 
 use super::claims::{Claim, Read, Step, claims, quoted};
 use super::failover::{leave_a_replica, reconnect};
-use crate::staged::queue::{Answer, Batch, Sink};
+use crate::staged::queue::{Answer, Batch, Sink, Turn};
 
 /// With a log's id, the name of the hash of that log's marks. All of dtm's keys start with it.
 pub(super) const MARKS: &str = "dtm:v1:marks:";
@@ -39,6 +39,8 @@ pub(super) struct Writes {
 pub(super) enum Verdict {
     /// Its keys are reserved, in the database of this id.
     Yes(Option<String>),
+    /// It only read, what it read is unchanged, and nothing could be reserved.
+    Unreserved,
     /// Another transaction has reserved one of its keys.
     Reserved(String),
     /// What it has read has changed since.
@@ -54,26 +56,34 @@ impl Database {
         let (mut script, claims) = (invocation(&VOTE, xid.log()), claims(steps, reads));
         add_steps(script.arg(xid.to_string()), steps);
         script.arg(reads.len());
-        reads.iter().for_each(|Read { key, hash }| _ = script.key(&key[..]).arg(hash));
+        reads.iter().for_each(|Read { key, hash }| _ = script.arg(&key[..]).arg(hash));
         script.arg(claims.len());
         for (key, Claim { reads, writes, needs, leaves, amount, .. }) in &claims {
-            script.key(key).arg(reads).arg(writes).arg(needs).arg(leaves).arg(amount);
+            script.arg(key).arg(reads).arg(writes).arg(needs).arg(leaves).arg(amount);
         }
         let (verdict, position, text): Reply = self.run(&script).await?;
         let at = position.saturating_sub(1);
         Ok(match (&*verdict, claims.get(at), reads.get(at), steps.get(at)) {
             ("yes", ..) => Verdict::Yes(Some(text).filter(|id| !id.is_empty())),
             ("reserved", Some((key, _)), ..) => Verdict::Reserved(format!(
-                "the key {} is reserved by {}",
-                quoted(key),
-                text.escape_debug()
+                "the key {} is reserved by another transaction; if that lasts, see `dtm doctor`",
+                quoted(key)
             )),
-            ("changed", _, Some(read), _) => Verdict::Changed(format!(
-                "the key {} has changed since it was read",
-                quoted(&read.key)
-            )),
+            ("changed", _, Some(read), _) => changed(read),
             (.., step) => Verdict::Refused(step.map_or(verdict, |step| step.refusal(&text))),
         })
+    }
+
+    /// Checks the reads alone, for a server or a user that cannot reserve.
+    pub async fn read_again(&self, reads: &[Read]) -> RedisResult<Verdict> {
+        for read in reads {
+            let value: Option<Vec<u8>> =
+                cmd("GET").arg(&read.key[..]).query_async(&mut self.connection.clone()).await?;
+            if Read::new(&read.key, value.as_deref()) != *read {
+                return Ok(changed(read));
+            }
+        }
+        Ok(Verdict::Unreserved)
     }
 
     pub async fn release(&self, xid: &Xid) -> RedisResult<()> {
@@ -113,18 +123,16 @@ impl Database {
         leave_a_replica(&self.connection, script.invoke_async(&mut self.connection.clone()).await)
             .await
     }
-}
 
-impl Sink for Database {
-    type Work = Writes;
-
-    const BATCH: usize = 256;
-    const RUNNERS: usize = 1;
-
-    async fn apply(&self, batch: &Batch<Self>) -> Result<(), BoxError> {
+    /// Answers for each of `turns`. False if one has to wait.
+    async fn apply_together(
+        &self,
+        batch: &Batch<Self>,
+        turns: &[Turn<Writes>],
+    ) -> RedisResult<bool> {
         let mut script = invocation(&APPLY, batch.log);
-        script.arg(batch.turns.len());
-        for turn in &batch.turns {
+        script.arg(turns.len());
+        for turn in turns {
             let Writes { steps, voter } = &turn.job.work;
             script.arg(turn.job.xid.to_string()).arg(if turn.is_repeat {
                 "again"
@@ -137,8 +145,10 @@ impl Sink for Database {
         if replies.iter().any(|(verdict, ..)| verdict == "elsewhere") {
             reconnect(&self.connection).await;
         }
-        for (turn, (verdict, position, text)) in batch.turns.iter().zip(replies) {
+        let mut has_applied_all = true;
+        for (turn, (verdict, position, text)) in turns.iter().zip(replies) {
             let step = turn.job.work.steps.get(position.saturating_sub(1));
+            has_applied_all &= matches!(&*verdict, "yes" | "damaged");
             let answer = match &*verdict {
                 "yes" => Answer::Applied,
                 "damaged" => Answer::Damaged(text),
@@ -150,8 +160,39 @@ impl Sink for Database {
             };
             batch.answer(turn, answer);
         }
+        Ok(has_applied_all)
+    }
+}
+
+impl Sink for Database {
+    type Work = Writes;
+
+    const BATCH: usize = 256;
+    const RUNNERS: usize = 1;
+
+    async fn apply(&self, batch: &Batch<Self>) -> Result<(), BoxError> {
+        match self.apply_together(batch, &batch.turns).await {
+            Err(error) if error.code() == Some("NOPERM") => {}
+            applied => return Ok(applied.map(drop)?),
+        }
+        // The server refuses a whole script for one of its keys, so find the transaction at fault.
+        for turn in &batch.turns {
+            match self.apply_together(batch, std::slice::from_ref(turn)).await {
+                Ok(true) => continue,
+                Ok(false) => {}
+                Err(error) if error.code() == Some("NOPERM") => {
+                    batch.answer(turn, Answer::Refused(error.to_string()));
+                }
+                Err(error) => return Err(error.into()),
+            }
+            break;
+        }
         Ok(())
     }
+}
+
+fn changed(read: &Read) -> Verdict {
+    Verdict::Changed(format!("the key {} has changed since it was read", quoted(&read.key)))
 }
 
 fn script(own_part: &str) -> Script {

@@ -26,3 +26,9 @@ fn needs_another_server(error: &RedisError) -> bool {
     let answers = error.clone().into_server_errors().unwrap_or_default();
     answers.iter().any(|(_, it)| matches!(it.code(), "READONLY" | "MASTERDOWN"))
 }
+
+/// Whether the server would now refuse any transaction, so that this one is not to blame.
+pub(super) fn is_outage(error: &RedisError) -> bool {
+    let passing = ["BUSY", "LOADING", "MASTERDOWN", "MISCONF", "NOREPLICAS", "OOM", "READONLY"];
+    error.code().is_none_or(|code| passing.contains(&code))
+}

@@ -14,6 +14,7 @@ use tokio::time::{Instant, sleep};
 
 use super::claims::{Read, Step, quoted};
 use super::database::{Database, Verdict, Writes};
+use super::failover::is_outage;
 use super::settings;
 use crate::staged::queue::{Job, Queue, Ticket};
 use crate::staged::{Format, Held, Keys, List};
@@ -75,9 +76,10 @@ impl ResourceManager for Manager {
         vote
     }
 
-    /// A transaction that did nothing but read has nothing for a reservation to protect.
+    /// One read cannot disagree with anything, so it needs no vote.
     async fn commit_one_phase(&self, _: &Context, changes: &mut Changes) -> OnePhase {
-        if changes.steps.items().is_empty() { OnePhase::Committed } else { OnePhase::Declined }
+        let is_one_read = changes.steps.items().is_empty() && changes.reads.len() <= 1;
+        if is_one_read { OnePhase::Committed } else { OnePhase::Declined }
     }
 
     async fn commit(&self, cx: &Context, changes: Option<&mut Changes>) -> Ack {
@@ -208,11 +210,16 @@ impl Manager {
         let (start, mut pause) = (Instant::now(), Duration::from_millis(1));
         let (kind, why): (_, BoxError) = loop {
             *reservation = Reservation::Asked;
-            let verdict = self.database().vote(xid, steps, reads).await;
+            let mut verdict = self.database().vote(xid, steps, reads).await;
             if verdict.as_ref().err().is_none_or(|error| error.code().is_some()) {
                 *reservation = Reservation::None;
             }
+            // A store that is only read from may be a replica, or have no right to write.
+            if steps.is_empty() && verdict.as_ref().is_err_and(cannot_write) {
+                verdict = self.database().read_again(reads).await;
+            }
             match verdict {
+                Ok(Verdict::Unreserved) => return Ok(None),
                 Ok(Verdict::Yes(voter)) => {
                     *reservation = Reservation::Held;
                     return Ok(voter);
@@ -224,9 +231,7 @@ impl Manager {
                     break (AbortKind::PartSerial, why.into());
                 }
                 Ok(Verdict::Refused(why)) => break (AbortKind::Vetoed, why.into()),
-                // A store that is only read from may be a replica, or have no right to write.
-                Err(error) if steps.is_empty() && cannot_write(&error) => return Ok(None),
-                Err(error) if error.code().is_none() => break (AbortKind::CommFail, error.into()),
+                Err(error) if is_outage(&error) => break (AbortKind::CommFail, error.into()),
                 Err(error) => break (AbortKind::Vetoed, error.into()),
             }
             pause = (pause * 2).min(RESERVATION_WAIT / 10);
@@ -247,5 +252,5 @@ fn job(cx: &Context, writes: Writes, bytes: usize) -> Job<Writes> {
 
 fn cannot_write(error: &RedisError) -> bool {
     let is_denied = error.detail().is_some_and(|detail| detail.contains("executing the script"));
-    is_denied || matches!(error.code(), Some("READONLY" | "NOPERM" | "OOM"))
+    is_denied || matches!(error.code(), Some("READONLY" | "NOPERM" | "NOREPLICAS" | "MISCONF"))
 }

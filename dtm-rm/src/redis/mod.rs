@@ -99,7 +99,7 @@ impl Redis {
         let value = redis::cmd("GET").arg(key).query_async(&mut self.connection()).await;
         txn.check()?;
         let value: Option<Vec<u8>> = value.map_err(|error: redis::RedisError| {
-            error.code().is_none().then(|| note_outage(txn));
+            failover::is_outage(&error).then(|| note_outage(txn));
             Error::store(name, error)
         })?;
         work.reads.insert(Read::new(key, value.as_deref()));
@@ -256,7 +256,11 @@ impl Redis {
         }
         let store = self.store.get(txn).await?;
         let mut work = store.join(txn).await?;
-        store.lock(&mut work, txn, key, mode).await?;
+        // Two writers that both asked for more would deadlock. The vote keeps them apart.
+        let is_own_write = |step: &Step| step.key == key && step.writes();
+        if mode == Mode::CW || !work.steps.items().iter().any(is_own_write) {
+            store.lock(&mut work, txn, key, mode).await?;
+        }
         Ok(work)
     }
 }
