@@ -109,7 +109,7 @@ async fn reused_connections_skip_the_pool_for_a_moment_and_starve_nobody() {
     let insert = async |id: i32| {
         let txn = node.begin().await.unwrap();
         sqlx::query("insert into t values ($1)").bind(id).execute(store.on(&txn)).await.unwrap();
-        if id % 4 == 0 { drop(txn.abort().await) } else { txn.commit().await.unwrap() }
+        if id % 4 == 0 { txn.abort().await } else { txn.commit().await.unwrap() }
     };
     for id in 0..200 {
         insert(id).await;

@@ -199,6 +199,13 @@ impl Store {
         }
     }
 
+    pub fn inbox(&self, name: &str) -> dtm_rm::inbox::Inbox {
+        match self {
+            Self::Postgres(store) => store.inbox(name),
+            Self::MySql(store) => store.inbox(name),
+        }
+    }
+
     pub async fn insert(&self, txn: &TxnRef, id: usize) -> anyhow::Result<()> {
         self.send(txn, &format!("insert into t (id) values ({id})")).await.map(drop)
     }

@@ -12,17 +12,30 @@ use tokio::time::sleep;
 use crate::inbox::Consumer;
 
 /// The headers that say why a message was set aside, and where it was.
-pub(crate) const ERROR_HEADER: &str = "dtm-error";
+const ERROR_HEADER: &str = "dtm-error";
 pub(crate) const SOURCE_HEADER: &str = "dtm-source";
+const PART_HEADER: &str = "dtm-part";
 const MAX_ERROR: usize = 500;
+/// If a whole copy is refused, the body goes in parts of this size, without the longer headers.
+const PART: usize = 256 << 10;
+const SHORT_HEADER: usize = 1 << 10;
 /// Between looks at whether the node has shut down.
 const LOOK: Duration = Duration::from_millis(200);
 
 /// What a loop must know of any broker's message.
-pub(crate) struct Delivered {
+pub(crate) struct Delivered<'m> {
     /// The same for each repeat of the message. With none, it cannot be handled once.
     pub id: Option<Vec<u8>>,
     pub trace_parent: Option<String>,
+    pub body: &'m [u8],
+}
+
+/// The copy of a message that is set aside, or one part of it.
+pub(crate) struct Copy<'m> {
+    pub body: &'m [u8],
+    /// The headers to add.
+    pub notes: Vec<(&'static str, String)>,
+    longest_header: usize,
 }
 
 enum Attempt {
@@ -32,6 +45,27 @@ enum Attempt {
     Failed(String),
     /// A store or the node is, or another transaction.
     Hindered(String),
+}
+
+impl<'m> Copy<'m> {
+    /// Whether it keeps the original's header of this name and size.
+    pub fn keeps(&self, name: &str, size: usize) -> bool {
+        size <= self.longest_header && ![ERROR_HEADER, SOURCE_HEADER, PART_HEADER].contains(&name)
+    }
+
+    fn whole(body: &'m [u8], why: &str) -> Self {
+        Self { body, notes: vec![(ERROR_HEADER, why.into())], longest_header: usize::MAX }
+    }
+
+    fn parts(body: &'m [u8], why: &str) -> Vec<Self> {
+        let count = body.len().div_ceil(PART).max(1);
+        let part = |index: usize| {
+            let mut copy = Self::whole(body.chunks(PART).nth(index).unwrap_or_default(), why);
+            copy.notes.push((PART_HEADER, format!("{}/{count}", index + 1)));
+            Self { longest_header: SHORT_HEADER, ..copy }
+        };
+        (0..count).map(part).collect()
+    }
 }
 
 impl Consumer {
@@ -64,11 +98,11 @@ impl Consumer {
     }
 
     /// True once the message has been handled or set aside. False if the node has shut down.
-    pub(crate) async fn handle<F, E, G>(
+    pub(crate) async fn handle<'m, F, E, G>(
         &self,
-        message: &Delivered,
+        message: &Delivered<'m>,
         handler: impl Fn() -> F,
-        set_aside: impl Fn(TxnRef, String) -> G,
+        set_aside: impl Fn(TxnRef, Copy<'m>) -> G,
     ) -> bool
     where
         F: Future<Output = Result<(), E>>,
@@ -84,8 +118,14 @@ impl Consumer {
                     self.attempt(message, |_| async { handler().await.map_err(Into::into) }).await
                 }
                 Some(why) => {
-                    self.attempt(message, |txn| async { Ok(set_aside(txn, why.clone()).await?) })
-                        .await
+                    let whole = vec![Copy::whole(message.body, why)];
+                    match self.set_aside(message, whole, &set_aside).await {
+                        Attempt::Failed(_) => {
+                            self.set_aside(message, Copy::parts(message.body, why), &set_aside)
+                                .await
+                        }
+                        other => other,
+                    }
                 }
             };
             match attempt {
@@ -119,7 +159,25 @@ impl Consumer {
         }
     }
 
-    async fn attempt<F>(&self, message: &Delivered, work: impl FnOnce(TxnRef) -> F) -> Attempt
+    async fn set_aside<'m, G>(
+        &self,
+        message: &Delivered<'m>,
+        copies: Vec<Copy<'m>>,
+        publish: &impl Fn(TxnRef, Copy<'m>) -> G,
+    ) -> Attempt
+    where
+        G: Future<Output = Result<(), Error>>,
+    {
+        let publish_all = |txn: TxnRef| async move {
+            for copy in copies {
+                publish(txn.clone(), copy).await?;
+            }
+            Ok(())
+        };
+        self.attempt(message, publish_all).await
+    }
+
+    async fn attempt<F>(&self, message: &Delivered<'_>, work: impl FnOnce(TxnRef) -> F) -> Attempt
     where
         F: Future<Output = Result<(), BoxError>>,
     {

@@ -9,8 +9,9 @@ use dtm_core::{BoxError, Error, LogId, Name, Node, TxnId, Xid};
 use parking_lot::Mutex;
 use rdkafka::ClientConfig;
 
-use super::blocking::{base_settings, on_thread};
+use super::blocking::{Detached, base_settings, on_thread};
 use super::marks;
+use super::producer::Producer;
 use super::record::Staged;
 use super::session::Session;
 use super::topics::Topics;
@@ -55,6 +56,9 @@ impl Cluster {
     ) -> Result<Self, Error> {
         let settings = base_settings(settings);
         let topics = Topics::new(store, &settings).map_err(|error| Error::store(store, error))?;
+        // Settings that no ordered producer can have must show now, and not after a vote.
+        let trial = Producer::ordered(&settings, None, topics.batch_size());
+        drop(Detached::new(trial.map_err(|error| Error::store(store, error))?));
         let (own, logged) =
             (SessionKey { log: node.log_id(), marks }, logged_identity(node, store));
         let mut session = Session::new(&settings, own.log, store, own.marks.as_deref());
@@ -136,8 +140,14 @@ impl Broker for Cluster {
         }
         let _ = self.found.set(found);
         if let Some(prefix) = &self.own.marks {
-            self.topics.ensure_for_marks(&format!("{prefix}{}", marks::TOPIC)).await?;
-            self.in_session(self.own.clone(), Session::list_marks).await?;
+            let topic = format!("{prefix}{}", marks::TOPIC);
+            let needs_zstd = self.topics.ensure_for_marks(&topic).await?;
+            let open = move |session: &mut Session, batch_size| {
+                // A client that cannot read the marks must find that out before it writes any.
+                session.is_new &= !needs_zstd;
+                session.list_marks(batch_size)
+            };
+            self.in_session(self.own.clone(), open).await?;
         }
         Ok(())
     }
@@ -183,8 +193,8 @@ impl Broker for Cluster {
             }
         }
         if !jobs.is_empty() {
-            let publish =
-                move |session: &mut Session, batch_size| session.publish(&jobs, batch_size);
+            let permits = Vec::from_iter(batch.turns.iter().filter_map(|turn| turn.permit.clone()));
+            let publish = move |session: &mut Session, size| session.publish(&jobs, &permits, size);
             let answers = self.in_session(SessionKey { log: batch.log, marks }, publish).await?;
             for (turn, answer) in batch.turns.iter().zip(answers) {
                 answer.into_iter().for_each(|answer| batch.answer(turn, answer));

@@ -1,15 +1,17 @@
 //! Handling each record of some topics in a transaction.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
 use dtm_core::{BoxError, Error, TxnRef};
 use rdkafka::consumer::{Consumer as _, StreamConsumer};
-use rdkafka::message::{Headers, OwnedMessage};
+use rdkafka::message::{Header, Headers, OwnedMessage};
 use rdkafka::{ClientConfig, Message};
 
 use super::blocking::{Detached, base_settings, unless_set, without_secrets};
 use super::record::ID_HEADER;
 use super::{Kafka, Record};
 use crate::broker::TRACE_PARENT;
-use crate::broker::consuming::{Delivered, ERROR_HEADER, SOURCE_HEADER};
+use crate::broker::consuming::{Copy, Delivered, SOURCE_HEADER};
 use crate::inbox::Consumer;
 
 impl Kafka {
@@ -42,8 +44,8 @@ impl Kafka {
                     continue;
                 }
             };
-            let set_aside = |txn: TxnRef, why: String| {
-                let record = copy(&message, consumer.set_aside_to()).header(ERROR_HEADER, why);
+            let set_aside = |txn: TxnRef, copy: Copy<'_>| {
+                let record = record_for(&message, &copy, consumer.set_aside_to());
                 async move { self.publish(&txn, record).await }
             };
             if !consumer.handle(&describe(&message), || handler(message.clone()), set_aside).await {
@@ -76,15 +78,25 @@ fn subscribe(
     Ok(client)
 }
 
-fn describe(message: &OwnedMessage) -> Delivered {
-    let header = |name| message.headers()?.iter().find(|header| header.key == name)?.value;
+fn describe(message: &OwnedMessage) -> Delivered<'_> {
+    let header = |name| headers(message).find(|header| header.key == name)?.value;
     // The time tells it from a record of an earlier topic of the same name.
     let place = format!("{}@{:?}", source(message), message.timestamp().to_millis());
-    let id = header(ID_HEADER).map(|id| [message.topic().as_bytes(), b"/id/", id].concat());
+    let id = header(ID_HEADER).filter(|id| !id.is_empty());
+    let id = id.map(|id| [message.topic().as_bytes(), b"/id/", id].concat());
     Delivered {
         id: Some(id.unwrap_or(place.into_bytes())),
         trace_parent: header(TRACE_PARENT).map(|it| String::from_utf8_lossy(it).into()),
+        body: message.payload().unwrap_or_default(),
     }
+}
+
+/// Leaves out a header whose name is not UTF-8, at which rdkafka panics.
+fn headers(message: &OwnedMessage) -> impl Iterator<Item = Header<'_, &[u8]>> {
+    message.headers().into_iter().flat_map(|all| {
+        let read = move |index| catch_unwind(AssertUnwindSafe(|| all.try_get(index))).ok()?;
+        (0..all.count()).filter_map(read)
+    })
 }
 
 fn source(message: &OwnedMessage) -> String {
@@ -92,17 +104,17 @@ fn source(message: &OwnedMessage) -> String {
 }
 
 /// It gets an id of its own, so that it counts as new if it is sent back.
-fn copy(message: &OwnedMessage, topic: &str) -> Record {
+fn record_for(message: &OwnedMessage, copy: &Copy<'_>, topic: &str) -> Record {
     let mut record = match message.payload() {
-        Some(value) => Record::new(topic, value),
+        Some(_) => Record::new(topic, copy.body),
         None => Record::new(topic, "").without_value(),
     };
     if let Some(key) = message.key() {
         record = record.key(key);
     }
-    let headers = message.headers().into_iter().flat_map(Headers::iter);
-    for header in headers.filter(|it| ![ID_HEADER, ERROR_HEADER, SOURCE_HEADER].contains(&it.key)) {
-        record = record.header(header.key, header.value.unwrap_or_default());
-    }
+    let old = headers(message).map(|header| (header.key, header.value.unwrap_or_default()));
+    let kept = old.filter(|(name, value)| copy.keeps(name, value.len()));
+    let notes = copy.notes.iter().map(|(name, value)| (*name, value.as_bytes()));
+    let record = kept.chain(notes).fold(record, |it, (name, value)| it.header(name, value));
     record.header(SOURCE_HEADER, source(message))
 }

@@ -53,7 +53,10 @@ impl Producer {
         }
         if let Some(id) = id {
             settings.set("transactional.id", id);
-            unless_set(&mut settings, "transaction.timeout.ms", "20000");
+            // The client refuses one that is shorter than its socket's.
+            let socket = settings.get("socket.timeout.ms").and_then(|ms| ms.parse::<u32>().ok());
+            let timeout = socket.unwrap_or_default().max(20_000).to_string();
+            unless_set(&mut settings, "transaction.timeout.ms", &timeout);
         }
         Self::new(settings)
     }

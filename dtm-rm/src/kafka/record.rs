@@ -59,9 +59,20 @@ impl Record {
         self
     }
 
-    /// Adds a header.
+    /// Adds a header, unless it is `dtm-id`. So a record that is given another's headers is not
+    /// taken for a repeat of that one.
     pub fn header(mut self, name: &str, value: impl AsRef<[u8]>) -> Self {
-        self.0.headers.push((name.into(), value.as_ref().into()));
+        if name != ID_HEADER {
+            self.0.headers.push((name.into(), value.as_ref().into()));
+        }
+        self
+    }
+
+    /// Sets the header `dtm-id`, in place of a new id. A consumer handles only the first record of a
+    /// topic that has it.
+    pub fn id(mut self, id: impl AsRef<[u8]>) -> Self {
+        self.0.headers.retain(|(name, _)| name != ID_HEADER);
+        self.0.headers.push((ID_HEADER.into(), id.as_ref().into()));
         self
     }
 

@@ -7,6 +7,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use dtm_core::internal::stores::Permit;
 use dtm_core::{BoxError, LogId, Name, Xid};
 use rdkafka::ClientConfig;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
@@ -57,10 +58,15 @@ impl Session {
     pub fn publish(
         &mut self,
         jobs: &Jobs,
+        permits: &[Permit],
         batch_size: usize,
     ) -> Result<Vec<Option<Answer>>, BoxError> {
         self.last_used = Instant::now();
         let open = self.take_open(batch_size)?;
+        // Opening can outlast the node, whose successor may have published these and removed their marks.
+        if !permits.iter().all(|permit| permit()) {
+            return Err("the node has stopped, or has lost its log".into());
+        }
         let is_due =
             |job: &&Arc<Job<_>>| self.marks.as_ref().is_none_or(|marks| !marks.has(&job.xid));
         let due: Vec<_> = jobs.iter().filter(is_due).cloned().collect();

@@ -96,9 +96,11 @@ impl Topics {
     }
 
     /// Makes a compacted topic, unless it exists. It warns if one that exists would lose records.
-    pub async fn ensure_for_marks(&self, name: &str) -> Result<(), BoxError> {
+    /// True if it is compressed with zstd, which not every client can read.
+    pub async fn ensure_for_marks(&self, name: &str) -> Result<bool, BoxError> {
         let topic = NewTopic::new(name, 1, TopicReplication::Fixed(-1))
             .set("cleanup.policy", "compact")
+            .set("compression.type", "uncompressed")
             .set("segment.ms", "600000")
             .set("delete.retention.ms", "600000");
         // This comes first, since a question about it could make it with the wrong settings.
@@ -110,12 +112,14 @@ impl Topics {
             let why = failure.map(|code| code.to_string()).unwrap_or_default();
             return Err(format!("cannot make the topic {name:?} ({why}); make it with `cleanup.policy=compact`, and grant Read and Write on it").into());
         }
-        if failure.is_some()
-            && self.settings_of(name).await?.get("cleanup.policy").is_some_and(|it| it != "compact")
-        {
+        if failure.is_none() {
+            return Ok(false);
+        }
+        let settings = self.settings_of(name).await?;
+        if settings.get("cleanup.policy").is_some_and(|it| it != "compact") {
             tracing::warn!(store = %self.store, "marks expire with their topic's retention, after which a crash can repeat records; give that topic `cleanup.policy=compact`");
         }
-        Ok(())
+        Ok(settings.get("compression.type").is_some_and(|it| it == "zstd"))
     }
 
     /// What is known of a topic, after asking the cluster unless it has answered within `fresh`.
@@ -167,7 +171,9 @@ impl Topics {
         let lacks =
             |topic: &Topic| record.partition.is_some_and(|it| it as usize >= topic.partitions);
         let why = if size > topics {
-            format!("it takes up to {size} bytes, and the topic's `max.message.bytes` is {topics}")
+            format!(
+                "it takes up to {size} bytes, and the topic's `max.message.bytes` allows {topics}"
+            )
         } else if size > clients {
             format!(
                 "it takes up to {size} bytes, and the client's `message.max.bytes` is {clients}"
@@ -215,7 +221,12 @@ impl Topics {
         if max_bytes.is_none() && !self.has_warned.swap(true, Relaxed) {
             tracing::warn!(store = %self.store, topic = name, "a topic's limits cannot be checked before a vote; grant DescribeConfigs on it");
         }
-        let max_bytes = max_bytes.unwrap_or(USUAL_MAX_BYTES);
+        let mut max_bytes = max_bytes.unwrap_or(USUAL_MAX_BYTES);
+        // The limit holds after the broker's own compression, which makes random bytes longer.
+        let compression = settings.get("compression.type").map(String::as_str);
+        if !matches!(compression, None | Some("producer" | "uncompressed")) {
+            max_bytes = max_bytes.saturating_sub(max_bytes / 100 + 64);
+        }
         self.smallest_limit.fetch_min(max_bytes, Relaxed);
         let needs_keys = settings.get("cleanup.policy").is_some_and(|it| it.contains("compact"));
         Ok(Ok(Terms { max_bytes, needs_keys, read }))

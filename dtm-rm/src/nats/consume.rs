@@ -11,7 +11,7 @@ use futures::StreamExt;
 
 use super::Nats;
 use crate::broker::TRACE_PARENT;
-use crate::broker::consuming::{Delivered, ERROR_HEADER, SOURCE_HEADER};
+use crate::broker::consuming::{Copy, Delivered, SOURCE_HEADER};
 use crate::inbox::Consumer;
 
 const PREFETCH: usize = 16;
@@ -20,8 +20,8 @@ impl Nats {
     /// Handles each message of `source` in a transaction, as [`Consumer`] describes, and acknowledges
     /// it after the commit. A message that is set aside goes to the consumer's subject.
     ///
-    /// A message is known by its `Nats-Msg-Id`, or else by its place in its stream. Give `source` no
-    /// `max_deliver`, or the server may give up on a message first.
+    /// A message is known by its `Nats-Msg-Id`, or else by its place in its stream. `source` must have
+    /// no `max_deliver`, since the server could then give up on a message first.
     ///
     /// It runs until the node shuts down, or the future is dropped.
     pub async fn consume<F, E>(
@@ -34,8 +34,10 @@ impl Nats {
         F: Future<Output = Result<(), E>>,
         E: Into<BoxError>,
     {
-        if source.cached_info().config.ack_policy != jetstream::consumer::AckPolicy::Explicit {
-            let why = "its consumer could lose messages; give that `AckPolicy::Explicit`";
+        let config = &source.cached_info().config;
+        if config.ack_policy != jetstream::consumer::AckPolicy::Explicit || config.max_deliver > 0 {
+            let why = "its consumer could lose messages; give that `AckPolicy::Explicit`, and no \
+                       `max_deliver`";
             return Err(Error::store(self.store.name(), why));
         }
         while let Err(error) = self.consume_until_lost(consumer, source, &handler).await {
@@ -63,8 +65,8 @@ impl Nats {
         let mut messages = pull.expires(expires).heartbeat(expires / 4).messages().await?;
         while let Some(message) = consumer.unless_stopped(messages.next()).await {
             let message = message.ok_or("the server has ended its consumer")??;
-            let set_aside = |txn: TxnRef, why: String| {
-                let (headers, payload) = (copy_headers(&message, &why), &message.payload);
+            let set_aside = |txn: TxnRef, copy: Copy<'_>| {
+                let (headers, payload) = (copy_headers(&message, &copy), copy.body.to_vec());
                 async move {
                     self.publish_with_headers(&txn, consumer.set_aside_to(), &headers, payload)
                         .await
@@ -94,7 +96,7 @@ async fn hold(message: &jetstream::Message, interval: Duration) -> std::convert:
     }
 }
 
-fn describe(message: &jetstream::Message) -> Result<Delivered, BoxError> {
+fn describe(message: &jetstream::Message) -> Result<Delivered<'_>, BoxError> {
     let (info, headers) = (message.info()?, message.headers.as_ref());
     let id =
         match headers.and_then(|it| it.get(NATS_MESSAGE_ID)).filter(|id| !id.as_str().is_empty()) {
@@ -103,20 +105,22 @@ fn describe(message: &jetstream::Message) -> Result<Delivered, BoxError> {
             None => format!("{} {} {}", info.stream, info.stream_sequence, timestamp(message)),
         };
     let trace_parent = headers.and_then(|it| it.get(TRACE_PARENT)).map(ToString::to_string);
-    Ok(Delivered { id: Some(id.into()), trace_parent })
+    Ok(Delivered { id: Some(id.into()), trace_parent, body: &message.payload })
 }
 
 /// The copy gets an id of its own, so that it counts as new if it is sent back.
-fn copy_headers(message: &jetstream::Message, why: &str) -> HeaderMap {
-    let mut copy = HeaderMap::new();
+fn copy_headers(message: &jetstream::Message, copy: &Copy<'_>) -> HeaderMap {
+    let mut headers = HeaderMap::new();
     for (name, values) in message.headers.iter().flat_map(HeaderMap::iter) {
-        if !name.to_string().to_ascii_lowercase().starts_with("nats-") {
-            values.iter().for_each(|value| copy.append(name.clone(), value.clone()));
+        let text = name.to_string();
+        if !text.to_ascii_lowercase().starts_with("nats-") {
+            let kept = values.iter().filter(|value| copy.keeps(&text, value.as_str().len()));
+            kept.for_each(|value| headers.append(name.clone(), value.clone()));
         }
     }
-    copy.insert(ERROR_HEADER, why);
-    copy.insert(SOURCE_HEADER, message.subject.escape_debug().to_string());
-    copy
+    copy.notes.iter().for_each(|(name, value)| headers.insert(*name, value.as_str()));
+    headers.insert(SOURCE_HEADER, message.subject.escape_debug().to_string());
+    headers
 }
 
 /// When the message was stored, as its reply subject says. The client's own type for that depends on

@@ -4,12 +4,12 @@ use dtm_core::{BoxError, Error, TxnRef};
 use futures::StreamExt;
 use lapin::BasicProperties;
 use lapin::message::Delivery;
-use lapin::options::{BasicAckOptions, BasicConsumeOptions, BasicQosOptions};
+use lapin::options::{BasicAckOptions, BasicConsumeOptions, BasicGetOptions, BasicQosOptions};
 use lapin::types::{AMQPValue, FieldTable, ShortString};
 
 use super::{Message, RabbitMq, Received};
 use crate::broker::TRACE_PARENT;
-use crate::broker::consuming::{Delivered, ERROR_HEADER, SOURCE_HEADER};
+use crate::broker::consuming::{Copy, Delivered, SOURCE_HEADER};
 use crate::inbox::Consumer;
 
 const PREFETCH: u16 = 32;
@@ -58,32 +58,62 @@ impl RabbitMq {
         };
         let connection = connection?;
         let channel = connection.create_channel().await?;
+        // The broker counts a delivery for each message that a lost connection had. In case one of
+        // those is what ended the last connection, or the last process, they come one at a time.
+        for _ in 0..PREFETCH {
+            let Some(got) = channel.basic_get(queue.clone(), BasicGetOptions::default()).await?
+            else {
+                break;
+            };
+            if !self.handle(consumer, queue, got.delivery, handler).await? {
+                return Ok(());
+            }
+        }
         channel.basic_qos(PREFETCH, BasicQosOptions::default()).await?;
         let (options, arguments) = (BasicConsumeOptions::default(), FieldTable::default());
         let mut deliveries =
             channel.basic_consume(queue.clone(), "".into(), options, arguments).await?;
         while let Some(delivery) = consumer.unless_stopped(deliveries.next()).await {
-            let Delivery { exchange, routing_key, properties, data, acker, .. } = delivery
-                .ok_or("the broker has cancelled the consumer; its queue may be gone")??;
-            let (exchange, routing_key) = (exchange.into(), routing_key.into());
-            let message = Received { exchange, routing_key, properties, body: data };
-            let set_aside = |txn: TxnRef, why: String| {
-                let copy = copy(&message, queue, consumer.set_aside_to(), why);
-                async move { self.publish(&txn, copy).await }
-            };
-            if !consumer
-                .handle(&describe(&message, queue), || handler(message.clone()), set_aside)
-                .await
-            {
+            let gone = "the broker has cancelled the consumer; its queue may be gone";
+            if !self.handle(consumer, queue, delivery.ok_or(gone)??, handler).await? {
                 break;
             }
-            acker.ack(BasicAckOptions::default()).await?;
         }
         Ok(())
     }
+
+    /// False if the node has shut down.
+    async fn handle<F, E>(
+        &self,
+        consumer: &Consumer,
+        queue: &ShortString,
+        delivery: Delivery,
+        handler: &impl Fn(Received) -> F,
+    ) -> Result<bool, BoxError>
+    where
+        F: Future<Output = Result<(), E>>,
+        E: Into<BoxError>,
+    {
+        let Delivery { exchange, routing_key, properties, data, acker, .. } = delivery;
+        let (exchange, routing_key) = (exchange.into(), routing_key.into());
+        let message = Received { exchange, routing_key, properties, body: data };
+        let set_aside = |txn: TxnRef, copy: Copy<'_>| {
+            let copy = message_for(&message, &copy, queue, consumer.set_aside_to());
+            async move { self.publish(&txn, copy).await }
+        };
+        let delivered = describe(&message, queue);
+        let is_handled = consumer.handle(&delivered, || handler(message.clone()), set_aside).await;
+        if is_handled {
+            acker.ack(BasicAckOptions::default()).await?;
+        }
+        Ok(is_handled)
+    }
 }
 
-fn describe(Received { properties, .. }: &Received, queue: &ShortString) -> Delivered {
+fn describe<'m>(
+    Received { properties, body, .. }: &'m Received,
+    queue: &ShortString,
+) -> Delivered<'m> {
     let header = properties.headers().as_ref().and_then(|it| it.inner().get(TRACE_PARENT));
     Delivered {
         id: properties
@@ -92,17 +122,26 @@ fn describe(Received { properties, .. }: &Received, queue: &ShortString) -> Deli
             .filter(|id| !id.as_str().is_empty())
             .map(|id| format!("{queue}\0{id}").into()),
         trace_parent: header.and_then(AMQPValue::as_long_string).map(ToString::to_string),
+        body,
     }
 }
 
 /// It gets an id of its own, so that it counts as new if it is sent back. It leaves out the properties
 /// that would make the broker refuse it, drop it or copy it.
-fn copy(message: &Received, source: &ShortString, queue: &str, why: String) -> Message {
+fn message_for(message: &Received, copy: &Copy<'_>, source: &ShortString, queue: &str) -> Message {
     let old = &message.properties;
     let mut headers = old.headers().as_ref().map(|it| it.inner().clone()).unwrap_or_default();
-    headers.retain(|name, _| !matches!(name.as_str(), "CC" | "BCC"));
+    headers.retain(|name, value| {
+        !matches!(name.as_str(), "CC" | "BCC") && copy.keeps(name.as_str(), size(value))
+    });
     let id = old.message_id().as_ref().map_or("", ShortString::as_str);
-    for (name, value) in [(ERROR_HEADER, why), (SOURCE_HEADER, format!("{source}/{id}"))] {
+    let route = [
+        (SOURCE_HEADER, format!("{source}/{id}")),
+        ("dtm-exchange", message.exchange.clone()),
+        ("dtm-routing-key", message.routing_key.clone()),
+    ];
+    let reply_to = old.reply_to().iter().map(|to| ("dtm-reply-to", to.to_string()));
+    for (name, value) in copy.notes.iter().cloned().chain(route).chain(reply_to) {
         headers.insert(name.into(), AMQPValue::LongString(value.into()));
     }
     let mut new = BasicProperties::default().with_headers(headers.into());
@@ -112,5 +151,18 @@ fn copy(message: &Received, source: &ShortString, queue: &str, why: String) -> M
     new = old.kind().iter().cloned().fold(new, BasicProperties::with_type);
     new = old.app_id().iter().cloned().fold(new, BasicProperties::with_app_id);
     new = old.timestamp().iter().copied().fold(new, BasicProperties::with_timestamp);
-    Message::to_queue(queue, &message.body).properties(new)
+    Message::to_queue(queue, copy.body).properties(new)
+}
+
+/// About as many bytes as it takes in a message.
+fn size(value: &AMQPValue) -> usize {
+    match value {
+        AMQPValue::LongString(text) => text.as_bytes().len(),
+        AMQPValue::ByteArray(bytes) => bytes.as_slice().len(),
+        AMQPValue::FieldArray(items) => items.as_slice().iter().map(size).sum(),
+        AMQPValue::FieldTable(table) => {
+            table.inner().iter().map(|(name, value)| name.as_str().len() + size(value)).sum()
+        }
+        _ => 8,
+    }
 }

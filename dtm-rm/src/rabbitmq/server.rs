@@ -58,15 +58,19 @@ impl Server {
         properties: &BasicProperties,
     ) -> Result<(), BoxError> {
         let mut tries_left = PROBES;
+        let mut seeks_queue = message.exchange.is_empty() && message.is_mandatory;
         loop {
             let channel = self.channels.take(Mode::Probing).await.map_err(Unanswered)?;
-            let Err(error) = self.probe(&channel, message, properties.clone()).await else {
+            let Err(error) = self.probe(&channel, message, properties.clone(), seeks_queue).await
+            else {
                 self.channels.give_back(Mode::Probing, channel);
                 return Ok(());
             };
             tries_left -= 1;
             if !self.is_refusal(&error) {
                 return Err(Unanswered(error.into()).into());
+            } else if is_anothers_queue(&error) && tries_left > 0 {
+                seeks_queue = false;
             } else if error.is_amqp_soft_error() || tries_left == 0 {
                 return Err(
                     format!("a message to {} would be refused: {error}", message.route()).into()
@@ -82,9 +86,10 @@ impl Server {
         channel: &Channel,
         message: &Staged,
         properties: BasicProperties,
+        seeks_queue: bool,
     ) -> lapin::Result<()> {
         let (exchange, key) = (message.exchange.as_str(), message.routing_key.as_str());
-        if exchange.is_empty() && message.is_mandatory {
+        if seeks_queue {
             let passive = QueueDeclareOptions { passive: true, ..QueueDeclareOptions::default() };
             channel.queue_declare(key.into(), passive, FieldTable::default()).await?;
         }
@@ -278,4 +283,10 @@ fn settle(batch: &Batch<Outlet<Server>>, confirmed: Vec<(Sent<'_>, Confirmation)
         }
     }
     batch.turns.iter().for_each(|turn| batch.answer(turn, Answer::Applied));
+}
+
+/// An exclusive queue takes anybody's messages, but only its owner may ask about it.
+fn is_anothers_queue(error: &lapin::Error) -> bool {
+    const RESOURCE_LOCKED: u16 = 405;
+    matches!(error.kind(), ErrorKind::ProtocolError(it) if it.get_id() == RESOURCE_LOCKED)
 }

@@ -2,8 +2,9 @@
 
 use dtm_core::Node;
 use dtm_rm::kafka::{Kafka, Options, Record};
-use dtm_tests::broker::{self, How, Store, clients, make_topic};
+use dtm_tests::broker::{self, How, Place, Store, clients, make_topic};
 use dtm_tests::mock::{Mock, work};
+use dtm_tests::proxy::Proxy;
 use dtm_tests::server::{self, as_user};
 use dtm_tests::{aborted, assert_says, eventually, ms};
 use futures::future::join_all;
@@ -34,13 +35,17 @@ async fn keys_headers_and_partitions_arrive_and_what_a_topic_would_refuse_aborts
         .await;
     make_topic(&place.url, NewTopic::new(&compact, 1, Fixed(1)).set("cleanup.policy", "compact"))
         .await;
+    let gzip = place.at("gzip");
+    let topic = NewTopic::new(&gzip, 1, Fixed(1)).set("compression.type", "gzip");
+    make_topic(&place.url, topic.set("max.message.bytes", "1000000")).await;
     broker::make(&place.url, &foreign).await;
     for (record, why) in [
         (Record::new(&place.at("missing"), ""), "make it"),
         (Record::new("secret", ""), "grant Write"),
         (Record::new(&foreign, ""), "lacks the right"),
-        (Record::new(&small, [0; 2000]), "`max.message.bytes` is 2000"),
+        (Record::new(&small, [0; 2000]), "`max.message.bytes` allows 2000"),
         (Record::new(&compact, [0; 1_000_001]).key("k"), "`message.max.bytes`"),
+        (Record::new(&gzip, vec![0; 999_600]), "`max.message.bytes` allows"),
         (Record::new(&small, "").partition(2), "only 2 partitions"),
         (Record::new(&compact, ""), "give the record a key"),
     ] {
@@ -128,4 +133,46 @@ async fn what_is_missing_is_named_and_no_secret_is() {
         "other.dtm_marks_v1"
     );
     assert_says!(declare(("client.id", "a"), Options::new().prefix("a b")).await, "prefix");
+    assert_says!(declare(("retries", "0"), Options::new().at_least_once()).await, "retries");
+    let mut patient = clients::kafka(&url);
+    Kafka::declare(&node, "k", patient.set("socket.timeout.ms", "30000")).await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_producer_that_connects_after_its_node_has_shut_down_publishes_nothing() {
+    let place = Place::new(&server::shared("kafka"), &[]).await;
+    // Its low limit makes the store open a new producer for the first record.
+    let topic = place.at("a");
+    make_topic(&place.url, NewTopic::new(&topic, 1, Fixed(1)).set("max.message.bytes", "100000"))
+        .await;
+    let ((proxy, url), folder) = (Proxy::for_url(&place.url).await, tempfile::tempdir().unwrap());
+    let builder = || Node::builder().acknowledgement_timeout(ms(500)).recovery_interval(ms(300));
+    let node = builder().open(folder.path()).await.unwrap();
+    let store = Store::declare(&node, &url, How::default()).await.unwrap();
+    store.send(&node, &topic, [0; 100_000]).await.unwrap_err();
+    proxy.set_down(true);
+    store.send(&node, &topic, "pay").await.unwrap();
+    node.shutdown().await;
+
+    let node = builder().open(folder.path()).await.unwrap();
+    Store::declare(&node, &place.url, How::default()).await.unwrap();
+    eventually!(marks(&node).await == (1, 1));
+    proxy.set_down(false);
+    tokio::time::sleep(ms(6000)).await;
+    assert_eq!(place.bodies("a").await, ["pay"]);
+}
+
+#[tokio::test]
+async fn an_id_is_set_on_purpose_and_never_by_copying_headers() {
+    let Rig { node, store: Store::Kafka(kafka, _), place, .. } = &Rig::new("kafka", &["a"]).await
+    else {
+        unreachable!()
+    };
+    let (txn, record) = (node.begin().await.unwrap(), Record::new(&place.at("a"), ""));
+    kafka.publish(&txn, record.clone().header("dtm-id", "copied")).await.unwrap();
+    kafka.publish(&txn, record.id("chosen")).await.unwrap();
+    txn.commit().await.unwrap();
+    let found = place.read("a").await;
+    assert_says!(found[0].id, "dtm1:");
+    assert_eq!(found[1].id, "chosen");
 }

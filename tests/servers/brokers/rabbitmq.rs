@@ -90,3 +90,14 @@ async fn a_wrong_url_or_password_is_named_and_not_quoted() {
         assert!(!format!("{error} {error:?}").contains("hunter2"));
     }
 }
+
+#[tokio::test]
+async fn a_reply_reaches_another_connections_exclusive_queue() {
+    let Rig { node, store, place, .. } = &Rig::new("rabbitmq", &[]).await;
+    let ((_connection, channel), queue) = (broker::channel(&place.url).await, place.at("reply"));
+    let exclusive = lapin::options::QueueDeclareOptions { exclusive: true, ..Default::default() };
+    channel.queue_declare((&*queue).into(), exclusive, Default::default()).await.unwrap();
+    store.send(node, &queue, "answer").await.unwrap();
+    let got = channel.basic_get(queue.into(), Default::default()).await.unwrap();
+    assert_eq!(got.unwrap().data, b"answer");
+}

@@ -53,6 +53,8 @@ pub(crate) struct Turn<W> {
     pub place: Option<Place>,
     /// An earlier attempt, or an earlier process, may have applied it.
     pub is_repeat: bool,
+    /// For a store that must ask again, since it may start on the job much later.
+    pub permit: Option<Permit>,
     pub(super) is_answered: AtomicBool,
 }
 
@@ -156,6 +158,7 @@ impl<W> Lanes<W> {
                 job,
                 place: entry.place,
                 is_repeat: entry.was_tried,
+                permit: entry.permit.clone(),
                 is_answered: false.into(),
             });
             self.entries
