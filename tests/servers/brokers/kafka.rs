@@ -149,7 +149,7 @@ async fn a_producer_that_connects_after_its_node_has_shut_down_publishes_nothing
     let builder = || Node::builder().acknowledgement_timeout(ms(500)).recovery_interval(ms(300));
     let node = builder().open(folder.path()).await.unwrap();
     let store = Store::declare(&node, &url, How::default()).await.unwrap();
-    store.send(&node, &topic, [0; 100_000]).await.unwrap_err();
+    store.send(&node, &topic, vec![0; 100_000]).await.unwrap_err();
     proxy.set_down(true);
     store.send(&node, &topic, "pay").await.unwrap();
     node.shutdown().await;
