@@ -20,7 +20,7 @@ pub(crate) enum Refusal {
     LongClass(Arc<str>),
     BadAddress(String),
     Limit(Limit),
-    Conflict(Conflict),
+    Conflict(Box<Conflict>),
 }
 
 /// A stated limit that was reached.
@@ -135,7 +135,7 @@ impl From<Limit> for Refusal {
 
 impl From<Conflict> for Refusal {
     fn from(conflict: Conflict) -> Self {
-        Self::Conflict(conflict)
+        Self::Conflict(conflict.into())
     }
 }
 
