@@ -5,6 +5,9 @@
 //! | `postgres` | PostgreSQL, on your sqlx pool | Two-phase, or decider |
 //! | `mysql` | MariaDB or MySQL, on your sqlx pool | Two-phase, or decider |
 //! | `sqlite` | SQLite, on your sqlx pool | Decider |
+//! | `sea-orm` | Makes those three SeaORM connections too | The same |
+//! | `diesel` | PostgreSQL or MariaDB, on your diesel-async pool | Two-phase, or decider |
+//! | `tokio-postgres` | PostgreSQL, on your deadpool-postgres pool | Two-phase, or decider |
 //! | `kv` | An embedded key-value store that needs no server | Staged |
 //! | `nats` | Messages to NATS JetStream | Staged |
 //! | `kafka` | Records to Kafka, on rdkafka | Staged |
@@ -12,6 +15,9 @@
 //! | `redis` | Writes to Redis, and cache invalidation | Staged, and volatile |
 //! | `files` | The files under one folder, on Unix | Staged |
 //! | `conformance` | Tests for a manager of your own | |
+//!
+//! For one database alone, use `sea-orm-postgres`, `sea-orm-mysql`, `sea-orm-sqlite`, `diesel-postgres`
+//! or `diesel-mysql`.
 //!
 //! Each has a `declare` that takes the node and a name. The name goes into the log, so keep it the
 //! same across restarts.
@@ -21,6 +27,8 @@
 
 #[cfg(feature = "conformance")]
 pub mod conformance;
+#[cfg(feature = "_diesel")]
+pub mod diesel;
 #[cfg(all(feature = "files", unix))]
 pub mod files;
 #[cfg(any(feature = "_broker", feature = "_sql"))]
@@ -42,6 +50,14 @@ pub mod rabbitmq;
 pub mod redis;
 #[cfg(feature = "sqlite")]
 pub mod sqlite;
+#[cfg(feature = "tokio-postgres")]
+pub mod tokio_postgres;
+
+// The dialects, for the drivers that are not sqlx.
+#[cfg(all(feature = "_mysql", not(feature = "mysql")))]
+mod mysql;
+#[cfg(all(feature = "_postgres", not(feature = "postgres")))]
+mod postgres;
 
 // Each store uses only a part of what they share.
 #[cfg(feature = "_broker")]
@@ -52,7 +68,7 @@ pub mod sqlite;
 mod broker;
 #[cfg(feature = "_sql")]
 #[cfg_attr(
-    not(all(feature = "mysql", feature = "postgres", feature = "sqlite")),
+    not(all(feature = "diesel", feature = "sea-orm", feature = "tokio-postgres")),
     allow(dead_code, unused_imports, unused_macros)
 )]
 mod sql;

@@ -19,9 +19,9 @@ use crate::sql::{Begin, Checkout, Dialect, ServerError, Store, Use, in_time};
 /// into a dead one would hide that somebody had finished the branch first.
 const FRESH: Duration = Duration::from_millis(10);
 
-pub(super) struct MySqlDialect {
-    pub store: Store,
-    pub server: Server,
+pub(crate) struct MySqlDialect {
+    pub(super) store: Store,
+    pub(super) server: Server,
     identity: Identity,
     /// The server took writes when the store was declared.
     was_writable: bool,

@@ -45,3 +45,28 @@ pub(super) fn kind(error: &ServerError) -> Option<AbortKind> {
 pub(super) fn explain(error: SqlError) -> AbortReason {
     error.into_reason(kind)
 }
+
+/// The number of an error that the store acts on, for a driver that gives only its state and its text.
+#[cfg(feature = "diesel-mysql")]
+pub(crate) fn number_of(state: &str, message: &str) -> u32 {
+    const KNOWN: [(&str, &str, u32); 16] = [
+        ("40001", "", DEADLOCK),
+        ("42000", "command denied", TABLE_ACCESS_DENIED),
+        ("42000", "Access denied; you need", ACCESS_DENIED),
+        ("70100", "max_statement_time", 1969),
+        ("70100", "Connection was killed", 1927),
+        ("08S01", "", 1053),
+        ("HY000", "Lock wait timeout", 1205),
+        ("HY000", "Record has changed", 1020),
+        ("HY000", "Unknown thread id", NO_SUCH_THREAD),
+        ("HY000", "not owner of thread", KILL_DENIED),
+        ("HY000", "so it cannot execute this statement", SERVER_READ_ONLY),
+        ("XAE04", "", UNKNOWN_XID),
+        ("XAE07", "", 1399),
+        ("XA100", "", ROLLED_BACK),
+        ("XA102", "", ROLLED_BACK_BY_DEADLOCK),
+        ("XA106", "", ROLLED_BACK_BY_TIMEOUT),
+    ];
+    let found = KNOWN.iter().find(|(own, text, _)| *own == state && message.contains(text));
+    found.map_or(0, |(.., number)| *number)
+}

@@ -24,16 +24,24 @@ mod server;
 mod session;
 mod waits;
 
-use crate::sql::on_sqlx;
+pub(crate) use dialect::MySqlDialect;
+#[cfg(feature = "diesel-mysql")]
+pub(crate) use errors::number_of;
+
+#[cfg(feature = "mysql")]
 pub use crate::sql::{Isolation, Options};
 
-on_sqlx::store! {
+#[cfg(feature = "mysql")]
+crate::sql::on_sqlx::store! {
     /// A MariaDB or MySQL server that takes part in transactions. It is cheap to clone.
     MySql {
-        dialect: dialect::MySqlDialect,
+        dialect: MySqlDialect,
         database: sqlx::MySql,
         pool: sqlx::MySqlPool,
         connection: sqlx::MySqlConnection,
     }
 }
-on_sqlx::with_server!(MySql, sqlx::MySqlPool);
+#[cfg(feature = "mysql")]
+crate::sql::with_server!(MySql, sqlx::MySqlPool, Conn<'t>, crate::sql::on_sqlx::SqlxDriver::new);
+#[cfg(feature = "sea-orm-mysql")]
+crate::sql::on_sqlx::sea_orm::connection!(MySql, MySqlDialect, sqlx::MySql, MySql);

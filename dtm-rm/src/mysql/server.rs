@@ -11,8 +11,10 @@ use super::session::FORMAT_ID;
 use crate::sql::{Checkout, Options, SqlResult};
 
 /// For reserved connections. Each of these defaults would break one of the store's statements.
+/// A driver that hides an error's number must know it by its English text.
 pub(super) const SETUP: &str = "SET autocommit = 1, completion_type = 'NO_CHAIN', \
-    sql_mode = 'NO_ENGINE_SUBSTITUTION', sql_select_limit = 18446744073709551615";
+    sql_mode = 'NO_ENGINE_SUBSTITUTION', sql_select_limit = 18446744073709551615, \
+    lc_messages = 'en_US'";
 
 pub(super) const CANNOT_LIST: &str = "the user may not run `XA RECOVER`; grant XA_RECOVER_ADMIN";
 

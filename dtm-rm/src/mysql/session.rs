@@ -15,10 +15,10 @@ const NOT_ROLLED_BACK: u32 = 1196;
 pub(super) type Session = sql::Session<Progress>;
 
 #[derive(Default)]
-pub(super) struct Progress {
+pub(crate) struct Progress {
     /// Set with the first connection.
     pub xid: Option<Xid>,
-    pub step: Step,
+    pub(super) step: Step,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -18,12 +18,12 @@ use crate::sql::{Begin, Checkout, Dialect, Options, ServerError, Store, Use, ses
 const BEHIND_POOLER: &str = "its prepared transaction belongs to another role, which no session \
     can take behind a pooler; declare the store once with a direct connection to the server";
 
-pub(super) struct PgDialect {
-    pub store: Store,
-    pub server: Server,
-    pub standbys: Confirmer,
-    pub habits: Habits,
-    pub crash_mark: RecentMark,
+pub(crate) struct PgDialect {
+    pub(super) store: Store,
+    pub(super) server: Server,
+    pub(super) standbys: Confirmer,
+    pub(super) habits: Habits,
+    pub(super) crash_mark: RecentMark,
     is_direct: OnceCell<bool>,
 }
 
@@ -202,7 +202,7 @@ impl Dialect for PgDialect {
 
 impl PgDialect {
     /// The statements that begin a transaction and name its session, and its progress after them.
-    pub fn opening(&self, xid: &Xid, options: &Options) -> (String, Progress) {
+    pub(super) fn opening(&self, xid: &Xid, options: &Options) -> (String, Progress) {
         let key = names::key_as_text(session_key(xid));
         let name = names::add_key(&self.server.application_name, &key);
         let begin = format!("BEGIN {}; {name}", options.characteristics());

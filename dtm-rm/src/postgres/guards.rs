@@ -26,7 +26,7 @@ use crate::sql::{Checkout, Options, Row, SqlError, SqlResult, Store};
 pub(super) const CANARY: &str = "pg_catalog.pg_ts_template";
 /// It has the transaction's key from the first loan until just before the store's own commit.
 pub(super) const MARK: &str = "current_setting('dtm.loan', true)";
-const START_TIME: &str = "SELECT extract(epoch FROM now())::numeric(20, 6)";
+const START_TIME: &str = "SELECT extract(epoch FROM now())::numeric(20, 6)::text";
 const CURSOR: &str = "DECLARE dtm_guard CURSOR WITH HOLD FOR SELECT \
     current_setting('COMMIT is not allowed here: end the dtm transaction instead')";
 const ENDED: &str = "the application sent its own COMMIT or ROLLBACK through `conn`";
@@ -210,7 +210,7 @@ impl PgDialect {
     }
 
     /// Fails unless the transaction is whole, and takes the cursor away. It also reads `columns`.
-    pub async fn check(
+    pub(super) async fn check(
         &self,
         checkout: &mut Checkout,
         xid: &Xid,

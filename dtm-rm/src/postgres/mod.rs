@@ -29,16 +29,22 @@ mod standbys;
 mod voting;
 mod waits;
 
-use crate::sql::on_sqlx;
+pub(crate) use dialect::PgDialect;
+
+#[cfg(feature = "postgres")]
 pub use crate::sql::{Isolation, Options};
 
-on_sqlx::store! {
+#[cfg(feature = "postgres")]
+crate::sql::on_sqlx::store! {
     /// A PostgreSQL database that takes part in transactions. It is cheap to clone.
     Postgres {
-        dialect: dialect::PgDialect,
+        dialect: PgDialect,
         database: sqlx::Postgres,
         pool: sqlx::PgPool,
         connection: sqlx::PgConnection,
     }
 }
-on_sqlx::with_server!(Postgres, sqlx::PgPool);
+#[cfg(feature = "postgres")]
+crate::sql::with_server!(Postgres, sqlx::PgPool, Conn<'t>, crate::sql::on_sqlx::SqlxDriver::new);
+#[cfg(feature = "sea-orm-postgres")]
+crate::sql::on_sqlx::sea_orm::connection!(Postgres, PgDialect, sqlx::Postgres, Postgres);

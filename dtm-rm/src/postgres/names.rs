@@ -47,10 +47,11 @@ pub(super) async fn end_holder(checkout: &mut Checkout, key: u64) -> Result<bool
         "SELECT pg_terminate_backend(pid) FROM ({SESSIONS}) sessions WHERE key = '{}'",
         key_as_text(key)
     );
-    let (mut termination, mut role) = (Termination::default(), "");
+    let as_login = format!("BEGIN; SET LOCAL ROLE NONE; {sql}; COMMIT");
+    let (mut termination, mut sql) = (Termination::default(), &sql);
     let mut was_found = false;
     loop {
-        match checkout.send(format!("{role}{sql}")).await {
+        match checkout.send(sql.clone()).await {
             Ok(ended) if ended.is_empty() => return Ok(was_found),
             Ok(_) => {
                 was_found = true;
@@ -58,7 +59,7 @@ pub(super) async fn end_holder(checkout: &mut Checkout, key: u64) -> Result<bool
             }
             Err(error) if code(&error) != Some(ACCESS_DENIED) => return Err(error.into()),
             // A session belongs to the role that logged in, whichever role the pool then took.
-            Err(_) if role.is_empty() => role = "SET LOCAL ROLE NONE; ",
+            Err(_) if *sql != as_login => sql = &as_login,
             Err(error) => {
                 let remedy = "end that session by hand, or grant pg_signal_backend";
                 return Err(format!("another role's session has it ({error}); {remedy}").into());

@@ -10,13 +10,13 @@ use crate::sql::{self, Checkout, ROLLBACK_GRACE, SqlResult};
 pub(super) type Session = sql::Session<Progress>;
 
 #[derive(Default)]
-pub(super) struct Progress {
-    pub step: Step,
+pub(crate) struct Progress {
+    pub(super) step: Step,
     /// Set with the first connection.
     pub xid: Option<Xid>,
     /// How the session's `application_name` ends.
     pub key: String,
-    pub guards: Guards,
+    pub(super) guards: Guards,
 }
 
 #[derive(Default)]

@@ -137,7 +137,7 @@ impl Confirmer {
 async fn by_position(checkout: &mut Checkout, write: &str) -> Result<(), BoxError> {
     let flush = format!(
         "{BEGIN}; SET LOCAL synchronous_commit = local; SELECT {write}; COMMIT; \
-         SELECT pg_current_wal_flush_lsn()"
+         SELECT pg_current_wal_flush_lsn()::text"
     );
     let position = checkout.ask(flush).await?.text(0)?;
     let count = format!(

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicBool;
 
 use dtm_core::{BoxError, async_trait};
 
-use super::{Row, ServerError, SqlError, SqlResult};
+use super::{Begin, Row, ServerError, SqlError, SqlResult};
 
 /// The user's pool, and a few connections beside it for ending sessions and finishing branches.
 /// Those must work when every pooled connection waits for the very locks that they would free.
@@ -16,11 +16,10 @@ pub(crate) trait Driver: Send + Sync {
     /// The most connections that the user's pool gives.
     fn size(&self) -> u32;
 
-    /// The server's host and port, if the database has a server.
+    /// What tells its server from others, if the database has a server.
     fn address(&self) -> Option<String>;
 
-    /// Whether a setting that is given at login reaches the server's session. If so, no pooler
-    /// stands in between, and a connection keeps one session for its whole life.
+    /// Whether a connection keeps one session for its whole life, so that no pooler hands that on.
     async fn reaches_server_directly(&self) -> SqlResult<bool>;
 
     /// A connection from the user's pool.
@@ -44,6 +43,15 @@ pub(crate) trait Connection: Any + Send + Sync {
 
     /// Sends `sql` as the start of a transaction, which makes the depth 1.
     async fn begin(&mut self, sql: String) -> SqlResult<()>;
+
+    /// Begins a transaction for the application. A driver may return before the answer has come, and
+    /// then reports a failure at the connection's next use.
+    async fn start(&mut self, begin: Begin) -> SqlResult<()> {
+        match begin {
+            Begin::Counted(sql) => self.begin(sql).await,
+            Begin::Uncounted(sql) => self.send(sql).await.map(drop),
+        }
+    }
 
     /// Commits the innermost level.
     async fn commit(&mut self) -> SqlResult<()>;

@@ -60,7 +60,7 @@ impl<D: Decider> Table for SqlTable<D> {
         // The margin is for the fractions that both the clock and `keep` lose.
         let expires = format!("{} + {}", D::SPELLING.now, keep.as_secs() + 2);
         let sql = (D::SPELLING.insert_new)(table, &format!("'{key}', {expires}"));
-        let mut running = Running::admit(declared, txn, &sql).await?;
+        let mut running = Running::admit(declared, txn, &sql, None).await?;
         let is_new = match txn.unless_stopped(running.connection().send(sql)).await? {
             Ok(rows) => rows.last().is_some_and(|row| row.bytes(0).is_ok_and(|it| it == b"1")),
             Err(error) => {

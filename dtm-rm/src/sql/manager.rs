@@ -7,7 +7,7 @@ use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
 use dtm_core::rm::{Declared, Participant, ResourceManager, Work};
 use dtm_core::{AbortKind, BoxError, Error, LogId, Name, Node, TxnRef, Xid, async_trait};
 
-use super::{Decider, Driver, Options, Pools, Session, Store, Use, decider};
+use super::{Decider, Driver, Options, Pools, Session, Store, Use, decider, in_time};
 
 pub(crate) struct Manager<D> {
     dialect: D,
@@ -61,6 +61,7 @@ impl<D: Decider> Manager<D> {
     ) -> Result<Work<'t, Self>, Error> {
         let declared = store.get(txn).await?;
         let mut work = Self::join(declared, txn).await?;
+        work.nesting.note_use(None)?;
         let was_used = work.checkout.is_some();
         declared.begin_once(&mut work, asked, Use::Loan).await?;
         if was_used {
@@ -75,7 +76,12 @@ impl<D: Decider> Manager<D> {
         txn: &'t TxnRef,
     ) -> Result<Work<'t, Self>, Error> {
         let store = declared.store();
-        join_in_turn(declared, txn, store.turns.watch(store.name, txn.id())).await
+        let mut work = join_in_turn(declared, txn, store.turns.watch(store.name, txn.id())).await?;
+        if !work.nesting.is_empty() {
+            let unwound = Box::pin(txn.unless_stopped(work.unwind(D::kind))).await?;
+            unwound.map_err(|reason| store.doom(txn, reason))?;
+        }
+        Ok(work)
     }
 
     /// Gives the session a connection on which the transaction has begun, unless it has one.
@@ -118,10 +124,22 @@ impl<D: Decider> Participant for Manager<D> {
 #[async_trait]
 impl<D: Decider> ResourceManager for Manager<D> {
     async fn prepare(&self, cx: &Context, session: &mut Self::State) -> Vote {
+        if !session.nesting.is_empty()
+            && let Err(reason) = Box::pin(session.unwind_all(D::kind)).await
+        {
+            return Vote::Veto(reason);
+        }
         self.dialect.prepare(cx, session).await
     }
 
     async fn commit_one_phase(&self, cx: &Context, session: &mut Self::State) -> OnePhase {
+        if !session.nesting.is_empty()
+            && let Err(reason) = Box::pin(in_time(cx, session.unwind_all(D::kind))).await
+        {
+            // No abort follows this veto.
+            let _ = Box::pin(self.dialect.abort(cx, Some(session))).await;
+            return OnePhase::Veto(reason);
+        }
         match self.dialect.markers_for(cx) {
             Some(markers) => decider::commit(&self.dialect, markers, cx, session).await,
             None => self.dialect.commit_alone(cx, session).await,
@@ -148,6 +166,7 @@ impl<D: Decider> ResourceManager for Manager<D> {
     }
 
     async fn savepoint(&self, step: Savepoint, session: &mut Self::State) -> Result<(), BoxError> {
+        session.unwind(D::kind).await?;
         self.dialect.savepoint(step, session).await
     }
 

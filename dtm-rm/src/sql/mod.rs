@@ -4,7 +4,8 @@
 //!
 //! - A [`Dialect`] is the conversation with one kind of server: which statements to send, and what
 //!   the answers prove. `postgres`, `mysql` and `sqlite` each have one.
-//! - A [`Driver`] carries the statements. `on_sqlx` is the only one, and has the public types.
+//! - A [`Driver`] carries the statements. `on_sqlx` has the one for sqlx's pools, and `on_deadpool`
+//!   the one that Diesel and tokio-postgres share.
 
 mod checkout;
 pub(crate) mod decider;
@@ -15,16 +16,22 @@ mod holders;
 pub(crate) mod inbox;
 mod manager;
 mod markers;
+mod nesting;
+#[cfg(feature = "_deadpool")]
+pub(crate) mod on_deadpool;
+#[cfg(feature = "_sqlx")]
 pub(crate) mod on_sqlx;
 mod options;
 mod outside;
 mod pools;
+mod public;
 mod row;
 mod session;
 mod spares;
 mod spelling;
 mod starvation;
 mod statement;
+mod target;
 pub(crate) mod text;
 mod turns;
 
@@ -39,8 +46,10 @@ pub(crate) use markers::Markers;
 pub use options::Options;
 pub(crate) use outside::{Termination, same_store, session_key};
 pub(crate) use pools::{Begin, Pools};
+pub(crate) use public::{declaring, with_server};
 pub(crate) use row::Row;
 pub(crate) use session::{ROLLBACK_GRACE, Session, in_time};
 pub(crate) use spelling::Spelling;
 pub(crate) use statement::Running;
+pub(crate) use target::{Nested, Target};
 pub(crate) use turns::Pace;

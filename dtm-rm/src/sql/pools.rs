@@ -68,11 +68,7 @@ impl Pools {
             };
             let holding = self.holders.hold(txn.id(), left_pool);
             let mut checkout = Checkout::new(connection, Purpose::Transaction(holding));
-            let begun = match begin {
-                Begin::Counted(sql) => checkout.begin(sql).await,
-                Begin::Uncounted(sql) => checkout.send(sql).await.map(drop),
-            };
-            begun.map_err(|error| Error::store(self.name, error))?;
+            checkout.start(begin).await.map_err(|error| Error::store(self.name, error))?;
             Ok::<_, Error>(checkout)
         };
         let checkout =

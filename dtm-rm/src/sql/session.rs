@@ -5,6 +5,7 @@ use std::time::Duration;
 use dtm_core::rm::{Context, OnePhase, Savepoint};
 use dtm_core::{AbortKind, AbortReason, BoxError};
 
+use super::nesting::Nesting;
 use super::{Checkout, Options};
 
 /// How long a rollback may take on the transaction's own connection. After that it is probably
@@ -27,6 +28,7 @@ pub(crate) struct Session<P> {
     /// The latest statement that the store saw was cancelled, and may still be running.
     pub may_be_busy: bool,
     pub progress: P,
+    pub(super) nesting: Nesting,
     savepoints: usize,
 }
 

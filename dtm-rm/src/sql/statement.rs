@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use dtm_core::internal::stores::{clear_failure, note_failure, note_outage};
 use dtm_core::rm::{Declared, Work};
-use dtm_core::{AbortKind, AbortReason, Error, TxnRef};
+use dtm_core::{AbortKind, AbortReason, Error, TxnRef, Xid};
 
+use super::nesting::Level;
 use super::turns::{Pace, Turn};
-use super::{Connection, Decider, Manager, Store, Use};
+use super::{Connection, Decider, Manager, Session, Store, Use};
 
 /// A statement that may be sent. It has the transaction's connection until it is dropped.
 pub(crate) struct Running<'t, D: Decider> {
@@ -26,9 +27,11 @@ impl<'t, D: Decider> Running<'t, D> {
         declared: &'t Declared<Manager<D>>,
         txn: &'t TxnRef,
         sql: &str,
+        level: Option<&Arc<Level>>,
     ) -> Result<Self, Error> {
         let (mut work, dialect) = (Manager::join(declared, txn).await?, declared.dialect());
         let (store, turn) = (dialect.store(), dialect.store().turns.take(txn.id()));
+        work.nesting.note_use(level)?;
         declared.begin_once(&mut work, None, Use::Statement).await?;
         let effects = dialect.read(txn, *work.xid(), sql, &mut work).await?;
         if effects.ends_transaction {
@@ -46,6 +49,18 @@ impl<'t, D: Decider> Running<'t, D> {
 
     pub fn connection(&mut self) -> &mut dyn Connection {
         self.work.checkout.as_deref_mut().expect("a statement is admitted only with a connection")
+    }
+
+    pub fn store(&self) -> &'t Store {
+        self.store
+    }
+
+    pub fn xid(&self) -> Xid {
+        *self.work.xid()
+    }
+
+    pub(super) fn session(&mut self) -> &mut Session<D::Progress> {
+        &mut self.work
     }
 
     /// `had_rows` says whether it gave or changed any.

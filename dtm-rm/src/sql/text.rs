@@ -111,6 +111,33 @@ pub fn effects(sql: &str, syntax: Syntax) -> Effects {
     }
 }
 
+/// Splits the store's own text into statements, and says of each whether it gives rows.
+pub fn own_statements(sql: &str, syntax: Syntax) -> Vec<(&str, bool)> {
+    let mut lexer = Lexer { rest: sql.as_bytes(), syntax };
+    let (mut statements, mut start) = (Vec::new(), 0);
+    let (mut head, mut is_returning) = (Head::new(), false);
+    loop {
+        let (token, end) = (lexer.next(), sql.len() - lexer.rest.len());
+        match token {
+            None | Some(Token::Semicolon) => {
+                let is_query = head.is(0, &["SELECT", "SHOW", "WITH"]) || head.is(1, &["RECOVER"]);
+                if head.len > 0 {
+                    let text = &sql[start..end - usize::from(token.is_some())];
+                    statements.push((text, is_query || is_returning));
+                }
+                if token.is_none() {
+                    return statements;
+                }
+                (head, is_returning, start) = (Head::new(), false, end);
+            }
+            Some(token) => {
+                head.push(token);
+                is_returning |= token.is(&["RETURNING"]);
+            }
+        }
+    }
+}
+
 fn mentions(sql: &str, word: &str) -> bool {
     sql.as_bytes().windows(word.len()).any(|part| part.eq_ignore_ascii_case(word.as_bytes()))
 }

@@ -42,3 +42,5 @@ on_sqlx::store! {
         connection: sqlx::SqliteConnection,
     }
 }
+#[cfg(feature = "sea-orm-sqlite")]
+on_sqlx::sea_orm::connection!(Sqlite, dialect::SqliteDialect, sqlx::Sqlite, Sqlite);

@@ -44,6 +44,8 @@ pub(crate) trait Backend: Database<Connection: Sync> {
 
     /// The server's error in one link of a chain. `#[error(transparent)]` hides the `sqlx::Error`.
     fn server_error(error: &(dyn StdError + 'static)) -> Option<ServerError> {
+        #[cfg(feature = "_sea-orm")]
+        let error = super::sea_orm::sqlx_error_in(error).unwrap_or(error);
         let outer = error.downcast_ref::<sqlx::Error>().and_then(sqlx::Error::as_database_error);
         let inner = || error.downcast_ref::<Box<dyn DatabaseError>>().map(|boxed| &**boxed);
         let found =

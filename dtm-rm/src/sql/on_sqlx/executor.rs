@@ -3,7 +3,6 @@
 use std::pin::pin;
 use std::sync::Arc;
 
-use dtm_core::internal::stores::Lazy;
 use dtm_core::{Error, TxnRef};
 use futures::future::{BoxFuture, poll_immediate};
 use futures::stream::{BoxStream, TryStreamExt};
@@ -13,16 +12,9 @@ use sqlx_core::ext::async_stream::TryAsyncStream;
 
 use super::Pooled;
 use super::backend::Backend;
-use crate::sql::{Decider, Manager, Pace, Running};
+use crate::sql::{Decider, Pace, Running, Target};
 
 type Step<DB> = Either<<DB as Database>::QueryResult, <DB as Database>::Row>;
-
-/// Where a statement runs.
-pub(crate) struct Target<D> {
-    pub declared: Lazy<Manager<D>>,
-    /// `None` stands for the transaction in which the statement's future runs.
-    pub txn: Option<TxnRef>,
-}
 
 /// A query that has been taken apart, since sqlx shows its text in no other way.
 struct Opened<DB: Database> {
@@ -42,8 +34,8 @@ impl<D: Decider> Target<D> {
     {
         let query = Opened::of(query);
         Box::pin(TryAsyncStream::new(move |reader| async move {
-            let (query, txn) = (query?, self.txn()?);
-            let mut running = self.admit(&txn, query.sql.as_str()).await?;
+            let (query, txn) = (query?, self.txn().map_err(for_sqlx)?);
+            let mut running = self.admit(&txn, query.sql.as_str()).await.map_err(for_sqlx)?;
             let (pace, mut had_rows) = (running.pace(), false);
             let mut steps = Pooled::<DB>::inside_mut(running.connection()).fetch_many(query);
             let ended = loop {
@@ -69,8 +61,8 @@ impl<D: Decider> Target<D> {
     {
         let query = Opened::of(query);
         Box::pin(async move {
-            let (query, txn) = (query?, self.txn()?);
-            let mut running = self.admit(&txn, query.sql.as_str()).await?;
+            let (query, txn) = (query?, self.txn().map_err(for_sqlx)?);
+            let mut running = self.admit(&txn, query.sql.as_str()).await.map_err(for_sqlx)?;
             let pace = running.pace();
             let row = Pooled::<DB>::inside_mut(running.connection()).fetch_optional(query);
             let row = unless_stopped(&txn, &pace, row).await;
@@ -88,8 +80,8 @@ impl<D: Decider> Target<D> {
         for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
     {
         Box::pin(async move {
-            let txn = self.txn()?;
-            let mut running = self.admit(&txn, sql.as_str()).await?;
+            let txn = self.txn().map_err(for_sqlx)?;
+            let mut running = self.admit(&txn, sql.as_str()).await.map_err(for_sqlx)?;
             let pace = running.pace();
             let prepared =
                 Pooled::<DB>::inside_mut(running.connection()).prepare_with(sql, parameters);
@@ -103,22 +95,13 @@ impl<D: Decider> Target<D> {
         for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
     {
         Box::pin(async move {
-            let txn = self.txn()?;
-            let mut running = self.admit(&txn, sql.as_str()).await?;
+            let txn = self.txn().map_err(for_sqlx)?;
+            let mut running = self.admit(&txn, sql.as_str()).await.map_err(for_sqlx)?;
             let pace = running.pace();
             let described = Pooled::<DB>::inside_mut(running.connection()).describe(sql);
             let described = unless_stopped(&txn, &pace, described).await;
             conclude(running, described, false)
         })
-    }
-
-    fn txn(&self) -> sqlx::Result<TxnRef> {
-        self.txn.clone().map_or_else(dtm_core::current, Ok).map_err(for_sqlx)
-    }
-
-    async fn admit<'t>(&'t self, txn: &'t TxnRef, sql: &str) -> sqlx::Result<Running<'t, D>> {
-        let declared = self.declared.get(txn).await.map_err(for_sqlx)?;
-        Running::admit(declared, txn, sql).await.map_err(for_sqlx)
     }
 }
 
@@ -148,7 +131,7 @@ fn conclude<T>(
 }
 
 /// sqlx's own errors come out as they are. `Configuration` keeps any other in the chain of causes.
-fn for_sqlx(error: Error) -> sqlx::Error {
+pub(super) fn for_sqlx(error: Error) -> sqlx::Error {
     match error {
         Error::Store { name, source, .. } => source.downcast().map_or_else(
             |source| sqlx::Error::Configuration(Error::store(name, source).into()),

@@ -5,8 +5,9 @@ mod connection;
 mod executor;
 mod pool;
 mod public;
+#[cfg(feature = "_sea-orm")]
+pub(crate) mod sea_orm;
 
 pub(crate) use connection::Pooled;
-pub(crate) use executor::Target;
 pub(crate) use pool::SqlxDriver;
-pub(crate) use public::{executor, store, with_server};
+pub(crate) use public::{executor, store};

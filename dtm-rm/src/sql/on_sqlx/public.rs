@@ -1,4 +1,4 @@
-//! The public type of a store, and its guard. They are macros, so that each store has types of its
+//! The public type of a store on sqlx, and its guard. They are macros, so that each store has types of its
 //! own, with sqlx's names in their documentation and no bounds.
 
 /// Defines `$store`, `On` and `Conn`.
@@ -32,82 +32,46 @@ macro_rules! store {
         #[derive(Debug)]
         pub struct Conn<'t>(dtm_core::rm::Work<'t, $crate::sql::Manager<$dialect>>);
 
+        $crate::sql::declaring!($store, $pool, Conn<'t>, $crate::sql::on_sqlx::SqlxDriver::new);
+
         const _: () = {
-            use dtm_core::{Error, Node, TxnRef};
-            use $crate::sql::Manager;
-            use $crate::sql::on_sqlx::{Pooled, SqlxDriver, Target};
+            use dtm_core::internal::stores::Lazy;
+            use dtm_core::rm::Work;
+            use dtm_core::{Error, TxnRef};
+            use $crate::sql::on_sqlx::Pooled;
+            use $crate::sql::{Manager, Target};
 
             const BEGUN: &str = "a guard is made only once it has a connection";
 
             impl $store {
-                /// Declares the database behind `pool` as `name`, and finishes what a crash left
-                /// there.
-                ///
-                /// It fails, and says what is missing, if the server's version or settings, or the
-                /// user's rights, cannot keep a commit whole.
-                pub async fn declare(node: &Node, name: &str, pool: $pool) -> Result<Self, Error> {
-                    Self::declare_with(node, name, pool, Options::new()).await
-                }
-
-                /// As [`Self::declare`], with the options of every transaction that names none.
-                pub async fn declare_with(
-                    node: &Node,
-                    name: &str,
-                    pool: $pool,
-                    options: Options,
-                ) -> Result<Self, Error> {
-                    let driver = Box::new(SqlxDriver::new(pool.clone()));
-                    let declared = Manager::declare(node, name, driver, options).await?;
-                    Ok(Self { declared, pool })
-                }
-
                 /// An executor for `txn`, which need not be the current transaction.
                 pub fn on<'a>(&'a self, txn: &'a TxnRef) -> On<'a> {
                     On { store: self, txn }
                 }
 
-                /// The connection that `txn` works through, for what needs the driver's own type.
-                /// The store cannot see what is sent through it, so prefer the store as an executor.
-                ///
-                /// The transaction's first use of the store takes a connection from the pool, and
-                /// keeps it until its end. Cancelling this call is safe, though it may abort a
-                /// transaction that has used the store as an executor.
-                pub async fn conn<'t>(&self, txn: &'t TxnRef) -> Result<Conn<'t>, Error> {
-                    Manager::lend(&self.declared, txn, None).await.map(Conn)
+                fn new(declared: Lazy<Manager<$dialect>>, pool: $pool) -> Self {
+                    Self { declared, pool }
                 }
 
-                /// The inbox `name`, which keeps its ids in this store. Each consumer of the same
-                /// messages needs a name of its own, and its replicas share that.
-                pub fn inbox(&self, name: &str) -> $crate::inbox::Inbox {
-                    $crate::sql::inbox::inbox(&self.declared, name)
-                }
-
-                /// The pool, for work outside transactions.
-                pub fn pool(&self) -> &$pool {
-                    &self.pool
-                }
-
-                /// Withdraws the store, as [`Declared::forget`](dtm_core::rm::Declared::forget)
-                /// does.
-                pub fn forget(self) {
-                    self.declared.forget();
+                fn target(&self) -> Target<$dialect> {
+                    Target::new(&self.declared, None)
                 }
             }
 
-            $crate::sql::on_sqlx::executor!(&'_ $store, $database, |store| Target {
-                declared: store.declared.clone(),
-                txn: None,
-            });
-            $crate::sql::on_sqlx::executor!(On<'_>, $database, |on| Target {
-                declared: on.store.declared.clone(),
-                txn: Some(on.txn.clone()),
-            });
-
-            impl std::fmt::Debug for $store {
-                fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                    f.debug_tuple(stringify!($store)).field(&self.declared).finish()
+            impl On<'_> {
+                fn target(&self) -> Target<$dialect> {
+                    Target::new(&self.store.declared, Some(self.txn))
                 }
             }
+
+            impl<'t> Conn<'t> {
+                async fn lent(work: Work<'t, Manager<$dialect>>) -> Result<Self, Error> {
+                    Ok(Self(work))
+                }
+            }
+
+            $crate::sql::on_sqlx::executor!(&'_ $store, $database);
+            $crate::sql::on_sqlx::executor!(On<'_>, $database);
 
             impl std::ops::Deref for Conn<'_> {
                 type Target = $connection;
@@ -127,44 +91,9 @@ macro_rules! store {
 }
 pub(crate) use store;
 
-/// Adds the methods of a store that has a server.
-macro_rules! with_server {
-    ($store:ident, $pool:ty) => {
-        impl $store {
-            /// As [`Self::declare_with`], but it does not wait for the server. Until the store has
-            /// been reached and recovered, each use fails promptly, and the node's health says why.
-            ///
-            /// Make the pool with `connect_lazy`.
-            pub async fn declare_lazy(
-                node: &dtm_core::Node,
-                name: &str,
-                pool: $pool,
-                options: Options,
-            ) -> Result<Self, dtm_core::Error> {
-                let shared = pool.clone();
-                let driver =
-                    move || Box::new($crate::sql::on_sqlx::SqlxDriver::new(shared.clone())) as _;
-                let declared = $crate::sql::Manager::declare_lazy(node, name, driver, options)?;
-                Ok(Self { declared, pool })
-            }
-
-            /// As [`Self::conn`], with options for this transaction. They must come with its first
-            /// call.
-            pub async fn conn_with<'t>(
-                &self,
-                txn: &'t dtm_core::TxnRef,
-                options: Options,
-            ) -> Result<Conn<'t>, dtm_core::Error> {
-                $crate::sql::Manager::lend(&self.declared, txn, Some(options)).await.map(Conn)
-            }
-        }
-    };
-}
-pub(crate) use with_server;
-
-/// Makes `$type` an executor, whose statements run in `$target`.
+/// Makes `$type` an executor, whose statements run in its `target()`.
 macro_rules! executor {
-    ($type:ty, $database:ty, |$this:ident| $target:expr) => {
+    ($type:ty, $database:ty) => {
         impl<'c> sqlx::Executor<'c> for $type {
             type Database = $database;
 
@@ -184,8 +113,7 @@ macro_rules! executor {
                 'c: 'e,
                 E: 'q + sqlx::Execute<'q, $database>,
             {
-                let $this = self;
-                $target.fetch_many::<$database>(query)
+                self.target().fetch_many::<$database>(query)
             }
 
             fn fetch_optional<'e, 'q: 'e, E>(
@@ -199,8 +127,7 @@ macro_rules! executor {
                 'c: 'e,
                 E: 'q + sqlx::Execute<'q, $database>,
             {
-                let $this = self;
-                $target.fetch_optional::<$database>(query)
+                self.target().fetch_optional::<$database>(query)
             }
 
             fn prepare_with<'e>(
@@ -214,8 +141,7 @@ macro_rules! executor {
             where
                 'c: 'e,
             {
-                let $this = self;
-                $target.prepare_with::<$database>(sql, parameters)
+                self.target().prepare_with::<$database>(sql, parameters)
             }
 
             fn describe<'e>(
@@ -225,8 +151,7 @@ macro_rules! executor {
             where
                 'c: 'e,
             {
-                let $this = self;
-                $target.describe::<$database>(sql)
+                self.target().describe::<$database>(sql)
             }
         }
     };

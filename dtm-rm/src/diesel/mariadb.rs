@@ -1,0 +1,54 @@
+//! MariaDB's rows and errors, as Diesel gives them.
+
+use diesel::mysql::{MysqlType, MysqlValue};
+use diesel::result::DatabaseErrorInformation;
+use diesel::row::{Field, Row as _};
+use diesel::sql_types::BigInt;
+use diesel::{IntoSql, QueryResult};
+use diesel_async::{AsyncConnectionCore, AsyncMysqlConnection, RunQueryDsl};
+use futures::TryStreamExt;
+
+use super::wire::{Kind, ManagerOf};
+use crate::sql::text::Syntax;
+use crate::sql::{Row, ServerError};
+
+impl Kind for AsyncMysqlConnection {
+    type Manager = ManagerOf<Self>;
+
+    const SYNTAX: Syntax = Syntax::MySql;
+    const SETTINGS: &'static str = "SELECT concat('SET ROLE ', \
+        coalesce(concat('`', replace(current_role(), '`', '``'), '`'), 'NONE'), \
+        coalesce(concat('; USE `', replace(database(), '`', '``'), '`'), '')), 0 LIMIT 1";
+
+    async fn rows(&mut self, sql: String) -> QueryResult<Vec<Row>> {
+        let copy = |row: Self::Row<'_, '_>| {
+            let fields = (0..row.field_count()).filter_map(|index| row.get(index));
+            Row { columns: fields.map(|field| field.value().map(as_text)).collect() }
+        };
+        let rows = AsyncConnectionCore::load(self, diesel::sql_query(sql)).await?;
+        rows.map_ok(copy).try_collect().await
+    }
+
+    /// The client takes the reply to a cancelled statement for that of the next one.
+    async fn is_in_step(&mut self) -> bool {
+        let echo = uuid::Uuid::new_v4().as_u64_pair().1.cast_signed();
+        diesel::select(echo.into_sql::<BigInt>()).get_results::<i64>(self).await == Ok(vec![echo])
+    }
+
+    fn describe(state: String, error: &dyn DatabaseErrorInformation) -> ServerError {
+        let number = crate::mysql::number_of(&state, error.message());
+        ServerError { state, number, message: error.message().into(), ..ServerError::default() }
+    }
+}
+
+/// Diesel widens each integer to eight bytes.
+fn as_text(value: MysqlValue<'_>) -> Vec<u8> {
+    use MysqlType::*;
+    match (value.value_type(), value.as_bytes().try_into()) {
+        (Tiny | Short | Long | LongLong, Ok(bytes)) => i64::from_le_bytes(bytes).to_string().into(),
+        (UnsignedTiny | UnsignedShort | UnsignedLong | UnsignedLongLong, Ok(bytes)) => {
+            u64::from_le_bytes(bytes).to_string().into()
+        }
+        _ => value.as_bytes().into(),
+    }
+}

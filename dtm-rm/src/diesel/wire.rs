@@ -1,0 +1,109 @@
+//! Carrying a dialect's messages on a connection that gives rows only from a prepared statement.
+
+use std::error::Error as StdError;
+
+use deadpool::managed::Manager;
+use diesel::QueryResult;
+use diesel::result::{DatabaseErrorInformation, Error};
+use diesel_async::AnsiTransactionManager;
+use diesel_async::pooled_connection::{
+    AsyncDieselConnectionManager, PoolError, PoolableConnection,
+};
+use parking_lot::Mutex;
+
+use crate::sql::on_deadpool::{Held, Wire};
+use crate::sql::text::{Syntax, own_statements};
+use crate::sql::{Row, ServerError, SqlError, SqlResult};
+
+/// Where Diesel's two connections differ.
+pub(crate) trait Kind:
+    PoolableConnection<TransactionManager = AnsiTransactionManager> + 'static
+{
+    /// It is always [`AsyncDieselConnectionManager`], whose bounds this spares its users.
+    type Manager: Manager<Type = Self, Error = PoolError>;
+
+    const SYNTAX: Syntax;
+    const SETTINGS: &'static str;
+
+    /// Runs one statement, and gives its columns as text.
+    fn rows(&mut self, sql: String) -> impl Future<Output = QueryResult<Vec<Row>>> + Send;
+
+    /// Whether replies still belong to their requests, although the application may have cancelled one.
+    fn is_in_step(&mut self) -> impl Future<Output = bool> + Send {
+        async { true }
+    }
+
+    fn describe(state: String, error: &dyn DatabaseErrorInformation) -> ServerError;
+}
+
+pub(crate) type ManagerOf<C> = AsyncDieselConnectionManager<C>;
+
+pub(crate) struct DieselWire<C: Kind> {
+    /// `None` during a loan, and after one that has spoiled it. The lock only makes it `Sync`.
+    held: Mutex<Option<Held<C::Manager>>>,
+    was_lent: bool,
+}
+
+impl<C: Kind> DieselWire<C> {
+    pub(super) fn lend(&mut self) -> Option<Held<C::Manager>> {
+        self.was_lent = true;
+        self.held.get_mut().take()
+    }
+
+    pub(super) fn take_back(&mut self, held: Held<C::Manager>) {
+        *self.held.get_mut() = Some(held);
+    }
+}
+
+impl<C: Kind> Wire for DieselWire<C> {
+    type Manager = C::Manager;
+
+    const SETTINGS: &'static str = C::SETTINGS;
+
+    fn new(held: Held<C::Manager>, _: bool) -> Self {
+        Self { held: Mutex::new(Some(held)), was_lent: false }
+    }
+
+    fn into_held(self) -> Option<Held<C::Manager>> {
+        self.held.into_inner()
+    }
+
+    /// Each statement that gives rows goes by itself, and the others go together. As in one message,
+    /// a failure stops the rest.
+    async fn send(&mut self, sql: String) -> SqlResult<Vec<Row>> {
+        let spoiled = || SqlError::unanswered("a cancelled statement has spoiled its connection");
+        let held = self.held.get_mut();
+        if self.was_lent {
+            // If this is cancelled too, the connection is closed.
+            let mut checked = held.take().ok_or_else(spoiled)?;
+            *held = C::is_in_step(&mut checked).await.then_some(checked);
+            self.was_lent = false;
+        }
+        let connection: &mut C = held.as_mut().ok_or_else(spoiled)?;
+        // Recovery knows a prepare that is still running by the comment that starts its message.
+        let comment =
+            sql.find("*/").filter(|_| sql.starts_with("/*")).map_or("", |at| &sql[..at + 2]);
+        let (statements, mut rows) = (own_statements(&sql, C::SYNTAX), Vec::new());
+        for group in statements.chunk_by(|(_, a), (_, b)| !a && !b) {
+            let text = Vec::from_iter(group.iter().map(|(text, _)| *text)).join(";");
+            match group {
+                [(_, true)] => rows.extend(connection.rows(text).await.map_err(failure::<C>)?),
+                _ => {
+                    let text = format!("{comment} {text}");
+                    connection.batch_execute(text.trim_start()).await.map_err(failure::<C>)?;
+                }
+            }
+        }
+        Ok(rows)
+    }
+
+    fn server_error(error: &(dyn StdError + 'static)) -> Option<ServerError> {
+        let Error::DatabaseError(_, said) = error.downcast_ref()? else { return None };
+        Some(C::describe(said.sqlstate()?.to_string(), &**said))
+    }
+}
+
+fn failure<C: Kind>(error: Error) -> SqlError {
+    let server = DieselWire::<C>::server_error(&error);
+    SqlError::new(error, server)
+}

@@ -1,0 +1,273 @@
+//! A store as SeaORM's connection. SeaORM runs on sqlx, so its statements take the executor's path.
+
+use std::error::Error as StdError;
+
+use dtm_core::{Error, Isolation};
+use futures::stream::{BoxStream, StreamExt, TryStreamExt};
+use sea_orm::sea_query::Values;
+use sea_orm::{DbBackend, DbErr, ExecResult, IsolationLevel, QueryResult, RuntimeErr, Statement};
+use sea_query_sqlx::SqlxValues;
+use sqlx::query::Query;
+use sqlx::{AssertSqlSafe, Execute, Executor, IntoArguments};
+
+use super::backend::Backend;
+use super::executor::for_sqlx;
+use crate::sql::{Decider, Nested, Target};
+
+type Rows = BoxStream<'static, Result<QueryResult, DbErr>>;
+
+pub(crate) fn query<DB: Backend>(statement: Statement) -> Query<'static, DB, SqlxValues>
+where
+    SqlxValues: IntoArguments<DB>,
+{
+    let values = SqlxValues(statement.values.unwrap_or(Values(Vec::new())));
+    sqlx::query_with(AssertSqlSafe(statement.sql), values)
+}
+
+pub(crate) async fn execute<DB: Backend>(
+    target: Target<impl Decider>,
+    query: impl Execute<'static, DB>,
+) -> Result<ExecResult, DbErr>
+where
+    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
+    DB::QueryResult: Into<ExecResult>,
+{
+    let results =
+        target.fetch_many(query).try_filter_map(|step| std::future::ready(Ok(step.left())));
+    let all = results.try_collect::<DB::QueryResult>().await;
+    all.map(Into::into).map_err(|error| DbErr::Exec(runtime(error)))
+}
+
+pub(crate) fn rows<DB: Backend>(
+    target: Target<impl Decider>,
+    query: impl Execute<'static, DB>,
+) -> Rows
+where
+    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
+    DB::Row: Into<QueryResult>,
+{
+    let rows = target.fetch_many(query).try_filter_map(|step| std::future::ready(Ok(step.right())));
+    rows.map_ok(Into::into).map_err(query_error).boxed()
+}
+
+/// A savepoint cannot change the isolation, so asking for more than the transaction has is an error.
+pub(crate) async fn begin<D: Decider>(
+    target: Target<D>,
+    backend: DbBackend,
+    level: Option<IsolationLevel>,
+) -> Result<Nested<D>, DbErr> {
+    let needs = match level.filter(|_| backend != DbBackend::Sqlite) {
+        Some(IsolationLevel::Serializable) => Isolation::Serializable,
+        Some(IsolationLevel::RepeatableRead) => Isolation::RepeatableRead,
+        _ => Isolation::ReadCommitted,
+    };
+    let nested = target.nest().await.map_err(own_error)?;
+    if needs > nested.isolation.unwrap_or(Isolation::ReadCommitted) {
+        let why = format!(
+            "a nested transaction cannot have more isolation than the one around it; begin the dtm \
+             transaction with `{needs}`"
+        );
+        return Err(own_error(Error::Refused(why)));
+    }
+    Ok(nested)
+}
+
+pub(crate) fn query_error(error: sqlx::Error) -> DbErr {
+    DbErr::Query(runtime(error))
+}
+
+pub(crate) fn own_error(error: Error) -> DbErr {
+    DbErr::Exec(runtime(for_sqlx(error)))
+}
+
+/// SeaORM's error does not give sqlx's as its source.
+pub(super) fn sqlx_error_in<'e>(
+    error: &'e (dyn StdError + 'static),
+) -> Option<&'e (dyn StdError + 'static)> {
+    match error.downcast_ref()? {
+        RuntimeErr::SqlxError(inner) => Some(&**inner),
+        _ => None,
+    }
+}
+
+fn runtime(error: sqlx::Error) -> RuntimeErr {
+    RuntimeErr::SqlxError(error.into())
+}
+
+/// Defines `Savepoint`, and makes it, `$store` and `On` SeaORM's connections.
+macro_rules! connection {
+    ($store:ident, $dialect:ty, $database:ty, $backend:ident) => {
+        /// What SeaORM's `begin` and `transaction` give. It is a savepoint in the dtm transaction, so
+        /// its `commit` only keeps the work for that one's outcome. Dropping it undoes the work.
+        ///
+        /// While it is open, send the store's statements through it. If others have used the store
+        /// meanwhile, rolling it back aborts the whole transaction.
+        pub struct Savepoint($crate::sql::Nested<$dialect>);
+
+        impl Savepoint {
+            /// Keeps the work, as a part of the transaction.
+            pub async fn commit(self) -> Result<(), sea_orm::DbErr> {
+                self.0.keep().await.map_err($crate::sql::on_sqlx::sea_orm::own_error)
+            }
+
+            /// Undoes the work. The transaction goes on.
+            pub async fn rollback(self) -> Result<(), sea_orm::DbErr> {
+                self.0.undo().await.map_err($crate::sql::on_sqlx::sea_orm::own_error)
+            }
+
+            fn target(&self) -> $crate::sql::Target<$dialect> {
+                self.0.target.clone()
+            }
+        }
+
+        #[dtm_core::async_trait]
+        impl sea_orm::TransactionSession for Savepoint {
+            async fn commit(self) -> Result<(), sea_orm::DbErr> {
+                Self::commit(self).await
+            }
+
+            async fn rollback(self) -> Result<(), sea_orm::DbErr> {
+                Self::rollback(self).await
+            }
+        }
+
+        impl std::fmt::Debug for Savepoint {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.debug_struct("Savepoint").finish_non_exhaustive()
+            }
+        }
+
+        $crate::sql::on_sqlx::sea_orm::traits!($store, $database, $backend);
+        $crate::sql::on_sqlx::sea_orm::traits!(On<'_>, $database, $backend);
+        $crate::sql::on_sqlx::sea_orm::traits!(Savepoint, $database, $backend);
+    };
+}
+pub(crate) use connection;
+
+/// Gives SeaORM's traits to `$type`, whose statements run in its `target()`.
+macro_rules! traits {
+    ($type:ty, $database:ty, $backend:ident) => {
+        const _: () = {
+            use std::fmt::{Debug, Display};
+
+            use futures::future::BoxFuture;
+            use futures::stream::{BoxStream, TryStreamExt};
+            use sea_orm::{
+                AccessMode, DbBackend, DbErr, ExecResult, IsolationLevel, QueryResult, Statement,
+                TransactionError, TransactionOptions,
+            };
+            use $crate::sql::on_sqlx::sea_orm::{begin, execute, query, query_error, rows};
+
+            #[dtm_core::async_trait]
+            impl sea_orm::ConnectionTrait for $type {
+                fn get_database_backend(&self) -> DbBackend {
+                    DbBackend::$backend
+                }
+
+                async fn execute_raw(&self, statement: Statement) -> Result<ExecResult, DbErr> {
+                    execute::<$database>(self.target(), query(statement)).await
+                }
+
+                async fn execute_unprepared(&self, sql: &str) -> Result<ExecResult, DbErr> {
+                    let sql = sqlx::raw_sql(sqlx::AssertSqlSafe(sql));
+                    execute::<$database>(self.target(), sql).await
+                }
+
+                async fn query_one_raw(
+                    &self,
+                    statement: Statement,
+                ) -> Result<Option<QueryResult>, DbErr> {
+                    let row = self.target().fetch_optional::<$database>(query(statement)).await;
+                    Ok(row.map_err(query_error)?.map(Into::into))
+                }
+
+                async fn query_all_raw(
+                    &self,
+                    statement: Statement,
+                ) -> Result<Vec<QueryResult>, DbErr> {
+                    rows::<$database>(self.target(), query(statement)).try_collect().await
+                }
+            }
+
+            impl sea_orm::StreamTrait for $type {
+                type Stream<'a>
+                    = BoxStream<'a, Result<QueryResult, DbErr>>
+                where
+                    Self: 'a;
+
+                fn get_database_backend(&self) -> DbBackend {
+                    DbBackend::$backend
+                }
+
+                fn stream_raw<'a>(
+                    &'a self,
+                    statement: Statement,
+                ) -> BoxFuture<'a, Result<Self::Stream<'a>, DbErr>> {
+                    let stream: Self::Stream<'a> =
+                        rows::<$database>(self.target(), query(statement));
+                    Box::pin(std::future::ready(Ok(stream)))
+                }
+            }
+
+            #[dtm_core::async_trait]
+            impl sea_orm::TransactionTrait for $type {
+                type Transaction = Savepoint;
+
+                async fn begin(&self) -> Result<Savepoint, DbErr> {
+                    self.begin_with_config(None, None).await
+                }
+
+                async fn begin_with_config(
+                    &self,
+                    isolation: Option<IsolationLevel>,
+                    _: Option<AccessMode>,
+                ) -> Result<Savepoint, DbErr> {
+                    begin(self.target(), DbBackend::$backend, isolation).await.map(Savepoint)
+                }
+
+                async fn begin_with_options(
+                    &self,
+                    options: TransactionOptions,
+                ) -> Result<Savepoint, DbErr> {
+                    self.begin_with_config(options.isolation_level, options.access_mode).await
+                }
+
+                async fn transaction<F, T, E>(&self, callback: F) -> Result<T, TransactionError<E>>
+                where
+                    F: for<'c> FnOnce(&'c Savepoint) -> BoxFuture<'c, Result<T, E>> + Send,
+                    T: Send,
+                    E: Display + Debug + Send,
+                {
+                    self.transaction_with_config(callback, None, None).await
+                }
+
+                async fn transaction_with_config<F, T, E>(
+                    &self,
+                    callback: F,
+                    isolation: Option<IsolationLevel>,
+                    mode: Option<AccessMode>,
+                ) -> Result<T, TransactionError<E>>
+                where
+                    F: for<'c> FnOnce(&'c Savepoint) -> BoxFuture<'c, Result<T, E>> + Send,
+                    T: Send,
+                    E: Display + Debug + Send,
+                {
+                    let begun = self.begin_with_config(isolation, mode).await;
+                    let savepoint = begun.map_err(TransactionError::Connection)?;
+                    match callback(&savepoint).await {
+                        Ok(value) => {
+                            savepoint.commit().await.map_err(TransactionError::Connection)?;
+                            Ok(value)
+                        }
+                        Err(error) => {
+                            // If this fails, the whole transaction has aborted, and its end says so.
+                            let _ = savepoint.rollback().await;
+                            Err(TransactionError::Transaction(error))
+                        }
+                    }
+                }
+            }
+        };
+    };
+}
+pub(crate) use traits;

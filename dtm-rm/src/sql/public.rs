@@ -1,0 +1,111 @@
+//! The methods that every SQL store's public type has, whatever its driver. They are macros, so that
+//! each store has a type of its own, with its driver's names in the documentation and no bounds.
+//!
+//! The type must have the fields `declared` and `pool`, and a function `new` that takes those. Its
+//! guard must have a function `lent`, which takes a session.
+
+/// `$driver` makes the driver from the pool.
+macro_rules! declaring {
+    ($store:ident, $pool:ty, $conn:ty, $driver:expr) => {
+        impl $store {
+            /// Declares the database behind `pool` as `name`, and finishes what a crash left there.
+            ///
+            /// It fails, and says what is missing, if the server's version or settings, or the
+            /// user's rights, cannot keep a commit whole.
+            pub async fn declare(
+                node: &dtm_core::Node,
+                name: &str,
+                pool: $pool,
+            ) -> Result<Self, dtm_core::Error> {
+                Self::declare_with(node, name, pool, Options::new()).await
+            }
+
+            /// As [`Self::declare`], with the options of every transaction that names none.
+            pub async fn declare_with(
+                node: &dtm_core::Node,
+                name: &str,
+                pool: $pool,
+                options: Options,
+            ) -> Result<Self, dtm_core::Error> {
+                let driver = Box::new($driver(pool.clone()));
+                Ok(Self::new(
+                    $crate::sql::Manager::declare(node, name, driver, options).await?,
+                    pool,
+                ))
+            }
+
+            /// The connection that `txn` works through, for what needs the driver's own type. The
+            /// store cannot see what is sent through it.
+            ///
+            /// The transaction's first use of the store takes a connection from the pool, and
+            /// keeps it until its end. Cancelling this call is safe, though it may abort a
+            /// transaction that has already run a statement through the store itself.
+            pub async fn conn<'t>(
+                &self,
+                txn: &'t dtm_core::TxnRef,
+            ) -> Result<$conn, dtm_core::Error> {
+                <$conn>::lent($crate::sql::Manager::lend(&self.declared, txn, None).await?).await
+            }
+
+            /// The inbox `name`, which keeps its ids in this store. Each consumer of the same
+            /// messages needs a name of its own, and its replicas share that.
+            pub fn inbox(&self, name: &str) -> $crate::inbox::Inbox {
+                $crate::sql::inbox::inbox(&self.declared, name)
+            }
+
+            /// The pool, for work outside transactions.
+            pub fn pool(&self) -> &$pool {
+                &self.pool
+            }
+
+            /// Withdraws the store, as [`Declared::forget`](dtm_core::rm::Declared::forget) does.
+            pub fn forget(self) {
+                self.declared.forget();
+            }
+        }
+
+        impl std::fmt::Debug for $store {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.debug_tuple(stringify!($store)).field(&self.declared).finish()
+            }
+        }
+    };
+}
+pub(crate) use declaring;
+
+/// Adds the methods of a store that has a server.
+macro_rules! with_server {
+    ($store:ident, $pool:ty, $conn:ty, $driver:expr) => {
+        impl $store {
+            /// As [`Self::declare_with`], but it does not wait for the server. Until the store has
+            /// been reached and recovered, each use fails promptly, and the node's health says why.
+            ///
+            /// The pool must not connect when it is made. With sqlx, use `connect_lazy`.
+            pub async fn declare_lazy(
+                node: &dtm_core::Node,
+                name: &str,
+                pool: $pool,
+                options: Options,
+            ) -> Result<Self, dtm_core::Error> {
+                let shared = pool.clone();
+                let driver = move || Box::new($driver(shared.clone())) as _;
+                Ok(Self::new(
+                    $crate::sql::Manager::declare_lazy(node, name, driver, options)?,
+                    pool,
+                ))
+            }
+
+            /// As [`Self::conn`], with options for this transaction. They must come with its first
+            /// call.
+            pub async fn conn_with<'t>(
+                &self,
+                txn: &'t dtm_core::TxnRef,
+                options: Options,
+            ) -> Result<$conn, dtm_core::Error> {
+                let work = $crate::sql::Manager::lend(&self.declared, txn, Some(options)).await?;
+                <$conn>::lent(work).await
+            }
+        }
+    };
+}
+pub(crate) use with_server;

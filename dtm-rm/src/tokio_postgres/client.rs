@@ -1,0 +1,283 @@
+//! The library's methods, on statements that the store sees.
+
+use std::fmt;
+use std::ops::Deref;
+
+use bytes::Buf;
+use deadpool_postgres::tokio_postgres::types::{BorrowToSql, ToSql, Type};
+use deadpool_postgres::tokio_postgres::{
+    self, CopyInSink, CopyOutStream, Row, RowStream, SimpleQueryMessage,
+};
+use dtm_core::internal::stores::note_outage;
+use dtm_core::{AbortKind, AbortReason, TxnRef};
+
+use super::statement::prepare_on;
+use super::wire::PgWire;
+use super::{Error, Statement, ToStatement};
+use crate::postgres::PgDialect;
+use crate::sql::on_deadpool::Pooled;
+use crate::sql::{Nested, Running, SqlResult, Target};
+
+type Params<'p> = &'p [&'p (dyn ToSql + Sync)];
+type TypedParams<'p> = &'p [(&'p (dyn ToSql + Sync), Type)];
+
+/// Runs statements in a transaction. Each method does what tokio-postgres's or deadpool-postgres's of
+/// that name does. It is cheap to clone.
+///
+/// Statements from several futures take turns. One that would end the transaction is refused.
+#[derive(Clone)]
+pub struct Client {
+    target: Target<PgDialect>,
+}
+
+/// A savepoint in the dtm transaction, so its `commit` only keeps the work for that one's outcome.
+/// Dropping it undoes the work. It derefs to a [`Client`].
+///
+/// While it is open, send the store's statements through it. If others have used the store meanwhile,
+/// rolling it back aborts the whole transaction.
+pub struct Transaction {
+    nested: Nested<PgDialect>,
+    client: Client,
+}
+
+/// Admits `$sql`, and evaluates `$talk` with the library's client and the transaction's opening. That
+/// gives the opening's failure, or else the statement's result.
+macro_rules! admit {
+    ($self:ident, $sql:expr, $had_rows:expr, |$client:ident, $opening:ident, $witness:ident| $talk:expr) => {{
+        let txn = $self.target.txn()?;
+        let mut running = $self.target.admit(&txn, $sql).await?;
+        let (store, xid, pace) = (running.store(), running.xid(), running.pace());
+        // A store that cannot write cannot do damage.
+        let $witness = || (!store.options.read_only).then(|| (store.damage.clone(), xid));
+        let PgWire { held, opening: $opening } = Pooled::inside_mut(running.connection());
+        let $client = &**held;
+        let answer = txn.unless_stopped(pace.await_reply(async { $talk })).await?;
+        conclude(running, &txn, answer, $had_rows)
+    }};
+}
+
+/// Runs `$call`, which sends text.
+macro_rules! run_text {
+    ($self:ident, $sql:expr, $had_rows:expr, |$client:ident| $call:expr) => {
+        admit!($self, $sql, $had_rows, |$client, opening, witness| opening
+            .ahead_of($call, witness)
+            .await)
+    };
+}
+
+/// Prepares `$statement` if need be, and runs `$call` with it.
+macro_rules! run {
+    ($self:ident, $statement:ident, $had_rows:expr, |$client:ident| $call:expr) => {
+        admit!($self, $statement.sql(), $had_rows, |$client, opening, witness| {
+            match opening.beside(prepare_on($client, $statement)).await? {
+                Ok(ref $statement) => opening.ahead_of($call, witness).await,
+                Err(error) => Ok(Err(error)),
+            }
+        })
+    };
+}
+
+impl Client {
+    /// Gives how many rows it changed.
+    pub async fn execute<T>(&self, statement: &T, params: Params<'_>) -> Result<u64, Error>
+    where
+        T: ToStatement + ?Sized,
+    {
+        run!(self, statement, |count| *count > 0, |client| client.execute(statement, params))
+    }
+
+    /// Gives all rows.
+    pub async fn query<T>(&self, statement: &T, params: Params<'_>) -> Result<Vec<Row>, Error>
+    where
+        T: ToStatement + ?Sized,
+    {
+        run!(self, statement, |rows| !rows.is_empty(), |client| client.query(statement, params))
+    }
+
+    /// Fails unless there is exactly one row.
+    pub async fn query_one<T>(&self, statement: &T, params: Params<'_>) -> Result<Row, Error>
+    where
+        T: ToStatement + ?Sized,
+    {
+        run!(self, statement, |_| true, |client| client.query_one(statement, params))
+    }
+
+    /// Fails if there is more than one row.
+    pub async fn query_opt<T>(
+        &self,
+        statement: &T,
+        params: Params<'_>,
+    ) -> Result<Option<Row>, Error>
+    where
+        T: ToStatement + ?Sized,
+    {
+        run!(self, statement, Option::is_some, |client| client.query_opt(statement, params))
+    }
+
+    /// Gives the rows as they come. Later statements wait until the stream is read or dropped.
+    pub async fn query_raw<T, I>(&self, statement: &T, params: I) -> Result<RowStream, Error>
+    where
+        T: ToStatement + ?Sized,
+        I: IntoIterator<Item: BorrowToSql, IntoIter: ExactSizeIterator>,
+    {
+        run!(self, statement, |_| false, |client| client.query_raw(statement, params))
+    }
+
+    /// As [`Self::execute`], with an iterator.
+    pub async fn execute_raw<T, I>(&self, statement: &T, params: I) -> Result<u64, Error>
+    where
+        T: ToStatement + ?Sized,
+        I: IntoIterator<Item: BorrowToSql, IntoIter: ExactSizeIterator>,
+    {
+        run!(self, statement, |count| *count > 0, |client| client.execute_raw(statement, params))
+    }
+
+    /// As [`Self::execute`], with no round trip to prepare it.
+    pub async fn execute_typed(&self, sql: &str, params: TypedParams<'_>) -> Result<u64, Error> {
+        run_text!(self, sql, |count| *count > 0, |client| client.execute_typed(sql, params))
+    }
+
+    /// As [`Self::query`], with no round trip to prepare it.
+    pub async fn query_typed(&self, sql: &str, params: TypedParams<'_>) -> Result<Vec<Row>, Error> {
+        run_text!(self, sql, |rows| !rows.is_empty(), |client| client.query_typed(sql, params))
+    }
+
+    /// As [`Self::query_one`], with no round trip to prepare it.
+    pub async fn query_typed_one(&self, sql: &str, params: TypedParams<'_>) -> Result<Row, Error> {
+        run_text!(self, sql, |_| true, |client| client.query_typed_one(sql, params))
+    }
+
+    /// As [`Self::query_opt`], with no round trip to prepare it.
+    pub async fn query_typed_opt(
+        &self,
+        sql: &str,
+        params: TypedParams<'_>,
+    ) -> Result<Option<Row>, Error> {
+        run_text!(self, sql, Option::is_some, |client| client.query_typed_opt(sql, params))
+    }
+
+    /// Runs several statements, and gives their rows as text.
+    pub async fn simple_query(&self, sql: &str) -> Result<Vec<SimpleQueryMessage>, Error> {
+        run_text!(self, sql, |_| false, |client| client.simple_query(sql))
+    }
+
+    /// Runs several statements.
+    pub async fn batch_execute(&self, sql: &str) -> Result<(), Error> {
+        run_text!(self, sql, |()| false, |client| client.batch_execute(sql))
+    }
+
+    /// Runs `COPY … FROM STDIN`. Later statements wait until the sink is finished or dropped.
+    pub async fn copy_in<T, U>(&self, statement: &T) -> Result<CopyInSink<U>, Error>
+    where
+        T: ToStatement + ?Sized,
+        U: Buf + Send + 'static,
+    {
+        run!(self, statement, |_| false, |client| client.copy_in(statement))
+    }
+
+    /// Runs `COPY … TO STDOUT`. Later statements wait until the stream is read or dropped.
+    pub async fn copy_out<T>(&self, statement: &T) -> Result<CopyOutStream, Error>
+    where
+        T: ToStatement + ?Sized,
+    {
+        run!(self, statement, |_| false, |client| client.copy_out(statement))
+    }
+
+    /// Prepares a statement.
+    pub async fn prepare(&self, sql: &str) -> Result<Statement, Error> {
+        self.prepare_typed(sql, &[]).await
+    }
+
+    /// Prepares a statement, with the types of its first parameters.
+    pub async fn prepare_typed(&self, sql: &str, types: &[Type]) -> Result<Statement, Error> {
+        admit!(self, sql, |_| false, |client, opening, _witness| {
+            let prepared = opening.beside(client.prepare_typed(sql, types)).await?;
+            Ok(prepared.map(|prepared| Statement::new(sql, prepared, client)))
+        })
+    }
+
+    /// As [`Self::prepare`], unless the connection has it already.
+    pub async fn prepare_cached(&self, sql: &str) -> Result<Statement, Error> {
+        self.prepare_typed_cached(sql, &[]).await
+    }
+
+    /// As [`Self::prepare_typed`], unless the connection has it already.
+    pub async fn prepare_typed_cached(
+        &self,
+        sql: &str,
+        types: &[Type],
+    ) -> Result<Statement, Error> {
+        admit!(self, sql, |_| false, |client, opening, _witness| {
+            let prepared = opening.beside(client.prepare_typed_cached(sql, types)).await?;
+            Ok(prepared.map(|prepared| Statement::new(sql, prepared, client)))
+        })
+    }
+
+    /// Sets a savepoint.
+    pub async fn transaction(&self) -> Result<Transaction, Error> {
+        let nested = self.target.nest().await?;
+        Ok(Transaction { client: Self::new(nested.target.clone()), nested })
+    }
+
+    pub(super) fn new(target: Target<PgDialect>) -> Self {
+        Self { target }
+    }
+}
+
+impl Transaction {
+    /// Keeps the work, as a part of the transaction.
+    pub async fn commit(self) -> Result<(), Error> {
+        Ok(self.nested.keep().await?)
+    }
+
+    /// Undoes the work. The transaction goes on.
+    pub async fn rollback(self) -> Result<(), Error> {
+        Ok(self.nested.undo().await?)
+    }
+}
+
+fn conclude<T>(
+    running: Running<'_, PgDialect>,
+    txn: &TxnRef,
+    answer: SqlResult<Result<T, tokio_postgres::Error>>,
+    had_rows: fn(&T) -> bool,
+) -> Result<T, Error> {
+    match answer {
+        Ok(Ok(value)) => {
+            running.succeeded(had_rows(&value));
+            Ok(value)
+        }
+        Ok(Err(error)) => {
+            if error.is_closed() {
+                note_outage(txn);
+            }
+            running.failed(&error);
+            Err(error.into())
+        }
+        Err(unbegun) => {
+            note_outage(txn);
+            let reason = AbortReason::new(AbortKind::CommFail).with_source(unbegun);
+            Err(running.store().doom(txn, reason).into())
+        }
+    }
+}
+
+impl Deref for Transaction {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.client
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Transaction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Transaction").finish_non_exhaustive()
+    }
+}
