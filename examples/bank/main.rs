@@ -5,6 +5,7 @@
 mod check;
 #[path = "../clients.rs"]
 mod clients;
+mod drivers;
 mod notify;
 mod report;
 mod run;

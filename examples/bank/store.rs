@@ -14,6 +14,8 @@ use sqlx::pool::PoolOptions;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode};
 use sqlx::{AssertSqlSafe, Database, Pool};
 
+use crate::drivers::{Pooled, Transfer};
+
 pub const OPENING_BALANCE: i64 = 1000;
 /// Below the servers' default limits, whatever the number of clients.
 const MAX_CONNECTIONS: u32 = 32;
@@ -25,6 +27,8 @@ pub enum Store {
     MySql(MySql),
     Sqlite(Sqlite),
     Kv(Kv),
+    /// It only posts transfers. Making and checking the tables is always sqlx's job.
+    Pooled(Pooled),
 }
 
 /// What a command needs of a store.
@@ -50,6 +54,12 @@ pub enum Driver {
     Conn,
     /// Through the store, as a sqlx executor.
     Executor,
+    /// Through the store, as a SeaORM connection.
+    SeaOrm,
+    /// Through diesel-async. SQLite stays on the executor.
+    Diesel,
+    /// Through tokio-postgres. The other kinds of store stay on the executor.
+    TokioPostgres,
 }
 
 /// It is set once, from the command line.
@@ -63,13 +73,14 @@ macro_rules! by_kind {
             Store::MySql(store) => by_driver!(store, $txn, |$db| $sql),
             Store::Sqlite(store) => by_driver!(store, $txn, |$db| $sql),
             Store::Kv($kv) => $other,
+            Store::Pooled(_) => bail!("this needs sqlx"),
         }
     };
 }
 
 macro_rules! by_driver {
     ($store:ident, $txn:expr, |$db:ident| $sql:expr) => {
-        if let Some(Driver::Executor) = DRIVER.get() {
+        if !matches!(DRIVER.get(), Some(Driver::Conn)) {
             macro_rules! $db {
                 () => {
                     $store.on($txn)
@@ -101,6 +112,12 @@ impl Store {
             Role::Decider | Role::Alone => Options::new().create_marker_table().decider(),
             Role::Reader => Options::new().read_only(),
         };
+        if matches!(role, Role::Participant | Role::Decider)
+            && let Some(pooled) =
+                Pooled::open(node, name, url, clients.min(MAX_CONNECTIONS), &options).await?
+        {
+            return Ok(Self::Pooled(pooled));
+        }
         Ok(match url.split_once(':') {
             Some(("postgres" | "postgresql", _)) => Self::Postgres(
                 Postgres::declare_with(node, name, pool(url, clients)?, options).await?,
@@ -144,6 +161,7 @@ impl Store {
             }
             Self::Sqlite(store) => _ = sqlx::raw_sql(tables).execute(store.pool()).await?,
             Self::Kv(kv) => clear(node, kv).await?,
+            Self::Pooled(_) => bail!("this needs sqlx"),
         }
         for ids in (0..accounts).collect::<Vec<_>>().chunks(ROWS_PER_INSERT) {
             let txn = node.begin().await?;
@@ -173,15 +191,18 @@ impl Store {
     async fn count_accounts(&self, node: &Node) -> Result<u32> {
         let txn = node.begin().await?;
         let count = sqlx::raw_sql("select count(*) from accounts");
-        let count: i64 = by_kind!(
-            self,
-            &txn,
-            |db| sqlx::Row::try_get(
-                &count.fetch_one(db!()).await.context("run `bank init` first")?,
-                0
-            )?,
-            |kv| kv.scan(&txn, "accounts/").await?.len().try_into()?
-        );
+        let count: i64 = match self {
+            Self::Pooled(store) => store.count(&txn).await.context("run `bank init` first")?,
+            _ => by_kind!(
+                self,
+                &txn,
+                |db| sqlx::Row::try_get(
+                    &count.fetch_one(db!()).await.context("run `bank init` first")?,
+                    0
+                )?,
+                |kv| kv.scan(&txn, "accounts/").await?.len().try_into()?
+            ),
+        };
         txn.abort().await;
         ensure!(count > 0, "a store has no accounts; run `bank init` first");
         Ok(count.try_into()?)
@@ -189,7 +210,15 @@ impl Store {
 
     /// Adds `change` to an account, and records the transfer under the transaction's id.
     pub async fn post(&self, txn: &TxnRef, account: u32, change: i64) -> Result<()> {
-        let id = txn.id().to_string();
+        let transfer = Transfer { id: txn.id().to_string(), account: account.into(), change };
+        match (self, DRIVER.get()) {
+            (Self::Pooled(store), _) => return store.post(txn, transfer).await,
+            (Self::Postgres(db), Some(Driver::SeaOrm)) => return transfer.post(&db.on(txn)).await,
+            (Self::MySql(db), Some(Driver::SeaOrm)) => return transfer.post(&db.on(txn)).await,
+            (Self::Sqlite(db), Some(Driver::SeaOrm)) => return transfer.post(&db.on(txn)).await,
+            _ => {}
+        }
+        let id = transfer.id;
         let (update, insert) = match self {
             Self::Postgres(_) => (
                 "update accounts set balance = balance + $1 where id = $2",
@@ -284,4 +313,5 @@ fn is_lock_wait(error: &anyhow::Error) -> bool {
     let said = error.downcast_ref().and_then(sqlx::Error::as_database_error);
     said.and_then(|it| it.try_downcast_ref::<sqlx::mysql::MySqlDatabaseError>())
         .is_some_and(|it| it.number() == 1205)
+        || error.root_cause().to_string().starts_with("Lock wait timeout")
 }

@@ -19,6 +19,9 @@ use clap::Parser;
 use plan::{Builds, Mode, Plan};
 use process::{Program, Programs};
 
+/// Rounds use them in turn.
+const DRIVERS: [&str; 5] = ["conn", "executor", "sea-orm", "diesel", "tokio-postgres"];
+
 /// Real processes and servers under random faults.
 #[derive(Parser)]
 struct Storm {
@@ -61,7 +64,7 @@ async fn main() -> ExitCode {
     let (mut rounds, mut faults, mut deploys) = (0, 0, 0);
     for seed in storm.seed.unwrap_or_else(|| fastrand::u32(..).into()).. {
         let plan = Plan::draw(seed, storm.mode, builds);
-        programs.main.driver = if seed % 2 == 0 { "conn" } else { "executor" };
+        programs.main.driver = DRIVERS[seed as usize % DRIVERS.len()];
         println!("round {seed}: {plan}; driver {}", programs.main.driver);
         let round = tokio::spawn(round::run(plan.clone(), programs.clone()));
         match round.await.unwrap_or_else(|panic| Err(panic.into())) {
