@@ -88,9 +88,10 @@ impl Bank {
     /// Kills `run` this often, with each driver in turn. Every fifth kill comes while it starts and
     /// recovers.
     pub async fn kill_repeatedly(&self, times: u32) {
+        let drivers = ["conn", "executor", "sea-orm", "diesel", "tokio-postgres", "executor"];
         for round in 1..=times {
             let mut run = self.run_command(600);
-            run.args(["--driver", if round % 2 == 0 { "conn" } else { "executor" }]);
+            run.args(["--driver", drivers[round as usize % drivers.len()]]);
             let _running = Running(run.spawn().unwrap());
             if round % 5 != 0 {
                 self.progress().await;

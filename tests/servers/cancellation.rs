@@ -1,7 +1,7 @@
 //! Dropped futures, panics and timeouts: the work stops, and none of it escapes.
 
 use dtm_core::{AbortKind, Node};
-use dtm_tests::rig::{KINDS, Rig, Store};
+use dtm_tests::rig::{KINDS, Rig};
 use dtm_tests::{aborted, cancel_after, ms, soon};
 
 #[tokio::test]
@@ -39,32 +39,23 @@ async fn dropping_or_panicking_at_any_await_is_all_or_nothing_and_spoils_no_conn
 
 #[tokio::test]
 async fn after_a_timeout_the_row_is_free_and_no_guard_can_write() {
-    macro_rules! parked {
-        ($rig:expr, $store:expr, $sleep:expr) => {
-            for sleeps in [false, true] {
-                let txn = $rig.node.transaction().timeout(ms(1500)).begin().await.unwrap();
-                let mut conn = $store.conn(&txn).await.unwrap();
-                sqlx::query("update t set n = 1").execute(&mut *conn).await.unwrap();
-                if sleeps {
-                    soon(sqlx::raw_sql($sleep).execute(&mut *conn)).await.unwrap_err();
-                }
-                assert_eq!(soon($rig.b.db.run("select n from t for update")).await, ["0"]);
-                let insert = sqlx::query("insert into t (id) values (2)");
-                insert.execute(&mut *conn).await.unwrap_err();
-                drop(conn);
-                $rig.b.insert(&txn, 3).await.unwrap_err();
-                assert_eq!(aborted(txn.end().await).kind(), AbortKind::Timeout);
-            }
-        };
-    }
-    for kind in KINDS {
+    for (kind, sleep) in KINDS.into_iter().zip(["select pg_sleep(600)", "do sleep(600); do 1"]) {
         let rig = Rig::new(kind).await;
         for side in [&rig.a, &rig.b] {
             side.db.run("insert into t (id) values (1)").await;
         }
-        match &*rig.b {
-            Store::Postgres(store) => parked!(rig, store, "select pg_sleep(600)"),
-            Store::MySql(store) => parked!(rig, store, "do sleep(600); do 1"),
+        for sleeps in [false, true] {
+            let txn = rig.node.transaction().timeout(ms(1500)).begin().await.unwrap();
+            let mut conn = rig.b.conn(&txn).await.unwrap();
+            conn.send("update t set n = 1").await.unwrap();
+            if sleeps {
+                soon(conn.send(sleep)).await.unwrap_err();
+            }
+            assert_eq!(soon(rig.b.db.run("select n from t for update")).await, ["0"]);
+            conn.send("insert into t (id) values (2)").await.unwrap_err();
+            drop(conn);
+            rig.b.insert(&txn, 3).await.unwrap_err();
+            assert_eq!(aborted(txn.end().await).kind(), AbortKind::Timeout);
         }
         assert_eq!(rig.settle().await, ["1"]);
     }

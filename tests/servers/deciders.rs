@@ -109,10 +109,7 @@ async fn a_decider_that_failed_aborts_the_rest_and_one_that_only_read_still_deci
         let (rig, options) = (Rig::deciding(kind).await, Options::new().read_only());
         let txn = rig.node.begin().await.unwrap();
         rig.a.insert(&txn, 1).await.unwrap();
-        match &rig.b.store {
-            Store::Postgres(store) => drop(store.conn_with(&txn, options).await.unwrap()),
-            Store::MySql(store) => drop(store.conn_with(&txn, options).await.unwrap()),
-        }
+        rig.b.begin_with(&txn, options).await;
         txn.commit().await.unwrap();
         assert_eq!(rig.a.db.ids().await, ["1"]);
     }

@@ -1,7 +1,7 @@
 //! A store must never seem to commit work that it has dropped.
 
 use dtm_core::{AbortKind, AbortReason, Isolation, current, transactional};
-use dtm_tests::rig::{Rig, Store};
+use dtm_tests::rig::{Rig, Store, code_in};
 use dtm_tests::{aborted, assert_says, eventually};
 use sqlx::Connection;
 
@@ -94,8 +94,8 @@ async fn a_deferred_constraint_is_an_integrity_abort_that_names_it() {
         let error = clash(&rig, stores).await.unwrap_err();
         let reason = error.downcast_ref::<dtm_core::Error>().unwrap().abort_reason().unwrap();
         assert_eq!((reason.kind(), reason.participant()), (AbortKind::Integrity, Some("b")));
-        let driver = reason.downcast_ref::<sqlx::Error>().unwrap();
-        assert_eq!(driver.as_database_error().unwrap().constraint(), Some("one_n"));
+        assert_says!(reason, "one_n");
+        assert_eq!(code_in(&error).unwrap(), "23505", "the driver's error is among the causes");
     }
     assert!(rig.settle().await.is_empty());
 }

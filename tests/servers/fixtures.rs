@@ -52,8 +52,9 @@ async fn this_release_opens_what_it_writes() {
 
 #[tokio::test]
 async fn this_release_opens_what_earlier_ones_wrote() {
-    let archives =
+    let mut archives =
         Vec::from_iter(fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures")).unwrap());
+    archives.retain(|entry| entry.as_ref().unwrap().path().is_file());
     assert!(!archives.is_empty());
     for archive in archives {
         open(&archive.unwrap().path()).await;
@@ -210,7 +211,7 @@ impl Servers {
     }
 }
 
-fn tar(flags: &[&str], archive: &Path, folder: &Path) {
+pub fn tar(flags: &[&str], archive: &Path, folder: &Path) {
     assert!(
         Command::new("tar")
             .args(flags)

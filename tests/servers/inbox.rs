@@ -45,12 +45,8 @@ async fn in_postgres_and_mariadb() {
         if kind == "mariadb" {
             db.run(&format!("grant index on {}.* to app", db.name())).await;
         }
-        match Store::declare(&node, "db", &db.url, 4).await.unwrap() {
-            Store::Postgres(db) => {
-                marks_once_and_forgets_in_time(&node, |name| db.inbox(name)).await
-            }
-            Store::MySql(db) => marks_once_and_forgets_in_time(&node, |name| db.inbox(name)).await,
-        }
+        let store = Store::declare(&node, "db", &db.url, 4).await.unwrap();
+        marks_once_and_forgets_in_time(&node, |name| store.inbox(name)).await;
     }
 }
 

@@ -1,22 +1,10 @@
 //! Starting while a store is down.
 
-use dtm_core::Node;
-use dtm_rm::mysql::MySql;
-use dtm_rm::postgres::{Options, Postgres};
 use dtm_rm::redis::Redis;
 use dtm_tests::proxy::Proxy;
-use dtm_tests::rig::{KINDS, Rig, Store, pool};
+use dtm_tests::rig::{KINDS, Rig, Store};
 use dtm_tests::server::{self, as_user};
 use dtm_tests::{assert_says, eventually, node, soon};
-
-async fn lazy(node: &Node, url: &str) -> Result<Store, dtm_core::Error> {
-    Ok(match url.starts_with("postgres") {
-        true => {
-            Store::Postgres(Postgres::declare_lazy(node, "b", pool(url, 4), Options::new()).await?)
-        }
-        false => Store::MySql(MySql::declare_lazy(node, "b", pool(url, 4), Options::new()).await?),
-    })
-}
 
 #[tokio::test]
 async fn a_service_serves_what_does_not_need_the_store_which_is_recovered_before_its_first_use() {
@@ -26,8 +14,11 @@ async fn a_service_serves_what_does_not_need_the_store_which_is_recovered_before
         rig.b.proxy.set_down(true);
         rig.reopen().await;
         drop(held);
-        rig.b.store = lazy(&rig.node, &rig.b.url).await.unwrap();
-        assert_says!(lazy(&rig.node, &rig.b.url).await.err().unwrap(), "already declared");
+        rig.b.store = Store::declare_lazy(&rig.node, "b", &rig.b.url).await.unwrap();
+        assert_says!(
+            Store::declare_lazy(&rig.node, "b", &rig.b.url).await.err().unwrap(),
+            "already declared"
+        );
 
         let txn = rig.node.begin().await.unwrap();
         assert_says!(soon(rig.b.execute(&txn, "select 1")).await.unwrap_err(), "not been reached");

@@ -12,6 +12,7 @@ mod deciders;
 mod declaring;
 mod deploys;
 mod drill;
+mod drivers;
 mod ending;
 mod executor;
 mod false_yes;

@@ -3,6 +3,8 @@
 #[cfg(feature = "servers")]
 pub mod broker;
 pub mod disk;
+#[cfg(feature = "servers")]
+pub mod drivers;
 pub mod lines;
 pub mod mock;
 #[cfg(feature = "servers")]
@@ -13,6 +15,8 @@ pub mod rig;
 pub mod server;
 pub mod site;
 pub mod small_disk;
+#[cfg(feature = "servers")]
+mod store;
 
 use std::time::Duration;
 
@@ -103,5 +107,5 @@ mod manual {
     #[doc = include_str!("../../README.md")]
     mod readme {}
 
-    pages!(brokers cluster guide locks managers operating services stores xa);
+    pages!(brokers cluster drivers guide locks managers operating services stores xa);
 }

@@ -25,6 +25,8 @@ pub enum Fault {
     LoseReply,
     /// Passes the request and its reply, and then closes only the client's side.
     CutClient,
+    /// Misspells `BEGIN`, so that the server refuses it, as after a cancel.
+    Spoil,
 }
 
 /// A fault that waits for its moment. Dropping it releases it.
@@ -132,6 +134,13 @@ impl Shared {
             let mut watcher = stage.subscribe();
             let released = watcher.wait_for(|stage| *stage == Stage::Released);
             let sprung = || stage.send_if_modified(|it| advance(it, Stage::Sprung));
+            if fault == Fault::Spoil {
+                let mut spoiled = bytes.to_vec();
+                spoiled[bytes.windows(5).position(|word| word == b"BEGIN").unwrap()] = b'X';
+                sprung();
+                to.write_all(&spoiled).await?;
+                continue;
+            }
             if fault == Fault::Hold {
                 sprung();
                 drop(released.await);

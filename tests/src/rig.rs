@@ -1,13 +1,13 @@
 //! A node over two real databases, each behind a proxy, and what must hold after any scenario.
 
-use dtm_core::{Error, Node, NodeBuilder, TxnRef};
-use dtm_rm::mysql::MySql;
-use dtm_rm::postgres::{Options, Postgres};
+use dtm_core::{Node, NodeBuilder, TxnRef};
+use dtm_rm::postgres::Options;
 use sqlx::pool::PoolOptions;
 use sqlx::{AssertSqlSafe, Connection, MySqlConnection, PgConnection, Row, raw_sql};
 use tempfile::TempDir;
 
 use crate::proxy::{Fault, Proxy, Trap};
+pub use crate::store::Store;
 use crate::{eventually, server};
 
 pub const KINDS: [&str; 2] = ["postgres", "mariadb"];
@@ -23,12 +23,6 @@ pub struct Database {
 pub enum Client {
     Postgres(PgConnection),
     MySql(MySqlConnection),
-}
-
-#[derive(Clone)]
-pub enum Store {
-    Postgres(Postgres),
-    MySql(MySql),
 }
 
 /// A declared store with the table `t (id, n)`.
@@ -57,6 +51,7 @@ macro_rules! column {
         })
     };
 }
+pub(crate) use column;
 
 impl Client {
     pub async fn connect(url: &str) -> Self {
@@ -153,89 +148,6 @@ impl Database {
     }
 }
 
-impl Store {
-    pub async fn declare(node: &Node, name: &str, url: &str, size: u32) -> Result<Self, Error> {
-        Self::declare_with(node, name, url, size, Options::new()).await
-    }
-
-    pub async fn decider(node: &Node, name: &str, url: &str) -> Result<Self, Error> {
-        Self::declare_with(node, name, url, 4, decider()).await
-    }
-
-    pub async fn declare_with(
-        node: &Node,
-        name: &str,
-        url: &str,
-        size: u32,
-        options: Options,
-    ) -> Result<Self, Error> {
-        Ok(if url.starts_with("postgres") {
-            Self::Postgres(Postgres::declare_with(node, name, pool(url, size), options).await?)
-        } else {
-            Self::MySql(MySql::declare_with(node, name, pool(url, size), options).await?)
-        })
-    }
-
-    pub async fn send(&self, txn: &TxnRef, sql: &str) -> anyhow::Result<Vec<String>> {
-        Ok(match self {
-            Self::Postgres(store) => column!(&mut *store.conn(txn).await?, sql)?,
-            Self::MySql(store) => column!(&mut *store.conn(txn).await?, sql)?,
-        })
-    }
-
-    /// As [`Self::send`], with the store as the executor.
-    pub async fn execute(&self, txn: &TxnRef, sql: &str) -> sqlx::Result<Vec<String>> {
-        match self {
-            Self::Postgres(store) => column!(store.on(txn), sql),
-            Self::MySql(store) => column!(store.on(txn), sql),
-        }
-    }
-
-    /// Through the pool, outside any transaction.
-    pub async fn send_plain(&self, sql: &str) -> sqlx::Result<Vec<String>> {
-        match self {
-            Self::Postgres(store) => column!(store.pool(), sql),
-            Self::MySql(store) => column!(store.pool(), sql),
-        }
-    }
-
-    pub fn inbox(&self, name: &str) -> dtm_rm::inbox::Inbox {
-        match self {
-            Self::Postgres(store) => store.inbox(name),
-            Self::MySql(store) => store.inbox(name),
-        }
-    }
-
-    pub async fn insert(&self, txn: &TxnRef, id: usize) -> anyhow::Result<()> {
-        self.send(txn, &format!("insert into t (id) values ({id})")).await.map(drop)
-    }
-
-    /// Whether a connection of the pool is inside a transaction, or cannot write.
-    async fn is_dirty(&self) -> bool {
-        let mut answers = Vec::new();
-        match self {
-            Self::Postgres(store) => {
-                let sql = "select now() = statement_timestamp() \
-                           and not current_setting('transaction_read_only')::bool";
-                for mut idle in Vec::from_iter(std::iter::from_fn(|| store.pool().try_acquire())) {
-                    answers.extend(column!(&mut *idle, sql).unwrap_or_default());
-                }
-            }
-            Self::MySql(store) => {
-                for mut idle in Vec::from_iter(std::iter::from_fn(|| store.pool().try_acquire())) {
-                    // The server refuses this inside a transaction.
-                    let sql = "set transaction read write; rollback and no chain";
-                    let refused = column!(&mut *idle, sql).is_err_and(|error| {
-                        error.as_database_error().is_some_and(|it| it.code().unwrap() == "25001")
-                    });
-                    answers.push(if refused { "f" } else { "t" }.into());
-                }
-            }
-        }
-        answers.iter().any(|answer| answer != "t")
-    }
-}
-
 impl std::ops::Deref for Side {
     type Target = Store;
 
@@ -290,7 +202,7 @@ impl Rig {
     pub async fn commit_owed_to_b(&self, id: usize) -> Trap {
         let txn = self.node.begin().await.unwrap();
         self.insert(&txn, id).await.unwrap();
-        let postgres = matches!(self.b.store, Store::Postgres(_));
+        let postgres = self.b.url.starts_with("postgres");
         let trap =
             self.b.proxy.trap(if postgres { "COMMIT PREPARED" } else { "XA COMMIT" }, Fault::Hold);
         assert!(txn.end_no_wait().await.unwrap().is_commit());
@@ -309,7 +221,10 @@ impl Rig {
         eventually!(self.node.unfinished().is_empty(), "{:?}", self.node.unfinished());
         for side in [&self.a, &self.b] {
             eventually!(side.db.prepared(self.node.log_id()).await.is_empty());
-            assert!(!side.is_dirty().await, "a pooled connection is inside a transaction");
+            assert!(
+                !side.is_dirty(side.url.starts_with("postgres")).await,
+                "a pooled connection is inside a transaction"
+            );
         }
         let ids = self.a.db.ids().await;
         assert_eq!(ids, self.b.db.ids().await, "the stores disagree");
@@ -340,4 +255,22 @@ pub fn code(error: &sqlx::Error) -> String {
         Some(error) => error.number().to_string(),
         None => error.code().unwrap().into(),
     }
+}
+
+/// As [`code`], for any driver. Diesel gives MariaDB's state in place of its number.
+pub fn code_in(error: &anyhow::Error) -> Option<String> {
+    error.chain().find_map(|cause| {
+        let inner = cause.downcast_ref().and_then(|it| match it {
+            sea_orm::RuntimeErr::SqlxError(inner) => Some(&**inner),
+            _ => None,
+        });
+        if let Some(error @ sqlx::Error::Database(_)) = inner.or(cause.downcast_ref()) {
+            return Some(code(error));
+        }
+        if let Some(diesel::result::Error::DatabaseError(_, said)) = cause.downcast_ref() {
+            return said.sqlstate().map(|state| state.to_string());
+        }
+        let said = cause.downcast_ref::<deadpool_postgres::tokio_postgres::error::DbError>()?;
+        Some(said.code().code().into())
+    })
 }

@@ -1,6 +1,7 @@
 //! What must hold of each parser for any bytes. Each gives whether the bytes were accepted.
 
 // It is private to its crate, and needs nothing from there.
+#[allow(dead_code)]
 #[path = "../../../dtm-rm/src/sql/text.rs"]
 mod text;
 

@@ -1,11 +1,11 @@
 //! Seeded sequences of ordinary SQL give the same results, and leave the same session, under dtm as
-//! under plain sqlx.
+//! under the plain driver.
 
 use dtm_core::{Isolation, Node};
 use dtm_rm::postgres::Options;
 use dtm_tests::mock::{Mock, work};
 use dtm_tests::node;
-use dtm_tests::rig::{Client, Database, Store, code, decider};
+use dtm_tests::rig::{Client, Database, Store, code_in, decider};
 use fastrand::Rng;
 use futures::FutureExt;
 
@@ -171,7 +171,7 @@ async fn compare(dialect: &Dialect, options: Options, has_partner: bool) {
             if answer.as_ref().is_err_and(|it| it.to_string().contains("before the first `conn`")) {
                 answer = Path::Executor.send(&ours.store, &txn, sql).await;
             }
-            answers.push(answer.map_err(|it| it.downcast_ref().map_or(it.to_string(), code)));
+            answers.push(answer.map_err(|it| code_in(&it).unwrap_or(it.to_string())));
         }
         if has_partner {
             work(&txn, &[&partner]).await;
@@ -194,17 +194,17 @@ async fn run_plainly(
     commits: bool,
 ) -> Vec<Answer> {
     // The pool has one connection, so all of these go to the same session.
-    let begin = match (&twin.store, level) {
+    let begin = match (twin.db.url.starts_with("postgres"), level) {
         (_, None) => "begin".into(),
-        (Store::Postgres(_), Some(level)) => format!("begin isolation level {level}"),
-        (Store::MySql(_), Some(level)) => format!("set transaction isolation level {level}; begin"),
+        (true, Some(level)) => format!("begin isolation level {level}"),
+        (false, Some(level)) => format!("set transaction isolation level {level}; begin"),
     };
     twin.store.send_plain(&begin).await.unwrap();
     let mut answers = Vec::new();
     for sql in script {
         match &**sql {
             OUTSIDE => drop(twin.outside.send(sql).await.unwrap()),
-            _ => answers.push(twin.store.send_plain(sql).await.map_err(|it| code(&it))),
+            _ => answers.push(twin.store.send_plain(sql).await.map_err(|it| code_in(&it).unwrap())),
         }
     }
     twin.store.send_plain(if commits { "commit" } else { "rollback" }).await.unwrap();

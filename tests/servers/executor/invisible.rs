@@ -54,7 +54,7 @@ async fn a_database_that_was_frozen_after_declare_takes_no_write() {
     for path in PATHS {
         let txn = rig.node.transaction().isolation(Isolation::Serializable).begin().await.unwrap();
         let error = path.send(&rig.b, &txn, "insert into t values (1)").await.unwrap_err();
-        assert_eq!(code(error.downcast_ref().unwrap()), "25006");
+        assert_eq!(dtm_tests::rig::code_in(&error).unwrap(), "25006");
     }
 }
 

@@ -25,7 +25,7 @@ const PATHS: [Path; 2] = [Path::Executor, Path::Conn];
 impl Path {
     async fn send(self, store: &Store, txn: &TxnRef, sql: &str) -> anyhow::Result<Vec<String>> {
         match self {
-            Self::Executor => Ok(store.execute(txn, sql).await?),
+            Self::Executor => store.execute(txn, sql).await,
             Self::Conn => store.send(txn, sql).await,
         }
     }

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use dtm_core::{Isolation, Node, Unsynced, current, transactional};
 use dtm_rm::kv::Kv;
-use dtm_tests::rig::{Database, KINDS, Rig, Store, code};
+use dtm_tests::rig::{Database, KINDS, Rig, Store, code_in};
 use dtm_tests::site::Site;
 use dtm_tests::{aborted, assert_says, node};
 
@@ -88,7 +88,7 @@ async fn a_read_only_transaction_writes_nowhere() {
             for path in PATHS {
                 assert_eq!(send(&rig, path, "select count(*) from t").await.unwrap(), ["0"]);
                 let error = send(&rig, path, "insert into t (id) values (1)").await.unwrap_err();
-                assert!(matches!(&*code(error.downcast_ref().unwrap()), "25006" | "1792"));
+                assert!(matches!(&*code_in(&error).unwrap(), "25006" | "1792"));
             }
             assert!(rig.settle().await.is_empty());
         }

@@ -3,7 +3,7 @@
 use dtm_core::{AbortKind, Node, current, transactional};
 use dtm_rm::mysql::Options;
 use dtm_tests::proxy::Fault;
-use dtm_tests::rig::{Database, KINDS, Rig, Store, decider};
+use dtm_tests::rig::{Database, KINDS, Rig, decider};
 use dtm_tests::server::{Server, is_oracle};
 use dtm_tests::{aborted, eventually, ms};
 use tokio::sync::Barrier;
@@ -44,10 +44,7 @@ async fn a_kill_that_arrives_late_reaches_no_other_transaction() {
         let late = rig.b.proxy.trap(kill, Fault::Hold);
         let txn = rig.node.transaction().timeout(ms(500)).begin().await.unwrap();
         rig.insert(&txn, 1).await.unwrap();
-        match &*rig.b {
-            Store::Postgres(b) => drop((b.conn(&txn).await.unwrap(), late.sprung().await)),
-            Store::MySql(b) => drop((b.conn(&txn).await.unwrap(), late.sprung().await)),
-        }
+        drop((rig.b.conn(&txn).await.unwrap(), late.sprung().await));
         assert_eq!(aborted(txn.end().await).kind(), AbortKind::Timeout);
 
         let next = rig.node.begin().await.unwrap();

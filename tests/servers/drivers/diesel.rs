@@ -1,0 +1,87 @@
+//! Diesel's queries and transactions.
+
+use diesel::result::Error;
+use diesel::{ExpressionMethods, QueryResult};
+use diesel_async::{AnsiTransactionManager, AsyncConnection, RunQueryDsl, TransactionManager};
+use dtm_tests::rig::Database;
+use dtm_tests::{aborted, assert_says, drivers, node, waits};
+
+diesel::table! {
+    t (id) {
+        id -> Integer,
+        n -> Integer,
+    }
+}
+
+macro_rules! transactions_are_savepoints {
+    ($name:ident, $kind:expr, $store:ident, $pool:ident, $connection:ident) => {
+        #[tokio::test]
+        async fn $name() {
+            async fn insert(conn: &mut diesel_async::$connection, id: i32) -> QueryResult<usize> {
+                diesel::insert_into(t::table).values(t::id.eq(id)).execute(conn).await
+            }
+            let ((_folder, node), db) = (node().await, Database::new($kind).await);
+            let store = dtm_rm::diesel::$store::declare(&node, "db", drivers::$pool(&db.url, 1))
+                .await
+                .unwrap();
+            for commits in [false, true] {
+                let txn = node.begin().await.unwrap();
+                let mut conn = store.conn(&txn).await.unwrap();
+                conn.transaction(async |conn| insert(conn, 1).await).await.unwrap();
+                let undone = conn.transaction(async |conn| {
+                    insert(conn, 2).await.and(Err::<(), _>(Error::NotFound))
+                });
+                undone.await.unwrap_err();
+                drop(conn);
+                assert!(db.ids().await.is_empty());
+                if commits { txn.commit().await.unwrap() } else { txn.abort().await }
+            }
+
+            for how in ["cancelled", "stray commit"] {
+                let txn = node.begin().await.unwrap();
+                let mut conn = store.conn(&txn).await.unwrap();
+                insert(&mut conn, 3).await.unwrap();
+                if how == "cancelled" {
+                    assert!(
+                        waits(conn.transaction(async |_| {
+                            std::future::pending::<QueryResult<()>>().await
+                        }))
+                        .await
+                    );
+                } else {
+                    AnsiTransactionManager::commit_transaction(&mut *conn).await.unwrap_err();
+                }
+                drop(conn);
+                assert_says!(aborted(txn.end().await), "Diesel's own transaction");
+            }
+            store
+                .pool()
+                .get()
+                .await
+                .unwrap()
+                .transaction(async |conn| insert(conn, 4).await)
+                .await
+                .unwrap();
+            assert_eq!(db.ids().await, ["1", "4"]);
+        }
+    };
+}
+transactions_are_savepoints!(in_postgres, "postgres", Postgres, diesel_postgres, AsyncPgConnection);
+transactions_are_savepoints!(in_mariadb, "mariadb", MySql, diesel_mariadb, AsyncMysqlConnection);
+
+#[tokio::test]
+async fn mariadb_never_votes_on_the_reply_to_a_cancelled_statement() {
+    use diesel_async::SimpleAsyncConnection;
+
+    let ((_folder, node), db) = (node().await, Database::new("mariadb").await);
+    let store = dtm_rm::diesel::MySql::declare(&node, "db", drivers::diesel_mariadb(&db.url, 1))
+        .await
+        .unwrap();
+    let txn = node.begin().await.unwrap();
+    let mut conn = store.conn(&txn).await.unwrap();
+    assert!(waits(conn.batch_execute("do sleep(0.3)")).await);
+    let _ = conn.batch_execute("insert into t (id) values (1)").await;
+    drop(conn);
+    aborted(txn.end().await);
+    assert!(db.ids().await.is_empty());
+}
