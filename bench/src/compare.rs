@@ -30,8 +30,11 @@ const GROUPS: [Group; 6] = [
         clients: &[1, 16],
         has_peers: true,
         works: &[
-            ("postgres", &["dtm", "dtm-conn", "dtm-defaults", "bare", "limit"]),
-            ("decider", &["dtm", "bare"]),
+            (
+                "postgres",
+                &["dtm", "dtm-conn", "dtm-defaults", "dtm-tokio-postgres", "bare", "limit"],
+            ),
+            ("decider", &["dtm", "dtm-tokio-postgres", "bare"]),
             ("two-services", &["dtm"]),
             ("postgres-shared-log", &["dtm"]),
             ("one-store", &["dtm", "dtm-defaults", "bare", "limit"]),
@@ -40,7 +43,10 @@ const GROUPS: [Group; 6] = [
     Group {
         clients: &[1],
         has_peers: true,
-        works: &[("postgres-far", &["dtm", "dtm-conn", "dtm-defaults", "bare", "limit"])],
+        works: &[(
+            "postgres-far",
+            &["dtm", "dtm-conn", "dtm-defaults", "dtm-tokio-postgres", "bare", "limit"],
+        )],
     },
     Group {
         clients: &[16],

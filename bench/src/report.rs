@@ -171,15 +171,15 @@ pub fn plot(rows: &[Row]) -> String {
             };
             y += 18;
             let (top, width, from, to) =
-                (y - 11, per_second * scale, 95.0 + least * scale, 95.0 + most * scale);
+                (y - 11, per_second * scale, 135.0 + least * scale, 135.0 + most * scale);
             shapes.push(format!(
-                r#"<text x="10" y="{y}">{system}</text><rect x="95" y="{top}" width="{width:.0}" height="14" fill="{colour}"/><path d="M{from:.0} {}H{to:.0}" stroke="black"/><text x="{:.0}" y="{y}">{per_second:.0}</text>"#,
+                r#"<text x="10" y="{y}">{system}</text><rect x="135" y="{top}" width="{width:.0}" height="14" fill="{colour}"/><path d="M{from:.0} {}H{to:.0}" stroke="black"/><text x="{:.0}" y="{y}">{per_second:.0}</text>"#,
                 y - 4,
                 to + 6.0
             ));
         }
     }
-    let size = format!(r#"width="620" height="{}""#, y + 14);
+    let size = format!(r#"width="660" height="{}""#, y + 14);
     format!(
         "<svg xmlns=\"http://www.w3.org/2000/svg\" {size} font-family=\"sans-serif\" font-size=\"12\">\n<rect {size} fill=\"white\"/>\n{}\n</svg>\n",
         shapes.join("\n")

@@ -2,10 +2,12 @@
 //! current folder.
 
 use anyhow::{Context, Result, bail};
+use deadpool_postgres::tokio_postgres::NoTls;
 use dtm_cluster::Cluster;
 use dtm_core::{Node, TxnRef, Unsynced};
 use dtm_net::Link;
 use dtm_rm::postgres::{Options, Postgres};
+use dtm_rm::tokio_postgres;
 use sqlx::PgPool;
 use sqlx::postgres::PgPoolOptions;
 
@@ -41,6 +43,7 @@ pub async fn run(case: &Case) -> Result<()> {
             "postgres" | "postgres-far" | "decider" | "one-store",
             "dtm" | "dtm-conn" | "dtm-defaults",
         ) => postgres(case, Node::open("log").await?).await,
+        ("postgres" | "postgres-far" | "decider", "dtm-tokio-postgres") => pipelined(case).await,
         ("postgres-shared-log", "dtm") => {
             postgres(case, Cluster::open(&urls()?[0]).await?.node().clone()).await
         }
@@ -95,6 +98,34 @@ async fn postgres(case: &Case, node: Node) -> Result<()> {
                     } else {
                         update(store, &txn, row).await?;
                     }
+                }
+                txn.commit().await?;
+            }
+        }
+    })
+    .await
+}
+
+async fn pipelined(case: &Case) -> Result<()> {
+    let (node, mut stores) = (Node::open("log").await?, Vec::new());
+    for (name, url) in ["a", "b"].into_iter().zip(urls()?) {
+        let manager = deadpool_postgres::Manager::new(url.parse()?, NoTls);
+        let pool = deadpool_postgres::Pool::builder(manager).max_size(case.clients).build()?;
+        let options = match (name, &*case.work) {
+            ("a", "decider") => Options::new().decider().create_marker_table(),
+            _ => Options::new(),
+        };
+        stores.push(tokio_postgres::Postgres::declare_with(&node, name, pool, options).await?);
+    }
+    measure(case, |row, mut lap| {
+        let (node, stores) = (node.clone(), stores.clone());
+        async move {
+            loop {
+                lap.next().await;
+                let txn = node.begin().await?;
+                for store in &stores {
+                    let client = store.on(&txn);
+                    client.execute(&client.prepare_cached(UPDATE).await?, &[&row]).await?;
                 }
                 txn.commit().await?;
             }
