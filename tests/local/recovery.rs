@@ -224,6 +224,9 @@ fn forcing_transactions_whose_decider_is_down_returns_on_one_thread() {
     };
     let (done, finished) = std::sync::mpsc::channel();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    std::thread::spawn(move || done.send(runtime.block_on(force_all)));
+    std::thread::spawn(move || {
+        runtime.block_on(force_all);
+        done.send(())
+    });
     finished.recv_timeout(dtm_tests::PATIENCE).unwrap();
 }

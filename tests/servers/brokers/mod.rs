@@ -23,6 +23,7 @@ macro_rules! for_each_broker {
 }
 
 mod consuming;
+mod fixtures;
 mod kafka;
 mod order;
 mod outages;
