@@ -13,6 +13,7 @@ mod link_security;
 mod lock_model;
 mod locks;
 mod log;
+mod manuals;
 mod observe;
 mod recovery;
 mod savepoints;

@@ -122,8 +122,9 @@ impl<R: ResourceManager> Declared<R> {
 
     /// Withdraws the manager, so that its name can be declared again.
     ///
-    /// Its transactions abort if they still may. The node then answers for it: a veto to prepare,
-    /// done to abort, and "not yet" to commit, which the next manager of this name receives. A
+    /// Its transactions abort if they still may, and its running calls are dropped. The node answers
+    /// for it at once: a veto to prepare, done to abort, and "not yet" to commit, which the next
+    /// manager of this name receives. That one also verifies a one-phase commit that was dropped. A
     /// recovery pass that is running stops, and the next manager's first pass takes up its work.
     pub fn forget(self) {
         forget(&self.host, self.hosted.registration());

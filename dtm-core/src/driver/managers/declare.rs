@@ -41,6 +41,7 @@ pub(crate) async fn declare(
 ) -> Result<(), Refusal> {
     let registration = manager.registration();
     let mut declaration = Declaration::begin(host, &manager, claim)?;
+    declaration.find_owed().await;
     declaration.check_mode()?;
     if !registration.volatile {
         declaration.check_store().await?;
@@ -70,7 +71,7 @@ pub(crate) async fn declare(
     Ok(())
 }
 
-/// Withdraws a manager, and aborts those of its transactions that still may.
+/// Withdraws a manager, cuts off its calls, and aborts those of its transactions that still may.
 pub(crate) fn forget(host: &Host, registration: &Registration) {
     if registration.forget() {
         let removed = host.managers().declared.write().remove(&registration.name);
@@ -94,7 +95,20 @@ impl<'a> Declaration<'a> {
             return Err(Conflict::AlreadyDeclared(name).into());
         }
         drop(declaring);
-        Ok(Self { host, manager, name, owed: host.registry().owed_to(name), is_finished: false })
+        Ok(Self { host, manager, name, owed: Vec::new(), is_finished: false })
+    }
+
+    /// Lets the calls that `forget` has cut off end first. Their replies would otherwise be taken
+    /// for this manager's.
+    async fn find_owed(&mut self) {
+        let (registry, name) = (self.host.registry(), self.name);
+        let calls_ended = async {
+            for party in registry.owed_to(name) {
+                party.idle().await;
+            }
+        };
+        let _ = timeout(self.host.settings().timing.acknowledgement, calls_ended).await;
+        self.owed = registry.owed_to(name);
     }
 
     /// The manager must be of a kind that can finish what was left under its name.

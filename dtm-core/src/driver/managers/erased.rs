@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::error::Error as StdError;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -68,6 +69,30 @@ impl<R: ResourceManager> Hosted<R> {
         Self { registration: Registration::new(host, name, &manager), manager }
     }
 
+    /// Takes the participant's state, if it has one, and makes the call.
+    async fn answer(&self, call: Call, cx: &Context, state: &Option<StateCell>) -> DetailedReply {
+        if let Some(reply) = self.implicit(call) {
+            return reply.into();
+        }
+        let state = state.as_deref().and_then(<dyn Any + Send + Sync>::downcast_ref);
+        let Some::<&Mutex<R::State>>(state) = state else {
+            let _turn = self.registration.stateless_turn().await;
+            return self.reply(call, cx, None).await;
+        };
+        let mut state = match state.try_lock() {
+            Ok(state) => state,
+            // Only an abort can meet a guard, since a held guard stops the vote.
+            Err(_) if self.manager.interrupt(cx).await => return Reply::Forget.into(),
+            Err(_) => match Box::pin(tokio::time::timeout(GUARD_WAIT, state.lock())).await {
+                Ok(state) => state,
+                Err(_) => {
+                    return DetailedReply::failed("the application still holds its guard");
+                }
+            },
+        };
+        self.reply(call, cx, Some(&mut state)).await
+    }
+
     async fn reply(&self, call: Call, cx: &Context, state: Option<&mut R::State>) -> DetailedReply {
         let manager = &self.manager;
         match (call, state) {
@@ -124,31 +149,18 @@ impl<R: ResourceManager> Manager for Hosted<R> {
         state: Option<StateCell>,
     ) -> BoxFuture<'static, DetailedReply> {
         Box::pin(scope::without(async move {
-            if let Some(reply) = self.implicit(call) {
-                return reply.into();
-            }
-            let state = state.as_deref().and_then(<dyn Any + Send + Sync>::downcast_ref);
-            let Some::<&Mutex<R::State>>(state) = state else {
-                let _turn = self.registration.stateless_turn().await;
-                return self.reply(call, &cx, None).await;
-            };
-            let mut state = match state.try_lock() {
-                Ok(state) => state,
-                // Only an abort can meet a guard, since a held guard stops the vote.
-                Err(_) if self.manager.interrupt(&cx).await => return Reply::Forget.into(),
-                Err(_) => match Box::pin(tokio::time::timeout(GUARD_WAIT, state.lock())).await {
-                    Ok(state) => state,
-                    Err(_) => {
-                        return DetailedReply::failed("the application still holds its guard");
-                    }
-                },
-            };
-            self.reply(call, &cx, Some(&mut state)).await
+            let reply =
+                self.registration.unless_forgotten(pin!(self.answer(call, &cx, &state))).await;
+            reply.unwrap_or_else(|| DetailedReply::cut_off(call))
         }))
     }
 
     fn started<'a>(&'a self, started: &'a Started) -> BoxFuture<'a, Join> {
-        outside(|| self.manager.started(started))
+        outside(|| async {
+            let reply =
+                self.registration.unless_forgotten(pin!(self.manager.started(started))).await;
+            reply.filter(|_| !self.registration.is_forgotten()).unwrap_or(Join::No)
+        })
     }
 
     fn classify(&self, error: &(dyn StdError + 'static)) -> Option<AbortKind> {

@@ -1,5 +1,6 @@
 //! What a host keeps about one declared manager.
 
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -22,6 +23,8 @@ pub(crate) struct Registration {
     /// Set if the manager has a line, since it then applies payloads between its calls.
     pub permit: Option<Permit>,
     forgotten: AtomicBool,
+    /// Cancelled when the manager is forgotten. A halt lets its calls run on.
+    withdrawn: CancellationToken,
     /// Cancelled when the manager is forgotten, or its host halts.
     stop: CancellationToken,
     report: Mutex<Option<RecoveryReport>>,
@@ -38,6 +41,7 @@ impl Registration {
             decider: manager.is_decider(),
             events: manager.events(),
             forgotten: AtomicBool::new(false),
+            withdrawn: CancellationToken::new(),
             stop,
             report: Mutex::default(),
             stateless_calls: Semaphore::new(STATELESS_CALLS),
@@ -50,6 +54,7 @@ impl Registration {
         Self {
             permit: self.permit.as_ref().map(|_| permit(host, stop.clone())),
             forgotten: AtomicBool::new(false),
+            withdrawn: CancellationToken::new(),
             stop,
             report: Mutex::default(),
             stateless_calls: Semaphore::new(STATELESS_CALLS),
@@ -80,7 +85,17 @@ impl Registration {
     pub(super) fn forget(&self) -> bool {
         let is_first = !self.forgotten.swap(true, Ordering::AcqRel);
         self.stop.cancel();
+        self.withdrawn.cancel();
         is_first
+    }
+
+    /// Runs a call to the manager, or gives `None` as soon as the manager is forgotten.
+    pub(super) async fn unless_forgotten<F: Future>(&self, call: Pin<&mut F>) -> Option<F::Output> {
+        tokio::select! {
+            biased;
+            reply = call => Some(reply),
+            () = self.withdrawn.cancelled() => None,
+        }
     }
 
     /// Waits for a turn to make a call that has no state, and so needs a connection of its own.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::manager::{Ack, MAX_PAYLOAD, OnePhase, Vote};
-use crate::protocol::Reply;
+use crate::protocol::{Call, OutcomeKind, Reply};
 use crate::{AbortKind, AbortReason};
 
 #[derive(Debug)]
@@ -21,6 +21,18 @@ impl DetailedReply {
 
     pub fn forgotten() -> Self {
         Self::veto(Self::forgotten_reason())
+    }
+
+    /// The node's reply to a call that was under way when its manager was forgotten.
+    pub fn cut_off(call: Call) -> Self {
+        let why = "its manager was forgotten during the call";
+        match call {
+            Call::Prepare => Self::forgotten(),
+            // The commit may have landed, so only `verify` can say how it ended.
+            Call::OnePhase | Call::Verify => Self::failed(why),
+            Call::Finish(OutcomeKind::Commit) => Self::with_error(Reply::Remember, why),
+            Call::Finish(OutcomeKind::Abort | OutcomeKind::Lost) => Reply::Forget.into(),
+        }
     }
 
     pub fn forgotten_reason() -> AbortReason {

@@ -178,6 +178,11 @@ impl PartyRef {
         })
     }
 
+    /// Waits until no call to it is under way.
+    pub async fn idle(&self) {
+        self.txn.wait_until(|inner| inner.abandoned || !inner.machine.is_calling(self.party)).await;
+    }
+
     /// Aborts its transaction if that still may, and drops its state.
     pub fn lose_manager(&self, manager: Name) {
         self.txn.doom(DetailedReply::forgotten_reason().with_participant(manager));

@@ -1,0 +1,77 @@
+//! Behaviour that the DECdtm and lock manager manuals call for.
+
+use dtm_core::rm::{Ack, Context, Events, Join, Started, Vote};
+use dtm_core::{AbortKind, Error, LogError, Node, Participant, Preparation, ResourceManager};
+use dtm_core::{Synced, TxnId};
+use dtm_tests::lines::Lines;
+use dtm_tests::mock::{Mock, pair, work};
+use dtm_tests::site::Site;
+use dtm_tests::{aborted, assert_says, eventually, ms, node, node_with, soon};
+
+/// A node on which no call ever times out, so that only `forget` can end one.
+async fn patient_node() -> (tempfile::TempDir, Node) {
+    let day = ms(86_400_000);
+    node_with(Node::builder().call_timeout(day).acknowledgement_timeout(day)).await
+}
+
+#[tokio::test]
+async fn a_commit_that_forget_cuts_off_reaches_the_next_manager_before_declare_returns() {
+    let (_folder, node) = patient_node().await;
+    let ((a, b), txn) = (pair(&node).await, node.begin().await.unwrap());
+    let (store, id, _never) = (Mock::clone(&b), txn.id(), b.hold("commit"));
+    work(&txn, &[&a, &b]).await;
+    let ending = tokio::spawn(txn.commit());
+    b.called("commit").await;
+    b.forget();
+    soon(store.on(&node)).await;
+    assert!(store.has(id) && node.damage().is_empty());
+    soon(ending).await.unwrap().unwrap();
+}
+
+#[tokio::test]
+async fn forget_answers_a_stuck_prepare_or_abort_at_once() {
+    for (call, kind) in [("prepare", AbortKind::SegFail), ("abort", AbortKind::Aborted)] {
+        let (_folder, node) = patient_node().await;
+        let ((a, b), txn) = (pair(&node).await, node.begin().await.unwrap());
+        let _never = b.hold(call);
+        work(&txn, &[&a, &b]).await;
+        if call == "abort" {
+            txn.doom(AbortKind::Aborted);
+        }
+        let ending = tokio::spawn(txn.end());
+        b.called(call).await;
+        b.forget();
+        assert_eq!(aborted(soon(ending).await.unwrap()).kind(), kind);
+        Mock::volatile("b").on(&node).await;
+    }
+}
+
+#[tokio::test]
+async fn a_one_phase_commit_that_forget_cuts_off_is_verified_and_never_presumed_aborted() {
+    let (_folder, node) = patient_node().await;
+    let (a, txn) = (Mock::new("a").on(&node).await, node.begin().await.unwrap());
+    let (store, _never) = (Mock::clone(&a), a.hold("one_phase"));
+    work(&txn, &[&a]).await;
+    let ending = tokio::spawn(txn.commit());
+    a.called("one_phase").await;
+    a.forget();
+    soon(store.on(&node)).await;
+    assert_eq!(store.calls(), ["one_phase", "verify"]);
+    soon(ending).await.unwrap().unwrap();
+}
+
+#[tokio::test]
+async fn a_manager_that_is_forgotten_during_a_started_event_stays_out() {
+    let (_folder, node) = patient_node().await;
+    let mut mock = Mock::volatile("listener");
+    mock.events = Events::default() | Events::STARTED;
+    let (listener, _never) = (mock.on(&node).await, mock.hold("started"));
+    let forget = async {
+        mock.called("started").await;
+        listener.forget();
+    };
+    let (txn, ()) =
+        soon(async { tokio::join!(node.transaction().class("join").begin(), forget) }).await;
+    txn.unwrap().commit().await.unwrap();
+    assert_eq!(mock.calls(), ["started"]);
+}
