@@ -198,3 +198,19 @@ async fn a_cycle_across_two_lock_tables_costs_the_youngest_transaction() {
     second.unwrap();
     assert_eq!(node.deadlocks()[0].victim, young.id());
 }
+
+#[tokio::test]
+async fn a_conversion_that_is_granted_at_once_wakes_a_holder_that_now_blocks() {
+    let ((_folder, node), locks) = (node().await, LockManager::new());
+    let txn = node.begin().await.unwrap();
+    let owner = locks.owner_for(&txn).unwrap();
+    let held = owner.lock("r", CR).await.unwrap();
+    let _reader = locks.lock("r", PR).await.unwrap();
+    let _writer = queued(locks.lock("r", PW)).await;
+    // A task of its own is polled again only if the table wakes it.
+    let notice = tokio::spawn(async move { held.blocking().await });
+    tokio::task::yield_now().await;
+    assert!(!notice.is_finished());
+    let _converted = owner.lock("r", PR).await.unwrap();
+    soon(notice).await.unwrap();
+}

@@ -32,6 +32,8 @@ impl Table {
         if !resource.queue.is_empty() {
             // Those in the queue may now wait for this owner, and so for whatever it waits for.
             self.suspects.extend(&self.owners[entry.owner].waiting);
+            // Its new mode may be in their way.
+            self.notices.push_back(Notice::Changed(id));
         }
     }
 
