@@ -10,12 +10,14 @@ use crate::{Error, Mode, Options, Owner, ResourceInfo, Value};
 /// A granted lock. Dropping it releases it, unless a transaction owns it.
 ///
 /// A `PW` or `EX` lock writes its copy of the value block as it goes. Dropped in a panic, it
-/// invalidates the value block instead.
+/// invalidates the value block instead. See also [`Self::invalidate_on_drop`].
 #[derive(Debug)]
 #[must_use = "a lock is released when it is dropped"]
 pub struct Lock {
     pub(crate) owner: Owner,
     pub(crate) id: LockId,
+    /// Whether a drop counts as a failure of its holder.
+    pub(crate) invalidates_on_drop: bool,
 }
 
 impl Lock {
@@ -85,6 +87,18 @@ impl Lock {
         self.write(None)
     }
 
+    /// Makes the value block count only if the holder finishes. From now on, dropping this guard in
+    /// `PW` or `EX` invalidates the value block, as when its task is cancelled or returns early.
+    /// [`Self::release`] and a conversion still write it.
+    pub fn invalidate_on_drop(&mut self) {
+        self.invalidates_on_drop = true;
+    }
+
+    /// Lets go of the guard, as a holder that has finished its work.
+    pub fn release(mut self) {
+        self.invalidates_on_drop = false;
+    }
+
     /// Waits until this lock is in the way of a queued request, or has gone.
     pub async fn blocking(&self) {
         self.until(|table| table.is_blocking(self.id) || table.status(self.id).is_none()).await;
@@ -130,12 +144,16 @@ impl Lock {
 impl Drop for Lock {
     fn drop(&mut self) {
         if !self.owner.0.holding {
+            let is_abnormal = self.invalidates_on_drop || std::thread::panicking();
             self.owner.0.manager.change(|state| {
-                state.table.release(self.id, std::thread::panicking());
+                state.table.release(self.id, is_abnormal);
                 if !state.wakers.is_empty() {
                     state.wakers.remove(&self.id);
                 }
             });
+        } else if self.invalidates_on_drop {
+            // It fails only for a lock that writes no value.
+            let _ = self.write(None);
         }
     }
 }

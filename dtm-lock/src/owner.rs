@@ -103,7 +103,7 @@ impl Owner {
                 }
             })
             .await?;
-        Ok(Lock { owner: self.clone(), id })
+        Ok(Lock { owner: self.clone(), id, invalidates_on_drop: false })
     }
 }
 

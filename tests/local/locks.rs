@@ -214,3 +214,26 @@ async fn a_conversion_that_is_granted_at_once_wakes_a_holder_that_now_blocks() {
     let _converted = owner.lock("r", PR).await.unwrap();
     soon(notice).await.unwrap();
 }
+
+#[tokio::test]
+async fn a_holder_can_have_its_value_count_only_if_it_finishes() {
+    let (_folder, node) = node().await;
+    for (in_txn, finishes) in [(false, false), (false, true), (true, false), (true, true)] {
+        let (locks, txn) = (LockManager::new(), node.begin().await.unwrap());
+        let mut reader = locks.lock("r", NL).await.unwrap();
+        let owner = if in_txn { locks.owner_for(&txn).unwrap() } else { locks.owner() };
+        let work = async {
+            let mut lock = owner.lock("r", EX).await.unwrap();
+            lock.invalidate_on_drop();
+            lock.set_value("made").unwrap();
+            if !finishes {
+                std::future::pending::<()>().await;
+            }
+            lock.release();
+        };
+        assert_eq!(cancel_after(1, work).await.is_some(), finishes);
+        txn.commit().await.unwrap();
+        reader.convert(PR).await.unwrap();
+        assert_eq!(reader.value().as_deref(), finishes.then_some(&b"made"[..]), "{in_txn}");
+    }
+}
