@@ -48,8 +48,10 @@ impl Lock {
         mode: Mode,
         options: Options<'_>,
     ) -> Result<Self, Error> {
-        if !options.namespace.is_empty() {
-            return Err(Error::Invalid("a sublock is in its parent's namespace; name none".into()));
+        let is_other = |parent: ResourceInfo| parent.namespace != options.namespace;
+        if !options.namespace.is_empty() && self.resource().is_some_and(is_other) {
+            let why = "a sublock is in its parent's namespace; name that one, or none";
+            return Err(Error::Invalid(why.into()));
         }
         self.owner.request(Scope::Parent(self.id), name.as_ref(), mode, options).await
     }

@@ -237,3 +237,13 @@ async fn a_holder_can_have_its_value_count_only_if_it_finishes() {
         assert_eq!(reader.value().as_deref(), finishes.then_some(&b"made"[..]), "{in_txn}");
     }
 }
+
+#[tokio::test]
+async fn a_sublock_accepts_its_parents_namespace_and_no_other() {
+    let (locks, ours) = (LockManager::new(), Options::new().namespace("ours"));
+    let table = locks.lock_with("table", CR, ours).await.unwrap();
+    let row = table.sublock_with("row", EX, ours).await.unwrap();
+    let _field = row.sublock_with("field", EX, ours).await.unwrap();
+    let theirs = table.sublock_with("other", EX, Options::new().namespace("theirs")).await;
+    assert_says!(theirs.unwrap_err(), "parent's namespace");
+}
