@@ -75,3 +75,14 @@ async fn a_manager_that_is_forgotten_during_a_started_event_stays_out() {
     txn.unwrap().commit().await.unwrap();
     assert_eq!(mock.calls(), ["started"]);
 }
+
+#[tokio::test]
+async fn a_coordinator_can_ask_for_its_transaction_and_learn_that_a_restart_lost_it() {
+    let site = Site::new().await;
+    let txn = site.node.import("x").await.unwrap();
+    work(&txn, &[&site.store]).await;
+    assert_eq!(site.node.find_imported("x").unwrap().id(), txn.id());
+    txn.check().unwrap();
+    assert!(site.node.find_imported("y").is_none());
+    assert!(site.restart().await.node.find_imported("x").is_none());
+}

@@ -167,6 +167,17 @@ impl Node {
         self.transaction().import(foreign_id).await
     }
 
+    /// Another handle on the transaction that [`Self::import`] began under `foreign_id`, or `None`
+    /// if the node no longer has it.
+    ///
+    /// Use it to go on with earlier work, or to prepare that. A restart undoes work that was not
+    /// prepared, and `import` would then begin an empty transaction, which votes `ReadOnly`.
+    pub fn find_imported(&self, foreign_id: impl AsRef<[u8]>) -> Option<Txn<Imported>> {
+        let hosts = self.host().with_wards();
+        let mut imports = hosts.iter().filter_map(|host| host.imports().get(foreign_id.as_ref()));
+        imports.find(|txn| txn.add_owner()).map(Txn::new)
+    }
+
     /// The imported transactions that have voted yes and are not finished, also from before a
     /// restart. [`TxnRef::foreign_id`] tells which is which.
     ///
