@@ -86,3 +86,24 @@ async fn a_coordinator_can_ask_for_its_transaction_and_learn_that_a_restart_lost
     assert!(site.node.find_imported("y").is_none());
     assert!(site.restart().await.node.find_imported("x").is_none());
 }
+
+#[tokio::test]
+async fn a_coordinator_gives_two_nodes_one_id_which_serves_only_once() {
+    let (a, b) = (Site::new().await, Site::new().await);
+    let first = a.node.import("x").await.unwrap();
+    let (id, other) = (first.id(), TxnId::from_bytes([7; 16]));
+    let import = |foreign_id, id| b.node.transaction().import_as(foreign_id, id);
+    let second = import("x", id).await.unwrap();
+    assert_eq!((second.id(), import("x", id).await.unwrap().id()), (id, id));
+    assert_says!(import("x", other).await.unwrap_err(), "already transaction");
+    assert_says!(import("y", id).await.unwrap_err(), "an id of its own");
+    assert_says!(import("y", TxnId::from_bytes([0; 16])).await.unwrap_err(), "nil");
+    for (txn, site) in [(first, &a), (second, &b)] {
+        work(&txn, &[&site.store]).await;
+        let Preparation::Prepared(txn) = txn.prepare().await else { panic!("no yes vote") };
+        let _ = txn.commit().await.unwrap();
+        assert!(site.store.has(id));
+    }
+    eventually!(b.node.unfinished().is_empty());
+    assert_says!(import("x", id).await.unwrap_err(), "an id of its own");
+}

@@ -19,7 +19,7 @@ use super::wards::Wards;
 use super::{Custody, MAX_CLASS, Marks, OpenLog, Origin, Refusal, Settings, Transaction, health};
 use crate::base::Entropy;
 use crate::log::Superior;
-use crate::{AbortKind, AbortReason, LogId};
+use crate::{AbortKind, AbortReason, LogId, TxnId};
 
 /// It is aligned so that its count of references, which all cores write, has a cache line to itself.
 #[repr(align(128))]
@@ -135,10 +135,7 @@ impl Host {
 
     /// Begins a transaction under a new id.
     pub fn begin(self: &Arc<Self>, origin: Origin) -> Result<Arc<Transaction>, Refusal> {
-        self.admit()?;
-        if let Some(class) = origin.class.as_ref().filter(|class| class.len() > MAX_CLASS) {
-            return Err(Refusal::LongClass(class.clone()));
-        }
+        self.admit_origin(&origin)?;
         Transaction::begin(self, self.entropy.txn_id(), origin)
             .map_err(|_| Conflict::RepeatedId.into())
     }
@@ -147,10 +144,31 @@ impl Host {
     pub fn import(
         self: &Arc<Self>,
         foreign_id: Arc<[u8]>,
+        id: Option<TxnId>,
         origin: Origin,
     ) -> Result<Import, Refusal> {
         let origin = Origin { superior: Some(Superior::Foreign(foreign_id.clone())), ..origin };
-        self.imports.find_or_begin(foreign_id, || self.begin(origin))
+        // Declared before the imports are locked, so that it is dropped after.
+        let mut in_the_way = None;
+        self.imports.find_or_begin(foreign_id, || {
+            let Some(id) = id else { return self.begin(origin) };
+            self.admit_origin(&origin)?;
+            if self.registry.has(id) || !self.imports.take_given_id(id) {
+                return Err(Conflict::UsedId(id).into());
+            }
+            Transaction::begin(self, id, origin).map_err(|other| {
+                in_the_way = Some(other);
+                Conflict::UsedId(id).into()
+            })
+        })
+    }
+
+    fn admit_origin(&self, origin: &Origin) -> Result<(), Refusal> {
+        self.admit()?;
+        match origin.class.as_ref().filter(|class| class.len() > MAX_CLASS) {
+            Some(class) => Err(Refusal::LongClass(class.clone())),
+            None => Ok(()),
+        }
     }
 
     /// Fails unless a new transaction may start.

@@ -1,16 +1,27 @@
 //! The transactions that other transaction managers coordinate, by their foreign ids.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
 use super::{Refusal, Transaction};
+use crate::TxnId;
+
+const GIVEN_IDS_KEPT: usize = 65_536;
 
 /// A transaction takes this lock when it is dropped, so none may be dropped under it.
 #[derive(Default)]
 pub(crate) struct Imports {
     by_foreign_id: Mutex<BTreeMap<Arc<[u8]>, Weak<Transaction>>>,
+    given: Mutex<GivenIds>,
+}
+
+/// The latest transaction ids that coordinators have chosen.
+#[derive(Default)]
+struct GivenIds {
+    all: BTreeSet<TxnId>,
+    oldest_first: VecDeque<TxnId>,
 }
 
 /// An imported transaction that has gained an owner.
@@ -43,6 +54,21 @@ impl Imports {
         let txn = begin()?;
         imports.insert(foreign_id, Arc::downgrade(&txn));
         Ok(Import::New(txn))
+    }
+
+    /// Notes an id that a coordinator has chosen. False if it was given before.
+    pub(super) fn take_given_id(&self, id: TxnId) -> bool {
+        let given = &mut *self.given.lock();
+        if !given.all.insert(id) {
+            return false;
+        }
+        given.oldest_first.push_back(id);
+        if given.oldest_first.len() > GIVEN_IDS_KEPT
+            && let Some(oldest) = given.oldest_first.pop_front()
+        {
+            given.all.remove(&oldest);
+        }
+        true
     }
 
     /// Adds a transaction from the log.

@@ -111,6 +111,9 @@ pub(crate) enum Conflict {
 
     #[error("the system's random numbers repeat")]
     RepeatedId,
+
+    #[error("this node has had a transaction {0} before; give each transaction an id of its own")]
+    UsedId(TxnId),
 }
 
 /// Why a store cannot be a transaction's decider.

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::{Active, Imported, State, Txn};
 use crate::driver::{Import, Origin, Start, announce, is_trace_parent};
-use crate::{Error, Isolation, Node};
+use crate::{Error, Isolation, Node, TxnId};
 
 const MAX_FOREIGN_ID: usize = 255;
 
@@ -73,12 +73,42 @@ impl<'n> TxnBuilder<'n> {
 
     /// As [`Node::import`]. The options count only if the transaction is new.
     pub async fn import(self, foreign_id: impl AsRef<[u8]>) -> Result<Txn<Imported>, Error> {
-        let foreign_id = foreign_id.as_ref();
+        self.import_under(foreign_id.as_ref(), None).await
+    }
+
+    /// As [`Self::import`], and the transaction has `id` here. A coordinator that reaches several
+    /// nodes gives each the id that the first one chose, so that they all know it by one id.
+    ///
+    /// An id must never serve two transactions, since stores remember applied work by it. The node
+    /// refuses one that is in use, or is among the last 65,536 that it was given.
+    pub async fn import_as(
+        self,
+        foreign_id: impl AsRef<[u8]>,
+        id: TxnId,
+    ) -> Result<Txn<Imported>, Error> {
+        if id.as_u128() == 0 {
+            return Err(Error::Invalid("a transaction's id cannot be nil; give another".into()));
+        }
+        let txn = self.import_under(foreign_id.as_ref(), Some(id)).await?;
+        match txn.id() {
+            known if known == id => Ok(txn),
+            known => Err(Error::Refused(format!(
+                "this foreign id is already transaction {known}, and cannot also be {id}; give \
+                 the same id each time"
+            ))),
+        }
+    }
+
+    async fn import_under(
+        self,
+        foreign_id: &[u8],
+        id: Option<TxnId>,
+    ) -> Result<Txn<Imported>, Error> {
         if !(1..=MAX_FOREIGN_ID).contains(&foreign_id.len()) {
             let why = format!("a foreign id has 1 to {MAX_FOREIGN_ID} bytes; shorten it");
             return Err(Error::Invalid(why));
         }
-        match self.node.host().import(foreign_id.into(), self.origin)? {
+        match self.node.host().import(foreign_id.into(), id, self.origin)? {
             Import::New(txn) => started(Txn::new(txn), Start::Transaction).await,
             Import::Known(txn) => Ok(Txn::new(txn)),
         }
