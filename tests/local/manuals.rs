@@ -107,3 +107,13 @@ async fn a_coordinator_gives_two_nodes_one_id_which_serves_only_once() {
     eventually!(b.node.unfinished().is_empty());
     assert_says!(import("x", id).await.unwrap_err(), "an id of its own");
 }
+
+#[tokio::test]
+async fn a_service_can_require_that_its_log_exists() {
+    let (folder, node) = node().await;
+    let (strict, mistyped) = (Node::builder().require_existing_log(true), folder.path().join("x"));
+    let error = strict.clone().open(&mistyped).await.unwrap_err();
+    assert!(matches!(error, Error::Log(LogError::Missing { .. })) && !mistyped.exists());
+    node.shutdown().await;
+    assert_eq!(strict.open(folder.path()).await.unwrap().log_id(), node.log_id());
+}

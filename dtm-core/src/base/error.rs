@@ -170,6 +170,20 @@ pub enum LogError {
     /// An earlier write failed, so the log takes nothing more until it is opened again.
     #[error("the log takes no more records ({0}); fix the cause and open the node again")]
     Failed(String),
+
+    /// There is none, and [`NodeBuilder::require_existing_log`] forbids starting one.
+    ///
+    /// [`NodeBuilder::require_existing_log`]: crate::NodeBuilder::require_existing_log
+    #[error(
+        "there is no log in {}, and this node requires one; check the path and that its volume is \
+         mounted, or for a first start, turn `require_existing_log` off",
+        path.display()
+    )]
+    #[non_exhaustive]
+    Missing {
+        /// The folder.
+        path: PathBuf,
+    },
 }
 
 /// A transaction whose stores are known to disagree. It is kept until an operator clears it.

@@ -70,6 +70,16 @@ impl Folder {
         }
     }
 
+    /// As [`Self::lock`], but creates nothing where there is no log.
+    pub fn lock_existing(path: &Path) -> Result<Self, LogError> {
+        match fs::symlink_metadata(path.join(Self::LOG)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                Err(LogError::Missing { path: path.into() })
+            }
+            _ => Self::lock(path),
+        }
+    }
+
     fn file(&mut self) -> io::Result<&mut File> {
         self.file.as_mut().ok_or_else(|| io::Error::other("no draft has been started"))
     }

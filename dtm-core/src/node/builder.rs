@@ -16,11 +16,12 @@ pub struct NodeBuilder {
     settings: Settings,
     log_space: u64,
     name: Option<String>,
+    requires_log: bool,
 }
 
 impl Default for NodeBuilder {
     fn default() -> Self {
-        Self { settings: Settings::default(), log_space: 4 << 20, name: None }
+        Self { settings: Settings::default(), log_space: 4 << 20, name: None, requires_log: false }
     }
 }
 
@@ -95,6 +96,18 @@ impl NodeBuilder {
         self
     }
 
+    /// Makes `open` fail with [`LogError::Missing`] where it would start a new log. Set it once a
+    /// service has run, so that a mistyped path or an empty volume cannot strand prepared work.
+    /// A member of a cluster has no such folder, and refuses this setting.
+    pub fn require_existing_log(mut self, required: bool) -> Self {
+        self.requires_log = required;
+        self
+    }
+
+    pub(crate) fn requires_log(&self) -> bool {
+        self.requires_log
+    }
+
     /// Opens the node, as [`Node::open`] does.
     pub async fn open(self, folder: impl AsRef<Path>) -> Result<Node, Error> {
         let folder = folder.as_ref().to_owned();
@@ -102,7 +115,8 @@ impl NodeBuilder {
             let why = "a log's folder cannot be a URL; for a log in PostgreSQL, use `dtm_cluster::Cluster`";
             return Err(Error::Invalid(why.into()));
         }
-        self.checked()?.open_disk(move || Folder::lock(&folder)).await
+        let lock = if self.requires_log { Folder::lock_existing } else { Folder::lock };
+        self.checked()?.open_disk(move || lock(&folder)).await
     }
 
     pub(crate) fn checked(mut self) -> Result<Self, Error> {
