@@ -117,3 +117,19 @@ async fn a_service_can_require_that_its_log_exists() {
     node.shutdown().await;
     assert_eq!(strict.open(folder.path()).await.unwrap().log_id(), node.log_id());
 }
+
+#[tokio::test]
+async fn only_a_new_log_warns_of_another_logs_prepared_work() {
+    let (lines, store, lost) = (Lines::default(), Mock::new("store"), "ab".repeat(12));
+    let _collecting = lines.collect();
+    let work = format!("dtm1:{}:{lost}:{}:store", "1".repeat(32), "2".repeat(16));
+    store.store().prepared.insert(work);
+    let folder = tempfile::tempdir().unwrap();
+    for _opening in 0..2 {
+        let node = Node::open(folder.path()).await.unwrap();
+        store.on(&node).await;
+        node.shutdown().await;
+        let [warning] = <[_; 1]>::try_from(lines.with("A NEW LOG")).unwrap();
+        assert_says!(warning, "WARN", lost, "volume");
+    }
+}

@@ -87,6 +87,11 @@ impl Journal {
         self.ledger.lock().incarnations.iter().rev().any(|known| *known == incarnation)
     }
 
+    /// Whether this opening started the log, outside a cluster. Each member starts one as a rule.
+    pub fn is_new_folder(&self) -> bool {
+        !self.custody.is_shared() && self.ledger.lock().incarnations.len() == 1
+    }
+
     /// The identity that the store behind `name` last gave. It is empty if that has none.
     pub fn identity_of(&self, name: Name) -> Option<String> {
         self.ledger.lock().stores.get(&name).cloned()

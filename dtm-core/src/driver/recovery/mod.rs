@@ -76,7 +76,11 @@ impl Recovery {
         }
         let marks = self.remove_marks(&**manager).await;
         report.error = orphans.and(marks).err().map(|error| error.to_string());
-        report.log_changes(registration.replace_report(report.clone()).as_ref());
+        let previous = registration.replace_report(report.clone());
+        report.log_changes(previous.as_ref());
+        if previous.is_none() && self.journal.is_new_folder() {
+            report.warn_of_lost_log();
+        }
         report
     }
 

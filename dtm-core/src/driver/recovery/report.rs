@@ -1,5 +1,7 @@
 //! What a recovery pass found.
 
+use std::collections::BTreeSet;
+
 use crate::{Name, Xid};
 
 /// What one recovery pass found in one manager's store.
@@ -40,6 +42,21 @@ impl RecoveryReport {
             other_logs: Vec::new(),
             strangers: Vec::new(),
             error: None,
+        }
+    }
+
+    /// For the first pass of a log that has just been started.
+    pub(super) fn warn_of_lost_log(&self) {
+        let logs = BTreeSet::from_iter(self.other_logs.iter().map(Xid::log));
+        if !logs.is_empty() {
+            tracing::warn!(
+                manager = self.manager.as_str(),
+                count = self.other_logs.len(),
+                ?logs,
+                "THIS NODE HAS STARTED A NEW LOG, BUT THE STORE HAS PREPARED WORK OF ANOTHER LOG. \
+                 Unless another running node has that log, the log's path is wrong or its volume \
+                 is lost, and the work keeps its locks until that log is opened again"
+            );
         }
     }
 
