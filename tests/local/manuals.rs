@@ -133,3 +133,18 @@ async fn only_a_new_log_warns_of_another_logs_prepared_work() {
         assert_says!(warning, "WARN", lost, "volume");
     }
 }
+
+#[tokio::test]
+async fn an_abort_can_give_the_outcome_with_the_reason_that_came_first() {
+    let (_folder, node) = node().await;
+    let asked = aborted(node.begin().await.unwrap().abort_and_end().await);
+    assert_eq!(asked.kind(), AbortKind::Aborted);
+
+    let (txn, imported) = (node.begin().await.unwrap(), node.import("x").await.unwrap());
+    let branch = node.start_branch::<Synced>(txn.add_branch().unwrap()).await.unwrap();
+    txn.doom(AbortKind::Integrity);
+    imported.doom(AbortKind::Integrity);
+    let endings =
+        [branch.abort_and_end().await, txn.abort_and_end().await, imported.abort_and_end().await];
+    assert_eq!(endings.map(|ending| aborted(ending).kind()), [AbortKind::Integrity; 3]);
+}

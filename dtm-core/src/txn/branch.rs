@@ -86,6 +86,12 @@ impl Branch<Synced> {
         let _ = self.transaction.settled().await;
     }
 
+    /// As [`Txn::abort_and_end`](crate::Txn::abort_and_end).
+    pub async fn abort_and_end(mut self) -> Result<Outcome, InDoubt> {
+        self.fail(AbortKind::Aborted.into());
+        self.transaction.settled().await
+    }
+
     /// As [`Txn::abort_with`](crate::Txn::abort_with).
     pub async fn abort_with(mut self, error: impl Into<BoxError>) -> AbortReason {
         let reason = self.transaction.diagnose(error.into(), AbortKind::Aborted);

@@ -100,6 +100,13 @@ impl Txn<Imported> {
             let _ = self.transaction.settled().await;
         }
     }
+
+    /// As [`Txn<Active>::abort_and_end`](Txn::abort_and_end). If another handle has prepared the
+    /// transaction, the outcome is the coordinator's, and this waits for it as `end` would.
+    pub async fn abort_and_end(mut self) -> Result<Outcome, InDoubt> {
+        self.give_up_ownership().abort(AbortKind::Aborted.into());
+        self.transaction.settled().await
+    }
 }
 
 impl Txn<Prepared> {

@@ -106,6 +106,13 @@ impl Txn<Active> {
         let _ = self.transaction.settled().await;
     }
 
+    /// As [`Self::abort`], and gives the outcome. If the transaction had aborted already, that has
+    /// the reason that came first.
+    pub async fn abort_and_end(mut self) -> Result<Outcome, InDoubt> {
+        self.give_up_ownership().abort(AbortKind::Aborted.into());
+        self.transaction.settled().await
+    }
+
     /// As [`Self::abort`], because of `error`, and gives the reason that the transaction ended
     /// with. The stores that joined classify the error, so a conflict makes a retryable reason.
     pub async fn abort_with(mut self, error: impl Into<BoxError>) -> AbortReason {
