@@ -148,3 +148,36 @@ async fn an_abort_can_give_the_outcome_with_the_reason_that_came_first() {
         [branch.abort_and_end().await, txn.abort_and_end().await, imported.abort_and_end().await];
     assert_eq!(endings.map(|ending| aborted(ending).kind()), [AbortKind::Integrity; 3]);
 }
+
+#[derive(Participant)]
+#[participant(name = "labeller", volatile, state = String, events(started, prepare))]
+struct Labeller;
+
+#[dtm_core::async_trait]
+impl ResourceManager for Labeller {
+    async fn started_with_state(&self, started: &Started, label: &mut String) -> Join {
+        *label = format!("{:?} {}", started.class(), started.is_branch());
+        Join::Yes
+    }
+
+    async fn prepare(&self, _: &Context, label: &mut String) -> Vote {
+        Vote::veto(label.clone())
+    }
+
+    async fn commit(&self, _: &Context, _: Option<&mut String>) -> Ack {
+        Ack::Forget
+    }
+
+    async fn abort(&self, _: &Context, _: Option<&mut String>) -> Ack {
+        Ack::Forget
+    }
+}
+
+#[tokio::test]
+async fn a_reply_to_a_started_event_carries_the_first_state() {
+    let (_folder, node) = node().await;
+    node.declare(Labeller).await.unwrap();
+    let txn = node.transaction().class("blue").begin().await.unwrap();
+    node.start_branch::<dtm_core::Unsynced>(txn.add_branch().unwrap()).await.unwrap().leave();
+    assert_says!(aborted(txn.end().await), r#"Some("blue") false"#);
+}

@@ -111,6 +111,12 @@ pub trait ResourceManager: Participant {
         Join::No
     }
 
+    /// As [`Self::started`], for a manager that gives the participant its first state. The state is
+    /// dropped if the reply is [`Join::No`], or if that participant has joined already.
+    async fn started_with_state(&self, started: &Started, _state: &mut Self::State) -> Join {
+        self.started(started).await
+    }
+
     /// Says what kind of abort an error of this store's driver stands for, such as
     /// [`AbortKind::PartSerial`] for a conflict. It is shown each cause of an application's error.
     fn classify(&self, _error: &(dyn StdError + 'static)) -> Option<AbortKind> {

@@ -46,7 +46,7 @@ impl Manager for Borrowed {
         self.lent.clone().call(call, cx, state)
     }
 
-    fn started<'a>(&'a self, started: &'a Started) -> BoxFuture<'a, Join> {
+    fn started<'a>(&'a self, started: &'a Started) -> BoxFuture<'a, (Join, StateCell)> {
         self.lent.started(started)
     }
 

@@ -42,7 +42,7 @@ pub(crate) trait Manager: Send + Sync {
         cx: Context,
         state: Option<StateCell>,
     ) -> BoxFuture<'static, DetailedReply>;
-    fn started<'a>(&'a self, started: &'a Started) -> BoxFuture<'a, Join>;
+    fn started<'a>(&'a self, started: &'a Started) -> BoxFuture<'a, (Join, StateCell)>;
     fn classify(&self, error: &(dyn StdError + 'static)) -> Option<AbortKind>;
     fn recover(&self) -> Fallible<'_, Vec<String>>;
     fn waits<'a>(&'a self, live: &'a [Xid]) -> Fallible<'a, Waits>;
@@ -155,11 +155,15 @@ impl<R: ResourceManager> Manager for Hosted<R> {
         }))
     }
 
-    fn started<'a>(&'a self, started: &'a Started) -> BoxFuture<'a, Join> {
+    fn started<'a>(&'a self, started: &'a Started) -> BoxFuture<'a, (Join, StateCell)> {
         outside(|| async {
-            let reply =
-                self.registration.unless_forgotten(pin!(self.manager.started(started))).await;
-            reply.filter(|_| !self.registration.is_forgotten()).unwrap_or(Join::No)
+            let mut state = R::State::default();
+            let reply = {
+                let reply = pin!(self.manager.started_with_state(started, &mut state));
+                self.registration.unless_forgotten(reply).await
+            };
+            let join = reply.filter(|_| !self.registration.is_forgotten()).unwrap_or(Join::No);
+            (join, Arc::new(Mutex::new(state)) as StateCell)
         })
     }
 

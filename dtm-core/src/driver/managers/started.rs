@@ -29,12 +29,13 @@ pub(crate) async fn announce(txn: &Arc<Transaction>, start: Start) {
     for manager in managers {
         let own_name = manager.registration().name;
         let join = async {
-            let name = match manager.started(&started).await {
+            let (join, state) = manager.started(&started).await;
+            let name = match join {
                 Join::No => return Ok(()),
                 Join::Yes => own_name,
                 Join::As(name) => name,
             };
-            Ok(txn.join(&manager, name)?)
+            Ok(txn.join(&manager, name, &state)?)
         };
         if let Err(error) = guarded(txn.host().settings().timing.call, join).await {
             let reason = AbortReason::because(AbortKind::Vetoed, error);

@@ -21,11 +21,16 @@ pub(crate) struct Joined {
 }
 
 impl Transaction {
-    /// Adds a participant, unless it has joined already.
-    pub fn join(&self, manager: &Arc<dyn Manager>, name: Name) -> Result<(), Refusal> {
+    /// Adds a participant with this state, unless it has joined already.
+    pub fn join(
+        &self,
+        manager: &Arc<dyn Manager>,
+        name: Name,
+        state: &StateCell,
+    ) -> Result<(), Refusal> {
         let inner = &mut *self.inner.lock();
         self.admit_manager(inner, manager.registration())?;
-        self.find_or_add(inner, manager, name).map(drop)
+        self.find_or_add(inner, manager, name, || state.clone()).map(drop)
     }
 
     /// As [`Self::join`], and begins an operation, which [`Self::leave_operation`] must end. It
@@ -40,7 +45,7 @@ impl Transaction {
         if !inner.savepoints.is_callers_turn() {
             return Ok(None);
         }
-        let joined = self.find_or_add(inner, manager, name)?;
+        let joined = self.find_or_add(inner, manager, name, || manager.new_state())?;
         inner.machine.enter_operation();
         inner.slots[joined.party].operations += 1;
         self.note_activity(inner);
@@ -81,10 +86,11 @@ impl Transaction {
         inner: &mut Inner,
         manager: &Arc<dyn Manager>,
         name: Name,
+        first_state: impl FnOnce() -> StateCell,
     ) -> Result<Joined, Refusal> {
         let party = match inner.slots.iter().position(|slot| slot.who.name() == Some(name)) {
             Some(party) => party,
-            None => self.add_participant(inner, manager, name)?,
+            None => self.add_participant(inner, manager, name, first_state())?,
         };
         let slot = &inner.slots[party];
         let is_own = slot.manager.as_ref().is_some_and(|owner| Arc::ptr_eq(owner, manager));
@@ -98,6 +104,7 @@ impl Transaction {
         inner: &mut Inner,
         manager: &Arc<dyn Manager>,
         name: Name,
+        state: StateCell,
     ) -> Result<usize, Refusal> {
         let registration = manager.registration();
         let (kind, who) = if registration.decider {
@@ -112,7 +119,7 @@ impl Transaction {
             let kind = if registration.volatile { Kind::Volatile } else { Kind::Durable };
             (kind, Who::Participant { manager: registration.name, name })
         };
-        let (manager, state) = (Some(manager.clone()), Some(manager.new_state()));
+        let (manager, state) = (Some(manager.clone()), Some(state));
         self.add_party(inner, kind, Slot { manager, state, ..Slot::new(who) })
     }
 }
