@@ -181,3 +181,14 @@ async fn a_reply_to_a_started_event_carries_the_first_state() {
     node.start_branch::<dtm_core::Unsynced>(txn.add_branch().unwrap()).await.unwrap().leave();
     assert_says!(aborted(txn.end().await), r#"Some("blue") false"#);
 }
+
+#[tokio::test]
+async fn an_empty_class_is_no_class_here_or_on_another_node() {
+    let (a, b) = (Site::new().await, Site::new().await);
+    for (own, seen) in [("", None), ("theirs", Some("theirs"))] {
+        let txn = a.node.transaction().class("").begin().await.unwrap();
+        let token = txn.add_branch().unwrap();
+        let branch = b.node.start_branch_with_class::<Synced>(token, own).await.unwrap();
+        assert_eq!((txn.class(), branch.class()), (None, seen));
+    }
+}

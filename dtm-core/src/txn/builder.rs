@@ -40,8 +40,9 @@ impl<'n> TxnBuilder<'n> {
     }
 
     /// Labels the transaction for managers and operators, with up to 255 bytes of any text.
+    /// An empty class is no class.
     pub fn class(mut self, class: impl AsRef<str>) -> Self {
-        self.origin.class = Some(class.as_ref().into());
+        self.origin.class = Some(class.as_ref()).filter(|class| !class.is_empty()).map(Into::into);
         self
     }
 

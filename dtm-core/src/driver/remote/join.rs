@@ -28,13 +28,14 @@ pub(crate) async fn join_remote(
         other => return Err(refusal(other, issuer)),
     };
     host.contacts().remember(issuer.log, address).await?;
+    let is_class = |text: &&str| (1..=MAX_CLASS).contains(&text.len());
     let origin = Origin {
         superior: Some(Superior::Node(issuer)),
         witness: Some(branch),
         depth,
         access,
         timeout: time_left,
-        class: class.as_deref().filter(|it| it.len() <= MAX_CLASS).or(own_class).map(Into::into),
+        class: class.as_deref().filter(is_class).or(own_class.filter(is_class)).map(Into::into),
         trace_parent: trace_parent.filter(|it| is_trace_parent(it)).map(Into::into),
     };
     Ok(Transaction::begin(host, txn, origin).unwrap_or_else(|existing| existing))
