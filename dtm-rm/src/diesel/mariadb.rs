@@ -4,7 +4,7 @@ use diesel::mysql::{MysqlType, MysqlValue};
 use diesel::result::DatabaseErrorInformation;
 use diesel::row::{Field, Row as _};
 use diesel::sql_types::BigInt;
-use diesel::{IntoSql, QueryResult};
+use diesel::{IntoSql, QueryDsl, QueryResult};
 use diesel_async::{AsyncConnectionCore, AsyncMysqlConnection, RunQueryDsl};
 use futures::TryStreamExt;
 
@@ -32,7 +32,9 @@ impl Kind for AsyncMysqlConnection {
     /// The client takes the reply to a cancelled statement for that of the next one.
     async fn is_in_step(&mut self) -> bool {
         let echo = uuid::Uuid::new_v4().as_u64_pair().1.cast_signed();
-        diesel::select(echo.into_sql::<BigInt>()).get_results::<i64>(self).await == Ok(vec![echo])
+        // The limit outranks the session's `sql_select_limit`.
+        let query = diesel::select(echo.into_sql::<BigInt>()).limit(1);
+        query.get_results::<i64>(self).await == Ok(vec![echo])
     }
 
     fn describe(state: String, error: &dyn DatabaseErrorInformation) -> ServerError {
