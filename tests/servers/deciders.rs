@@ -2,6 +2,7 @@
 
 use dtm_core::{AbortKind, Node, Outcome};
 use dtm_rm::postgres::Options;
+use dtm_tests::drivers::Driver;
 use dtm_tests::proxy::Fault;
 use dtm_tests::rig::{Database, KINDS, Rig, Store};
 use dtm_tests::{aborted, assert_says, eventually, ms, node};
@@ -21,7 +22,9 @@ async fn a_lost_commit_or_reply_is_verified_and_the_markers_go() {
         {
             let txn = rig.node.begin().await.unwrap();
             rig.insert(&txn, id).await.unwrap();
-            let trap = rig.b.proxy.trap(MARKER, fault);
+            // Diesel sends the marker ahead of the commit.
+            let commit = if Driver::chosen() == Driver::Diesel { "COMMIT" } else { MARKER };
+            let trap = rig.b.proxy.trap(commit, fault);
             assert_eq!(txn.end().await.unwrap().is_commit(), commits, "{kind} {fault:?}");
             trap.sprung().await;
             assert_eq!(rig.settle().await, ["0"]);

@@ -60,7 +60,10 @@ async fn a_deadlock_is_retryable_and_leaves_its_connections_usable() {
             both.wait().await;
             match rig.b.send(&txn, &update(first ^ 1)).await {
                 Ok(_) => txn.commit().await.err().map(|it| it.abort_reason().unwrap().clone()),
-                Err(error) => Some(txn.abort_with(error).await),
+                Err(error) => {
+                    let drivers_own = error.reallocate_into_boxed_dyn_error_without_backtrace();
+                    Some(txn.abort_with(drivers_own).await)
+                }
             }
         };
         let (one, two) = tokio::join!(cross(100), cross(101));

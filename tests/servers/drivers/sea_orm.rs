@@ -100,6 +100,8 @@ async fn in_mariadb() {
 #[tokio::test]
 async fn in_sqlite() {
     let (folder, node) = node().await;
-    let db = Sqlite::declare_with(&node, "db", crate::sqlite::pool(&folder).await, decider()).await;
+    let pool = crate::sqlite::pool(&folder).await;
+    sqlx::raw_sql("alter table t add n int").execute(&pool).await.unwrap();
+    let db = Sqlite::declare_with(&node, "db", pool, decider()).await;
     entities_join_and_transactions_are_savepoints(&node, &db.unwrap()).await;
 }

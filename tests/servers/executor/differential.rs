@@ -70,7 +70,9 @@ const POSTGRES: Dialect = Dialect {
         union all select pg_listening_channels() \
         union all select locktype from pg_locks where pid = pg_backend_pid() and locktype = 'advisory' \
         order by 1",
-    reset: "discard all",
+    // As `discard all`, but it keeps the statements that a driver has prepared.
+    reset: "close all; reset role; reset all; unlisten *; discard temp; discard sequences; \
+        select pg_advisory_unlock_all()",
 };
 
 const MARIADB: Dialect = Dialect {

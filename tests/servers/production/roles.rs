@@ -2,6 +2,7 @@
 
 use dtm_core::Node;
 use dtm_rm::postgres::{Options, Postgres};
+use dtm_tests::drivers::Driver;
 use dtm_tests::mock::{Mock, work};
 use dtm_tests::proxy::Fault;
 use dtm_tests::rig::{Database, Rig, Store, decider};
@@ -41,7 +42,9 @@ async fn work_under_another_role_commits_and_leaves_the_session_its_own() {
             create constraint trigger c after insert on t initially deferred \
             for each row when (new.id >= 0) execute function same_role()";
         rig.b.db.run(check).await;
-        for (id, fault) in [None, Some(Fault::CutClient), None].into_iter().enumerate() {
+        // Diesel needs the connection for one more message after the prepare.
+        let cut = (Driver::chosen() != Driver::Diesel).then_some(Fault::CutClient);
+        for (id, fault) in [None, cut, None].into_iter().enumerate() {
             let txn = rig.node.begin().await.unwrap();
             rig.b.send(&txn, &format!("set local role {role}")).await.unwrap();
             rig.insert(&txn, id).await.unwrap();
