@@ -1,0 +1,68 @@
+//! Settings for one XA store.
+
+use std::fmt;
+
+const MAX_THREADS: usize = 1_024;
+
+/// Settings for [`Xa::declare_with`](crate::Xa::declare_with).
+#[derive(Clone)]
+#[must_use]
+pub struct Options {
+    pub(crate) threads: usize,
+    pub(crate) always_prepares: bool,
+    pub(crate) close_string: String,
+    pub(crate) identity: Option<String>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { threads: 16, always_prepares: false, close_string: String::new(), identity: None }
+    }
+}
+
+impl Options {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// How many transactions may use the store at once. Each has a thread and a connection until
+    /// its outcome is delivered, and recovery has two more. The default is 16, and it is kept
+    /// between 1 and 1,024.
+    pub fn threads(mut self, count: usize) -> Self {
+        self.threads = count.clamp(1, MAX_THREADS);
+        self
+    }
+
+    /// Uses two phases even where this is the only store. That costs a sync of the log. In return a
+    /// store that fails during the commit no longer leaves the outcome unknown, since XA has no way
+    /// to ask how a one-phase commit ended.
+    pub fn always_prepare(mut self) -> Self {
+        self.always_prepares = true;
+        self
+    }
+
+    /// The text for `xa_close`. The default is empty.
+    pub fn close_string(mut self, text: &str) -> Self {
+        self.close_string = text.into();
+        self
+    }
+
+    /// Text that tells this store from any other, such as its host and database, with no secret.
+    /// XA cannot ask for one. With it, a name that has unfinished work cannot be pointed elsewhere.
+    pub fn identity(mut self, text: &str) -> Self {
+        self.identity = Some(text.into());
+        self
+    }
+}
+
+impl fmt::Debug for Options {
+    /// Leaves out the close string, which may hold a password.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Options")
+            .field("threads", &self.threads)
+            .field("always_prepares", &self.always_prepares)
+            .field("identity", &self.identity)
+            .finish_non_exhaustive()
+    }
+}
