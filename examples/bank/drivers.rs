@@ -102,11 +102,12 @@ impl Pooled {
     }
 
     pub async fn count(&self, txn: &TxnRef) -> Result<i64> {
+        const COUNT: &str = "select count(*) from accounts";
         Ok(by_driver!(
             self,
             txn,
             |conn| accounts::table.count().get_result(conn).await?,
-            |client| { client.query_one("select count(*) from accounts", &[]).await?.try_get(0)? }
+            |client| client.query_one(COUNT, &[]).await?.try_get(0)?
         ))
     }
 

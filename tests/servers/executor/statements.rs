@@ -169,10 +169,7 @@ async fn a_timeout_frees_the_locks_also_of_a_session_that_was_renamed() {
 async fn a_failure_under_a_savepoint_undoes_only_that() {
     #[transactional(nested)]
     async fn insert(store: &Store, ids: &str) -> anyhow::Result<()> {
-        Ok(store
-            .execute(&current()?, &format!("insert into t (id) values {ids}"))
-            .await
-            .map(drop)?)
+        store.execute(&current()?, &format!("insert into t (id) values {ids}")).await.map(drop)
     }
     let rig = Rig::new("mariadb").await;
     let txn = rig.node.begin().await.unwrap();
