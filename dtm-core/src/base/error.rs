@@ -17,7 +17,8 @@ pub enum Error {
     #[error("the transaction aborted: {0}")]
     Aborted(#[from] AbortReason),
 
-    /// The transaction had aborted, and the application then failed with an error of its own.
+    /// The transaction had aborted unseen, as by its timeout, and the application then failed with
+    /// an error of its own.
     #[error("the transaction aborted: {reason}; the application then failed: {source}")]
     #[non_exhaustive]
     AbortedThenFailed {

@@ -16,6 +16,14 @@ pub(crate) fn current() -> Option<Arc<Transaction>> {
     CURRENT.try_with(Clone::clone).ok().flatten()
 }
 
+/// Whether `txn` is the running future's default transaction.
+pub(super) fn is_in(txn: &Transaction) -> bool {
+    let is_it = |current: &Option<Arc<Transaction>>| {
+        current.as_deref().is_some_and(|it| std::ptr::eq(it, txn))
+    };
+    CURRENT.try_with(is_it).unwrap_or(false)
+}
+
 /// Whether the running future is inside any scope, also one that has no transaction.
 pub(crate) fn is_scoped() -> bool {
     CURRENT.try_with(|_| ()).is_ok()

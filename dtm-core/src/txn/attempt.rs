@@ -74,7 +74,7 @@ pub struct Diagnosis {
 pub struct Failure {
     /// Whether another attempt may succeed.
     pub retryable: bool,
-    /// An abort that came before the body's error, and that the error does not show.
+    /// An abort that came before the body's error, and that the body cannot have seen.
     pub hidden: Option<AbortReason>,
 }
 
@@ -215,10 +215,13 @@ impl Attempt {
             (None, None) => {}
         }
         if let Some(txn) = self.owned.take()
+            && let transaction = txn.transaction.clone()
             && let Ok(Outcome::Abort(reason)) = txn.end().await
         {
             failure.retryable = reason.is_retryable();
-            let shown = diagnosis.tells_of_abort || reason.downcast_ref::<Failed>().is_some();
+            let shown = diagnosis.tells_of_abort
+                || transaction.has_shown(&reason)
+                || reason.downcast_ref::<Failed>().is_some();
             failure.hidden = (!shown).then_some(reason);
         }
         failure

@@ -70,6 +70,7 @@ impl TxnRef {
     /// Aborts it without waiting, unless it has already aborted or is too late to stop.
     /// Its owner learns `reason` when it ends the transaction.
     pub fn doom(&self, reason: impl Into<AbortReason>) {
+        self.transaction.note_abort_seen();
         self.transaction.doom(reason.into());
     }
 

@@ -2,6 +2,7 @@
 
 mod defaults;
 mod grpc;
+mod handlers;
 mod policy;
 mod replies;
 mod shutdown;

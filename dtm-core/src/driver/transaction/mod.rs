@@ -24,6 +24,7 @@ mod stopwatch;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use attachments::Attached;
@@ -68,6 +69,8 @@ pub(crate) struct Transaction {
     span: Span,
     inner: Mutex<Inner>,
     changed: Notify,
+    /// Code in its own scope has caused its abort, or has had an error because of it.
+    is_abort_seen: AtomicBool,
 }
 
 /// What a transaction begins with.
@@ -149,6 +152,7 @@ impl Transaction {
             outer: scope::current().map_or_else(Vec::new, |outer| outer.with_outer()),
             inner: Mutex::new(inner),
             changed: Notify::new(),
+            is_abort_seen: AtomicBool::new(false),
         });
         host.registry().insert(&txn)?;
         if let Some(at) = timer {
@@ -177,6 +181,7 @@ impl Transaction {
             outer: Vec::new(),
             inner: Mutex::new(Inner { place, ..Inner::new(machine, slots) }),
             changed: Notify::new(),
+            is_abort_seen: AtomicBool::new(false),
         });
         assert!(host.registry().insert(&txn).is_ok(), "a ledger holds each id once");
         if let Some(Superior::Foreign(foreign_id)) = &entry.superior {
@@ -269,7 +274,10 @@ impl Transaction {
 
     fn check_in(&self, inner: &Inner) -> Result<(), Refusal> {
         match &inner.reason {
-            Some(reason) => Err(Refusal::Aborted(reason.clone())),
+            Some(reason) => {
+                self.note_abort_seen();
+                Err(Refusal::Aborted(reason.clone()))
+            }
             None if inner.abandoned => Err(Refusal::ShutDown),
             None if inner.machine.takes_work() => Ok(()),
             None => Err(Refusal::Ended(self.id)),

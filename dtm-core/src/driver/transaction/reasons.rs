@@ -1,9 +1,11 @@
 //! Putting the cause of an abort into words.
 
 use std::error::Error as StdError;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Inner, Transaction};
 use crate::base::causes;
+use crate::driver::scope;
 use crate::protocol::Cause;
 use crate::{AbortKind, AbortReason, BoxError, LogId, Name};
 
@@ -49,6 +51,19 @@ impl Transaction {
     pub fn clear_store_failure(&self, store: Name) {
         let _cleared =
             self.inner.lock().store_failure.take_if(|it| it.participant() == Some(store.as_str()));
+    }
+
+    /// Notes that the running future knows of the abort, if that works in this transaction.
+    pub fn note_abort_seen(&self) {
+        if scope::is_in(self) {
+            self.is_abort_seen.store(true, Relaxed);
+        }
+    }
+
+    /// Whether an error of the application's may stand for the abort. A timeout comes from nowhere,
+    /// so no error does.
+    pub fn has_shown(&self, reason: &AbortReason) -> bool {
+        self.is_abort_seen.load(Relaxed) && reason.kind() != AbortKind::Timeout
     }
 
     pub fn note_outage(&self) {
