@@ -57,7 +57,11 @@ fn rewrite_async_trait(
             Pat::Type(typed) if matches!(&*typed.pat, Pat::Ident(it) if it.ident == "__ret") => {
                 // It renames an argument that is a pattern, and takes it apart in a statement.
                 patterns.iter().for_each(|pattern| owned.visit_pat(pattern));
-                let (call, attempts) = rewrite(options, name, &typed.ty, owned, &init.expr);
+                let block = match &*init.expr {
+                    Expr::Block(written) => written.block.clone(),
+                    other => parse_quote!({ #other }),
+                };
+                let (call, attempts) = rewrite(options, name, &typed.ty, owned, &block);
                 *init.expr = parse_quote!({ #attempts });
                 inner.block.stmts.insert(0, parse_quote!(#call));
                 return true;
@@ -75,7 +79,7 @@ fn rewrite(
     name: &str,
     returns: &Type,
     owned: &Bindings,
-    body: &impl ToTokens,
+    body: &Block,
 ) -> (TokenStream, TokenStream) {
     let core = options.core.clone().unwrap_or_else(crate::core_path);
     let internal = quote!(#core::internal::macros);
@@ -130,6 +134,14 @@ fn rewrite(
         None => Default::default(),
     };
     let [again_after_abort, again_after_error] = again;
+    let mut loans = Loans::default();
+    loans.visit_block(body);
+    let blindness = loans.first.filter(|_| options.retries.is_some()).map(|loan| {
+        let check = Ident::new("retries_with_conn", loan);
+        quote!((&&&&&#internal::Probe::of(&#error)).sight().#check();)
+    });
+    // In their own braces, a one-line body's statements would be reported as needing none.
+    let statements = &body.stmts;
     let attempts = quote! {
         #[allow(clippy::never_loop)]
         loop {
@@ -142,7 +154,7 @@ fn rewrite(
                 if let ::core::option::Option::Some(#result) = ::core::option::Option::None::<#returns> {
                     return #result;
                 }
-                #body
+                #(#statements)*
             });
             match #returned::split(#result.await) {
                 ::core::result::Result::Ok(#result) => match #attempt.succeed().await {
@@ -154,11 +166,13 @@ fn rewrite(
                 },
                 ::core::result::Result::Err(mut #error) => {
                     use #internal::Inspect as _;
-                    let #failure = #attempt.diagnose((&&&&#internal::Probe::of(&#error)).view(&#error));
+                    let #failure = #attempt.diagnose((&&&&&#internal::Probe::of(&#error)).view(&#error));
+                    #call.warn_if_blind(&#failure);
+                    #blindness
                     let #failure = #attempt.fail(#failure).await;
                     #again_after_error
                     if let ::core::option::Option::Some(#failure) = #failure.hidden {
-                        #error = (&&&&#internal::Probe::of(&#error)).combine(#error, #failure);
+                        #error = (&&&&&#internal::Probe::of(&#error)).combine(#error, #failure);
                     }
                     break #returned::join(::core::result::Result::Err(#error));
                 }
@@ -196,6 +210,21 @@ impl Visit<'_> for Bindings {
         if binding.by_ref.is_none() && !binding.ident.to_string().starts_with("__arg") {
             self.0.push(binding.clone());
         }
+    }
+}
+
+/// Where a body borrows a store's connection.
+#[derive(Default)]
+struct Loans {
+    first: Option<Span>,
+}
+
+impl Visit<'_> for Loans {
+    fn visit_expr_method_call(&mut self, call: &syn::ExprMethodCall) {
+        if (call.method == "conn" || call.method == "conn_with") && !call.args.is_empty() {
+            self.first.get_or_insert(call.method.span());
+        }
+        syn::visit::visit_expr_method_call(self, call);
     }
 }
 

@@ -151,3 +151,29 @@ async fn a_timeout_and_a_later_application_error_are_both_visible() {
     assert!(error.is::<AppError>() && error.is::<Error>());
     assert_says!(with_enum(&node).await.unwrap_err(), "timed out", "out of stock");
 }
+
+#[tokio::test]
+async fn retries_reads_an_error_type_that_only_lends_its_cause() {
+    struct Wrapped(anyhow::Error);
+
+    impl<E: Into<anyhow::Error>> From<E> for Wrapped {
+        fn from(error: E) -> Self {
+            Self(error.into())
+        }
+    }
+
+    impl AsRef<dyn std::error::Error> for Wrapped {
+        fn as_ref(&self) -> &(dyn std::error::Error + 'static) {
+            self.0.as_ref()
+        }
+    }
+
+    #[transactional(node = service.node, retries = 2)]
+    async fn conflicts(service: &Service) -> Result<(), Wrapped> {
+        service.runs.fetch_add(1, Relaxed);
+        Err(dtm_core::AbortReason::new(AbortKind::PartSerial).into())
+    }
+    let (_folder, service) = Service::new().await;
+    assert!(conflicts(&service).await.is_err());
+    assert_eq!(service.runs.load(Relaxed), 3);
+}

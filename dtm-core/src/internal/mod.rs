@@ -13,5 +13,6 @@ pub mod tools;
 
 /// For the code that `#[transactional]` writes.
 pub mod macros {
-    pub use crate::txn::attempt::{Attempt, Inspect, Invocation, Probe, Propagation, Returns};
+    pub use crate::txn::attempt::{Attempt, Invocation, Propagation, Returns};
+    pub use crate::txn::probe::{Inspect, Opaque, Probe, Readable};
 }

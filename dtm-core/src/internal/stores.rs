@@ -49,6 +49,11 @@ pub fn note_failure(txn: &TxnRef, reason: AbortReason) {
     txn.transaction.note_store_failure(reason);
 }
 
+/// Says that a store lends its connection, and so will not see the errors on it.
+pub fn note_loan(txn: &TxnRef) {
+    txn.transaction.note_loan();
+}
+
 /// Says that a later statement in `store` has succeeded.
 pub fn clear_failure(txn: &TxnRef, store: Name) {
     txn.transaction.clear_store_failure(store);

@@ -1,12 +1,13 @@
 //! The logic behind `#[transactional]`. The macro only writes the loop around it.
 
 use std::error::Error as StdError;
+use std::sync::Once;
 use std::time::Duration;
 
 use super::current::try_current;
 use crate::base::causes;
 use crate::driver::{OpenSavepoint, scope, under};
-use crate::{AbortKind, AbortReason, BoxError, Error, Isolation, Node, Outcome, Txn, TxnRef};
+use crate::{AbortKind, AbortReason, Error, Isolation, Node, Outcome, Txn, TxnRef};
 
 /// How a function relates to its caller's transaction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,6 +68,8 @@ pub struct Diagnosis {
     reason: AbortReason,
     /// The error already tells of an abort.
     tells_of_abort: bool,
+    /// It may stand for a conflict that neither it nor any store can show.
+    is_blind: bool,
 }
 
 /// How an attempt whose body failed has ended.
@@ -132,6 +135,21 @@ impl Invocation {
         self.retried += 1;
         tokio::time::sleep(Duration::from_micros(micros)).await;
         true
+    }
+
+    /// Warns, once in a process, if `retries` has just had nothing to go by.
+    pub fn warn_if_blind(&self, diagnosis: &Diagnosis) {
+        static WARNED: Once = Once::new();
+        if diagnosis.is_blind && self.began && self.retries > 0 {
+            WARNED.call_once(|| {
+                tracing::warn!(
+                    function = self.function,
+                    "`retries` cannot see a conflict on a connection from `conn`, since this \
+                     function's error type hides its cause; implement `std::error::Error` or \
+                     `AsRef<dyn std::error::Error>` for it"
+                );
+            });
+        }
     }
 
     /// A transaction that names no level is sure only of the servers' weakest default.
@@ -200,7 +218,9 @@ impl Attempt {
         let is_abort = |cause: &(dyn StdError + 'static)| {
             cause.is::<AbortReason>() || cause.is::<crate::InDoubt>()
         };
+        let has_lent = || self.txn.as_ref().is_some_and(|txn| txn.transaction.has_lent());
         Diagnosis {
+            is_blind: error.is_none() && known.is_none() && has_lent(),
             reason: known.unwrap_or(AbortKind::Aborted.into()).with_source(source),
             tells_of_abort: error.is_some_and(|error| causes(error).any(is_abort)),
         }
@@ -236,69 +256,6 @@ impl Drop for Attempt {
         }
     }
 }
-
-/// Picks, by autoref, the most that can be done with an error type: call a method of
-/// [`Inspect`] on `(&&&&Probe::of(&error))`.
-#[derive(Debug)]
-pub struct Probe<E>(std::marker::PhantomData<fn(E)>);
-
-impl<E> Probe<E> {
-    /// A probe for the type of `error`.
-    pub fn of(_error: &E) -> Self {
-        Self(std::marker::PhantomData)
-    }
-}
-
-/// What can be done with a function's error type.
-pub trait Inspect<E> {
-    /// The error as a chain of causes.
-    fn view<'e>(&self, _error: &'e E) -> Option<&'e (dyn StdError + 'static)> {
-        None
-    }
-
-    /// An error that shows both the application's error and the abort before it.
-    fn combine(&self, error: E, reason: AbortReason) -> E {
-        tracing::warn!(%reason, "the transaction had aborted before its function failed");
-        error
-    }
-}
-
-impl Inspect<anyhow::Error> for &&&Probe<anyhow::Error> {
-    fn view<'e>(&self, error: &'e anyhow::Error) -> Option<&'e (dyn StdError + 'static)> {
-        Some(error.as_ref())
-    }
-
-    fn combine(&self, error: anyhow::Error, reason: AbortReason) -> anyhow::Error {
-        // As a context, both errors can still be downcast to, and one line shows them both.
-        let source = error.to_string().into();
-        error.context(Error::AbortedThenFailed { reason, source })
-    }
-}
-
-impl<E: StdError + From<Error> + Send + Sync + 'static> Inspect<E> for &&Probe<E> {
-    fn view<'e>(&self, error: &'e E) -> Option<&'e (dyn StdError + 'static)> {
-        Some(error)
-    }
-
-    fn combine(&self, error: E, reason: AbortReason) -> E {
-        Error::AbortedThenFailed { reason, source: error.into() }.into()
-    }
-}
-
-impl<E> Inspect<E> for &Probe<E>
-where
-    E: std::ops::Deref<Target = dyn StdError + Send + Sync> + From<Error> + Into<BoxError>,
-{
-    fn view<'e>(&self, error: &'e E) -> Option<&'e (dyn StdError + 'static)> {
-        Some(&**error)
-    }
-
-    fn combine(&self, error: E, reason: AbortReason) -> E {
-        Error::AbortedThenFailed { reason, source: error.into() }.into()
-    }
-}
-
-impl<E> Inspect<E> for Probe<E> {}
 
 /// What a transactional function may return.
 #[diagnostic::on_unimplemented(

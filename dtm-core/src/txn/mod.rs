@@ -11,6 +11,7 @@ mod current;
 mod declared;
 mod import;
 mod lazy;
+pub(crate) mod probe;
 mod reference;
 mod token;
 

@@ -62,6 +62,7 @@ impl<D: Decider> Manager<D> {
         let declared = store.get(txn).await?;
         let mut work = Self::join(declared, txn).await?;
         work.nesting.note_use(None)?;
+        dtm_core::internal::stores::note_loan(txn);
         let was_used = work.checkout.is_some();
         declared.begin_once(&mut work, asked, Use::Loan).await?;
         if was_used {

@@ -98,6 +98,8 @@ struct Inner {
     store_failure: Option<AbortReason>,
     /// A store could not be reached for one of its operations.
     met_outage: bool,
+    /// A store has lent its connection, and so does not see every error.
+    has_lent: bool,
     /// Set if it comes from the log, or once it is logged with a payload for a line.
     place: Option<Place>,
     hooks: Hooks,
@@ -355,6 +357,7 @@ impl Inner {
             reason: None,
             store_failure: None,
             met_outage: false,
+            has_lent: false,
             place: None,
             hooks: Hooks::default(),
             attachments: Vec::new(),

@@ -66,6 +66,14 @@ impl Transaction {
         self.is_abort_seen.load(Relaxed) && reason.kind() != AbortKind::Timeout
     }
 
+    pub fn note_loan(&self) {
+        self.inner.lock().has_lent = true;
+    }
+
+    pub fn has_lent(&self) -> bool {
+        self.inner.lock().has_lent
+    }
+
     pub fn note_outage(&self) {
         self.inner.lock().met_outage = true;
     }
