@@ -2,6 +2,7 @@
 
 mod admin;
 mod builder;
+mod installed;
 mod query;
 
 use std::fmt;
@@ -10,14 +11,11 @@ use std::sync::Arc;
 
 pub use admin::{Admin, Decision, Repair};
 pub use builder::NodeBuilder;
-use parking_lot::RwLock;
 
 use crate::driver::{Claim, Host};
 use crate::manager::ResourceManager;
 use crate::txn::Declared;
 use crate::{Active, Branch, BranchKind, BranchToken, Error, LogId, Txn, TxnBuilder};
-
-static INSTALLED: RwLock<Option<Node>> = RwLock::new(None);
 
 /// A transaction manager with its own log, embedded in this process. It is cheap to clone.
 ///
@@ -47,17 +45,6 @@ impl Node {
     /// Settings for a node.
     pub fn builder() -> NodeBuilder {
         NodeBuilder::default()
-    }
-
-    /// Makes this the process's default node, which `#[transactional]` uses unless given another.
-    pub fn install(&self) {
-        let previous = INSTALLED.write().replace(self.clone());
-        drop(previous);
-    }
-
-    /// The process's default node.
-    pub fn installed() -> Result<Self, Error> {
-        INSTALLED.read().clone().ok_or(Error::NoNode)
     }
 
     /// The id of the node's log.

@@ -1,0 +1,3 @@
+//! Tests as users write them. They install nodes, which the other tests must not see.
+
+mod parallel;
