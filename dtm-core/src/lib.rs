@@ -33,6 +33,7 @@
 //! The crate `dtm-rm` has ready-made stores, and [`rm`] shows how to write one.
 
 pub mod rm;
+pub mod testing;
 
 mod base;
 mod driver;

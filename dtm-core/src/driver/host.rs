@@ -1,6 +1,6 @@
 //! The parts that the transactions of one log share, and the order in which they start and stop.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use tokio::time::timeout;
 
@@ -13,6 +13,7 @@ use super::recovery::Recovery;
 use super::refusal::{Conflict, Limit};
 use super::registry::Registry;
 use super::remote::{Contacts, Courier, Introductions};
+use super::script::Script;
 use super::tally::Tally;
 use super::timers::Timers;
 use super::wards::Wards;
@@ -38,6 +39,8 @@ pub(crate) struct Host {
     detector: Detector,
     wards: Wards,
     tally: Tally,
+    /// Set only on the node of an application's test.
+    script: OnceLock<Script>,
 }
 
 impl Host {
@@ -120,6 +123,14 @@ impl Host {
 
     pub fn tally(&self) -> &Tally {
         &self.tally
+    }
+
+    pub fn script(&self) -> Option<&Script> {
+        self.script.get()
+    }
+
+    pub fn script_for_tests(&self) -> &Script {
+        self.script.get_or_init(Script::default)
     }
 
     /// This host, and then those of the logs that it has taken over.
@@ -258,6 +269,7 @@ impl Host {
             detector: Detector::default(),
             wards: Wards::default(),
             tally: Tally::default(),
+            script: OnceLock::new(),
         });
         if !entries.is_empty() {
             let (log, count) = (host.log_id(), entries.len());

@@ -24,6 +24,7 @@ mod refusal;
 mod registry;
 mod remote;
 pub(crate) mod scope;
+mod script;
 mod settings;
 mod tally;
 mod timers;
@@ -45,6 +46,7 @@ pub(crate) use managers::{
 pub use recovery::RecoveryReport;
 pub(crate) use refusal::Refusal;
 pub(crate) use remote::{attach_link, join_remote, receive};
+pub(crate) use script::{Script, Twist};
 pub(crate) use settings::Settings;
 pub use tally::Counts;
 pub use transaction::Attachment;

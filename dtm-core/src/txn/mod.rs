@@ -28,7 +28,7 @@ pub use lazy::Lazy;
 pub use reference::TxnRef;
 pub use token::BranchToken;
 
-use crate::driver::Transaction;
+use crate::driver::{Transaction, Twist};
 use crate::{AbortKind, AbortReason, BoxError, Error, InDoubt, Outcome};
 
 /// The handle that owns a transaction. Only it can commit, and ending consumes it.
@@ -84,6 +84,9 @@ impl Txn<Active> {
     ///
     /// [`NodeBuilder::acknowledgement_timeout`]: crate::NodeBuilder::acknowledgement_timeout
     pub async fn end(mut self) -> Result<Outcome, InDoubt> {
+        if let Some(twist) = self.twist() {
+            return Box::pin(twist.end(self.give_up_ownership())).await;
+        }
         self.give_up_ownership().end();
         self.transaction.settled().await
     }
@@ -91,6 +94,9 @@ impl Txn<Active> {
     /// As [`Self::end`], but returns as soon as the outcome is decided and durable.
     /// The caller may not see its own writes yet.
     pub async fn end_no_wait(mut self) -> Result<Outcome, InDoubt> {
+        if let Some(twist) = self.twist() {
+            return Box::pin(twist.end(self.give_up_ownership())).await;
+        }
         self.give_up_ownership().end();
         self.transaction.decided().await
     }
@@ -121,6 +127,10 @@ impl Txn<Active> {
         self.give_up_ownership().abort(reason.clone());
         let _ = self.transaction.settled().await;
         self.abort_reason().unwrap_or(reason)
+    }
+
+    fn twist(&self) -> Option<Twist> {
+        self.transaction.host().script()?.next(&self.transaction)
     }
 }
 
