@@ -53,6 +53,9 @@ pub mod sqlite;
 #[cfg(feature = "tokio-postgres")]
 pub mod tokio_postgres;
 
+#[cfg(feature = "_broker")]
+pub use broker::PendingMessage;
+
 // The dialects, for the drivers that are not sqlx.
 #[cfg(all(feature = "_mysql", not(feature = "mysql")))]
 mod mysql;

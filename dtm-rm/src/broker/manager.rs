@@ -10,7 +10,7 @@ use dtm_core::{
 };
 
 use super::reach::Reach;
-use super::{Broker, Options, Parcel, Unanswered};
+use super::{Broker, Options, Parcel, PendingMessage, Unanswered};
 use crate::staged::List;
 use crate::staged::queue::{Batch, Job, Queue, Sink, Ticket};
 
@@ -77,6 +77,15 @@ impl<B: Broker> Manager<B> {
     /// Adds a message to `txn`.
     pub async fn stage(store: &Lazy<Self>, txn: &TxnRef, message: B::Message) -> Result<(), Error> {
         store.get(txn).await?.join(txn).await?.messages.push(store.name(), message)
+    }
+
+    /// What `txn` has staged so far, as `show` gives each message.
+    pub async fn pending(
+        store: &Lazy<Self>,
+        txn: &TxnRef,
+        show: fn(&B::Message) -> PendingMessage,
+    ) -> Result<Vec<PendingMessage>, Error> {
+        Ok(store.get(txn).await?.join(txn).await?.messages.items().iter().map(show).collect())
     }
 
     fn new(name: Name, reach: Arc<Reach<B>>, bounds: Bounds, options: &Options) -> Self {

@@ -7,6 +7,7 @@
 pub(crate) mod consuming;
 mod manager;
 mod options;
+mod pending;
 mod reach;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -14,6 +15,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use dtm_core::{BoxError, LogId, TxnId, Xid};
 pub(crate) use manager::{Manager, Outlet};
 pub use options::Options;
+pub use pending::PendingMessage;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 

@@ -89,6 +89,11 @@ impl Kafka {
         Manager::stage(&self.store, txn, staged).await
     }
 
+    /// The messages that `txn` will publish here if it commits, in order. It is meant for tests.
+    pub async fn pending(&self, txn: &TxnRef) -> Result<Vec<crate::PendingMessage>, Error> {
+        Manager::pending(&self.store, txn, record::Staged::to_pending).await
+    }
+
     /// Withdraws the store, as [`Declared::forget`](dtm_core::rm::Declared::forget) does.
     pub fn forget(self) {
         self.store.forget();

@@ -5,7 +5,7 @@ use std::fmt;
 use dtm_core::Error;
 use serde::{Deserialize, Serialize};
 
-use crate::broker::TRACE_PARENT;
+use crate::broker::{PendingMessage, TRACE_PARENT};
 
 /// The header by which a consumer can tell a repeat.
 pub(super) const ID_HEADER: &str = "dtm-id";
@@ -104,6 +104,11 @@ impl Record {
 impl Staged {
     pub fn has_header(&self, name: &str) -> bool {
         self.headers.iter().any(|(own, _)| own == name)
+    }
+
+    pub fn to_pending(&self) -> PendingMessage {
+        let Self { topic, key, headers, value, .. } = self.clone();
+        PendingMessage { destination: topic, key, headers, payload: value.unwrap_or_default() }
     }
 
     /// Of a batch that has only this record, at most, before compression.

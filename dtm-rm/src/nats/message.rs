@@ -5,7 +5,7 @@ use dtm_core::{BoxError, Error};
 use serde::{Deserialize, Serialize};
 
 use super::Nats;
-use crate::broker::TRACE_PARENT;
+use crate::broker::{PendingMessage, TRACE_PARENT};
 
 /// The header block's first and last lines, and the longest `Nats-Msg-Id` line that is added.
 const HEADER_OVERHEAD: usize = 12 + 15 + 112 + 9;
@@ -71,6 +71,16 @@ impl Message {
             map.append(name.parse::<HeaderName>()?, value.parse::<HeaderValue>()?);
         }
         Ok(map)
+    }
+
+    pub fn to_pending(&self) -> PendingMessage {
+        let headers = self.headers.iter().map(|(name, value)| (name.clone(), value.clone().into()));
+        PendingMessage {
+            destination: self.subject.clone(),
+            key: None,
+            headers: headers.collect(),
+            payload: self.payload.clone(),
+        }
     }
 
     /// Of its headers and payload, at most.

@@ -8,7 +8,7 @@ use lapin::protocol::basic::{gen_properties, parse_properties};
 use lapin::types::AMQPValue;
 use serde::{Deserialize, Serialize};
 
-use crate::broker::TRACE_PARENT;
+use crate::broker::{PendingMessage, TRACE_PARENT};
 
 const MAX_NAME: usize = 255;
 /// They must fit one frame, which has 128 KiB unless the connection asks for less.
@@ -115,6 +115,20 @@ impl Staged {
     pub fn decode_properties(&self) -> Result<BasicProperties, BoxError> {
         let malformed = |_| "its properties cannot be read back; nest its headers less deeply";
         Ok(parse_properties(&self.properties[..]).map_err(malformed)?.1)
+    }
+
+    pub fn to_pending(&self) -> PendingMessage {
+        let headers =
+            self.decode_properties().ok().and_then(|it| it.headers().clone()).unwrap_or_default();
+        let texts = headers.inner().iter().filter_map(|(name, value)| {
+            Some((name.to_string(), value.as_long_string()?.as_bytes().into()))
+        });
+        PendingMessage {
+            destination: self.exchange.clone(),
+            key: Some(self.routing_key.clone().into()),
+            headers: texts.collect(),
+            payload: self.body.clone(),
+        }
     }
 
     /// Where it goes, for an error.

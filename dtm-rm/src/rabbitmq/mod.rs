@@ -81,6 +81,11 @@ impl RabbitMq {
         Manager::stage(&self.store, txn, message.stage(&txn.trace_parent())?).await
     }
 
+    /// The messages that `txn` will publish here if it commits, in order. It is meant for tests.
+    pub async fn pending(&self, txn: &TxnRef) -> Result<Vec<crate::PendingMessage>, Error> {
+        Manager::pending(&self.store, txn, message::Staged::to_pending).await
+    }
+
     /// Withdraws the store, as [`Declared::forget`](dtm_core::rm::Declared::forget) does.
     pub fn forget(self) {
         self.store.forget();
