@@ -28,6 +28,7 @@ mod script;
 mod settings;
 mod tally;
 mod timers;
+pub(crate) mod trace;
 mod transaction;
 mod wards;
 
@@ -49,8 +50,9 @@ pub(crate) use remote::{attach_link, join_remote, receive};
 pub(crate) use script::{Script, Twist};
 pub(crate) use settings::Settings;
 pub use tally::Counts;
+pub(crate) use trace::is_trace_parent;
 pub use transaction::Attachment;
 pub(crate) use transaction::{CoordinatorsWord, Joined, MAX_CLASS, OpenSavepoint, Origin};
-pub(crate) use transaction::{Transaction, is_trace_parent, under};
+pub(crate) use transaction::{Transaction, under};
 pub use wards::{Coverage, Ward};
 pub(crate) use wards::{can_sweep, coverage};

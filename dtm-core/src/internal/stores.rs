@@ -113,7 +113,7 @@ pub fn has_met_outage(txn: &TxnRef) -> bool {
     txn.transaction.has_met_outage()
 }
 
-/// The `traceparent` that `txn` was given, if any.
+/// The `traceparent` of `txn`, unless that would only be made up from its id.
 pub fn given_trace_parent(txn: &TxnRef) -> Option<&str> {
     txn.transaction.trace_parent()
 }

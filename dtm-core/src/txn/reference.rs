@@ -40,7 +40,8 @@ impl TxnRef {
     }
 
     /// Its W3C `traceparent`, which is the same on every node. Unless one was given when it began,
-    /// the trace id is the transaction's id.
+    /// the trace id is the transaction's id. With the feature `opentelemetry` and an exporter, it names
+    /// the transaction's span on this node instead.
     pub fn trace_parent(&self) -> String {
         let id = self.id().as_u128();
         let own = || format!("00-{id:032x}-{:016x}-01", id as u64);

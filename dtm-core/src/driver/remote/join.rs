@@ -28,6 +28,10 @@ pub(crate) async fn join_remote(
         other => return Err(refusal(other, issuer)),
     };
     host.contacts().remember(issuer.log, address).await?;
+    // A second arrival joins the first one's transaction, and needs no span.
+    if let Some(here) = host.registry().get(txn) {
+        return Ok(here);
+    }
     let is_class = |text: &&str| (1..=MAX_CLASS).contains(&text.len());
     let origin = Origin {
         superior: Some(Superior::Node(issuer)),

@@ -44,7 +44,7 @@ use stopwatch::Stopwatch;
 use tokio::sync::Notify;
 use tracing::Span;
 
-use super::{Host, Refusal, scope};
+use super::{Host, Refusal, scope, trace};
 use crate::base::Access;
 use crate::log::{Entry, Peer, Superior};
 use crate::manager::Place;
@@ -128,7 +128,7 @@ impl Transaction {
     pub(super) fn begin(
         host: &Arc<Host>,
         id: TxnId,
-        origin: Origin,
+        mut origin: Origin,
     ) -> Result<Arc<Self>, Arc<Self>> {
         let now = host.timers().now();
         let deadline = origin.timeout.filter(|it| *it < CENTURY).map(|timeout| now + timeout);
@@ -149,7 +149,7 @@ impl Transaction {
             id,
             host: host.clone(),
             incarnation: host.journal().peer().incarnation,
-            span: span(id, &origin),
+            span: trace::open_span(id, &mut origin),
             origin,
             outer: scope::current().map_or_else(Vec::new, |outer| outer.with_outer()),
             inner: Mutex::new(inner),
@@ -173,12 +173,12 @@ impl Transaction {
         let (role, now) = (role(entry.superior.as_ref()), host.timers().now());
         let machine = Machine::recovered(role, host.settings().timing, now, entry.state, kinds);
         let (class, superior) = (entry.class.clone(), entry.superior.clone());
-        let origin = Origin { class, superior, ..Origin::default() };
+        let mut origin = Origin { class, superior, ..Origin::default() };
         let txn = Arc::new(Self {
             id: entry.id,
             host: host.clone(),
             incarnation: entry.incarnation,
-            span: span(entry.id, &origin),
+            span: trace::open_span(entry.id, &mut origin),
             origin,
             outer: Vec::new(),
             inner: Mutex::new(Inner { place, ..Inner::new(machine, slots) }),
@@ -212,7 +212,7 @@ impl Transaction {
         self.origin.access
     }
 
-    /// The `traceparent` that it was given, if any.
+    /// Its own span as a `traceparent` if that is exported, or else the one that it was given.
     pub fn trace_parent(&self) -> Option<&str> {
         self.origin.trace_parent.as_deref()
     }
@@ -378,23 +378,6 @@ impl Inner {
     fn next_waking(&self) -> Option<Time> {
         self.machine.next_tick().into_iter().chain(self.watch.next_look()).min()
     }
-}
-
-/// Whether `text` is a W3C `traceparent`.
-pub(crate) fn is_trace_parent(text: &str) -> bool {
-    text.split('-').map(str::len).eq([2, 32, 16, 2])
-        && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f' | b'-'))
-}
-
-/// `trace_id` is the same on every node, and is the transaction's id unless it began in a trace.
-fn span(id: TxnId, origin: &Origin) -> Span {
-    if !tracing::span_enabled!(target: stopwatch::TARGET, tracing::Level::INFO) {
-        return Span::none();
-    }
-    let given = origin.trace_parent.as_deref().and_then(|parent| parent.get(3..35));
-    let trace_id = given.map_or_else(|| format!("{:032x}", id.as_u128()), Into::into);
-    let class = origin.class.as_deref();
-    tracing::info_span!(target: stopwatch::TARGET, "transaction", txn = %id, class, trace_id)
 }
 
 fn role(superior: Option<&Superior>) -> Role {

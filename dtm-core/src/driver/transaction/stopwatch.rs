@@ -7,10 +7,8 @@ use metrics::{counter, histogram};
 use tracing::Instrument;
 
 use super::{Inner, Transaction, Who};
+use crate::driver::trace::TARGET;
 use crate::protocol::{Call, Machine, OutcomeKind, Stage, Time};
-
-/// Programs filter the spans by this target, so it does not follow the module's path.
-pub(super) const TARGET: &str = "dtm_core::observe";
 
 /// Which phase a transaction is in, and since when.
 #[derive(Default)]
