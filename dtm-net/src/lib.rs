@@ -2,6 +2,7 @@
 //!
 //! A [`Link`] lets a node talk to other nodes. [`ClientLayer`] puts a token for the current
 //! transaction on each outgoing request, and [`ServerLayer`] runs the handler in it.
+//! [`TransactionLayer`] begins a transaction for each request that comes with none.
 //!
 //! [`AdminRoutes`] serves the `dtm` command and a console page. [`XaGateway`] lets another
 //! transaction manager coordinate this node.
@@ -30,7 +31,7 @@ pub use error::Error;
 #[cfg(feature = "reqwest")]
 pub use layer::redirect_policy;
 pub use layer::{ClientLayer, ClientPolicy, ClientService, ReplyHead, ServerLayer, ServerService};
-pub use layer::{TOKEN_HEADER, TRANSACTION_HEADER};
+pub use layer::{TOKEN_HEADER, TRANSACTION_HEADER, TransactionLayer, TransactionService};
 pub use link::{Link, LinkBuilder, Tls};
 pub use xa::XaGateway;
 

@@ -22,3 +22,14 @@ pub fn takes_part(node: &Node, txn: TxnId) -> bool {
 pub async fn abort_reported(txn: &TxnRef) {
     txn.transaction.abort_reported().await;
 }
+
+/// Whether a conflict has aborted `txn`, or has failed its latest statement in a store.
+pub fn has_met_conflict(txn: &TxnRef) -> bool {
+    let mut causes = txn.transaction.store_failure().into_iter().chain(txn.abort_reason());
+    causes.any(|reason| reason.is_retryable())
+}
+
+/// Whether the current span is exported to a trace.
+pub fn is_traced() -> bool {
+    crate::driver::trace::exported(&tracing::Span::current()).is_some()
+}

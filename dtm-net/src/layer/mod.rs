@@ -8,6 +8,7 @@ mod hosts;
 #[cfg(feature = "reqwest")]
 mod middleware;
 mod outgoing;
+mod per_request;
 mod policy;
 mod refusal;
 mod rule;
@@ -19,6 +20,7 @@ pub use client::{ClientLayer, ClientService};
 use http::HeaderName;
 #[cfg(feature = "reqwest")]
 pub use middleware::redirect_policy;
+pub use per_request::{TransactionLayer, TransactionService};
 pub use policy::ClientPolicy;
 pub use rule::ReplyHead;
 pub use server::{ServerLayer, ServerService};

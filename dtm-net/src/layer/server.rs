@@ -11,6 +11,7 @@ use tower::{Layer, Service};
 
 use super::body::{self, Expected, Watcher};
 use super::drain::{Requests, Running};
+use super::per_request::{Begun, Terms};
 use super::rule::{ReplyHead, Rule};
 use super::{TOKEN_HEADER, refusal};
 
@@ -24,7 +25,7 @@ tokio::task_local! {
 /// The handler finds it with [`dtm_core::current`], and `#[transactional]` joins it. So does a
 /// streamed body: the branch ends with the reply. A status of 400 or more, a gRPC error, a body that
 /// fails, a panic or a cancellation aborts the whole transaction. A request with no token has no
-/// transaction. Applied twice, the layer acts once.
+/// transaction, unless a [`TransactionLayer`](crate::TransactionLayer) gives it one. Applied twice, the layer acts once.
 ///
 /// A token that cannot start is answered with 400, 409 or 503, or gRPC's `ABORTED` or
 /// `UNAVAILABLE`, and the handler does not run. The header `dtm-error` says why.
@@ -44,7 +45,7 @@ pub struct ServerService<S> {
 
 /// Marks a request that has passed a layer, with the transaction that it got there.
 #[derive(Clone)]
-struct Served(Option<TxnRef>);
+pub(super) struct Served(pub Option<TxnRef>);
 
 /// A request that works in its caller's transaction.
 struct Serving {
@@ -89,7 +90,11 @@ impl ServerLayer {
         let running = self.requests.enter();
         // Taken out, so that a handler that forwards headers does not pass on a used token.
         let token = request.headers_mut().remove(TOKEN_HEADER);
-        let branch = match self.admit(token.as_ref(), &running).await {
+        // A `TransactionLayer` further out leaves one of these.
+        let begun = request.extensions().get::<Begun>().cloned();
+        let terms = request.extensions_mut().remove::<Terms>();
+        let outer_rule = terms.as_ref().map(Terms::rule).unwrap_or_default();
+        let branch = match self.admit(token.as_ref(), &running, terms).await {
             Ok(branch) => branch,
             Err(error) => {
                 if token.is_some() {
@@ -105,8 +110,13 @@ impl ServerLayer {
         let method = request.method().clone();
         let handle = SERVING.scope((), async move { inner.call(request).await });
         let Some(branch) = branch else {
-            return handle.await.map(|response| run_to_end(running, &method, response));
+            let response = match begun {
+                Some(Begun(txn)) => txn.scope(handle).await?,
+                None => handle.await?,
+            };
+            return Ok(run_to_end(running, &method, response));
         };
+        let rule = self.rule.or_outer(outer_rule);
         let result = branch.scope(handle).await;
         let (txn, node) = (branch.clone(), self.node);
         let serving = Serving { txn, branch: Some(branch), node, _running: running };
@@ -115,7 +125,7 @@ impl ServerLayer {
                 let (mut head, mut body) = response.into_parts();
                 // A handler that passes on another service's refusal has still run.
                 head.headers.remove(refusal::ERROR_HEADER);
-                let rule = self.rule.or_inner(&mut head.extensions);
+                let rule = rule.or_inner(&mut head.extensions);
                 let failure = rule.failure(head.status, &head.headers);
                 let ended = match Expected::after(&method, &head, rule) {
                     Some(rest) if failure.is_none() => body::watch(&mut body, rest, serving),
@@ -135,13 +145,22 @@ impl ServerLayer {
         &self,
         token: Option<&HeaderValue>,
         running: &Running,
+        terms: Option<Terms>,
     ) -> Result<Option<Branch<Unsynced>>, Error> {
         let parse = |text: &HeaderValue| text.to_str().unwrap_or_default().parse::<BranchToken>();
         let token = token.map(parse).transpose()?;
         let is_here = |token: &BranchToken| takes_part(&self.node, token.txn());
         match token {
             _ if running.is_late && !token.as_ref().is_some_and(is_here) => Err(Error::ShutDown),
-            Some(token) => self.node.start_branch(token).await.map(Some),
+            Some(token) => {
+                let branch = self.node.start_branch(token).await?;
+                if let Some(reason) = terms.and_then(|terms| terms.lack_of_isolation(&branch)) {
+                    branch.doom(reason.clone());
+                    abort_reported(&branch).await;
+                    return Err(reason.into());
+                }
+                Ok(Some(branch))
+            }
             None => Ok(None),
         }
     }
@@ -177,7 +196,7 @@ fn run_to_end<B: 'static>(running: Running, method: &Method, response: Response<
 
 /// Whether the path is that of a mounted link, the XA gateway or the admin routes. A shutdown waits
 /// for outcomes that come through them, so they answer all through a drain.
-fn is_own_route(path: &str) -> bool {
+pub(super) fn is_own_route(path: &str) -> bool {
     path == crate::link::PATH || ["/dtm/xa/", "/dtm/admin/"].iter().any(|it| path.starts_with(it))
 }
 

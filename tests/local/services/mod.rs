@@ -3,6 +3,7 @@
 mod defaults;
 mod grpc;
 mod handlers;
+mod per_request;
 mod policy;
 mod replies;
 mod shutdown;

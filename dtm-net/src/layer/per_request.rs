@@ -1,0 +1,325 @@
+//! A transaction for each request.
+
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use dtm_core::internal::layers::{has_met_conflict, is_traced};
+use dtm_core::{AbortKind, AbortReason, Error, Isolation, Node, Txn, TxnRef, current};
+use futures::future::BoxFuture;
+use http::header::RETRY_AFTER;
+use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, StatusCode};
+use tower::{Layer, Service};
+
+use super::TOKEN_HEADER;
+use super::rule::{ReplyHead, Rule, is_grpc};
+use super::server::{Served, is_own_route};
+
+const OUTCOME_HEADER: HeaderName = HeaderName::from_static("dtm-outcome");
+
+/// Runs each request in a transaction, which ends before the response is sent.
+///
+/// It commits if the status is below 400, and aborts if not, so a handler may return any
+/// `IntoResponse`. If the commit does not succeed, the handler's response is replaced:
+///
+/// | The transaction | Status | The header `dtm-outcome` |
+/// |---|---|---|
+/// | met a conflict, or could not begin | 503, with `Retry-After` | `retryable` |
+/// | aborted for another reason | 500 | `aborted` |
+/// | is in doubt | 500 | `in-doubt` |
+///
+/// A handler's own 500 becomes the first of these if a conflict caused it. A streamed body runs after
+/// the end, with no transaction. A request that has a caller's transaction joins that instead, on
+/// either side of [`ServerLayer`](crate::ServerLayer). Applied twice, the layer acts once.
+///
+/// ```
+/// # fn add(node: &dtm_core::Node, routes: axum::Router) -> axum::Router {
+/// routes.layer(dtm_net::TransactionLayer::new(node).retryable_status(http::StatusCode::CONFLICT))
+/// # }
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct TransactionLayer {
+    node: Node,
+    rule: Rule,
+    timeout: Option<Duration>,
+    isolation: Option<Isolation>,
+    retryable_status: StatusCode,
+    aborted_status: StatusCode,
+    in_doubt_status: StatusCode,
+}
+
+/// The service that [`TransactionLayer`] makes.
+#[derive(Clone, Debug)]
+pub struct TransactionService<S> {
+    layer: TransactionLayer,
+    inner: S,
+}
+
+/// Marks a request with the transaction that a layer has begun for it.
+#[derive(Clone)]
+pub(super) struct Begun(pub TxnRef);
+
+/// Why the handler's response is not sent.
+#[derive(Clone, Copy, PartialEq)]
+enum Setback {
+    Retryable,
+    Aborted,
+    InDoubt,
+}
+
+impl TransactionLayer {
+    /// Begins transactions on `node`.
+    pub fn new(node: &Node) -> Self {
+        Self {
+            node: node.clone(),
+            rule: Rule::default(),
+            timeout: None,
+            isolation: None,
+            retryable_status: StatusCode::SERVICE_UNAVAILABLE,
+            aborted_status: StatusCode::INTERNAL_SERVER_ERROR,
+            in_doubt_status: StatusCode::INTERNAL_SERVER_ERROR,
+        }
+    }
+
+    /// Says which responses abort the transaction, in place of [`ReplyHead::is_error`].
+    pub fn failure_when(
+        mut self,
+        is_failure: impl Fn(&ReplyHead<'_>) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.rule = Rule::new(is_failure);
+        self
+    }
+
+    /// The timeout of the transactions that it begins, in place of the node's default.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = Some(timeout);
+        self
+    }
+
+    /// The isolation of the transactions that it begins. A request whose caller's transaction has
+    /// less is aborted.
+    pub fn isolation(mut self, isolation: Isolation) -> Self {
+        self.isolation = Some(isolation);
+        self
+    }
+
+    /// The status after an abort that the same request may not meet again.
+    pub fn retryable_status(mut self, status: StatusCode) -> Self {
+        self.retryable_status = status;
+        self
+    }
+
+    /// The status after any other abort of a request that its handler had answered well.
+    pub fn aborted_status(mut self, status: StatusCode) -> Self {
+        self.aborted_status = status;
+        self
+    }
+
+    /// The status while the outcome is not known. Proxies and clients repeat a request after 502,
+    /// 503 or 504, so avoid those.
+    pub fn in_doubt_status(mut self, status: StatusCode) -> Self {
+        self.in_doubt_status = status;
+        self
+    }
+
+    async fn own<S, In, Out>(
+        self,
+        mut inner: S,
+        mut request: Request<In>,
+    ) -> Result<Response<Out>, S::Error>
+    where
+        S: Service<Request<In>, Response = Response<Out>>,
+        Out: Default,
+    {
+        let grpc = is_grpc(request.headers());
+        let txn = match self.begin(request.headers()).await {
+            Ok(txn) => txn,
+            Err(error) => return Ok(self.answer(Setback::Retryable, &error, grpc)),
+        };
+        request.extensions_mut().insert(Begun(txn.clone()));
+        let mut response = txn.scope(async move { inner.call(request).await }).await?;
+        let rule = self.rule.or_inner(response.extensions_mut());
+        if let Some(why) = rule.failure(response.status(), response.headers()) {
+            let is_conflict =
+                response.status() == StatusCode::INTERNAL_SERVER_ERROR && has_met_conflict(&txn);
+            let reason = txn.abort_with(format!("its handler answered with {why}")).await;
+            return Ok(if is_conflict {
+                self.answer(Setback::Retryable, &reason.into(), grpc)
+            } else {
+                response
+            });
+        }
+        Ok(match txn.commit().await {
+            Ok(()) => response,
+            Err(error @ Error::InDoubt(_)) => self.answer(Setback::InDoubt, &error, grpc),
+            Err(error) if error.is_retryable() => self.answer(Setback::Retryable, &error, grpc),
+            Err(error) => self.answer(Setback::Aborted, &error, grpc),
+        })
+    }
+
+    /// `is_judged` says that an outer layer ends the work by the response, with this one's rule.
+    async fn join<S, In, Out>(
+        self,
+        txn: TxnRef,
+        is_judged: bool,
+        mut inner: S,
+        request: Request<In>,
+    ) -> Result<Response<Out>, S::Error>
+    where
+        S: Service<Request<In>, Response = Response<Out>>,
+        Out: Default,
+    {
+        if let Some(reason) = self.lack_of_isolation(&txn) {
+            txn.doom(reason.clone());
+            return Ok(self.answer(Setback::Aborted, &reason.into(), is_grpc(request.headers())));
+        }
+        let mut result = txn.scope(async move { inner.call(request).await }).await;
+        let failure = match &mut result {
+            Ok(response) if is_judged => {
+                self.rule.leave_in(response.extensions_mut());
+                None
+            }
+            Ok(response) => self.rule.failure(response.status(), response.headers()),
+            Err(_) => Some("an error".into()),
+        };
+        if let Some(why) = failure {
+            txn.doom(
+                AbortReason::new(AbortKind::Aborted)
+                    .with_source(format!("a handler answered with {why}")),
+            );
+        }
+        result
+    }
+
+    /// Leaves a request with a token to the `ServerLayer` further in.
+    async fn pass<S, In, Out>(
+        self,
+        mut inner: S,
+        mut request: Request<In>,
+    ) -> Result<Response<Out>, S::Error>
+    where
+        S: Service<Request<In>, Response = Response<Out>>,
+    {
+        request.extensions_mut().insert(Terms(self));
+        dtm_core::without_transaction(async move { inner.call(request).await }).await
+    }
+
+    fn begin(&self, headers: &HeaderMap) -> impl Future<Output = Result<Txn, Error>> {
+        let mut options = self.node.transaction();
+        if let Some(timeout) = self.timeout {
+            options = options.timeout(timeout);
+        }
+        if let Some(isolation) = self.isolation {
+            options = options.isolation(isolation);
+        }
+        // Under a request's span that is exported, the transaction belongs to that one's trace.
+        if let Some(parent) = headers.get("traceparent").and_then(|it| it.to_str().ok())
+            && !is_traced()
+        {
+            options = options.trace_parent(parent);
+        }
+        options.begin()
+    }
+
+    fn lack_of_isolation(&self, joined: &TxnRef) -> Option<AbortReason> {
+        let has = joined.isolation().unwrap_or(Isolation::ReadCommitted);
+        let needs = self.isolation.filter(|needs| *needs > has)?;
+        let why = format!(
+            "a service needs the isolation `{needs}`, and the transaction has only `{has}`; begin it with `{needs}`"
+        );
+        Some(AbortReason::new(AbortKind::Vetoed).with_source(why))
+    }
+
+    /// The cause goes to the log alone, since it may tell of the service's insides.
+    fn answer<B: Default>(&self, setback: Setback, cause: &Error, grpc: bool) -> Response<B> {
+        let (status, code, word) = match setback {
+            Setback::Retryable => (self.retryable_status, tonic::Code::Aborted, "retryable"),
+            Setback::Aborted => (self.aborted_status, tonic::Code::Internal, "aborted"),
+            Setback::InDoubt => (self.in_doubt_status, tonic::Code::Unknown, "in-doubt"),
+        };
+        match setback {
+            Setback::Retryable => {
+                tracing::debug!(cause = cause.to_string(), "a request may be sent again")
+            }
+            _ => tracing::warn!(
+                cause = cause.to_string(),
+                "a request's transaction has not committed"
+            ),
+        }
+        let mut response = Response::default();
+        if grpc {
+            response = tonic::Status::new(code, word).into_http();
+        } else {
+            *response.status_mut() = status;
+        }
+        if setback == Setback::Retryable {
+            response.headers_mut().insert(RETRY_AFTER, 1.into());
+        }
+        response.headers_mut().insert(OUTCOME_HEADER, HeaderValue::from_static(word));
+        response
+    }
+}
+
+/// Marks a request with the layer that it passed before `ServerLayer` started its branch.
+#[derive(Clone)]
+pub(super) struct Terms(TransactionLayer);
+
+impl Terms {
+    pub fn rule(&self) -> Rule {
+        self.0.rule.clone()
+    }
+
+    pub fn lack_of_isolation(&self, joined: &TxnRef) -> Option<AbortReason> {
+        self.0.lack_of_isolation(joined)
+    }
+}
+
+impl<S> Layer<S> for TransactionLayer {
+    type Service = TransactionService<S>;
+
+    fn layer(&self, inner: S) -> TransactionService<S> {
+        TransactionService { layer: self.clone(), inner }
+    }
+}
+
+impl<S, In, Out> Service<Request<In>> for TransactionService<S>
+where
+    S: Service<Request<In>, Response = Response<Out>, Error: Send, Future: Send>,
+    S: Clone + Send + 'static,
+    In: Send + 'static,
+    Out: Default + Send + 'static,
+{
+    type Response = Response<Out>;
+    type Error = S::Error;
+    type Future = BoxFuture<'static, Result<Response<Out>, S::Error>>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request<In>) -> Self::Future {
+        // The one that was polled is the one that is ready.
+        let spare = self.clone();
+        let Self { layer, mut inner } = std::mem::replace(self, spare);
+        Box::pin(async move {
+            let marks = request.extensions();
+            let served = marks.get::<Served>().and_then(|served| served.0.clone());
+            let marked = served.or_else(|| marks.get::<Begun>().map(|begun| begun.0.clone()));
+            if request.headers().contains_key(TOKEN_HEADER) {
+                layer.pass(inner, request).await
+            } else if is_own_route(request.uri().path()) {
+                inner.call(request).await
+            } else if let Some(txn) = marked {
+                layer.join(txn, true, inner, request).await
+            } else if let Ok(txn) = current() {
+                layer.join(txn, false, inner, request).await
+            } else {
+                layer.own(inner, request).await
+            }
+        })
+    }
+}
+
+impl<S: tonic::server::NamedService> tonic::server::NamedService for TransactionService<S> {
+    const NAME: &'static str = S::NAME;
+}
