@@ -50,8 +50,10 @@ pub async fn status(common: &Common) -> Result<Finding> {
         if fine { "Nothing needs attention" } else { "Something needs attention" }
     ))?;
     if let Source::Node(_) = source {
+        let name = status.name.as_ref().map(|name| format!(" `{name}`")).unwrap_or_default();
+        let address = status.address.as_ref().map(|it| format!(" at {it}")).unwrap_or_default();
         line(format!(
-            "Node {} has committed {commits} and aborted {aborts} since it started.",
+            "Node{name} {}{address} has committed {commits} and aborted {aborts} since it started.",
             status.log
         ))?;
     }
@@ -141,7 +143,7 @@ pub async fn show(common: &Common, id: &str) -> Result<Finding> {
         ("State", Some(state)),
         ("Age", Some(age(txn.age_seconds))),
         ("Class", txn.class),
-        ("Superior", txn.superior),
+        ("Superior", txn.superior_node.or(txn.superior)),
         ("Foreign id", txn.foreign_id),
         ("Reason", txn.reason),
         ("Waits for", Some(txn.waits_for)),
@@ -153,8 +155,10 @@ pub async fn show(common: &Common, id: &str) -> Result<Finding> {
     })?;
     section(
         "Participants",
-        ["NAME", "STATE", "LAST ERROR"],
-        txn.participants.into_iter().map(|it| [it.name, it.state, or_dash(&it.last_error)]),
+        ["NAME", "STATE", "LAST ERROR", "WHERE"],
+        txn.participants.into_iter().map(|it| {
+            [it.name, it.state, or_dash(&it.last_error), it.node.unwrap_or("here".into())]
+        }),
     )?;
     section(
         "Branches",
@@ -285,7 +289,7 @@ pub fn print_list(txns: &[Txn]) -> Result<()> {
             age(it.age_seconds),
             class,
             clip(&names.join(","), 40),
-            clip(&it.waits_for, 50),
+            clip(&it.waits_for, 110),
             error,
         ]
     };

@@ -52,7 +52,7 @@ pub use base::{AbortKind, AbortReason, Isolation, Outcome};
 pub use base::{BoxError, Damage, Error, InDoubt, LogError, Unknowable};
 pub use base::{BranchId, LogId, Name, TxnId, Xid};
 pub use driver::{BranchInfo, MemberInfo, ParticipantInfo, ParticipantState, TxnInfo, TxnState};
-pub use driver::{Counts, Deadlock, Health, RecoveryReport, WaitInfo};
+pub use driver::{Counts, Deadlock, Health, NodeInfo, RecoveryReport, WaitInfo};
 pub use dtm_macros::{Participant, transactional};
 pub use manager::{Backlog, Participant, ResourceManager};
 pub use node::{Admin, Decision, Node, NodeBuilder, Repair};

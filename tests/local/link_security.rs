@@ -142,6 +142,7 @@ async fn bad_frames_and_an_outcome_from_another_node_change_nothing() {
     let abort = |from: &Site| {
         let finish = Finish { verdict: Word::Abort.into(), reason: None };
         let envelope = Envelope {
+            name: None,
             from: Some(peer(from)),
             address: from.link.address().into(),
             to: Some(peer(&b)),

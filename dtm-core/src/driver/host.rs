@@ -253,7 +253,7 @@ impl Host {
         let (registry, managers) = (Arc::<Registry>::default(), Arc::<Managers>::default());
         let recovery = Recovery::new(settings, &lifecycle, &journal, &registry, &managers);
         let contacts = Contacts::new(&journal, &registry, introductions);
-        let courier = Courier::new(settings.timing, &lifecycle, &journal, &contacts);
+        let courier = Courier::new(settings, &lifecycle, &journal, &contacts);
         let host = Arc::new(Self {
             settings,
             entropy,

@@ -34,6 +34,24 @@ pub struct TxnInfo {
     pub participants: Vec<ParticipantInfo>,
     /// Its branches on this node.
     pub branches: Vec<BranchInfo>,
+    /// Its superior and its subordinate nodes.
+    pub nodes: Vec<NodeInfo>,
+    /// Whether the application waits for a lock of a lock manager.
+    pub waits_for_lock: bool,
+    /// Whether the application waits for the reply of another service.
+    pub waits_for_reply: bool,
+}
+
+/// A node. It is shown by its name and address, where those are known, and its log's id.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct NodeInfo {
+    /// Its log.
+    pub log: LogId,
+    /// Its name, if it has one and has sent a message since this node started.
+    pub name: Option<Name>,
+    /// Where its link was last.
+    pub address: Option<String>,
 }
 
 /// How far a transaction has come.
@@ -128,13 +146,39 @@ impl TxnInfo {
     pub fn waits_for(&self) -> impl Iterator<Item = &ParticipantInfo> {
         self.participants.iter().filter(|party| party.state != ParticipantState::Done)
     }
+
+    fn node(&self, name: &str) -> Option<&NodeInfo> {
+        let log = name.strip_prefix("node:")?.parse::<LogId>().ok()?;
+        self.nodes.iter().find(|node| node.log == log)
+    }
+}
+
+impl NodeInfo {
+    /// Its name and address, such as "stock at http://10.0.0.1:7070", if either is known.
+    pub(crate) fn label(&self) -> Option<String> {
+        match (self.name, &self.address) {
+            (Some(name), Some(address)) => Some(format!("{name} at {}", address.escape_debug())),
+            (None, Some(address)) => Some(format!("at {}", address.escape_debug())),
+            (name, None) => name.map(|name| name.to_string()),
+        }
+    }
+}
+
+impl fmt::Display for NodeInfo {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "node {}", self.log)?;
+        self.label().iter().try_for_each(|label| write!(f, " ({label})"))
+    }
 }
 
 impl fmt::Display for TxnInfo {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "transaction {} is {}", self.id, self.state)?;
         if let (TxnState::Prepared, Some(superior)) = (self.state, self.superior) {
-            write!(f, "; it waits for the verdict of node {superior}")?;
+            match self.nodes.iter().find(|node| node.log == superior) {
+                Some(node) => write!(f, "; it waits for the verdict of {node}")?,
+                None => write!(f, "; it waits for the verdict of node {superior}")?,
+            }
             return self.superior_error.iter().try_for_each(|error| write!(f, " ({error})"));
         }
         if self.state == TxnState::Prepared {
@@ -144,6 +188,8 @@ impl fmt::Display for TxnInfo {
         }
         for party in self.waits_for() {
             write!(f, "; it waits for `{}`", party.name)?;
+            let label = self.node(&party.name).and_then(NodeInfo::label);
+            label.iter().try_for_each(|label| write!(f, ", {label}"))?;
             party.last_error.iter().try_for_each(|error| write!(f, " ({error})"))?;
         }
         Ok(())

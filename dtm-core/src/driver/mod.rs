@@ -39,7 +39,9 @@ pub use health::Health;
 pub(crate) use health::check_health;
 pub(crate) use host::Host;
 pub(crate) use imports::Import;
-pub use info::{BranchInfo, MemberInfo, ParticipantInfo, ParticipantState, TxnInfo, TxnState};
+pub use info::{
+    BranchInfo, MemberInfo, NodeInfo, ParticipantInfo, ParticipantState, TxnInfo, TxnState,
+};
 pub use journal::OpenLog;
 pub(crate) use managers::{
     Claim, Hosted, Manager, Reservation, Start, StateCell, announce, declare, forget,

@@ -33,3 +33,23 @@ pub fn has_met_conflict(txn: &TxnRef) -> bool {
 pub fn is_traced() -> bool {
     crate::driver::trace::exported(&tracing::Span::current()).is_some()
 }
+
+/// Counts a transaction as waiting for another service's reply, until it is dropped.
+#[derive(Debug)]
+pub struct ReplyWait {
+    txn: TxnRef,
+}
+
+impl ReplyWait {
+    /// Says that `txn` sends a request.
+    pub fn begin(txn: &TxnRef) -> Self {
+        txn.transaction.begin_call();
+        Self { txn: txn.clone() }
+    }
+}
+
+impl Drop for ReplyWait {
+    fn drop(&mut self) {
+        self.txn.transaction.end_call();
+    }
+}

@@ -7,7 +7,7 @@ use crate::driver::{Marks, OpenLog, Ward};
 use crate::log::Queue;
 pub use crate::log::{Contents, Entry, Ledger, LoggedParty, Record, Salvaged, Superior};
 pub use crate::log::{is_open, move_log, read, salvage};
-use crate::{Error, LogId, Node, Xid};
+use crate::{Error, LogId, Node, NodeInfo, Xid};
 
 /// A node that only shows what is in some logs. It can change nothing.
 #[derive(Debug)]
@@ -65,4 +65,11 @@ fn read_only((id, ledger): (LogId, Ledger)) -> OpenLog {
     let queue = Arc::new(Queue::default());
     queue.release();
     OpenLog { id, ledger, queue }
+}
+
+/// The node itself, by its name and its link's address.
+pub fn describe(node: &Node) -> NodeInfo {
+    let host = node.host();
+    let address = host.courier().link().ok().map(|link| link.address().into());
+    NodeInfo { log: host.log_id(), name: host.settings().name, address }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::base::Access;
 use crate::log::Peer;
 use crate::protocol::{AskReply, OutcomeKind, PrepareReply};
-use crate::{AbortReason, BoxError, BranchId, LogId, TxnId};
+use crate::{AbortReason, BoxError, BranchId, LogId, Name, TxnId};
 
 /// A message, with who sends it and whom it is for.
 #[derive(Clone, Debug)]
@@ -14,6 +14,8 @@ pub struct Envelope {
     pub from: Peer,
     /// Where the sender is now.
     pub address: String,
+    /// The sender's name, if it has one.
+    pub name: Option<Name>,
     /// Likewise for the receiver. A greeting may be for whoever is there.
     pub to: Option<Peer>,
     /// What it says.

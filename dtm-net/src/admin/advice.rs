@@ -1,13 +1,13 @@
 //! What a transaction waits for, and what is safe to do about it.
 
-use dtm_core::{TxnInfo, TxnState};
+use dtm_core::{BranchState, TxnInfo, TxnState};
 
 /// What it waits for, and the next step. `running` is false for a log read from outside its node.
 pub(super) fn advise(txn: &TxnInfo, running: bool) -> (String, String) {
-    let (id, parties) =
-        (txn.id, txn.waits_for().map(|party| &*party.name).collect::<Vec<_>>().join(", "));
+    let id = txn.id;
+    let parties = Vec::from_iter(txn.waits_for().map(|party| label(txn, &party.name))).join(", ");
     let superior = match (txn.superior, &txn.foreign_id) {
-        (Some(log), _) => Some(format!("node {log}")),
+        (Some(log), _) => Some(label(txn, &format!("node:{log}"))),
         (_, Some(_)) => Some("its XA coordinator".into()),
         _ => None,
     };
@@ -17,12 +17,31 @@ pub(super) fn advise(txn: &TxnInfo, running: bool) -> (String, String) {
         if txn.was_committed { "It committed" } else { "Its superior or decider has its outcome" };
     let in_use = txn.participants.iter().filter(|party| party.in_use_for.is_some());
     let in_use: Vec<_> = in_use.map(|party| &*party.name).collect();
+    let is_working = txn.branches.iter().any(|it| {
+        it.node.is_none() && matches!(it.state, BranchState::Awaited | BranchState::Working)
+    });
     let force = format!("`dtm resolve {id} --commit` or `--abort`");
     let (waits, step) = match (txn.state, superior) {
         (TxnState::Active, _) if !in_use.is_empty() => (
             format!("its operation in {}", in_use.join(", ")),
             format!(
                 "If this lasts, see `dtm locks` and check that store. `dtm resolve {id} --abort` is safe."
+            ),
+        ),
+        (TxnState::Active, _) if txn.waits_for_lock => (
+            "a lock".into(),
+            format!("If this lasts, see `dtm locks`. `dtm resolve {id} --abort` is safe."),
+        ),
+        (TxnState::Active, _) if txn.waits_for_reply => (
+            format!("the reply of another service{}", callees(txn)),
+            format!(
+                "If this lasts, look for {id} in that service. `dtm resolve {id} --abort` is safe."
+            ),
+        ),
+        (TxnState::Active, Some(superior)) if !is_working => (
+            format!("its caller, {superior}"),
+            format!(
+                "None. It ends or times out with its caller; `dtm resolve {id} --abort` is safe."
             ),
         ),
         (TxnState::Active, _) => (
@@ -67,7 +86,10 @@ pub(super) fn advise(txn: &TxnInfo, running: bool) -> (String, String) {
         ),
         _ if parties.is_empty() => ("the log".into(), "None. It is finishing.".into()),
         _ => {
-            let name = if txn.waits_for().count() == 1 { &parties } else { "NAME" };
+            let name = match Vec::from_iter(txn.waits_for())[..] {
+                [only] => &only.name,
+                _ => "NAME",
+            };
             let step = match running {
                 true => format!("Bring {parties} back, or fix the error; the node keeps trying."),
                 false => format!("{start}It then tells {parties}."),
@@ -80,6 +102,21 @@ pub(super) fn advise(txn: &TxnInfo, running: bool) -> (String, String) {
         }
     };
     (waits, step)
+}
+
+/// A participant's name, or for a node, its id with its name and address.
+pub(super) fn label(txn: &TxnInfo, party: &str) -> String {
+    let node = txn.nodes.iter().find(|node| format!("node:{}", node.log) == party);
+    node.map_or_else(|| party.into(), ToString::to_string)
+}
+
+/// The nodes that it has called. The one that has not replied is among them, unless it has not joined.
+fn callees(txn: &TxnInfo) -> String {
+    let called = txn.nodes.iter().filter(|node| Some(node.log) != txn.superior);
+    match Vec::from_iter(called.map(ToString::to_string)).join(", ") {
+        nodes if nodes.is_empty() => nodes,
+        nodes => format!("; it has called {nodes}"),
+    }
 }
 
 pub(super) fn after_damage(id: impl std::fmt::Display) -> String {

@@ -145,18 +145,23 @@ async fn health(State(routes): Shared) -> (StatusCode, &'static str) {
 }
 
 async fn status(State(routes): Shared) -> Json<report::Status> {
-    Json(report::status(&routes.admin, true).await)
+    let status = report::status(&routes.admin, true).await;
+    Json(report::Status { allows_repairs: routes.repairs, ..status })
 }
 
 async fn list(
     State(routes): Shared,
     Query(filter): Query<report::Filter>,
 ) -> Result<Json<Vec<report::Txn>>, Failure> {
-    report::list(routes.admin.node(), &filter, true).map(Json)
+    let mut txns = report::list(routes.admin.node(), &filter, true)?;
+    report::name_holders(routes.admin.node(), &mut txns).await;
+    Ok(Json(txns))
 }
 
 async fn show(State(routes): Shared, Path(id): Path<String>) -> Result<Json<report::Txn>, Failure> {
-    report::show(routes.admin.node(), &id, true).map(Json)
+    let mut txn = report::show(routes.admin.node(), &id, true)?;
+    report::name_holders(routes.admin.node(), std::slice::from_mut(&mut txn)).await;
+    Ok(Json(txn))
 }
 
 async fn locks(State(routes): Shared) -> Json<report::Locks> {

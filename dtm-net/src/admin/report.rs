@@ -2,13 +2,13 @@
 #![allow(missing_docs, reason = "docs/operating.md describes the fields")]
 
 use std::collections::BTreeSet;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use dtm_core::{Admin, MemberInfo, Node, TxnId, TxnInfo};
 use dtm_lock::{LockInfo, ResourceInfo};
 use serde::{Deserialize, Serialize};
 
-use super::advice::{advise, after_damage};
+use super::advice::{advise, after_damage, label};
 use super::ids::{self, Failure};
 
 pub const STATES: [&str; 8] = [
@@ -23,6 +23,9 @@ pub const STATES: [&str; 8] = [
 ];
 /// The most resources, and the most ids of each kind from one store, that a report has.
 const LISTED: usize = 1_000;
+/// The stores are not asked about younger transactions, and get this long to answer.
+const HELD_UP_SECONDS: f64 = 0.3;
+const PATIENCE: Duration = Duration::from_secs(2);
 
 macro_rules! reports {
     ($($name:ident { $($field:ident: $kind:ty),* $(,)? })*) => {$(
@@ -38,17 +41,20 @@ reports! {
         id: String, log: String, state: String, age_seconds: f64, class: Option<String>,
         superior: Option<String>, foreign_id: Option<String>, forced: bool, reason: Option<String>,
         last_error: Option<String>, waits_for: String, next_step: String,
-        operation_seconds: Option<f64>,
+        operation_seconds: Option<f64>, superior_node: Option<String>,
         participants: Vec<Participant>, branches: Vec<Branch>, damage: Vec<Damage>,
     }
-    Participant { name: String, manager: Option<String>, state: String, last_error: Option<String> }
+    Participant {
+        name: String, node: Option<String>, manager: Option<String>, state: String,
+        last_error: Option<String>,
+    }
     Branch { id: String, state: String, node: Option<String> }
     Damage { txn: String, participant: Option<String>, detail: String, next_step: String }
     Status {
         log: String, alive: bool, problems: Vec<String>, commits: u64, aborts: u64,
         latencies: Vec<(f64, u64)>, unfinished: usize, damage: Vec<Damage>, stores: Vec<Store>,
         unrecovered: BTreeSet<String>, members: Vec<MemberRow>, repairs: Vec<Repair>,
-        backlogs: Vec<Backlog>,
+        backlogs: Vec<Backlog>, name: Option<String>, address: Option<String>, allows_repairs: bool,
     }
     Backlog {
         store: String, transactions: usize, messages: u64, bytes: u64, oldest_seconds: f64,
@@ -122,6 +128,20 @@ pub fn show(node: &Node, id: &str, running: bool) -> Result<Txn, Failure> {
     })
 }
 
+/// Adds to each active transaction who holds what it waits for, as the stores and lock tables say.
+pub async fn name_holders(node: &Node, txns: &mut [Txn]) {
+    let is_held_up = |txn: &Txn| txn.state == "active" && txn.age_seconds >= HELD_UP_SECONDS;
+    if !txns.iter().any(is_held_up) {
+        return;
+    }
+    let waits = tokio::time::timeout(PATIENCE, node.waits()).await.unwrap_or_default();
+    for txn in txns.iter_mut().filter(|txn| is_held_up(txn)) {
+        if let Some(wait) = waits.iter().find(|wait| wait.waiter.contains(&txn.id)) {
+            txn.waits_for += &format!(", behind {}", wait.holder);
+        }
+    }
+}
+
 pub async fn status(admin: &Admin, running: bool) -> Status {
     let node = admin.node();
     let (health, counts, members) = (node.health(), node.counts(), node.members().await);
@@ -148,7 +168,11 @@ pub async fn status(admin: &Admin, running: bool) -> Status {
         operator: it.operator,
         action: it.action,
     };
+    let own = dtm_core::internal::tools::describe(node);
     Status {
+        name: text(own.name),
+        address: own.address,
+        allows_repairs: false,
         log: node.log_id().to_string(),
         alive: health.alive || !running,
         problems,
@@ -228,12 +252,15 @@ fn describe(txn: TxnInfo, damage: &[Damage], running: bool) -> Txn {
     let ((waits_for, next_step), id) = (advise(&txn, running), txn.id.to_string());
     let error =
         txn.waits_for().find_map(|party| party.last_error.clone()).or(txn.superior_error.clone());
-    let participant = |it: dtm_core::ParticipantInfo| Participant {
+    let participant = |it: &dtm_core::ParticipantInfo| Participant {
+        name: it.name.clone(),
+        node: it.manager.is_none().then(|| label(&txn, &it.name)),
         manager: text(it.manager),
         state: it.state.to_string(),
-        last_error: it.last_error.filter(|_| running),
-        name: it.name,
+        last_error: it.last_error.clone().filter(|_| running),
     };
+    let participants = txn.participants.iter().map(participant).collect();
+    let superior_node = txn.superior.map(|log| label(&txn, &format!("node:{log}")));
     let branch = |it: dtm_core::BranchInfo| Branch {
         id: it.id.to_string(),
         state: it.state.to_string(),
@@ -259,7 +286,8 @@ fn describe(txn: TxnInfo, damage: &[Damage], running: bool) -> Txn {
             .filter_map(|it| it.in_use_for)
             .max()
             .map(|it| it.as_secs_f64()),
-        participants: txn.participants.into_iter().map(participant).collect(),
+        participants,
+        superior_node,
         branches: txn.branches.into_iter().map(branch).collect(),
     }
 }

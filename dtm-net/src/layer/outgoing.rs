@@ -1,5 +1,6 @@
 //! One request that carries a token, as its caller sees it.
 
+use dtm_core::internal::layers::ReplyWait;
 use dtm_core::{AbortKind, AbortReason, BranchToken, Error, TxnRef};
 use futures::future::BoxFuture;
 use http::response::Parts;
@@ -14,6 +15,7 @@ pub(super) struct Outgoing {
     txn: TxnRef,
     /// `None` once the reply's head has come.
     token: Option<BranchToken>,
+    _waiting: ReplyWait,
 }
 
 /// The rest of a reply from a handler that joined.
@@ -58,7 +60,7 @@ impl Outgoing {
         headers.insert(TOKEN_HEADER, secret);
         headers.insert(TRANSACTION_HEADER, value(txn.id().to_string()));
         headers.entry("traceparent").or_insert_with(|| value(txn.trace_parent()));
-        Ok(Self { txn, token: Some(token) })
+        Ok(Self { _waiting: ReplyWait::begin(&txn), txn, token: Some(token) })
     }
 
     pub fn txn(&self) -> &TxnRef {

@@ -70,6 +70,7 @@ pub(super) fn encode_request(mail: Envelope) -> Vec<u8> {
     let envelope = proto::Envelope {
         from: Some(encode_peer(mail.from)),
         address: mail.address,
+        name: mail.name.map(|name| name.to_string()),
         to: mail.to.map(encode_peer),
         txn: txn.map(|txn| txn.to_bytes().into()).unwrap_or_default(),
         message: Some(message),
@@ -78,7 +79,7 @@ pub(super) fn encode_request(mail: Envelope) -> Vec<u8> {
 }
 
 pub(super) fn decode_request(bytes: &[u8]) -> Option<Envelope> {
-    let proto::Envelope { from, address, to, txn, message } =
+    let proto::Envelope { from, address, name, to, txn, message } =
         proto::Envelope::decode(bytes).ok()?;
     let id = |bytes: Vec<u8>| bytes.try_into().ok().map(BranchId::from_bytes);
     let ids = |all: Vec<Vec<u8>>| all.into_iter().map(id).collect::<Option<_>>();
@@ -109,7 +110,8 @@ pub(super) fn decode_request(bytes: &[u8]) -> Option<Envelope> {
             }
         }
     };
-    Some(Envelope { from: decode_peer(from?)?, address, to, message })
+    let name = name.and_then(|name| name.parse().ok());
+    Some(Envelope { from: decode_peer(from?)?, address, name, to, message })
 }
 
 pub(super) fn encode_reply(response: LinkReply) -> Vec<u8> {

@@ -14,12 +14,12 @@ use tokio::sync::Notify;
 use tokio::sync::futures::Notified;
 use tokio::time::Instant;
 
-use crate::LogId;
-use crate::driver::Refusal;
 use crate::driver::journal::Journal;
 use crate::driver::registry::Registry;
+use crate::driver::{NodeInfo, Refusal};
 use crate::link::MAX_ADDRESS;
 use crate::log::Record;
+use crate::{LogId, Name};
 
 /// Beyond these, the contact that has been silent longest, and that nothing waits for, is dropped.
 const MAX_CONTACTS: usize = 4_096;
@@ -30,6 +30,8 @@ pub(crate) struct Contacts {
     registry: Arc<Registry>,
     /// When each contact was last heard. It has only those whose address is known to be durable.
     heard: Mutex<BTreeMap<LogId, Instant>>,
+    /// The names that contacts have given since this opening.
+    names: Mutex<BTreeMap<LogId, Name>>,
     introductions: Arc<Introductions>,
 }
 
@@ -47,7 +49,13 @@ impl Contacts {
         introductions: Arc<Introductions>,
     ) -> Arc<Self> {
         let (journal, registry) = (journal.clone(), registry.clone());
-        Arc::new(Self { journal, registry, heard: Mutex::default(), introductions })
+        Arc::new(Self {
+            journal,
+            registry,
+            heard: Mutex::default(),
+            names: Mutex::default(),
+            introductions,
+        })
     }
 
     pub fn introductions(&self) -> &Arc<Introductions> {
@@ -64,6 +72,18 @@ impl Contacts {
 
     pub(super) fn address_of(&self, log: LogId) -> Option<String> {
         self.journal.read(|ledger| ledger.addresses.get(&log).cloned())
+    }
+
+    /// A contact, as far as it is known.
+    pub fn describe(&self, log: LogId) -> NodeInfo {
+        let address = self.address_of(log);
+        NodeInfo { log, name: self.names.lock().get(&log).copied(), address }
+    }
+
+    pub(super) fn note_name(&self, log: LogId, name: Option<Name>) {
+        if let Some(name) = name.filter(|_| self.heard.lock().contains_key(&log)) {
+            self.names.lock().insert(log, name);
+        }
     }
 
     pub(super) fn is_at(&self, log: LogId, address: &str) -> bool {
@@ -105,6 +125,7 @@ impl Contacts {
         if let Some(log) = spare.min_by_key(|log| heard.get(log).copied()) {
             heard.remove(&log);
             drop(heard);
+            self.names.lock().remove(&log);
             self.journal.submit(Record::AddressForgotten(log));
         }
     }

@@ -8,14 +8,14 @@ use futures::StreamExt;
 use tokio::time::{Instant, timeout};
 
 use super::Contacts;
-use crate::BoxError;
-use crate::driver::Refusal;
 use crate::driver::journal::Journal;
 use crate::driver::lifecycle::Lifecycle;
 use crate::driver::refusal::Conflict;
+use crate::driver::{Refusal, Settings};
 use crate::link::{Envelope, Link, LinkReply, Message};
 use crate::log::Peer;
 use crate::protocol::Timing;
+use crate::{BoxError, Name};
 
 /// Between two attempts at one request.
 const PAUSE: Duration = Duration::from_millis(100);
@@ -27,6 +27,7 @@ pub(crate) type Sent = Result<LinkReply, BoxError>;
 
 pub(crate) struct Courier {
     timing: Timing,
+    name: Option<Name>,
     lifecycle: Arc<Lifecycle>,
     journal: Arc<Journal>,
     contacts: Arc<Contacts>,
@@ -36,13 +37,14 @@ pub(crate) struct Courier {
 
 impl Courier {
     pub fn new(
-        timing: Timing,
+        Settings { timing, name, .. }: Settings,
         lifecycle: &Arc<Lifecycle>,
         journal: &Arc<Journal>,
         contacts: &Arc<Contacts>,
     ) -> Arc<Self> {
         Arc::new(Self {
             timing,
+            name,
             lifecycle: lifecycle.clone(),
             journal: journal.clone(),
             contacts: contacts.clone(),
@@ -140,7 +142,7 @@ impl Courier {
         message: Message,
     ) -> Sent {
         let link = self.link()?;
-        let mail = Envelope { from, address: link.address().into(), to, message };
+        let mail = Envelope { from, address: link.address().into(), name: self.name, to, message };
         // Half of what another node takes for silence, so that one lost message aborts nothing.
         let limit = self.timing.silence / 2;
         match self.lifecycle.unless_halted(timeout(limit, link.send(address, mail))).await {
@@ -160,7 +162,8 @@ impl Courier {
         let (membership, link) = (membership.clone(), self.link.get().cloned());
         let tell = async move {
             let holder = membership.address_of(to.log).await?;
-            let greeting = Envelope { from, address, to: Some(to), message: Message::Hello };
+            let greeting =
+                Envelope { from, address, name: mail.name, to: Some(to), message: Message::Hello };
             link?.send(&holder, greeting).await.ok()
         };
         self.lifecycle.runtime().spawn(timeout(self.timing.silence, tell));

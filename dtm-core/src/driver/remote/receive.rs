@@ -28,7 +28,7 @@ pub(crate) async fn receive(host: &Arc<Host>, mail: Envelope) -> LinkReply {
 }
 
 async fn dispatch(host: &Host, mail: Envelope) -> Result<LinkReply, Refusal> {
-    let Envelope { from, address, to, message } = mail;
+    let Envelope { from, address, name, to, message } = mail;
     let (here, is_introduction) = (host.journal().peer(), to.is_none());
     let to = to.unwrap_or(here);
     if to.log != here.log || from.log == here.log {
@@ -47,6 +47,7 @@ async fn dispatch(host: &Host, mail: Envelope) -> Result<LinkReply, Refusal> {
         return Err(Conflict::OlderLog(here.log).into());
     }
     let remembered = host.contacts().remember(from.log, &address).await;
+    host.contacts().note_name(from.log, name);
     Ok(match message {
         Message::Hello => {
             remembered?;

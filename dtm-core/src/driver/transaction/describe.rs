@@ -7,6 +7,11 @@ use crate::protocol::{OutcomeKind, Progress, Stage};
 
 impl Transaction {
     pub fn describe(&self) -> TxnInfo {
+        let nodes = self
+            .neighbours()
+            .into_iter()
+            .map(|peer| self.host.contacts().describe(peer.log))
+            .collect();
         let (inner, now) = (self.inner.lock(), self.host.timers().now());
         let participants = inner.slots.iter().enumerate().map(|(party, slot)| ParticipantInfo {
             name: slot.who.to_string(),
@@ -34,6 +39,9 @@ impl Transaction {
             superior_error: inner.superior_error.clone(),
             forced: inner.machine.is_overridden(),
             participants: participants.collect(),
+            nodes,
+            waits_for_lock: inner.watch.waits_for_lock(),
+            waits_for_reply: inner.watch.waits_for_reply(),
         }
     }
 }

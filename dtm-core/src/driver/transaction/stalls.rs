@@ -16,6 +16,8 @@ pub(super) struct Watch {
     /// An operation has begun since the last look.
     has_moved: bool,
     lock_waits: u32,
+    /// Calls to other services whose replies have not begun.
+    calls: u32,
 }
 
 impl Watch {
@@ -25,6 +27,14 @@ impl Watch {
 
     pub fn next_look(&self) -> Option<Time> {
         self.next_look
+    }
+
+    pub fn waits_for_lock(&self) -> bool {
+        self.lock_waits > 0
+    }
+
+    pub fn waits_for_reply(&self) -> bool {
+        self.calls > 0
     }
 }
 
@@ -38,6 +48,15 @@ impl Transaction {
 
     pub fn end_lock_wait(&self) {
         self.inner.lock().watch.lock_waits -= 1;
+    }
+
+    /// Counts it as waiting for another service, until [`Self::end_call`].
+    pub fn begin_call(&self) {
+        self.inner.lock().watch.calls += 1;
+    }
+
+    pub fn end_call(&self) {
+        self.inner.lock().watch.calls -= 1;
     }
 
     /// Whether it is still in the operation that it was in at the last look.
