@@ -79,3 +79,18 @@ async fn a_failed_log_fails_the_health_check_which_needs_no_token() {
     txn.end().await.unwrap_err();
     assert_eq!(status("health").await, 503);
 }
+
+#[tokio::test]
+async fn a_node_that_has_warned_of_stuck_work_says_when_that_has_cleared() {
+    let lines = Lines::default();
+    let _guard = lines.collect();
+    let (_folder, node) = dtm_tests::node().await;
+    let ((a, b), txn) = (pair(&node).await, node.begin().await.unwrap());
+    work(&txn, &[&a, &b]).await;
+    b.store().down = true;
+    txn.commit().await.unwrap();
+    dtm_tests::eventually!(!lines.with("needs attention").is_empty());
+    assert!(lines.with("has cleared").is_empty());
+    b.store().down = false;
+    dtm_tests::eventually!(lines.with("has cleared").len() == 1);
+}

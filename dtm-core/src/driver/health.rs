@@ -11,6 +11,7 @@ use crate::Backlog;
 
 /// A transaction that has waited this long for a verdict or an acknowledgement is stuck.
 const STUCK: Duration = Duration::from_secs(10);
+const TARGET: &str = "dtm_core::observe::health";
 const LOOK: Duration = Duration::from_secs(5);
 /// While a node stays unwell, it says so once in this many looks.
 const LOOKS_PER_WARNING: u32 = 60;
@@ -50,17 +51,24 @@ pub(super) async fn watch(host: &Arc<Host>) {
     if host.custody().is_ward() {
         return;
     }
-    let mut looks_until_warning = 0;
+    let (mut looks_until_warning, mut has_warned) = (0, false);
     loop {
         tokio::time::sleep(LOOK).await;
         let hosts = host.with_wards();
         set_gauges(&hosts);
         set_backlog_gauges(host);
-        if looks_until_warning > 0 {
-            looks_until_warning -= 1;
-        } else if let Some(problem) = hosts.iter().flat_map(|host| problems(host)).next() {
-            tracing::warn!(target: "dtm_core::observe::health", ?problem, "the node needs attention");
-            looks_until_warning = LOOKS_PER_WARNING - 1;
+        gauge!("dtm_problems").set(check_health(host).problems.len() as f64);
+        looks_until_warning = u32::saturating_sub(looks_until_warning, 1);
+        match hosts.iter().flat_map(|host| problems(host)).next() {
+            Some(problem) if looks_until_warning == 0 => {
+                tracing::warn!(target: TARGET, ?problem, "the node needs attention");
+                (looks_until_warning, has_warned) = (LOOKS_PER_WARNING, true);
+            }
+            None if std::mem::take(&mut has_warned) => {
+                tracing::info!(target: TARGET, "the stuck work has cleared");
+                looks_until_warning = 0;
+            }
+            _ => {}
         }
     }
 }

@@ -1,0 +1,100 @@
+# Each alert is quiet at the first time, and fires at the second.
+rule_files:
+  - alerts.yml
+
+tests:
+  - interval: 1m
+    input_series:
+      - series: 'dtm_damaged'
+        values: 0 0 1
+    alert_rule_test:
+      - eval_time: 1m
+        alertname: DtmDamage
+      - eval_time: 2m
+        alertname: DtmDamage
+        exp_alerts:
+          - exp_labels:
+              severity: critical
+            exp_annotations:
+              summary: The stores of a transaction disagree. Run dtm status.
+
+  - interval: 1m
+    input_series:
+      - series: 'dtm_problems'
+        values: 1 1 0 1 1 1
+    alert_rule_test:
+      - eval_time: 4m
+        alertname: DtmNeedsAttention
+      - eval_time: 5m
+        alertname: DtmNeedsAttention
+        exp_alerts:
+          - exp_labels:
+              severity: warning
+            exp_annotations:
+              summary: Work is stuck, or a store or the log is down. Run dtm status.
+
+  - interval: 1m
+    input_series:
+      - series: 'dtm_oldest_unfinished_seconds'
+        values: 0+60x10
+    alert_rule_test:
+      - eval_time: 5m
+        alertname: DtmOldTransaction
+      - eval_time: 7m
+        alertname: DtmOldTransaction
+        exp_alerts:
+          - exp_labels:
+              severity: critical
+            exp_annotations:
+              summary: A transaction is over five minutes old, and may hold locks. Run dtm list.
+
+  - interval: 1m
+    input_series:
+      - series: 'dtm_backlog_oldest_seconds{store="events"}'
+        values: 0+60x5
+    alert_rule_test:
+      - eval_time: 1m
+        alertname: DtmBacklog
+      - eval_time: 3m
+        alertname: DtmBacklog
+        exp_alerts:
+          - exp_labels:
+              severity: warning
+              store: events
+            exp_annotations:
+              summary: Committed messages have not reached events for over a minute.
+
+  - interval: 1m
+    input_series:
+      - series: 'dtm_outcomes_total{outcome="unknown"}'
+        values: _ _ 1 1
+    alert_rule_test:
+      - eval_time: 1m
+        alertname: DtmUnknownOutcome
+      - eval_time: 3m
+        alertname: DtmUnknownOutcome
+        exp_alerts:
+          - exp_labels:
+              severity: warning
+              outcome: unknown
+            exp_annotations:
+              summary: A store could not say whether a commit happened. Look for it in that store.
+
+  - interval: 1m
+    input_series:
+      - series: 'dtm_outcomes_total{outcome="commit"}'
+        values: 0+100x30
+      - series: 'dtm_outcomes_total{outcome="abort", reason="aborted"}'
+        values: 0+50x30
+      - series: 'dtm_outcomes_total{outcome="abort", reason="timeout"}'
+        values: 0x10 0+20x20
+    alert_rule_test:
+      - eval_time: 10m
+        alertname: DtmManyAborts
+      - eval_time: 25m
+        alertname: DtmManyAborts
+        exp_alerts:
+          - exp_labels:
+              severity: warning
+            exp_annotations:
+              summary: Over 5% of transactions abort for a failed connection or a timeout.

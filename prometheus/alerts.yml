@@ -1,0 +1,57 @@
+# Alerts on the metrics of a dtm node. docs/runbook.md says what to do about each.
+groups:
+  - name: dtm
+    rules:
+      - alert: DtmDamage
+        expr: dtm_damaged > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: The stores of a transaction disagree. Run dtm status.
+
+      - alert: DtmNeedsAttention
+        expr: dtm_problems > 0
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: Work is stuck, or a store or the log is down. Run dtm status.
+
+      # Raise this above your longest timeout, and above the outages that an outbox should ride out.
+      - alert: DtmOldTransaction
+        expr: dtm_oldest_unfinished_seconds > 300
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: A transaction is over five minutes old, and may hold locks. Run dtm list.
+
+      - alert: DtmBacklog
+        expr: dtm_backlog_oldest_seconds > 60
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: Committed messages have not reached {{ $labels.store }} for over a minute.
+
+      # The second half catches a counter that begins at its first event.
+      - alert: DtmUnknownOutcome
+        expr: >
+          increase(dtm_outcomes_total{outcome="unknown"}[10m]) > 0
+          or (dtm_outcomes_total{outcome="unknown"} > 0 unless dtm_outcomes_total offset 10m)
+        labels:
+          severity: warning
+        annotations:
+          summary: A store could not say whether a commit happened. Look for it in that store.
+
+      # Aborts that the application asked for, and conflicts, are left out.
+      - alert: DtmManyAborts
+        expr: >
+          sum without (outcome, reason)
+            (rate(dtm_outcomes_total{outcome="abort", reason=~"comm_fail|log_fail|timeout|part_timeout"}[5m]))
+          / sum without (outcome, reason) (rate(dtm_outcomes_total[5m])) > 0.05
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: Over 5% of transactions abort for a failed connection or a timeout.
