@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use dtm_core::Node;
 use dtm_core::internal::tools::Ledger;
 use dtm_net::internal::ids::{self, Failure};
-use dtm_net::internal::repair::{self, Action, Plan, Request};
+use dtm_net::internal::repair::{self, Action, Plan, Request, Retried};
 
 use crate::args::Common;
 use crate::exit::{Finding, Usage};
@@ -42,8 +42,21 @@ pub async fn repair(
         }
         None => offline(common, request, stores).await?,
     };
-    if common.json { print::json(&plan) } else { print::line(format!("Done: {}.", plan.summary)) }
-        .map(|()| Finding::Fine)
+    match &plan.retried {
+        _ if common.json => print::json(&plan)?,
+        Some(retried) => print_retried(retried)?,
+        None => print::line(format!("Done: {}.", plan.summary))?,
+    }
+    Ok(Finding::Fine)
+}
+
+fn print_retried(retried: &Retried) -> Result<()> {
+    let Retried { finished_count, finished, unfinished_count, unfinished } = retried;
+    print::line(format!(
+        "Retried: {finished_count} finished, {unfinished_count} still unfinished."
+    ))?;
+    finished.iter().try_for_each(|id| print::line(format!("- transaction {id} has finished")))?;
+    unfinished.iter().try_for_each(|line| print::line(format!("- {line}")))
 }
 
 async fn offline(common: &Common, request: Request, stores: &[String]) -> Result<Plan> {
@@ -122,7 +135,7 @@ async fn approve(
     request: Request,
     run: &impl AsyncFn(Request) -> Result<Plan>,
 ) -> Result<Request> {
-    let Plan { id, summary, risk } = run(request.clone()).await?;
+    let Plan { id, summary, risk, .. } = run(request.clone()).await?;
     risk.iter().try_for_each(|risk| print::confirm(common, &summary, risk))?;
     Ok(Request { id, dry_run: false, accept_risk: risk.is_some(), ..request })
 }

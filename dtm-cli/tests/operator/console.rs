@@ -34,7 +34,7 @@ impl ResourceManager for Rude {
 }
 
 /// The page's markup after it has run for a while. A screenshot goes to Cargo's folder for tests.
-async fn browse(url: String, picture: &str) -> String {
+async fn browse(url: String, picture: &str, width: u32) -> String {
     let (profile, mut chromium) = (tempfile::tempdir().unwrap(), Command::new("chromium"));
     chromium.args([
         "--headless",
@@ -54,7 +54,8 @@ async fn browse(url: String, picture: &str) -> String {
     chromium
         .args(root.then_some("--no-sandbox"))
         .arg(format!("--user-data-dir={}", profile.path().display()));
-    chromium.args(["--window-size=1300,1100", "--virtual-time-budget=30000", "--dump-dom"]);
+    chromium.arg(format!("--window-size={width},1600"));
+    chromium.args(["--virtual-time-budget=30000", "--dump-dom"]);
     chromium.arg(format!("--screenshot={}/{picture}.png", env!("CARGO_TARGET_TMPDIR"))).arg(url);
     let output = tokio::task::spawn_blocking(move || chromium.output()).await.unwrap().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
@@ -96,7 +97,7 @@ async fn the_console_shows_what_is_stuck_and_runs_no_hostile_text() {
     });
 
     let base = format!("http://{}/dtm/admin/", &admin(&node).await[8..]);
-    let page = browse(format!("{base}#token={TOKEN}"), "console").await;
+    let page = browse(format!("{base}#token={TOKEN}"), "console", 1300).await;
     assert_says!(
         page,
         id,
@@ -109,7 +110,10 @@ async fn the_console_shows_what_is_stuck_and_runs_no_hostile_text() {
     assert!(
         !page.contains("<img") && page.matches("<script").count() == 1 && !page.contains(TOKEN)
     );
-    let page = browse(format!("{base}#token=wrong"), "console-refused").await;
+    assert!(page.contains(r"\u{202e}") && !page.contains('\u{202e}'));
+    let page = browse(format!("{base}#token={TOKEN}"), "console-phone", 390).await;
+    assert_says!(page, "<button id=\"retry\">", "data-label=\"Waits for\"");
+    let page = browse(format!("{base}#token=wrong"), "console-refused", 1300).await;
     assert!(page.contains("that token is wrong") && !page.contains(&id.to_string()));
     node.shutdown().await;
 }

@@ -4,6 +4,7 @@ mod advice;
 pub mod ids;
 pub mod repair;
 pub mod report;
+mod retry;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

@@ -4,6 +4,8 @@ use dtm_core::{Admin, Decision, TxnId, TxnState, Xid};
 use serde::{Deserialize, Serialize};
 
 use super::ids::{self, Failure};
+pub use super::retry::Retried;
+use super::retry::retry;
 
 /// A repair.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -52,6 +54,9 @@ pub struct Plan {
     pub summary: String,
     /// What could go wrong, unless it is safe.
     pub risk: Option<String>,
+    /// What a retry came to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retried: Option<Retried>,
 }
 
 enum Step {
@@ -77,10 +82,8 @@ pub async fn run(admin: &Admin, request: Request) -> Result<Plan, Failure> {
             "{summary}: this was not confirmed, and nothing was changed. {risk}"
         )));
     }
-    if !request.dry_run {
-        step.take(&admin).await?;
-    }
-    Ok(Plan { id: id.map(|id| id.to_string()), summary, risk: risk.map(Into::into) })
+    let retried = if request.dry_run { None } else { step.take(&admin).await? };
+    Ok(Plan { id: id.map(|id| id.to_string()), summary, risk: risk.map(Into::into), retried })
 }
 
 fn choose(admin: &Admin, request: &Request, id: Option<TxnId>) -> Result<Step, Failure> {
@@ -171,13 +174,9 @@ impl Step {
         (summary, Some(risk))
     }
 
-    async fn take(self, admin: &Admin) -> Result<(), dtm_core::Error> {
+    async fn take(self, admin: &Admin) -> Result<Option<Retried>, dtm_core::Error> {
         match self {
-            Self::Retry(Some(id)) => admin.retry(id)?,
-            Self::Retry(None) => {
-                admin.node().unfinished().iter().for_each(|txn| _ = admin.retry(txn.id));
-                admin.node().recover().await;
-            }
+            Self::Retry(id) => return retry(admin, id).await.map(Some),
             Self::Abort(id) => admin.abort(id).await?,
             Self::Force(id, decision) => admin.force(id, decision).await?,
             Self::Resolve(xids, decision) => {
@@ -193,6 +192,6 @@ impl Step {
             Self::Clear(id) => admin.clear_damage(id).await?,
             Self::WriteOff(name) => admin.write_off(&name).await?,
         }
-        Ok(())
+        Ok(None)
     }
 }

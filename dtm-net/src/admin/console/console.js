@@ -8,9 +8,13 @@ const samples = [];
 const drawn = new Map();
 let previous = null;
 
+// Direction marks would reorder the text around them, so they are spelt out.
+const MARKS = /[\u061c\u200e\u200f\u202a-\u202e\u2066-\u2069]/g;
+const spelt = (child) => (typeof child === "string" ? child.replace(MARKS, (mark) => `\\u{${mark.charCodeAt(0).toString(16)}}`) : child);
+
 function element(tag, properties, ...children) {
   const made = Object.assign(document.createElement(tag), properties);
-  made.append(...children.filter((child) => child !== null && child !== undefined));
+  made.append(...children.filter((child) => child !== null && child !== undefined).map(spelt));
   return made;
 }
 
@@ -33,7 +37,13 @@ function show(id, ...children) {
 // With no `empty` text, a table that has no rows hides its section.
 function table(id, head, rows, empty) {
   $(id).parentElement.hidden = !rows.length && !empty;
-  const row = (tag) => (cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
+  // On a narrow screen each cell is a line, which its label starts.
+  const cell = (tag, content, place) => {
+    const made = element(tag, {}, content);
+    made.dataset.label = head[place];
+    return made;
+  };
+  const row = (tag) => (cells) => element("tr", {}, ...cells.map((content, place) => cell(tag, content, place)));
   const quiet = element("p", { className: "quiet" }, empty);
   show(id, rows.length ? element("table", {}, row("th")(head), ...rows.map(row("td"))) : quiet);
 }
@@ -93,18 +103,30 @@ function tree(txn) {
   const item = (text, children = [], className = "") =>
     element("li", { className }, text, children.length ? element("ul", {}, ...children) : null);
   const branches = (node) => txn.branches.filter((it) => it.node === node).map((it) => item(`branch ${it.id}: ${it.state}`));
-  const party = (it) => item(`${it.name}: ${it.state}`, [...(it.last_error ? [item(it.last_error, [], "bad")] : []), ...branches(it.name)]);
-  const title = [txn.id, txn.state, txn.class, txn.reason].filter(Boolean).join(" · ");
-  const own = item(title, [...txn.participants.map(party), ...branches(null)]);
-  const superior = txn.superior ? `node ${txn.superior}` : txn.foreign_id && `XA coordinator, as ${txn.foreign_id}`;
+  const party = (it) => item(`${it.node ?? it.name}: ${it.state}`, [...(it.last_error ? [item(it.last_error, [], "bad")] : []), ...branches(it.name)]);
+  const title = [txn.id, txn.state, txn.class, txn.reason].filter(Boolean);
+  const parts = title.flatMap((part, place) => [place ? " · " : "", element("bdi", {}, part)]);
+  const own = item(element("span", {}, ...parts), [...txn.participants.map(party), ...branches(null)]);
+  const superior = txn.superior ? txn.superior_node : txn.foreign_id && `XA coordinator, as ${txn.foreign_id}`;
   show("tree", element("ul", {}, superior ? item(superior, [own]) : own), element("p", {}, `Next step: ${txn.next_step}`));
 }
 
-async function get(path) {
-  const headers = { authorization: `Bearer ${sessionStorage.getItem("dtm-token")}` };
-  const response = await fetch(`v1/${path}`, { headers, cache: "no-store", signal: AbortSignal.timeout(15000) });
+async function get(path, request = {}) {
+  const headers = { authorization: `Bearer ${sessionStorage.getItem("dtm-token")}`, "content-type": "application/json" };
+  const response = await fetch(`v1/${path}`, { ...request, headers, cache: "no-store", signal: AbortSignal.timeout(15000) });
   if (!response.ok) throw response;
   return response.json();
+}
+
+async function retry() {
+  $("retry").disabled = true;
+  try {
+    const { retried } = await get("repair", { method: "POST", body: JSON.stringify({ action: "retry", operator: "the console" }) });
+    $("retried").textContent = `${retried.finished_count} finished, ${retried.unfinished_count} still unfinished`;
+  } catch {
+    $("retried").textContent = "The node did not answer. It may still be trying.";
+  }
+  $("retry").disabled = false;
 }
 
 function health(className, text) {
@@ -119,17 +141,18 @@ async function refresh() {
     get("locks"),
     chosen ? get(`transactions/${encodeURIComponent(chosen)}`).catch(() => null) : null,
   ]);
-  [$("login").hidden, $("main").hidden, $("log").textContent] = [true, false, status.log];
+  [$("login").hidden, $("main").hidden, $("log").textContent] = [true, false, [status.name, status.address, status.log].filter(Boolean).join(" · ")];
+  $("retry").hidden = !status.allows_repairs || !txns.some((it) => it.state !== "active");
   if (status.problems.length) health("bad", status.alive ? "needs attention" : "dead");
   else health("good", "healthy");
   show("problems", ...status.problems.map((problem) => element("li", {}, problem)));
   sample(status);
   plot("rate", ["commits", "aborts"]);
   plot("latency", ["p50", "p99"]);
-  $("unfinished-title").textContent = `Unfinished: ${status.unfinished}`;
+  $("unfinished-title").textContent = `Unfinished: ${status.unfinished}. The oldest ${ROWS} that are over a second old:`;
   const why = (it) => element("span", {}, it.waits_for, it.last_error && element("p", { className: "bad" }, it.last_error));
   const row = (it) => [link(it.id), it.state, age(it.age_seconds), it.class, why(it)];
-  table("unfinished", [`Over a second old (the oldest ${ROWS})`, "State", "Age", "Class", "Waits for"], txns.map(row), "None is over a second old.");
+  table("unfinished", ["Transaction", "State", "Age", "Class", "Waits for"], txns.map(row), "None is over a second old.");
   tree(shown ?? txns[0]);
   const backlogs = status.backlogs.filter((it) => it.oldest_seconds >= 1);
   table("backlogs", ["Store", "Messages", "Oldest", "Held up by"], backlogs.map((it) => [it.store, it.messages, age(it.oldest_seconds), it.held_up]));
@@ -151,6 +174,8 @@ async function run() {
   }
   setTimeout(run, 1000);
 }
+
+$("retry").addEventListener("click", retry);
 
 $("login").addEventListener("submit", (event) => {
   event.preventDefault();
