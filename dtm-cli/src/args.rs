@@ -6,6 +6,8 @@ use std::time::Duration;
 use clap::{ArgGroup, Args, Parser, Subcommand};
 use dtm_net::internal::report::STATES;
 
+use crate::typed;
+
 const EXAMPLES: &str = "\
 Examples:
   dtm status --admin 127.0.0.1:7071           What is wrong with a running node
@@ -28,14 +30,34 @@ pub struct Cli {
     pub common: Common,
 }
 
+impl Cli {
+    /// Takes `DTM_ADMIN`, if the command can ask a node and nothing else says where to look.
+    pub fn with_default_admin(mut self) -> Self {
+        let needs_no_node = match &self.command {
+            Command::Doctor { .. } | Command::Log(_) => true,
+            Command::Resolve { store, .. } => !store.is_empty(),
+            _ => false,
+        };
+        let has_log = self.common.log.is_some();
+        if self.common.admin.is_none() && !has_log && !needs_no_node {
+            let address = std::env::var("DTM_ADMIN").unwrap_or_default();
+            self.common.admin =
+                Some(typed::trim(&address)).filter(|it| !it.is_empty()).map(Into::into);
+        }
+        self
+    }
+}
+
 #[derive(Args)]
 #[command(next_help_heading = "Options of every command")]
 pub struct Common {
     /// A log's folder, or a cluster's postgres:// URL. It is read-only while a node has it.
     #[arg(long, global = true, value_name = "DIR|URL", env = "DTM_LOG", hide_env_values = true)]
+    #[arg(value_parser = typed::log)]
     pub log: Option<String>,
-    /// A running node's admin address, in place of --log. The token comes from DTM_ADMIN_TOKEN.
-    #[arg(long, global = true, value_name = "ADDR")]
+    /// A running node's admin address, in place of --log. With neither, it is DTM_ADMIN. The token
+    /// comes from DTM_ADMIN_TOKEN.
+    #[arg(long, global = true, value_name = "ADDR", value_parser = typed::address)]
     pub admin: Option<String>,
     /// Print JSON in place of tables.
     #[arg(long, global = true)]

@@ -16,6 +16,14 @@ pub enum Finding {
 #[error("{0}")]
 pub struct Usage(pub &'static str);
 
+/// An argument that is malformed, and how to write it.
+#[derive(Debug, thiserror::Error)]
+#[error("{argument} is wrong: {form}")]
+pub struct Malformed {
+    pub argument: String,
+    pub form: &'static str,
+}
+
 impl Finding {
     pub fn unless(fine: bool) -> Self {
         if fine { Self::Fine } else { Self::Attention }
@@ -25,7 +33,7 @@ impl Finding {
 pub fn report(error: &anyhow::Error) -> ExitCode {
     eprintln!("dtm: {}", crate::print::plain(&error.to_string()));
     ExitCode::from(match (error.downcast_ref(), error.downcast_ref()) {
-        _ if error.is::<Usage>() => 2,
+        _ if error.is::<Usage>() || error.is::<Malformed>() => 2,
         (Some(Failure::NotFound(_)), _) => 4,
         (Some(Failure::Refused(_)), _) | (_, Some(dtm_core::Error::Refused(_))) => 5,
         _ => 3,

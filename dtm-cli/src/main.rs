@@ -11,11 +11,12 @@ mod remote;
 mod repair;
 mod source;
 mod stores;
+mod typed;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
-use args::{Cli, Command};
+use args::{Cli, Command, LogCommand};
 use clap::{CommandFactory, Parser};
 use dtm_net::internal::repair::Action;
 use dtm_net::internal::report::Filter;
@@ -23,7 +24,7 @@ use exit::Finding;
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = Cli::parse().with_default_admin();
     match run(cli).await {
         Ok(finding) => (finding as u8).into(),
         Err(error) => exit::report(&error),
@@ -32,6 +33,10 @@ async fn main() -> ExitCode {
 
 async fn run(Cli { command, common }: Cli) -> Result<Finding> {
     let common = &common;
+    common.log.iter().for_each(|log| typed::warn_of_tilde(log.as_ref()));
+    if let Command::Log(LogCommand::Move { to }) = &command {
+        typed::warn_of_tilde(to);
+    }
     match command {
         Command::Status => inspect::status(common).await,
         Command::List { state, participant, older_than } => {

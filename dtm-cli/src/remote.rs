@@ -7,11 +7,11 @@ use anyhow::{Result, anyhow, bail};
 use dtm_net::internal::ids::{Failure, Refusal};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use ureq::http::Response;
+use ureq::http::{Response, Uri};
 use ureq::tls::TlsConfig;
 use ureq::{Agent, Body};
 
-use crate::exit::Usage;
+use crate::exit::{Malformed, Usage};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 const MAX_REPLY: u64 = 1 << 30;
@@ -34,6 +34,12 @@ impl Remote {
         let scheme = if address.contains("://") { "" } else { "http://" };
         let base =
             format!("{scheme}{}", address.trim_end_matches('/').trim_end_matches("/dtm/admin"));
+        let is_web =
+            |uri: Uri| matches!(uri.scheme_str(), Some("http" | "https")) && uri.host().is_some();
+        if !base.parse().is_ok_and(is_web) {
+            let argument = format!("the address {address:?}, from --admin or DTM_ADMIN,");
+            bail!(Malformed { argument, form: "write HOST:PORT, or an http or https URL" });
+        }
         // The token goes to this address and to no other.
         let config =
             Agent::config_builder().proxy(None).max_redirects(0).http_status_as_error(false);

@@ -41,7 +41,7 @@ impl<'a> Log<'a> {
 
     pub fn required(common: &'a Common) -> Result<Self> {
         Ok(Self::given(common).ok_or(Usage(
-            "say where to look, with --log DIR, --log postgres://… or --admin ADDR",
+            "say where to look, with --log DIR, --log postgres://… or --admin ADDR, or set DTM_LOG or DTM_ADMIN",
         ))?)
     }
 

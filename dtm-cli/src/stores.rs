@@ -14,9 +14,9 @@ use dtm_rm::{kafka::Kafka, rabbitmq::RabbitMq};
 use sqlx::pool::PoolOptions;
 use sqlx::{Database, Pool};
 
-use crate::brokers;
-use crate::exit::Usage;
+use crate::exit::Malformed;
 use crate::source::Taken;
+use crate::{brokers, typed};
 
 const KINDS: [&str; 12] = [
     "postgres",
@@ -49,12 +49,18 @@ pub struct Probe {
 impl Store {
     pub fn parse_all(texts: &[String]) -> Result<Vec<Self>> {
         let parse = |(place, text): (usize, &String)| {
+            let text = typed::trim(text);
             let named =
                 text.split_once('=').and_then(|(name, url)| Some((Some(name.parse().ok()?), url)));
             let (name, url) = named.unwrap_or((None, text));
-            let store = Self { name, url: url.into(), place };
+            let store = Self { name, url: typed::trim(url).into(), place };
             let form = "a store is [NAME=]URL, with postgres://, mysql://, sqlite:, kv:, files:, redis://, nats://, kafka:// or amqp://";
-            Ok(KINDS.contains(&store.kind()).then_some(store).ok_or(Usage(form))?)
+            // Its text may hold a password, so it is named by its place.
+            let argument = format!("store {place} of {}", texts.len());
+            Ok(KINDS
+                .contains(&store.kind())
+                .then_some(store)
+                .ok_or(Malformed { argument, form })?)
         };
         (1..).zip(texts).map(parse).collect()
     }

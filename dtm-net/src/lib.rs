@@ -35,6 +35,11 @@ pub use layer::{TOKEN_HEADER, TRANSACTION_HEADER, TransactionLayer, TransactionS
 pub use link::{Link, LinkBuilder, Tls};
 pub use xa::XaGateway;
 
+/// An address without the spaces, line ends and quotes that a file of settings can add.
+fn trim_address(text: &str) -> &str {
+    text.trim_matches(|it: char| it.is_whitespace() || "\"'".contains(it))
+}
+
 /// For the sibling crates and the project's own tests. It may change in any release.
 #[doc(hidden)]
 pub mod internal {

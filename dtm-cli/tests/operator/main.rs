@@ -5,6 +5,8 @@ mod brokers;
 mod commands;
 mod console;
 mod runbook;
+mod typed;
+mod waits;
 
 use std::process::{Command, Stdio};
 
@@ -17,13 +19,18 @@ const HOSTILE: &str = "<img src=x onerror=\"document.title='owned'\">\u{1b}[2J\u
 
 /// Runs `dtm` with the words of `line`, requires this exit code, and gives all that it printed.
 async fn dtm(code: i32, line: impl AsRef<str>) -> String {
+    dtm_with(code, &Vec::from_iter(line.as_ref().split(' ')), &[]).await
+}
+
+async fn dtm_with(code: i32, args: &[&str], variables: &[(&str, &str)]) -> String {
     let mut command = Command::new(env!("CARGO_BIN_EXE_dtm"));
-    command.args(line.as_ref().split(' ')).env("DTM_ADMIN_TOKEN", TOKEN).env("USER", "operator");
-    command.env_remove("SUDO_USER").env_remove("DTM_LOG").stdin(Stdio::null());
+    command.args(args).env("DTM_ADMIN_TOKEN", TOKEN).env("USER", "operator").stdin(Stdio::null());
+    command.env_remove("SUDO_USER").env_remove("DTM_LOG").env_remove("DTM_ADMIN");
+    command.envs(variables.iter().copied());
     let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
     let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
-    assert_eq!(output.status.code(), Some(code), "dtm {}\n{text}", line.as_ref());
-    println!("$ dtm {}\n{text}", line.as_ref());
+    assert_eq!(output.status.code(), Some(code), "dtm {args:?}\n{text}");
+    println!("$ dtm {}\n{text}", args.join(" "));
     text
 }
 

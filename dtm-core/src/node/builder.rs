@@ -115,6 +115,13 @@ impl NodeBuilder {
             let why = "a log's folder cannot be a URL; for a log in PostgreSQL, use `dtm_cluster::Cluster`";
             return Err(Error::Invalid(why.into()));
         }
+        if folder.to_string_lossy().starts_with('~') {
+            tracing::warn!(
+                ?folder,
+                "the log's path starts with `~`, which only a shell reads as the home folder, so the \
+                 log is under the working directory; give its whole path"
+            );
+        }
         let lock = if self.requires_log { Folder::lock_existing } else { Folder::lock };
         self.checked()?.open_disk(move || lock(&folder)).await
     }

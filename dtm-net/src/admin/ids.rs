@@ -68,10 +68,21 @@ fn digits(text: &str) -> Option<String> {
     if let Some(decoded) = encoded {
         text = String::from_utf8(decoded).ok()?;
     }
+    if let Some(whole) = whole_id(&text).filter(|_| !text.contains("dtm1:")) {
+        return Some(whole.replace('-', ""));
+    }
+    let text = text.trim_start_matches("txn=");
     let id = text.split_once("dtm1:").map_or(text.trim_start_matches("urn:uuid:"), |(_, rest)| {
         rest.split(':').next().unwrap_or(rest)
     });
     let digits = id.trim_matches(|it| "\"'`{},.;".contains(it)).replace('-', "");
     (!digits.is_empty() && digits.len() <= 32 && digits.bytes().all(|it| it.is_ascii_hexdigit()))
         .then_some(digits)
+}
+
+/// The first id with hyphens in a piece of a log line, such as `transaction{txn=…}:`.
+fn whole_id(text: &str) -> Option<&str> {
+    const LEN: usize = 36;
+    let mut pieces = (0..text.len()).filter_map(|start| text.get(start..start + LEN));
+    pieces.find(|piece| piece.parse::<TxnId>().is_ok())
 }

@@ -1,0 +1,64 @@
+//! What the tools say that work waits for.
+
+use dtm_core::{Node, Unsynced};
+use dtm_lock::{LockManager, Mode};
+use dtm_net::Link;
+use dtm_tests::mock::{pair, work};
+use dtm_tests::{assert_says, eventually, ms, node_with};
+
+use crate::{admin, brief, dtm};
+
+#[tokio::test]
+async fn other_nodes_are_shown_by_name_and_address() {
+    let (_shop, shop) = node_with(Node::builder().name("shop")).await;
+    let (_stock, stock) = node_with(Node::builder().name("stock")).await;
+    let mut addresses = Vec::new();
+    for node in [&shop, &stock] {
+        addresses
+            .push(Link::builder().listen(node, "127.0.0.1:0").await.unwrap().address().to_owned());
+    }
+    let txn = shop.begin().await.unwrap();
+    stock.start_branch::<Unsynced>(txn.add_branch().unwrap()).await.unwrap().leave();
+    let (at_shop, at_stock) = (admin(&shop).await, admin(&stock).await);
+    assert_says!(
+        dtm(0, format!("show {} {at_shop}", txn.id())).await,
+        format!("stock at {}", addresses[1])
+    );
+    assert_says!(dtm(0, format!("list {at_stock}")).await, "its caller", addresses[0]);
+    assert_says!(dtm(0, format!("status {at_shop}")).await, "Node `shop`", addresses[0]);
+}
+
+#[tokio::test]
+async fn an_active_transaction_names_whom_it_waits_for() {
+    let ((_folder, node), locks) = (node_with(brief()).await, LockManager::new());
+    let (holder, waiter) = (node.begin().await.unwrap(), node.begin().await.unwrap());
+    let _held = locks.owner_for(&holder).unwrap().lock("key", Mode::EX).await.unwrap();
+    let owner = locks.owner_for(&waiter).unwrap();
+    tokio::spawn(async move { owner.lock("key", Mode::EX).await.map(drop) });
+    eventually!(node.waits().await.len() == 1 && waiter.id().began().elapsed().unwrap() > ms(400));
+    let shown = dtm(0, format!("show {} {}", waiter.id(), admin(&node).await)).await;
+    assert_says!(shown, format!("a lock, behind transaction {}", holder.id()));
+}
+
+#[tokio::test]
+async fn retry_says_what_finished_and_what_did_not() {
+    let (_folder, node) = node_with(brief()).await;
+    let ((a, b), txn, admin) = (pair(&node).await, node.begin().await.unwrap(), admin(&node).await);
+    work(&txn, &[&a, &b]).await;
+    let id = txn.id();
+    b.store().down = true;
+    txn.commit().await.unwrap();
+    assert_says!(
+        dtm(0, format!("retry {admin}")).await,
+        "0 finished, 1 still",
+        id,
+        "the store is down"
+    );
+    // The gate keeps the node's own next attempt from finishing it before the command asks.
+    b.store().down = false;
+    let gate = b.hold("commit");
+    let retry = tokio::spawn(dtm(0, format!("retry {id} {admin}")));
+    tokio::time::sleep(ms(2000)).await;
+    gate.open();
+    assert_says!(retry.await.unwrap(), "1 finished, 0 still", id);
+}
