@@ -1,7 +1,9 @@
 //! What can go wrong, grouped by who has to act.
 
+use std::fmt;
 use std::path::PathBuf;
 
+use super::outcome::unless_only_text;
 use crate::{AbortReason, InDoubt, LogId, Name, TxnId, Unknowable};
 
 /// Any error, boxed.
@@ -9,17 +11,16 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// An error from a node, a transaction or a store.
 ///
-/// Its text is complete, causes included. `source` gives those causes again, for downcasting.
-#[derive(Debug, thiserror::Error)]
+/// Its text is complete, causes included. `source` leads to those causes that have a type, for
+/// downcasting. Only a driver's own error says its part again there.
+#[derive(Debug)]
 #[non_exhaustive]
 pub enum Error {
     /// The transaction aborted. None of its work took effect.
-    #[error("the transaction aborted: {0}")]
-    Aborted(#[from] AbortReason),
+    Aborted(AbortReason),
 
     /// The transaction had aborted unseen, as by its timeout, and the application then failed with
     /// an error of its own.
-    #[error("the transaction aborted: {reason}; the application then failed: {source}")]
     #[non_exhaustive]
     AbortedThenFailed {
         /// Why the transaction aborted.
@@ -29,50 +30,36 @@ pub enum Error {
     },
 
     /// The outcome is not known yet. Do not run the work again.
-    #[error("{0}")]
-    InDoubt(#[from] InDoubt),
+    InDoubt(InDoubt),
 
     /// This running node will never learn the outcome. Do not run the work again.
-    #[error("{0}")]
-    Unknowable(#[from] Unknowable),
+    Unknowable(Unknowable),
 
     /// The transaction's stores disagree, and need an operator.
-    #[error("transaction {} is damaged: {}; repair its stores by hand", .0.txn, .0.detail)]
     Damaged(Damage),
 
     /// The work needs a transaction, and this task has none.
-    #[error(
-        "this task has no transaction; call this from a `#[transactional]` function or inside \
-         `txn.scope(..)`, and pass the transaction on to spawned tasks"
-    )]
     NoTransaction,
 
     /// No node was named, and the process has no default one.
-    #[error("no node is installed; call `node.install()` at start, or pass `node = ..`")]
     NoNode,
 
     /// The transaction is past the point where it takes work.
-    #[error("transaction {0} has ended and takes no more work; begin a new one")]
     Ended(TxnId),
 
     /// The call does not fit the state that things are in.
-    #[error("{0}")]
     Refused(String),
 
     /// A name, id, token or setting is malformed.
-    #[error("{0}")]
     Invalid(String),
 
     /// A stated limit was reached.
-    #[error("{0}")]
     Limit(String),
 
     /// The node has shut down.
-    #[error("the node has shut down; open it again to begin transactions")]
     ShutDown,
 
     /// A store or resource manager failed.
-    #[error("store `{name}`: {source}")]
     #[non_exhaustive]
     Store {
         /// The name that it was declared under.
@@ -82,7 +69,6 @@ pub enum Error {
     },
 
     /// Another node could not be reached.
-    #[error("node {node} cannot be reached ({source}); check that it runs, and its link's address")]
     #[non_exhaustive]
     Unreachable {
         /// Its log.
@@ -92,8 +78,7 @@ pub enum Error {
     },
 
     /// The log cannot be opened or written.
-    #[error(transparent)]
-    Log(#[from] LogError),
+    Log(LogError),
 }
 
 /// Why a log cannot be used. A log that is refused at opening is left as it was.
@@ -222,5 +207,78 @@ impl Error {
     pub(crate) fn invalid(what: &str, text: &str, advice: &str) -> Self {
         let start: String = text.chars().take(120).collect();
         Self::Invalid(format!("{start:?} is not a valid {what}; {advice}"))
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Aborted(reason) => write!(f, "the transaction aborted: {reason}"),
+            Self::AbortedThenFailed { reason, source } => {
+                write!(f, "the transaction aborted: {reason}; the application then failed: {source}")
+            }
+            Self::InDoubt(doubt) => write!(f, "{doubt}"),
+            Self::Unknowable(unknowable) => write!(f, "{unknowable}"),
+            Self::Damaged(Damage { txn, detail, .. }) => {
+                write!(f, "transaction {txn} is damaged: {detail}; repair its stores by hand")
+            }
+            Self::NoTransaction => f.write_str(
+                "this task has no transaction; call this from a `#[transactional]` function or inside \
+                 `txn.scope(..)`, and pass the transaction on to spawned tasks",
+            ),
+            Self::NoNode => {
+                f.write_str("no node is installed; call `node.install()` at start, or pass `node = ..`")
+            }
+            Self::Ended(id) => {
+                write!(f, "transaction {id} has ended and takes no more work; begin a new one")
+            }
+            Self::Refused(why) | Self::Invalid(why) | Self::Limit(why) => f.write_str(why),
+            Self::ShutDown => f.write_str("the node has shut down; open it again to begin transactions"),
+            Self::Store { name, source } => write!(f, "store `{name}`: {source}"),
+            Self::Unreachable { node, source } => write!(
+                f,
+                "node {node} cannot be reached ({source}); check that it runs, and its link's address"
+            ),
+            Self::Log(error) => error.fmt(f),
+        }
+    }
+}
+
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        match self {
+            Self::Aborted(reason) => Some(reason.as_source()),
+            Self::InDoubt(doubt) => Some(doubt.as_source()),
+            Self::Unknowable(unknowable) => Some(unknowable),
+            Self::AbortedThenFailed { source, .. }
+            | Self::Store { source, .. }
+            | Self::Unreachable { source, .. } => unless_only_text(&**source),
+            Self::Log(error) => error.source(),
+            _ => None,
+        }
+    }
+}
+
+impl From<AbortReason> for Error {
+    fn from(cause: AbortReason) -> Self {
+        Self::Aborted(cause)
+    }
+}
+
+impl From<InDoubt> for Error {
+    fn from(cause: InDoubt) -> Self {
+        Self::InDoubt(cause)
+    }
+}
+
+impl From<Unknowable> for Error {
+    fn from(cause: Unknowable) -> Self {
+        Self::Unknowable(cause)
+    }
+}
+
+impl From<LogError> for Error {
+    fn from(cause: LogError) -> Self {
+        Self::Log(cause)
     }
 }

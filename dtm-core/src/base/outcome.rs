@@ -2,7 +2,7 @@
 
 use std::error::Error as StdError;
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use crate::{BoxError, Name};
 
@@ -57,12 +57,15 @@ pub enum AbortKind {
 /// assert!(reason.is_retryable());
 /// assert!(reason.downcast_ref::<std::fmt::Error>().is_some());
 /// ```
-#[derive(Clone, Debug)]
 pub struct AbortReason {
     kind: AbortKind,
     retryable: bool,
     participant: Option<Arc<Name>>,
     source: Option<Arc<dyn StdError + Send + Sync>>,
+    /// It is the source of an error that has told all of it, so its own text is only its kind.
+    is_told: bool,
+    /// The same reason with `is_told`, once an error has given that as its source.
+    as_source: OnceLock<Box<Self>>,
 }
 
 impl Outcome {
@@ -125,13 +128,21 @@ impl AbortReason {
     /// A reason of this kind. It is retryable if the kind is a conflict or a deadlock.
     pub fn new(kind: AbortKind) -> Self {
         let retryable = matches!(kind, AbortKind::PartSerial | AbortKind::Serialization);
-        Self { kind, retryable, participant: None, source: None }
+        Self {
+            kind,
+            retryable,
+            participant: None,
+            source: None,
+            is_told: false,
+            as_source: OnceLock::new(),
+        }
     }
 
     /// Adds the error or message behind the abort.
     #[must_use]
     pub fn with_source(mut self, source: impl Into<BoxError>) -> Self {
         self.source = Some(Arc::from(source.into()));
+        self.as_source.take();
         self
     }
 
@@ -139,6 +150,7 @@ impl AbortReason {
     #[must_use]
     pub fn with_participant(mut self, participant: Name) -> Self {
         self.participant = Some(participant.into());
+        self.as_source.take();
         self
     }
 
@@ -146,6 +158,7 @@ impl AbortReason {
     #[must_use]
     pub fn with_retryable(mut self, retryable: bool) -> Self {
         self.retryable = retryable;
+        self.as_source.take();
         self
     }
 
@@ -166,7 +179,13 @@ impl AbortReason {
 
     /// The first error of type `E` among the causes, such as the driver's.
     pub fn downcast_ref<E: StdError + 'static>(&self) -> Option<&E> {
-        causes(self).find_map(|cause| cause.downcast_ref())
+        let below = self.source.iter().flat_map(|source| causes(&**source));
+        std::iter::once(self as &dyn StdError).chain(below).find_map(|cause| cause.downcast_ref())
+    }
+
+    /// The reason as a link in the chain of an error whose text has it already.
+    pub(crate) fn as_source(&self) -> &Self {
+        self.as_source.get_or_init(|| Box::new(Self { is_told: true, ..self.clone() }))
     }
 
     pub(crate) fn because(kind: AbortKind, why: impl Into<BoxError>) -> Self {
@@ -175,7 +194,27 @@ impl AbortReason {
 
     pub(crate) fn blaming(mut self, participant: Option<Name>) -> Self {
         self.participant = self.participant.or_else(|| participant.map(Arc::new));
+        self.as_source.take();
         self
+    }
+}
+
+impl Clone for AbortReason {
+    /// A clone stands alone, and so has all of the text.
+    fn clone(&self) -> Self {
+        let (participant, source) = (self.participant.clone(), self.source.clone());
+        Self { retryable: self.retryable, participant, source, ..Self::new(self.kind) }
+    }
+}
+
+impl fmt::Debug for AbortReason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AbortReason")
+            .field("kind", &self.kind)
+            .field("retryable", &self.retryable)
+            .field("participant", &self.participant)
+            .field("source", &self.source)
+            .finish()
     }
 }
 
@@ -193,6 +232,9 @@ impl fmt::Display for AbortKind {
 
 impl fmt::Display for AbortReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.is_told {
+            return write!(f, "abort kind `{}`", self.kind.as_str());
+        }
         write!(f, "{}", self.kind)?;
         if let Some(participant) = &self.participant {
             write!(f, " in `{participant}`")?;
@@ -203,7 +245,7 @@ impl fmt::Display for AbortReason {
 
 impl StdError for AbortReason {
     fn source(&self) -> Option<&(dyn StdError + 'static)> {
-        self.source.as_deref().map(|source| source as _)
+        unless_only_text(self.source.as_deref()?)
     }
 }
 
@@ -212,4 +254,14 @@ pub(crate) fn causes<'a>(
     error: &'a (dyn StdError + 'static),
 ) -> impl Iterator<Item = &'a (dyn StdError + 'static)> {
     std::iter::successors(Some(error), |&error| error.source())
+}
+
+/// A cause as the source of an error whose text has it already. A mere message is left out, since a
+/// report of the chain would repeat it, and it has no type to downcast to.
+pub(crate) fn unless_only_text<'a>(
+    cause: &'a (dyn StdError + Send + Sync + 'static),
+) -> Option<&'a (dyn StdError + 'static)> {
+    let is_only_text =
+        cause.source().is_none() && format!("{cause:?}") == format!("{:?}", cause.to_string());
+    (!is_only_text).then_some(cause as _)
 }
