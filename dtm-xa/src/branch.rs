@@ -10,7 +10,7 @@ use dtm_core::rm::{OnePhase, Vote};
 use dtm_core::{AbortKind, AbortReason, BoxError};
 
 use crate::XaError;
-use crate::code::{Code, TMNOFLAGS, TMONEPHASE, TMSUCCESS, Verb};
+use crate::code::{Code, TMFAIL, TMNOFLAGS, TMONEPHASE, TMSUCCESS, Verb};
 use crate::outcomes::{self, Finish};
 use crate::registration::{self, Offer};
 use crate::session::Session;
@@ -24,6 +24,11 @@ pub(crate) struct Branch<'s> {
     failure: Option<AbortReason>,
     /// How its one-phase commit ended.
     decision: Option<Decision>,
+    has_sent_commit: bool,
+    /// `xa_end` has failed, so the thread may still be in the branch.
+    may_be_working: bool,
+    /// The store has committed it on its own, and has not forgotten that yet.
+    pub awaits_forget: bool,
 }
 
 #[derive(Debug)]
@@ -48,7 +53,16 @@ enum Decision {
 
 impl<'s> Branch<'s> {
     pub fn new(session: &'s mut Session, xid: RawXid) -> Self {
-        Self { session, xid, phase: Phase::Unstarted, failure: None, decision: None }
+        Self {
+            session,
+            xid,
+            phase: Phase::Unstarted,
+            failure: None,
+            decision: None,
+            has_sent_commit: false,
+            may_be_working: false,
+            awaits_forget: false,
+        }
     }
 
     /// Runs the application's closure in the branch. After a failure it can only roll back.
@@ -113,15 +127,22 @@ impl<'s> Branch<'s> {
     }
 
     pub fn commit(&mut self) -> Finish {
-        self.finish(outcomes::commit)
+        let is_first = !std::mem::replace(&mut self.has_sent_commit, true);
+        self.finish(|session, xid| outcomes::commit(session, xid, is_first))
     }
 
     pub fn roll_back(&mut self) -> Finish {
         let _ = self.end_work();
-        match self.phase {
-            Phase::Unstarted => Finish::Done,
-            _ => self.finish(outcomes::roll_back),
+        if matches!(self.phase, Phase::Unstarted) {
+            return Finish::Done;
         }
+        let finish = self.finish(outcomes::roll_back);
+        if !finish.is_final() && self.may_be_working {
+            // What the closure has left open may be in the way, and goes with the handles.
+            self.session.drop_context();
+            let _ = self.session.call(Verb::End, self.xid, TMFAIL);
+        }
+        finish
     }
 
     /// Leaves the thread fit for another branch. What may be prepared is left to recovery.
@@ -164,6 +185,7 @@ impl<'s> Branch<'s> {
         if matches!(self.phase, Phase::Working) {
             self.phase = Phase::Idle;
             if let Err(error) = self.session.call(Verb::End, self.xid, TMSUCCESS) {
+                self.may_be_working = true;
                 self.failure.get_or_insert_with(|| reason(error.into()));
             }
         }
@@ -177,14 +199,15 @@ impl<'s> Branch<'s> {
         };
         let rolled_back = Decision::RolledBack(reason(error.into()));
         match error.code {
-            // Recovery forgets it if this cannot.
             Code::HEURCOM => {
-                let _ = outcomes::forget(self.session, self.xid);
+                self.awaits_forget = outcomes::forget(self.session, self.xid).is_err();
                 Decision::Committed
             }
             // The rollback that follows finds the same code, and forgets it.
             Code::HEURRB => rolled_back,
-            code if code.is_refusal() || code == Code::RMERR => {
+            // XA says that this means a rollback, but stores also give it for other faults.
+            Code::RMERR if matches!(self.roll_back(), Finish::Done) => rolled_back,
+            code if code.is_refusal() || error.is_of_opening() => {
                 self.phase = Phase::Idle;
                 rolled_back
             }
@@ -200,7 +223,7 @@ impl<'s> Branch<'s> {
         }
     }
 
-    fn finish(&mut self, tell: fn(&mut Session, RawXid) -> Finish) -> Finish {
+    fn finish(&mut self, tell: impl FnOnce(&mut Session, RawXid) -> Finish) -> Finish {
         if let Phase::Finished(finish) = &self.phase {
             return finish.clone();
         }

@@ -12,6 +12,7 @@ pub(crate) const TMUSEASYNC: c_long = 0x4;
 pub(crate) const TMENDRSCAN: c_long = 0x0080_0000;
 pub(crate) const TMSTARTRSCAN: c_long = 0x0100_0000;
 pub(crate) const TMSUCCESS: c_long = 0x0400_0000;
+pub(crate) const TMFAIL: c_long = 0x2000_0000;
 pub(crate) const TMONEPHASE: c_long = 0x4000_0000;
 
 /// What one of a switch's functions returned.
@@ -129,6 +130,11 @@ impl XaError {
 
     pub(crate) fn new(call: &'static str, code: Code) -> Self {
         Self { call, code }
+    }
+
+    /// Whether the store could not be opened, so that the call was never made.
+    pub(crate) fn is_of_opening(&self) -> bool {
+        self.call == "xa_open"
     }
 
     pub(crate) fn check(call: &'static str, code: Code) -> Result<(), Self> {

@@ -63,7 +63,8 @@ impl Switch {
     /// # Safety
     ///
     /// `address` must be null or point to an `xa_switch_t`. Its functions must follow the XA
-    /// specification, take calls from several threads at once, and stay loaded for ever.
+    /// specification and stay loaded for ever. They must take calls from several threads at once,
+    /// unless its stores have [`Options::one_call_at_a_time`](crate::Options::one_call_at_a_time).
     pub unsafe fn linked(address: *const c_void) -> Result<Self, Error> {
         // SAFETY: the caller vouches that it is null or a switch, whose start `RawSwitch` mirrors.
         let raw = unsafe { address.cast::<RawSwitch>().as_ref() };
@@ -181,13 +182,14 @@ impl fmt::Debug for Switch {
     }
 }
 
-/// Whether a loaded library that calls `ax_reg` reaches the one below.
+/// Whether a loaded library that calls `ax_reg` and `ax_unreg` reaches those below.
 #[cfg(unix)]
 fn exports_ax_reg() -> bool {
     let program = libloading::os::unix::Library::this();
+    let own = [("ax_reg", ax_reg as *const c_void), ("ax_unreg", ax_unreg as *const c_void)];
     // SAFETY: a symbol's address is a pointer, and nothing is read through it.
-    let found = unsafe { program.get::<*const c_void>("ax_reg") };
-    found.is_ok_and(|found| *found == ax_reg as *const c_void)
+    own.into_iter()
+        .all(|(name, own)| unsafe { program.get::<*const c_void>(name) }.is_ok_and(|it| *it == own))
 }
 
 #[cfg(not(unix))]

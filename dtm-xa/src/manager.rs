@@ -22,7 +22,7 @@ pub(crate) struct Manager {
     pub branches: Threads,
     /// They run no closure, so work that waits for a lock cannot hold up the commit that frees it.
     spares: Threads,
-    /// Branches that are reported as damage. They count as marks, since the node removes a mark only
+    /// Branches that the store has ended by itself. They count as marks, since the node removes a mark only
     /// once the record of its transaction is durable, and only then may the store forget.
     to_forget: Mutex<BTreeSet<Xid>>,
 }
@@ -86,13 +86,17 @@ impl ResourceManager for Manager {
         }
     }
 
-    async fn commit_one_phase(&self, _: &Context, state: &mut State) -> OnePhase {
-        match &state.lease {
-            Some(lease) if !state.is_running && !self.options.always_prepares => {
-                lease.run(|branch| branch.commit_one_phase()).await.unwrap_or(OnePhase::Unknowable)
-            }
-            _ => OnePhase::Declined,
+    async fn commit_one_phase(&self, cx: &Context, state: &mut State) -> OnePhase {
+        let may_commit = !state.is_running && !self.options.always_prepares;
+        let Some(lease) = state.lease.as_ref().filter(|_| may_commit) else {
+            return OnePhase::Declined;
+        };
+        let step = lease.run(|branch| (branch.commit_one_phase(), branch.awaits_forget));
+        let Ok((reply, awaits_forget)) = step.await else { return OnePhase::Unknowable };
+        if awaits_forget {
+            self.to_forget.lock().insert(*cx.xid());
         }
+        reply
     }
 
     async fn verify(&self, _: &Context, state: Option<&mut State>) -> OnePhase {
@@ -108,7 +112,7 @@ impl ResourceManager for Manager {
         let xid = RawXid::of(cx.xid());
         let finish = match state.and_then(|state| state.lease.as_ref()) {
             Some(lease) => lease.run(|branch| branch.commit()).await,
-            None => self.on_spare(move |session| outcomes::commit(session, xid)).await,
+            None => self.on_spare(move |session| outcomes::commit(session, xid, false)).await,
         };
         self.acknowledge(cx, finish)
     }

@@ -10,13 +10,20 @@ const MAX_THREADS: usize = 1_024;
 pub struct Options {
     pub(crate) threads: usize,
     pub(crate) always_prepares: bool,
+    pub(crate) takes_turns: bool,
     pub(crate) close_string: String,
     pub(crate) identity: Option<String>,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { threads: 16, always_prepares: false, close_string: String::new(), identity: None }
+        Self {
+            threads: 16,
+            always_prepares: false,
+            takes_turns: false,
+            close_string: String::new(),
+            identity: None,
+        }
     }
 }
 
@@ -42,6 +49,13 @@ impl Options {
         self
     }
 
+    /// Makes one XA call at a time, for a library whose switch is not safe on several threads, such as
+    /// Berkeley DB. Closures still run side by side. A call that is stuck then holds up all others.
+    pub fn one_call_at_a_time(mut self) -> Self {
+        self.takes_turns = true;
+        self
+    }
+
     /// The text for `xa_close`. The default is empty.
     pub fn close_string(mut self, text: &str) -> Self {
         self.close_string = text.into();
@@ -62,6 +76,7 @@ impl fmt::Debug for Options {
         f.debug_struct("Options")
             .field("threads", &self.threads)
             .field("always_prepares", &self.always_prepares)
+            .field("takes_turns", &self.takes_turns)
             .field("identity", &self.identity)
             .finish_non_exhaustive()
     }

@@ -1,5 +1,7 @@
 //! Telling a store the outcome of a branch, and what each of its answers means.
 
+use std::collections::BTreeSet;
+
 use crate::XaError;
 use crate::code::{Code, TMNOFLAGS, Verb};
 use crate::session::Session;
@@ -24,31 +26,53 @@ impl Finish {
     }
 }
 
-/// Commits a branch that is prepared.
-pub(crate) fn commit(session: &mut Session, xid: RawXid) -> Finish {
-    let Err(error) = session.call(Verb::Commit, xid, TMNOFLAGS) else { return Finish::Done };
-    match error.code {
-        Code::HEURCOM => forget_agreeing(session, xid),
-        Code::NOTA => unless_listed(session, xid, error, Finish::Missing),
-        // XA says that these mean a rollback, but stores also give `XAER_RMERR` for passing faults.
-        code if code == Code::RMERR || code.is_rollback() => {
-            unless_listed(session, xid, error, Finish::Contradicted(error))
+/// What the process knows of the outcomes that it is sending to one store.
+#[derive(Default)]
+pub(crate) struct Outcomes {
+    /// A call for each of these is under way on some thread.
+    in_flight: BTreeSet<RawXid>,
+    /// Every commit of each of these has failed in a way that rules out its success.
+    uncommitted: BTreeSet<RawXid>,
+}
+
+/// Commits a branch that is prepared. `is_first` says that no commit can have reached it before.
+pub(crate) fn commit(session: &mut Session, xid: RawXid, is_first: bool) -> Finish {
+    alone(session, xid, |session| {
+        let was_uncommitted = session.target.outcomes.lock().uncommitted.remove(&xid) || is_first;
+        let Err(error) = session.call(Verb::Commit, xid, TMNOFLAGS) else { return Finish::Done };
+        let says_rolled_back = error.code == Code::RMERR || error.code.is_rollback();
+        let did_nothing =
+            error.code == Code::NOTA || error.code.is_refusal() || error.is_of_opening();
+        let is_uncommitted = says_rolled_back || was_uncommitted && did_nothing;
+        let gone = if is_uncommitted { Finish::Contradicted(error) } else { Finish::Missing };
+        let finish = match error.code {
+            Code::HEURCOM => forget_agreeing(session, xid),
+            code if code.is_heuristic() => Finish::Heuristic(error),
+            // Stores also give `XAER_RMERR` for passing faults, so the list has the last word.
+            code if code == Code::NOTA || says_rolled_back => {
+                unless_listed(session, xid, error, gone)
+            }
+            _ => Finish::Again(error.to_string()),
+        };
+        if is_uncommitted && !finish.is_final() {
+            session.target.outcomes.lock().uncommitted.insert(xid);
         }
-        code if code.is_heuristic() => Finish::Heuristic(error),
-        _ => Finish::Again(error.to_string()),
-    }
+        finish
+    })
 }
 
 /// Rolls back a branch that no thread is working in.
 pub(crate) fn roll_back(session: &mut Session, xid: RawXid) -> Finish {
-    let Err(error) = session.call(Verb::Rollback, xid, TMNOFLAGS) else { return Finish::Done };
-    match error.code {
-        Code::HEURRB => forget_agreeing(session, xid),
-        Code::NOTA => unless_listed(session, xid, error, Finish::Missing),
-        code if code.is_rollback() => Finish::Done,
-        code if code.is_heuristic() => Finish::Heuristic(error),
-        _ => Finish::Again(error.to_string()),
-    }
+    alone(session, xid, |session| {
+        let Err(error) = session.call(Verb::Rollback, xid, TMNOFLAGS) else { return Finish::Done };
+        match error.code {
+            Code::HEURRB => forget_agreeing(session, xid),
+            Code::NOTA => unless_listed(session, xid, error, Finish::Missing),
+            code if code.is_rollback() => Finish::Done,
+            code if code.is_heuristic() => Finish::Heuristic(error),
+            _ => Finish::Again(error.to_string()),
+        }
+    })
 }
 
 pub(crate) fn forget(session: &mut Session, xid: RawXid) -> Result<(), XaError> {
@@ -70,4 +94,14 @@ fn unless_listed(session: &mut Session, xid: RawXid, error: XaError, gone: Finis
         Ok(true) => Finish::Again(format!("{error}, but the store still lists it as prepared")),
         Err(unlisted) => Finish::Again(format!("{error}, and then {unlisted}")),
     }
+}
+
+/// A call that has timed out still runs, and a second one would only take up another thread.
+fn alone(session: &mut Session, xid: RawXid, tell: impl FnOnce(&mut Session) -> Finish) -> Finish {
+    if !session.target.outcomes.lock().in_flight.insert(xid) {
+        return Finish::Again("an earlier call for this branch has not returned yet".into());
+    }
+    let finish = tell(session);
+    session.target.outcomes.lock().in_flight.remove(&xid);
+    finish
 }

@@ -9,6 +9,7 @@ use dtm_core::BoxError;
 use parking_lot::Mutex;
 
 use crate::code::{Code, TMENDRSCAN, TMNOFLAGS, TMSTARTRSCAN, Verb};
+use crate::outcomes::Outcomes;
 use crate::registration::{self, Offer};
 use crate::xid::RawXid;
 use crate::{Switch, XaError};
@@ -27,6 +28,9 @@ pub(crate) struct Target {
     close_string: CString,
     /// Held while a thread opens or closes, since some libraries count those without a lock.
     doorway: Arc<Mutex<()>>,
+    /// Whether every other call takes the doorway too.
+    takes_turns: bool,
+    pub outcomes: Arc<Mutex<Outcomes>>,
     set_up: SetUp,
 }
 
@@ -34,8 +38,14 @@ pub(crate) struct Target {
 #[derive(Default)]
 struct Library {
     doorway: Arc<Mutex<()>>,
-    /// By open string. A store that is declared again keeps its number.
-    rmids: BTreeMap<CString, c_int>,
+    /// By open string, so that a store which is declared again keeps these.
+    stores: BTreeMap<CString, Known>,
+}
+
+#[derive(Clone)]
+struct Known {
+    rmid: c_int,
+    outcomes: Arc<Mutex<Outcomes>>,
 }
 
 pub(crate) struct Session {
@@ -46,13 +56,27 @@ pub(crate) struct Session {
 }
 
 impl Target {
-    pub fn new(switch: Switch, open_string: CString, close_string: CString, set_up: SetUp) -> Self {
+    pub fn new(
+        switch: Switch,
+        open_string: CString,
+        close_string: CString,
+        takes_turns: bool,
+        set_up: SetUp,
+    ) -> Self {
         static LIBRARIES: Mutex<BTreeMap<usize, Library>> = Mutex::new(BTreeMap::new());
         let mut libraries = LIBRARIES.lock();
-        let next = 1 + libraries.values().map(|it| it.rmids.len() as c_int).sum::<c_int>();
+        let next = 1 + libraries.values().map(|it| it.stores.len() as c_int).sum::<c_int>();
         let library = libraries.entry(switch.library_key()).or_default();
-        let rmid = *library.rmids.entry(open_string.clone()).or_insert(next);
-        Self { switch, rmid, open_string, close_string, doorway: library.doorway.clone(), set_up }
+        let new = || Known { rmid: next, outcomes: Arc::default() };
+        let Known { rmid, outcomes } =
+            library.stores.entry(open_string.clone()).or_insert_with(new).clone();
+        let doorway = library.doorway.clone();
+        Self { switch, rmid, open_string, close_string, doorway, takes_turns, outcomes, set_up }
+    }
+
+    fn in_turn<T>(&self, call: impl FnOnce(&Switch, c_int) -> T) -> T {
+        let _turn = self.takes_turns.then(|| self.doorway.lock());
+        call(&self.switch, self.rmid)
     }
 }
 
@@ -67,7 +91,6 @@ impl Session {
         let context = match self.context.take() {
             Some(context) => context,
             None => {
-                let _doorway = self.target.doorway.lock();
                 registration::replace(Offer::Local { rmid: self.target.rmid });
                 let made = (self.target.set_up)(self.target.rmid);
                 registration::replace(Offer::Nothing);
@@ -80,7 +103,7 @@ impl Session {
     pub fn call(&mut self, verb: Verb, xid: RawXid, flags: c_long) -> Result<(), XaError> {
         // The code of a failed opening must not pass for the store's word on the branch.
         self.open().map_err(|_| XaError::new("xa_open", Code::RMFAIL))?;
-        let code = self.target.switch.call(verb, xid, self.target.rmid, flags);
+        let code = self.target.in_turn(|switch, rmid| switch.call(verb, xid, rmid, flags));
         if code == Code::RMFAIL {
             self.close();
         }
@@ -93,7 +116,7 @@ impl Session {
         let (mut all, mut flags) = (BTreeSet::new(), TMSTARTRSCAN);
         loop {
             let mut page = [RawXid::NULL; PAGE];
-            let count = self.target.switch.recover(&mut page, self.target.rmid, flags);
+            let count = self.target.in_turn(|switch, rmid| switch.recover(&mut page, rmid, flags));
             let Some(found) = usize::try_from(count).ok().and_then(|count| page.get(..count))
             else {
                 self.close();
@@ -103,7 +126,8 @@ impl Session {
             all.extend(found);
             if found.len() < PAGE {
                 // Some stores have ended the scan by now, and refuse this.
-                self.target.switch.recover(&mut page[..0], self.target.rmid, TMENDRSCAN);
+                self.target
+                    .in_turn(|switch, rmid| switch.recover(&mut page[..0], rmid, TMENDRSCAN));
                 return Ok(all);
             } else if all.len() == before || all.len() > MAX_LISTED {
                 self.close();
@@ -121,12 +145,17 @@ impl Session {
         Ok(self.list()?.iter().any(|listed| listed.has_bytes_of(xid)))
     }
 
+    /// The next closure gets a new one.
+    pub fn drop_context(&mut self) {
+        self.context = None;
+    }
+
     /// The next call opens it again.
     pub fn close(&mut self) {
-        let target = &self.target;
-        let _doorway = target.doorway.lock();
-        self.context = None;
+        self.drop_context();
         if std::mem::take(&mut self.is_open) {
+            let target = &self.target;
+            let _doorway = target.doorway.lock();
             let closed =
                 XaError::check("xa_close", target.switch.close(&target.close_string, target.rmid));
             if let Err(error) = closed {

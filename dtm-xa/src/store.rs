@@ -42,7 +42,8 @@ impl<C: 'static> Xa<C> {
     ///
     /// `set_up` runs on a thread after `xa_open` and outside any branch, and is given the `rmid`
     /// that `xa_open` got. Its value is lent to that thread's closures, and dropped before
-    /// `xa_close`. After a failure of the store, all of that happens again.
+    /// `xa_close`. After a failure of the store, all of that happens again. Several threads may run it
+    /// at once, and while it waits, so does the `run` that needs the thread.
     pub async fn declare_with(
         node: &Node,
         name: &str,
@@ -54,7 +55,11 @@ impl<C: 'static> Xa<C> {
         let (open, close) =
             (c_string("open", open_string)?, c_string("close", &options.close_string)?);
         let set_up: SetUp = Box::new(move |rmid| Ok(Box::new(set_up(rmid)?)));
-        let manager = Manager::new(name, Target::new(switch, open, close, set_up), options);
+        let manager = Manager::new(
+            name,
+            Target::new(switch, open, close, options.takes_turns, set_up),
+            options,
+        );
         Ok(Self { declared: node.declare(manager).await?, context: PhantomData })
     }
 

@@ -81,7 +81,7 @@ impl<'n> TxnBuilder<'n> {
     /// nodes gives each the id that the first one chose, so that they all know it by one id.
     ///
     /// An id must never serve two transactions, since stores remember applied work by it. The node
-    /// refuses one that is in use, or is among the last 65,536 that it was given.
+    /// refuses one that is in use, or is among the last 65,536 that it was given since it opened.
     pub async fn import_as(
         self,
         foreign_id: impl AsRef<[u8]>,

@@ -3,7 +3,7 @@
 
 use std::ffi::{c_int, c_longlong, c_uint, c_void};
 
-use dtm_core::{Error, Node};
+use dtm_core::{AbortKind, AbortReason, Error, Node};
 use dtm_xa::{Options, Switch, Xa};
 
 unsafe extern "C" {
@@ -19,14 +19,21 @@ unsafe extern "C" {
 pub struct Table(*mut c_void);
 
 #[derive(Debug, thiserror::Error)]
-#[error("Berkeley DB gave the error {0}")]
-pub struct DbError(c_int);
+#[error("Berkeley DB gave the error {code}")]
+pub struct DbError {
+    code: c_int,
+    /// Set for a conflict. `retries` looks for such a reason among an error's causes.
+    source: Option<AbortReason>,
+}
+
+const DB_LOCK_DEADLOCK: c_int = -30_993;
 
 /// Declares the environment in `folder`, which must exist. That path is Berkeley DB's open string.
 pub async fn declare(node: &Node, folder: &str) -> Result<Xa<Table>, Error> {
-    // SAFETY: Berkeley DB exports its `xa_switch_t` under this name, and is linked in.
+    // SAFETY: Berkeley DB exports its `xa_switch_t` under this name, and is linked in. The switch is
+    // not safe on several threads, so the options below make its calls take turns.
     let switch = unsafe { Switch::linked(&raw const db_xa_switch) }?;
-    let options = Options::new().threads(8);
+    let options = Options::new().threads(8).one_call_at_a_time();
     Xa::declare_with(node, "berkeley", switch, folder, options, |_| Ok(Table::open()?)).await
 }
 
@@ -59,5 +66,6 @@ impl Drop for Table {
 }
 
 fn check(code: c_int) -> Result<(), DbError> {
-    if code == 0 { Ok(()) } else { Err(DbError(code)) }
+    let source = (code == DB_LOCK_DEADLOCK).then(|| AbortKind::PartSerial.into());
+    if code == 0 { Ok(()) } else { Err(DbError { code, source }) }
 }

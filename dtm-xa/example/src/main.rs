@@ -9,7 +9,7 @@ use dtm_rm::postgres::Postgres;
 use dtm_xa::Xa;
 use dtm_xa_example::Table;
 
-#[transactional]
+#[transactional(retries = 5)]
 async fn sell(counts: &Xa<Table>, orders: &Postgres, cups: i64) -> Result<()> {
     counts.run(&current()?, move |table| table.put("sold", table.get("sold")? + cups)).await??;
     sqlx::query("insert into tea_orders values ($1)").bind(cups).execute(orders).await?;

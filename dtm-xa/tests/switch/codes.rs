@@ -176,9 +176,14 @@ async fn a_failed_forget_is_repeated_and_a_commit_that_finds_its_work_undone_is_
     assert!(bench.transact(Phases::Two).await.unwrap().is_commit());
     bench.expect(&[1], 0).await;
 
-    let bench = Bench::answering("commit", 100).await;
-    assert!(bench.transact(Phases::Two).await.unwrap().is_commit());
-    bench.expect(&[], 1).await;
+    for list_fails in [false, true] {
+        let bench = Bench::answering("commit", 100).await;
+        if list_fails {
+            bench.shelf.next("recover", RMFAIL);
+        }
+        assert!(bench.transact(Phases::Two).await.unwrap().is_commit());
+        bench.expect(&[], 1).await;
+    }
 }
 
 #[tokio::test]
@@ -197,6 +202,14 @@ async fn a_one_phase_commit_reports_only_what_the_store_has_said() {
         bench.transact(Phases::One).await.unwrap_err();
         bench.expect(&[], 1).await;
     }
+
+    let bench = Bench::answering("commit", HEURCOM).await;
+    bench.shelf.next("forget", RMERR);
+    assert!(bench.transact(Phases::One).await.unwrap().is_commit());
+    bench.expect(&[1], 0).await;
+    let bench = Bench::answering("commit", format!("{RMERR} after")).await;
+    bench.transact(Phases::One).await.unwrap_err();
+    bench.expect(&[1], 0).await;
 
     let lost_reply = format!("{RMFAIL} after");
     let bench = Bench::answering("commit", &lost_reply).await;

@@ -83,3 +83,26 @@ async fn a_closure_that_panics_or_whose_call_is_dropped_aborts() {
     assert_says!(aborted(txn.end().await), "cancelled");
     assert!(shelf.committed().is_empty());
 }
+
+#[tokio::test]
+async fn a_set_up_that_waits_holds_up_no_other_threads_reopening() {
+    let (shelf, (_folder, node)) = (Shelf::new(Static), node().await);
+    let (switch, folder) =
+        (shelf.library.switch("shelf_switch").unwrap(), shelf.folder.to_str().unwrap());
+    let (tickets, gate) = mpsc::channel();
+    let gate = std::sync::Mutex::new(gate);
+    let set_up = move |_| Ok(gate.lock().unwrap().recv()?);
+    let options = Options::new().always_prepare();
+    let store: Xa =
+        Xa::declare_with(&node, "shelf", switch, folder, options, set_up).await.unwrap();
+    let (first, second) = (node.begin().await.unwrap(), node.begin().await.unwrap());
+    tickets.send(()).unwrap();
+    shelf.put(&store, &first, 1).await.unwrap();
+    let mut waiting = Box::pin(store.run(&second, |()| ()));
+    assert!(waits(&mut waiting).await);
+    shelf.next("commit", -7);
+    first.commit().await.unwrap();
+    eventually!(shelf.committed() == [1]);
+    tickets.send(()).unwrap();
+    soon(waiting).await.unwrap();
+}
