@@ -5,10 +5,10 @@ use std::error::Error as StdError;
 use deadpool::managed::Manager;
 use diesel::QueryResult;
 use diesel::result::{DatabaseErrorInformation, Error};
-use diesel_async::AnsiTransactionManager;
 use diesel_async::pooled_connection::{
     AsyncDieselConnectionManager, PoolError, PoolableConnection,
 };
+use diesel_async::{AnsiTransactionManager, TransactionManager};
 use parking_lot::Mutex;
 
 use crate::sql::on_deadpool::{Held, Wire};
@@ -80,6 +80,13 @@ impl<C: Kind> Wire for DieselWire<C> {
             self.was_lent = false;
         }
         let connection: &mut C = held.as_mut().ok_or_else(spoiled)?;
+        let status = AnsiTransactionManager::transaction_manager_status_mut(connection);
+        if status.transaction_depth().is_ok_and(|depth| depth.is_some()) {
+            return Err(SqlError::unanswered(
+                "its pool gives connections that are inside a Diesel transaction, which dtm would \
+                 commit; in place of `begin_test_transaction`, use `TestNode::rolled_back`",
+            ));
+        }
         // Recovery knows a prepare that is still running by the comment that starts its message.
         let comment =
             sql.find("*/").filter(|_| sql.starts_with("/*")).map_or("", |at| &sql[..at + 2]);

@@ -72,6 +72,11 @@ impl<'t, D: Decider> Running<'t, D> {
         }
     }
 
+    /// It was only prepared, which says nothing of an earlier failure.
+    pub fn prepared(mut self) {
+        self.work.may_be_busy = false;
+    }
+
     pub fn failed(mut self, error: &(dyn StdError + 'static)) {
         let said = self.store.pools.driver.server_error(error);
         let is_lost = error.source().is_some_and(|cause| cause.is::<std::io::Error>());

@@ -67,7 +67,7 @@ impl Turns {
                 STILL_LOOKS.. if is_own_task => Err(Error::Refused(format!(
                     "a stream of rows from `{store}` is still open, and a transaction has one \
                      connection to each store; read the stream to its end or drop it first, or \
-                     use `fetch_all`"
+                     fetch all rows at once, as `fetch_all` does"
                 ))),
                 _ => Ok(Holder::Application),
             }

@@ -59,7 +59,7 @@ macro_rules! admit {
 /// Runs `$call`, which sends text.
 macro_rules! run_text {
     ($self:ident, $sql:expr, $had_rows:expr, |$client:ident| $call:expr) => {
-        admit!($self, $sql, $had_rows, |$client, opening, witness| opening
+        admit!($self, $sql, Some($had_rows), |$client, opening, witness| opening
             .ahead_of($call, witness)
             .await)
     };
@@ -68,7 +68,7 @@ macro_rules! run_text {
 /// Prepares `$statement` if need be, and runs `$call` with it.
 macro_rules! run {
     ($self:ident, $statement:ident, $had_rows:expr, |$client:ident| $call:expr) => {
-        admit!($self, $statement.sql(), $had_rows, |$client, opening, witness| {
+        admit!($self, $statement.sql(), Some($had_rows), |$client, opening, witness| {
             match opening.beside(prepare_on($client, $statement)).await? {
                 Ok(ref $statement) => opening.ahead_of($call, witness).await,
                 Err(error) => Ok(Err(error)),
@@ -190,7 +190,7 @@ impl Client {
 
     /// Prepares a statement, with the types of its first parameters.
     pub async fn prepare_typed(&self, sql: &str, types: &[Type]) -> Result<Statement, Error> {
-        admit!(self, sql, |_| false, |client, opening, _witness| {
+        admit!(self, sql, None, |client, opening, _witness| {
             let prepared = opening.beside(client.prepare_typed(sql, types)).await?;
             Ok(prepared.map(|prepared| Statement::new(sql, prepared, client)))
         })
@@ -207,7 +207,7 @@ impl Client {
         sql: &str,
         types: &[Type],
     ) -> Result<Statement, Error> {
-        admit!(self, sql, |_| false, |client, opening, _witness| {
+        admit!(self, sql, None, |client, opening, _witness| {
             let prepared = opening.beside(client.prepare_typed_cached(sql, types)).await?;
             Ok(prepared.map(|prepared| Statement::new(sql, prepared, client)))
         })
@@ -236,15 +236,19 @@ impl Transaction {
     }
 }
 
+/// `had_rows` is `None` for a prepare, which may be answered from a cache.
 fn conclude<T>(
     running: Running<'_, PgDialect>,
     txn: &TxnRef,
     answer: SqlResult<Result<T, tokio_postgres::Error>>,
-    had_rows: fn(&T) -> bool,
+    had_rows: Option<fn(&T) -> bool>,
 ) -> Result<T, Error> {
     match answer {
         Ok(Ok(value)) => {
-            running.succeeded(had_rows(&value));
+            match had_rows {
+                Some(had_rows) => running.succeeded(had_rows(&value)),
+                None => running.prepared(),
+            }
             Ok(value)
         }
         Ok(Err(error)) => {

@@ -85,3 +85,20 @@ async fn mariadb_never_votes_on_the_reply_to_a_cancelled_statement() {
     aborted(txn.end().await);
     assert!(db.ids().await.is_empty());
 }
+
+#[tokio::test]
+async fn a_pool_of_test_transactions_is_refused() {
+    use diesel_async::pooled_connection::AsyncDieselConnectionManager;
+    use diesel_async::pooled_connection::deadpool::{Hook, Pool};
+
+    let ((_folder, node), db) = (dtm_tests::node().await, Database::new("postgres").await);
+    let begin = Hook::async_fn(|connection: &mut diesel_async::AsyncPgConnection, _| {
+        Box::pin(async {
+            diesel_async::AsyncConnection::begin_test_transaction(connection).await.unwrap();
+            Ok(())
+        })
+    });
+    let pool = Pool::builder(AsyncDieselConnectionManager::new(&db.url)).post_create(begin);
+    let refused = dtm_rm::diesel::Postgres::declare(&node, "db", pool.build().unwrap()).await;
+    assert_says!(refused.unwrap_err(), "begin_test_transaction");
+}

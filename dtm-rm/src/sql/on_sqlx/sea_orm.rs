@@ -59,7 +59,8 @@ pub(crate) async fn begin<D: Decider>(
     let needs = match level.filter(|_| backend != DbBackend::Sqlite) {
         Some(IsolationLevel::Serializable) => Isolation::Serializable,
         Some(IsolationLevel::RepeatableRead) => Isolation::RepeatableRead,
-        _ => Isolation::ReadCommitted,
+        Some(IsolationLevel::ReadCommitted) => Isolation::ReadCommitted,
+        _ => Isolation::ReadUncommitted,
     };
     let nested = target.nest().await.map_err(own_error)?;
     if needs > nested.isolation.unwrap_or(Isolation::ReadCommitted) {
