@@ -155,6 +155,7 @@ impl Courier {
     /// Helps the sender of a message for a log that is not here. If another member has the log, it
     /// is told where the sender is. If nobody has, it is taken up.
     pub(super) fn pass_on(&self, mail: &Envelope) {
+        let name = mail.name;
         let (Some(membership), Some(to)) = (self.journal.custody().membership(), mail.to) else {
             return;
         };
@@ -162,8 +163,7 @@ impl Courier {
         let (membership, link) = (membership.clone(), self.link.get().cloned());
         let tell = async move {
             let holder = membership.address_of(to.log).await?;
-            let greeting =
-                Envelope { from, address, name: mail.name, to: Some(to), message: Message::Hello };
+            let greeting = Envelope { from, address, name, to: Some(to), message: Message::Hello };
             link?.send(&holder, greeting).await.ok()
         };
         self.lifecycle.runtime().spawn(timeout(self.timing.silence, tell));
