@@ -29,6 +29,7 @@ mod order;
 mod outages;
 mod pipeline;
 mod rabbitmq;
+mod traces;
 
 use dtm_core::Node;
 use dtm_tests::broker::{How, Place, Store};
