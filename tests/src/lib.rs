@@ -107,5 +107,5 @@ mod manual {
     #[doc = include_str!("../../README.md")]
     mod readme {}
 
-    pages!(brokers cluster drivers guide locks managers operating services stores xa);
+    pages!(brokers cluster deploying drivers errors guide locks managers operating services stores testing xa);
 }
