@@ -245,7 +245,8 @@ impl fmt::Display for AbortReason {
 
 impl StdError for AbortReason {
     fn source(&self) -> Option<&(dyn StdError + 'static)> {
-        unless_only_text(self.source.as_deref()?)
+        let source = self.source.as_deref()?;
+        if self.is_told { unless_only_text(source) } else { Some(source) }
     }
 }
 
