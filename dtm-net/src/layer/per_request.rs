@@ -12,7 +12,7 @@ use tower::{Layer, Service};
 
 use super::TOKEN_HEADER;
 use super::rule::{ReplyHead, Rule, is_grpc};
-use super::server::{Served, is_own_route};
+use super::server::{Served, ServerLayer, is_own_route};
 
 const OUTCOME_HEADER: HeaderName = HeaderName::from_static("dtm-outcome");
 
@@ -29,7 +29,8 @@ const OUTCOME_HEADER: HeaderName = HeaderName::from_static("dtm-outcome");
 ///
 /// A handler's own 500 becomes the first of these if a conflict caused it. A streamed body runs after
 /// the end, with no transaction. A request that has a caller's transaction joins that instead, on
-/// either side of [`ServerLayer`](crate::ServerLayer). Applied twice, the layer acts once.
+/// either side of [`ServerLayer`]. Applied twice, the outer layer begins the transaction and the inner
+/// one joins it. Put it inside any middleware that spawns a task.
 ///
 /// ```
 /// # fn add(node: &dtm_core::Node, routes: axum::Router) -> axum::Router {
@@ -134,6 +135,8 @@ impl TransactionLayer {
         let grpc = is_grpc(request.headers());
         let txn = match self.begin(request.headers()).await {
             Ok(txn) => txn,
+            // These must answer while the node shuts down, or is at its limit.
+            Err(_) if is_own_route(request.uri().path()) => return inner.call(request).await,
             Err(error) => return Ok(self.answer(Setback::Retryable, &error, grpc)),
         };
         request.extensions_mut().insert(Begun(txn.clone()));
@@ -189,19 +192,6 @@ impl TransactionLayer {
             );
         }
         result
-    }
-
-    /// Leaves a request with a token to the `ServerLayer` further in.
-    async fn pass<S, In, Out>(
-        self,
-        mut inner: S,
-        mut request: Request<In>,
-    ) -> Result<Response<Out>, S::Error>
-    where
-        S: Service<Request<In>, Response = Response<Out>>,
-    {
-        request.extensions_mut().insert(Terms(self));
-        dtm_core::without_transaction(async move { inner.call(request).await }).await
     }
 
     fn begin(&self, headers: &HeaderMap) -> impl Future<Output = Result<Txn, Error>> {
@@ -260,20 +250,6 @@ impl TransactionLayer {
     }
 }
 
-/// Marks a request with the layer that it passed before `ServerLayer` started its branch.
-#[derive(Clone)]
-pub(super) struct Terms(TransactionLayer);
-
-impl Terms {
-    pub fn rule(&self) -> Rule {
-        self.0.rule.clone()
-    }
-
-    pub fn lack_of_isolation(&self, joined: &TxnRef) -> Option<AbortReason> {
-        self.0.lack_of_isolation(joined)
-    }
-}
-
 impl<S> Layer<S> for TransactionLayer {
     type Service = TransactionService<S>;
 
@@ -306,8 +282,11 @@ where
             let served = marks.get::<Served>().and_then(|served| served.0.clone());
             let marked = served.or_else(|| marks.get::<Begun>().map(|begun| begun.0.clone()));
             if request.headers().contains_key(TOKEN_HEADER) {
-                layer.pass(inner, request).await
-            } else if is_own_route(request.uri().path()) {
+                // The branch starts here, so that nothing further in can work outside it.
+                let (server, mut request) = (ServerLayer::new(&layer.node), request);
+                server.mark_as_early(&mut request);
+                server.layer(Self { layer, inner }).call(request).await
+            } else if request.uri().path() == crate::link::PATH {
                 inner.call(request).await
             } else if let Some(txn) = marked {
                 layer.join(txn, true, inner, request).await

@@ -66,11 +66,6 @@ impl Rule {
         extensions.remove().unwrap_or_else(|| self.clone())
     }
 
-    /// This rule, or that of an outer layer if this is the default.
-    pub fn or_outer(self, outer: Self) -> Self {
-        Self(self.0.or(outer.0))
-    }
-
     /// Why a head or trailers count as a failure, if they do.
     pub fn failure(&self, status: StatusCode, headers: &HeaderMap) -> Option<String> {
         let reply = ReplyHead { status, headers };

@@ -11,7 +11,7 @@ use tower::{Layer, Service};
 
 use super::body::{self, Expected, Watcher};
 use super::drain::{Requests, Running};
-use super::per_request::{Begun, Terms};
+use super::per_request::Begun;
 use super::rule::{ReplyHead, Rule};
 use super::{TOKEN_HEADER, refusal};
 
@@ -46,6 +46,11 @@ pub struct ServerService<S> {
 /// Marks a request that has passed a layer, with the transaction that it got there.
 #[derive(Clone)]
 pub(super) struct Served(pub Option<TxnRef>);
+
+/// Marks a request whose branch a `TransactionLayer` has started ahead of the application's own layer,
+/// in a transaction that was not on this node before.
+#[derive(Clone)]
+struct Newcomer;
 
 /// A request that works in its caller's transaction.
 struct Serving {
@@ -82,6 +87,15 @@ impl ServerLayer {
         self.requests.drain().await;
     }
 
+    /// Lets a layer further in refuse the request during a drain, as it would have refused its token.
+    pub(super) fn mark_as_early<B>(&self, request: &mut Request<B>) {
+        let token =
+            request.headers().get(TOKEN_HEADER).and_then(|it| it.to_str().ok()?.parse().ok());
+        if token.is_some_and(|token: BranchToken| !takes_part(&self.node, token.txn())) {
+            request.extensions_mut().insert(Newcomer);
+        }
+    }
+
     async fn serve<S, In, Out>(self, mut inner: S, mut request: Request<In>) -> ServiceResult<S, In>
     where
         S: Service<Request<In>, Response = Response<Out>>,
@@ -90,11 +104,9 @@ impl ServerLayer {
         let running = self.requests.enter();
         // Taken out, so that a handler that forwards headers does not pass on a used token.
         let token = request.headers_mut().remove(TOKEN_HEADER);
-        // A `TransactionLayer` further out leaves one of these.
+        // A `TransactionLayer` further out leaves this.
         let begun = request.extensions().get::<Begun>().cloned();
-        let terms = request.extensions_mut().remove::<Terms>();
-        let outer_rule = terms.as_ref().map(Terms::rule).unwrap_or_default();
-        let branch = match self.admit(token.as_ref(), &running, terms).await {
+        let branch = match self.admit(token.as_ref(), &running).await {
             Ok(branch) => branch,
             Err(error) => {
                 if token.is_some() {
@@ -116,7 +128,6 @@ impl ServerLayer {
             };
             return Ok(run_to_end(running, &method, response));
         };
-        let rule = self.rule.or_outer(outer_rule);
         let result = branch.scope(handle).await;
         let (txn, node) = (branch.clone(), self.node);
         let serving = Serving { txn, branch: Some(branch), node, _running: running };
@@ -125,7 +136,7 @@ impl ServerLayer {
                 let (mut head, mut body) = response.into_parts();
                 // A handler that passes on another service's refusal has still run.
                 head.headers.remove(refusal::ERROR_HEADER);
-                let rule = rule.or_inner(&mut head.extensions);
+                let rule = self.rule.or_inner(&mut head.extensions);
                 let failure = rule.failure(head.status, &head.headers);
                 let ended = match Expected::after(&method, &head, rule) {
                     Some(rest) if failure.is_none() => body::watch(&mut body, rest, serving),
@@ -145,22 +156,13 @@ impl ServerLayer {
         &self,
         token: Option<&HeaderValue>,
         running: &Running,
-        terms: Option<Terms>,
     ) -> Result<Option<Branch<Unsynced>>, Error> {
         let parse = |text: &HeaderValue| text.to_str().unwrap_or_default().parse::<BranchToken>();
         let token = token.map(parse).transpose()?;
         let is_here = |token: &BranchToken| takes_part(&self.node, token.txn());
         match token {
             _ if running.is_late && !token.as_ref().is_some_and(is_here) => Err(Error::ShutDown),
-            Some(token) => {
-                let branch = self.node.start_branch(token).await?;
-                if let Some(reason) = terms.and_then(|terms| terms.lack_of_isolation(&branch)) {
-                    branch.doom(reason.clone());
-                    abort_reported(&branch).await;
-                    return Err(reason.into());
-                }
-                Ok(Some(branch))
-            }
+            Some(token) => self.node.start_branch(token).await.map(Some),
             None => Ok(None),
         }
     }
@@ -169,9 +171,12 @@ impl ServerLayer {
     async fn pass<S, In, Out>(self, mut inner: S, request: Request<In>) -> ServiceResult<S, In>
     where
         S: Service<Request<In>, Response = Response<Out>>,
-        Out: 'static,
+        Out: Default + 'static,
     {
         let (running, method) = (self.requests.enter(), request.method().clone());
+        if running.is_late && request.extensions().get::<Newcomer>().is_some() {
+            return Ok(refusal::response(&Error::ShutDown, request.headers()));
+        }
         // Something between the two layers may have moved the request to a task of its own.
         let moved = request.extensions().get::<Served>().filter(|_| !is_scoped());
         let txn = moved.and_then(|served| served.0.clone());

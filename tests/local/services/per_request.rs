@@ -89,3 +89,17 @@ async fn it_joins_a_callers_transaction_on_either_side_of_the_server_layer_with_
         assert_says!(aborted(txn.end().await), "needs the isolation");
     }
 }
+
+#[tokio::test]
+async fn no_header_or_path_takes_a_request_out_of_its_transaction() {
+    let site = Site::new().await;
+    let app = Router::new()
+        .route("/{org}/{team}/members", super::writes(&site, || StatusCode::FORBIDDEN));
+    let app = app.layer(TransactionLayer::new(&site.node));
+    let mut with_token = get("/acme/admin/members");
+    with_token.headers_mut().insert(dtm_net::TOKEN_HEADER, "x".parse().unwrap());
+    for (request, status) in [(with_token, 400), (get("/dtm/admin/members"), 403)] {
+        assert_eq!(app.clone().oneshot(request).await.unwrap().status(), status);
+        assert_eq!(commits(&site), 0);
+    }
+}
