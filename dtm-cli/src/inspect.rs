@@ -60,7 +60,7 @@ pub async fn status(common: &Common) -> Result<Finding> {
     status.problems.iter().try_for_each(|problem| line(format!("- {problem}")))?;
     for store in &status.unrecovered {
         line(format!(
-            "- `{store}` has not been recovered since a run that left work behind; declare it, or if it is gone for good, use `dtm forget --store {store}`"
+            "- `{store}` has not been recovered since a run that left work behind; start the node with it. Only if the store is gone for good, use `dtm forget --store {store}`"
         ))?;
     }
     for store in status.stores.iter().filter(|store| !store.other_logs.is_empty()) {

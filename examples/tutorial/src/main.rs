@@ -50,7 +50,10 @@ impl Shop {
         sqlx::raw_sql(table).execute(&pool).await?;
         let jetstream = jetstream::new(async_nats::connect(var("NATS_URL")?).await?);
         let (name, subjects) = ("ORDERS".into(), vec!["orders.>".into()]);
-        jetstream.create_stream(stream::Config { name, subjects, ..Default::default() }).await?;
+        // After a crash, an event may be sent again. The stream drops repeats for this long.
+        let duplicate_window = std::time::Duration::from_secs(24 * 3600);
+        let config = stream::Config { name, subjects, duplicate_window, ..Default::default() };
+        jetstream.create_stream(config).await?;
         Ok(Self {
             orders: Postgres::declare(node, "orders", pool).await?,
             events: Nats::declare(node, "events", jetstream).await?,
