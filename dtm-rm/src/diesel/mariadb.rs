@@ -16,9 +16,11 @@ impl Kind for AsyncMysqlConnection {
     type Manager = ManagerOf<Self>;
 
     const SYNTAX: Syntax = Syntax::MySql;
+    // In the SQL mode `ORACLE`, `concat` skips a null and an empty text is one.
     const SETTINGS: &'static str = "SELECT concat('SET ROLE ', \
-        coalesce(concat('`', replace(current_role(), '`', '``'), '`'), 'NONE'), \
-        coalesce(concat('; USE `', replace(database(), '`', '``'), '`'), '')), 0 LIMIT 1";
+        if(current_role() IS NULL, 'NONE', concat('`', replace(current_role(), '`', '``'), '`')), \
+        if(database() IS NULL, ' ', concat('; USE `', replace(database(), '`', '``'), '`'))), \
+        0 LIMIT 1";
 
     async fn rows(&mut self, sql: String) -> QueryResult<Vec<Row>> {
         let copy = |row: Self::Row<'_, '_>| {
