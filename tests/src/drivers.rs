@@ -89,7 +89,9 @@ pub(crate) async fn through_sea_orm(db: &impl ConnectionTrait, sql: &str) -> Res
             continue;
         }
         for row in db.query_all_raw(Statement::from_string(db.get_database_backend(), sql)).await? {
-            let text = row.try_get_by_index::<String>(0).ok();
+            // Between two statements, the store puts its key back in `application_name`.
+            let without_key = |text: String| text.split(" dtm1:").next().unwrap().to_owned();
+            let text = row.try_get_by_index::<String>(0).ok().map(without_key);
             let number = row.try_get_by_index::<i32>(0).map(i64::from).or(row.try_get_by_index(0));
             column.push(text.or(number.ok().map(|it| it.to_string())).unwrap_or_default());
         }
