@@ -57,15 +57,18 @@ pub enum AbortKind {
 /// assert!(reason.is_retryable());
 /// assert!(reason.downcast_ref::<std::fmt::Error>().is_some());
 /// ```
-pub struct AbortReason {
+pub struct AbortReason(Box<Details>);
+
+/// They are boxed, since each event and each transaction has room for a reason, and few have one.
+struct Details {
     kind: AbortKind,
     retryable: bool,
-    participant: Option<Arc<Name>>,
+    participant: Option<Name>,
     source: Option<Arc<dyn StdError + Send + Sync>>,
     /// It is the source of an error that has told all of it, so its own text is only its kind.
     is_told: bool,
     /// The same reason with `is_told`, once an error has given that as its source.
-    as_source: OnceLock<Box<Self>>,
+    as_source: OnceLock<AbortReason>,
 }
 
 impl Outcome {
@@ -128,64 +131,68 @@ impl AbortReason {
     /// A reason of this kind. It is retryable if the kind is a conflict or a deadlock.
     pub fn new(kind: AbortKind) -> Self {
         let retryable = matches!(kind, AbortKind::PartSerial | AbortKind::Serialization);
-        Self {
+        Self(Box::new(Details {
             kind,
             retryable,
             participant: None,
             source: None,
             is_told: false,
             as_source: OnceLock::new(),
-        }
+        }))
     }
 
     /// Adds the error or message behind the abort.
     #[must_use]
     pub fn with_source(mut self, source: impl Into<BoxError>) -> Self {
-        self.source = Some(Arc::from(source.into()));
-        self.as_source.take();
+        self.0.source = Some(Arc::from(source.into()));
+        self.0.as_source.take();
         self
     }
 
     /// Names the participant at fault. The node does this itself for a veto.
     #[must_use]
     pub fn with_participant(mut self, participant: Name) -> Self {
-        self.participant = Some(participant.into());
-        self.as_source.take();
+        self.0.participant = Some(participant);
+        self.0.as_source.take();
         self
     }
 
     /// Overrides whether running the same work again may succeed.
     #[must_use]
     pub fn with_retryable(mut self, retryable: bool) -> Self {
-        self.retryable = retryable;
-        self.as_source.take();
+        self.0.retryable = retryable;
+        self.0.as_source.take();
         self
     }
 
     /// The kind of abort.
     pub fn kind(&self) -> AbortKind {
-        self.kind
+        self.0.kind
     }
 
     /// The participant that caused it, if one did.
     pub fn participant(&self) -> Option<&str> {
-        self.participant.as_deref().map(Name::as_str)
+        self.0.participant.as_ref().map(Name::as_str)
     }
 
     /// Whether the same work may succeed in a new transaction.
     pub fn is_retryable(&self) -> bool {
-        self.retryable
+        self.0.retryable
     }
 
     /// The first error of type `E` among the causes, such as the driver's.
     pub fn downcast_ref<E: StdError + 'static>(&self) -> Option<&E> {
-        let below = self.source.iter().flat_map(|source| causes(&**source));
+        let below = self.0.source.iter().flat_map(|source| causes(&**source));
         std::iter::once(self as &dyn StdError).chain(below).find_map(|cause| cause.downcast_ref())
     }
 
     /// The reason as a link in the chain of an error whose text has it already.
     pub(crate) fn as_source(&self) -> &Self {
-        self.as_source.get_or_init(|| Box::new(Self { is_told: true, ..self.clone() }))
+        self.0.as_source.get_or_init(|| {
+            let mut told = self.clone();
+            told.0.is_told = true;
+            told
+        })
     }
 
     pub(crate) fn because(kind: AbortKind, why: impl Into<BoxError>) -> Self {
@@ -193,8 +200,8 @@ impl AbortReason {
     }
 
     pub(crate) fn blaming(mut self, participant: Option<Name>) -> Self {
-        self.participant = self.participant.or_else(|| participant.map(Arc::new));
-        self.as_source.take();
+        self.0.participant = self.0.participant.or(participant);
+        self.0.as_source.take();
         self
     }
 }
@@ -202,18 +209,18 @@ impl AbortReason {
 impl Clone for AbortReason {
     /// A clone stands alone, and so has all of the text.
     fn clone(&self) -> Self {
-        let (participant, source) = (self.participant.clone(), self.source.clone());
-        Self { retryable: self.retryable, participant, source, ..Self::new(self.kind) }
+        let (source, as_source) = (self.0.source.clone(), OnceLock::new());
+        Self(Box::new(Details { source, is_told: false, as_source, ..*self.0 }))
     }
 }
 
 impl fmt::Debug for AbortReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("AbortReason")
-            .field("kind", &self.kind)
-            .field("retryable", &self.retryable)
-            .field("participant", &self.participant)
-            .field("source", &self.source)
+            .field("kind", &self.0.kind)
+            .field("retryable", &self.0.retryable)
+            .field("participant", &self.0.participant)
+            .field("source", &self.0.source)
             .finish()
     }
 }
@@ -232,21 +239,21 @@ impl fmt::Display for AbortKind {
 
 impl fmt::Display for AbortReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.is_told {
-            return write!(f, "abort kind `{}`", self.kind.as_str());
+        if self.0.is_told {
+            return write!(f, "abort kind `{}`", self.0.kind.as_str());
         }
-        write!(f, "{}", self.kind)?;
-        if let Some(participant) = &self.participant {
+        write!(f, "{}", self.0.kind)?;
+        if let Some(participant) = &self.0.participant {
             write!(f, " in `{participant}`")?;
         }
-        self.source.iter().try_for_each(|source| write!(f, ": {source}"))
+        self.0.source.iter().try_for_each(|source| write!(f, ": {source}"))
     }
 }
 
 impl StdError for AbortReason {
     fn source(&self) -> Option<&(dyn StdError + 'static)> {
-        let source = self.source.as_deref()?;
-        if self.is_told { unless_only_text(source) } else { Some(source) }
+        let source = self.0.source.as_deref()?;
+        if self.0.is_told { unless_only_text(source) } else { Some(source) }
     }
 }
 
