@@ -8,14 +8,11 @@ use std::task::Waker;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::runtime::Handle;
 use tokio::sync::{oneshot, watch};
 
+use super::listeners::{Listeners, WriteListener};
 use super::{Record, Unwritten};
 use crate::base::Durability;
-
-/// One task answers this many listeners, so that a large batch still spreads over the cores.
-const ANSWERED_TOGETHER: usize = 32;
 
 /// Records that wait to be written, in order.
 #[derive(Debug, Default)]
@@ -25,19 +22,13 @@ pub struct Queue {
     released: watch::Sender<bool>,
 }
 
-/// Somebody who waits for a record, and needs no task or channel of its own for that.
-pub(crate) trait WriteListener: Send + Sync {
-    fn runtime(&self) -> &Handle;
-    fn written(self: Arc<Self>, durability: Durability);
-}
-
 /// Records to write with one sync, and those who wait for it.
 #[derive(Default)]
 pub struct Batch {
     /// What to write.
     pub records: Vec<Record>,
     channels: Vec<oneshot::Sender<Durability>>,
-    listeners: Vec<Arc<dyn WriteListener>>,
+    listeners: Listeners,
 }
 
 #[derive(Debug, Default)]
@@ -159,13 +150,7 @@ impl Batch {
     fn answer(&mut self, durability: Durability) {
         self.records.clear();
         self.channels.drain(..).for_each(|channel| _ = channel.send(durability));
-        let mut listeners = self.listeners.drain(..).peekable();
-        while let Some(runtime) = listeners.peek().map(|first| first.runtime().clone()) {
-            let some: Vec<_> = listeners.by_ref().take(ANSWERED_TOGETHER).collect();
-            let answer =
-                async move { some.into_iter().for_each(|listener| listener.written(durability)) };
-            runtime.spawn(tokio::task::coop::unconstrained(answer));
-        }
+        self.listeners.answer(durability);
     }
 }
 
