@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use futures::FutureExt;
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, join_all};
 
 use super::Transaction;
 use super::step::Input;
@@ -63,24 +63,26 @@ impl Job {
         Self { body: Body::Other { input: Box::pin(input), fallback }, cutoff: Cutoff::Never }
     }
 
-    /// Gives the job's input if it has one at once, and spawns it if not.
-    pub fn run(mut self, txn: &Arc<Transaction>) -> Option<Input> {
+    /// Gives the job's input if it has one at once, and the job back if not.
+    pub fn try_now(mut self) -> Result<Input, Self> {
         // The task that takes it over polls it again, with a real waker.
         match self.poll(&mut Context::from_waker(Waker::noop())) {
-            Poll::Ready(input) => Some(input),
-            Poll::Pending => {
-                self.spawn(txn);
-                None
-            }
+            Poll::Ready(input) => Ok(input),
+            Poll::Pending => Err(self),
         }
     }
 
-    pub fn spawn(self, txn: &Arc<Transaction>) {
+    /// Runs the jobs side by side in one task, since a second task would wake a second thread.
+    pub fn spawn_all(jobs: Vec<Self>, txn: &Arc<Transaction>) {
+        if jobs.is_empty() {
+            return;
+        }
         let owned = txn.clone();
-        txn.host
-            .lifecycle()
-            .runtime()
-            .spawn(async move { owned.feed_on_runtime(self.finish(&owned).await) });
+        txn.host.lifecycle().runtime().spawn(async move {
+            let txn = &owned;
+            let run = |job: Self| job.finish(txn).map(|input| txn.feed_on_runtime(input));
+            join_all(jobs.into_iter().map(run)).await;
+        });
     }
 
     /// The future is dropped before this returns, so the next call finds its state unlocked.

@@ -75,11 +75,14 @@ impl Transaction {
         let mut agenda = SCRATCH.try_with(Cell::take).unwrap_or_default();
         let now = self.host.timers().now();
         let mut flow = self.step(input.into(), now, &mut agenda);
+        let mut waiting = Vec::new();
         while let Some(job) = agenda.jobs.pop_front() {
-            if let Some(input) = job.run(self) {
-                flow = self.step(input, now, &mut agenda);
+            match job.try_now() {
+                Ok(input) => flow = self.step(input, now, &mut agenda),
+                Err(job) => waiting.push(job),
             }
         }
+        Job::spawn_all(waiting, self);
         let _ = SCRATCH.try_with(|scratch| scratch.set(agenda));
         self.publish(flow);
     }
@@ -88,7 +91,7 @@ impl Transaction {
     pub(super) fn feed_detached(self: &Arc<Self>, input: impl Into<Input>) {
         let mut agenda = Agenda::default();
         let flow = self.step(input.into(), self.host.timers().now(), &mut agenda);
-        agenda.jobs.into_iter().for_each(|job| job.spawn(self));
+        Job::spawn_all(agenda.jobs.into(), self);
         self.publish(flow);
     }
 
