@@ -52,7 +52,7 @@ impl Options {
 
     /// Lets a connection go straight from one transaction to the next, which saves the pool's ping.
     ///
-    /// It still returns to the pool after 10 ms unused, or at the first commit after 250 ms. The
+    /// It still returns to the pool after 50 ms unused, or at the first commit after 250 ms. The
     /// pool's hooks run only then, so do not use this if they must reset the session between
     /// transactions. This option is only for `declare_with`.
     pub fn reuse_connections(mut self) -> Self {

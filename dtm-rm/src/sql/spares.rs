@@ -11,8 +11,9 @@ use tokio::time::Instant;
 
 use super::Connection;
 
-/// Every spare goes back to the pool after at most this long unused.
-const LINGER: Duration = Duration::from_millis(10);
+/// Every spare goes back to the pool after at most this long unused. Each look for such spares
+/// wakes a thread, so a much shorter time slows a lone client.
+const LINGER: Duration = Duration::from_millis(50);
 /// A connection is not kept once it has been out of the pool for this long.
 const AWAY: Duration = Duration::from_millis(250);
 
