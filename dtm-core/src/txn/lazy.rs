@@ -35,6 +35,13 @@ struct Background {
 }
 
 impl<R: ResourceManager> Lazy<R> {
+    /// Declares `manager` before it returns.
+    pub async fn declare_now(node: &Node, manager: R) -> Result<Self, Error> {
+        let declared = node.declare(manager).await?;
+        let name = declared.name();
+        Ok(Self(Arc::new(Shared { name, declared: declared.into(), background: None })))
+    }
+
     /// Declares what `connect` gives, in the background, and tries again until that succeeds.
     /// `connect` must not hold the node.
     pub fn declare<F>(
@@ -121,13 +128,6 @@ impl<R: ResourceManager> Lazy<R> {
         } else {
             declared.clone().forget();
         }
-    }
-}
-
-impl<R: ResourceManager> From<Declared<R>> for Lazy<R> {
-    fn from(declared: Declared<R>) -> Self {
-        let name = declared.name();
-        Self(Arc::new(Shared { name, declared: declared.into(), background: None }))
     }
 }
 

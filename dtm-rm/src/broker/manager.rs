@@ -48,7 +48,7 @@ impl<B: Broker> Manager<B> {
     ) -> Result<Lazy<Self>, Error> {
         let reach = Reach::new(name, broker, options.patience);
         reach.inspect().await.map_err(|error| Error::store(name, error))?;
-        Ok(node.declare(Self::new(name, reach, Bounds::of(node), &options)).await?.into())
+        Lazy::declare_now(node, Self::new(name, reach, Bounds::of(node), &options)).await
     }
 
     /// With an outbox the store takes work at once. Without one it takes none until it is reached.
@@ -63,7 +63,7 @@ impl<B: Broker> Manager<B> {
             reach.count_as_unreached();
             // A broker that is up then checks even the first message.
             reach.wait_until_up(MOMENT).await;
-            return Ok(node.declare(Self::new(name, reach, bounds, &options)).await?.into());
+            return Lazy::declare_now(node, Self::new(name, reach, bounds, &options)).await;
         }
         Lazy::declare(node, name, move || {
             let (reach, options) = (reach.clone(), options.clone());

@@ -66,7 +66,8 @@ impl Redis {
     ) -> Result<Self, Error> {
         let name = Name::new(name)?;
         let manager = Manager::connect(name, connection.clone(), Bounds::of(node)).await;
-        let store = node.declare(manager.map_err(|error| Error::store(name, error))?).await?.into();
+        let store =
+            Lazy::declare_now(node, manager.map_err(|error| Error::store(name, error))?).await?;
         Ok(Self { store, connection })
     }
 

@@ -22,7 +22,7 @@ impl<D: Decider> Manager<D> {
     ) -> Result<Lazy<Self>, Error> {
         let name = Name::new(name)?;
         let manager = Self::connect(name, driver, options, DamageLog::of(node)).await;
-        Ok(node.declare(manager.map_err(|error| Error::store(name, error))?).await?.into())
+        Lazy::declare_now(node, manager.map_err(|error| Error::store(name, error))?).await
     }
 
     /// Each attempt gets a new `driver`.
