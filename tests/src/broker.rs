@@ -8,7 +8,7 @@ use dtm_core::{BoxError, Error, Node, TxnRef};
 use dtm_rm::inbox::Consumer;
 use dtm_rm::kafka::{self, Kafka, Record};
 use dtm_rm::nats::{self, Nats};
-use dtm_rm::rabbitmq::{Message, RabbitMq};
+use dtm_rm::rabbitmq::{self, Message, RabbitMq};
 use futures::StreamExt;
 use lapin::options::{BasicAckOptions, BasicConsumeOptions, QueueDeclareOptions};
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
@@ -136,11 +136,11 @@ impl Store {
     /// As the user `app`.
     pub async fn declare(node: &Node, url: &str, how: How) -> Result<Self, Error> {
         let (url, name) = (&as_user(url, "app"), "broker");
-        let options = how.outbox.into_iter().fold(nats::Options::new(), nats::Options::outbox);
         Ok(if url.starts_with("nats") {
             let eager = async_nats::ConnectOptions::new().reconnect_delay_callback(|_| ms(50));
             let connect = if how.is_lazy { eager.retry_on_initial_connect() } else { eager };
             let context = jetstream::new(clients::nats(url, connect).await.unwrap());
+            let options = how.outbox.into_iter().fold(nats::Options::new(), nats::Options::outbox);
             Self::Nats(match how.is_lazy {
                 true => Nats::declare_lazy(node, name, context, options).await?,
                 false => Nats::declare_with(node, name, context, options).await?,
@@ -155,6 +155,8 @@ impl Store {
             };
             Self::Kafka(store, settings)
         } else {
+            let options =
+                how.outbox.into_iter().fold(rabbitmq::Options::new(), rabbitmq::Options::outbox);
             Self::RabbitMq(match how.is_lazy {
                 true => RabbitMq::declare_lazy(node, name, url, options).await?,
                 false => RabbitMq::declare_with(node, name, url, options).await?,

@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use dtm_core::{BoxError, LogId, TxnId, Xid};
 pub(crate) use manager::{Manager, Outlet};
-pub use options::Options;
+pub(crate) use options::{Options, common_options};
 pub use pending::PendingMessage;
 use serde::Serialize;
 use serde::de::DeserializeOwned;

@@ -1,7 +1,5 @@
 //! The options that users give a Kafka store.
 
-use std::time::Duration;
-
 use dtm_core::Error;
 
 use super::record::is_topic;
@@ -9,7 +7,8 @@ use crate::broker;
 
 const MAX_PREFIX: usize = 150;
 
-/// How a Kafka store publishes, and what it does while the cluster is down.
+/// How a Kafka store publishes, and what it does while the cluster is down. By default it publishes
+/// exactly once.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[must_use]
 pub struct Options {
@@ -18,12 +17,9 @@ pub struct Options {
     prefix: String,
 }
 
-impl Options {
-    /// Exactly once. A transaction that publishes aborts within a second while the cluster is down.
-    pub fn new() -> Self {
-        Self::default()
-    }
+broker::common_options!("topic");
 
+impl Options {
     /// Publishes with no Kafka transaction and no marks, which is faster and needs fewer rights. A
     /// crash or a timeout may repeat records, and their header `dtm-id` shows that.
     pub fn at_least_once(mut self) -> Self {
@@ -35,22 +31,6 @@ impl Options {
     /// that gives rights by prefix. It has up to 150 of the characters that a topic may have.
     pub fn prefix(mut self, prefix: &str) -> Self {
         self.prefix = prefix.into();
-        self
-    }
-
-    /// Makes the log the outbox. Transactions commit while the cluster is down, until `records` wait
-    /// for it, and those are published in order when it is back.
-    ///
-    /// A commit then waits at most a quarter of a second for the cluster. A record that could not be
-    /// checked, and that the cluster later refuses, holds up the others of its topic.
-    pub fn outbox(mut self, records: u64) -> Self {
-        self.common = self.common.outbox(records);
-        self
-    }
-
-    /// How long the cluster may be silent before it counts as down. It is at least 100 ms.
-    pub fn patience(mut self, patience: Duration) -> Self {
-        self.common = self.common.patience(patience);
         self
     }
 

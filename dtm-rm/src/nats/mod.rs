@@ -35,10 +35,18 @@ use message::Message;
 use server::Server;
 
 use crate::broker::Manager;
-pub use crate::broker::Options;
 
 /// For an answer that never comes if the user lacks the right to ask.
 const PATIENCE: Duration = Duration::from_secs(2);
+
+/// What a store does while its broker is down.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[must_use]
+pub struct Options {
+    common: crate::broker::Options,
+}
+
+crate::broker::common_options!("subject");
 
 /// A JetStream account that takes part in transactions. It is cheap to clone.
 #[derive(Clone)]
@@ -65,7 +73,7 @@ impl Nats {
     ) -> Result<Self, Error> {
         let name = Name::new(name)?;
         let server = Server::new(name, jetstream.clone());
-        Ok(Self { store: Manager::declare(node, name, server, options).await?, jetstream })
+        Ok(Self { store: Manager::declare(node, name, server, options.common).await?, jetstream })
     }
 
     /// As [`Self::declare_with`], but it does not wait for the server. Until that has been reached,
@@ -80,7 +88,10 @@ impl Nats {
     ) -> Result<Self, Error> {
         let name = Name::new(name)?;
         let server = Server::new(name, jetstream.clone());
-        Ok(Self { store: Manager::declare_lazy(node, name, server, options).await?, jetstream })
+        Ok(Self {
+            store: Manager::declare_lazy(node, name, server, options.common).await?,
+            jetstream,
+        })
     }
 
     /// Publishes a message once `txn` has committed. If no stream would take it, `txn` aborts.

@@ -28,7 +28,15 @@ pub use message::{Message, Received};
 use server::Server;
 
 use crate::broker::Manager;
-pub use crate::broker::Options;
+
+/// What a store does while its broker is down.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[must_use]
+pub struct Options {
+    common: crate::broker::Options,
+}
+
+crate::broker::common_options!("route");
 
 /// A RabbitMQ virtual host that takes part in transactions. It is cheap to clone.
 #[derive(Clone, Debug)]
@@ -57,7 +65,7 @@ impl RabbitMq {
     ) -> Result<Self, Error> {
         let (name, connector) = (Name::new(name)?, connector.into());
         let server = Server::new(connector.clone());
-        Ok(Self { store: Manager::declare(node, name, server, options).await?, connector })
+        Ok(Self { store: Manager::declare(node, name, server, options.common).await?, connector })
     }
 
     /// As [`Self::declare_with`], but it does not wait for the broker. Until that has been reached,
@@ -70,7 +78,10 @@ impl RabbitMq {
     ) -> Result<Self, Error> {
         let (name, connector) = (Name::new(name)?, connector.into());
         let server = Server::new(connector.clone());
-        Ok(Self { store: Manager::declare_lazy(node, name, server, options).await?, connector })
+        Ok(Self {
+            store: Manager::declare_lazy(node, name, server, options.common).await?,
+            connector,
+        })
     }
 
     /// Publishes `message` once `txn` has committed. If the broker would refuse it, `txn` aborts.
