@@ -85,11 +85,6 @@ impl Store {
             }
         }
         for (name, (store, decider)) in named {
-            if store.kind() == "kafka" {
-                // This makes the marks' topic, which a service that never reached Kafka has not.
-                // Without the right to do so, work that needs no marks can still be finished.
-                let _ = store.probe(Options::new()).await;
-            }
             // A read-only store needs no setting, and can still finish what is prepared.
             let options =
                 if decider { Options::new().decider() } else { Options::new().read_only() };

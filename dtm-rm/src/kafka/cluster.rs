@@ -1,6 +1,6 @@
 //! Kafka as a broker: its checks, and one session for each log that this node publishes for.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -38,6 +38,8 @@ pub(super) struct Cluster {
     declared: OnceLock<String>,
     found: OnceLock<String>,
     sessions: Mutex<HashMap<SessionKey, Arc<Mutex<Session>>>>,
+    /// The prefixes other than its own whose topic of marks is known to exist.
+    other_prefixes: Mutex<HashSet<String>>,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -64,8 +66,8 @@ impl Cluster {
         let mut session = Session::new(&settings, own.log, store, own.marks.as_deref());
         session.is_new = logged.is_none();
         let sessions = Mutex::new([(own.clone(), Arc::new(Mutex::new(session)))].into());
-        let (declared, found) = Default::default();
-        Ok(Self { store, settings, topics, own, logged, declared, found, sessions })
+        let (declared, found, other_prefixes) = Default::default();
+        Ok(Self { store, settings, topics, own, logged, declared, found, sessions, other_prefixes })
     }
 
     /// Runs `work` on a thread of its own, once the session is free.
@@ -96,6 +98,17 @@ impl Cluster {
         self.session(SessionKey { log, marks: self.own.marks.clone() });
         let sessions = self.sessions.lock();
         sessions.keys().filter(|key| key.log == log && key.marks.is_some()).cloned().collect()
+    }
+
+    /// Makes the topic of marks that a payload names. The store that staged it may have had other
+    /// options than this one, and may never have reached the cluster.
+    async fn ensure_marks_of(&self, prefix: &str) -> Result<(), BoxError> {
+        if self.own.marks.as_deref() != Some(prefix) && !self.other_prefixes.lock().contains(prefix)
+        {
+            self.topics.ensure_for_marks(&marks::topic(prefix)).await?;
+            self.other_prefixes.lock().insert(prefix.into());
+        }
+        Ok(())
     }
 
     /// Why a topic would refuse one of the records, if it would.
@@ -140,8 +153,7 @@ impl Broker for Cluster {
         }
         let _ = self.found.set(found);
         if let Some(prefix) = &self.own.marks {
-            let topic = format!("{prefix}{}", marks::TOPIC);
-            let needs_zstd = self.topics.ensure_for_marks(&topic).await?;
+            let needs_zstd = self.topics.ensure_for_marks(&marks::topic(prefix)).await?;
             let open = move |session: &mut Session, batch_size| {
                 // A client that cannot read the marks must find that out before it writes any.
                 session.is_new &= !needs_zstd;
@@ -173,6 +185,9 @@ impl Broker for Cluster {
     async fn publish(&self, batch: &Batch<Outlet<Self>>) -> Result<(), BoxError> {
         let marks_of = |records: &[Staged]| records.first().and_then(|record| record.marks.clone());
         let marks = batch.turns.first().and_then(|turn| marks_of(&turn.job.work.messages));
+        if let Some(prefix) = &marks {
+            self.ensure_marks_of(prefix).await?;
+        }
         let mut jobs = Vec::new();
         // The rest goes in the next batch. A record that cannot go would spoil this one for all.
         for turn in batch.turns.iter().take_while(|turn| marks_of(&turn.job.work.messages) == marks)

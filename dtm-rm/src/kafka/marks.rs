@@ -15,7 +15,7 @@ use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 use super::blocking::{unless_set, without_secrets};
 use super::record::Staged;
 
-pub(super) const TOPIC: &str = "dtm_marks_v1";
+const TOPIC: &str = "dtm_marks_v1";
 const VERSION: u8 = 1;
 /// A transaction's id and an incarnation.
 const MARK_BYTES: usize = 24;
@@ -37,7 +37,7 @@ pub(super) struct Marks {
 
 impl Marks {
     pub fn new(log: LogId, store: Name, prefix: &str) -> Self {
-        let (topic, keys, counts) = (format!("{prefix}{TOPIC}"), HashMap::new(), HashMap::new());
+        let (topic, keys, counts) = (topic(prefix), HashMap::new(), HashMap::new());
         Self { log, store, topic, keys, counts, known_to: None }
     }
 
@@ -153,6 +153,11 @@ impl Marks {
         };
         marks.chunks(MARK_BYTES).map(decode).collect()
     }
+}
+
+/// The topic of the marks of stores that have this prefix.
+pub(super) fn topic(prefix: &str) -> String {
+    format!("{prefix}{TOPIC}")
 }
 
 fn reader(settings: &ClientConfig) -> Result<BaseConsumer, BoxError> {

@@ -111,6 +111,25 @@ async fn transactions_share_marks_which_stop_a_repeat_in_any_mode_and_then_go() 
     eventually!(marks(&node).await == (written, written));
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_backlog_that_never_reached_the_cluster_is_published_under_other_options() {
+    let place = Place::new(&server::shared("kafka"), &["a"]).await;
+    let ((proxy, url), (folder, node)) =
+        (Proxy::for_url(&place.url).await, dtm_tests::node().await);
+    proxy.set_down(true);
+    let options = Options::new().outbox(10).prefix(&place.at("new."));
+    let kafka = Kafka::declare_lazy(&node, "k", &clients::kafka(&url), options).await.unwrap();
+    let txn = node.begin().await.unwrap();
+    kafka.publish(&txn, Record::new(&place.at("a"), "pay")).await.unwrap();
+    txn.commit().await.unwrap();
+    node.shutdown().await;
+
+    let (node, settings) = (Node::open(folder.path()).await.unwrap(), clients::kafka(&place.url));
+    Kafka::declare_with(&node, "k", &settings, Options::new().at_least_once()).await.unwrap();
+    eventually!(node.unfinished().is_empty());
+    assert_eq!(place.bodies("a").await, ["pay"]);
+}
+
 #[tokio::test]
 async fn what_is_missing_is_named_and_no_secret_is() {
     let ((_folder, node), url) =
