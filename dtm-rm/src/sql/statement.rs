@@ -18,6 +18,8 @@ pub(crate) struct Running<'t, D: Decider> {
     work: Work<'t, Manager<D>>,
     store: &'t Store,
     changes_rows: bool,
+    /// An earlier statement was cancelled, and may still be running.
+    follows_cancelled: bool,
 }
 
 impl<'t, D: Decider> Running<'t, D> {
@@ -39,8 +41,8 @@ impl<'t, D: Decider> Running<'t, D> {
                        the dtm transaction instead, or use a savepoint";
             return Err(store.doom(txn, AbortReason::new(AbortKind::Vetoed).with_source(why)));
         }
-        work.may_be_busy = true;
-        Ok(Self { turn, work, store, changes_rows: effects.changes_rows })
+        let follows_cancelled = std::mem::replace(&mut work.may_be_busy, true);
+        Ok(Self { turn, work, store, changes_rows: effects.changes_rows, follows_cancelled })
     }
 
     pub fn pace(&self) -> Arc<Pace> {
@@ -72,9 +74,9 @@ impl<'t, D: Decider> Running<'t, D> {
         }
     }
 
-    /// It was only prepared, which says nothing of an earlier failure.
+    /// It was only prepared. A cache may have answered, so that says nothing of earlier statements.
     pub fn prepared(mut self) {
-        self.work.may_be_busy = false;
+        self.work.may_be_busy = self.follows_cancelled;
     }
 
     pub fn failed(mut self, error: &(dyn StdError + 'static)) {

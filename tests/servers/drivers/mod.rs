@@ -6,7 +6,7 @@ mod tokio_postgres;
 
 use dtm_rm::postgres::Options;
 use dtm_tests::drivers::Driver;
-use dtm_tests::rig::{KINDS, Rig, Store};
+use dtm_tests::rig::{Database, KINDS, Rig, Store};
 
 #[tokio::test]
 async fn a_store_changes_its_driver_with_work_in_doubt() {
@@ -26,4 +26,27 @@ async fn a_store_changes_its_driver_with_work_in_doubt() {
             assert_eq!(rig.settle().await, ids);
         }
     }
+}
+
+#[tokio::test]
+async fn a_prepare_from_the_cache_does_not_hide_an_earlier_conflict() {
+    use sqlx::{Executor, SqlStr};
+
+    const CONFLICT: &str = "do $$ begin raise serialization_failure; end $$";
+    let ((_folder, node), db) = (dtm_tests::node().await, Database::new("postgres").await);
+    let pool = dtm_tests::rig::pool(&db.url, 1);
+    let sqlx = dtm_rm::postgres::Postgres::declare(&node, "a", pool).await.unwrap();
+    let txn = node.begin().await.unwrap();
+    sqlx.on(&txn).prepare(SqlStr::from_static("select 1")).await.unwrap();
+    sqlx.on(&txn).execute(CONFLICT).await.unwrap_err();
+    sqlx.on(&txn).prepare(SqlStr::from_static("select 1")).await.unwrap();
+    assert!(dtm_tests::aborted(txn.end().await).is_retryable());
+
+    let pool = dtm_tests::drivers::tokio_postgres(&db.url, 1).build().unwrap();
+    let pipelined = dtm_rm::tokio_postgres::Postgres::declare(&node, "b", pool).await.unwrap();
+    let txn = node.begin().await.unwrap();
+    pipelined.on(&txn).prepare_cached("select 1").await.unwrap();
+    pipelined.on(&txn).batch_execute(CONFLICT).await.unwrap_err();
+    pipelined.on(&txn).prepare_cached("select 1").await.unwrap();
+    assert!(dtm_tests::aborted(txn.end().await).is_retryable());
 }

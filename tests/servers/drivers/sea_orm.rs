@@ -1,6 +1,6 @@
 //! SeaORM's entities and transactions.
 
-use dtm_core::{Node, transactional};
+use dtm_core::{Isolation, Node, transactional};
 use dtm_rm::sqlite::Sqlite;
 use dtm_tests::rig::{Database, decider, pool};
 use dtm_tests::{aborted, assert_says, node};
@@ -87,6 +87,9 @@ async fn in_postgres() {
     let stricter = db.on(&txn).begin_with_config(Some(IsolationLevel::Serializable), None).await;
     assert_says!(stricter.unwrap_err(), "more isolation");
     txn.abort().await;
+    let txn = node.transaction().isolation(Isolation::ReadUncommitted).begin().await.unwrap();
+    db.on(&txn).begin().await.unwrap().commit().await.unwrap();
+    txn.commit().await.unwrap();
     entities_join_and_transactions_are_savepoints(&node, &db).await;
 }
 

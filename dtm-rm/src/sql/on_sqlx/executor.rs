@@ -86,7 +86,7 @@ impl<D: Decider> Target<D> {
             let prepared =
                 Pooled::<DB>::inside_mut(running.connection()).prepare_with(sql, parameters);
             let prepared = unless_stopped(&txn, &pace, prepared).await;
-            conclude(running, prepared, false)
+            conclude_prepare(running, prepared)
         })
     }
 
@@ -100,7 +100,7 @@ impl<D: Decider> Target<D> {
             let pace = running.pace();
             let described = Pooled::<DB>::inside_mut(running.connection()).describe(sql);
             let described = unless_stopped(&txn, &pace, described).await;
-            conclude(running, described, false)
+            conclude_prepare(running, described)
         })
     }
 }
@@ -125,6 +125,17 @@ fn conclude<T>(
 ) -> sqlx::Result<T> {
     match &result {
         Ok(_) => running.succeeded(had_rows),
+        Err(error) => running.failed(error),
+    }
+    result
+}
+
+fn conclude_prepare<T>(
+    running: Running<'_, impl Decider>,
+    result: sqlx::Result<T>,
+) -> sqlx::Result<T> {
+    match &result {
+        Ok(_) => running.prepared(),
         Err(error) => running.failed(error),
     }
     result
