@@ -4,7 +4,7 @@ use std::fmt;
 use std::ops::Deref;
 
 use bytes::Buf;
-use deadpool_postgres::tokio_postgres::types::{BorrowToSql, ToSql, Type};
+use deadpool_postgres::tokio_postgres::types::{BorrowToSql, FromSqlOwned, ToSql, Type};
 use deadpool_postgres::tokio_postgres::{
     self, CopyInSink, CopyOutStream, Row, RowStream, SimpleQueryMessage,
 };
@@ -114,6 +114,43 @@ impl Client {
         run!(self, statement, Option::is_some, |client| client.query_opt(statement, params))
     }
 
+    /// As [`Self::query`], for rows of one column.
+    pub async fn query_scalar<R: FromSqlOwned, T>(
+        &self,
+        statement: &T,
+        params: Params<'_>,
+    ) -> Result<Vec<R>, Error>
+    where
+        T: ToStatement + ?Sized,
+    {
+        run!(self, statement, |rows| !rows.is_empty(), |client| client
+            .query_scalar(statement, params))
+    }
+
+    /// As [`Self::query_one`], for a row of one column.
+    pub async fn query_one_scalar<R: FromSqlOwned, T>(
+        &self,
+        statement: &T,
+        params: Params<'_>,
+    ) -> Result<R, Error>
+    where
+        T: ToStatement + ?Sized,
+    {
+        run!(self, statement, |_| true, |client| client.query_one_scalar(statement, params))
+    }
+
+    /// As [`Self::query_opt`], for a row of one column.
+    pub async fn query_opt_scalar<R: FromSqlOwned, T>(
+        &self,
+        statement: &T,
+        params: Params<'_>,
+    ) -> Result<Option<R>, Error>
+    where
+        T: ToStatement + ?Sized,
+    {
+        run!(self, statement, Option::is_some, |client| client.query_opt_scalar(statement, params))
+    }
+
     /// Gives the rows as they come. Later statements wait until the stream is read or dropped.
     pub async fn query_raw<T, I>(&self, statement: &T, params: I) -> Result<RowStream, Error>
     where
@@ -154,6 +191,15 @@ impl Client {
         params: TypedParams<'_>,
     ) -> Result<Option<Row>, Error> {
         run_text!(self, sql, Option::is_some, |client| client.query_typed_opt(sql, params))
+    }
+
+    /// As [`Self::query_raw`], with no round trip to prepare it.
+    pub async fn query_typed_raw<P, I>(&self, sql: &str, params: I) -> Result<RowStream, Error>
+    where
+        P: BorrowToSql,
+        I: IntoIterator<Item = (P, Type)>,
+    {
+        run_text!(self, sql, |_| false, |client| client.query_typed_raw(sql, params))
     }
 
     /// Runs several statements, and gives their rows as text.

@@ -1,12 +1,14 @@
 //! tokio-postgres's statements, its pool's hooks, and the statement that goes behind `BEGIN`.
 
 use deadpool_postgres::tokio_postgres::error::SqlState;
+use deadpool_postgres::tokio_postgres::types::Type;
 use deadpool_postgres::{GenericClient, Hook, HookError};
 use dtm_core::{Node, transactional};
 use dtm_rm::tokio_postgres::Postgres;
 use dtm_tests::proxy::{Fault, Proxy};
 use dtm_tests::rig::{Database, decider};
 use dtm_tests::{aborted, assert_says, drivers, eventually, node};
+use futures::StreamExt;
 
 const INSERT: &str = "insert into t values ($1)";
 
@@ -30,7 +32,11 @@ async fn statements_savepoints_and_a_lent_client_share_the_transaction() {
         assert_eq!(clash.code(), Some(&SqlState::UNIQUE_VIOLATION));
         drop(nested);
         GenericClient::execute(&*db.conn(&dtm_core::current()?).await?, INSERT, &[&4]).await?;
-        assert_eq!(db.query_one("select count(*) from t", &[]).await?.get::<_, i64>(0), 3);
+        assert_eq!(db.query_one_scalar::<i64, _>("select count(*) from t", &[]).await?, 3);
+        assert_eq!(db.query_scalar::<i32, _>("select id from t order by 1", &[]).await?, [1, 2, 4]);
+        assert_eq!(db.query_opt_scalar::<i32, _>("select 1 where false", &[]).await?, None);
+        let rows = db.query_typed_raw("select id from t where id > $1", [(1, Type::INT4)]).await?;
+        assert_eq!(rows.count().await, 2);
         anyhow::ensure!(keeps, "it changed its mind");
         Ok(())
     }
