@@ -25,6 +25,13 @@ pub struct Access {
     pub read_only: bool,
 }
 
+impl Access {
+    /// The isolation that work can rely on. With none named, that is the servers' weakest default.
+    pub(crate) fn sure_isolation(self) -> Isolation {
+        self.isolation.unwrap_or(Isolation::ReadCommitted)
+    }
+}
+
 /// As SQL spells it, in lower case.
 impl fmt::Display for Isolation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

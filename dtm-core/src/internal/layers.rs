@@ -1,7 +1,7 @@
 //! For the tower and reqwest layers of `dtm-net`.
 
 use crate::driver::scope;
-use crate::{Node, TxnId, TxnRef};
+use crate::{Isolation, Node, TxnId, TxnRef};
 
 /// Whether the running future is inside any scope, also that of `without_transaction`.
 pub fn is_scoped() -> bool {
@@ -27,6 +27,11 @@ pub async fn abort_reported(txn: &TxnRef) {
 pub fn has_met_conflict(txn: &TxnRef) -> bool {
     let mut causes = txn.transaction.store_failure().into_iter().chain(txn.abort_reason());
     causes.any(|reason| reason.is_retryable())
+}
+
+/// The isolation that work in `txn` can rely on.
+pub fn sure_isolation(txn: &TxnRef) -> Isolation {
+    txn.transaction.access().sure_isolation()
 }
 
 /// Whether the current span is exported to a trace.

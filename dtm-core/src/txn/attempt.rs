@@ -152,9 +152,8 @@ impl Invocation {
         }
     }
 
-    /// A transaction that names no level is sure only of the servers' weakest default.
     fn require_isolation(&self, joined: &TxnRef) -> Result<(), Error> {
-        let has = joined.isolation().unwrap_or(Isolation::ReadCommitted);
+        let has = joined.transaction.access().sure_isolation();
         match self.isolation.filter(|needs| *needs > has) {
             None => Ok(()),
             Some(needs) => Err(Error::Refused(format!(

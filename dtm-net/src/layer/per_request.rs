@@ -3,7 +3,7 @@
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use dtm_core::internal::layers::{has_met_conflict, is_traced};
+use dtm_core::internal::layers::{has_met_conflict, is_traced, sure_isolation};
 use dtm_core::{AbortKind, AbortReason, Error, Isolation, Node, Txn, TxnRef, current};
 use futures::future::BoxFuture;
 use http::header::RETRY_AFTER;
@@ -141,6 +141,8 @@ impl TransactionLayer {
         };
         request.extensions_mut().insert(Begun(txn.clone()));
         let mut response = txn.scope(async move { inner.call(request).await }).await?;
+        // gRPC reports a failure under the status 200, which a plain route's client takes for success.
+        let grpc = grpc && is_grpc(response.headers());
         let rule = self.rule.or_inner(response.extensions_mut());
         if let Some(why) = rule.failure(response.status(), response.headers()) {
             let is_conflict =
@@ -212,7 +214,7 @@ impl TransactionLayer {
     }
 
     fn lack_of_isolation(&self, joined: &TxnRef) -> Option<AbortReason> {
-        let has = joined.isolation().unwrap_or(Isolation::ReadCommitted);
+        let has = sure_isolation(joined);
         let needs = self.isolation.filter(|needs| *needs > has)?;
         let why = format!(
             "a service needs the isolation `{needs}`, and the transaction has only `{has}`; begin it with `{needs}`"

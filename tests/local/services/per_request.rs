@@ -71,6 +71,15 @@ async fn a_commit_that_fails_replaces_the_response() {
 }
 
 #[tokio::test]
+async fn a_plain_route_fails_with_its_status_whatever_type_the_request_claims() {
+    let (site, mut request) = (Site::new().await, get("/200"));
+    request.headers_mut().insert("content-type", "application/grpc".parse().unwrap());
+    site.store.next("one_phase", Act::Veto(AbortKind::Integrity));
+    let app = routes(&site).layer(TransactionLayer::new(&site.node));
+    assert_eq!(app.oneshot(request).await.unwrap().status(), 500);
+}
+
+#[tokio::test]
 async fn it_joins_a_callers_transaction_on_either_side_of_the_server_layer_with_its_own_rule() {
     let (a, b) = (Site::new().await, Site::new().await);
     let is_failure = |reply: &ReplyHead<'_>| reply.status().is_server_error();
