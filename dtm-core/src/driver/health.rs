@@ -34,13 +34,17 @@ impl Health {
 }
 
 pub(crate) fn check_health(host: &Arc<Host>) -> Health {
+    health_with(host, host.with_wards().iter().flat_map(|host| problems(host)).collect())
+}
+
+/// `work` is what is wrong with the transactions of the host and its wards.
+fn health_with(host: &Host, work: Vec<String>) -> Health {
     let dead = match host.journal().failure() {
         Some(failure) => Some(format!("the log has failed ({failure}); fix the cause and restart")),
         None => host.lifecycle().is_halted().then(|| "the node has stopped; restart it".into()),
     };
     let alive = dead.is_none();
     let lapsed = (alive && !host.custody().holds_lease()).then(|| LAPSED.into());
-    let work = host.with_wards().into_iter().flat_map(|host| problems(&host));
     let problems = dead.into_iter().chain(lapsed).chain(outages(host)).chain(work).collect();
     Health { alive, problems }
 }
@@ -57,9 +61,11 @@ pub(super) async fn watch(host: &Arc<Host>) {
         let hosts = host.with_wards();
         set_gauges(&hosts);
         set_backlog_gauges(host);
-        gauge!("dtm_problems").set(check_health(host).problems.len() as f64);
+        let work: Vec<_> = hosts.iter().flat_map(|host| problems(host)).collect();
+        let first = work.first().cloned();
+        gauge!("dtm_problems").set(health_with(host, work).problems.len() as f64);
         looks_until_warning = u32::saturating_sub(looks_until_warning, 1);
-        match hosts.iter().flat_map(|host| problems(host)).next() {
+        match first {
             Some(problem) if looks_until_warning == 0 => {
                 tracing::warn!(target: TARGET, ?problem, "the node needs attention");
                 (looks_until_warning, has_warned) = (LOOKS_PER_WARNING, true);
