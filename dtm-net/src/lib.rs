@@ -24,6 +24,7 @@ mod bearer;
 mod error;
 mod layer;
 mod link;
+mod typed;
 mod xa;
 
 pub use admin::AdminRoutes;
@@ -35,14 +36,10 @@ pub use layer::{TOKEN_HEADER, TRANSACTION_HEADER, TransactionLayer, TransactionS
 pub use link::{Link, LinkBuilder, Tls};
 pub use xa::XaGateway;
 
-/// An address without the spaces, line ends and quotes that a file of settings can add.
-fn trim_address(text: &str) -> &str {
-    text.trim_matches(|it: char| it.is_whitespace() || "\"'".contains(it))
-}
-
 /// For the sibling crates and the project's own tests. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::admin::{ids, repair, report};
     pub use crate::link::wire::proto;
+    pub use crate::typed::trim;
 }

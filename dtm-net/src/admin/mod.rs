@@ -20,8 +20,9 @@ use http::StatusCode;
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use ids::Failure;
 
+use crate::Error;
 use crate::bearer::{Bearer, refuse};
-use crate::{Error, trim_address};
+use crate::typed::trim;
 
 const MAX_BODY: usize = 16 << 10;
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
@@ -119,7 +120,7 @@ impl AdminRoutes {
         self,
         address: impl tokio::net::ToSocketAddrs + std::fmt::Display,
     ) -> Result<SocketAddr, Error> {
-        let address = trim_address(&address.to_string()).to_owned();
+        let address = trim(&address.to_string()).to_owned();
         let failed = |source| Error::Listen { address: address.clone(), source };
         let wanted: Vec<_> = tokio::net::lookup_host(&address).await.map_err(failed)?.collect();
         if !self.plaintext && wanted.iter().any(|wanted| !wanted.ip().is_loopback()) {

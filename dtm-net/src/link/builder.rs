@@ -12,7 +12,8 @@ use super::client::Client;
 use super::listener::{self, Port};
 use super::trust::{Trust, is_loopback};
 use super::{Link, Tls, server};
-use crate::{Error, trim_address};
+use crate::Error;
+use crate::typed::trim;
 
 /// Settings for a [`Link`]. Beyond loopback it needs a [secret](Self::secret) or [TLS](Self::tls).
 #[derive(Clone, Default)]
@@ -48,7 +49,7 @@ impl LinkBuilder {
     /// The address that other nodes use, as `HOST:PORT` or a URL. It must reach this very process
     /// and not a load balancer. The default is the address that is listened on.
     pub fn advertise(mut self, address: impl Into<String>) -> Self {
-        self.advertised = Some(trim_address(&address.into()).into());
+        self.advertised = Some(trim(&address.into()).into());
         self
     }
 
@@ -66,7 +67,7 @@ impl LinkBuilder {
         node: &Node,
         address: impl ToSocketAddrs + fmt::Display,
     ) -> Result<Link, Error> {
-        let address = trim_address(&address.to_string()).to_owned();
+        let address = trim(&address.to_string()).to_owned();
         let failed = |source| Error::Listen { address: address.clone(), source };
         let wanted: Vec<_> = tokio::net::lookup_host(&address).await.map_err(failed)?.collect();
         let open = wanted.iter().any(|wanted| !wanted.ip().is_loopback());
