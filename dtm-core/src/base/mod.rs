@@ -14,6 +14,6 @@ pub use doubt::{InDoubt, Unknowable};
 pub use entropy::Entropy;
 pub use error::{BoxError, Damage, Error, LogError};
 pub use id::{BranchId, LogId, Name, TxnId, Xid};
-pub(crate) use outcome::causes;
 pub use outcome::{AbortKind, AbortReason, Outcome};
+pub(crate) use outcome::{causes, unless_only_text};
 pub use terms::{Durability, EntryState, OutcomeKind};

@@ -4,6 +4,7 @@
 
 pub mod cluster;
 pub mod conformance;
+pub mod errors;
 pub mod gateway;
 pub mod layers;
 pub mod link;
