@@ -22,9 +22,10 @@ impl Drop for Running {
     }
 }
 
-/// `DTM_KILLS` sets how often. The broker is killed too at each fifth.
+/// `DTM_KILLS` sets how often, and the broker then dies each time too. Without it, the run is short.
 async fn each_input_has_its_effect_once(kind: &'static str) {
-    let kills = std::env::var("DTM_KILLS").map_or(7, |count| count.parse().unwrap());
+    let asked = std::env::var("DTM_KILLS").ok().map(|count| count.parse().unwrap());
+    let kills = asked.unwrap_or(7);
     let (mut server, db) = (Server::start(kind, &[]).await, Database::new("postgres").await);
     let (place, log) =
         (Place::new(&server.url, &["in", "out", "failed"]).await, tempfile::tempdir().unwrap());
@@ -62,7 +63,7 @@ async fn each_input_has_its_effect_once(kind: &'static str) {
             "after {kill} kills"
         );
         tokio::time::sleep(ms(fastrand::u64(..150))).await;
-        if kill % 5 == 4 {
+        if asked.is_some() || kill == 4 {
             server.kill().await;
             tokio::time::sleep(ms(fastrand::u64(..300))).await;
             drop(running);
