@@ -10,6 +10,9 @@ use crate::limit::Log;
 use crate::measure::{Case, measure};
 use crate::works::{UPDATE, pool, urls};
 
+pub const MARKERS: &str =
+    "create table if not exists markers (id varchar(112) primary key, value varchar(40))";
+
 pub async fn run(case: &Case) -> Result<()> {
     if case.work == "one-store" { one_store(case).await } else { two_stores(case).await }
 }
@@ -37,9 +40,7 @@ async fn two_stores(case: &Case) -> Result<()> {
     let ([a, b], log, decides) = (urls()?, Log::create()?, case.work == "decider");
     let pools = [pool(&a, case.clients)?, pool(&b, case.clients)?];
     if decides {
-        let table =
-            "create table if not exists markers (id varchar(112) primary key, value varchar(40))";
-        pools[0].execute(table).await?;
+        pools[0].execute(MARKERS).await?;
     }
     measure(case, |row, mut lap| {
         let (pools, log) = (pools.clone(), log.clone());
@@ -72,6 +73,6 @@ async fn two_stores(case: &Case) -> Result<()> {
     .await
 }
 
-async fn send(connection: &mut PgConnection, sql: String) -> sqlx::Result<()> {
+pub async fn send(connection: &mut PgConnection, sql: String) -> sqlx::Result<()> {
     connection.execute(raw_sql(AssertSqlSafe(sql))).await.map(drop)
 }

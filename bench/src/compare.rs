@@ -32,9 +32,18 @@ const GROUPS: [Group; 6] = [
         works: &[
             (
                 "postgres",
-                &["dtm", "dtm-conn", "dtm-defaults", "dtm-tokio-postgres", "bare", "limit"],
+                &[
+                    "dtm",
+                    "dtm-conn",
+                    "dtm-defaults",
+                    "dtm-tokio-postgres",
+                    "replay",
+                    "replay-conn",
+                    "bare",
+                    "limit",
+                ],
             ),
-            ("decider", &["dtm", "dtm-tokio-postgres", "bare"]),
+            ("decider", &["dtm", "dtm-tokio-postgres", "replay", "bare"]),
             ("two-services", &["dtm"]),
             ("postgres-shared-log", &["dtm"]),
             ("one-store", &["dtm", "dtm-defaults", "bare", "limit"]),

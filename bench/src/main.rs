@@ -12,6 +12,7 @@ mod noop;
 mod outbox;
 mod process;
 mod reactions;
+mod replay;
 mod report;
 mod small;
 mod works;

@@ -13,7 +13,7 @@ use sqlx::postgres::PgPoolOptions;
 
 use crate::measure::{Case, measure};
 use crate::noop::{Kind, declare, join};
-use crate::{bare, limit, outbox};
+use crate::{bare, limit, outbox, replay};
 
 pub const UPDATE: &str = "update bench set n = n + 1 where id = $1";
 
@@ -35,6 +35,7 @@ pub async fn run(case: &Case) -> Result<()> {
         ("outbox" | "outbox-kafka", _) => outbox::run(case).await,
         (_, "limit") => limit::run(case).await,
         ("postgres" | "postgres-far" | "decider" | "one-store", "bare") => bare::run(case).await,
+        ("postgres", "replay" | "replay-conn") | ("decider", "replay") => replay::run(case).await,
         ("noop", "dtm") => noop(case, Node::open("log").await?).await,
         ("noop-shared-log", "dtm") => {
             noop(case, Cluster::open(&urls()?[0]).await?.node().clone()).await
