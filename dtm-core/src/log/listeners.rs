@@ -12,7 +12,7 @@ use tokio::runtime::Handle;
 use crate::base::Durability;
 
 /// The most listeners that one task answers, so that a large batch still spreads over the cores.
-const GROUP: usize = 32;
+const GROUP: usize = 8;
 
 thread_local! {
     static THREAD: ThreadId = thread::current().id();
