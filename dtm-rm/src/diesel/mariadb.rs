@@ -8,7 +8,7 @@ use diesel::{IntoSql, QueryDsl, QueryResult};
 use diesel_async::{AsyncConnectionCore, AsyncMysqlConnection, RunQueryDsl};
 use futures::TryStreamExt;
 
-use super::wire::{Kind, ManagerOf};
+use super::wire::{Conflict, Kind, ManagerOf};
 use crate::sql::text::Syntax;
 use crate::sql::{Row, ServerError};
 
@@ -21,6 +21,10 @@ impl Kind for AsyncMysqlConnection {
         if(current_role() IS NULL, 'NONE', concat('`', replace(current_role(), '`', '``'), '`')), \
         if(database() IS NULL, ' ', concat('; USE `', replace(database(), '`', '``'), '`'))), \
         0 LIMIT 1";
+    const CONFLICTS: &'static [Conflict] = &[
+        Conflict { text: "Deadlock found when trying to get lock", state: "40001", number: 1213 },
+        Conflict { text: "Record has changed since last read", state: "HY000", number: 1020 },
+    ];
 
     async fn rows(&mut self, sql: String) -> QueryResult<Vec<Row>> {
         let copy = |row: Self::Row<'_, '_>| {

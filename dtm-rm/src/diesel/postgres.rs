@@ -7,7 +7,7 @@ use diesel::row::{Field, Row as _};
 use diesel_async::{AsyncConnectionCore, AsyncPgConnection};
 use futures::TryStreamExt;
 
-use super::wire::{Kind, ManagerOf};
+use super::wire::{Conflict, Kind, ManagerOf};
 use crate::sql::on_deadpool::POSTGRES_SETTINGS;
 use crate::sql::text::Syntax;
 use crate::sql::{Row, ServerError};
@@ -17,6 +17,10 @@ impl Kind for AsyncPgConnection {
 
     const SYNTAX: Syntax = Syntax::Postgres;
     const SETTINGS: &'static str = POSTGRES_SETTINGS;
+    const CONFLICTS: &'static [Conflict] = &[
+        Conflict { text: "could not serialize access", state: "40001", number: 0 },
+        Conflict { text: "deadlock detected", state: "40P01", number: 0 },
+    ];
 
     async fn rows(&mut self, sql: String) -> QueryResult<Vec<Row>> {
         let rows: Vec<_> = self.load(diesel::sql_query(sql)).await?.try_collect().await?;

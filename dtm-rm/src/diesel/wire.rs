@@ -24,6 +24,8 @@ pub(crate) trait Kind:
 
     const SYNTAX: Syntax;
     const SETTINGS: &'static str;
+    /// The server's errors that are worth a retry.
+    const CONFLICTS: &'static [Conflict];
 
     /// Runs one statement, and gives its columns as text.
     fn rows(&mut self, sql: String) -> impl Future<Output = QueryResult<Vec<Row>>> + Send;
@@ -34,6 +36,14 @@ pub(crate) trait Kind:
     }
 
     fn describe(state: String, error: &dyn DatabaseErrorInformation) -> ServerError;
+}
+
+/// How an error's English text starts, and the codes that go with it.
+pub(crate) struct Conflict {
+    pub text: &'static str,
+    pub state: &'static str,
+    /// MariaDB's number for it.
+    pub number: u32,
 }
 
 pub(crate) type ManagerOf<C> = AsyncDieselConnectionManager<C>;
@@ -105,9 +115,21 @@ impl<C: Kind> Wire for DieselWire<C> {
     }
 
     fn server_error(error: &(dyn StdError + 'static)) -> Option<ServerError> {
-        let Error::DatabaseError(_, said) = error.downcast_ref()? else { return None };
-        Some(C::describe(said.sqlstate()?.to_string(), &**said))
+        match error.downcast_ref() {
+            Some(Error::DatabaseError(_, said)) => {
+                Some(C::describe(said.sqlstate()?.to_string(), &**said))
+            }
+            None if error.source().is_none() => conflict_by_text::<C>(error.to_string()),
+            _ => None,
+        }
     }
+}
+
+/// Diesel's error has no source, so a wrapper with `#[error(transparent)]` leaves only its text.
+fn conflict_by_text<C: Kind>(message: String) -> Option<ServerError> {
+    let Conflict { state, number, .. } =
+        *C::CONFLICTS.iter().find(|it| message.starts_with(it.text))?;
+    Some(ServerError { state: state.into(), number, message, ..ServerError::default() })
 }
 
 fn failure<C: Kind>(error: Error) -> SqlError {

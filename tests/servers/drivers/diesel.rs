@@ -1,10 +1,13 @@
 //! Diesel's queries and transactions.
 
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+
 use diesel::result::Error;
-use diesel::{ExpressionMethods, QueryResult};
+use diesel::{ExpressionMethods, QueryDsl, QueryResult};
 use diesel_async::{AnsiTransactionManager, AsyncConnection, RunQueryDsl, TransactionManager};
+use dtm_core::{Node, current, transactional};
 use dtm_tests::rig::Database;
-use dtm_tests::{aborted, assert_says, drivers, node, waits};
+use dtm_tests::{aborted, assert_says, drivers, eventually, node, waits};
 
 diesel::table! {
     t (id) {
@@ -102,3 +105,61 @@ async fn a_pool_of_test_transactions_is_refused() {
     let refused = dtm_rm::diesel::Postgres::declare(&node, "db", pool.build().unwrap()).await;
     assert_says!(refused.unwrap_err(), "begin_test_transaction");
 }
+
+macro_rules! a_deadlock_is_retried_behind_a_transparent_error {
+    ($name:ident, $kind:expr, $store:ident, $pool:ident) => {
+        #[tokio::test]
+        async fn $name() {
+            #[derive(Debug, thiserror::Error)]
+            enum Own {
+                #[error(transparent)]
+                Diesel(#[from] Error),
+                #[error(transparent)]
+                Dtm(#[from] dtm_core::Error),
+            }
+            #[transactional(node = node, retries = 5)]
+            async fn cross(
+                node: &Node,
+                db: &dtm_rm::diesel::$store,
+                ids: [i32; 2],
+                tries: &AtomicU32,
+            ) -> Result<(), Own> {
+                let txn = current()?;
+                let mut conn = db.conn(&txn).await?;
+                let add = |id| diesel::update(t::table.find(id)).set(t::n.eq(t::n + 1));
+                add(ids[0]).execute(&mut conn).await?;
+                tries.fetch_add(1, SeqCst);
+                eventually!(tries.load(SeqCst) >= 2);
+                add(ids[1]).execute(&mut conn).await?;
+                Ok(())
+            }
+            // The server must choose the victim, and not the node.
+            let (folder, db) = (tempfile::tempdir().unwrap(), Database::new($kind).await);
+            let node = Node::builder().deadlock_detection(false).open(folder.path()).await.unwrap();
+            db.run("insert into t (id, n) values (1, 0), (2, 0)").await;
+            let store = dtm_rm::diesel::$store::declare(&node, "db", drivers::$pool(&db.url, 2))
+                .await
+                .unwrap();
+            let tries = AtomicU32::new(0);
+            tokio::try_join!(
+                cross(&node, &store, [1, 2], &tries),
+                cross(&node, &store, [2, 1], &tries)
+            )
+            .unwrap();
+            assert!(tries.load(SeqCst) > 2);
+            assert_eq!(db.run("select n from t").await, ["2", "2"]);
+        }
+    };
+}
+a_deadlock_is_retried_behind_a_transparent_error!(
+    postgres_retries,
+    "postgres",
+    Postgres,
+    diesel_postgres
+);
+a_deadlock_is_retried_behind_a_transparent_error!(
+    mariadb_retries,
+    "mariadb",
+    MySql,
+    diesel_mariadb
+);
