@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use dtm_core::internal::stores::{clear_failure, note_failure, note_outage};
 use dtm_core::rm::{Declared, Work};
-use dtm_core::{AbortKind, AbortReason, Error, TxnRef, Xid};
+use dtm_core::{AbortKind, AbortReason, BoxError, Error, TxnRef, Xid};
 
 use super::nesting::Level;
 use super::turns::{Pace, Turn};
-use super::{Connection, Decider, Manager, Session, Store, Use};
+use super::{Connection, Decider, Manager, Row, Session, Store, Use};
 
 /// A statement that may be sent. It has the transaction's connection until it is dropped.
 pub(crate) struct Running<'t, D: Decider> {
@@ -51,6 +51,19 @@ impl<'t, D: Decider> Running<'t, D> {
 
     pub fn connection(&mut self) -> &mut dyn Connection {
         self.work.checkout.as_deref_mut().expect("a statement is admitted only with a connection")
+    }
+
+    /// Sends a statement of the store's own in place of the application's, and gives its rows.
+    pub(super) async fn send_own(mut self, sql: String) -> Result<(Self, Vec<Row>), Error> {
+        let (txn, name) = (self.work.txn(), self.store.name);
+        match txn.unless_stopped(self.connection().send(sql)).await? {
+            Ok(rows) => Ok((self, rows)),
+            Err(error) => {
+                let error = BoxError::from(error);
+                self.failed(&*error);
+                Err(Error::store(name, error))
+            }
+        }
     }
 
     pub fn store(&self) -> &'t Store {

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use dtm_core::internal::stores::Lazy;
-use dtm_core::{BoxError, Error, Isolation, TxnRef};
+use dtm_core::{Error, Isolation, TxnRef};
 
 use super::nesting::{Fate, Level};
 use super::{Decider, Manager, Running};
@@ -44,11 +44,7 @@ impl<D: Decider> Target<D> {
         let mut running = self.admit(&txn, "SAVEPOINT").await?;
         let level = running.session().nesting.next(self.level.clone());
         let set = format!("SAVEPOINT {}", level.name());
-        if let Err(error) = txn.unless_stopped(running.connection().send(set)).await? {
-            let error = BoxError::from(error);
-            running.failed(&*error);
-            return Err(Error::store(self.declared.name(), error));
-        }
+        (running, _) = running.send_own(set).await?;
         running.session().nesting.push(level.clone());
         let isolation = running.session().options.isolation;
         running.succeeded(false);

@@ -97,6 +97,11 @@ async fn in_postgres() {
 async fn in_mariadb() {
     let ((_folder, node), db) = (node().await, Database::new("mariadb").await);
     let db = dtm_rm::mysql::MySql::declare(&node, "db", pool(&db.url, 2)).await.unwrap();
+    let txn = node.begin().await.unwrap();
+    let begin = async |level| db.on(&txn).begin_with_config(Some(level), None).await;
+    begin(IsolationLevel::RepeatableRead).await.unwrap().commit().await.unwrap();
+    assert_says!(begin(IsolationLevel::Serializable).await.unwrap_err(), "more isolation");
+    txn.abort().await;
     entities_join_and_transactions_are_savepoints(&node, &db).await;
 }
 

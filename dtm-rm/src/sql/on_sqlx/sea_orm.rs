@@ -63,7 +63,12 @@ pub(crate) async fn begin<D: Decider>(
         _ => Isolation::ReadUncommitted,
     };
     let nested = target.nest().await.map_err(own_error)?;
-    if needs > nested.isolation.unwrap_or(Isolation::ReadCommitted) {
+    let has = match nested.isolation {
+        Some(named) => named,
+        None if needs <= Isolation::ReadCommitted => Isolation::ReadCommitted,
+        None => isolation_in_force(&nested.target, backend).await.map_err(own_error)?,
+    };
+    if needs > has {
         let why = format!(
             "a nested transaction cannot have more isolation than the one around it; begin the dtm \
              transaction with `{needs}`"
@@ -71,6 +76,26 @@ pub(crate) async fn begin<D: Decider>(
         return Err(own_error(Error::Refused(why)));
     }
     Ok(nested)
+}
+
+/// Asks the server, in a way that takes no snapshot.
+async fn isolation_in_force<D: Decider>(
+    target: &Target<D>,
+    backend: DbBackend,
+) -> Result<Isolation, Error> {
+    let sql = match backend {
+        DbBackend::Postgres => "SHOW transaction_isolation",
+        _ => "SHOW VARIABLES WHERE variable_name IN ('tx_isolation', 'transaction_isolation')",
+    };
+    let txn = target.txn()?;
+    let (running, rows) = target.admit(&txn, sql).await?.send_own(sql.into()).await?;
+    running.succeeded(false);
+    let value = rows.last().and_then(|row| row.columns.last()?.as_deref()).unwrap_or_default();
+    Ok(match value {
+        b"serializable" | b"SERIALIZABLE" => Isolation::Serializable,
+        b"repeatable read" | b"REPEATABLE-READ" => Isolation::RepeatableRead,
+        _ => Isolation::ReadCommitted,
+    })
 }
 
 pub(crate) fn query_error(error: sqlx::Error) -> DbErr {
