@@ -1,6 +1,6 @@
 //! Two orders through Diesel, of which the second is refused and leaves nothing.
 //!
-//! Run it with `cargo run --features servers --example with-diesel -- POSTGRES_URL`. For a private
+//! Run it with `cargo run --features diesel --example with-diesel -- POSTGRES_URL`. For a private
 //! server, `scripts/server start postgres DIR` prints such a URL.
 
 use anyhow::{Context, Result, ensure};
@@ -23,8 +23,9 @@ mod schema {
 #[transactional]
 async fn order(shop: &Postgres, item: &str) -> Result<i32> {
     let txn = current()?;
+    let mut conn = shop.conn(&txn).await?;
     let insert = diesel::insert_into(lines::table).values(lines::item.eq(item));
-    let id = insert.returning(lines::id).get_result(&mut shop.conn(&txn).await?).await?;
+    let id = insert.returning(lines::id).get_result(&mut conn).await?;
     ensure!(item == "tea", "we sell only tea");
     Ok(id)
 }

@@ -1,6 +1,6 @@
 //! Two orders through SeaORM, of which the second is refused and leaves nothing.
 //!
-//! Run it with `cargo run --features servers --example with-sea-orm -- POSTGRES_URL`. For a private
+//! Run it with `cargo run --features sea-orm --example with-sea-orm -- POSTGRES_URL`. For a private
 //! server, `scripts/server start postgres DIR` prints such a URL.
 
 use anyhow::{Context, Result, ensure};

@@ -1,6 +1,6 @@
 //! Two orders through tokio-postgres, of which the second is refused and leaves nothing.
 //!
-//! Run it with `cargo run --features servers --example with-tokio-postgres -- POSTGRES_URL`. For a private
+//! Run it with `cargo run --features tokio-postgres --example with-tokio-postgres -- POSTGRES_URL`. For a private
 //! server, `scripts/server start postgres DIR` prints such a URL.
 
 use anyhow::{Context, Result, ensure};
