@@ -57,7 +57,9 @@ pub enum AbortKind {
 /// assert!(reason.is_retryable());
 /// assert!(reason.downcast_ref::<std::fmt::Error>().is_some());
 /// ```
-pub struct AbortReason(Box<Details>);
+pub struct AbortReason {
+    details: Box<Details>,
+}
 
 /// They are boxed, since each event and each transaction has room for a reason, and few have one.
 struct Details {
@@ -131,66 +133,68 @@ impl AbortReason {
     /// A reason of this kind. It is retryable if the kind is a conflict or a deadlock.
     pub fn new(kind: AbortKind) -> Self {
         let retryable = matches!(kind, AbortKind::PartSerial | AbortKind::Serialization);
-        Self(Box::new(Details {
-            kind,
-            retryable,
-            participant: None,
-            source: None,
-            is_told: false,
-            as_source: OnceLock::new(),
-        }))
+        Self {
+            details: Box::new(Details {
+                kind,
+                retryable,
+                participant: None,
+                source: None,
+                is_told: false,
+                as_source: OnceLock::new(),
+            }),
+        }
     }
 
     /// Adds the error or message behind the abort.
     #[must_use]
     pub fn with_source(mut self, source: impl Into<BoxError>) -> Self {
-        self.0.source = Some(Arc::from(source.into()));
-        self.0.as_source.take();
+        self.details.source = Some(Arc::from(source.into()));
+        self.details.as_source.take();
         self
     }
 
     /// Names the participant at fault. The node does this itself for a veto.
     #[must_use]
     pub fn with_participant(mut self, participant: Name) -> Self {
-        self.0.participant = Some(participant);
-        self.0.as_source.take();
+        self.details.participant = Some(participant);
+        self.details.as_source.take();
         self
     }
 
     /// Overrides whether running the same work again may succeed.
     #[must_use]
     pub fn with_retryable(mut self, retryable: bool) -> Self {
-        self.0.retryable = retryable;
-        self.0.as_source.take();
+        self.details.retryable = retryable;
+        self.details.as_source.take();
         self
     }
 
     /// The kind of abort.
     pub fn kind(&self) -> AbortKind {
-        self.0.kind
+        self.details.kind
     }
 
     /// The participant that caused it, if one did.
     pub fn participant(&self) -> Option<&str> {
-        self.0.participant.as_ref().map(Name::as_str)
+        self.details.participant.as_ref().map(Name::as_str)
     }
 
     /// Whether the same work may succeed in a new transaction.
     pub fn is_retryable(&self) -> bool {
-        self.0.retryable
+        self.details.retryable
     }
 
     /// The first error of type `E` among the causes, such as the driver's.
     pub fn downcast_ref<E: StdError + 'static>(&self) -> Option<&E> {
-        let below = self.0.source.iter().flat_map(|source| causes(&**source));
+        let below = self.details.source.iter().flat_map(|source| causes(&**source));
         std::iter::once(self as &dyn StdError).chain(below).find_map(|cause| cause.downcast_ref())
     }
 
     /// The reason as a link in the chain of an error whose text has it already.
     pub(crate) fn as_source(&self) -> &Self {
-        self.0.as_source.get_or_init(|| {
+        self.details.as_source.get_or_init(|| {
             let mut told = self.clone();
-            told.0.is_told = true;
+            told.details.is_told = true;
             told
         })
     }
@@ -200,8 +204,8 @@ impl AbortReason {
     }
 
     pub(crate) fn blaming(mut self, participant: Option<Name>) -> Self {
-        self.0.participant = self.0.participant.or(participant);
-        self.0.as_source.take();
+        self.details.participant = self.details.participant.or(participant);
+        self.details.as_source.take();
         self
     }
 }
@@ -209,18 +213,18 @@ impl AbortReason {
 impl Clone for AbortReason {
     /// A clone stands alone, and so has all of the text.
     fn clone(&self) -> Self {
-        let (source, as_source) = (self.0.source.clone(), OnceLock::new());
-        Self(Box::new(Details { source, is_told: false, as_source, ..*self.0 }))
+        let (source, as_source) = (self.details.source.clone(), OnceLock::new());
+        Self { details: Box::new(Details { source, is_told: false, as_source, ..*self.details }) }
     }
 }
 
 impl fmt::Debug for AbortReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("AbortReason")
-            .field("kind", &self.0.kind)
-            .field("retryable", &self.0.retryable)
-            .field("participant", &self.0.participant)
-            .field("source", &self.0.source)
+            .field("kind", &self.details.kind)
+            .field("retryable", &self.details.retryable)
+            .field("participant", &self.details.participant)
+            .field("source", &self.details.source)
             .finish()
     }
 }
@@ -239,21 +243,21 @@ impl fmt::Display for AbortKind {
 
 impl fmt::Display for AbortReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.0.is_told {
-            return write!(f, "abort kind `{}`", self.0.kind.as_str());
+        if self.details.is_told {
+            return write!(f, "abort kind `{}`", self.details.kind.as_str());
         }
-        write!(f, "{}", self.0.kind)?;
-        if let Some(participant) = &self.0.participant {
+        write!(f, "{}", self.details.kind)?;
+        if let Some(participant) = &self.details.participant {
             write!(f, " in `{participant}`")?;
         }
-        self.0.source.iter().try_for_each(|source| write!(f, ": {source}"))
+        self.details.source.iter().try_for_each(|source| write!(f, ": {source}"))
     }
 }
 
 impl StdError for AbortReason {
     fn source(&self) -> Option<&(dyn StdError + 'static)> {
-        let source = self.0.source.as_deref()?;
-        if self.0.is_told { unless_only_text(source) } else { Some(source) }
+        let source = self.details.source.as_deref()?;
+        if self.details.is_told { unless_only_text(source) } else { Some(source) }
     }
 }
 
