@@ -86,9 +86,9 @@ impl fmt::Display for Error {
             Self::ValueLength(length) => {
                 write!(f, "a value of {length} bytes does not fit the value block; use at most 64")
             }
-            Self::NotWriter(length) => write!(
+            Self::NotWriter(mode) => write!(
                 f,
-                "a lock in {length} cannot change the value block; convert to PW or EX first"
+                "a lock in {mode} cannot change the value block; convert to PW or EX first"
             ),
             Self::TooDeep => {
                 write!(f, "sublocks may be nested at most 127 deep; flatten the names")

@@ -3,6 +3,7 @@
 //! A transaction's memory is in the cache of the core that queued its record. So listeners are
 //! grouped by that thread, and a task takes a group of its own thread if one is left.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::thread::{self, ThreadId};
 
@@ -27,7 +28,7 @@ pub(crate) trait WriteListener: Send + Sync {
 
 #[derive(Default)]
 pub(super) struct Listeners {
-    groups: Vec<Group>,
+    groups: VecDeque<Group>,
 }
 
 struct Group {
@@ -47,14 +48,14 @@ impl Listeners {
             _ => {
                 let mut listeners = Vec::with_capacity(GROUP);
                 listeners.push(listener);
-                self.groups.push(Group { thread, listeners });
+                self.groups.push_back(Group { thread, listeners });
             }
         }
     }
 
     /// Spawns a task for each group, and leaves none here.
     pub fn answer(&mut self, durability: Durability) {
-        let Some(first) = self.groups.first().and_then(|group| group.listeners.first()) else {
+        let Some(first) = self.groups.front().and_then(|group| group.listeners.first()) else {
             return;
         };
         let (runtime, count) = (first.runtime().clone(), self.groups.len());
@@ -63,12 +64,13 @@ impl Listeners {
             let left = left.clone();
             runtime.spawn(tokio::task::coop::unconstrained(async move {
                 let group = left.lock().take_nearest();
-                group.listeners.into_iter().for_each(|listener| listener.written(durability));
+                let listeners = group.into_iter().flat_map(|group| group.listeners);
+                listeners.for_each(|listener| listener.written(durability));
             }));
         }
     }
 
-    fn take_nearest(&mut self) -> Group {
+    fn take_nearest(&mut self) -> Option<Group> {
         let thread = THREAD.with(|id| *id);
         let nearest = self.groups.iter().position(|group| group.thread == thread);
         self.groups.remove(nearest.unwrap_or(0))
