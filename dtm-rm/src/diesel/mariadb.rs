@@ -22,8 +22,8 @@ impl Kind for AsyncMysqlConnection {
         if(database() IS NULL, ' ', concat('; USE `', replace(database(), '`', '``'), '`'))), \
         0 LIMIT 1";
     const CONFLICTS: &'static [Conflict] = &[
-        Conflict { text: "Deadlock found when trying to get lock", state: "40001", number: 1213 },
-        Conflict { text: "Record has changed since last read", state: "HY000", number: 1020 },
+        Conflict { text: "Deadlock found when trying to get lock", state: "40001" },
+        Conflict { text: "Record has changed since last read", state: "HY000" },
     ];
 
     async fn rows(&mut self, sql: String) -> QueryResult<Vec<Row>> {

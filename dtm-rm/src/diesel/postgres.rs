@@ -18,8 +18,8 @@ impl Kind for AsyncPgConnection {
     const SYNTAX: Syntax = Syntax::Postgres;
     const SETTINGS: &'static str = POSTGRES_SETTINGS;
     const CONFLICTS: &'static [Conflict] = &[
-        Conflict { text: "could not serialize access", state: "40001", number: 0 },
-        Conflict { text: "deadlock detected", state: "40P01", number: 0 },
+        Conflict { text: "could not serialize access", state: "40001" },
+        Conflict { text: "deadlock detected", state: "40P01" },
     ];
 
     async fn rows(&mut self, sql: String) -> QueryResult<Vec<Row>> {

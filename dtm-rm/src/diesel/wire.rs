@@ -38,12 +38,10 @@ pub(crate) trait Kind:
     fn describe(state: String, error: &dyn DatabaseErrorInformation) -> ServerError;
 }
 
-/// How an error's English text starts, and the codes that go with it.
+/// How an error's English text starts, and its SQLSTATE.
 pub(crate) struct Conflict {
     pub text: &'static str,
     pub state: &'static str,
-    /// MariaDB's number for it.
-    pub number: u32,
 }
 
 pub(crate) type ManagerOf<C> = AsyncDieselConnectionManager<C>;
@@ -127,9 +125,8 @@ impl<C: Kind> Wire for DieselWire<C> {
 
 /// Diesel's error has no source, so a wrapper with `#[error(transparent)]` leaves only its text.
 fn conflict_by_text<C: Kind>(message: String) -> Option<ServerError> {
-    let Conflict { state, number, .. } =
-        *C::CONFLICTS.iter().find(|it| message.starts_with(it.text))?;
-    Some(ServerError { state: state.into(), number, message, ..ServerError::default() })
+    let conflict = C::CONFLICTS.iter().find(|it| message.starts_with(it.text))?;
+    Some(C::describe(conflict.state.into(), &message))
 }
 
 fn failure<C: Kind>(error: Error) -> SqlError {
