@@ -33,7 +33,7 @@ impl Transaction {
 
     /// Waits as `end` does: until the parties have acknowledged, or for a bounded time.
     pub async fn settled(self: &Arc<Self>) -> Result<Outcome, InDoubt> {
-        self.wait(|inner| inner.releases_callers().then(|| self.outcome_or_doubt(inner))).await
+        self.wait_for_release(|inner| self.outcome_or_doubt(inner)).await
     }
 
     /// As [`Self::settled`], but it does not wait for acknowledgements.
@@ -71,7 +71,7 @@ impl Transaction {
     }
 
     pub async fn callers_released(&self) {
-        self.wait_until(Inner::releases_callers).await;
+        self.wait_for_release(|_| ()).await;
     }
 
     /// The outcome if there is one, or why there will be none. `None` means not yet.

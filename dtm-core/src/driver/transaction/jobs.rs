@@ -98,9 +98,7 @@ impl Job {
             Cutoff::AtAbort => tokio::select! {
                 biased;
                 input = work => Ok(input),
-                () = txn.wait_until(|inner| inner.reason.is_some() || inner.abandoned) => {
-                    Err("it was cancelled by the abort".into())
-                }
+                () = txn.wait_for_abort() => Err("it was cancelled by the abort".into()),
             },
         };
         result.unwrap_or_else(|why| self.fallback(why))

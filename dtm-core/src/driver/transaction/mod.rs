@@ -20,6 +20,7 @@ mod savepoints;
 mod stalls;
 mod step;
 mod stopwatch;
+mod waiting;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -41,8 +42,8 @@ pub(crate) use savepoints::{OpenSavepoint, under};
 use smallvec::SmallVec;
 use stalls::Watch;
 use stopwatch::Stopwatch;
-use tokio::sync::Notify;
 use tracing::Span;
+use waiting::Signals;
 
 use super::{Host, Refusal, scope, trace};
 use crate::base::Access;
@@ -68,7 +69,7 @@ pub(crate) struct Transaction {
     outer: Vec<TxnId>,
     span: Span,
     inner: Mutex<Inner>,
-    changed: Notify,
+    signals: Signals,
     /// Code in its own scope has caused its abort, or has had an error because of it.
     is_abort_seen: AtomicBool,
 }
@@ -153,7 +154,7 @@ impl Transaction {
             origin,
             outer: scope::current().map_or_else(Vec::new, |outer| outer.with_outer()),
             inner: Mutex::new(inner),
-            changed: Notify::new(),
+            signals: Signals::default(),
             is_abort_seen: AtomicBool::new(false),
         });
         host.registry().insert(&txn)?;
@@ -182,7 +183,7 @@ impl Transaction {
             origin,
             outer: Vec::new(),
             inner: Mutex::new(Inner { place, ..Inner::new(machine, slots) }),
-            changed: Notify::new(),
+            signals: Signals::default(),
             is_abort_seen: AtomicBool::new(false),
         });
         assert!(host.registry().insert(&txn).is_ok(), "a ledger holds each id once");
@@ -266,7 +267,7 @@ impl Transaction {
         // Users' destructors run outside the lock.
         drop(inner);
         drop((states, hooks));
-        self.changed.notify_waiters();
+        self.signals.wake_all();
     }
 
     /// A key that sorts transactions in the order in which their payloads must be replayed.
@@ -288,24 +289,6 @@ impl Transaction {
 
     fn time_left_in(&self, inner: &Inner) -> Option<Duration> {
         inner.machine.deadline().map(|deadline| deadline.saturating_sub(self.host.timers().now()))
-    }
-
-    /// Waits until `ready` gives a value. It is asked again after each change.
-    async fn wait<T>(&self, mut ready: impl FnMut(&Inner) -> Option<T>) -> T {
-        if let Some(value) = ready(&self.inner.lock()) {
-            return value;
-        }
-        loop {
-            let changed = self.changed.notified();
-            if let Some(value) = ready(&self.inner.lock()) {
-                return value;
-            }
-            changed.await;
-        }
-    }
-
-    async fn wait_until(&self, is_ready: impl Fn(&Inner) -> bool) {
-        self.wait(|inner| is_ready(inner).then_some(())).await;
     }
 
     fn unregister(&self, inner: &mut Inner) {

@@ -84,7 +84,7 @@ impl Transaction {
         }
         Job::spawn_all(waiting, self);
         let _ = SCRATCH.try_with(|scratch| scratch.set(agenda));
-        self.publish(flow);
+        self.conclude(flow);
     }
 
     /// Takes an event, and runs no manager's code on this thread. Safe in any `Drop`.
@@ -92,7 +92,7 @@ impl Transaction {
         let mut agenda = Agenda::default();
         let flow = self.step(input.into(), self.host.timers().now(), &mut agenda);
         Job::spawn_all(agenda.jobs.into(), self);
-        self.publish(flow);
+        self.conclude(flow);
     }
 
     /// Brings the timer forward, if something is due before it.
@@ -160,16 +160,11 @@ impl Transaction {
         Break(())
     }
 
-    /// Sets the timer for what is left, and wakes those who wait.
-    fn publish(&self, flow: ControlFlow<()>) {
-        if flow.is_continue() {
-            let inner = &mut *self.inner.lock();
-            self.set_timer(inner);
-            if !std::mem::take(&mut inner.has_news) {
-                return;
-            }
+    fn conclude(&self, flow: ControlFlow<()>) {
+        match flow {
+            Continue(()) => self.publish(),
+            Break(()) => self.signals.wake_all(),
         }
-        self.changed.notify_waiters();
     }
 
     fn carry_out(self: &Arc<Self>, inner: &mut Inner, action: Action) -> Option<Job> {
