@@ -89,6 +89,11 @@ impl<D: Disk> FileLog<D> {
 
     /// Writes and syncs `records` as one batch, and empties the list. No records make a seal.
     pub fn append(&mut self, records: &mut Vec<Record>) -> Result<(), Unwritten> {
+        self.write(records).map(|()| self.remember(records))
+    }
+
+    /// The first half of [`Self::append`]. [`Self::remember`] must follow before the next write.
+    pub(super) fn write(&mut self, records: &[Record]) -> Result<(), Unwritten> {
         let mut batch = std::mem::take(&mut self.buffer);
         let len = format::encode_batch(records, &mut batch);
         let size = batch.len() as u64;
@@ -104,11 +109,15 @@ impl<D: Disk> FileLog<D> {
         self.cursor.offset += size;
         self.cursor.sequence += 1;
         self.sealed = records.is_empty();
-        records.drain(..).for_each(|record| self.ledger.apply(record));
         batch.clear();
         batch.shrink_to(1 << 20);
         self.buffer = batch;
         Ok(())
+    }
+
+    /// Moves records that were written into the ledger.
+    pub(super) fn remember(&mut self, records: &mut Vec<Record>) {
+        records.drain(..).for_each(|record| self.ledger.apply(record));
     }
 
     /// Moves the ledger to a new file that has room for a batch of `room` bytes.

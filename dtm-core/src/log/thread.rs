@@ -45,9 +45,15 @@ pub fn write_batch<D: Disk>(
     batch: &mut Batch,
     seal: bool,
 ) -> bool {
-    let result = if batch.records.is_empty() { Ok(()) } else { log.append(&mut batch.records) };
-    queue.complete(batch, result)
-        && (!seal || log.is_sealed() || queue.complete(batch, log.append(&mut Vec::new())))
+    let mut records = std::mem::take(&mut batch.records);
+    let result = if records.is_empty() { Ok(()) } else { log.write(&records) };
+    if !queue.complete(batch, result) {
+        return false;
+    }
+    // Nobody waits for this, so it comes after the answers.
+    log.remember(&mut records);
+    batch.records = records;
+    !seal || log.is_sealed() || queue.complete(batch, log.write(&[]))
 }
 
 /// False if the queue stayed idle.
