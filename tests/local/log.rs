@@ -1,13 +1,13 @@
 //! The log file: what is refused, and what is a torn tail.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use dtm_core::internal::testing::Entropy;
-use dtm_core::internal::testing::log::{FileLog, Record, decode};
+use dtm_core::internal::testing::log::{FileLog, Folder, Record, decode};
 use dtm_core::{Error, LogError, Node};
 use dtm_tests::disk::Memory;
-use dtm_tests::{assert_says, node};
+use dtm_tests::{assert_says, eventually, node};
 
 /// A log of three batches, and where each ends.
 fn written(sealed: bool) -> (Vec<u8>, Vec<usize>) {
@@ -79,4 +79,84 @@ async fn a_locked_damaged_newer_or_unwritable_log_is_refused_and_left_untouched(
     fs::set_permissions(&file, std::os::unix::fs::PermissionsExt::from_mode(0o400)).unwrap();
     refused("read-only").await;
     assert_says!(Node::open(&file).await.unwrap_err(), file.display());
+}
+
+/// A log in a real folder, whose files are large enough to be filled ahead.
+struct Large {
+    log: FileLog<Folder>,
+    folder: tempfile::TempDir,
+    /// How many records it has been given. Each has a name of its own.
+    names: usize,
+}
+
+impl Large {
+    fn new() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let disk = Folder::lock(folder.path()).unwrap();
+        Self { log: FileLog::open(disk, 1 << 20, Entropy::default()).unwrap(), folder, names: 0 }
+    }
+
+    fn draft(&self) -> PathBuf {
+        self.folder.path().join("dtm.log.new")
+    }
+
+    /// Appends one record that the log must keep, and a large one that the next replaces.
+    fn append(&mut self) -> Result<(), LogError> {
+        let store = |name: &str, len| Record::Store(name.parse().unwrap(), "x".repeat(len));
+        let mut records = vec![store(&format!("s{}", self.names), 1), store("large", 50_000)];
+        self.log.append(&mut records).map_err(|it| it.error)?;
+        self.names += 1;
+        Ok(())
+    }
+
+    async fn fill_until_next_file_is_ready(&mut self) {
+        while !self.draft().exists() {
+            self.append().unwrap();
+        }
+        eventually!(fs::metadata(self.draft()).unwrap().len() == 1 << 20);
+    }
+
+    fn assert_whole(&self) {
+        let file = self.folder.path().join("dtm.log");
+        let stores = decode(&file, &fs::read(&file).unwrap()).unwrap().ledger.stores;
+        assert_eq!(stores.len(), self.names + 1);
+    }
+}
+
+#[tokio::test]
+async fn the_next_file_is_filled_ahead_and_nothing_is_lost_if_somebody_meddles_with_it() {
+    let meddlers: [fn(&Path); 4] = [
+        |_| {},
+        |draft| fs::remove_file(draft).unwrap(),
+        |draft| fs::write(draft, "short").unwrap(),
+        |draft| {
+            let other = draft.with_file_name("other");
+            fs::write(&other, vec![7; 1 << 20]).unwrap();
+            fs::rename(other, draft).unwrap();
+        },
+    ];
+    let mut large = Large::new();
+    for meddle in meddlers {
+        large.fill_until_next_file_is_ready().await;
+        meddle(&large.draft());
+        for _ in 0..10 {
+            large.append().unwrap();
+            large.assert_whole();
+        }
+        assert!(!large.draft().exists(), "the log did not move to its next file");
+    }
+    large.fill_until_next_file_is_ready().await;
+    let draft = large.draft();
+    drop(large.log);
+    assert!(!draft.exists());
+}
+
+#[test]
+fn a_next_file_that_cannot_be_filled_costs_nothing_until_the_log_is_full() {
+    let mut large = Large::new();
+    std::os::unix::fs::symlink("/dev/full", large.draft()).unwrap();
+    let error = (0..100).find_map(|_| large.append().err()).unwrap();
+    assert_says!(error, "dtm.log", "No space left");
+    assert_eq!(large.names, (1 << 20) / 50_000);
+    large.assert_whole();
 }

@@ -47,9 +47,9 @@ impl Disk for Memory {
         Ok(self.state().file.clone())
     }
 
-    fn draft(&mut self) -> io::Result<()> {
+    fn draft(&mut self) -> io::Result<u64> {
         self.state().draft = Some(Vec::new());
-        Ok(())
+        Ok(0)
     }
 
     fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {

@@ -1,10 +1,14 @@
-//! The five things that the log asks of a disk, and the real folder that does them.
+//! What the log asks of a disk, and the real folder that does it.
 
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
+use super::blank::Blank;
 use crate::LogError;
+
+/// A smaller draft is filled quickly enough when it is needed.
+const LARGE: u64 = 1 << 20;
 
 /// A place for one log file, and for the draft that will replace it.
 pub trait Disk: Send + 'static {
@@ -14,8 +18,12 @@ pub trait Disk: Send + 'static {
     /// All of the log file, or `None` if there is none yet.
     fn read(&mut self) -> io::Result<Option<Vec<u8>>>;
 
-    /// Starts an empty draft. Writes and syncs go to it from now on.
-    fn draft(&mut self) -> io::Result<()>;
+    /// Says that a draft of at least `len` bytes will soon be needed. It may be said again.
+    fn expect_draft(&mut self, _len: u64) {}
+
+    /// Starts a draft, which has nothing but the number of durable zeros that this gives. Writes
+    /// and syncs go to it from now on.
+    fn draft(&mut self) -> io::Result<u64>;
 
     /// Writes bytes. Until a sync, any part of them may be lost.
     fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()>;
@@ -33,7 +41,20 @@ pub struct Folder {
     path: PathBuf,
     file: Option<File>,
     drafting: bool,
+    next: Next,
+    /// The file that the draft replaces. While it is open, the rename need not free its space.
+    replaced: Option<File>,
     _lock: File,
+}
+
+/// What has been done ahead for the next draft.
+#[derive(Debug, Default)]
+enum Next {
+    #[default]
+    Nothing,
+    Filling(Blank),
+    /// It could not be started. The draft will meet the same error, and report it.
+    Failed,
 }
 
 impl Folder {
@@ -64,7 +85,14 @@ impl Folder {
             }
         }
         match tried {
-            Ok(()) => Ok(Self { path, file: None, drafting: false, _lock: lock }),
+            Ok(()) => Ok(Self {
+                path,
+                file: None,
+                drafting: false,
+                next: Next::Nothing,
+                replaced: None,
+                _lock: lock,
+            }),
             Err(TryLockError::WouldBlock) => Err(LogError::Locked { path }),
             Err(TryLockError::Error(source)) => Err(failed(source)),
         }
@@ -78,6 +106,19 @@ impl Folder {
             }
             _ => Self::lock(path),
         }
+    }
+
+    fn empty_draft(&self) -> io::Result<File> {
+        private().truncate(true).open(self.path.join(Self::DRAFT))
+    }
+
+    /// The draft that was filled ahead, and its length. It is opened anew by its name, since
+    /// somebody may have removed or replaced it meanwhile.
+    fn filled_draft(&mut self) -> Option<(File, u64)> {
+        let Next::Filling(blank) = std::mem::take(&mut self.next) else { return None };
+        let len = blank.finish()?;
+        let file = private().truncate(false).open(self.path.join(Self::DRAFT)).ok()?;
+        (file.metadata().ok()?.len() == len).then_some((file, len))
     }
 
     fn file(&mut self) -> io::Result<&mut File> {
@@ -100,10 +141,22 @@ impl Disk for Folder {
         }
     }
 
-    fn draft(&mut self) -> io::Result<()> {
-        self.file = Some(private().truncate(true).open(self.path.join(Self::DRAFT))?);
+    fn expect_draft(&mut self, len: u64) {
+        if len >= LARGE && matches!(self.next, Next::Nothing) {
+            self.drafting = true;
+            let blank = self.empty_draft().and_then(|file| Blank::start(file, len));
+            self.next = blank.map_or(Next::Failed, Next::Filling);
+        }
+    }
+
+    fn draft(&mut self) -> io::Result<u64> {
+        let (file, zeros) = match self.filled_draft() {
+            Some(filled) => filled,
+            None => (self.empty_draft()?, 0),
+        };
+        self.replaced = self.file.replace(file).filter(|_| cfg!(unix) && zeros > 0);
         self.drafting = true;
-        Ok(())
+        Ok(zeros)
     }
 
     fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
@@ -119,12 +172,20 @@ impl Disk for Folder {
     fn install(&mut self) -> io::Result<()> {
         fs::rename(self.path.join(Self::DRAFT), self.path())?;
         self.drafting = false;
-        sync_folder(&self.path)
+        sync_folder(&self.path)?;
+        if let Some(file) = self.replaced.take() {
+            // If no thread can be started, the file is closed here.
+            let _ = std::thread::Builder::new().name("dtm-log-old".into()).spawn(|| drop(file));
+        }
+        Ok(())
     }
 }
 
 impl Drop for Folder {
     fn drop(&mut self) {
+        if let Next::Filling(blank) = std::mem::take(&mut self.next) {
+            blank.give_up();
+        }
         if self.drafting {
             // A draft that filled the disk should not keep it full.
             let _ = fs::remove_file(self.path.join(Self::DRAFT));

@@ -109,6 +109,9 @@ impl<D: Disk> FileLog<D> {
         self.cursor.offset += size;
         self.cursor.sequence += 1;
         self.sealed = records.is_empty();
+        if self.capacity.saturating_sub(self.cursor.offset) < self.spare / 4 {
+            self.disk.expect_draft(self.spare);
+        }
         batch.clear();
         batch.shrink_to(1 << 20);
         self.buffer = batch;
@@ -130,12 +133,12 @@ impl<D: Disk> FileLog<D> {
         // Twice what is kept, so that a large ledger is not rewritten ever more often.
         let capacity = 2 * end + room + self.spare;
 
-        self.disk.draft()?;
+        let unfilled = self.disk.draft()?.clamp(end, capacity)..capacity;
         self.disk.write(0, &format::encode_header(self.id, at.salt, end))?;
         self.disk.write(at.offset, &batch)?;
         // Real zeros, not a hole: a later sync then has no metadata to write and needs no space.
         let zeros = vec![0; (capacity - end).min(1 << 18) as usize];
-        for offset in (end..capacity).step_by(zeros.len()) {
+        for offset in unfilled.step_by(zeros.len()) {
             self.disk.write(offset, &zeros[..zeros.len().min((capacity - offset) as usize)])?;
         }
         self.disk.sync()?;

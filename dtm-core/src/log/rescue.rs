@@ -57,7 +57,7 @@ pub fn move_log(from: &Path, to: &Path, operator: &str) -> Result<(), Error> {
     let (moved, place) = (new.path(), std::path::absolute(to).map_err(io(to))?);
     let note = format!("{MOVED}{}\n", place.display());
     old.draft()
-        .and_then(|()| old.write(0, note.as_bytes()))
+        .and_then(|_| old.write(0, note.as_bytes()))
         .and_then(|()| old.sync())
         .map_err(io(from))?;
     let _locked = FileLog::create(new, id, ledger, SPARE, Entropy::default())?;

@@ -90,7 +90,8 @@ impl NodeBuilder {
     }
 
     /// The bytes that the log file sets aside for new records, and fills before it is compacted.
-    /// The default is 4 MiB, and it is kept between 4 KiB and 1 GiB.
+    /// The default is 4 MiB, and it is kept between 4 KiB and 1 GiB. The disk needs room for twice
+    /// that, since the next file is made before this one is full.
     pub fn log_space(mut self, bytes: u64) -> Self {
         self.log_space = bytes.clamp(4 << 10, 1 << 30);
         self

@@ -17,8 +17,8 @@ impl Disk for Memory {
         Ok(None)
     }
 
-    fn draft(&mut self) -> io::Result<()> {
-        Ok(())
+    fn draft(&mut self) -> io::Result<u64> {
+        Ok(0)
     }
 
     fn write(&mut self, _: u64, _: &[u8]) -> io::Result<()> {

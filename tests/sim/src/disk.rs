@@ -92,10 +92,10 @@ impl Disk for SimDisk {
         self.step().map(|_| self.platter.contents())
     }
 
-    fn draft(&mut self) -> io::Result<()> {
+    fn draft(&mut self) -> io::Result<u64> {
         self.step()?.note("log rewrites", || format!("{} drafts a log", self.life));
         self.platter.0.lock().files.push(File::default());
-        Ok(())
+        Ok(0)
     }
 
     fn write(&mut self, offset: u64, mut bytes: &[u8]) -> io::Result<()> {
