@@ -10,6 +10,7 @@ use std::thread::{self, ThreadId};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
+use super::backlog::Backlog;
 use crate::base::Durability;
 
 /// The most listeners that one task answers, so that a large batch still spreads over the cores.
@@ -54,18 +55,19 @@ impl Listeners {
     }
 
     /// Spawns a task for each group, and leaves none here.
-    pub fn answer(&mut self, durability: Durability) {
+    pub fn answer(&mut self, durability: Durability, backlog: &Arc<Backlog>) {
         let Some(first) = self.groups.front().and_then(|group| group.listeners.first()) else {
             return;
         };
         let (runtime, count) = (first.runtime().clone(), self.groups.len());
+        backlog.add(self.groups.iter().map(|group| group.listeners.len()).sum());
         let left = Arc::new(Mutex::new(std::mem::take(self)));
         for _ in 0..count {
-            let left = left.clone();
+            let (left, backlog) = (left.clone(), backlog.clone());
             runtime.spawn(tokio::task::coop::unconstrained(async move {
-                let group = left.lock().take_nearest();
-                let listeners = group.into_iter().flat_map(|group| group.listeners);
-                listeners.for_each(|listener| listener.written(durability));
+                let Some(Group { listeners, .. }) = left.lock().take_nearest() else { return };
+                backlog.remove(listeners.len());
+                listeners.into_iter().for_each(|listener| listener.written(durability));
             }));
         }
     }

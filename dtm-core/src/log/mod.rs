@@ -6,6 +6,7 @@
 //!
 //! The log knows nothing of the protocol. `docs/formats.md` describes the file.
 
+mod backlog;
 mod blank;
 mod disk;
 mod file;

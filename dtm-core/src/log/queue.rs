@@ -10,6 +10,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 
+use super::backlog::Backlog;
 use super::listeners::{Listeners, WriteListener};
 use super::{Record, Unwritten};
 use crate::base::Durability;
@@ -18,6 +19,7 @@ use crate::base::Durability;
 #[derive(Debug, Default)]
 pub struct Queue {
     state: Mutex<State>,
+    backlog: Arc<Backlog>,
     failure: OnceLock<String>,
     released: watch::Sender<bool>,
 }
@@ -114,6 +116,12 @@ impl Queue {
         urgent
     }
 
+    /// For the writer: whether the runtime is far behind with earlier answers. If so, `writer` is
+    /// woken when it has caught up.
+    pub(super) fn is_behind(&self, writer: &Waker) -> bool {
+        self.backlog.is_long(writer)
+    }
+
     /// For the writer: swaps an empty batch for the queued one. False if that is the last.
     pub fn take(&self, batch: &mut Batch) -> bool {
         let mut state = self.state.lock();
@@ -124,15 +132,15 @@ impl Queue {
     /// For the writer: tells the listeners how the write went. A failure closes the queue for good.
     pub fn complete(&self, batch: &mut Batch, result: Result<(), Unwritten>) -> bool {
         let Err(Unwritten { durability, error }) = result else {
-            batch.answer(Durability::Durable);
+            batch.answer(Durability::Durable, &self.backlog);
             return true;
         };
         tracing::error!(%error, "the log failed, and takes no more decisions until it is reopened");
         let _ = self.failure.set(error.to_string());
         self.close();
-        batch.answer(durability);
+        batch.answer(durability, &self.backlog);
         self.take(batch);
-        batch.answer(Durability::Refused);
+        batch.answer(Durability::Refused, &self.backlog);
         false
     }
 
@@ -141,16 +149,16 @@ impl Queue {
         self.close();
         let mut batch = Batch::default();
         self.take(&mut batch);
-        batch.answer(Durability::Refused);
+        batch.answer(Durability::Refused, &self.backlog);
         self.released.send_replace(true);
     }
 }
 
 impl Batch {
-    fn answer(&mut self, durability: Durability) {
+    fn answer(&mut self, durability: Durability, backlog: &Arc<Backlog>) {
         self.records.clear();
         self.channels.drain(..).for_each(|channel| _ = channel.send(durability));
-        self.listeners.answer(durability);
+        self.listeners.answer(durability, backlog);
     }
 }
 

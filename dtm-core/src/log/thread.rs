@@ -10,6 +10,8 @@ use super::{Batch, Disk, FileLog, Queue};
 
 /// After this long with nothing forced, lazy records are written and the last batch is sealed.
 const IDLE: Duration = Duration::from_millis(200);
+/// The longest that a batch waits for the runtime to catch up with earlier ones.
+const HOLD: Duration = Duration::from_millis(2);
 
 /// Writes what `queue` gathers until it closes, and then hands the log back.
 ///
@@ -30,7 +32,8 @@ fn write<D: Disk>(log: &mut FileLog<D>, queue: &Queue) {
     let waker = Waker::from(Arc::new(Unpark(thread::current())));
     let mut batch = Batch::default();
     loop {
-        let idle = !wait(queue, &waker);
+        park_until(HOLD, || !queue.is_behind(&waker));
+        let idle = !park_until(IDLE, || queue.is_urgent(&waker));
         let open = queue.take(&mut batch);
         if !write_batch(log, queue, &mut batch, idle || !open) || !open {
             return;
@@ -56,11 +59,11 @@ pub fn write_batch<D: Disk>(
     !seal || log.is_sealed() || queue.complete(batch, log.write(&[]))
 }
 
-/// False if the queue stayed idle.
-fn wait(queue: &Queue, waker: &Waker) -> bool {
+/// False if `limit` passed first.
+fn park_until(limit: Duration, is_ready: impl Fn() -> bool) -> bool {
     let start = Instant::now();
-    while !queue.is_urgent(waker) {
-        match IDLE.checked_sub(start.elapsed()) {
+    while !is_ready() {
+        match limit.checked_sub(start.elapsed()) {
             None => return false,
             Some(left) => thread::park_timeout(left),
         }
