@@ -39,7 +39,7 @@ impl<D: Decider> Target<D> {
             let (pace, mut had_rows) = (running.pace(), false);
             let mut steps = Pooled::<DB>::inside_mut(running.connection()).fetch_many(query);
             let ended = loop {
-                match unless_stopped(&txn, &pace, steps.try_next()).await {
+                match take_reply(&txn, &pace, steps.try_next()).await {
                     Ok(Some(step)) => {
                         had_rows |= step.as_ref().left().is_none_or(|it| DB::rows_affected(it) > 0);
                         pace.while_unread(reader.r#yield(step)).await;
@@ -50,6 +50,26 @@ impl<D: Decider> Target<D> {
             drop(steps);
             conclude(running, ended, had_rows)
         }))
+    }
+
+    /// sqlx would build this on [`Self::fetch_many`], whose stream costs more.
+    pub fn execute<'e, 'q, DB: Backend>(
+        self,
+        query: impl Execute<'q, DB>,
+    ) -> BoxFuture<'e, sqlx::Result<DB::QueryResult>>
+    where
+        for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
+    {
+        let query = Opened::of(query);
+        Box::pin(async move {
+            let (query, txn) = (query?, self.txn().map_err(for_sqlx)?);
+            let mut running = self.admit(&txn, query.sql.as_str()).await.map_err(for_sqlx)?;
+            let pace = running.pace();
+            let done = Pooled::<DB>::inside_mut(running.connection()).execute(query);
+            let done = await_reply(&txn, &pace, done).await;
+            let had_rows = done.as_ref().is_ok_and(|it| DB::rows_affected(it) > 0);
+            conclude(running, done, had_rows)
+        })
     }
 
     pub fn fetch_optional<'e, 'q, DB: Backend>(
@@ -65,7 +85,7 @@ impl<D: Decider> Target<D> {
             let mut running = self.admit(&txn, query.sql.as_str()).await.map_err(for_sqlx)?;
             let pace = running.pace();
             let row = Pooled::<DB>::inside_mut(running.connection()).fetch_optional(query);
-            let row = unless_stopped(&txn, &pace, row).await;
+            let row = await_reply(&txn, &pace, row).await;
             let had_rows = matches!(row, Ok(Some(_)));
             conclude(running, row, had_rows)
         })
@@ -85,7 +105,7 @@ impl<D: Decider> Target<D> {
             let pace = running.pace();
             let prepared =
                 Pooled::<DB>::inside_mut(running.connection()).prepare_with(sql, parameters);
-            let prepared = unless_stopped(&txn, &pace, prepared).await;
+            let prepared = take_reply(&txn, &pace, prepared).await;
             conclude_prepare(running, prepared)
         })
     }
@@ -99,14 +119,14 @@ impl<D: Decider> Target<D> {
             let mut running = self.admit(&txn, sql.as_str()).await.map_err(for_sqlx)?;
             let pace = running.pace();
             let described = Pooled::<DB>::inside_mut(running.connection()).describe(sql);
-            let described = unless_stopped(&txn, &pace, described).await;
+            let described = take_reply(&txn, &pace, described).await;
             conclude_prepare(running, described)
         })
     }
 }
 
-/// Waits for the server, unless the transaction aborts. Rows that have arrived cost no look at it.
-async fn unless_stopped<T>(
+/// As [`await_reply`], but what has arrived already costs no look at the transaction.
+async fn take_reply<T>(
     txn: &TxnRef,
     pace: &Arc<Pace>,
     reply: impl Future<Output = sqlx::Result<T>>,
@@ -114,8 +134,17 @@ async fn unless_stopped<T>(
     let mut reply = pin!(reply);
     match poll_immediate(&mut reply).await {
         Some(reply) => reply,
-        None => txn.unless_stopped(pace.await_reply(reply)).await.map_err(for_sqlx)?,
+        None => await_reply(txn, pace, reply).await,
     }
+}
+
+/// Waits for the server, unless the transaction aborts.
+async fn await_reply<T>(
+    txn: &TxnRef,
+    pace: &Arc<Pace>,
+    reply: impl Future<Output = sqlx::Result<T>>,
+) -> sqlx::Result<T> {
+    txn.unless_stopped(pace.await_reply(reply)).await.map_err(for_sqlx)?
 }
 
 fn conclude<T>(

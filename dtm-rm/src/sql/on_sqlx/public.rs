@@ -116,6 +116,20 @@ macro_rules! executor {
                 self.target().fetch_many::<$database>(query)
             }
 
+            fn execute<'e, 'q: 'e, E>(
+                self,
+                query: E,
+            ) -> futures::future::BoxFuture<
+                'e,
+                sqlx::Result<<$database as sqlx::Database>::QueryResult>,
+            >
+            where
+                'c: 'e,
+                E: 'q + sqlx::Execute<'q, $database>,
+            {
+                self.target().execute::<$database>(query)
+            }
+
             fn fetch_optional<'e, 'q: 'e, E>(
                 self,
                 query: E,
