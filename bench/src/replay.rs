@@ -4,7 +4,7 @@
 //! `postgres` module, so change them together.
 
 use anyhow::Result;
-use sqlx::{AssertSqlSafe, Connection, PgConnection, query};
+use sqlx::{Connection, PgConnection, query};
 
 use crate::bare::{MARKERS, send};
 use crate::limit::Log;
@@ -14,10 +14,12 @@ use crate::works::{UPDATE, urls};
 const SECOND_LOOK: &str =
     "current_setting('this is harmless: dtm takes a second look before it goes on')";
 
-/// One transaction's names, of the lengths that dtm's have.
-struct Names {
+/// One transaction's messages. Its names have the lengths that dtm's have.
+struct Texts {
     xid: String,
     key: String,
+    /// Its connections are lent to the application, and so need guards.
+    lends: bool,
 }
 
 pub async fn run(case: &Case) -> Result<()> {
@@ -34,13 +36,11 @@ pub async fn run(case: &Case) -> Result<()> {
             for number in 0_u64.. {
                 lap.next().await;
                 let xid = format!("{:07}:{row:03}:{number:069}", std::process::id());
-                let names = Names { xid, key: format!("dtm1:{number:016x}") };
-                if lends {
-                    through_conn(&mut both, row, &names, &log).await?;
-                } else if decides {
-                    with_decider(&mut both, row, &names).await?;
+                let texts = Texts { xid, key: format!("dtm1:{number:016x}"), lends };
+                if decides {
+                    with_decider(&mut both, row, &texts).await?;
                 } else {
-                    two_phase(&mut both, row, &names, &log).await?;
+                    two_phase(&mut both, row, &texts, &log).await?;
                 }
             }
             Ok(())
@@ -49,70 +49,43 @@ pub async fn run(case: &Case) -> Result<()> {
     .await
 }
 
-async fn two_phase(both: &mut [PgConnection; 2], row: i32, names: &Names, log: &Log) -> Result<()> {
-    work(both, row, names).await?;
+async fn two_phase(both: &mut [PgConnection; 2], row: i32, texts: &Texts, log: &Log) -> Result<()> {
+    work(both, row, texts).await?;
     let [a, b] = both;
-    tokio::try_join!(send(a, names.prepare()), send(b, names.prepare()))?;
+    tokio::try_join!(send(a, texts.prepare()), send(b, texts.prepare()))?;
     log.force().await?;
-    tokio::try_join!(send(a, names.commit()), send(b, names.commit()))?;
+    tokio::try_join!(send(a, texts.commit()), send(b, texts.commit()))?;
     Ok(())
 }
 
-async fn with_decider(both: &mut [PgConnection; 2], row: i32, names: &Names) -> Result<()> {
-    work(both, row, names).await?;
+async fn with_decider(both: &mut [PgConnection; 2], row: i32, texts: &Texts) -> Result<()> {
+    work(both, row, texts).await?;
     let [a, b] = both;
-    send(b, names.prepare()).await?;
-    send(a, names.decide()).await?;
-    Ok(send(b, names.commit()).await?)
+    send(b, texts.prepare()).await?;
+    send(a, texts.decide()).await?;
+    Ok(send(b, texts.commit()).await?)
 }
 
-async fn through_conn(
-    [a, b]: &mut [PgConnection; 2],
-    row: i32,
-    names: &Names,
-    log: &Log,
-) -> Result<()> {
-    let mut first = a.begin_with(AssertSqlSafe(names.begin_guarded())).await?;
-    query(UPDATE).bind(row).execute(&mut *first).await?;
-    let mut second = b.begin_with(AssertSqlSafe(names.begin_guarded())).await?;
-    query(UPDATE).bind(row).execute(&mut *second).await?;
-    tokio::try_join!(
-        send(&mut first, names.prepare_guarded()),
-        send(&mut second, names.prepare_guarded())
-    )?;
-    drop((first, second));
-    log.force().await?;
-    tokio::try_join!(commit_behind_rollback(a, names), commit_behind_rollback(b, names))?;
-    Ok(())
-}
-
-async fn work(both: &mut [PgConnection; 2], row: i32, names: &Names) -> Result<()> {
+async fn work(both: &mut [PgConnection; 2], row: i32, texts: &Texts) -> Result<()> {
     for connection in both {
-        send(connection, names.begin()).await?;
+        send(connection, texts.begin()).await?;
         query(UPDATE).bind(row).execute(connection).await?;
     }
     Ok(())
 }
 
-/// Only `begin_with` sends a statement in one packet with the `ROLLBACK` that sqlx has queued.
-async fn commit_behind_rollback(connection: &mut PgConnection, names: &Names) -> sqlx::Result<()> {
-    match connection.begin_with(AssertSqlSafe(names.commit())).await {
-        Ok(_) | Err(sqlx::Error::BeginFailed) => Ok(()),
-        Err(error) => Err(error),
-    }
-}
-
-impl Names {
+impl Texts {
     fn begin(&self) -> String {
-        format!("BEGIN; SET LOCAL application_name = '{}'", self.key)
-    }
-
-    fn begin_guarded(&self) -> String {
+        let begin = format!("BEGIN; SET LOCAL application_name = '{}'", self.key);
         let lock = "LOCK pg_catalog.pg_ts_template IN ACCESS SHARE MODE";
-        format!("{}; SET dtm.loan = '{}'; {lock}", self.begin(), self.key)
+        if self.lends { format!("{begin}; SET dtm.loan = '{}'; {lock}", self.key) } else { begin }
     }
 
     fn prepare(&self) -> String {
+        if self.lends { self.prepare_guarded() } else { self.prepare_plainly() }
+    }
+
+    fn prepare_plainly(&self) -> String {
         format!(
             "/* {xid} */ SELECT pg_current_xact_id(), current_setting('role'), \
              current_setting('synchronous_standby_names'); PREPARE TRANSACTION '{xid}'",
@@ -125,7 +98,7 @@ impl Names {
             "/* {xid} */ SAVEPOINT dtm; RESET dtm.loan; SELECT coalesce(CASE WHEN {is_named} \
              AND current_setting('role') = 'none' AND current_setting('synchronous_standby_names') = '' \
              THEN pg_current_xact_id_if_assigned()::text END, {SECOND_LOOK}); \
-             PREPARE TRANSACTION '{xid}'; BEGIN",
+             PREPARE TRANSACTION '{xid}'",
             xid = self.xid,
             is_named = self.is_named()
         )

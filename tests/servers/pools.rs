@@ -4,9 +4,11 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use dtm_core::{AbortKind, Node, current, transactional};
 use dtm_rm::postgres::{Isolation, Options, Postgres};
+use dtm_tests::mock::{Mock, work};
 use dtm_tests::proxy::Fault;
 use dtm_tests::rig::{Database, KINDS, Rig, Store};
 use dtm_tests::{assert_says, eventually, ms};
+use sqlx::Connection;
 use sqlx::postgres::PgPoolOptions;
 use tokio::sync::Barrier;
 
@@ -122,4 +124,51 @@ async fn reused_connections_skip_the_pool_for_a_moment_and_starve_nobody() {
     futures::future::join_all((200..300).map(insert)).await;
     eventually!(pool.num_idle() == pool.size() as usize);
     assert_eq!(db.ids().await.len(), 225);
+}
+
+/// After a loan, sqlx still counts a transaction on a connection that goes straight to the next one.
+#[tokio::test]
+async fn a_reused_connection_nests_rightly_and_returns_to_its_pool_outside_any_transaction() {
+    let (db, (_folder, node)) = (Database::new("postgres").await, dtm_tests::node().await);
+    let (pool, options) = (dtm_tests::rig::pool(&db.url, 1), Options::new().reuse_connections());
+    let store = Postgres::declare_with(&node, "db", pool.clone(), options).await.unwrap();
+    let partner = Mock::new("partner").on(&node).await;
+    let insert = |id: i32| sqlx::query("insert into t values ($1)").bind(id);
+    let (mut rng, mut ids, mut kept) = (fastrand::Rng::with_seed(1), 0.., Vec::new());
+    for round in 0..300 {
+        let (txn, mut written) = (node.begin().await.unwrap(), Vec::new());
+        for id in ids.by_ref().take(rng.usize(1..4)) {
+            match rng.u8(..4) {
+                0 => _ = insert(id).execute(store.on(&txn)).await.unwrap(),
+                1 => _ = insert(id).execute(&mut *store.conn(&txn).await.unwrap()).await.unwrap(),
+                way => {
+                    let mut conn = store.conn(&txn).await.unwrap();
+                    let mut nested = conn.begin().await.unwrap();
+                    insert(id).execute(&mut *nested).await.unwrap();
+                    if way == 2 {
+                        continue;
+                    }
+                    nested.commit().await.unwrap();
+                }
+            }
+            written.push(id.to_string());
+        }
+        if rng.u8(..4) > 0 {
+            work(&txn, &[&partner]).await;
+        }
+        if rng.u8(..5) > 0 {
+            txn.commit().await.unwrap();
+            kept.extend(written);
+        } else {
+            txn.abort().await;
+        }
+        if round % 20 == 19 {
+            let mut conn = pool.acquire().await.unwrap();
+            assert!(!conn.is_in_transaction(), "round {round}");
+            let outside = sqlx::raw_sql("savepoint s").execute(&mut *conn).await.unwrap_err();
+            assert_eq!(dtm_tests::rig::code(&outside), "25P01");
+        }
+    }
+    assert_eq!(db.ids().await, kept);
+    assert_eq!(node.damage(), []);
 }

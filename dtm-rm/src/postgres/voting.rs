@@ -46,6 +46,8 @@ struct Plan<'a> {
     xact: &'a str,
     /// It has standbys to wait for, or a role that its finisher must take.
     is_detailed: bool,
+    /// No pooler can hand its session on.
+    is_direct: bool,
 }
 
 impl PgDialect {
@@ -136,7 +138,12 @@ impl PgDialect {
             if has_standbys { "" } else { "AND current_setting('synchronous_standby_names') = ''" },
         ));
         let first = format!("SAVEPOINT dtm; {}", session.progress.guards.unmark());
-        let plan = Plan { first: &first, xact: &xact, is_detailed: has_standbys };
+        let plan = Plan {
+            first: &first,
+            xact: &xact,
+            is_detailed: has_standbys,
+            is_direct: self.is_known_to_be_direct(),
+        };
         let error = match prepare(checkout, xid, session, plan).await {
             Ok(xact) => return Ok(Some(xact)),
             Err(error) => error,
@@ -185,7 +192,12 @@ impl PgDialect {
             false => String::new(),
         };
         let xact = "pg_current_xact_id_if_assigned()";
-        let plan = Plan { first: &first, xact, is_detailed: has_standbys || took_role };
+        let plan = Plan {
+            first: &first,
+            xact,
+            is_detailed: has_standbys || took_role,
+            is_direct: self.is_known_to_be_direct(),
+        };
         let xact =
             prepare(checkout, xid, session, plan).await.map_err(|it| refused(session, it))?;
         Ok(Some(xact))
@@ -251,7 +263,7 @@ async fn prepare(
     session: &mut Session,
     plan: Plan<'_>,
 ) -> SqlResult<u64> {
-    let Plan { first, xact, is_detailed } = plan;
+    let Plan { first, xact, is_detailed, is_direct } = plan;
     let (before, after) = match is_detailed {
         true => (
             format!(", quote_ident(current_user), {DURABLY}"),
@@ -261,13 +273,18 @@ async fn prepare(
     };
     // If the driver counts the transaction, a new one stays open until the outcome is sent. A pooler
     // then keeps the session for it, while others wait for the prepared work's locks.
+    let sets_count_aside = is_direct && checkout.should_set_count_aside();
+    let begin = if sets_count_aside { "" } else { for_drivers_rollback(checkout) };
     // Recovery sees a prepare that is still running by the comment.
-    let (id, begin) = (xid.to_string(), for_drivers_rollback(checkout));
+    let id = xid.to_string();
     let sql = format!(
         "/* {id} */ {first} SELECT {xact}{before}; PREPARE TRANSACTION '{id}'{begin}{after}"
     );
     session.progress.step = Step::Preparing;
     let rows = checkout.send(sql).await?;
+    if sets_count_aside {
+        checkout.set_count_aside();
+    }
     let (xact, finisher) = match &rows[..] {
         [before] => (before.number(0)?, Finisher::PLAIN),
         [before, after] => (before.number(0)?, Finisher::read(after, before.optional(1)?)?),

@@ -53,6 +53,12 @@ impl Checkout {
         self.depth() == 0 && !self.was_used_outside
     }
 
+    /// Whether [`Connection::set_count_aside`] would save a message, and not add one.
+    pub fn should_set_count_aside(&self) -> bool {
+        self.can_set_count_aside()
+            && matches!(&self.purpose, Purpose::Transaction(holding) if holding.would_pass_on())
+    }
+
     /// Closes a healthy connection whose session nobody else should get.
     pub fn close(self) {
         self.connection.close();

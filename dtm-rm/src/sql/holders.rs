@@ -1,10 +1,11 @@
 //! Which transactions hold a pool's connections.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use dtm_core::TxnId;
+use hashbrown::HashMap;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -81,12 +82,23 @@ impl Holding {
         self.holders.txns.lock().get(&self.txn) == Some(&Fate::Condemned)
     }
 
+    /// Whether the connection would be kept for the next transaction, if it were given up now.
+    pub fn would_pass_on(&self) -> bool {
+        self.holders.spares.as_ref().is_some_and(|it| it.would_keep(self.left_pool, self.room()))
+    }
+
     /// Gives up a clean connection. It is kept only if the pool has enough for all who ask.
     pub fn pass_on(&self, connection: Box<dyn Connection>) {
-        let Holders { size, txns, askers, spares } = &*self.holders;
-        let Some(spares) = spares else { return connection.release() };
-        let wanted_by_others = txns.lock().len().saturating_sub(1) + askers.load(Relaxed);
-        spares.offer(connection, self.left_pool, size.saturating_sub(wanted_by_others));
+        match &self.holders.spares {
+            Some(spares) => spares.offer(connection, self.left_pool, self.room()),
+            None => connection.release(),
+        }
+    }
+
+    /// How many of the pool's connections no other transaction has or asks for.
+    fn room(&self) -> usize {
+        let Holders { size, txns, askers, .. } = &*self.holders;
+        size.saturating_sub(txns.lock().len().saturating_sub(1) + askers.load(Relaxed))
     }
 }
 

@@ -45,6 +45,11 @@ impl Spares {
         self.state.lock().spares.pop()
     }
 
+    /// Whether [`Self::offer`] would keep a connection now.
+    pub fn would_keep(&self, left_pool: Instant, most: usize) -> bool {
+        self.state.lock().takes(left_pool, most)
+    }
+
     /// Keeps the connection, or returns it to its pool if that is due or there are `most` already.
     pub fn offer(
         self: &Arc<Self>,
@@ -53,7 +58,7 @@ impl Spares {
         most: usize,
     ) {
         let mut state = self.state.lock();
-        if state.spares.len() >= most || left_pool.elapsed() > AWAY {
+        if !state.takes(left_pool, most) {
             drop(state);
             return connection.release();
         }
@@ -78,5 +83,11 @@ impl Spares {
                 return;
             }
         }
+    }
+}
+
+impl State {
+    fn takes(&self, left_pool: Instant, most: usize) -> bool {
+        self.spares.len() < most && left_pool.elapsed() <= AWAY
     }
 }

@@ -3,7 +3,6 @@
 //! A statement keeps the connection until its last row has been read. A future that waits for a
 //! stream which nobody reads would wait for ever, if it is the one that should be reading.
 
-use std::collections::HashMap;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
@@ -13,6 +12,7 @@ use std::task::{Context, Wake};
 use dtm_core::internal::stores::Holder;
 use dtm_core::{Error, Name, TxnId};
 use futures::task::AtomicWaker;
+use hashbrown::HashMap;
 use parking_lot::Mutex;
 use tokio::task;
 

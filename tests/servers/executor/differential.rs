@@ -139,7 +139,7 @@ async fn compare(dialect: &Dialect, options: Options, has_partner: bool) {
     let mut plain = Twin::new(&node, "plain", dialect.kind, &role, Options::new()).await;
     let mut ours = Twin::new(&node, "ours", dialect.kind, &role, options.clone()).await;
     let partner = Mock::new("partner").on(&node).await;
-    let prepares = has_partner && options == Options::new();
+    let prepares = has_partner && options != decider();
     let mut statements =
         [dialect.statements, if prepares { &[] } else { dialect.unpreparable }].concat();
     // A decider must be able to write its marker beside the work.
@@ -221,6 +221,11 @@ async fn postgres_alone() {
 #[tokio::test]
 async fn postgres_in_two_phases() {
     compare(&POSTGRES, Options::new(), true).await;
+}
+
+#[tokio::test]
+async fn postgres_in_two_phases_on_reused_connections() {
+    compare(&POSTGRES, Options::new().reuse_connections(), true).await;
 }
 
 #[tokio::test]

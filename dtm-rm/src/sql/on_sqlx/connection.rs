@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use dtm_core::async_trait;
+use futures::TryStreamExt;
 use sqlx::pool::PoolConnection;
 use sqlx::{AssertSqlSafe, Connection as _, Executor, Row as _, SqlSafeStr};
 use sqlx_core::transaction::TransactionManager;
@@ -20,11 +21,13 @@ pub(crate) struct Pooled<DB: Backend> {
     connection: Option<PoolConnection<DB>>,
     /// Dropping a pooled connection needs a runtime, and the dropping thread may have none.
     runtime: Handle,
+    /// sqlx counts a transaction that has ended. It lowers its count only by sending a statement.
+    has_count_aside: bool,
 }
 
 impl<DB: Backend> Pooled<DB> {
     pub(super) fn new(connection: PoolConnection<DB>) -> Self {
-        Self { connection: Some(connection), runtime: Handle::current() }
+        Self { connection: Some(connection), runtime: Handle::current(), has_count_aside: false }
     }
 
     /// The sqlx connection inside one that a [`SqlxDriver`](super::SqlxDriver) of `DB` gave.
@@ -52,15 +55,22 @@ where
     for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
 {
     async fn send(&mut self, sql: String) -> SqlResult<Vec<Row>> {
-        let rows = self.raw_mut().fetch_all(sqlx::raw_sql(AssertSqlSafe(sql))).await;
+        let mut steps = self.raw_mut().fetch_many(sqlx::raw_sql(AssertSqlSafe(sql)));
+        let mut rows = Vec::new();
+        while let Some(step) = steps.try_next().await.map_err(DB::failure)? {
+            rows.extend(step.right());
+        }
         let copy = |row: &DB::Row| {
             let columns = (0..row.len()).map(|index| DB::column(row, index));
             Ok(Row { columns: columns.collect::<sqlx::Result<_>>()? })
         };
-        rows.and_then(|rows| rows.iter().map(copy).collect()).map_err(DB::failure)
+        rows.iter().map(copy).collect::<sqlx::Result<_>>().map_err(DB::failure)
     }
 
     async fn begin(&mut self, sql: String) -> SqlResult<()> {
+        if std::mem::take(&mut self.has_count_aside) {
+            return self.send(sql).await.map(drop);
+        }
         let sql = Some(AssertSqlSafe(sql).into_sql_str());
         DB::TransactionManager::begin(self.raw_mut(), sql).await.map_err(DB::failure)
     }
@@ -75,10 +85,21 @@ where
 
     fn depth(&self) -> usize {
         DB::TransactionManager::get_transaction_depth(self.raw())
+            - usize::from(self.has_count_aside)
     }
 
     fn forget_transaction(&mut self) {
-        DB::TransactionManager::start_rollback(self.raw_mut());
+        if self.depth() > 0 {
+            DB::TransactionManager::start_rollback(self.raw_mut());
+        }
+    }
+
+    fn can_set_count_aside(&self) -> bool {
+        self.depth() == 1
+    }
+
+    fn set_count_aside(&mut self) {
+        self.has_count_aside |= self.can_set_count_aside();
     }
 
     async fn send_behind_rollback(&mut self, sql: String) -> SqlResult<()> {
@@ -96,12 +117,23 @@ where
     }
 
     fn release(mut self: Box<Self>) {
+        if self.has_count_aside {
+            self.runtime.clone().spawn(async move {
+                // This gives sqlx's `ROLLBACK` something to end, which spares a warning.
+                if self.begin("BEGIN".into()).await.is_ok() {
+                    self.forget_transaction();
+                    self.release();
+                }
+            });
+            return;
+        }
         let connection = self.connection.take();
         let _runtime = self.runtime.enter();
         drop(connection);
     }
 
     fn close(mut self: Box<Self>) {
+        self.has_count_aside = false;
         self.connection.iter_mut().for_each(PoolConnection::close_on_drop);
         self.release();
     }
