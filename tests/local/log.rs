@@ -160,3 +160,15 @@ fn a_next_file_that_cannot_be_filled_costs_nothing_until_the_log_is_full() {
     assert_eq!(large.names, (1 << 20) / 50_000);
     large.assert_whole();
 }
+
+#[tokio::test]
+async fn opening_a_copy_that_was_made_with_hard_links_leaves_the_original_whole() {
+    let (mut large, copy) = (Large::new(), tempfile::tempdir().unwrap());
+    large.fill_until_next_file_is_ready().await;
+    for name in ["dtm.log", "dtm.log.new"] {
+        fs::hard_link(large.folder.path().join(name), copy.path().join(name)).unwrap();
+    }
+    (0..10).for_each(|_| large.append().unwrap());
+    Node::open(copy.path()).await.unwrap().shutdown().await;
+    large.assert_whole();
+}

@@ -109,7 +109,12 @@ impl Folder {
     }
 
     fn empty_draft(&self) -> io::Result<File> {
-        private().truncate(true).open(self.path.join(Self::DRAFT))
+        let draft = self.path.join(Self::DRAFT);
+        // In a copy that was made with hard links, an old draft may be the original's log by now.
+        if fs::symlink_metadata(&draft).is_ok_and(|old| old.is_file()) {
+            fs::remove_file(&draft)?;
+        }
+        private().truncate(true).open(draft)
     }
 
     /// The draft that was filled ahead, and its length. It is opened anew by its name, since
