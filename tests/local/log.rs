@@ -172,3 +172,15 @@ async fn opening_a_copy_that_was_made_with_hard_links_leaves_the_original_whole(
     Node::open(copy.path()).await.unwrap().shutdown().await;
     large.assert_whole();
 }
+
+#[test]
+fn a_next_file_that_is_needed_before_it_is_filled_still_gets_all_of_its_space() {
+    let mut large = Large::new();
+    while !large.draft().exists() {
+        large.append().unwrap();
+    }
+    let rest = Record::Store("large".parse().unwrap(), "x".repeat(1 << 19));
+    large.log.append(&mut vec![rest]).unwrap();
+    large.assert_whole();
+    assert!(fs::metadata(large.log.path()).unwrap().len() > (1 << 20) + (1 << 19));
+}

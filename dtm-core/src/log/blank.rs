@@ -29,15 +29,11 @@ impl Blank {
         Ok(Self { is_wanted, filler })
     }
 
-    /// Waits until the zeros are durable, and gives their number. `None` if a write or sync failed.
-    pub fn finish(self) -> Option<u64> {
-        self.filler.join().ok().flatten()
-    }
-
-    /// Returns once nothing more is written to the file.
-    pub fn give_up(self) {
+    /// Stops after the current piece, and gives the number of zeros that are durable. `None` if a
+    /// write or a sync failed.
+    pub fn stop(self) -> Option<u64> {
         self.is_wanted.store(false, Relaxed);
-        self.finish();
+        self.filler.join().ok().flatten()
     }
 }
 

@@ -117,11 +117,11 @@ impl Folder {
         private().truncate(true).open(draft)
     }
 
-    /// The draft that was filled ahead, and its length. It is opened anew by its name, since
+    /// The draft that was filled ahead, and how far that came. It is opened anew by its name, since
     /// somebody may have removed or replaced it meanwhile.
     fn filled_draft(&mut self) -> Option<(File, u64)> {
         let Next::Filling(blank) = std::mem::take(&mut self.next) else { return None };
-        let len = blank.finish()?;
+        let len = blank.stop()?;
         let file = private().truncate(false).open(self.path.join(Self::DRAFT)).ok()?;
         (file.metadata().ok()?.len() == len).then_some((file, len))
     }
@@ -189,7 +189,7 @@ impl Disk for Folder {
 impl Drop for Folder {
     fn drop(&mut self) {
         if let Next::Filling(blank) = std::mem::take(&mut self.next) {
-            blank.give_up();
+            blank.stop();
         }
         if self.drafting {
             // A draft that filled the disk should not keep it full.
