@@ -46,7 +46,7 @@ const GROUPS: [Group; 6] = [
             ("decider", &["dtm", "dtm-tokio-postgres", "replay", "bare"]),
             ("two-services", &["dtm"]),
             ("postgres-shared-log", &["dtm"]),
-            ("one-store", &["dtm", "dtm-defaults", "bare", "limit"]),
+            ("one-store", &["dtm", "dtm-defaults", "replay", "bare", "limit"]),
         ],
     },
     Group {

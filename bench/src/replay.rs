@@ -14,6 +14,9 @@ use crate::works::{UPDATE, urls};
 const SECOND_LOOK: &str =
     "current_setting('this is harmless: dtm takes a second look before it goes on')";
 
+const CHECK_ALONE: &str = "SELECT pg_current_xact_id_if_assigned(), \
+    current_setting('application_name'), current_setting('synchronous_commit')";
+
 /// One transaction's messages. Its names have the lengths that dtm's have.
 struct Texts {
     xid: String,
@@ -29,7 +32,7 @@ pub async fn run(case: &Case) -> Result<()> {
         send(&mut PgConnection::connect(&urls()?[0]).await?, MARKERS.into()).await?;
     }
     measure(case, |row, mut lap| {
-        let log = log.clone();
+        let (log, is_alone) = (log.clone(), case.work == "one-store");
         async move {
             let [a, b] = urls()?;
             let mut both = [PgConnection::connect(&a).await?, PgConnection::connect(&b).await?];
@@ -37,7 +40,9 @@ pub async fn run(case: &Case) -> Result<()> {
                 lap.next().await;
                 let xid = format!("{:07}:{row:03}:{number:069}", std::process::id());
                 let texts = Texts { xid, key: format!("dtm1:{number:016x}"), lends };
-                if decides {
+                if is_alone {
+                    one_phase(&mut both[0], row, &texts).await?;
+                } else if decides {
                     with_decider(&mut both, row, &texts).await?;
                 } else {
                     two_phase(&mut both, row, &texts, &log).await?;
@@ -47,6 +52,12 @@ pub async fn run(case: &Case) -> Result<()> {
         }
     })
     .await
+}
+
+async fn one_phase(connection: &mut PgConnection, row: i32, texts: &Texts) -> Result<()> {
+    work(std::slice::from_mut(connection), row, texts).await?;
+    send(connection, CHECK_ALONE.into()).await?;
+    Ok(send(connection, "COMMIT".into()).await?)
 }
 
 async fn two_phase(both: &mut [PgConnection; 2], row: i32, texts: &Texts, log: &Log) -> Result<()> {
@@ -66,8 +77,8 @@ async fn with_decider(both: &mut [PgConnection; 2], row: i32, texts: &Texts) -> 
     Ok(send(b, texts.commit()).await?)
 }
 
-async fn work(both: &mut [PgConnection; 2], row: i32, texts: &Texts) -> Result<()> {
-    for connection in both {
+async fn work(connections: &mut [PgConnection], row: i32, texts: &Texts) -> Result<()> {
+    for connection in connections {
         send(connection, texts.begin()).await?;
         query(UPDATE).bind(row).execute(connection).await?;
     }

@@ -35,7 +35,9 @@ pub async fn run(case: &Case) -> Result<()> {
         ("outbox" | "outbox-kafka", _) => outbox::run(case).await,
         (_, "limit") => limit::run(case).await,
         ("postgres" | "postgres-far" | "decider" | "one-store", "bare") => bare::run(case).await,
-        ("postgres", "replay" | "replay-conn") | ("decider", "replay") => replay::run(case).await,
+        ("postgres", "replay" | "replay-conn") | ("decider" | "one-store", "replay") => {
+            replay::run(case).await
+        }
         ("noop", "dtm") => noop(case, Node::open("log").await?).await,
         ("noop-shared-log", "dtm") => {
             noop(case, Cluster::open(&urls()?[0]).await?.node().clone()).await
