@@ -60,16 +60,8 @@ impl<D: Decider> Target<D> {
     where
         for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
     {
-        let query = Opened::of(query);
-        Box::pin(async move {
-            let (query, txn) = (query?, self.txn().map_err(for_sqlx)?);
-            let mut running = self.admit(&txn, query.sql.as_str()).await.map_err(for_sqlx)?;
-            let pace = running.pace();
-            let done = Pooled::<DB>::inside_mut(running.connection()).execute(query);
-            let done = await_reply(&txn, &pace, done).await;
-            let had_rows = done.as_ref().is_ok_and(|it| DB::rows_affected(it) > 0);
-            conclude(running, done, had_rows)
-        })
+        let had_rows = |done: &_| DB::rows_affected(done) > 0;
+        self.answer_once(Opened::of(query), |connection, query| connection.execute(query), had_rows)
     }
 
     pub fn fetch_optional<'e, 'q, DB: Backend>(
@@ -80,14 +72,28 @@ impl<D: Decider> Target<D> {
         for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
     {
         let query = Opened::of(query);
+        self.answer_once(
+            query,
+            |connection, query| connection.fetch_optional(query),
+            Option::is_some,
+        )
+    }
+
+    /// Runs a statement whose answer comes all at once.
+    fn answer_once<'e, DB: Backend, T: Send + 'static>(
+        self,
+        query: sqlx::Result<Opened<DB>>,
+        send: fn(&mut DB::Connection, Opened<DB>) -> BoxFuture<'_, sqlx::Result<T>>,
+        had_rows: fn(&T) -> bool,
+    ) -> BoxFuture<'e, sqlx::Result<T>> {
         Box::pin(async move {
             let (query, txn) = (query?, self.txn().map_err(for_sqlx)?);
             let mut running = self.admit(&txn, query.sql.as_str()).await.map_err(for_sqlx)?;
             let pace = running.pace();
-            let row = Pooled::<DB>::inside_mut(running.connection()).fetch_optional(query);
-            let row = await_reply(&txn, &pace, row).await;
-            let had_rows = matches!(row, Ok(Some(_)));
-            conclude(running, row, had_rows)
+            let answer = send(Pooled::<DB>::inside_mut(running.connection()), query);
+            let answer = await_reply(&txn, &pace, answer).await;
+            let had_rows = answer.as_ref().is_ok_and(had_rows);
+            conclude(running, answer, had_rows)
         })
     }
 
