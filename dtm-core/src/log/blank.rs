@@ -23,7 +23,7 @@ impl Blank {
         let is_wanted = Arc::new(AtomicBool::new(true));
         let goes_on = is_wanted.clone();
         let filler = thread::Builder::new().name("dtm-log-next".into()).spawn(move || {
-            // Half a file is of no use, and must not keep a disk full.
+            // After a failure the zeros cannot be trusted, and must not keep a disk full.
             fill(&file, len, &goes_on).inspect_err(|_| _ = file.set_len(0)).ok()
         })?;
         Ok(Self { is_wanted, filler })

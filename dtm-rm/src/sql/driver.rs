@@ -65,7 +65,7 @@ pub(crate) trait Connection: Any + Send + Sync {
     /// `ROLLBACK` for that with the next message.
     fn forget_transaction(&mut self);
 
-    /// Whether it has [`Self::set_count_aside`].
+    /// Whether [`Self::set_count_aside`] would work now.
     fn can_set_count_aside(&self) -> bool {
         false
     }
