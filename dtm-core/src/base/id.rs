@@ -5,7 +5,6 @@ use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 use uuid::Uuid;
 
 use crate::Error;
@@ -263,16 +262,9 @@ shown_as!(TxnId, |id, f| write!(f, "{}", id.0));
 shown_as!(BranchId, |id, f| write!(f, "{}", id.0));
 shown_as!(LogId, |id, f| id.0.iter().try_for_each(|byte| write!(f, "{byte:02x}")));
 shown_as!(Name, |name, f| f.pad(name.as_str()));
-// Stores write it several times in each commit, so it goes out in one piece.
 shown_as!(Xid, |xid, f| {
-    let mut text = SmallVec::<[u8; 128]>::from_slice(b"dtm1:");
-    for part in [&xid.txn.0.as_bytes()[..], &xid.log.0, &xid.incarnation.to_be_bytes()] {
-        let digits = part.iter().flat_map(|byte| [byte >> 4, byte & 15]);
-        text.extend(digits.map(|digit| b"0123456789abcdef"[usize::from(digit)]));
-        text.push(b':');
-    }
-    text.extend_from_slice(xid.participant.as_str().as_bytes());
-    f.write_str(str::from_utf8(&text).map_err(|_| fmt::Error)?)
+    let (global, branch) = xid.xa_parts();
+    write!(f, "{global}:{branch}")
 });
 
 /// Only the canonical spelling parses, so that an id printed again names the same work.
