@@ -84,7 +84,7 @@ impl Transaction {
         }
         Job::spawn_all(waiting, self);
         let _ = SCRATCH.try_with(|scratch| scratch.set(agenda));
-        self.conclude(flow);
+        self.publish(flow);
     }
 
     /// Takes an event, and runs no manager's code on this thread. Safe in any `Drop`.
@@ -92,7 +92,7 @@ impl Transaction {
         let mut agenda = Agenda::default();
         let flow = self.step(input.into(), self.host.timers().now(), &mut agenda);
         Job::spawn_all(agenda.jobs.into(), self);
-        self.conclude(flow);
+        self.publish(flow);
     }
 
     /// Brings the timer forward, if something is due before it.
@@ -158,13 +158,6 @@ impl Transaction {
         }
         self.unregister(inner);
         Break(())
-    }
-
-    fn conclude(&self, flow: ControlFlow<()>) {
-        match flow {
-            Continue(()) => self.publish(),
-            Break(()) => self.signals.wake_all(),
-        }
     }
 
     fn carry_out(self: &Arc<Self>, inner: &mut Inner, action: Action) -> Option<Job> {

@@ -3,6 +3,8 @@
 //! Every commit has a caller that waits for its end, and prepares that wait for an abort. Waking
 //! those at each step would also wake other threads, so they have a signal of their own.
 
+use std::ops::ControlFlow;
+
 use tokio::sync::Notify;
 
 use super::{Inner, Transaction};
@@ -45,7 +47,10 @@ impl Transaction {
     }
 
     /// Sets the timer for what is left, and wakes those who have something new to see.
-    pub(super) fn publish(&self) {
+    pub(super) fn publish(&self, flow: ControlFlow<()>) {
+        if flow.is_break() {
+            return self.signals.wake_all();
+        }
         let mut inner = self.inner.lock();
         self.set_timer(&mut inner);
         let has_news = std::mem::take(&mut inner.has_news);
