@@ -28,8 +28,9 @@ async fn a_lost_commit_or_reply_is_verified_and_the_markers_go() {
             assert_eq!(txn.end().await.unwrap().is_commit(), commits, "{kind} {fault:?}");
             trap.sprung().await;
             assert_eq!(rig.settle().await, ["0"]);
+            // Their deletion has a `COMMIT` too, which must not spring the next trap.
+            eventually!(markers(&rig.b.db).await.is_empty());
         }
-        eventually!(markers(&rig.b.db).await.is_empty());
     }
 }
 
