@@ -41,14 +41,10 @@ pub(crate) enum Appended {
     Gap,
 }
 
-pub(crate) fn encode(
-    records: impl Iterator<Item = impl std::borrow::Borrow<Record>>,
-) -> Result<Vec<u8>, BoxError> {
+pub(crate) fn encode<'a>(records: impl Iterator<Item = &'a Record>) -> Vec<u8> {
     let mut body = vec![FORMAT];
-    for record in records {
-        postcard::to_io(record.borrow(), &mut body)?;
-    }
-    Ok(body)
+    records.for_each(|record| record.encode(&mut body));
+    body
 }
 
 pub(crate) async fn create(

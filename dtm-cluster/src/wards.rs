@@ -63,7 +63,7 @@ impl Keeper {
                 return unused.map(|_| false);
             }
         };
-        tracing::info!(%log, unfinished = ledger.entries().len(), "taking over a log");
+        tracing::info!(%log, unfinished = ledger.unfinished(), "taking over a log");
         let mut writer = Writer::new(session, tenure, ledger.clone());
         let marks = if tenure.fenced && !purpose.deletes() { Marks::Keep } else { Marks::Remove };
         let taken = OpenLog { id: log, ledger, queue: writer.queue.clone() };

@@ -65,8 +65,7 @@ impl Writer {
         let failed = |durability, why| Unwritten { durability, error: LogError::Shared(why) };
         let replaces = self.room == 0;
         let kept = if replaces { self.ledger.snapshot() } else { Vec::new() };
-        let body = logs::encode(kept.iter().chain(records.iter()))
-            .map_err(|why| failed(Durability::Refused, why))?;
+        let body = logs::encode(kept.iter().chain(records.iter()));
         let (start, tenure) = (Instant::now(), self.tenure);
         let limit = PATIENCE * (2 + (body.len() >> 23) as u32);
         let (mut doubt, mut closed_at) = (Durability::Refused, None);
@@ -103,7 +102,7 @@ impl Writer {
 
     /// Deletes the log, or leaves it to others. If this fails, its lease lapses to the same effect.
     pub async fn close(mut self, deletes: bool) {
-        let (tenure, load) = (self.tenure, self.ledger.entries().len());
+        let (tenure, load) = (self.tenure, self.ledger.unfinished());
         let _ = on!(&mut self.session, PATIENCE, |db| match deletes {
             true => logs::delete(db, tenure).await,
             false => logs::release(db, tenure, load, self.ledger.is_finished()).await,

@@ -55,10 +55,7 @@ pub(super) fn encode_header(id: LogId, salt: u64, attested: u64) -> Vec<u8> {
 pub(super) fn encode_batch(records: &[Record], out: &mut Vec<u8>) -> usize {
     out.clear();
     out.resize(FRAME_LEN, 0);
-    for record in records {
-        *out = postcard::to_extend(record, std::mem::take(out))
-            .expect("a record always encodes into memory");
-    }
+    records.iter().for_each(|record| record.encode(out));
     let len = out.len() - FRAME_LEN;
     out.resize(out.len().next_multiple_of(ALIGN), 0);
     len

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::{AuditRecord, DamageRecord, Entry, Record, Roster};
+use super::{AuditRecord, DamageRecord, Entry, PackedEntry, Record, Roster};
 use crate::{LogId, Name, TxnId};
 
 /// Work left by an opening older than these is shown to an operator, and never presumed aborted.
@@ -36,7 +36,7 @@ pub struct Ledger {
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct Placed {
     place: u64,
-    entry: Arc<Entry>,
+    entry: PackedEntry,
 }
 
 impl Ledger {
@@ -53,9 +53,9 @@ impl Ledger {
                 }
             }
             Record::Entry(entry) => {
-                let place = self.entries.get(&entry.id).map_or(self.next_place, |old| old.place);
+                let place = self.entries.get(&entry.id()).map_or(self.next_place, |old| old.place);
                 self.next_place += 1;
-                self.entries.insert(entry.id, Placed { place, entry });
+                self.entries.insert(entry.id(), Placed { place, entry });
             }
             Record::End(id) => drop(self.entries.remove(&id)),
             Record::OwnershipProof => {}
@@ -82,9 +82,12 @@ impl Ledger {
 
     /// The unfinished transactions, in the order that they were first logged.
     pub fn entries(&self) -> Vec<Arc<Entry>> {
-        let mut entries: Vec<_> = self.entries.values().collect();
-        entries.sort_unstable_by_key(|placed| placed.place);
-        entries.into_iter().map(|placed| placed.entry.clone()).collect()
+        self.in_order().map(PackedEntry::unpack).collect()
+    }
+
+    /// How many transactions are unfinished.
+    pub fn unfinished(&self) -> usize {
+        self.entries.len()
     }
 
     /// Whether it has an entry for the transaction.
@@ -112,7 +115,7 @@ impl Ledger {
         let addresses = self.addresses.iter().map(|(log, at)| Record::Address(*log, at.clone()));
         let audit = self.audit.iter().cloned().map(Record::Audit);
         let damage = self.damage.values().flatten().cloned().map(Record::Damage);
-        let entries = self.entries().into_iter().map(Record::Entry);
+        let entries = self.in_order().cloned().map(Record::Entry);
         let rosters = self.rosters.iter().map(|(of, roster)| Record::Roster(*of, roster.clone()));
         openings
             .chain(stores)
@@ -122,5 +125,11 @@ impl Ledger {
             .chain(audit)
             .chain(entries)
             .collect()
+    }
+
+    fn in_order(&self) -> impl Iterator<Item = &PackedEntry> {
+        let mut entries: Vec<_> = self.entries.values().collect();
+        entries.sort_unstable_by_key(|placed| placed.place);
+        entries.into_iter().map(|placed| &placed.entry)
     }
 }

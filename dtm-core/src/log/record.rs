@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::PackedEntry;
 use super::stored::StoredRecord;
 use crate::base::EntryState;
 use crate::{Damage, LogId, Name, TxnId};
@@ -17,7 +18,7 @@ pub enum Record {
     /// The log was opened under this incarnation.
     Opened(u64),
     /// A transaction is unfinished. A later entry for it replaces this one.
-    Entry(Arc<Entry>),
+    Entry(PackedEntry),
     /// A transaction is finished.
     End(TxnId),
     /// Changes nothing. That it could be appended shows that the writer still owns the log.

@@ -138,7 +138,7 @@ fn hold_payloads(ledger: &mut Ledger) {
             (entry.state, entry.superior) =
                 (EntryState::Prepared, Some(Superior::Operator { committed }));
             entry.parties.retain(|party| !matches!(party, LoggedParty::Decider(_)));
-            ledger.apply(Record::Entry(Arc::new(entry)));
+            ledger.apply(Record::Entry(entry.into()));
         }
     }
 }

@@ -3,21 +3,21 @@
 //! Version 1 of the format has nine tags. Three kinds of [`Record`] have no tag of their own, and
 //! are stored as a value that another tag never takes. Only this file knows those values.
 
-use std::sync::Arc;
-
 use serde::{Deserialize, Serialize};
 
-use super::{AuditRecord, DamageRecord, Entry, Record, Roster};
+use super::{AuditRecord, DamageRecord, PackedEntry, Record, Roster};
 use crate::{LogId, Name, TxnId};
 
 /// No transaction has this id.
 const NO_TXN: [u8; 16] = [0; 16];
+/// The tag of [`StoredRecord::Entry`].
+const ENTRY: u8 = 1;
 
 /// The order of the variants gives their tags: add at the end, and change none.
 #[derive(Serialize, Deserialize)]
 pub(super) enum StoredRecord {
     Opened(u64),
-    Entry(Arc<Entry>),
+    Entry(PackedEntry),
     End(TxnId),
     Store(Name, String),
     Damage(DamageRecord),
@@ -25,6 +25,19 @@ pub(super) enum StoredRecord {
     Address(LogId, String),
     Roster(u64, Roster),
     Audit(AuditRecord),
+}
+
+impl Record {
+    /// Adds its stored bytes to `out`.
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        if let Self::Entry(entry) = self
+            && let Some(bytes) = entry.encoded()
+        {
+            out.push(ENTRY);
+            return out.extend_from_slice(bytes);
+        }
+        postcard::to_io(self, out).expect("a record always encodes into memory");
+    }
 }
 
 impl From<Record> for StoredRecord {

@@ -46,8 +46,8 @@ const BUGS: &[[&str; 4]] = &[
     [
         "dropping-a-decision-in-compaction",
         "log/ledger.rs",
-        "self.entries().into_iter().map(Record::Entry)",
-        "self.entries().into_iter().skip(usize::from(BUG)).map(Record::Entry)",
+        "self.in_order().cloned().map(Record::Entry)",
+        "self.in_order().cloned().skip(usize::from(BUG)).map(Record::Entry)",
     ],
     [
         "installing-an-unsynced-log",

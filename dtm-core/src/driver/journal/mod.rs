@@ -118,7 +118,7 @@ impl Journal {
 
     /// Logs a transaction that this host does not run, for the next opening to take up.
     pub async fn write_entry(&self, entry: Entry) -> Result<(), Refusal> {
-        self.write(Record::Entry(Arc::new(entry))).await
+        self.write(Record::Entry(entry.into())).await
     }
 
     /// Keeps the thread that writes the queue out, for [`Self::join_writer`].

@@ -11,7 +11,7 @@ use super::jobs::Job;
 use super::{Inner, Slot, Transaction};
 use crate::driver::managers::DetailedReply;
 use crate::driver::refusal::LAPSED;
-use crate::log::{DamageRecord, Entry, Record, WriteListener};
+use crate::log::{DamageRecord, Entry, PackedEntry, Record, WriteListener};
 use crate::protocol::{
     Action, AskReply, Durability, EntryState, Event, Progress, Reply, Role, Stage, Time, Write,
 };
@@ -198,7 +198,7 @@ impl Transaction {
         let Write::Entry(state) = write else { return Record::End(self.id) };
         let is_kept = |party| inner.machine.is_durable(party) || inner.machine.is_decider(party);
         let kept = inner.slots.iter().enumerate().filter(|(party, _)| is_kept(*party));
-        Record::Entry(Arc::new(Entry {
+        Record::Entry(PackedEntry::from(Entry {
             id: self.id,
             incarnation: self.incarnation,
             state,
