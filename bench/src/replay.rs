@@ -14,8 +14,7 @@ use crate::works::{UPDATE, urls};
 const SECOND_LOOK: &str =
     "current_setting('this is harmless: dtm takes a second look before it goes on')";
 
-const CHECK_ALONE: &str = "SELECT pg_current_xact_id_if_assigned(), \
-    current_setting('application_name'), current_setting('synchronous_commit')";
+const CHECK_ALONE: &str = "SELECT pg_current_xact_id_if_assigned()";
 
 /// One transaction's messages. Its names have the lengths that dtm's have.
 struct Texts {

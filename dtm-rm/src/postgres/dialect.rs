@@ -4,7 +4,7 @@ use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
 use dtm_core::{AbortKind, BoxError, Decision, Error, TxnRef, Xid};
 use tokio::sync::OnceCell;
 
-use super::alone::{self, RecentMark};
+use super::alone::{self, LastReading};
 use super::errors::{self, FAILED_EARLIER, explain, is_lost_connection};
 use super::prepared::{Finished, Finisher};
 use super::server::{self, Server, Status};
@@ -23,7 +23,7 @@ pub(crate) struct PgDialect {
     pub(super) server: Server,
     pub(super) standbys: Confirmer,
     pub(super) habits: Habits,
-    pub(super) crash_mark: RecentMark,
+    pub(super) last_reading: LastReading,
     is_direct: OnceCell<bool>,
 }
 
@@ -41,7 +41,7 @@ impl Dialect for PgDialect {
             server,
             standbys: Confirmer::new(),
             habits: Habits::default(),
-            crash_mark: RecentMark::default(),
+            last_reading: LastReading::default(),
             is_direct: OnceCell::new(),
         };
         dialect.is_direct().await;

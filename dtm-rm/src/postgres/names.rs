@@ -43,10 +43,18 @@ pub(super) async fn end_session(checkout: &mut Checkout, xid: &Xid) -> Result<bo
 
 /// Ends the session that has `key`, and waits until it has gone.
 pub(super) async fn end_holder(checkout: &mut Checkout, key: u64) -> Result<bool, BoxError> {
-    let sql = format!(
-        "SELECT pg_terminate_backend(pid) FROM ({SESSIONS}) sessions WHERE key = '{}'",
-        key_as_text(key)
-    );
+    end_all(checkout, &format!("({SESSIONS}) sessions WHERE key = '{}'", key_as_text(key))).await
+}
+
+/// Ends the session whose transaction has the server's id `xact`, whatever its name is. The server
+/// must not have crashed since it gave that id, or it may have given it again.
+pub(super) async fn end_writer(checkout: &mut Checkout, xact: u64) -> Result<bool, BoxError> {
+    end_all(checkout, &format!("pg_stat_activity WHERE backend_xid = '{xact}'::xid8::xid")).await
+}
+
+/// `sessions` is what follows `FROM` in a query for their `pid`.
+async fn end_all(checkout: &mut Checkout, sessions: &str) -> Result<bool, BoxError> {
+    let sql = format!("SELECT pg_terminate_backend(pid) FROM {sessions}");
     let as_login = format!("BEGIN; SET LOCAL ROLE NONE; {sql}; COMMIT");
     let (mut termination, mut sql) = (Termination::default(), &sql);
     let mut was_found = false;

@@ -1,6 +1,6 @@
 //! Sessions that are renamed, lent under savepoints, or given up part way.
 
-use dtm_core::{AbortKind, current, transactional};
+use dtm_core::{AbortKind, Node, current, transactional};
 use dtm_tests::proxy::Fault;
 use dtm_tests::rig::{Rig, Store};
 use dtm_tests::{aborted, assert_says, eventually, ms, soon};
@@ -10,6 +10,8 @@ use sqlx::Connection;
 use super::{PATHS, Path};
 
 const RENAME: &str = "set local application_name = 'mine'";
+const RENAMING_FUNCTION: &str = "create function rename() returns text language sql \
+    as $$select set_config('application_name', 'mine', true)$$";
 
 #[transactional(nested)]
 async fn undone(store: &Store, path: Path) -> anyhow::Result<()> {
@@ -87,9 +89,7 @@ async fn what_a_correct_program_does_is_no_damage() {
 #[tokio::test]
 async fn the_late_commit_of_a_decider_that_was_renamed_unseen_cannot_land() {
     let rig = Rig::deciding("postgres").await;
-    let rename = "create function rename() returns text language sql \
-        as $$select set_config('application_name', 'mine', true)$$";
-    rig.b.db.run(rename).await;
+    rig.b.db.run(RENAMING_FUNCTION).await;
     for (id, is_late) in [false, true].into_iter().enumerate() {
         let txn = rig.node.begin().await.unwrap();
         rig.a.insert(&txn, id).await.unwrap();
@@ -111,6 +111,25 @@ async fn the_late_commit_of_a_decider_that_was_renamed_unseen_cannot_land() {
         tokio::time::sleep(ms(300)).await;
     }
     assert_eq!(rig.settle().await, ["0"]);
+}
+
+#[tokio::test]
+async fn the_late_commit_of_a_lone_writer_that_was_renamed_unseen_cannot_land() {
+    let rig = Rig::with("postgres", Node::builder().call_timeout(ms(1500)), 4).await;
+    rig.b.db.run(RENAMING_FUNCTION).await;
+    let (txn, other) = (rig.node.begin().await.unwrap(), rig.node.begin().await.unwrap());
+    rig.b.execute(&txn, "insert into t select 1 from rename()").await.unwrap();
+    // Right after another commit, the store asks for the transaction's id and not for its name.
+    rig.b.execute(&other, "insert into t values (2)").await.unwrap();
+    other.commit().await.unwrap();
+    let late = rig.b.proxy.trap("COMMIT", Fault::Hold);
+    let watcher = txn.clone();
+    let _ = txn.end().await;
+    assert!(!soon(watcher.outcome()).await.unwrap().is_commit());
+    assert!(late.is_sprung());
+    drop(late);
+    tokio::time::sleep(ms(300)).await;
+    assert_eq!(rig.b.db.ids().await, ["2"]);
 }
 
 #[tokio::test]
