@@ -9,6 +9,9 @@ use uuid::Uuid;
 
 use crate::Error;
 
+/// The length of `dtm1:TRANSACTION:LOG`.
+const GLOBAL_LEN: usize = 5 + 32 + 1 + 24;
+
 /// Identifies one transaction on every node and in every store. It is a version 7 UUID.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct TxnId(pub(crate) Uuid);
@@ -80,6 +83,10 @@ impl LogId {
         let [_, _, _, _, low @ ..] = bits.to_be_bytes();
         Self(low)
     }
+
+    fn to_bits(self) -> u128 {
+        self.0.iter().fold(0, |bits, byte| bits << 8 | u128::from(*byte))
+    }
 }
 
 impl Name {
@@ -122,10 +129,8 @@ impl Xid {
     /// The text form as XA's global id and branch qualifier, each under 64 bytes.
     /// Joined by a colon, they parse as this id.
     pub fn xa_parts(&self) -> (String, String) {
-        (
-            format!("dtm1:{}:{}", self.txn.0.simple(), self.log),
-            format!("{:016x}:{}", self.incarnation, self.participant),
-        )
+        let text = self.to_string();
+        (text[..GLOBAL_LEN].into(), text[GLOBAL_LEN + 1..].into())
     }
 }
 
@@ -260,11 +265,11 @@ macro_rules! shown_as {
 
 shown_as!(TxnId, |id, f| write!(f, "{}", id.0));
 shown_as!(BranchId, |id, f| write!(f, "{}", id.0));
-shown_as!(LogId, |id, f| id.0.iter().try_for_each(|byte| write!(f, "{byte:02x}")));
+shown_as!(LogId, |id, f| write!(f, "{:024x}", id.to_bits()));
 shown_as!(Name, |name, f| f.pad(name.as_str()));
 shown_as!(Xid, |xid, f| {
-    let (global, branch) = xid.xa_parts();
-    write!(f, "{global}:{branch}")
+    let Xid { txn, log, incarnation, participant } = xid;
+    write!(f, "dtm1:{}:{log}:{incarnation:016x}:{participant}", txn.0.simple())
 });
 
 /// Only the canonical spelling parses, so that an id printed again names the same work.
