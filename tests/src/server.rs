@@ -55,7 +55,7 @@ impl Server {
     /// restarted with `settings`. Both get them.
     pub async fn standby_of(primary: &mut Self, settings: &[&str]) -> Self {
         let mut standby = Self::new("postgres");
-        primary.script("stop").await;
+        primary.stop().await;
         let mut copy = Command::new("cp");
         copy.arg("-a").arg(primary.folder().join("data")).arg(standby.folder());
         run(copy).await;
@@ -94,6 +94,11 @@ impl Server {
         start.args(["start", installed(self.kind)]).arg(self.folder()).args(settings);
         start.env("PRODUCTION", "1");
         self.url = run(start).await;
+    }
+
+    /// Shuts it down cleanly.
+    pub async fn stop(&self) {
+        self.script("stop").await;
     }
 
     pub async fn kill(&self) {

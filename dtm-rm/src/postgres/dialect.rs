@@ -4,14 +4,14 @@ use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
 use dtm_core::{AbortKind, BoxError, Decision, Error, TxnRef, Xid};
 use tokio::sync::OnceCell;
 
-use super::alone::{self, LastReading};
 use super::errors::{self, FAILED_EARLIER, explain, is_lost_connection};
 use super::prepared::{Finished, Finisher};
+use super::readings::LastReading;
 use super::server::{self, Server, Status};
 use super::session::{self, Progress, Session, Step};
 use super::standbys::Confirmer;
 use super::voting::Habits;
-use super::{decider, names};
+use super::{alone, decider, names};
 use crate::sql::text::Effects;
 use crate::sql::{Begin, Checkout, Dialect, Options, ServerError, Store, Use, session_key};
 

@@ -7,6 +7,8 @@
 use dtm_core::{BoxError, Xid};
 
 use super::errors::{ACCESS_DENIED, code};
+use super::readings::Process;
+use super::server::STARTED;
 use crate::sql::{Checkout, Termination, session_key};
 
 /// What is left of the server's 63 bytes for the pool's own name.
@@ -46,10 +48,17 @@ pub(super) async fn end_holder(checkout: &mut Checkout, key: u64) -> Result<bool
     end_all(checkout, &format!("({SESSIONS}) sessions WHERE key = '{}'", key_as_text(key))).await
 }
 
-/// Ends the session whose transaction has the server's id `xact`, whatever its name is. The server
-/// must not have crashed since it gave that id, or it may have given it again.
-pub(super) async fn end_writer(checkout: &mut Checkout, xact: u64) -> Result<bool, BoxError> {
-    end_all(checkout, &format!("pg_stat_activity WHERE backend_xid = '{xact}'::xid8::xid")).await
+/// Ends `process`, whatever its name is, if it still has the transaction with the server's id `xact`.
+pub(super) async fn end_writer(
+    checkout: &mut Checkout,
+    Process { pid, server_started }: Process,
+    xact: u64,
+) -> Result<bool, BoxError> {
+    let session = format!(
+        "pg_stat_activity WHERE pid = {pid} AND backend_xid = '{xact}'::xid8::xid \
+         AND {STARTED}::float8 = '{server_started}'"
+    );
+    end_all(checkout, &session).await
 }
 
 /// `sessions` is what follows `FROM` in a query for their `pid`.

@@ -6,9 +6,15 @@ use super::errors::code;
 use super::guards::CANARY;
 use crate::sql::{Checkout, Options, SqlResult, same_store};
 
-/// Changes when the server crashes, after which it may give out a lost transaction id again.
-pub(super) const CRASH_MARK: &str =
-    "coalesce(extract(epoch from pg_stat_get_bgwriter_stat_reset_time())::text, '')";
+/// When the server started, which tells it from its standbys.
+pub(super) const STARTED: &str = "extract(epoch FROM pg_postmaster_start_time())";
+
+/// Changes when the server crashes. A standby that was copied from a stopped server shares it.
+const STATISTICS_RESET: &str = "extract(epoch FROM pg_stat_get_bgwriter_stat_reset_time())";
+
+/// Changes when a standby is promoted. It is `NULL` until then.
+const TIMELINE: &str =
+    "CASE WHEN NOT pg_is_in_recovery() THEN left(pg_walfile_name(pg_current_wal_lsn()), 8) END";
 
 const STANDBY: &str = "the pool now reaches a standby, which may lag; point it at the primary";
 
@@ -24,6 +30,9 @@ pub(super) struct Server {
     pub role: String,
     /// The same, unquoted.
     pub role_name: String,
+    /// An expression that changes at a crash or a failover, after which the server may give out a
+    /// lost transaction id again.
+    pub crash_mark: String,
 }
 
 /// What the server says of a transaction id.
@@ -37,7 +46,7 @@ pub(super) enum Status {
     TooOld,
 }
 
-/// A [`Status`], and the server's [`CRASH_MARK`] when it gave that.
+/// A [`Status`], and the value of [`Server::crash_mark`] when it gave that.
 pub(super) struct Finding {
     pub status: Status,
     pub crash_mark: String,
@@ -106,6 +115,7 @@ impl Server {
             has_canary: row.flag(9)?,
             role: row.text(5)?,
             role_name: row.text(10)?,
+            crash_mark: crash_mark(checkout).await?,
         })
     }
 
@@ -119,8 +129,8 @@ impl Server {
         require_primary(checkout).await?;
         let unmarked = |status| Finding { status, crash_mark: String::new() };
         let Some(xact) = xact else { return Ok(unmarked(Status::TooOld)) };
-        let row = match checkout.ask(format!("SELECT pg_xact_status('{xact}'), {CRASH_MARK}")).await
-        {
+        let sql = format!("SELECT pg_xact_status('{xact}'), {}", self.crash_mark);
+        let row = match checkout.ask(sql).await {
             Err(error) if code(&error) == Some("22023") => {
                 return Ok(unmarked(Status::Future));
             }
@@ -134,6 +144,20 @@ impl Server {
         };
         Ok(Finding { status, crash_mark: row.text(1)? })
     }
+}
+
+/// See [`Server::crash_mark`]. Where the timeline cannot be read, as on some hosted servers, the
+/// start time stands in. That also changes at a clean restart, which only leaves a doubt.
+async fn crash_mark(checkout: &mut Checkout) -> SqlResult<String> {
+    let has_timeline = match checkout.ask(format!("SELECT {TIMELINE}")).await {
+        Ok(row) => row.optional(0)?.is_some(),
+        Err(error) if error.server().is_some_and(|said| !said.is_fatal) => false,
+        Err(error) => return Err(error),
+    };
+    Ok(format!(
+        "concat({STATISTICS_RESET}, ' ', {})",
+        if has_timeline { TIMELINE } else { STARTED }
+    ))
 }
 
 /// Fails on a standby, where the absence of something proves nothing.

@@ -4,6 +4,7 @@ use dtm_core::Xid;
 
 use super::dialect::PgDialect;
 use super::guards::{Guards, Loan, MARK};
+use super::last_check::Ticket;
 use super::prepared::Finisher;
 use crate::sql::{self, Checkout, ROLLBACK_GRACE, SqlResult};
 
@@ -29,12 +30,7 @@ pub(super) enum Step {
     Preparing,
     Prepared(Finisher),
     /// `COMMIT` was sent.
-    Committing {
-        /// The server's id for it, which it has only if it wrote or locked rows.
-        xact: Option<u64>,
-        /// The server's crash mark at some time before.
-        crash_mark: String,
-    },
+    Committing(Ticket),
 }
 
 /// Commits a checked transaction.

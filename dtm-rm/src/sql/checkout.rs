@@ -1,6 +1,8 @@
 //! A connection that goes back to its pool only when it is known to be clean.
 
+use std::any::Any;
 use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
 
 use tokio::sync::OwnedSemaphorePermit;
 
@@ -55,8 +57,25 @@ impl Checkout {
 
     /// Whether [`Connection::set_count_aside`] would save a message, and not add one.
     pub fn should_set_count_aside(&self) -> bool {
-        self.can_set_count_aside()
-            && matches!(&self.purpose, Purpose::Transaction(holding) if holding.would_pass_on())
+        self.can_set_count_aside() && self.would_pass_on()
+    }
+
+    /// Whether the connection would be kept for the next transaction, if it were released now.
+    pub fn would_pass_on(&self) -> bool {
+        matches!(&self.purpose, Purpose::Transaction(holding) if holding.would_pass_on())
+    }
+
+    /// Leaves a note for the transactions that get this connection before it returns to the pool.
+    pub fn set_note(&mut self, note: impl Any + Send + Sync) {
+        if let Purpose::Transaction(holding) = &mut self.purpose {
+            holding.trip.note = Some(Arc::new(note));
+        }
+    }
+
+    /// See [`Self::set_note`].
+    pub fn note<T: Any>(&self) -> Option<&T> {
+        let Purpose::Transaction(holding) = &self.purpose else { return None };
+        holding.trip.note.as_deref()?.downcast_ref()
     }
 
     /// Closes a healthy connection whose session nobody else should get.

@@ -7,10 +7,9 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use dtm_core::TxnId;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
-use tokio::time::Instant;
 
 use super::Connection;
-use super::spares::{Spare, Spares};
+use super::spares::{Spare, Spares, Trip};
 
 pub(super) struct Holders {
     size: usize,
@@ -35,7 +34,7 @@ enum Fate {
 pub(super) struct Holding {
     holders: Arc<Holders>,
     txn: TxnId,
-    left_pool: Instant,
+    pub trip: Trip,
 }
 
 impl Holders {
@@ -53,9 +52,9 @@ impl Holders {
         Asking(self)
     }
 
-    pub fn hold(self: &Arc<Self>, txn: TxnId, left_pool: Instant) -> Holding {
+    pub fn hold(self: &Arc<Self>, txn: TxnId, trip: Trip) -> Holding {
         self.txns.lock().insert(txn, Fate::Reusable);
-        Holding { holders: self.clone(), txn, left_pool }
+        Holding { holders: self.clone(), txn, trip }
     }
 
     pub fn condemn(&self, txn: TxnId) {
@@ -84,13 +83,13 @@ impl Holding {
 
     /// Whether the connection would be kept for the next transaction, if it were given up now.
     pub fn would_pass_on(&self) -> bool {
-        self.holders.spares.as_ref().is_some_and(|it| it.would_keep(self.left_pool, self.room()))
+        self.holders.spares.as_ref().is_some_and(|it| it.would_keep(&self.trip, self.room()))
     }
 
     /// Gives up a clean connection. It is kept only if the pool has enough for all who ask.
     pub fn pass_on(&self, connection: Box<dyn Connection>) {
         match &self.holders.spares {
-            Some(spares) => spares.offer(connection, self.left_pool, self.room()),
+            Some(spares) => spares.offer(connection, &self.trip, self.room()),
             None => connection.release(),
         }
     }

@@ -12,6 +12,7 @@ use tokio::time::Instant;
 
 use super::checkout::Purpose;
 use super::holders::Holders;
+use super::spares::Trip;
 use super::starvation::starved;
 use super::{Checkout, Connection, Driver, Options, SqlError, SqlResult};
 
@@ -62,11 +63,11 @@ impl Pools {
     pub async fn begin(&self, txn: &TxnRef, begin: Begin) -> Result<Checkout, Error> {
         *self.last_begun.lock() = Some(Instant::now());
         let start = async {
-            let (connection, left_pool) = match self.holders.take_spare() {
-                Some(spare) => (spare.connection, spare.left_pool),
-                None => (Box::pin(self.pooled(txn)).await?, Instant::now()),
+            let (connection, trip) = match self.holders.take_spare() {
+                Some(spare) => (spare.connection, spare.trip),
+                None => (Box::pin(self.pooled(txn)).await?, Trip::start()),
             };
-            let holding = self.holders.hold(txn.id(), left_pool);
+            let holding = self.holders.hold(txn.id(), trip);
             let mut checkout = Checkout::new(connection, Purpose::Transaction(holding));
             checkout.start(begin).await.map_err(|error| Error::store(self.name, error))?;
             Ok::<_, Error>(checkout)

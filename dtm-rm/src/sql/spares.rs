@@ -2,6 +2,7 @@
 //!
 //! sqlx pings each connection that returns, which is one message in five of a short transaction.
 
+use std::any::Any;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -28,11 +29,25 @@ struct State {
     has_sweeper: bool,
 }
 
+/// One connection's time out of the pool, which may span several transactions.
+#[derive(Clone)]
+pub(super) struct Trip {
+    left_pool: Instant,
+    /// What the dialect has learned of the connection on the way.
+    pub note: Option<Arc<dyn Any + Send + Sync>>,
+}
+
 pub(super) struct Spare {
     pub connection: Box<dyn Connection>,
-    pub left_pool: Instant,
+    pub trip: Trip,
     /// The sweeper has seen it here before.
     is_stale: bool,
+}
+
+impl Trip {
+    pub fn start() -> Self {
+        Self { left_pool: Instant::now(), note: None }
+    }
 }
 
 impl Spares {
@@ -46,23 +61,18 @@ impl Spares {
     }
 
     /// Whether [`Self::offer`] would keep a connection now.
-    pub fn would_keep(&self, left_pool: Instant, most: usize) -> bool {
-        self.state.lock().takes(left_pool, most)
+    pub fn would_keep(&self, trip: &Trip, most: usize) -> bool {
+        self.state.lock().takes(trip, most)
     }
 
     /// Keeps the connection, or returns it to its pool if that is due or there are `most` already.
-    pub fn offer(
-        self: &Arc<Self>,
-        connection: Box<dyn Connection>,
-        left_pool: Instant,
-        most: usize,
-    ) {
+    pub fn offer(self: &Arc<Self>, connection: Box<dyn Connection>, trip: &Trip, most: usize) {
         let mut state = self.state.lock();
-        if !state.takes(left_pool, most) {
+        if !state.takes(trip, most) {
             drop(state);
             return connection.release();
         }
-        state.spares.push(Spare { connection, left_pool, is_stale: false });
+        state.spares.push(Spare { connection, trip: trip.clone(), is_stale: false });
         if !std::mem::replace(&mut state.has_sweeper, true) {
             drop(state);
             self.runtime.spawn(self.clone().sweep());
@@ -87,7 +97,7 @@ impl Spares {
 }
 
 impl State {
-    fn takes(&self, left_pool: Instant, most: usize) -> bool {
-        self.spares.len() < most && left_pool.elapsed() <= AWAY
+    fn takes(&self, trip: &Trip, most: usize) -> bool {
+        self.spares.len() < most && trip.left_pool.elapsed() <= AWAY
     }
 }

@@ -1,8 +1,9 @@
 //! Sessions that are renamed, lent under savepoints, or given up part way.
 
 use dtm_core::{AbortKind, Node, current, transactional};
+use dtm_rm::postgres::Options;
 use dtm_tests::proxy::Fault;
-use dtm_tests::rig::{Rig, Store};
+use dtm_tests::rig::{Database, Rig, Store};
 use dtm_tests::{aborted, assert_says, eventually, ms, soon};
 use futures::FutureExt;
 use sqlx::Connection;
@@ -115,21 +116,24 @@ async fn the_late_commit_of_a_decider_that_was_renamed_unseen_cannot_land() {
 
 #[tokio::test]
 async fn the_late_commit_of_a_lone_writer_that_was_renamed_unseen_cannot_land() {
-    let rig = Rig::with("postgres", Node::builder().call_timeout(ms(1500)), 4).await;
-    rig.b.db.run(RENAMING_FUNCTION).await;
-    let (txn, other) = (rig.node.begin().await.unwrap(), rig.node.begin().await.unwrap());
-    rig.b.execute(&txn, "insert into t select 1 from rename()").await.unwrap();
-    // Right after another commit, the store asks for the transaction's id and not for its name.
-    rig.b.execute(&other, "insert into t values (2)").await.unwrap();
-    other.commit().await.unwrap();
-    let late = rig.b.proxy.trap("COMMIT", Fault::Hold);
-    let watcher = txn.clone();
-    let _ = txn.end().await;
-    assert!(!soon(watcher.outcome()).await.unwrap().is_commit());
-    assert!(late.is_sprung());
-    drop(late);
-    tokio::time::sleep(ms(300)).await;
-    assert_eq!(rig.b.db.ids().await, ["2"]);
+    for options in [Options::new(), Options::new().reuse_connections()] {
+        let builder = Node::builder().call_timeout(ms(1500));
+        let rig = Rig::on(Database::new("postgres").await, builder, options).await;
+        rig.b.db.run(RENAMING_FUNCTION).await;
+        // Right after another commit, the store asks the least.
+        let first = rig.node.begin().await.unwrap();
+        rig.b.execute(&first, "insert into t values (1)").await.unwrap();
+        first.commit().await.unwrap();
+        let txn = rig.node.begin().await.unwrap();
+        rig.b.execute(&txn, "insert into t select 2 from rename()").await.unwrap();
+        let (late, watcher) = (rig.b.proxy.trap("COMMIT", Fault::Hold), txn.clone());
+        let _ = txn.end().await;
+        assert!(!soon(watcher.outcome()).await.unwrap().is_commit());
+        assert!(late.is_sprung());
+        drop(late);
+        tokio::time::sleep(ms(300)).await;
+        assert_eq!(rig.b.db.ids().await, ["1"]);
+    }
 }
 
 #[tokio::test]

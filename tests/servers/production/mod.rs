@@ -6,6 +6,7 @@ mod mariadb_crashes;
 mod nats;
 mod postgres;
 mod redis;
+mod reused_ids;
 mod roles;
 mod sqlite;
 mod standby;
