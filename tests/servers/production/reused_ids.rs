@@ -12,7 +12,7 @@ use dtm_tests::{eventually, ms, soon};
 const ID: &str = "select pg_current_xact_id()::text";
 
 async fn rig_on(db: Database, options: Options) -> Rig {
-    Rig::on(db, Node::builder().call_timeout(ms(1500)).recovery_interval(ms(300)), options).await
+    Rig::on(db, Node::builder().call_timeout(ms(1500)), options).await
 }
 
 async fn commit_row(rig: &Rig, id: u32) {
@@ -34,9 +34,9 @@ async fn fail_over_under(pair: &Pair, rig: &Rig, txn: &TxnRef) -> Client {
     rig.b.execute(txn, "insert into t values (1)").await.unwrap();
     let id: u64 = rig.b.execute(txn, ID).await.unwrap()[0].parse().unwrap();
     pair.proxy.point_at(pair.standby.address());
-    let idle = "from pg_stat_activity where usename = 'app' and state = 'idle'";
+    let others = "from pg_stat_activity where usename = 'app' and backend_xid is null";
     eventually!(
-        old.send(&format!("select pg_terminate_backend(pid) {idle}")).await.unwrap().is_empty()
+        old.send(&format!("select pg_terminate_backend(pid) {others}")).await.unwrap().is_empty()
     );
 
     let mut stranger = Client::connect(&pair.db.url).await;
