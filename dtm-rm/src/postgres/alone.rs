@@ -60,7 +60,7 @@ pub(super) async fn verify(
     if !names::end_session(&mut checkout, cx.xid()).await?
         && let Some((process, xact)) = process.zip(*xact)
     {
-        names::end_writer(&mut checkout, process, xact).await?;
+        names::end_writer(&mut checkout, &dialect.server.history, process, xact).await?;
     }
     let answer = if xact.is_none() {
         // It wrote nothing here, but its commit may have reached another server.

@@ -15,8 +15,8 @@ use dtm_core::{AbortReason, Xid};
 use super::dialect::PgDialect;
 use super::errors::{explain, explain_in};
 use super::guards::{Checked, Loan};
+use super::history::History;
 use super::readings::{Process, Reading};
-use super::server::STARTED;
 use super::session::Session;
 use crate::sql::{Checkout, SqlResult};
 
@@ -55,7 +55,8 @@ pub(super) async fn check(
         }
         own => match own.or_else(|| dialect.last_reading.if_fresh()) {
             Some(recent) if is_plain => {
-                (check_plainly(checkout, &recent, &session.progress.key).await, Some(recent))
+                let (history, key) = (&dialect.server.history, &session.progress.key);
+                (check_plainly(checkout, history, &recent, key).await, Some(recent))
             }
             recent => (Ok(None), recent),
         },
@@ -80,11 +81,12 @@ async fn check_briefly(checkout: &mut Checkout, own: &Reading) -> SqlResult<Opti
 /// `None` if the session has lost its `key`, or `recent` is from another server.
 async fn check_plainly(
     checkout: &mut Checkout,
+    History { started, .. }: &History,
     recent: &Reading,
     key: &str,
 ) -> SqlResult<Option<Ticket>> {
     let sql =
-        format!("SELECT {XACT}, {SYNCHRONOUS}, {STARTED}, current_setting('application_name')");
+        format!("SELECT {XACT}, {SYNCHRONOUS}, {started}, current_setting('application_name')");
     let row = checkout.ask(sql).await?;
     let ticket = Ticket::of_named_session(row.optional_number(0)?, recent, row.bytes(1)?);
     let is_usual = recent.is_from(row.number(2)?) && row.bytes(3)?.ends_with(key.as_bytes());
@@ -98,16 +100,17 @@ async fn check_fully(
     session: &mut Session,
     recent: Option<Reading>,
 ) -> Result<Ticket, AbortReason> {
+    let history = &dialect.server.history;
     let columns = match recent {
-        Some(_) => format!("{SYNCHRONOUS}, {STARTED}"),
-        None => format!("{SYNCHRONOUS}, {}", Reading::columns(&dialect.server)),
+        Some(_) => format!("{SYNCHRONOUS}, {}", history.started),
+        None => format!("{SYNCHRONOUS}, {}", Reading::columns(history)),
     };
     let Checked { xact, asked, .. } = dialect.check(checkout, xid, session, &columns).await?;
     let ticket = async {
         let reading = match recent {
             Some(recent) if recent.is_from(asked.number(1)?) => recent,
             Some(_) => {
-                let sql = format!("SELECT {}", Reading::columns(&dialect.server));
+                let sql = format!("SELECT {}", Reading::columns(history));
                 let reading = Reading::read(&checkout.ask(sql).await?, 0)?;
                 keep(dialect, checkout, reading)
             }

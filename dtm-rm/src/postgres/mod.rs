@@ -21,6 +21,7 @@ mod decider;
 mod dialect;
 mod errors;
 mod guards;
+mod history;
 mod last_check;
 mod names;
 mod prepared;

@@ -7,8 +7,8 @@
 use dtm_core::{BoxError, Xid};
 
 use super::errors::{ACCESS_DENIED, code};
+use super::history::History;
 use super::readings::Process;
-use super::server::STARTED;
 use crate::sql::{Checkout, Termination, session_key};
 
 /// What is left of the server's 63 bytes for the pool's own name.
@@ -51,12 +51,13 @@ pub(super) async fn end_holder(checkout: &mut Checkout, key: u64) -> Result<bool
 /// Ends `process`, whatever its name is, if it still has the transaction with the server's id `xact`.
 pub(super) async fn end_writer(
     checkout: &mut Checkout,
+    History { started, .. }: &History,
     Process { pid, server_started }: Process,
     xact: u64,
 ) -> Result<bool, BoxError> {
     let session = format!(
         "pg_stat_activity WHERE pid = {pid} AND backend_xid = '{xact}'::xid8::xid \
-         AND {STARTED}::float8 = '{server_started}'"
+         AND {started}::float8 = '{server_started}'"
     );
     end_all(checkout, &session).await
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::server::{STARTED, Server};
+use super::history::History;
 use super::standbys::HAS_STANDBYS;
 use crate::sql::{Row, SqlResult};
 
@@ -31,7 +31,7 @@ pub(super) struct Reading {
 #[derive(Clone, Copy)]
 pub(super) struct Process {
     pub pid: u32,
-    /// See [`STARTED`].
+    /// See [`History::started`].
     pub server_started: f64,
 }
 
@@ -41,8 +41,8 @@ pub(super) struct LastReading(Mutex<Option<Reading>>);
 
 impl Reading {
     /// What [`Self::read`] takes.
-    pub fn columns(server: &Server) -> String {
-        format!("{STARTED}, pg_backend_pid(), {}, {HAS_STANDBYS}", server.crash_mark)
+    pub fn columns(History { started, crash_mark }: &History) -> String {
+        format!("{started}, pg_backend_pid(), {crash_mark}, {HAS_STANDBYS}")
     }
 
     pub fn read(row: &Row, first: usize) -> SqlResult<Self> {
@@ -54,7 +54,7 @@ impl Reading {
         })
     }
 
-    /// Whether it is from the server whose [`STARTED`] is `started`.
+    /// Whether it is from the server whose [`History::started`] is `started`.
     pub fn is_from(&self, started: f64) -> bool {
         self.process.server_started == started
     }

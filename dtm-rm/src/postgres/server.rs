@@ -4,17 +4,8 @@ use dtm_core::{BoxError, Name};
 
 use super::errors::code;
 use super::guards::CANARY;
+use super::history::History;
 use crate::sql::{Checkout, Options, SqlResult, same_store};
-
-/// When the server started, which tells it from its standbys.
-pub(super) const STARTED: &str = "extract(epoch FROM pg_postmaster_start_time())";
-
-/// Changes when the server crashes. A standby that was copied from a stopped server shares it.
-const STATISTICS_RESET: &str = "extract(epoch FROM pg_stat_get_bgwriter_stat_reset_time())";
-
-/// Changes when a standby is promoted. It is `NULL` until then.
-const TIMELINE: &str =
-    "CASE WHEN NOT pg_is_in_recovery() THEN left(pg_walfile_name(pg_current_wal_lsn()), 8) END";
 
 const STANDBY: &str = "the pool now reaches a standby, which may lag; point it at the primary";
 
@@ -30,9 +21,7 @@ pub(super) struct Server {
     pub role: String,
     /// The same, unquoted.
     pub role_name: String,
-    /// An expression that changes at a crash or a failover, after which the server may give out a
-    /// lost transaction id again.
-    pub crash_mark: String,
+    pub history: History,
 }
 
 /// What the server says of a transaction id.
@@ -46,7 +35,7 @@ pub(super) enum Status {
     TooOld,
 }
 
-/// A [`Status`], and the value of [`Server::crash_mark`] when it gave that.
+/// A [`Status`], and the value of [`History::crash_mark`] when it gave that.
 pub(super) struct Finding {
     pub status: Status,
     pub crash_mark: String,
@@ -115,7 +104,7 @@ impl Server {
             has_canary: row.flag(9)?,
             role: row.text(5)?,
             role_name: row.text(10)?,
-            crash_mark: crash_mark(checkout).await?,
+            history: History::inspect(checkout, name).await?,
         })
     }
 
@@ -129,7 +118,7 @@ impl Server {
         require_primary(checkout).await?;
         let unmarked = |status| Finding { status, crash_mark: String::new() };
         let Some(xact) = xact else { return Ok(unmarked(Status::TooOld)) };
-        let sql = format!("SELECT pg_xact_status('{xact}'), {}", self.crash_mark);
+        let sql = format!("SELECT pg_xact_status('{xact}'), {}", self.history.crash_mark);
         let row = match checkout.ask(sql).await {
             Err(error) if code(&error) == Some("22023") => {
                 return Ok(unmarked(Status::Future));
@@ -144,20 +133,6 @@ impl Server {
         };
         Ok(Finding { status, crash_mark: row.text(1)? })
     }
-}
-
-/// See [`Server::crash_mark`]. Where the timeline cannot be read, as on some hosted servers, the
-/// start time stands in. That also changes at a clean restart, which only leaves a doubt.
-async fn crash_mark(checkout: &mut Checkout) -> SqlResult<String> {
-    let has_timeline = match checkout.ask(format!("SELECT {TIMELINE}")).await {
-        Ok(row) => row.optional(0)?.is_some(),
-        Err(error) if error.server().is_some_and(|said| !said.is_fatal) => false,
-        Err(error) => return Err(error),
-    };
-    Ok(format!(
-        "concat({STATISTICS_RESET}, ' ', {})",
-        if has_timeline { TIMELINE } else { STARTED }
-    ))
 }
 
 /// Fails on a standby, where the absence of something proves nothing.

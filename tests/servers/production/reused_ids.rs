@@ -100,11 +100,23 @@ async fn a_commit_is_still_known_after_a_clean_restart() {
 }
 
 #[tokio::test]
-async fn a_role_that_cannot_read_the_timeline_still_learns_of_its_commit() {
-    let db = Database::new("postgres").await;
-    db.run("revoke execute on function pg_walfile_name from public").await;
-    let rig = rig_on(db, Options::new()).await;
-    let lost = rig.b.proxy.trap("COMMIT", Fault::LoseReply);
-    commit_row(&rig, 1).await;
-    assert!(lost.is_sprung());
+async fn a_revoked_function_stops_no_commit_under_any_role() {
+    for (function, is_known) in [("pg_walfile_name", true), ("pg_postmaster_start_time", false)] {
+        let db = Database::new("postgres").await;
+        let (role, _) = db.new_user().await;
+        db.run(&format!(
+            "revoke execute on function {function} from public; \
+             grant execute on function {function} to app; \
+             grant {role} to app; grant insert on t to {role}"
+        ))
+        .await;
+        let rig = rig_on(db, Options::new()).await;
+        let txn = rig.node.begin().await.unwrap();
+        rig.b.execute(&txn, &format!("set local role {role}")).await.unwrap();
+        rig.b.execute(&txn, "insert into t values (1)").await.unwrap();
+        let _lost = rig.b.proxy.trap("COMMIT", Fault::LoseReply);
+        assert_eq!(txn.end().await.ok().map(|it| it.is_commit()), is_known.then_some(true));
+        commit_row(&rig, 2).await;
+        assert_eq!(rig.b.db.ids().await, ["1", "2"]);
+    }
 }
