@@ -13,7 +13,7 @@ use super::outside::{self, Branch};
 use super::server::{self, Server};
 use super::session::{self, Progress, Session, Step, Undone, xa};
 use crate::sql::text::{Effects, Syntax, effects};
-use crate::sql::{Begin, Checkout, Dialect, ServerError, Store, Use, in_time};
+use crate::sql::{Age, Begin, Checkout, Dialect, ServerError, Store, Use, in_time};
 
 /// A connection that has idled longer since its prepare is tested before the commit. A commit sent
 /// into a dead one would hide that somebody had finished the branch first.
@@ -202,7 +202,7 @@ impl Dialect for MySqlDialect {
     }
 
     async fn recover(&self) -> Result<Vec<String>, BoxError> {
-        let mut checkout = self.store.pools.for_upkeep().await?;
+        let mut checkout = self.store.pools.for_upkeep(Age::New).await?;
         if self.was_writable {
             self.require_primary(&mut checkout).await?;
         }
@@ -244,7 +244,7 @@ impl MySqlDialect {
     /// Undoes work that was never prepared.
     pub async fn stop(&self, cx: &Context, checkout: Option<Checkout>) -> Result<(), BoxError> {
         if self.roll_back(cx, checkout, false).await.is_none() {
-            let mut checkout = self.store.pools.reserved_to_end(cx.xid()).await?;
+            let mut checkout = self.store.pools.reserved_to_end(cx.xid(), Age::Any).await?;
             outside::end_session(&mut checkout, cx.xid()).await?;
             checkout.release();
         }
@@ -271,8 +271,14 @@ impl MySqlDialect {
         verb: &str,
         prepared: Option<Instant>,
     ) -> Result<Ack, BoxError> {
-        let mut checkout = self.store.pools.reserved_to_end(cx.xid()).await?;
-        let ack = match outside::finish(&mut checkout, cx.xid(), verb).await? {
+        let mut checkout = self.store.pools.reserved_to_end(cx.xid(), Age::Any).await?;
+        let mut branch = outside::finish(&mut checkout, cx.xid(), verb).await?;
+        if let Branch::Absent = branch {
+            checkout.release();
+            checkout = self.store.pools.reserved_anew().await?;
+            branch = outside::finish(&mut checkout, cx.xid(), verb).await?;
+        }
+        let ack = match branch {
             Branch::Finished => Ack::Forget,
             Branch::Absent => {
                 self.identity.check(&mut checkout).await?;

@@ -13,7 +13,7 @@ use super::server::Status;
 use super::session::{self, Session, Step};
 use super::standbys::{PROMPT, Settings};
 use super::voting::HAS_FOREIGN_TABLES;
-use crate::sql::in_time;
+use crate::sql::{Age, in_time};
 
 pub(super) async fn commit(dialect: &PgDialect, cx: &Context, session: &mut Session) -> OnePhase {
     let Some(mut checkout) = session.checkout.take() else { return OnePhase::Committed };
@@ -56,7 +56,7 @@ pub(super) async fn verify(
         let _ = dialect.end_session(cx.xid()).await;
         return Ok(aborted);
     };
-    let mut checkout = dialect.store.pools.reserved_to_end(cx.xid()).await?;
+    let mut checkout = dialect.store.pools.reserved_to_end(cx.xid(), Age::New).await?;
     if !names::end_session(&mut checkout, cx.xid()).await?
         && let Some((process, xact)) = process.zip(*xact)
     {

@@ -13,7 +13,7 @@ use super::standbys::Confirmer;
 use super::voting::Habits;
 use super::{alone, decider, names};
 use crate::sql::text::Effects;
-use crate::sql::{Begin, Checkout, Dialect, Options, ServerError, Store, Use, session_key};
+use crate::sql::{Age, Begin, Checkout, Dialect, Options, ServerError, Store, Use, session_key};
 
 const BEHIND_POOLER: &str = "its prepared transaction belongs to another role, which no session \
     can take behind a pooler; declare the store once with a direct connection to the server";
@@ -183,7 +183,7 @@ impl Dialect for PgDialect {
     }
 
     async fn recover(&self) -> Result<Vec<String>, BoxError> {
-        let mut checkout = self.store.pools.for_upkeep().await?;
+        let mut checkout = self.store.pools.for_upkeep(Age::New).await?;
         if !self.store.options.read_only {
             server::require_primary(&mut checkout).await?;
         }
@@ -262,7 +262,7 @@ impl PgDialect {
 
     /// False if there was none.
     pub async fn end_session(&self, xid: &Xid) -> Result<bool, BoxError> {
-        let mut checkout = self.store.pools.reserved_to_end(xid).await?;
+        let mut checkout = self.store.pools.reserved_to_end(xid, Age::Any).await?;
         let was_found = names::end_session(&mut checkout, xid).await?;
         checkout.release();
         Ok(was_found)
@@ -278,13 +278,13 @@ impl PgDialect {
         decision: Decision,
     ) -> Result<Ack, BoxError> {
         let commit = decision == Decision::Commit;
-        let (xid, verb) = (cx.xid(), if commit { "COMMIT" } else { "ROLLBACK" });
+        let xid = cx.xid();
         if let Some(Session { progress, checkout, .. }) = session
             && let Step::Prepared(finisher) = &progress.step
             && let Some(mut checkout) = checkout.take()
             && (!finisher.takes_role() || self.is_direct().await)
         {
-            let finished = finisher.finish(&mut checkout, xid, verb).await?;
+            let finished = finisher.finish(&mut checkout, xid, decision).await?;
             // The prepare kept the application's `SET`s, and this rollback does not undo them.
             if commit {
                 checkout.release();
@@ -298,18 +298,12 @@ impl PgDialect {
             }
         }
         let mut checkout = self.store.pools.reserved().await?;
-        if !commit {
-            names::end_session(&mut checkout, xid).await?;
+        let mut finished = self.find_and_finish(&mut checkout, xid, decision).await?;
+        if let Finished::NotFound = finished {
+            checkout.release();
+            checkout = self.store.pools.reserved_anew().await?;
+            finished = self.find_and_finish(&mut checkout, xid, decision).await?;
         }
-        let finished = match Finisher::find(&mut checkout, xid).await? {
-            Some(finisher) if finisher.takes_role() && !self.is_direct().await => {
-                // A superuser needs no other role.
-                let finished = finisher.without_role().finish(&mut checkout, xid, verb).await;
-                finished.map_err(|_| BEHIND_POOLER)?
-            }
-            Some(finisher) => finisher.finish(&mut checkout, xid, verb).await?,
-            None => Finished::NotFound,
-        };
         let ack = match finished {
             Finished::Everywhere | Finished::Here => Ack::Forget,
             Finished::NotFound => {
@@ -324,6 +318,27 @@ impl PgDialect {
         }
         checkout.release();
         Ok(ack)
+    }
+
+    /// Finishes prepared work from a connection that is not its own.
+    async fn find_and_finish(
+        &self,
+        checkout: &mut Checkout,
+        xid: &Xid,
+        decision: Decision,
+    ) -> Result<Finished, BoxError> {
+        if decision == Decision::Abort {
+            names::end_session(checkout, xid).await?;
+        }
+        match Finisher::find(checkout, xid).await? {
+            Some(finisher) if finisher.takes_role() && !self.is_direct().await => {
+                // A superuser needs no other role.
+                let finished = finisher.without_role().finish(checkout, xid, decision).await;
+                Ok(finished.map_err(|_| BEHIND_POOLER)?)
+            }
+            Some(finisher) => finisher.finish(checkout, xid, decision).await,
+            None => Ok(Finished::NotFound),
+        }
     }
 }
 

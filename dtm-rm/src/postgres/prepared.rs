@@ -3,7 +3,7 @@
 //! It belongs to the role that the application had taken when it was prepared, and only that role or
 //! a superuser may finish it. So the session takes that role for the one statement.
 
-use dtm_core::{BoxError, Xid};
+use dtm_core::{BoxError, Decision, Xid};
 use tokio::time::Instant;
 
 use super::errors::{ACCESS_DENIED, UNDEFINED_OBJECT, code};
@@ -80,12 +80,12 @@ impl Finisher {
             .transpose()
     }
 
-    /// Sends `{verb} PREPARED`. After a failure the connection must be closed.
+    /// Commits or rolls back the prepared transaction. After a failure the connection must be closed.
     pub async fn finish(
         &self,
         checkout: &mut Checkout,
         xid: &Xid,
-        verb: &str,
+        decision: Decision,
     ) -> Result<Finished, BoxError> {
         if let Some(owner) = &self.owner {
             checkout.forget_transaction();
@@ -94,6 +94,7 @@ impl Finisher {
                 .await
                 .map_err(|error| self.explain(error))?;
         }
+        let verb = if decision == Decision::Commit { "COMMIT" } else { "ROLLBACK" };
         let sent = Instant::now();
         let sql = format!("{verb} PREPARED '{xid}'");
         let answer = match checkout.depth() {

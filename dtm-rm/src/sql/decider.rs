@@ -3,7 +3,7 @@
 use dtm_core::rm::{Context, OnePhase};
 use dtm_core::{AbortReason, BoxError, Xid};
 
-use super::{Checkout, Dialect, Markers, Session, Spelling};
+use super::{Age, Checkout, Dialect, Markers, Session, Spelling};
 
 /// A dialect's part in deciding.
 pub(crate) trait Decider: Dialect {
@@ -81,7 +81,7 @@ pub(super) async fn verify<D: Decider>(
 ) -> OnePhase {
     let failure = session.as_ref().and_then(|session| session.failure.clone());
     let ask = async {
-        let mut checkout = dialect.store().pools.reserved_to_end(xid).await?;
+        let mut checkout = dialect.store().pools.reserved_to_end(xid, Age::New).await?;
         dialect.shut_out(&mut checkout, xid).await?;
         let outcome = markers.outcome(&mut checkout, xid, failure).await?;
         checkout.release();

@@ -26,10 +26,19 @@ pub(crate) trait Driver: Send + Sync {
     async fn pooled(&self) -> Result<Box<dyn Connection>, BoxError>;
 
     /// A connection from beside the user's pool, with the same role and settings.
-    async fn reserved(&self) -> SqlResult<Box<dyn Connection>>;
+    async fn reserved(&self, age: Age) -> SqlResult<Box<dyn Connection>>;
 
     /// What the server said, if this link of an error's chain is the driver's and has that.
     fn server_error(&self, error: &(dyn StdError + 'static)) -> Option<ServerError>;
+}
+
+/// How old a reserved connection may be.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Age {
+    Any,
+    /// It is opened for this use. After a failover, an older one may still reach the old primary,
+    /// which would deny work that the new primary has.
+    New,
 }
 
 /// One connection. Dropping it closes it, on any thread.

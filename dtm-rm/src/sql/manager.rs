@@ -7,7 +7,7 @@ use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
 use dtm_core::rm::{Declared, Participant, ResourceManager, Work};
 use dtm_core::{AbortKind, BoxError, Error, LogId, Name, Node, TxnRef, Xid, async_trait};
 
-use super::{Decider, Driver, Options, Pools, Session, Store, Use, decider, in_time};
+use super::{Age, Decider, Driver, Options, Pools, Session, Store, Use, decider, in_time};
 
 pub(crate) struct Manager<D> {
     dialect: D,
@@ -45,7 +45,7 @@ impl<D: Decider> Manager<D> {
         damage: DamageLog,
     ) -> Result<Self, BoxError> {
         let pools = Pools::new(name, driver, &options, D::SETUP);
-        let mut checkout = pools.for_upkeep().await?;
+        let mut checkout = pools.for_upkeep(Age::Any).await?;
         let (turns, inbox) = Default::default();
         let store = Store { name, options, pools, markers: None, damage, turns, inbox };
         let dialect = D::connect(store, &mut checkout).await?;
@@ -173,7 +173,7 @@ impl<D: Decider> ResourceManager for Manager<D> {
 
     async fn marks(&self, log: LogId) -> Result<Vec<Xid>, BoxError> {
         let Some(markers) = &self.store().markers else { return Ok(Vec::new()) };
-        let mut checkout = self.store().pools.for_upkeep().await?;
+        let mut checkout = self.store().pools.for_upkeep(Age::Any).await?;
         let marks = markers.list(&mut checkout, log).await?;
         checkout.release();
         Ok(marks)
@@ -182,7 +182,7 @@ impl<D: Decider> ResourceManager for Manager<D> {
     async fn remove_marks(&self, marks: &[Xid]) -> Result<(), BoxError> {
         let Some(markers) = &self.store().markers else { return Ok(()) };
         let remove = async {
-            let mut checkout = self.store().pools.for_upkeep().await?;
+            let mut checkout = self.store().pools.for_upkeep(Age::Any).await?;
             markers.remove(&mut checkout, marks).await?;
             checkout.release();
             Ok(())

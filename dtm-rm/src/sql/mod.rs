@@ -38,7 +38,7 @@ mod turns;
 pub(crate) use checkout::Checkout;
 pub(crate) use decider::Decider;
 pub(crate) use dialect::{Dialect, Store, Use};
-pub(crate) use driver::{Connection, Driver};
+pub(crate) use driver::{Age, Connection, Driver};
 pub use dtm_core::Isolation;
 pub(crate) use error::{ServerError, SqlError, SqlResult};
 pub(crate) use manager::Manager;

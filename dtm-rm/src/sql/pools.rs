@@ -14,7 +14,7 @@ use super::checkout::Purpose;
 use super::holders::Holders;
 use super::spares::Trip;
 use super::starvation::starved;
-use super::{Checkout, Connection, Driver, Options, SqlError, SqlResult};
+use super::{Age, Checkout, Connection, Driver, Options, SqlError, SqlResult};
 
 /// A store is idle once no transaction has begun in it for this long.
 const IDLE: Duration = Duration::from_secs(5);
@@ -80,25 +80,30 @@ impl Pools {
 
     /// A connection from outside the user's pool.
     pub async fn reserved(&self) -> SqlResult<Checkout> {
-        self.reserved_for(Purpose::Reserved).await
+        self.reserved_for(Purpose::Reserved, Age::Any).await
+    }
+
+    /// A reserved connection that may be believed when it says that work is not there.
+    pub async fn reserved_anew(&self) -> SqlResult<Checkout> {
+        self.reserved_for(Purpose::Reserved, Age::New).await
     }
 
     /// A reserved connection for the work that goes on even if nobody uses the store. A server may
     /// have thousands of idle stores, so those take turns, and close their connections afterwards.
-    pub async fn for_upkeep(&self) -> SqlResult<Checkout> {
+    pub async fn for_upkeep(&self, age: Age) -> SqlResult<Checkout> {
         let is_idle =
             self.last_begun.lock().is_none_or(|at| at.elapsed() > IDLE) && self.holders.is_empty();
         let Some(visits) = self.visits.clone().filter(|_| is_idle) else {
-            return self.reserved().await;
+            return self.reserved_for(Purpose::Reserved, age).await;
         };
         let place = visits.acquire_owned().await.map_err(SqlError::unanswered)?;
-        self.reserved_for(Purpose::Visit { _place: place }).await
+        self.reserved_for(Purpose::Visit { _place: place }, age).await
     }
 
     /// A reserved connection for ending the session of `xid`, which then never returns to the pool.
-    pub async fn reserved_to_end(&self, xid: &Xid) -> SqlResult<Checkout> {
+    pub async fn reserved_to_end(&self, xid: &Xid, age: Age) -> SqlResult<Checkout> {
         self.holders.condemn(xid.txn());
-        self.reserved().await
+        self.reserved_for(Purpose::Reserved, age).await
     }
 
     async fn pooled(&self, txn: &TxnRef) -> Result<Box<dyn Connection>, Error> {
@@ -110,8 +115,8 @@ impl Pools {
         }
     }
 
-    async fn reserved_for(&self, purpose: Purpose) -> SqlResult<Checkout> {
-        let mut checkout = Checkout::new(self.driver.reserved().await?, purpose);
+    async fn reserved_for(&self, purpose: Purpose, age: Age) -> SqlResult<Checkout> {
+        let mut checkout = Checkout::new(self.driver.reserved(age).await?, purpose);
         if let Some(setup) = self.setup {
             checkout.send(setup.into()).await?;
         }

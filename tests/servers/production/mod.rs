@@ -4,6 +4,7 @@ mod full_disk;
 mod mariadb;
 mod mariadb_crashes;
 mod nats;
+mod old_primary;
 mod postgres;
 mod redis;
 mod reused_ids;

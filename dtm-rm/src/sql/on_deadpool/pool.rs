@@ -10,7 +10,7 @@ use tokio::time::{sleep, timeout};
 
 use super::held::Reserve;
 use super::{Held, Pooled, Wire};
-use crate::sql::{Connection, Driver, ServerError, SqlError, SqlResult};
+use crate::sql::{Age, Connection, Driver, ServerError, SqlError, SqlResult};
 
 const RESERVED: usize = 3;
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -60,12 +60,15 @@ impl<W: Wire> DeadpoolDriver<W> {
         Ok(Settings { statement: row.text(0)?, is_untimed: row.flag(1)? })
     }
 
-    async fn reserved_wire(&self) -> SqlResult<W> {
+    async fn reserved_wire(&self, age: Age) -> SqlResult<W> {
         let wanted = self.settings.get_or_try_init(|| self.users_settings()).await?;
         loop {
             let object = self.reserve.get().await.map_err(Self::failure)?;
             let is_new = Object::metrics(&object).recycled.is_none();
             let mut wire = W::new(Held::of_reserve(object), false);
+            if age == Age::New && !is_new {
+                continue;
+            }
             match Self::settings_of(&mut wire).await {
                 Ok(found) if found.statement == wanted.statement => return Ok(wire),
                 Ok(_) => return wire.send(wanted.statement.clone()).await.map(|_| wire),
@@ -107,7 +110,8 @@ impl<W: Wire> Driver for DeadpoolDriver<W> {
 
     async fn reaches_server_directly(&self) -> SqlResult<bool> {
         let probe = async {
-            let mut wires = [self.reserved_wire().await?, self.reserved_wire().await?];
+            let mut wires =
+                [self.reserved_wire(Age::Any).await?, self.reserved_wire(Age::Any).await?];
             let mut sessions = [None, None];
             for asker in PROBES {
                 let rows = wires[asker].send("SELECT pg_backend_pid()".into()).await?;
@@ -127,9 +131,9 @@ impl<W: Wire> Driver for DeadpoolDriver<W> {
         Ok(Box::new(Pooled::new(W::new(held, is_untimed))))
     }
 
-    async fn reserved(&self) -> SqlResult<Box<dyn Connection>> {
+    async fn reserved(&self, age: Age) -> SqlResult<Box<dyn Connection>> {
         let late = "no connection came within 10 s; check that the server is up, and that the pool is not full at the start";
-        let wire = timeout(PATIENCE, self.reserved_wire()).await;
+        let wire = timeout(PATIENCE, self.reserved_wire(age)).await;
         Ok(Box::new(Pooled::new(wire.map_err(|_| SqlError::unanswered(late))??)))
     }
 

@@ -4,11 +4,12 @@ use std::error::Error as StdError;
 use std::time::Duration;
 
 use dtm_core::{BoxError, async_trait};
-use sqlx::{ConnectOptions, Pool};
+use sqlx::pool::PoolConnection;
+use sqlx::{ConnectOptions, Connection as _, Pool};
 
 use super::Pooled;
 use super::backend::Backend;
-use crate::sql::{Connection, Driver, ServerError, SqlResult};
+use crate::sql::{Age, Connection, Driver, ServerError, SqlResult};
 
 const RESERVED: u32 = 3;
 const PROBE: Duration = Duration::from_secs(2);
@@ -18,6 +19,8 @@ const KEPT: Duration = Duration::from_secs(10);
 pub(crate) struct SqlxDriver<DB: Backend> {
     user: Pool<DB>,
     reserve: Pool<DB>,
+    /// It keeps no connection. It only opens them, with the user's hooks.
+    opener: Pool<DB>,
 }
 
 impl<DB: Backend> SqlxDriver<DB> {
@@ -29,14 +32,49 @@ impl<DB: Backend> SqlxDriver<DB> {
             Some(_) => Some(options.get_idle_timeout().unwrap_or(KEPT).min(KEPT)),
             None => options.get_idle_timeout(),
         };
-        let reserve = options
+        let options = options
             .idle_timeout(kept)
-            .max_connections(RESERVED)
             .min_connections(0)
             .acquire_timeout(patience.max(Duration::from_secs(2)))
-            .test_before_acquire(true)
-            .connect_lazy_with((*user.connect_options()).clone());
-        Self { user, reserve }
+            .test_before_acquire(true);
+        let pool_of = |size| {
+            options
+                .clone()
+                .max_connections(size)
+                .connect_lazy_with((*user.connect_options()).clone())
+        };
+        Self { reserve: pool_of(RESERVED), opener: pool_of(1), user }
+    }
+
+    /// `pool` is one of the driver's own.
+    async fn acquire(&self, pool: &Pool<DB>) -> SqlResult<PoolConnection<DB>> {
+        // The user may have rotated the password since.
+        let options = self.user.connect_options();
+        pool.set_connect_options((*options).clone());
+        match pool.acquire().await {
+            // The pool keeps quiet about a server that refuses connections, so ask once more.
+            Err(timeout @ sqlx::Error::PoolTimedOut) => {
+                let direct = tokio::time::timeout(Duration::from_secs(1), options.connect()).await;
+                Err(DB::failure(direct.ok().and_then(Result::err).unwrap_or(timeout)))
+            }
+            acquired => acquired.map_err(DB::failure),
+        }
+    }
+
+    /// A new connection in the reserve. sqlx does not tell a connection's age, so whichever one it
+    /// gives is replaced, unless the reserve was empty.
+    async fn renewed(&self) -> SqlResult<PoolConnection<DB>> {
+        // This also makes room on a server that is full.
+        while let Some(idle) = self.reserve.try_acquire() {
+            let _ = idle.close().await;
+        }
+        let was_empty = self.reserve.size() == 0;
+        let mut place = self.acquire(&self.reserve).await?;
+        if !was_empty {
+            let new = self.acquire(&self.opener).await?.detach();
+            let _ = std::mem::replace(&mut *place, new).close().await;
+        }
+        Ok(place)
     }
 }
 
@@ -73,19 +111,13 @@ where
         }
     }
 
-    async fn reserved(&self) -> SqlResult<Box<dyn Connection>> {
-        // The user may have rotated the password since.
-        let options = self.user.connect_options();
-        self.reserve.set_connect_options((*options).clone());
-        match self.reserve.acquire().await {
-            Ok(connection) => Ok(Box::new(Pooled::new(connection))),
-            // The pool keeps quiet about a server that refuses connections, so ask once more.
-            Err(timeout @ sqlx::Error::PoolTimedOut) => {
-                let direct = tokio::time::timeout(Duration::from_secs(1), options.connect()).await;
-                Err(DB::failure(direct.ok().and_then(Result::err).unwrap_or(timeout)))
-            }
-            Err(error) => Err(DB::failure(error)),
-        }
+    async fn reserved(&self, age: Age) -> SqlResult<Box<dyn Connection>> {
+        // A database with no server has no failover.
+        let connection = match age {
+            Age::New if self.address().is_some() => self.renewed().await?,
+            _ => self.acquire(&self.reserve).await?,
+        };
+        Ok(Box::new(Pooled::new(connection)))
     }
 
     fn server_error(&self, error: &(dyn StdError + 'static)) -> Option<ServerError> {
