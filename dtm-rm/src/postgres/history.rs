@@ -8,7 +8,7 @@ use dtm_core::Name;
 
 use crate::sql::{Checkout, SqlResult};
 
-const STARTED: &str = "extract(epoch FROM pg_postmaster_start_time())::numeric(20, 6)";
+const STARTED: &str = "extract(epoch FROM pg_postmaster_start_time())::numeric(20, 6)::text";
 
 /// Changes when the server crashes. A standby that was copied from a stopped server shares it.
 const STATISTICS_RESET: &str =
