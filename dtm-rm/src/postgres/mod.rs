@@ -13,8 +13,8 @@
 //! ```
 //!
 //! The server needs `max_prepared_transactions` of at least the pool's size, unless the store is a
-//! [decider](Options::decider). The store opens up
-//! to three connections beside the pool. A proxy in between may pool sessions or transactions.
+//! [decider](Options::decider). The store keeps up to three connections beside the pool, and opens a
+//! fourth for a moment. A proxy in between may pool sessions or transactions.
 
 mod alone;
 mod decider;
