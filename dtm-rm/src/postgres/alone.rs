@@ -20,7 +20,7 @@ pub(super) async fn commit(dialect: &PgDialect, cx: &Context, session: &mut Sess
     let refusal = match in_time(cx, check(dialect, &mut checkout, cx.xid(), session)).await {
         Err(reason) => reason,
         Ok(ticket) => {
-            let may_wait_for_standbys = ticket.may_be_synchronous;
+            let may_wait_for_standbys = ticket.may_wait_for_standbys;
             session.progress.step = Step::Committing(ticket);
             let sent = Instant::now();
             match session::commit(&mut checkout).await {

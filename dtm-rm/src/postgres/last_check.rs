@@ -32,7 +32,7 @@ pub(super) struct Ticket {
     /// Set if the session's name was not read, so that it may not be found by that.
     pub process: Option<Process>,
     /// False if it is known not to wait for standbys.
-    pub may_be_synchronous: bool,
+    pub may_wait_for_standbys: bool,
 }
 
 pub(super) async fn check(
@@ -74,7 +74,7 @@ async fn check_briefly(checkout: &mut Checkout, own: &Reading) -> SqlResult<Opti
         xact,
         crash_mark: own.crash_mark.clone(),
         process: Some(own.process),
-        may_be_synchronous: true,
+        may_wait_for_standbys: true,
     }))
 }
 
@@ -136,7 +136,8 @@ impl Ticket {
             xact,
             crash_mark: reading.crash_mark.clone(),
             process: None,
-            may_be_synchronous: xact.is_some() && !matches!(synchronous_commit, b"off" | b"local"),
+            may_wait_for_standbys: xact.is_some()
+                && !matches!(synchronous_commit, b"off" | b"local"),
         }
     }
 }
