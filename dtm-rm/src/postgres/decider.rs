@@ -8,10 +8,10 @@ use super::dialect::PgDialect;
 use super::errors::{ACCESS_DENIED, code, explain, explain_in};
 use super::errors::{is_refusal, is_second_look, or_second_look};
 use super::guards::Loan;
-use super::names;
+use super::names::{self, FoundBy};
 use super::session::{self, Progress, Session, for_drivers_rollback};
 use super::standbys::{DURABLY, PROMPT, Settings};
-use crate::sql::{Checkout, Decider, Markers, Options, Spelling, SqlError, in_time};
+use crate::sql::{Checkout, Decider, Markers, Spelling, SqlError, in_time};
 
 pub(super) const SPELLING: Spelling = Spelling {
     table_options: "",
@@ -56,8 +56,9 @@ impl Decider for PgDialect {
         progress: &mut Progress,
     ) -> Result<Checkout, AbortReason> {
         let mut checkout = self.store.pools.reserved().await.map_err(explain)?;
-        let begin;
-        (begin, *progress) = self.opening(xid, &Options::new());
+        let key = names::key_of(xid);
+        let begin = format!("BEGIN; {}", names::add_key(&self.server.application_name, &key));
+        *progress = Progress::working(*xid, FoundBy::Name(key));
         checkout.send(begin).await.map_err(explain)?;
         Ok(checkout)
     }
@@ -124,7 +125,7 @@ impl Decider for PgDialect {
     }
 
     async fn shut_out(&self, checkout: &mut Checkout, xid: &Xid) -> Result<(), BoxError> {
-        names::end_session(checkout, xid).await?;
+        names::end_session(checkout, self.unnamed.as_deref(), xid).await?;
         self.standbys.confirm(checkout).await
     }
 }
@@ -148,7 +149,7 @@ impl PgDialect {
              {marker} RETURNING set_config('role', current_setting('dtm.role'), true); COMMIT{begin}",
             named = or_second_look(&format!(
                 "CASE WHEN {} THEN '' END",
-                names::is_named(&session.progress.key)
+                session.progress.found_by.still_holds()
             )),
             role = self.server.role,
             marker = markers.insert(xid),
@@ -190,7 +191,7 @@ impl PgDialect {
 fn plain_commit(checkout: &Checkout, markers: &Markers, xid: &Xid, session: &Session) -> String {
     let id = or_second_look(&format!(
         "CASE WHEN {} AND current_setting('synchronous_commit') = 'on' THEN '{xid}' END",
-        names::is_named(&session.progress.key)
+        session.progress.found_by.still_holds()
     ));
     let begin = for_drivers_rollback(checkout);
     format!("SAVEPOINT dtm; {}; COMMIT{begin}", markers.insert_checked(&id))

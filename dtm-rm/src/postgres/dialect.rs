@@ -1,19 +1,24 @@
 //! PostgreSQL's votes and acknowledgements.
 
+use std::sync::Arc;
+
 use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
 use dtm_core::{AbortKind, BoxError, Decision, Error, TxnRef, Xid};
 use tokio::sync::OnceCell;
 
 use super::errors::{self, FAILED_EARLIER, explain, is_lost_connection};
+use super::guards::Guards;
+use super::habits::Habits;
+use super::names::FoundBy;
 use super::prepared::{Finished, Finisher};
 use super::readings::LastReading;
 use super::server::{self, Server, Status};
 use super::session::{self, Progress, Session, Step};
 use super::standbys::Confirmer;
-use super::voting::Habits;
+use super::unnamed::Unnamed;
 use super::{alone, decider, names};
 use crate::sql::text::Effects;
-use crate::sql::{Age, Begin, Checkout, Dialect, Options, ServerError, Store, Use, session_key};
+use crate::sql::{Age, Begin, Checkout, Dialect, ServerError, Store, Use};
 
 const BEHIND_POOLER: &str = "its prepared transaction belongs to another role, which no session \
     can take behind a pooler; declare the store once with a direct connection to the server";
@@ -24,6 +29,8 @@ pub(crate) struct PgDialect {
     pub(super) standbys: Confirmer,
     pub(super) habits: Habits,
     pub(super) last_reading: LastReading,
+    /// Set if its sessions may go without a name.
+    pub(super) unnamed: Option<Arc<Unnamed>>,
     is_direct: OnceCell<bool>,
 }
 
@@ -36,15 +43,18 @@ impl Dialect for PgDialect {
         if store.options.decides() {
             store.open_markers(checkout, &decider::SPELLING).await?;
         }
-        let dialect = Self {
+        let mut dialect = Self {
             store,
             server,
             standbys: Confirmer::new(),
             habits: Habits::default(),
             last_reading: LastReading::default(),
+            unnamed: None,
             is_direct: OnceCell::new(),
         };
-        dialect.is_direct().await;
+        if dialect.is_direct().await {
+            dialect.unnamed = Unnamed::for_store(&dialect.store, &dialect.server).await;
+        }
         Ok(dialect)
     }
 
@@ -72,19 +82,21 @@ impl Dialect for PgDialect {
         first_use: Use,
         session: &mut Session,
     ) -> Result<(), Error> {
-        let (begin, mut progress) = self.opening(&xid, &session.options);
-        let begin = match first_use {
-            Use::Statement if self.is_known_to_be_direct() => {
-                Begin::Uncounted(session.with_savepoints(begin))
+        let pools = &self.store.pools;
+        let mut checkout = pools.check_out(txn).await?;
+        let begin = format!("BEGIN {}", session.options.characteristics());
+        session.progress = match self.unnamed_for(first_use, &checkout, session) {
+            Some(unnamed) => {
+                let listing = pools.start(txn, unnamed.begin(&mut checkout, xid, begin)).await?;
+                Progress::working(xid, FoundBy::Process(listing))
             }
-            Use::Statement => Begin::Counted(session.with_savepoints(begin)),
-            Use::Loan => {
-                let guards = self.guards_at_begin(&session.options, &mut progress);
-                Begin::Counted(session.with_savepoints(begin + &guards))
+            None => {
+                let (begin, progress) = self.named_opening(begin, xid, first_use, session);
+                pools.start(txn, checkout.start(begin)).await?;
+                progress
             }
         };
-        session.checkout = Some(self.store.pools.begin(txn, begin).await?);
-        session.progress = progress;
+        session.checkout = Some(checkout);
         Ok(())
     }
 
@@ -173,6 +185,11 @@ impl Dialect for PgDialect {
 
     /// A rollback to a savepoint also undoes a name that was put right under it.
     async fn savepoint(&self, step: Savepoint, session: &mut Session) -> Result<(), BoxError> {
+        if let Session { checkout: Some(checkout), progress, .. } = session
+            && let Some(xid) = progress.xid
+        {
+            self.name_session(checkout, &xid, progress).await?;
+        }
         session.savepoint(step).await?;
         if let Session { checkout: Some(checkout), progress, .. } = session
             && let Some(xid) = progress.xid.filter(|_| progress.guards.was_renamed)
@@ -194,19 +211,49 @@ impl Dialect for PgDialect {
 
     async fn waits(&self, live: &[Xid]) -> Result<Waits, BoxError> {
         let mut checkout = self.store.pools.reserved().await?;
-        let waits = super::waits::read(&mut checkout, live).await?;
+        let waits = super::waits::read(&mut checkout, self.unnamed.as_deref(), live).await?;
         checkout.release();
         Ok(waits)
     }
 }
 
 impl PgDialect {
-    /// The statements that begin a transaction and name its session, and its progress after them.
-    pub(super) fn opening(&self, xid: &Xid, options: &Options) -> (String, Progress) {
-        let key = names::key_as_text(session_key(xid));
-        let name = names::add_key(&self.server.application_name, &key);
-        let begin = format!("BEGIN {}; {name}", options.characteristics());
-        (begin, Progress { step: Step::Working, xid: Some(*xid), key, ..Progress::default() })
+    /// The list on which a transaction that begins on `checkout` goes, if it needs no name. Asking a
+    /// connection who it is pays only if that is reused.
+    fn unnamed_for(
+        &self,
+        first_use: Use,
+        checkout: &Checkout,
+        session: &Session,
+    ) -> Option<&Arc<Unnamed>> {
+        self.unnamed.as_ref().filter(|_| {
+            first_use == Use::Statement
+                && checkout.is_reused()
+                && !session.has_savepoints()
+                && self.habits.expect_no_name()
+        })
+    }
+
+    /// `begin` with the statement that names the session and any guards, and the progress after them.
+    fn named_opening(
+        &self,
+        begin: String,
+        xid: Xid,
+        first_use: Use,
+        session: &Session,
+    ) -> (Begin, Progress) {
+        let key = names::key_of(&xid);
+        let mut sql = format!("{begin}; {}", names::add_key(&self.server.application_name, &key));
+        let mut guards = Guards::default();
+        if first_use == Use::Loan {
+            sql += &self.guards_at_begin(&session.options, &key, &mut guards);
+        }
+        let sql = session.with_savepoints(sql);
+        let begin = match first_use == Use::Statement && self.is_known_to_be_direct() {
+            true => Begin::Uncounted(sql),
+            false => Begin::Counted(sql),
+        };
+        (begin, Progress { guards, ..Progress::working(xid, FoundBy::Name(key)) })
     }
 
     /// Whether a connection is known to keep one session, so that no pooler can hand that on.
@@ -263,7 +310,7 @@ impl PgDialect {
     /// False if there was none.
     pub async fn end_session(&self, xid: &Xid) -> Result<bool, BoxError> {
         let mut checkout = self.store.pools.reserved_to_end(xid, Age::Any).await?;
-        let was_found = names::end_session(&mut checkout, xid).await?;
+        let was_found = names::end_session(&mut checkout, self.unnamed.as_deref(), xid).await?;
         checkout.release();
         Ok(was_found)
     }
@@ -328,7 +375,7 @@ impl PgDialect {
         decision: Decision,
     ) -> Result<Finished, BoxError> {
         if decision == Decision::Abort {
-            names::end_session(checkout, xid).await?;
+            names::end_session(checkout, self.unnamed.as_deref(), xid).await?;
         }
         match Finisher::find(checkout, xid).await? {
             Some(finisher) if finisher.takes_role() && !self.is_direct().await => {

@@ -17,7 +17,7 @@ use dtm_core::{AbortKind, AbortReason, Error, Isolation, TxnRef, Xid};
 
 use super::dialect::PgDialect;
 use super::errors::{FAILED_EARLIER, NO_TRANSACTION, code, explain_in};
-use super::names;
+use super::names::{self, FoundBy};
 use super::session::{Progress, Session};
 use crate::sql::text::{Effects, Syntax, effects};
 use crate::sql::{Checkout, Options, Row, SqlError, SqlResult, Store};
@@ -29,6 +29,7 @@ pub(super) const MARK: &str = "current_setting('dtm.loan', true)";
 const START_TIME: &str = "SELECT extract(epoch FROM now())::numeric(20, 6)::text";
 const CURSOR: &str = "DECLARE dtm_guard CURSOR WITH HOLD FOR SELECT \
     current_setting('COMMIT is not allowed here: end the dtm transaction instead')";
+const SHOW_NAME: &str = "SHOW application_name";
 const ENDED: &str = "the application sent its own COMMIT or ROLLBACK through `conn`";
 
 /// What the store knows of the application's doings on one connection.
@@ -78,8 +79,12 @@ struct AbortOnDrop<'a> {
 
 impl PgDialect {
     /// What follows `BEGIN` on a connection that is lent at once.
-    pub fn guards_at_begin(&self, options: &Options, progress: &mut Progress) -> String {
-        let Progress { guards, key, .. } = progress;
+    pub(super) fn guards_at_begin(
+        &self,
+        options: &Options,
+        key: &str,
+        guards: &mut Guards,
+    ) -> String {
         // At these levels each statement takes a new snapshot.
         guards.has_cursor = options.isolation.is_some_and(|it| it <= Isolation::ReadCommitted);
         guards.loan = Loan::Unchecked;
@@ -101,8 +106,12 @@ impl PgDialect {
         let is_ambiguous = sql.contains('\\')
             && effects(sql, Syntax::PostgresWithBackslashes).ends_transaction
                 != does.ends_transaction;
-        if is_ambiguous || progress.guards.needs_name_check() {
+        let needs_name = does.sets_savepoint && progress.found_by.key().is_none();
+        if is_ambiguous || needs_name || progress.guards.needs_name_check() {
             let ask = async {
+                if needs_name || is_ambiguous {
+                    self.name_session(checkout, xid, progress).await?;
+                }
                 self.check_name(checkout, xid, progress).await?;
                 if is_ambiguous {
                     does = as_the_server_reads(checkout, sql).await?;
@@ -115,7 +124,7 @@ impl PgDialect {
         let Guards { seen, may_lack_key, .. } = &mut progress.guards;
         seen.takes_snapshot |= does.takes_snapshot;
         seen.changes_terms |= does.changes_terms;
-        *may_lack_key |= does.changes_terms;
+        *may_lack_key |= does.changes_terms && progress.found_by.key().is_some();
         Ok(does)
     }
 
@@ -131,7 +140,10 @@ impl PgDialect {
         };
         self.in_transaction(txn, self.check_name(checkout, xid, progress)).await?;
         self.require_whole(txn, progress)?;
-        let Progress { guards, key, .. } = progress;
+        self.in_transaction(txn, self.name_session(checkout, xid, progress)).await?;
+        let Progress { guards, found_by: FoundBy::Name(key), .. } = progress else {
+            return Err(self.cannot_lend());
+        };
         let (is_first, has_snapshot) = (guards.loan == Loan::Never, guards.seen.takes_snapshot);
         let mut statements = Vec::new();
         // Only at first, since later this may be another transaction, which must not get them.
@@ -167,6 +179,25 @@ impl PgDialect {
         Ok(())
     }
 
+    /// Gives the session its name if it has gone without, unless the transaction has failed. A loan
+    /// needs the name as a guard. So it also comes before any savepoint, whose rollback would take it.
+    pub async fn name_session(
+        &self,
+        checkout: &mut Checkout,
+        xid: &Xid,
+        progress: &mut Progress,
+    ) -> SqlResult<()> {
+        if let FoundBy::Process(_) = progress.found_by
+            && let Some(own) = unless_failed_earlier(checkout.ask(SHOW_NAME.into()).await)?
+        {
+            self.habits.note_late_name();
+            let key = names::key_of(xid);
+            checkout.send(names::add_key(&own.text(0)?, &key)).await?;
+            progress.found_by = FoundBy::Name(key);
+        }
+        Ok(())
+    }
+
     /// Makes sure that a transaction is still open, and that its session can be found. It takes no
     /// snapshot. In a transaction that has failed, nothing can be read, and the check stays due.
     pub async fn check_name(
@@ -176,8 +207,7 @@ impl PgDialect {
         progress: &mut Progress,
     ) -> SqlResult<()> {
         if progress.guards.needs_name_check()
-            && let Some(row) =
-                unless_failed_earlier(checkout.ask("SHOW application_name".into()).await)?
+            && let Some(row) = unless_failed_earlier(checkout.ask(SHOW_NAME.into()).await)?
         {
             self.judge_name(checkout, xid, &row.text(0)?, progress).await?;
         }
@@ -234,7 +264,7 @@ impl PgDialect {
         let ask = async {
             let mut row = checkout.ask(sql).await?;
             let (xact, name) = (row.optional_number(0)?, row.text(1)?);
-            let was_nameless = !name.ends_with(&progress.key);
+            let was_nameless = progress.found_by.missing_key(name.as_bytes()).is_some();
             self.judge_name(checkout, xid, &name, progress).await?;
             self.check_canary(checkout, xid, progress).await?;
             if row.flag(2)? {
@@ -274,9 +304,11 @@ impl PgDialect {
         progress: &mut Progress,
     ) -> SqlResult<()> {
         let is_unchecked = progress.guards.loan == Loan::Unchecked;
-        if !name.ends_with(&progress.key) && progress.guards.loan != Loan::Abused {
+        if let Some(key) = progress.found_by.missing_key(name.as_bytes())
+            && progress.guards.loan != Loan::Abused
+        {
             // A savepoint is refused outside a transaction.
-            let add_key = names::add_key(name, &progress.key);
+            let add_key = names::add_key(name, key);
             match checkout.send(format!("SAVEPOINT dtm; RELEASE dtm; {add_key}")).await {
                 Err(error) if code(&error) == Some(NO_TRANSACTION) => {
                     // Otherwise a prepare or a commit of the store's own has failed, and ended it.

@@ -21,7 +21,8 @@ const TIMELINE: &str =
 const RIGHTS: &str = "SELECT has_function_privilege('public', 'pg_postmaster_start_time()', 'EXECUTE'), \
     has_function_privilege('public', 'pg_walfile_name(pg_lsn)', 'EXECUTE') \
     AND has_function_privilege('public', 'pg_current_wal_lsn()', 'EXECUTE') \
-    AND has_function_privilege('public', 'pg_is_in_recovery()', 'EXECUTE')";
+    AND has_function_privilege('public', 'pg_is_in_recovery()', 'EXECUTE'), \
+    has_function_privilege('public', 'pg_backend_pid()', 'EXECUTE')";
 
 #[derive(Debug)]
 pub(super) struct History {
@@ -29,6 +30,8 @@ pub(super) struct History {
     pub started: &'static str,
     /// A text that changes at a crash or a failover. Any other change only leaves a doubt.
     pub crash_mark: String,
+    /// Whether [`Self::started`] and `pg_backend_pid` can be read.
+    pub tells_sessions_apart: bool,
 }
 
 impl History {
@@ -37,7 +40,11 @@ impl History {
         if !rights.flag(0)? {
             tracing::warn!(%store, "a commit in this store alone whose reply is lost may stay in doubt; run `GRANT EXECUTE ON FUNCTION pg_postmaster_start_time TO PUBLIC`");
             // No two readings of this mark agree.
-            return Ok(Self { started: "0", crash_mark: "clock_timestamp()::text".into() });
+            return Ok(Self {
+                started: "0",
+                crash_mark: "clock_timestamp()::text".into(),
+                tells_sessions_apart: false,
+            });
         }
         // The start time also changes at a failover, but so it does at a clean restart.
         let promotion =
@@ -45,6 +52,7 @@ impl History {
         Ok(Self {
             started: STARTED,
             crash_mark: format!("concat({STATISTICS_RESET}, ' ', {promotion})"),
+            tells_sessions_apart: rights.flag(2)?,
         })
     }
 }

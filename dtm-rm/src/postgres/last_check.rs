@@ -16,6 +16,7 @@ use super::dialect::PgDialect;
 use super::errors::{explain, explain_in};
 use super::guards::{Checked, Loan};
 use super::history::History;
+use super::names::FoundBy;
 use super::readings::{Process, Reading};
 use super::session::Session;
 use crate::sql::{Checkout, SqlResult};
@@ -45,7 +46,7 @@ pub(super) async fn check(
     let is_plain =
         guards.loan == Loan::Never && !guards.seen.changes_terms && !session.options.read_only;
     let is_plain_writer = is_plain && session.has_changed_rows;
-    let (quickly, recent) = match checkout.note::<Reading>().cloned() {
+    let (quickly, recent) = match checkout.note::<Reading>() {
         Some(own) if is_plain_writer && !own.has_standbys => {
             (check_briefly(checkout, &own).await, Some(own))
         }
@@ -55,8 +56,8 @@ pub(super) async fn check(
         }
         own => match own.or_else(|| dialect.last_reading.if_fresh()) {
             Some(recent) if is_plain => {
-                let (history, key) = (&dialect.server.history, &session.progress.key);
-                (check_plainly(checkout, history, &recent, key).await, Some(recent))
+                let (history, found_by) = (&dialect.server.history, &session.progress.found_by);
+                (check_plainly(checkout, history, &recent, found_by).await, Some(recent))
             }
             recent => (Ok(None), recent),
         },
@@ -78,18 +79,18 @@ async fn check_briefly(checkout: &mut Checkout, own: &Reading) -> SqlResult<Opti
     }))
 }
 
-/// `None` if the session has lost its `key`, or `recent` is from another server.
+/// `None` if the session has lost its key, or `recent` is from another server.
 async fn check_plainly(
     checkout: &mut Checkout,
     History { started, .. }: &History,
     recent: &Reading,
-    key: &str,
+    found_by: &FoundBy,
 ) -> SqlResult<Option<Ticket>> {
     let sql =
         format!("SELECT {XACT}, {SYNCHRONOUS}, {started}, current_setting('application_name')");
     let row = checkout.ask(sql).await?;
     let ticket = Ticket::of_named_session(row.optional_number(0)?, recent, row.bytes(1)?);
-    let is_usual = recent.is_from(row.number(2)?) && row.bytes(3)?.ends_with(key.as_bytes());
+    let is_usual = recent.is_from(row.number(2)?) && found_by.missing_key(row.bytes(3)?).is_none();
     Ok(is_usual.then_some(ticket))
 }
 
@@ -98,7 +99,7 @@ async fn check_fully(
     checkout: &mut Checkout,
     xid: &Xid,
     session: &mut Session,
-    recent: Option<Reading>,
+    recent: Option<Arc<Reading>>,
 ) -> Result<Ticket, AbortReason> {
     let history = &dialect.server.history;
     let columns = match recent {
@@ -122,7 +123,8 @@ async fn check_fully(
 }
 
 /// Keeps a reading that came through `checkout`. Behind a pooler, its next session may be another.
-fn keep(dialect: &PgDialect, checkout: &mut Checkout, reading: Reading) -> Reading {
+fn keep(dialect: &PgDialect, checkout: &mut Checkout, reading: Reading) -> Arc<Reading> {
+    let reading = Arc::new(reading);
     if dialect.is_known_to_be_direct() {
         checkout.set_note(reading.clone());
     }

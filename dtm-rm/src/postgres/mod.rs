@@ -21,6 +21,7 @@ mod decider;
 mod dialect;
 mod errors;
 mod guards;
+mod habits;
 mod history;
 mod last_check;
 mod names;
@@ -29,6 +30,7 @@ mod readings;
 mod server;
 mod session;
 mod standbys;
+mod unnamed;
 mod voting;
 mod waits;
 

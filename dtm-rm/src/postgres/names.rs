@@ -2,23 +2,67 @@
 //!
 //! For as long as the transaction lasts, the session's `application_name` ends in the transaction's
 //! key. Nothing else that others can see can be set without taking a snapshot. The sessions of
-//! 0.1.0 hold an advisory lock with that key instead.
+//! 0.1.0 hold an advisory lock with that key instead, and those in [`Unnamed`] have neither.
 
 use dtm_core::{BoxError, Xid};
 
 use super::errors::{ACCESS_DENIED, code};
 use super::history::History;
 use super::readings::Process;
+use super::unnamed::{Listing, Unnamed};
 use crate::sql::{Checkout, Termination, session_key};
 
 /// What is left of the server's 63 bytes for the pool's own name.
 const MAX_PREFIX: usize = 41;
 
-/// Each session that works for a transaction, with its key as a name has it.
-pub(super) const SESSIONS: &str = "SELECT pid, right(application_name, 21) AS key \
+/// Each session that shows a transaction's key, with that key as a name has it.
+const SESSIONS: &str = "SELECT pid, right(application_name, 21) AS key \
     FROM pg_stat_activity WHERE application_name LIKE '%dtm1:%' \
     UNION SELECT pid, 'dtm1:' || lpad(to_hex(classid::int8 << 32 | objid::int8), 16, '0') \
     FROM pg_locks WHERE locktype = 'advisory' AND objsubid = 1 AND granted AND pid IS NOT NULL";
+
+/// How one transaction's session can be found.
+pub(super) enum FoundBy {
+    /// Its `application_name` ends in this key.
+    Name(String),
+    Process(Listing),
+}
+
+impl FoundBy {
+    pub fn key(&self) -> Option<&str> {
+        match self {
+            Self::Name(key) => Some(key),
+            Self::Process(_) => None,
+        }
+    }
+
+    /// The key, if the session needs that in its name, and is called `name` instead.
+    pub fn missing_key(&self, name: &[u8]) -> Option<&str> {
+        self.key().filter(|key| !name.ends_with(key.as_bytes()))
+    }
+
+    /// An expression for whether this session can still be found.
+    pub fn still_holds(&self) -> String {
+        match self {
+            Self::Name(key) => format!("right(current_setting('application_name'), 21) = '{key}'"),
+            Self::Process(_) => "true".into(),
+        }
+    }
+}
+
+impl Default for FoundBy {
+    fn default() -> Self {
+        Self::Name(String::new())
+    }
+}
+
+/// A query for the `pid` and the `key` of sessions, which has at least those that work under `xids`.
+pub(super) fn sessions(unnamed: Option<&Unnamed>, xids: &[Xid]) -> String {
+    match unnamed.and_then(|unnamed| unnamed.sessions(xids, key_of)) {
+        Some(listed) => format!("{SESSIONS} UNION {listed}"),
+        None => SESSIONS.into(),
+    }
+}
 
 /// The statement that adds `key` to the name of a session that is called `own`.
 pub(super) fn add_key(own: &str, key: &str) -> String {
@@ -28,19 +72,29 @@ pub(super) fn add_key(own: &str, key: &str) -> String {
     format!("SET LOCAL application_name = '{own}{gap}{key}'")
 }
 
-/// An expression for whether this session can be found by `key`.
-pub(super) fn is_named(key: &str) -> String {
-    format!("right(current_setting('application_name'), 21) = '{key}'")
+pub(super) fn key_of(xid: &Xid) -> String {
+    key_as_text(session_key(xid))
 }
 
-pub(super) fn key_as_text(key: u64) -> String {
+fn key_as_text(key: u64) -> String {
     format!("dtm1:{key:016x}")
 }
 
 /// Ends the session that works under `xid`, and waits until it has gone. After that, no prepare
 /// or commit of its can still land. False if there was none.
-pub(super) async fn end_session(checkout: &mut Checkout, xid: &Xid) -> Result<bool, BoxError> {
-    end_holder(checkout, session_key(xid)).await
+pub(super) async fn end_session(
+    checkout: &mut Checkout,
+    unnamed: Option<&Unnamed>,
+    xid: &Xid,
+) -> Result<bool, BoxError> {
+    // A message that prepares starts with its id, which finds an earlier process's unnamed session.
+    let sessions = format!(
+        "(SELECT pid FROM ({}) sessions WHERE key = '{}' UNION SELECT pid FROM pg_stat_activity \
+         WHERE state = 'active' AND starts_with(query, '/* {xid} */')) found",
+        sessions(unnamed, &[*xid]),
+        key_of(xid)
+    );
+    end_all(checkout, &sessions).await
 }
 
 /// Ends the session that has `key`, and waits until it has gone.

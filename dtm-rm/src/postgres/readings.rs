@@ -17,7 +17,6 @@ use crate::sql::{Row, SqlResult};
 const FRESH: Duration = Duration::from_millis(250);
 
 /// What a server said of itself through one session.
-#[derive(Clone)]
 pub(super) struct Reading {
     at: Instant,
     pub process: Process,
@@ -37,11 +36,11 @@ pub(super) struct Process {
 
 /// The store's latest reading, from any of its sessions.
 #[derive(Default)]
-pub(super) struct LastReading(Mutex<Option<Reading>>);
+pub(super) struct LastReading(Mutex<Option<Arc<Reading>>>);
 
 impl Reading {
     /// What [`Self::read`] takes.
-    pub fn columns(History { started, crash_mark }: &History) -> String {
+    pub fn columns(History { started, crash_mark, .. }: &History) -> String {
         format!("{started}, pg_backend_pid(), {crash_mark}, {HAS_STANDBYS}")
     }
 
@@ -61,11 +60,11 @@ impl Reading {
 }
 
 impl LastReading {
-    pub fn if_fresh(&self) -> Option<Reading> {
+    pub fn if_fresh(&self) -> Option<Arc<Reading>> {
         self.0.lock().clone().filter(|reading| reading.at.elapsed() < FRESH)
     }
 
-    pub fn replace(&self, reading: Reading) {
+    pub fn replace(&self, reading: Arc<Reading>) {
         *self.0.lock() = Some(reading);
     }
 }

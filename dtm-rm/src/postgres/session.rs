@@ -5,6 +5,7 @@ use dtm_core::Xid;
 use super::dialect::PgDialect;
 use super::guards::{Guards, Loan, MARK};
 use super::last_check::Ticket;
+use super::names::FoundBy;
 use super::prepared::Finisher;
 use crate::sql::{self, Checkout, ROLLBACK_GRACE, SqlResult};
 
@@ -15,8 +16,7 @@ pub(crate) struct Progress {
     pub(super) step: Step,
     /// Set with the first connection.
     pub xid: Option<Xid>,
-    /// How the session's `application_name` ends.
-    pub key: String,
+    pub(super) found_by: FoundBy,
     pub(super) guards: Guards,
 }
 
@@ -31,6 +31,13 @@ pub(super) enum Step {
     Prepared(Finisher),
     /// `COMMIT` was sent.
     Committing(Ticket),
+}
+
+impl Progress {
+    /// That of a transaction which has just begun.
+    pub(super) fn working(xid: Xid, found_by: FoundBy) -> Self {
+        Self { step: Step::Working, xid: Some(xid), found_by, guards: Guards::default() }
+    }
 }
 
 /// Commits a checked transaction.
@@ -68,7 +75,8 @@ pub(super) async fn roll_back(
     let Some(row) = rows.last().filter(|row| row.text(0).is_ok_and(|it| it == echo)) else {
         return false;
     };
-    if row.text(1).is_ok_and(|mark| mark == progress.key) && progress.guards.loan != Loan::Abused {
+    let is_marked = row.text(1).is_ok_and(|mark| Some(&*mark) == progress.found_by.key());
+    if is_marked && progress.guards.loan != Loan::Abused {
         dialect.record_abuse(&checkout, xid, progress);
     }
     // The session of one that ended its own transaction may have any state.

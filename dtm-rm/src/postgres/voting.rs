@@ -8,7 +8,7 @@
 //!   the server's log.
 //! - *Carefully*, with the check first.
 
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use dtm_core::{AbortKind, AbortReason, BoxError, Xid};
 use tokio::time::Instant;
@@ -17,25 +17,13 @@ use super::dialect::PgDialect;
 use super::errors::{self, NO_TRANSACTION, code, explain, explain_prepare};
 use super::errors::{is_second_look, or_second_look};
 use super::guards::{Loan, ended};
-use super::names;
+use super::names::FoundBy;
 use super::prepared::{self, Finisher};
 use super::session::{Session, Step, for_drivers_rollback};
 use super::standbys::{DURABLY, HAS_STANDBYS, PROMPT};
 use crate::sql::{Checkout, SqlError, SqlResult};
 
 pub(super) const HAS_FOREIGN_TABLES: &str = "EXISTS (SELECT FROM pg_foreign_table)";
-/// After this many transactions in a row, the next is expected to be like them.
-const STREAK: u32 = 32;
-
-/// What the store's latest transactions were like.
-#[derive(Default)]
-pub(super) struct Habits {
-    /// How many in a row have written, among those that lent their connection.
-    writers: AtomicU32,
-    /// How many more go the careful way, since one had taken a role or a name.
-    wary_for: AtomicU32,
-    has_standbys: AtomicBool,
-}
 
 /// How one transaction is prepared.
 #[derive(Clone, Copy)]
@@ -96,15 +84,23 @@ impl PgDialect {
         session: &mut Session,
     ) -> Result<u64, AbortReason> {
         let (id, begin) = (xid.to_string(), for_drivers_rollback(checkout));
+        // The keyword costs the server less than the function.
+        let (role, usual_role) = match &session.progress.found_by {
+            FoundBy::Process(listing) => ("current_user", &listing.identity.login),
+            FoundBy::Name(_) => ("current_setting('role')", &self.server.role_name),
+        };
         let sql = format!(
-            "/* {id} */ SELECT pg_current_xact_id(), current_setting('role'), \
+            "/* {id} */ SELECT pg_current_xact_id(), {role}, \
              current_setting('synchronous_standby_names'); PREPARE TRANSACTION '{id}'{begin}"
         );
         session.progress.step = Step::Preparing;
-        let row = checkout.ask(sql).await.map_err(|error| refused(session, error))?;
+        let row = match checkout.ask(sql).await {
+            Ok(row) => row,
+            Err(error) => return Err(refused(session, error)),
+        };
         let column = |place| row.bytes(place).map_err(explain);
         let (took_role, has_standbys) =
-            (column(1)? != self.server.role_name.as_bytes(), !column(2)?.is_empty());
+            (column(1)? != usual_role.as_bytes(), !column(2)?.is_empty());
         let mut finisher = Finisher::PLAIN;
         if took_role || has_standbys {
             self.habits.has_standbys.store(has_standbys, Relaxed);
@@ -133,7 +129,7 @@ impl PgDialect {
         let xact = or_second_look(&format!(
             "CASE WHEN {} AND current_setting('role') = {} {} \
              THEN pg_current_xact_id_if_assigned()::text END",
-            names::is_named(&session.progress.key),
+            session.progress.found_by.still_holds(),
             self.server.role,
             if has_standbys { "" } else { "AND current_setting('synchronous_standby_names') = ''" },
         ));
@@ -222,38 +218,6 @@ impl PgDialect {
                 Err(_) => tokio::time::sleep(PROMPT).await,
             }
         }
-    }
-}
-
-impl Habits {
-    fn expect_ordinary_writer(&self, session: &Session) -> bool {
-        let guards = &session.progress.guards;
-        let is_like_writers = guards.loan != Loan::Never && self.writers.load(Relaxed) >= STREAK;
-        (session.has_changed_rows || is_like_writers)
-            && !(session.options.read_only || guards.has_cursor || guards.was_renamed)
-            && self.wary_for.load(Relaxed) == 0
-    }
-
-    /// Whether a decider may skip its checks. Each no brings the next yes nearer.
-    pub fn expect_ordinary_decision(&self) -> bool {
-        self.wary_for.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_err()
-    }
-
-    pub fn become_wary(&self) {
-        self.wary_for.store(STREAK, Relaxed);
-    }
-
-    fn learn(&self, session: &Session, wrote: bool, is_unusual: bool) {
-        if session.options.read_only {
-            return;
-        }
-        if session.progress.guards.loan != Loan::Never {
-            let writers = if wrote { (self.writers.load(Relaxed) + 1).min(STREAK) } else { 0 };
-            self.writers.store(writers, Relaxed);
-        }
-        let wary_for =
-            if is_unusual { STREAK } else { self.wary_for.load(Relaxed).saturating_sub(1) };
-        self.wary_for.store(wary_for, Relaxed);
     }
 }
 

@@ -5,8 +5,9 @@ use std::collections::HashMap;
 use dtm_core::Xid;
 use dtm_core::rm::{Waiter, Waits};
 
-use super::names::{SESSIONS, key_as_text};
-use crate::sql::{Checkout, SqlResult, session_key};
+use super::names::{key_of, sessions};
+use super::unnamed::Unnamed;
+use crate::sql::{Checkout, SqlResult};
 
 /// Only the first waiter for a row is shown waiting for the row's holder. The others wait for the
 /// first one's `tuple` lock, so they get its holders too. A prepared transaction blocks as pid 0,
@@ -19,16 +20,19 @@ const WAITS: &str = "WITH direct AS MATERIALIZED (SELECT pid, holder, locktype =
         ON ahead.pid = later.holder WHERE later.queued AND NOT ahead.queued \
         AND ahead.holder <> later.pid) waits";
 
-pub(super) async fn read(checkout: &mut Checkout, live: &[Xid]) -> SqlResult<Waits> {
+pub(super) async fn read(
+    checkout: &mut Checkout,
+    unnamed: Option<&Unnamed>,
+    live: &[Xid],
+) -> SqlResult<Waits> {
     let rows = checkout.send(WAITS.into()).await?;
     let Some(first) = rows.first() else { return Ok(Waits::new()) };
     let mut waits = Waits::in_server(format!("PostgreSQL since {}", first.text(2)?));
     for row in &rows {
         waits.add(Waiter::Session(row.number(0)?), Waiter::Session(row.number(1)?));
     }
-    let key = |xid| key_as_text(session_key(xid));
-    let txns: HashMap<_, _> = live.iter().map(|xid| (key(xid), xid.txn())).collect();
-    for row in checkout.send(SESSIONS.into()).await? {
+    let txns: HashMap<_, _> = live.iter().map(|xid| (key_of(xid), xid.txn())).collect();
+    for row in checkout.send(sessions(unnamed, live)).await? {
         if let Some(txn) = txns.get(&row.text(1)?) {
             waits.identify(row.number(0)?, *txn);
         }

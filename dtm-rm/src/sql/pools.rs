@@ -61,21 +61,35 @@ impl Pools {
 
     /// A connection from the user's pool, on which `begin` has been sent.
     pub async fn begin(&self, txn: &TxnRef, begin: Begin) -> Result<Checkout, Error> {
+        let mut checkout = self.check_out(txn).await?;
+        self.start(txn, checkout.start(begin)).await?;
+        Ok(checkout)
+    }
+
+    /// The first half of [`Self::begin`], for statements that depend on the connection.
+    pub async fn check_out(&self, txn: &TxnRef) -> Result<Checkout, Error> {
         *self.last_begun.lock() = Some(Instant::now());
-        let start = async {
-            let (connection, trip) = match self.holders.take_spare() {
-                Some(spare) => (spare.connection, spare.trip),
-                None => (Box::pin(self.pooled(txn)).await?, Trip::start()),
-            };
-            let holding = self.holders.hold(txn.id(), trip);
-            let mut checkout = Checkout::new(connection, Purpose::Transaction(holding));
-            checkout.start(begin).await.map_err(|error| Error::store(self.name, error))?;
-            Ok::<_, Error>(checkout)
+        let (connection, trip) = match self.holders.take_spare() {
+            Some(spare) => (spare.connection, spare.trip),
+            None => {
+                let pooled = Box::pin(txn.unless_stopped(self.pooled(txn))).await;
+                (pooled.flatten().inspect_err(|_| note_outage(txn))?, Trip::start())
+            }
         };
-        let checkout =
-            txn.unless_stopped(start).await.flatten().inspect_err(|_| note_outage(txn))?;
+        Ok(Checkout::new(connection, Purpose::Transaction(self.holders.hold(txn.id(), trip))))
+    }
+
+    /// The second half, in which `talk` begins the transaction on that connection.
+    pub async fn start<T>(
+        &self,
+        txn: &TxnRef,
+        talk: impl Future<Output = SqlResult<T>>,
+    ) -> Result<T, Error> {
+        let answer = txn.unless_stopped(talk).await;
+        let answer = answer.and_then(|it| it.map_err(|error| Error::store(self.name, error)));
+        let answer = answer.inspect_err(|_| note_outage(txn))?;
         // An abort that came meanwhile may have looked for this session too early.
-        txn.check().map(|()| checkout)
+        txn.check().map(|()| answer)
     }
 
     /// A connection from outside the user's pool.

@@ -34,7 +34,9 @@ struct State {
 pub(super) struct Trip {
     left_pool: Instant,
     /// What the dialect has learned of the connection on the way.
-    pub note: Option<Arc<dyn Any + Send + Sync>>,
+    pub notes: Arc<[Arc<dyn Any + Send + Sync>]>,
+    /// An earlier transaction has had it.
+    pub is_reused: bool,
 }
 
 pub(super) struct Spare {
@@ -46,7 +48,7 @@ pub(super) struct Spare {
 
 impl Trip {
     pub fn start() -> Self {
-        Self { left_pool: Instant::now(), note: None }
+        Self { left_pool: Instant::now(), notes: Arc::default(), is_reused: false }
     }
 }
 
@@ -72,7 +74,8 @@ impl Spares {
             drop(state);
             return connection.release();
         }
-        state.spares.push(Spare { connection, trip: trip.clone(), is_stale: false });
+        let trip = Trip { is_reused: true, ..trip.clone() };
+        state.spares.push(Spare { connection, trip, is_stale: false });
         if !std::mem::replace(&mut state.has_sweeper, true) {
             drop(state);
             self.runtime.spawn(self.clone().sweep());

@@ -24,6 +24,7 @@ pub struct Effects {
     pub changes_rows: bool,
     /// It may rename the session, or make the transaction read-only.
     pub changes_terms: bool,
+    pub sets_savepoint: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -168,6 +169,7 @@ impl<'a> Head<'a> {
         effects.ends_transaction |= self.ends_transaction(syntax);
         effects.takes_snapshot |= self.len > 0 && !self.is(0, &NO_SNAPSHOT);
         effects.changes_rows |= self.is(0, &["INSERT", "UPDATE", "DELETE", "MERGE"]);
+        effects.sets_savepoint |= self.is(0, &["SAVEPOINT"]);
     }
 
     fn ends_transaction(&self, syntax: Syntax) -> bool {

@@ -9,6 +9,7 @@ use dtm_tests::rig::{Client, Database, Store, code_in, decider};
 use fastrand::Rng;
 use futures::FutureExt;
 
+use super::unnamed::{begin_unnamed, reusing};
 use super::{PATHS, Path};
 
 /// Another session runs this one, so that the time of the snapshot shows.
@@ -162,6 +163,10 @@ async fn compare(dialect: &Dialect, options: Options, has_partner: bool) {
             (rng.choice([&PATHS[..1], &PATHS[1..], &PATHS]).unwrap(), rng.u8(..4) > 0);
 
         let expected = run_plainly(&mut plain, level, &script, commits).await;
+        if options == reusing() && seed % 2 == 0 {
+            // The next transaction then goes without a name too.
+            begin_unnamed(&node, &ours.store).await.abort().await;
+        }
         let builder = level.into_iter().fold(node.transaction(), |it, level| it.isolation(level));
         let (txn, mut answers) = (builder.begin().await.unwrap(), Vec::new());
         for sql in &script {
@@ -225,7 +230,7 @@ async fn postgres_in_two_phases() {
 
 #[tokio::test]
 async fn postgres_in_two_phases_on_reused_connections() {
-    compare(&POSTGRES, Options::new().reuse_connections(), true).await;
+    compare(&POSTGRES, reusing(), true).await;
 }
 
 #[tokio::test]

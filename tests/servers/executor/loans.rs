@@ -15,7 +15,7 @@ const RENAMING_FUNCTION: &str = "create function rename() returns text language 
     as $$select set_config('application_name', 'mine', true)$$";
 
 #[transactional(nested)]
-async fn undone(store: &Store, path: Path) -> anyhow::Result<()> {
+pub async fn undone(store: &Store, path: Path) -> anyhow::Result<()> {
     path.send(store, &current()?, "select 1").await?;
     anyhow::bail!("it is undone")
 }

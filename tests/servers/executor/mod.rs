@@ -7,6 +7,7 @@ mod loans;
 mod options;
 mod pooler;
 mod statements;
+mod unnamed;
 
 use dtm_core::{Node, TxnRef};
 use dtm_rm::sqlite::{Options, Sqlite};

@@ -11,6 +11,7 @@ use dtm_tests::site::own_address;
 use dtm_tests::{aborted, eventually, ms, soon};
 
 use super::PATHS;
+use super::unnamed::{assert_always_named, reusing};
 
 struct Pooler {
     process: Child,
@@ -151,4 +152,10 @@ async fn a_commit_is_not_starved_by_those_who_wait_for_its_row() {
         soon(futures::future::join_all((0..4).map(|at| add(round * 4 + at)))).await;
     }
     assert_eq!(rig.b.db.run("select n from t").await, ["20"]);
+}
+
+#[tokio::test]
+async fn a_reused_connection_is_named_since_its_session_changes() {
+    let (_pooler, rig) = rig(reusing()).await;
+    assert_always_named(&rig).await;
 }

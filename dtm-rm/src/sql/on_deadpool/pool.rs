@@ -10,14 +10,12 @@ use tokio::time::{sleep, timeout};
 
 use super::held::Reserve;
 use super::{Held, Pooled, Wire};
-use crate::sql::{Age, Connection, Driver, ServerError, SqlError, SqlResult};
+use crate::sql::{Age, Connection, Driver, ServerError, SqlError, SqlResult, keeps_sessions_apart};
 
 const RESERVED: usize = 3;
 const PATIENCE: Duration = Duration::from_secs(10);
 /// How long a reserved connection is kept unused.
 const KEPT: Duration = Duration::from_secs(10);
-/// Which of two connections asks for its session's id, in turn. No pooler hands sessions out this way.
-const PROBES: [usize; 12] = [0, 0, 1, 1, 0, 1, 1, 1, 0, 1, 0, 0];
 
 pub(crate) struct DeadpoolDriver<W: Wire> {
     user: Pool<W::Manager>,
@@ -109,20 +107,7 @@ impl<W: Wire> Driver for DeadpoolDriver<W> {
     }
 
     async fn reaches_server_directly(&self) -> SqlResult<bool> {
-        let probe = async {
-            let mut wires =
-                [self.reserved_wire(Age::Any).await?, self.reserved_wire(Age::Any).await?];
-            let mut sessions = [None, None];
-            for asker in PROBES {
-                let rows = wires[asker].send("SELECT pg_backend_pid()".into()).await?;
-                let session = rows.first().map(|row| row.text(0)).transpose()?;
-                if *sessions[asker].get_or_insert(session.clone()) != session {
-                    return Ok(false);
-                }
-            }
-            Ok(sessions[0] != sessions[1])
-        };
-        timeout(PATIENCE, probe).await.map_err(SqlError::unanswered)?
+        keeps_sessions_apart(self).await
     }
 
     async fn pooled(&self) -> Result<Box<dyn Connection>, BoxError> {

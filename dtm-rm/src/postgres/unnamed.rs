@@ -1,0 +1,138 @@
+//! Transactions whose session is found by its process, and so needs no name.
+//!
+//! Naming a session costs the server a statement and a pass over its settings. A connection that
+//! goes straight from one transaction to the next is instead asked once who it is, and the store
+//! lists it under each of those transactions.
+//!
+//! Only this store has that list. That is enough, since after a crash nothing but a running prepare
+//! must be ended, and its text gives it away. A decider's commit must be shut out even then, so a
+//! decider names every session.
+
+use std::sync::Arc;
+
+use dtm_core::Xid;
+use hashbrown::HashMap;
+use parking_lot::Mutex;
+
+use super::server::Server;
+use crate::sql::{Begin, Checkout, SqlResult, Store, Tenure, keeps_sessions_apart};
+
+/// A store's list of such sessions.
+pub(super) struct Unnamed {
+    /// See [`History::started`](super::history::History::started).
+    started: &'static str,
+    listed: Mutex<HashMap<Xid, Entry>>,
+}
+
+struct Entry {
+    identity: Arc<Identity>,
+    tenure: Tenure,
+}
+
+/// What tells one session from all others, also once its `pid` has been given out again.
+pub(super) struct Identity {
+    pid: u32,
+    server_started: f64,
+    /// The server's time when it had that `pid`. A later session with the same one began after this.
+    seen: f64,
+    login_id: u32,
+    /// The role that logged in.
+    pub login: String,
+}
+
+/// One transaction's place on the list. It outlasts a connection that is closed, since the session
+/// may go on with its statement.
+pub(super) struct Listing {
+    unnamed: Arc<Unnamed>,
+    xid: Xid,
+    pub identity: Arc<Identity>,
+}
+
+impl Unnamed {
+    /// `None` unless the store's sessions can always be found this way. It must be known to reach
+    /// its server directly.
+    pub async fn for_store(store: &Store, server: &Server) -> Option<Arc<Self>> {
+        // Under another role than their login, the store may not see when its sessions began.
+        let is_suited = store.options.reuses_connections
+            && !store.options.decides()
+            && server.role_name == "none"
+            && server.history.tells_sessions_apart;
+        // The wrong session would be ended behind a pooler that passes for a direct connection.
+        let keeps_sessions = async || keeps_sessions_apart(&*store.pools.driver).await;
+        (is_suited && keeps_sessions().await.unwrap_or(false))
+            .then(|| Arc::new(Self { started: server.history.started, listed: Mutex::default() }))
+    }
+
+    /// Sends `begin`, which names no session, and lists the session under `xid`.
+    pub async fn begin(
+        self: &Arc<Self>,
+        checkout: &mut Checkout,
+        xid: Xid,
+        begin: String,
+    ) -> SqlResult<Listing> {
+        let identity = match checkout.note::<Identity>() {
+            Some(known) => {
+                checkout.start(Begin::Uncounted(begin)).await?;
+                known
+            }
+            None => Box::pin(self.ask_and_begin(checkout, begin)).await?,
+        };
+        let entry = Entry { identity: identity.clone(), tenure: checkout.tenure() };
+        self.listed.lock().insert(xid, entry);
+        Ok(Listing { unnamed: self.clone(), xid, identity })
+    }
+
+    /// A query for the `pid` of each session that still works under one of `xids`, and its `key`.
+    pub fn sessions(&self, xids: &[Xid], key: impl Fn(&Xid) -> String) -> Option<String> {
+        let row = |xid| {
+            let listed = self.listed.lock();
+            let entry = listed.get(xid).filter(|entry| !entry.tenure.is_over())?;
+            let Identity { pid, server_started, seen, login_id, .. } = *entry.identity;
+            let key = key(xid);
+            Some(format!("({pid}, '{key}', '{server_started}'::float8, {seen}, '{login_id}'::oid)"))
+        };
+        let rows: Vec<_> = xids.iter().filter_map(row).collect();
+        // The start is hidden only if the pool has changed its login since, and no longer opens
+        // sessions with the old one.
+        (!rows.is_empty()).then(|| {
+            format!(
+                "SELECT pid, key FROM pg_stat_activity \
+                 JOIN (VALUES {}) listed (pid, key, started, seen, login) USING (pid) \
+                 WHERE started = {}::float8 AND usesysid = login \
+                 AND coalesce(extract(epoch FROM backend_start) <= seen, true)",
+                rows.join(", "),
+                self.started
+            )
+        })
+    }
+
+    /// The question has a transaction of its own, so that the application's takes no snapshot.
+    async fn ask_and_begin(
+        &self,
+        checkout: &mut Checkout,
+        begin: String,
+    ) -> SqlResult<Arc<Identity>> {
+        let sql = format!(
+            "BEGIN ISOLATION LEVEL READ COMMITTED; SELECT pg_backend_pid(), {}, \
+             extract(epoch FROM now())::numeric(20, 6)::text, \
+             quote_ident(session_user)::regrole::oid::text, session_user::text; COMMIT; {begin}",
+            self.started
+        );
+        let row = checkout.ask(sql).await?;
+        let identity = Arc::new(Identity {
+            pid: row.number(0)?,
+            server_started: row.number(1)?,
+            seen: row.number(2)?,
+            login_id: row.number(3)?,
+            login: row.text(4)?,
+        });
+        checkout.set_note(identity.clone());
+        Ok(identity)
+    }
+}
+
+impl Drop for Listing {
+    fn drop(&mut self) {
+        self.unnamed.listed.lock().remove(&self.xid);
+    }
+}

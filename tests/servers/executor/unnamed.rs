@@ -1,0 +1,223 @@
+//! Reused PostgreSQL connections, whose sessions the store finds without naming them.
+
+use dtm_core::{AbortKind, Node, NodeBuilder, Txn, TxnRef};
+use dtm_rm::postgres::Options;
+use dtm_tests::proxy::Fault;
+use dtm_tests::rig::{Client, Database, Rig, Store};
+use dtm_tests::{aborted, assert_says, eventually, ms, soon, waits};
+
+use super::{PATHS, Path};
+
+const NAME: &str = "show application_name";
+const SESSIONS: &str = "select pid from pg_stat_activity where datname = current_database()";
+
+pub fn reusing() -> Options {
+    Options::new().reuse_connections()
+}
+
+/// No recovery pass comes by itself, to clear up what an abort has missed.
+fn builder() -> NodeBuilder {
+    Node::builder().recovery_interval(ms(999_999))
+}
+
+async fn rig() -> Rig {
+    Rig::on(Database::new("postgres").await, builder(), reusing()).await
+}
+
+/// A transaction that has begun in `store` with no name, and has taken no snapshot.
+pub async fn begin_unnamed(node: &Node, store: &Store) -> Txn {
+    soon(async {
+        loop {
+            let txn = node.begin().await.unwrap();
+            if !is_named(store, &txn).await {
+                return txn;
+            }
+            txn.abort().await;
+        }
+    })
+    .await
+}
+
+pub async fn is_named(store: &Store, txn: &TxnRef) -> bool {
+    store.execute(txn, NAME).await.unwrap()[0].contains("dtm1:")
+}
+
+/// An unnamed transaction that has inserted `id` in both stores, and its session in `b`.
+async fn writer(rig: &Rig, id: usize) -> (Txn, String) {
+    let txn = begin_unnamed(&rig.node, &rig.b).await;
+    rig.a.insert(&txn, id).await.unwrap();
+    let insert = format!("insert into t values ({id}, {id}) returning pg_backend_pid()");
+    let pid = rig.b.execute(&txn, &insert).await.unwrap().remove(0);
+    (txn, pid)
+}
+
+#[tokio::test]
+async fn a_timeout_ends_a_stuck_statement_whatever_the_session_is_called() {
+    let rig = rig().await;
+    let (txn, pid) = writer(&rig, 1).await;
+    let stuck = "select set_config('application_name', 'mine', true), pg_sleep(600)";
+    let mut stuck = Box::pin(rig.b.execute(&txn, stuck));
+    assert!(waits(&mut stuck).await);
+    txn.doom(AbortKind::Timeout);
+    eventually!(!rig.b.db.run(SESSIONS).await.contains(&pid));
+    stuck.await.unwrap_err();
+    assert!(rig.settle().await.is_empty());
+}
+
+#[tokio::test]
+async fn a_prepare_that_is_late_cannot_land_after_the_abort() {
+    let rig = rig().await;
+    let (txn, pid) = writer(&rig, 1).await;
+    let (late, watcher) = (rig.b.proxy.trap("PREPARE TRANSACTION", Fault::Hold), txn.clone());
+    let ending = tokio::spawn(txn.end());
+    late.sprung().await;
+    watcher.doom(AbortKind::Timeout);
+    aborted(ending.await.unwrap());
+    soon(watcher.delivered()).await.unwrap();
+    assert!(!rig.b.db.run(SESSIONS).await.contains(&pid));
+    drop(late);
+    assert!(rig.settle().await.is_empty());
+}
+
+#[tokio::test]
+async fn a_lone_commit_that_is_lost_or_late_is_told_truly() {
+    for (fault, commits) in [(Fault::LoseReply, true), (Fault::Cut, false), (Fault::Hold, false)] {
+        let builder = builder().call_timeout(ms(1500));
+        let rig = Rig::on(Database::new("postgres").await, builder, reusing()).await;
+        let txn = begin_unnamed(&rig.node, &rig.b).await;
+        rig.b.execute(&txn, "insert into t values (1)").await.unwrap();
+        let (trap, watcher) = (rig.b.proxy.trap("COMMIT", fault), txn.clone());
+        let _ = txn.end().await;
+        assert_eq!(soon(watcher.outcome()).await.unwrap().is_commit(), commits, "{fault:?}");
+        assert!(trap.is_sprung());
+        drop(trap);
+        tokio::time::sleep(ms(300)).await;
+        assert_eq!(rig.b.db.ids().await.len(), usize::from(commits), "{fault:?}");
+    }
+}
+
+#[tokio::test]
+async fn after_a_crash_a_prepare_that_still_runs_is_ended() {
+    let mut rig = rig().await;
+    rig.b.db.run("alter table t add unique (n) initially deferred").await;
+    let mut rival = rig.b.db.client().await;
+    rival.send("begin; insert into t values (2, 1)").await.unwrap();
+    let (txn, pid) = writer(&rig, 1).await;
+    let _ending = tokio::spawn(txn.end());
+    eventually!(rig.b.db.run(&format!("{SESSIONS} and wait_event_type = 'Lock'")).await == [&*pid]);
+    rig.reopen().await;
+    rig.b.store = Store::declare(&rig.node, "b", &rig.b.url, 4).await.unwrap();
+    assert!(!rig.b.db.run(SESSIONS).await.contains(&pid));
+    rival.send("rollback").await.unwrap();
+    assert!(rig.settle().await.is_empty());
+}
+
+#[tokio::test]
+async fn a_later_session_with_the_same_process_id_is_not_ended() {
+    let db = Database::new("postgres").await;
+    db.run(&format!("alter database {} set search_path = public, pg_catalog", db.name())).await;
+    let rig = Rig::on(db, builder(), reusing()).await;
+    let mut stranger = Client::connect(&rig.b.db.url).await;
+    let row = "select pg_backend_pid() union all \
+        select extract(epoch from backend_start)::int8 - 1 from pg_stat_get_activity(pg_backend_pid())";
+    let [pid, before]: [String; 2] = stranger.send(row).await.unwrap().try_into().unwrap();
+    // The store now learns that its session had the stranger's id, a second before that one began.
+    let pretend = format!(
+        "create function public.pg_backend_pid() returns int language sql as 'select {pid}'; \
+         create function public.now() returns timestamptz language sql as 'select to_timestamp({before})'"
+    );
+    rig.b.db.run(&pretend).await;
+    let (txn, _) = writer(&rig, 1).await;
+    assert!(waits(rig.b.execute(&txn, "select pg_sleep(2)")).await);
+    txn.abort().await;
+    stranger.send("select 1").await.unwrap();
+}
+
+#[tokio::test]
+async fn a_deadlock_through_unnamed_sessions_is_broken() {
+    let rig = rig().await;
+    let mut txns = Vec::new();
+    for _ in 0..2 {
+        txns.push(begin_unnamed(&rig.node, &rig.b).await);
+    }
+    let insert = "insert into t values (1)";
+    rig.a.execute(&txns[0], insert).await.unwrap();
+    rig.b.execute(&txns[1], insert).await.unwrap();
+    let crossed =
+        async { tokio::join!(rig.b.execute(&txns[0], insert), rig.a.execute(&txns[1], insert)) };
+    let (first, second) = soon(crossed).await;
+    assert!(first.is_ok() != second.is_ok());
+    assert_says!(rig.node.deadlocks()[0].cycle, "a cycle of 2 waits");
+}
+
+#[tokio::test]
+async fn a_loan_or_a_savepoint_names_the_session_for_good() {
+    let rig = rig().await;
+    for (id, path) in PATHS.into_iter().enumerate() {
+        let (txn, _) = writer(&rig, id).await;
+        rig.b.execute(&txn, "set local application_name = 'mine'").await.unwrap();
+        path.send(&rig.b, &txn, "savepoint s").await.unwrap();
+        path.send(&rig.b, &txn, "rollback to s").await.unwrap();
+        let name = format!("{SESSIONS} and application_name like 'mine dtm1:%'");
+        assert_eq!(rig.b.db.run(&name).await.len(), 1, "{path:?}");
+        txn.commit().await.unwrap();
+    }
+    let (txn, _) = writer(&rig, 2).await;
+    txn.scope(super::loans::undone(&rig.b, Path::Conn)).await.unwrap_err();
+    assert!(is_named(&rig.b, &txn).await);
+    txn.commit().await.unwrap();
+    assert_eq!(rig.settle().await, ["0", "1", "2"]);
+}
+
+#[tokio::test]
+async fn a_commit_through_a_later_loan_is_damage_also_after_a_timeout() {
+    let rig = rig().await;
+    let txn = begin_unnamed(&rig.node, &rig.b).await;
+    let mut conn = rig.b.conn(&txn).await.unwrap();
+    conn.send("insert into t values (1); commit").await.unwrap();
+    txn.doom(AbortKind::Timeout);
+    tokio::time::sleep(ms(300)).await;
+    drop(conn);
+    eventually!(rig.node.damage().len() == 1);
+}
+
+#[tokio::test]
+async fn a_role_commits_and_an_ignored_failure_does_not() {
+    let rig = rig().await;
+    let (txn, _) = writer(&rig, 1).await;
+    rig.b.execute(&txn, "select 1 / 0").await.unwrap_err();
+    assert!(rig.b.conn(&txn).await.is_err());
+    assert_says!(aborted(txn.end().await), "division by zero");
+
+    let (role, _) = rig.b.db.new_user().await;
+    rig.b.db.run(&format!("grant {role} to app")).await;
+    let (txn, _) = writer(&rig, 2).await;
+    rig.b.execute(&txn, &format!("set local role {role}")).await.unwrap();
+    let refused = rig.b.proxy.trap_when(Fault::Cut, |is_request, bytes| {
+        !is_request && bytes.windows(5).any(|code| code == b"42501")
+    });
+    txn.commit().await.unwrap();
+    assert!(!refused.is_sprung());
+    assert_eq!(rig.settle().await, ["2"]);
+}
+
+#[tokio::test]
+async fn a_decider_and_a_pool_that_takes_a_role_name_every_session() {
+    let (plain, acting) = (Database::new("postgres").await, Database::new("postgres").await);
+    let (role, _) = acting.new_user().await;
+    let name = acting.name();
+    acting
+        .run(&format!("grant {role} to app; alter role app in database {name} set role = {role}"))
+        .await;
+    for (db, options) in [(plain, reusing().decider().create_marker_table()), (acting, reusing())] {
+        assert_always_named(&Rig::on(db, builder(), options).await).await;
+    }
+}
+
+pub async fn assert_always_named(rig: &Rig) {
+    for _ in 0..20 {
+        let txn = rig.node.begin().await.unwrap();
+        assert!(is_named(&rig.b, &txn).await);
+        txn.abort().await;
+    }
+}
