@@ -42,6 +42,9 @@ struct Bank {
     /// How statements reach a SQL store.
     #[arg(long, global = true, value_enum, default_value = "conn")]
     driver: store::Driver,
+    /// Lets a SQL store's connection go straight from one transaction to the next.
+    #[arg(long, global = true)]
+    reuse_connections: bool,
 }
 
 #[derive(Subcommand)]
@@ -136,8 +139,9 @@ struct Extras {
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    let Bank { command, driver } = Bank::parse();
+    let Bank { command, driver, reuse_connections } = Bank::parse();
     store::DRIVER.get_or_init(|| driver);
+    store::REUSES_CONNECTIONS.get_or_init(|| reuse_connections);
     let levels = tracing_subscriber::filter::Targets::new().with_target("dtm", Level::WARN);
     let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr);
     tracing_subscriber::registry().with(lines).with(levels).init();

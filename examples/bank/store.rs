@@ -64,6 +64,8 @@ pub enum Driver {
 
 /// It is set once, from the command line.
 pub static DRIVER: OnceLock<Driver> = OnceLock::new();
+/// So is this.
+pub static REUSES_CONNECTIONS: OnceLock<bool> = OnceLock::new();
 
 /// Runs the same code on any SQL store, with `$db!()` as the transaction's executor.
 macro_rules! by_kind {
@@ -107,11 +109,14 @@ impl Store {
         role: Role,
         clients: u32,
     ) -> Result<Self> {
-        let options = match role {
+        let mut options = match role {
             Role::Participant => Options::new().create_marker_table(),
             Role::Decider | Role::Alone => Options::new().create_marker_table().decider(),
             Role::Reader => Options::new().read_only(),
         };
+        if REUSES_CONNECTIONS.get() == Some(&true) {
+            options = options.reuse_connections();
+        }
         if matches!(role, Role::Participant | Role::Decider)
             && let Some(pooled) =
                 Pooled::open(node, name, url, clients.min(MAX_CONNECTIONS), &options).await?

@@ -5,6 +5,7 @@ use std::fs::File;
 use std::path::PathBuf;
 use std::process::{Child, Command, Output};
 
+use dtm_tests::drivers::BANK_DRIVERS;
 use dtm_tests::rig::Database;
 use dtm_tests::{eventually, ms, node};
 use tempfile::TempDir;
@@ -88,10 +89,9 @@ impl Bank {
     /// Kills `run` this often, with each driver in turn. Every fifth kill comes while it starts and
     /// recovers.
     pub async fn kill_repeatedly(&self, times: u32) {
-        let drivers = ["conn", "executor", "sea-orm", "diesel", "tokio-postgres", "executor"];
         for round in 1..=times {
             let mut run = self.run_command(600);
-            run.args(["--driver", drivers[round as usize % drivers.len()]]);
+            run.args(BANK_DRIVERS[round as usize % BANK_DRIVERS.len()]);
             let _running = Running(run.spawn().unwrap());
             if round % 5 != 0 {
                 self.progress().await;

@@ -16,6 +16,16 @@ use dtm_core::async_trait;
 use futures::TryStreamExt;
 use sea_orm::{ConnectionTrait, Statement};
 
+/// The flags for each way in which `bank` reaches its stores. Drills and the storm use them in turn.
+pub const BANK_DRIVERS: [&[&str]; 6] = [
+    &["--driver", "conn"],
+    &["--driver", "executor"],
+    &["--driver", "sea-orm"],
+    &["--driver", "diesel"],
+    &["--driver", "tokio-postgres"],
+    &["--driver", "executor", "--reuse-connections"],
+];
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Driver {
     Sqlx,

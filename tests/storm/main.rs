@@ -16,11 +16,9 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use clap::Parser;
+use dtm_tests::drivers::BANK_DRIVERS;
 use plan::{Builds, Mode, Plan};
 use process::{Program, Programs};
-
-/// Rounds use them in turn.
-const DRIVERS: [&str; 5] = ["conn", "executor", "sea-orm", "diesel", "tokio-postgres"];
 
 /// Real processes and servers under random faults.
 #[derive(Parser)]
@@ -64,8 +62,8 @@ async fn main() -> ExitCode {
     let (mut rounds, mut faults, mut deploys) = (0, 0, 0);
     for seed in storm.seed.unwrap_or_else(|| fastrand::u32(..).into()).. {
         let plan = Plan::draw(seed, storm.mode, builds);
-        programs.main.driver = DRIVERS[seed as usize % DRIVERS.len()];
-        println!("round {seed}: {plan}; driver {}", programs.main.driver);
+        programs.main.driver = BANK_DRIVERS[seed as usize % BANK_DRIVERS.len()];
+        println!("round {seed}: {plan}; {}", programs.main.driver.join(" "));
         let round = tokio::spawn(round::run(plan.clone(), programs.clone()));
         match round.await.unwrap_or_else(|panic| Err(panic.into())) {
             Ok(heard) => println!("  {} faults; {heard}", plan.faults.len()),

@@ -12,8 +12,8 @@ use dtm_tests::site::SECRET;
 pub struct Program {
     path: PathBuf,
     pub is_first_release: bool,
-    /// The first release has only `conn`.
-    pub driver: &'static str,
+    /// The flags that choose its driver. The first release has none.
+    pub driver: &'static [&'static str],
 }
 
 /// The builds that a storm runs.
@@ -35,7 +35,7 @@ impl Program {
         let help = Command::new(&path).args(["run", "--help"]).output().expect("cannot run bank");
         Self {
             path,
-            driver: "conn",
+            driver: &[],
             is_first_release: !String::from_utf8_lossy(&help.stdout).contains("nowhere"),
         }
     }
@@ -61,7 +61,7 @@ impl Program {
         let mut command = Command::new(&self.path);
         command.args(arguments).env("DTM_SECRET", SECRET);
         if !self.is_first_release {
-            command.args(["--driver", self.driver]);
+            command.args(self.driver);
         }
         command
     }
