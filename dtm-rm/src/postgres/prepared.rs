@@ -96,12 +96,7 @@ impl Finisher {
         }
         let verb = if decision == Decision::Commit { "COMMIT" } else { "ROLLBACK" };
         let sent = Instant::now();
-        let sql = format!("{verb} PREPARED '{xid}'");
-        let answer = match checkout.depth() {
-            0 => checkout.send(sql).await.map(drop),
-            _ => checkout.send_behind_rollback(sql).await,
-        };
-        let finished = match answer {
+        let finished = match checkout.send_outside(format!("{verb} PREPARED '{xid}'")).await {
             Ok(()) if self.standbys.vouch_for(sent.elapsed()) => Finished::Everywhere,
             Ok(()) => Finished::Here,
             Err(error) if code(&error) == Some(UNDEFINED_OBJECT) => Finished::NotFound,

@@ -83,9 +83,9 @@ pub(crate) trait Connection: Any + Send + Sync {
     /// driver's count then serves the next transaction. Returning to the pool costs a message more.
     fn set_count_aside(&mut self) {}
 
-    /// As [`Self::forget_transaction`], with `sql` in the same packet as the `ROLLBACK`. It gives no
+    /// As [`Self::forget_transaction`], with `sql` in the same packet as any `ROLLBACK`. It gives no
     /// rows, and must leave no transaction open.
-    async fn send_behind_rollback(&mut self, sql: String) -> SqlResult<()>;
+    async fn send_outside(&mut self, sql: String) -> SqlResult<()>;
 
     async fn ping(&mut self) -> SqlResult<()>;
 

@@ -102,7 +102,10 @@ impl<W: Wire> Connection for Pooled<W> {
         }
     }
 
-    async fn send_behind_rollback(&mut self, sql: String) -> SqlResult<()> {
+    async fn send_outside(&mut self, sql: String) -> SqlResult<()> {
+        if self.depth() == 0 {
+            return self.send(sql).await.map(drop);
+        }
         self.transaction = Transaction::Uncounted;
         self.wire().send_both("ROLLBACK".into(), sql).await.map(drop)
     }

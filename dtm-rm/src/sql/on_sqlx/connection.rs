@@ -102,9 +102,12 @@ where
         self.has_count_aside |= self.can_set_count_aside();
     }
 
-    async fn send_behind_rollback(&mut self, sql: String) -> SqlResult<()> {
+    async fn send_outside(&mut self, sql: String) -> SqlResult<()> {
+        if self.has_count_aside && self.depth() == 0 {
+            return self.send(sql).await.map(drop);
+        }
         self.forget_transaction();
-        // Only `begin` queues a statement without waiting for the one before.
+        // Only `begin` queues a statement without waiting for the one before. It also builds no stream.
         let sql = Some(AssertSqlSafe(sql).into_sql_str());
         match DB::TransactionManager::begin(self.raw_mut(), sql).await {
             Ok(()) | Err(sqlx::Error::BeginFailed) => Ok(()),
