@@ -184,7 +184,7 @@ impl Store {
         false
     }
 
-    async fn pooled(&self) -> Result<Box<dyn Text>> {
+    pub async fn pooled(&self) -> Result<Box<dyn Text>> {
         let take = async {
             Ok(match self {
                 Self::Postgres(store) => Box::new(store.pool().acquire().await?) as Box<dyn Text>,

@@ -82,12 +82,15 @@ impl Decider for PgDialect {
                 };
             }
             let sql = match is_plain {
-                true => plain_commit(&checkout, markers, cx.xid(), session),
+                true => self.plain_commit(&mut checkout, markers, cx.xid(), session),
                 false => self.marked_commit(&checkout, markers, cx.xid(), session),
             };
             let sent = Instant::now();
             match checkout.send(sql).await {
-                Err(error) if is_plain && (is_second_look(&error) || is_denied(&error)) => {
+                Err(error)
+                    if is_plain
+                        && (self.needs_second_look(&mut checkout, &error) || is_denied(&error)) =>
+                {
                     // This fails if the error was the commit's own, which has ended the transaction.
                     if checkout.send("ROLLBACK TO dtm".into()).await.is_err() {
                         break (Err(error), sent);
@@ -157,6 +160,23 @@ impl PgDialect {
         )
     }
 
+    /// As [`Self::marked_commit`], but cheaper. It fails, under a savepoint, unless the application's
+    /// role may write the marker and its commit is durable as it is.
+    fn plain_commit(
+        &self,
+        checkout: &mut Checkout,
+        markers: &Markers,
+        xid: &Xid,
+        session: &Session,
+    ) -> String {
+        let (id, found_by) = (format!("'{xid}'"), &session.progress.found_by);
+        let kept = self.kept.as_ref().zip(found_by.key());
+        let insert = kept
+            .and_then(|(kept, key)| kept.call(checkout, &format!("({id}, '{key}')")))
+            .unwrap_or_else(|| checked_insert(markers, &id, &found_by.still_holds()));
+        format!("SAVEPOINT dtm; {insert}; COMMIT{}", for_drivers_rollback(checkout))
+    }
+
     /// Checks a transaction whose terms the application may have changed. If it has made that
     /// read-only, the marker gets a transaction of its own.
     async fn checked_writer(
@@ -186,15 +206,16 @@ impl PgDialect {
     }
 }
 
-/// As [`PgDialect::marked_commit`], but cheaper. It fails, under a savepoint, unless the
-/// application's role may write the marker and its commit is durable as it is.
-fn plain_commit(checkout: &Checkout, markers: &Markers, xid: &Xid, session: &Session) -> String {
-    let id = or_second_look(&format!(
-        "CASE WHEN {} AND current_setting('synchronous_commit') = 'on' THEN '{xid}' END",
-        session.progress.found_by.still_holds()
-    ));
-    let begin = for_drivers_rollback(checkout);
-    format!("SAVEPOINT dtm; {}; COMMIT{begin}", markers.insert_checked(&id))
+/// The definition of a [`Kept`](super::kept::Kept) insert, which takes the id and the session's key.
+pub(super) fn kept_insert(markers: &Markers) -> String {
+    format!("(text, text) AS {}", checked_insert(markers, "$1", &names::is_named("$2")))
+}
+
+/// Inserts the marker whose id is the expression `id`, or fails for a second look.
+fn checked_insert(markers: &Markers, id: &str, is_named: &str) -> String {
+    markers.insert_checked(&or_second_look(&format!(
+        "CASE WHEN {is_named} AND current_setting('synchronous_commit') = 'on' THEN {id} END"
+    )))
 }
 
 fn is_denied(error: &SqlError) -> bool {

@@ -9,6 +9,7 @@ use tokio::sync::OnceCell;
 use super::errors::{self, FAILED_EARLIER, explain, is_lost_connection};
 use super::guards::Guards;
 use super::habits::Habits;
+use super::kept::Kept;
 use super::names::FoundBy;
 use super::prepared::{Finished, Finisher};
 use super::readings::LastReading;
@@ -16,9 +17,11 @@ use super::server::{self, Server, Status};
 use super::session::{self, Progress, Session, Step};
 use super::standbys::Confirmer;
 use super::unnamed::Unnamed;
-use super::{alone, decider, names};
+use super::{alone, decider, names, voting};
 use crate::sql::text::Effects;
-use crate::sql::{Age, Begin, Checkout, Dialect, ServerError, Store, Use};
+use crate::sql::{
+    Age, Begin, Checkout, Dialect, ServerError, SqlError, Store, Use, keeps_sessions_apart,
+};
 
 const BEHIND_POOLER: &str = "its prepared transaction belongs to another role, which no session \
     can take behind a pooler; declare the store once with a direct connection to the server";
@@ -31,6 +34,8 @@ pub(crate) struct PgDialect {
     pub(super) last_reading: LastReading,
     /// Set if its sessions may go without a name.
     pub(super) unnamed: Option<Arc<Unnamed>>,
+    /// Set if its sessions may keep a statement: a decider's insert, or else the check after a loan.
+    pub(super) kept: Option<Kept>,
     is_direct: OnceCell<bool>,
 }
 
@@ -50,10 +55,17 @@ impl Dialect for PgDialect {
             habits: Habits::default(),
             last_reading: LastReading::default(),
             unnamed: None,
+            kept: None,
             is_direct: OnceCell::new(),
         };
-        if dialect.is_direct().await {
-            dialect.unnamed = Unnamed::for_store(&dialect.store, &dialect.server).await;
+        if dialect.is_direct().await && dialect.reuses_sessions().await {
+            let Self { store, server, .. } = &dialect;
+            let definition = match &store.markers {
+                Some(markers) => decider::kept_insert(markers),
+                None => voting::kept_check(server),
+            };
+            dialect.unnamed = Unnamed::for_store(&store.options, server);
+            dialect.kept = Some(Kept::new(definition));
         }
         Ok(dialect)
     }
@@ -264,6 +276,19 @@ impl PgDialect {
             answer => answer,
         };
         self.is_direct.get_or_try_init(ask).await.is_ok_and(|it| *it)
+    }
+
+    /// Whether a session may go from one transaction to the next. It tests the connections in a second
+    /// way, since a pooler that passed for a direct connection would get the wrong session ended.
+    async fn reuses_sessions(&self) -> bool {
+        let Store { options, pools, .. } = &self.store;
+        options.reuses_connections && keeps_sessions_apart(&*pools.driver).await.unwrap_or(false)
+    }
+
+    /// Whether `error` only stopped a message under its savepoint, so that the store looks again.
+    pub fn needs_second_look(&self, checkout: &mut Checkout, error: &SqlError) -> bool {
+        errors::is_second_look(error)
+            || self.kept.as_ref().is_some_and(|kept| kept.notice_loss(checkout, error))
     }
 
     pub fn is_known_to_be_direct(&self) -> bool {

@@ -7,6 +7,7 @@ use crate::sql::{ServerError, SqlError};
 
 pub(super) const ACCESS_DENIED: &str = "42501";
 pub(super) const UNDEFINED_OBJECT: &str = "42704";
+pub(super) const UNDEFINED_STATEMENT: &str = "26000";
 pub(super) const NO_TRANSACTION: &str = "25P01";
 pub(super) const FAILED_EARLIER: &str = "25P02";
 const NOT_SUPPORTED: &str = "0A000";

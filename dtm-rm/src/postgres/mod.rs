@@ -23,6 +23,7 @@ mod errors;
 mod guards;
 mod habits;
 mod history;
+mod kept;
 mod last_check;
 mod names;
 mod prepared;

@@ -44,7 +44,7 @@ impl FoundBy {
     /// An expression for whether this session can still be found.
     pub fn still_holds(&self) -> String {
         match self {
-            Self::Name(key) => format!("right(current_setting('application_name'), 21) = '{key}'"),
+            Self::Name(key) => is_named(&format!("'{key}'")),
             Self::Process(_) => "true".into(),
         }
     }
@@ -70,6 +70,11 @@ pub(super) fn add_key(own: &str, key: &str) -> String {
     let own: String = own.chars().filter(is_plain).take(MAX_PREFIX).collect();
     let gap = if own.is_empty() { "" } else { " " };
     format!("SET LOCAL application_name = '{own}{gap}{key}'")
+}
+
+/// An expression for whether this session's name ends in the value of the expression `key`.
+pub(super) fn is_named(key: &str) -> String {
+    format!("right(current_setting('application_name'), 21) = {key}")
 }
 
 pub(super) fn key_of(xid: &Xid) -> String {

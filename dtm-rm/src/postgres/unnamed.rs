@@ -15,7 +15,7 @@ use hashbrown::HashMap;
 use parking_lot::Mutex;
 
 use super::server::Server;
-use crate::sql::{Begin, Checkout, SqlResult, Store, Tenure, keeps_sessions_apart};
+use crate::sql::{Begin, Checkout, Options, SqlResult, Tenure};
 
 /// A store's list of such sessions.
 pub(super) struct Unnamed {
@@ -49,17 +49,13 @@ pub(super) struct Listing {
 }
 
 impl Unnamed {
-    /// `None` unless the store's sessions can always be found this way. It must be known to reach
-    /// its server directly.
-    pub async fn for_store(store: &Store, server: &Server) -> Option<Arc<Self>> {
+    /// `None` unless the store's sessions can always be found this way. Each of its connections must
+    /// be known to keep one session.
+    pub fn for_store(options: &Options, server: &Server) -> Option<Arc<Self>> {
         // Under another role than their login, the store may not see when its sessions began.
-        let is_suited = store.options.reuses_connections
-            && !store.options.decides()
-            && server.role_name == "none"
-            && server.history.tells_sessions_apart;
-        // The wrong session would be ended behind a pooler that passes for a direct connection.
-        let keeps_sessions = async || keeps_sessions_apart(&*store.pools.driver).await;
-        (is_suited && keeps_sessions().await.unwrap_or(false))
+        let is_suited =
+            !options.decides() && server.role_name == "none" && server.history.tells_sessions_apart;
+        is_suited
             .then(|| Arc::new(Self { started: server.history.started, listed: Mutex::default() }))
     }
 

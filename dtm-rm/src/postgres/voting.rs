@@ -14,12 +14,12 @@ use dtm_core::{AbortKind, AbortReason, BoxError, Xid};
 use tokio::time::Instant;
 
 use super::dialect::PgDialect;
-use super::errors::{self, NO_TRANSACTION, code, explain, explain_prepare};
-use super::errors::{is_second_look, or_second_look};
-use super::guards::{Loan, ended};
-use super::names::FoundBy;
+use super::errors::{self, NO_TRANSACTION, code, explain, explain_prepare, or_second_look};
+use super::guards::{Loan, MARK, ended};
+use super::names::{self, FoundBy};
 use super::prepared::{self, Finisher};
-use super::session::{Session, Step, for_drivers_rollback};
+use super::server::Server;
+use super::session::{Progress, Session, Step, for_drivers_rollback};
 use super::standbys::{DURABLY, HAS_STANDBYS, PROMPT};
 use crate::sql::{Checkout, SqlError, SqlResult};
 
@@ -28,10 +28,8 @@ pub(super) const HAS_FOREIGN_TABLES: &str = "EXISTS (SELECT FROM pg_foreign_tabl
 /// How one transaction is prepared.
 #[derive(Clone, Copy)]
 struct Plan<'a> {
-    /// Statements that go first.
+    /// Statements that go first. The only one that gives a row is a [`question`].
     first: &'a str,
-    /// An expression for the server's id for the transaction.
-    xact: &'a str,
     /// It has standbys to wait for, or a role that its finisher must take.
     is_detailed: bool,
     /// No pooler can hand its session on.
@@ -126,17 +124,14 @@ impl PgDialect {
         session: &mut Session,
     ) -> Result<Option<u64>, AbortReason> {
         let has_standbys = self.habits.has_standbys.load(Relaxed);
-        let xact = or_second_look(&format!(
-            "CASE WHEN {} AND current_setting('role') = {} {} \
-             THEN pg_current_xact_id_if_assigned()::text END",
-            session.progress.found_by.still_holds(),
-            self.server.role,
-            if has_standbys { "" } else { "AND current_setting('synchronous_standby_names') = ''" },
-        ));
-        let first = format!("SAVEPOINT dtm; {}", session.progress.guards.unmark());
+        let Progress { guards, found_by, .. } = &session.progress;
+        let kept = self.kept.as_ref().filter(|_| guards.loan != Loan::Never && !has_standbys);
+        let check = kept.and_then(|kept| kept.call(checkout, "")).unwrap_or_else(|| {
+            let xact = ordinary_writers_id(&self.server, &found_by.still_holds(), has_standbys);
+            question(&xact, has_standbys)
+        });
         let plan = Plan {
-            first: &first,
-            xact: &xact,
+            first: &format!("SAVEPOINT dtm; {check}; {}", guards.unmark()),
             is_detailed: has_standbys,
             is_direct: self.is_known_to_be_direct(),
         };
@@ -144,7 +139,7 @@ impl PgDialect {
             Ok(xact) => return Ok(Some(xact)),
             Err(error) => error,
         };
-        if is_second_look(&error) {
+        if self.needs_second_look(checkout, &error) {
             session.progress.step = Step::Working;
             return checkout.send("ROLLBACK TO dtm".into()).await.map(|_| None).map_err(explain);
         }
@@ -187,11 +182,13 @@ impl PgDialect {
             true => format!("SET CONSTRAINTS ALL IMMEDIATE; SET LOCAL ROLE {role};"),
             false => String::new(),
         };
-        let xact = "pg_current_xact_id_if_assigned()";
+        let is_detailed = has_standbys || took_role;
         let plan = Plan {
-            first: &first,
-            xact,
-            is_detailed: has_standbys || took_role,
+            first: &format!(
+                "{first} {};",
+                question("pg_current_xact_id_if_assigned()", is_detailed)
+            ),
+            is_detailed,
             is_direct: self.is_known_to_be_direct(),
         };
         let xact =
@@ -221,29 +218,47 @@ impl PgDialect {
     }
 }
 
+/// The definition of a [`Kept`](super::kept::Kept) check. After a loan, the mark has the session's key.
+pub(super) fn kept_check(server: &Server) -> String {
+    let is_named = names::is_named(&format!("nullif({MARK}, '')"));
+    format!("AS {}", question(&ordinary_writers_id(server, &is_named, false), false))
+}
+
+/// An expression for the server's id for the transaction. It fails, for a second look, unless that is
+/// an ordinary writer.
+fn ordinary_writers_id(server: &Server, is_named: &str, expects_standbys: bool) -> String {
+    or_second_look(&format!(
+        "CASE WHEN {is_named} AND current_setting('role') = {} {} \
+         THEN pg_current_xact_id_if_assigned()::text END",
+        server.role,
+        if expects_standbys { "" } else { "AND current_setting('synchronous_standby_names') = ''" },
+    ))
+}
+
+/// The query for the row that [`prepare`] reads first, where `xact` gives the server's id.
+fn question(xact: &str, is_detailed: bool) -> String {
+    match is_detailed {
+        true => format!("SELECT {xact}, quote_ident(current_user), {DURABLY}"),
+        false => format!("SELECT {xact}"),
+    }
+}
+
 async fn prepare(
     checkout: &mut Checkout,
     xid: &Xid,
     session: &mut Session,
     plan: Plan<'_>,
 ) -> SqlResult<u64> {
-    let Plan { first, xact, is_detailed, is_direct } = plan;
-    let (before, after) = match is_detailed {
-        true => (
-            format!(", quote_ident(current_user), {DURABLY}"),
-            format!("; SELECT {}", prepared::columns()),
-        ),
-        false => Default::default(),
-    };
+    let Plan { first, is_detailed, is_direct } = plan;
+    let after =
+        if is_detailed { format!("; SELECT {}", prepared::columns()) } else { String::new() };
     // If the driver counts the transaction, a new one stays open until the outcome is sent. A pooler
     // then keeps the session for it, while others wait for the prepared work's locks.
     let sets_count_aside = is_direct && checkout.should_set_count_aside();
     let begin = if sets_count_aside { "" } else { for_drivers_rollback(checkout) };
     // Recovery sees a prepare that is still running by the comment.
     let id = xid.to_string();
-    let sql = format!(
-        "/* {id} */ {first} SELECT {xact}{before}; PREPARE TRANSACTION '{id}'{begin}{after}"
-    );
+    let sql = format!("/* {id} */ {first} PREPARE TRANSACTION '{id}'{begin}{after}");
     session.progress.step = Step::Preparing;
     let rows = checkout.send(sql).await?;
     if sets_count_aside {

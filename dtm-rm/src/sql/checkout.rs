@@ -98,6 +98,13 @@ impl Checkout {
         holding.trip.notes.iter().find(|note| note.is::<T>())?.clone().downcast().ok()
     }
 
+    /// Sets what is sent before the connection returns to the pool. If that fails, it is closed instead.
+    pub fn set_clean_up(&mut self, sql: Option<Arc<str>>) {
+        if let Purpose::Transaction(holding) = &mut self.purpose {
+            holding.trip.clean_up = sql;
+        }
+    }
+
     /// Closes a healthy connection whose session nobody else should get.
     pub fn close(self) {
         self.connection.close();

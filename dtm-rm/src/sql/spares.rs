@@ -37,6 +37,8 @@ pub(super) struct Trip {
     pub notes: Arc<[Arc<dyn Any + Send + Sync>]>,
     /// An earlier transaction has had it.
     pub is_reused: bool,
+    /// What must be sent before the pool has it again.
+    pub clean_up: Option<Arc<str>>,
 }
 
 pub(super) struct Spare {
@@ -48,7 +50,7 @@ pub(super) struct Spare {
 
 impl Trip {
     pub fn start() -> Self {
-        Self { left_pool: Instant::now(), notes: Arc::default(), is_reused: false }
+        Self { left_pool: Instant::now(), notes: Arc::default(), is_reused: false, clean_up: None }
     }
 }
 
@@ -72,7 +74,7 @@ impl Spares {
         let mut state = self.state.lock();
         if !state.takes(trip, most) {
             drop(state);
-            return connection.release();
+            return self.return_to_pool(connection, trip);
         }
         let trip = Trip { is_reused: true, ..trip.clone() };
         state.spares.push(Spare { connection, trip, is_stale: false });
@@ -80,6 +82,18 @@ impl Spares {
             drop(state);
             self.runtime.spawn(self.clone().sweep());
         }
+    }
+
+    fn return_to_pool(&self, mut connection: Box<dyn Connection>, trip: &Trip) {
+        let Some(sql) = trip.clean_up.as_deref().map(String::from) else {
+            return connection.release();
+        };
+        self.runtime.spawn(async move {
+            match connection.send(sql).await {
+                Ok(_) => connection.release(),
+                Err(_) => connection.close(),
+            }
+        });
     }
 
     async fn sweep(self: Arc<Self>) {
@@ -91,7 +105,7 @@ impl Spares {
             state.has_sweeper = !state.spares.is_empty();
             let is_done = !state.has_sweeper;
             drop(state);
-            stale.into_iter().for_each(|spare| spare.connection.release());
+            stale.into_iter().for_each(|spare| self.return_to_pool(spare.connection, &spare.trip));
             if is_done {
                 return;
             }

@@ -121,7 +121,8 @@ pub fn own_statements(sql: &str, syntax: Syntax) -> Vec<(&str, bool)> {
         let (token, end) = (lexer.next(), sql.len() - lexer.rest.len());
         match token {
             None | Some(Token::Semicolon) => {
-                let is_query = head.is(0, &["SELECT", "SHOW", "WITH"]) || head.is(1, &["RECOVER"]);
+                let is_query =
+                    head.is(0, &["EXECUTE", "SELECT", "SHOW", "WITH"]) || head.is(1, &["RECOVER"]);
                 if head.len > 0 {
                     let text = &sql[start..end - usize::from(token.is_some())];
                     statements.push((text, is_query || is_returning));

@@ -3,6 +3,7 @@
 mod differential;
 mod invisible;
 mod judging;
+mod kept;
 mod loans;
 mod options;
 mod pooler;
