@@ -22,37 +22,40 @@ const RIGHTS: &str = "SELECT has_function_privilege('public', 'pg_postmaster_sta
     has_function_privilege('public', 'pg_walfile_name(pg_lsn)', 'EXECUTE') \
     AND has_function_privilege('public', 'pg_current_wal_lsn()', 'EXECUTE') \
     AND has_function_privilege('public', 'pg_is_in_recovery()', 'EXECUTE'), \
-    has_function_privilege('public', 'pg_backend_pid()', 'EXECUTE')";
+    has_function_privilege('public', 'pg_backend_pid()', 'EXECUTE'), \
+    has_function_privilege('public', 'pg_stat_get_bgwriter_stat_reset_time()', 'EXECUTE')";
 
 #[derive(Debug)]
 pub(super) struct History {
     /// A number that tells the server from its standbys.
     pub started: &'static str,
+    /// The number of the session's process.
+    pub pid: &'static str,
     /// A text that changes at a crash or a failover. Any other change only leaves a doubt.
     pub crash_mark: String,
-    /// Whether [`Self::started`] and `pg_backend_pid` can be read.
+    /// False if [`Self::started`] or [`Self::pid`] may not be read, and is always 0.
     pub tells_sessions_apart: bool,
 }
 
 impl History {
     pub async fn inspect(checkout: &mut Checkout, store: Name) -> SqlResult<Self> {
         let rights = checkout.ask(RIGHTS.into()).await?;
-        if !rights.flag(0)? {
-            tracing::warn!(%store, "a commit in this store alone whose reply is lost may stay in doubt; run `GRANT EXECUTE ON FUNCTION pg_postmaster_start_time TO PUBLIC`");
+        let (has_start, has_pid) = (rights.flag(0)?, rights.flag(2)?);
+        let crash_mark = if has_start && rights.flag(3)? {
+            // The start time also changes at a failover, but so it does at a clean restart.
+            let promotion =
+                if rights.flag(1)? && has_timeline(checkout).await? { TIMELINE } else { STARTED };
+            format!("concat({STATISTICS_RESET}, ' ', {promotion})")
+        } else {
+            tracing::warn!(%store, "a commit in this store alone whose reply is lost may stay in doubt; run `GRANT EXECUTE ON FUNCTION pg_postmaster_start_time, pg_stat_get_bgwriter_stat_reset_time TO PUBLIC`");
             // No two readings of this mark agree.
-            return Ok(Self {
-                started: "0",
-                crash_mark: "clock_timestamp()::text".into(),
-                tells_sessions_apart: false,
-            });
-        }
-        // The start time also changes at a failover, but so it does at a clean restart.
-        let promotion =
-            if rights.flag(1)? && has_timeline(checkout).await? { TIMELINE } else { STARTED };
+            "clock_timestamp()::text".into()
+        };
         Ok(Self {
-            started: STARTED,
-            crash_mark: format!("concat({STATISTICS_RESET}, ' ', {promotion})"),
-            tells_sessions_apart: rights.flag(2)?,
+            started: if has_start { STARTED } else { "0" },
+            pid: if has_pid { "pg_backend_pid()" } else { "0" },
+            crash_mark,
+            tells_sessions_apart: has_start && has_pid,
         })
     }
 }

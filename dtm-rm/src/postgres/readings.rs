@@ -40,8 +40,8 @@ pub(super) struct LastReading(Mutex<Option<Arc<Reading>>>);
 
 impl Reading {
     /// What [`Self::read`] takes.
-    pub fn columns(History { started, crash_mark, .. }: &History) -> String {
-        format!("{started}, pg_backend_pid(), {crash_mark}, {HAS_STANDBYS}")
+    pub fn columns(History { started, pid, crash_mark, .. }: &History) -> String {
+        format!("{started}, {pid}, {crash_mark}, {HAS_STANDBYS}")
     }
 
     pub fn read(row: &Row, first: usize) -> SqlResult<Self> {

@@ -101,7 +101,12 @@ async fn a_commit_is_still_known_after_a_clean_restart() {
 
 #[tokio::test]
 async fn a_revoked_function_stops_no_commit_under_any_role() {
-    for (function, is_known) in [("pg_walfile_name", true), ("pg_postmaster_start_time", false)] {
+    for (function, is_known) in [
+        ("pg_walfile_name", true),
+        ("pg_backend_pid", true),
+        ("pg_postmaster_start_time", false),
+        ("pg_stat_get_bgwriter_stat_reset_time", false),
+    ] {
         let db = Database::new("postgres").await;
         let (role, _) = db.new_user().await;
         db.run(&format!(
