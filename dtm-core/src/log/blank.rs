@@ -10,6 +10,9 @@ use std::thread::{self, JoinHandle};
 
 /// Each piece is synced by itself, so that the log's own syncs never queue behind much.
 const PIECE: u64 = 1 << 18;
+/// The most zeros in one write. The system may cache each write as one block of memory, and a sync
+/// then goes through all of a block that has changed.
+pub(super) const ZEROS: usize = 1 << 14;
 
 #[derive(Debug)]
 pub(super) struct Blank {
@@ -41,7 +44,7 @@ fn fill(mut file: &File, len: u64, is_wanted: &AtomicBool) -> io::Result<u64> {
     let (zeros, mut filled) = (vec![0; PIECE as usize], 0);
     while filled < len && is_wanted.load(Relaxed) {
         let piece = PIECE.min(len - filled);
-        file.write_all(&zeros[..piece as usize])?;
+        zeros[..piece as usize].chunks(ZEROS).try_for_each(|part| file.write_all(part))?;
         file.sync_data()?;
         filled += piece;
     }

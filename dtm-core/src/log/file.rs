@@ -3,6 +3,7 @@
 use std::io;
 use std::time::Instant;
 
+use super::blank::ZEROS;
 use super::format::{self, Cursor, FRAME_LEN, HEADER_LEN};
 use super::{Disk, Ledger, Record};
 use crate::base::Durability;
@@ -137,7 +138,7 @@ impl<D: Disk> FileLog<D> {
         self.disk.write(0, &format::encode_header(self.id, at.salt, end))?;
         self.disk.write(at.offset, &batch)?;
         // Real zeros, not a hole: a later sync then has no metadata to write and needs no space.
-        let zeros = vec![0; (capacity - end).min(1 << 18) as usize];
+        let zeros = vec![0; ZEROS];
         for offset in unfilled.step_by(zeros.len()) {
             self.disk.write(offset, &zeros[..zeros.len().min((capacity - offset) as usize)])?;
         }
