@@ -1,7 +1,8 @@
 //! The very messages that dtm sends to PostgreSQL, replayed with no manager and no pool.
 //!
-//! No tuning of the manager can go past this rate. The texts are copies of those in `dtm-rm`'s
-//! `postgres` module, so change them together.
+//! No tuning of the manager can go past this rate. It leaves out what a connection is sent only once
+//! between two returns to its pool. The texts are copies of those in `dtm-rm`'s `postgres` module, so
+//! change them together.
 
 use anyhow::Result;
 use sqlx::{Connection, PgConnection, query};
@@ -13,7 +14,8 @@ use crate::works::{UPDATE, urls};
 
 const SECOND_LOOK: &str =
     "current_setting('this is harmless: dtm takes a second look before it goes on')";
-
+const KEY: &str = "right(current_setting('application_name'), 21)";
+const KEPT: &str = "dtm_0123456789abcdef";
 const CHECK_ALONE: &str = "SELECT pg_current_xact_id_if_assigned()";
 
 /// One transaction's messages. Its names have the lengths that dtm's have.
@@ -35,6 +37,8 @@ pub async fn run(case: &Case) -> Result<()> {
         async move {
             let [a, b] = urls()?;
             let mut both = [PgConnection::connect(&a).await?, PgConnection::connect(&b).await?];
+            send(&mut both[0], if decides { keep_insert() } else { keep_check() }).await?;
+            send(&mut both[1], keep_check()).await?;
             for number in 0_u64.. {
                 lap.next().await;
                 let xid = format!("{:07}:{row:03}:{number:069}", std::process::id());
@@ -54,14 +58,15 @@ pub async fn run(case: &Case) -> Result<()> {
 }
 
 async fn one_phase(connection: &mut PgConnection, row: i32, texts: &Texts) -> Result<()> {
-    work(std::slice::from_mut(connection), row, texts).await?;
+    work(connection, texts.begin(), row).await?;
     send(connection, CHECK_ALONE.into()).await?;
     Ok(send(connection, "COMMIT".into()).await?)
 }
 
 async fn two_phase(both: &mut [PgConnection; 2], row: i32, texts: &Texts, log: &Log) -> Result<()> {
-    work(both, row, texts).await?;
     let [a, b] = both;
+    work(a, texts.begin(), row).await?;
+    work(b, texts.begin(), row).await?;
     tokio::try_join!(send(a, texts.prepare()), send(b, texts.prepare()))?;
     log.force().await?;
     tokio::try_join!(send(a, texts.commit()), send(b, texts.commit()))?;
@@ -69,65 +74,66 @@ async fn two_phase(both: &mut [PgConnection; 2], row: i32, texts: &Texts, log: &
 }
 
 async fn with_decider(both: &mut [PgConnection; 2], row: i32, texts: &Texts) -> Result<()> {
-    work(both, row, texts).await?;
     let [a, b] = both;
+    work(a, texts.begin_named(), row).await?;
+    work(b, texts.begin(), row).await?;
     send(b, texts.prepare()).await?;
     send(a, texts.decide()).await?;
     Ok(send(b, texts.commit()).await?)
 }
 
-async fn work(connections: &mut [PgConnection], row: i32, texts: &Texts) -> Result<()> {
-    for connection in connections {
-        send(connection, texts.begin()).await?;
-        query(UPDATE).bind(row).execute(connection).await?;
-    }
+async fn work(connection: &mut PgConnection, begin: String, row: i32) -> Result<()> {
+    send(connection, begin).await?;
+    query(UPDATE).bind(row).execute(connection).await?;
     Ok(())
+}
+
+fn keep_check() -> String {
+    format!(
+        "PREPARE {KEPT} AS SELECT coalesce(CASE WHEN {KEY} = nullif(current_setting('dtm.loan', true), '') \
+         AND current_setting('role') = 'none' AND current_setting('synchronous_standby_names') = '' \
+         THEN pg_current_xact_id_if_assigned()::text END, {SECOND_LOOK})"
+    )
+}
+
+fn keep_insert() -> String {
+    format!(
+        "PREPARE {KEPT} (text, text) AS INSERT INTO markers VALUES (coalesce(CASE WHEN {KEY} = $2 \
+         AND current_setting('synchronous_commit') = 'on' THEN $1 END, {SECOND_LOOK}), 'commit')"
+    )
 }
 
 impl Texts {
     fn begin(&self) -> String {
-        let begin = format!("BEGIN; SET LOCAL application_name = '{}'", self.key);
+        if !self.lends {
+            return "BEGIN".into();
+        }
         let lock = "LOCK pg_catalog.pg_ts_template IN ACCESS SHARE MODE";
-        if self.lends { format!("{begin}; SET dtm.loan = '{}'; {lock}", self.key) } else { begin }
+        format!("{}; SET dtm.loan = '{}'; {lock}", self.begin_named(), self.key)
+    }
+
+    fn begin_named(&self) -> String {
+        format!("BEGIN; SET LOCAL application_name = '{}'", self.key)
     }
 
     fn prepare(&self) -> String {
-        if self.lends { self.prepare_guarded() } else { self.prepare_plainly() }
-    }
-
-    fn prepare_plainly(&self) -> String {
-        format!(
-            "/* {xid} */ SELECT pg_current_xact_id(), current_setting('role'), \
-             current_setting('synchronous_standby_names'); PREPARE TRANSACTION '{xid}'",
-            xid = self.xid
-        )
-    }
-
-    fn prepare_guarded(&self) -> String {
-        format!(
-            "/* {xid} */ SAVEPOINT dtm; RESET dtm.loan; SELECT coalesce(CASE WHEN {is_named} \
-             AND current_setting('role') = 'none' AND current_setting('synchronous_standby_names') = '' \
-             THEN pg_current_xact_id_if_assigned()::text END, {SECOND_LOOK}); \
-             PREPARE TRANSACTION '{xid}'",
-            xid = self.xid,
-            is_named = self.is_named()
-        )
+        let xid = &self.xid;
+        match self.lends {
+            true => format!(
+                "/* {xid} */ SAVEPOINT dtm; EXECUTE {KEPT}; RESET dtm.loan; PREPARE TRANSACTION '{xid}'"
+            ),
+            false => format!(
+                "/* {xid} */ SELECT pg_current_xact_id(), current_user, \
+                 current_setting('synchronous_standby_names'); PREPARE TRANSACTION '{xid}'"
+            ),
+        }
     }
 
     fn decide(&self) -> String {
-        format!(
-            "SAVEPOINT dtm; INSERT INTO markers VALUES (coalesce(CASE WHEN {} \
-             AND current_setting('synchronous_commit') = 'on' THEN '{}' END, {SECOND_LOOK}), 'commit'); COMMIT",
-            self.is_named(),
-            self.xid
-        )
+        format!("SAVEPOINT dtm; EXECUTE {KEPT}('{}', '{}'); COMMIT", self.xid, self.key)
     }
 
     fn commit(&self) -> String {
         format!("COMMIT PREPARED '{}'", self.xid)
-    }
-
-    fn is_named(&self) -> String {
-        format!("right(current_setting('application_name'), 21) = '{}'", self.key)
     }
 }
