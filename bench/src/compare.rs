@@ -88,7 +88,7 @@ pub struct Options {
     #[arg(long)]
     system: Vec<String>,
     /// How many turns each system gets.
-    #[arg(long, default_value_t = 11, value_parser = clap::value_parser!(u16).range(1..))]
+    #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
     /// Do not count syncs.
     #[arg(long)]
