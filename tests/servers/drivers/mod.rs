@@ -50,3 +50,19 @@ async fn a_prepare_from_the_cache_does_not_hide_an_earlier_conflict() {
     pipelined.on(&txn).prepare_cached("select 1").await.unwrap();
     assert!(dtm_tests::aborted(txn.end().await).is_retryable());
 }
+
+#[tokio::test]
+async fn a_reused_connection_has_nothing_left_of_an_aborted_loan() {
+    for driver in [Driver::Diesel, Driver::TokioPostgres, Driver::Sqlx] {
+        let ((_folder, node), db) = (dtm_tests::node().await, Database::new("postgres").await);
+        let options = Options::new().reuse_connections();
+        let store = Store::declare_on(driver, &node, "db", &db.url, 1, options).await.unwrap();
+        for _ in 0..10 {
+            let builder = node.transaction().isolation(dtm_core::Isolation::Serializable);
+            let txn = builder.begin().await.unwrap();
+            let level = store.send(&txn, "show transaction_isolation").await;
+            assert_eq!(level.unwrap(), ["serializable"], "{driver:?}");
+            txn.abort().await;
+        }
+    }
+}

@@ -76,12 +76,14 @@ impl<W: Wire> Connection for Pooled<W> {
     }
 
     async fn start(&mut self, begin: Begin) -> SqlResult<()> {
+        // A connection that comes straight from another transaction may still owe its rollback.
+        let first = if self.transaction == Transaction::Forgotten { "ROLLBACK; " } else { "" };
         let sql;
         (sql, self.transaction) = match begin {
             Begin::Counted(sql) => (sql, Transaction::Counted),
             Begin::Uncounted(sql) => (sql, Transaction::Uncounted),
         };
-        self.wire().start(sql).await
+        self.wire().start(format!("{first}{sql}")).await
     }
 
     async fn commit(&mut self) -> SqlResult<()> {
