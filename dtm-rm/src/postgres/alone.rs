@@ -57,7 +57,7 @@ pub(super) async fn verify(
         return Ok(aborted);
     };
     let mut checkout = dialect.store.pools.reserved_to_end(cx.xid(), Age::New).await?;
-    if !names::end_session(&mut checkout, dialect.unnamed.as_deref(), cx.xid()).await?
+    if !names::end_session(&mut checkout, dialect.unnamed(), cx.xid()).await?
         && let Some((process, xact)) = process.zip(*xact)
     {
         names::end_writer(&mut checkout, &dialect.server.history, process, xact).await?;

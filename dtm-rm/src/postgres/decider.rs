@@ -128,7 +128,7 @@ impl Decider for PgDialect {
     }
 
     async fn shut_out(&self, checkout: &mut Checkout, xid: &Xid) -> Result<(), BoxError> {
-        names::end_session(checkout, self.unnamed.as_deref(), xid).await?;
+        names::end_session(checkout, self.unnamed(), xid).await?;
         self.standbys.confirm(checkout).await
     }
 }
@@ -170,7 +170,7 @@ impl PgDialect {
         session: &Session,
     ) -> String {
         let (id, found_by) = (format!("'{xid}'"), &session.progress.found_by);
-        let kept = self.kept.as_ref().zip(found_by.key());
+        let kept = self.kept().zip(found_by.key());
         let insert = kept
             .and_then(|(kept, key)| kept.call(checkout, &format!("({id}, '{key}')")))
             .unwrap_or_else(|| checked_insert(markers, &id, &found_by.still_holds()));

@@ -13,15 +13,14 @@ use super::kept::Kept;
 use super::names::FoundBy;
 use super::prepared::{Finished, Finisher};
 use super::readings::LastReading;
+use super::reuse::Reuse;
 use super::server::{self, Server, Status};
 use super::session::{self, Progress, Session, Step};
 use super::standbys::Confirmer;
 use super::unnamed::Unnamed;
-use super::{alone, decider, names, voting};
+use super::{alone, decider, names};
 use crate::sql::text::Effects;
-use crate::sql::{
-    Age, Begin, Checkout, Dialect, ServerError, SqlError, Store, Use, keeps_sessions_apart,
-};
+use crate::sql::{Age, Begin, Checkout, Dialect, ServerError, SqlError, Store, Use};
 
 const BEHIND_POOLER: &str = "its prepared transaction belongs to another role, which no session \
     can take behind a pooler; declare the store once with a direct connection to the server";
@@ -32,10 +31,7 @@ pub(crate) struct PgDialect {
     pub(super) standbys: Confirmer,
     pub(super) habits: Habits,
     pub(super) last_reading: LastReading,
-    /// Set if its sessions may go without a name.
-    pub(super) unnamed: Option<Arc<Unnamed>>,
-    /// Set if its sessions may keep a statement: a decider's insert, or else the check after a loan.
-    pub(super) kept: Option<Kept>,
+    reuse: Option<Reuse>,
     is_direct: OnceCell<bool>,
 }
 
@@ -54,18 +50,11 @@ impl Dialect for PgDialect {
             standbys: Confirmer::new(),
             habits: Habits::default(),
             last_reading: LastReading::default(),
-            unnamed: None,
-            kept: None,
+            reuse: None,
             is_direct: OnceCell::new(),
         };
-        if dialect.is_direct().await && dialect.reuses_sessions().await {
-            let Self { store, server, .. } = &dialect;
-            let definition = match &store.markers {
-                Some(markers) => decider::kept_insert(markers),
-                None => voting::kept_check(server),
-            };
-            dialect.unnamed = Unnamed::for_store(&store.options, server);
-            dialect.kept = Some(Kept::new(definition));
+        if dialect.is_direct().await && dialect.store.options.reuses_connections {
+            dialect.reuse = Reuse::inspect(&dialect.store, &dialect.server, checkout).await;
         }
         Ok(dialect)
     }
@@ -96,6 +85,9 @@ impl Dialect for PgDialect {
     ) -> Result<(), Error> {
         let pools = &self.store.pools;
         let mut checkout = pools.check_out(txn).await?;
+        if let Some(reuse) = self.reuse.as_ref().filter(|_| !checkout.is_reused()) {
+            reuse.check_address(&self.store);
+        }
         let begin = format!("BEGIN {}", session.options.characteristics());
         session.progress = match self.unnamed_for(first_use, &checkout, session) {
             Some(unnamed) => {
@@ -223,7 +215,7 @@ impl Dialect for PgDialect {
 
     async fn waits(&self, live: &[Xid]) -> Result<Waits, BoxError> {
         let mut checkout = self.store.pools.reserved().await?;
-        let waits = super::waits::read(&mut checkout, self.unnamed.as_deref(), live).await?;
+        let waits = super::waits::read(&mut checkout, self.unnamed(), live).await?;
         checkout.release();
         Ok(waits)
     }
@@ -238,7 +230,8 @@ impl PgDialect {
         checkout: &Checkout,
         session: &Session,
     ) -> Option<&Arc<Unnamed>> {
-        self.unnamed.as_ref().filter(|_| {
+        let reuse = self.reuse.as_ref().filter(|reuse| !reuse.has_moved())?;
+        reuse.unnamed.as_ref().filter(|_| {
             first_use == Use::Statement
                 && checkout.is_reused()
                 && !session.has_savepoints()
@@ -278,17 +271,20 @@ impl PgDialect {
         self.is_direct.get_or_try_init(ask).await.is_ok_and(|it| *it)
     }
 
-    /// Whether a session may go from one transaction to the next. It tests the connections in a second
-    /// way, since a pooler that passed for a direct connection would get the wrong session ended.
-    async fn reuses_sessions(&self) -> bool {
-        let Store { options, pools, .. } = &self.store;
-        options.reuses_connections && keeps_sessions_apart(&*pools.driver).await.unwrap_or(false)
+    /// The list of the sessions that have no name, if there may be any.
+    pub(super) fn unnamed(&self) -> Option<&Unnamed> {
+        self.reuse.as_ref()?.unnamed.as_deref()
+    }
+
+    /// The statement that a reused connection may keep.
+    pub(super) fn kept(&self) -> Option<&Kept> {
+        self.reuse.as_ref().filter(|reuse| !reuse.has_moved()).map(|reuse| &reuse.kept)
     }
 
     /// Whether `error` only stopped a message under its savepoint, so that the store looks again.
     pub fn needs_second_look(&self, checkout: &mut Checkout, error: &SqlError) -> bool {
         errors::is_second_look(error)
-            || self.kept.as_ref().is_some_and(|kept| kept.notice_loss(checkout, error))
+            || self.reuse.as_ref().is_some_and(|reuse| reuse.kept.notice_loss(checkout, error))
     }
 
     pub fn is_known_to_be_direct(&self) -> bool {
@@ -335,7 +331,7 @@ impl PgDialect {
     /// False if there was none.
     pub async fn end_session(&self, xid: &Xid) -> Result<bool, BoxError> {
         let mut checkout = self.store.pools.reserved_to_end(xid, Age::Any).await?;
-        let was_found = names::end_session(&mut checkout, self.unnamed.as_deref(), xid).await?;
+        let was_found = names::end_session(&mut checkout, self.unnamed(), xid).await?;
         checkout.release();
         Ok(was_found)
     }
@@ -400,7 +396,7 @@ impl PgDialect {
         decision: Decision,
     ) -> Result<Finished, BoxError> {
         if decision == Decision::Abort {
-            names::end_session(checkout, self.unnamed.as_deref(), xid).await?;
+            names::end_session(checkout, self.unnamed(), xid).await?;
         }
         match Finisher::find(checkout, xid).await? {
             Some(finisher) if finisher.takes_role() && !self.is_direct().await => {

@@ -28,6 +28,7 @@ mod last_check;
 mod names;
 mod prepared;
 mod readings;
+mod reuse;
 mod server;
 mod session;
 mod standbys;

@@ -36,7 +36,7 @@ pub(super) struct Identity {
     /// The server's time when it had that `pid`. A later session with the same one began after this.
     seen: f64,
     login_id: u32,
-    /// The role that logged in.
+    /// Its `session_user`.
     pub login: String,
 }
 
@@ -49,14 +49,18 @@ pub(super) struct Listing {
 }
 
 impl Unnamed {
-    /// `None` unless the store's sessions can always be found this way. Each of its connections must
-    /// be known to keep one session.
-    pub fn for_store(options: &Options, server: &Server) -> Option<Arc<Self>> {
+    /// `None` unless the store's sessions can always be found this way.
+    pub async fn inspect(
+        options: &Options,
+        server: &Server,
+        checkout: &mut Checkout,
+    ) -> SqlResult<Option<Arc<Self>>> {
         // Under another role than their login, the store may not see when its sessions began.
-        let is_suited =
-            !options.decides() && server.role_name == "none" && server.history.tells_sessions_apart;
-        is_suited
-            .then(|| Arc::new(Self { started: server.history.started, listed: Mutex::default() }))
+        let sees_start = "SELECT backend_start IS NOT NULL AND current_user = usename \
+            FROM pg_stat_activity WHERE pid = pg_backend_pid()";
+        let is_suited = !options.decides() && checkout.ask(sees_start.into()).await?.flag(0)?;
+        let started = server.history.started;
+        Ok(is_suited.then(|| Arc::new(Self { started, listed: Mutex::default() })))
     }
 
     /// Sends `begin`, which names no session, and lists the session under `xid`.
@@ -94,8 +98,8 @@ impl Unnamed {
             format!(
                 "SELECT pid, key FROM pg_stat_activity \
                  JOIN (VALUES {}) listed (pid, key, started, seen, login) USING (pid) \
-                 WHERE started = {}::float8 AND usesysid = login \
-                 AND coalesce(extract(epoch FROM backend_start) <= seen, true)",
+                 WHERE started = {}::float8 \
+                 AND coalesce(extract(epoch FROM backend_start) <= seen, usesysid = login)",
                 rows.join(", "),
                 self.started
             )

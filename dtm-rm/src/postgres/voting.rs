@@ -125,7 +125,7 @@ impl PgDialect {
     ) -> Result<Option<u64>, AbortReason> {
         let has_standbys = self.habits.has_standbys.load(Relaxed);
         let Progress { guards, found_by, .. } = &session.progress;
-        let kept = self.kept.as_ref().filter(|_| guards.loan != Loan::Never && !has_standbys);
+        let kept = self.kept().filter(|_| guards.loan != Loan::Never && !has_standbys);
         let check = kept.and_then(|kept| kept.call(checkout, "")).unwrap_or_else(|| {
             let xact = ordinary_writers_id(&self.server, &found_by.still_holds(), has_standbys);
             question(&xact, has_standbys)

@@ -46,7 +46,7 @@ pub(crate) use manager::Manager;
 pub(crate) use markers::Markers;
 pub use options::Options;
 pub(crate) use outside::{Termination, same_store, session_key};
-pub(crate) use pooler::keeps_sessions_apart;
+pub(crate) use pooler::keep_sessions_apart;
 pub(crate) use pools::{Begin, Pools};
 pub(crate) use public::{declaring, with_server};
 pub(crate) use row::Row;

@@ -65,6 +65,19 @@ async fn a_timeout_ends_a_stuck_statement_whatever_the_session_is_called() {
 }
 
 #[tokio::test]
+async fn an_abort_ends_a_session_that_has_changed_its_user() {
+    let (db, (_folder, node)) = (Database::new("postgres").await, dtm_tests::node().await);
+    let url = dtm_tests::server::as_user(&db.url, "admin");
+    let store = Store::declare_with(&node, "db", &url, 1, reusing()).await.unwrap();
+    store.send_plain("set session authorization app").await.unwrap();
+    let txn = begin_unnamed(&node, &store).await;
+    let pid = store.execute(&txn, "select pg_backend_pid()").await.unwrap().remove(0);
+    assert!(waits(store.execute(&txn, "select pg_sleep(600)")).await);
+    txn.abort().await;
+    eventually!(!db.run(SESSIONS).await.contains(&pid));
+}
+
+#[tokio::test]
 async fn a_prepare_that_is_late_cannot_land_after_the_abort() {
     let rig = rig().await;
     let (txn, pid) = writer(&rig, 1).await;
@@ -210,14 +223,15 @@ async fn a_decider_and_a_pool_that_takes_a_role_name_every_session() {
         .run(&format!("grant {role} to app; alter role app in database {name} set role = {role}"))
         .await;
     for (db, options) in [(plain, reusing().decider().create_marker_table()), (acting, reusing())] {
-        assert_always_named(&Rig::on(db, builder(), options).await).await;
+        let rig = Rig::on(db, builder(), options).await;
+        assert_always_named(&rig.node, &rig.b).await;
     }
 }
 
-pub async fn assert_always_named(rig: &Rig) {
+pub async fn assert_always_named(node: &Node, store: &Store) {
     for _ in 0..20 {
-        let txn = rig.node.begin().await.unwrap();
-        assert!(is_named(&rig.b, &txn).await);
+        let txn = node.begin().await.unwrap();
+        assert!(is_named(store, &txn).await);
         txn.abort().await;
     }
 }

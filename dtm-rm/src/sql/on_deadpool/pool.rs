@@ -10,7 +10,7 @@ use tokio::time::{sleep, timeout};
 
 use super::held::Reserve;
 use super::{Held, Pooled, Wire};
-use crate::sql::{Age, Connection, Driver, ServerError, SqlError, SqlResult, keeps_sessions_apart};
+use crate::sql::{Age, Connection, Driver, ServerError, SqlError, SqlResult, keep_sessions_apart};
 
 const RESERVED: usize = 3;
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -107,7 +107,12 @@ impl<W: Wire> Driver for DeadpoolDriver<W> {
     }
 
     async fn reaches_server_directly(&self) -> SqlResult<bool> {
-        keeps_sessions_apart(self).await
+        let probe = async {
+            let mut first = Pooled::new(self.reserved_wire(Age::Any).await?);
+            let mut second = Pooled::new(self.reserved_wire(Age::Any).await?);
+            keep_sessions_apart([&mut first, &mut second]).await
+        };
+        timeout(PATIENCE, probe).await.map_err(SqlError::unanswered)?
     }
 
     async fn pooled(&self) -> Result<Box<dyn Connection>, BoxError> {
