@@ -1,16 +1,12 @@
 //! PostgreSQL's votes and acknowledgements.
 
-use std::sync::Arc;
-
 use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
 use dtm_core::{AbortKind, BoxError, Decision, Error, TxnRef, Xid};
 use tokio::sync::OnceCell;
 
 use super::errors::{self, FAILED_EARLIER, explain, is_lost_connection};
-use super::guards::Guards;
 use super::habits::Habits;
 use super::kept::Kept;
-use super::names::FoundBy;
 use super::prepared::{Finished, Finisher};
 use super::readings::LastReading;
 use super::reuse::Reuse;
@@ -20,7 +16,7 @@ use super::standbys::Confirmer;
 use super::unnamed::Unnamed;
 use super::{alone, decider, names};
 use crate::sql::text::Effects;
-use crate::sql::{Age, Begin, Checkout, Dialect, ServerError, SqlError, Store, Use};
+use crate::sql::{Age, Checkout, Dialect, ServerError, SqlError, Store, Use};
 
 const BEHIND_POOLER: &str = "its prepared transaction belongs to another role, which no session \
     can take behind a pooler; declare the store once with a direct connection to the server";
@@ -31,7 +27,7 @@ pub(crate) struct PgDialect {
     pub(super) standbys: Confirmer,
     pub(super) habits: Habits,
     pub(super) last_reading: LastReading,
-    reuse: Option<Reuse>,
+    pub(super) reuse: Option<Reuse>,
     is_direct: OnceCell<bool>,
 }
 
@@ -83,25 +79,7 @@ impl Dialect for PgDialect {
         first_use: Use,
         session: &mut Session,
     ) -> Result<(), Error> {
-        let pools = &self.store.pools;
-        let mut checkout = pools.check_out(txn).await?;
-        if let Some(reuse) = self.reuse.as_ref().filter(|_| !checkout.is_reused()) {
-            reuse.check_address(&self.store);
-        }
-        let begin = format!("BEGIN {}", session.options.characteristics());
-        session.progress = match self.unnamed_for(first_use, &checkout, session) {
-            Some(unnamed) => {
-                let listing = pools.start(txn, unnamed.begin(&mut checkout, xid, begin)).await?;
-                Progress::working(xid, FoundBy::Process(listing))
-            }
-            None => {
-                let (begin, progress) = self.named_opening(begin, xid, first_use, session);
-                pools.start(txn, checkout.start(begin)).await?;
-                progress
-            }
-        };
-        session.checkout = Some(checkout);
-        Ok(())
+        self.open(txn, xid, first_use, session).await
     }
 
     async fn read(
@@ -222,45 +200,6 @@ impl Dialect for PgDialect {
 }
 
 impl PgDialect {
-    /// The list on which a transaction that begins on `checkout` goes, if it needs no name. Asking a
-    /// connection who it is pays only if that is reused.
-    fn unnamed_for(
-        &self,
-        first_use: Use,
-        checkout: &Checkout,
-        session: &Session,
-    ) -> Option<&Arc<Unnamed>> {
-        let reuse = self.reuse.as_ref().filter(|reuse| !reuse.has_moved())?;
-        reuse.unnamed.as_ref().filter(|_| {
-            first_use == Use::Statement
-                && checkout.is_reused()
-                && !session.has_savepoints()
-                && self.habits.expect_no_name()
-        })
-    }
-
-    /// `begin` with the statement that names the session and any guards, and the progress after them.
-    fn named_opening(
-        &self,
-        begin: String,
-        xid: Xid,
-        first_use: Use,
-        session: &Session,
-    ) -> (Begin, Progress) {
-        let key = names::key_of(&xid);
-        let mut sql = format!("{begin}; {}", names::add_key(&self.server.application_name, &key));
-        let mut guards = Guards::default();
-        if first_use == Use::Loan {
-            sql += &self.guards_at_begin(&session.options, &key, &mut guards);
-        }
-        let sql = session.with_savepoints(sql);
-        let begin = match first_use == Use::Statement && self.is_known_to_be_direct() {
-            true => Begin::Uncounted(sql),
-            false => Begin::Counted(sql),
-        };
-        (begin, Progress { guards, ..Progress::working(xid, FoundBy::Name(key)) })
-    }
-
     /// Whether a connection is known to keep one session, so that no pooler can hand that on.
     pub async fn is_direct(&self) -> bool {
         let ask = async || match self.store.pools.driver.reaches_server_directly().await {

@@ -106,10 +106,11 @@ impl PgDialect {
         let is_ambiguous = sql.contains('\\')
             && effects(sql, Syntax::PostgresWithBackslashes).ends_transaction
                 != does.ends_transaction;
-        let needs_name = does.sets_savepoint && progress.found_by.key().is_none();
+        // Ambiguous text may set a savepoint too.
+        let needs_name = (does.sets_savepoint || is_ambiguous) && progress.found_by.key().is_none();
         if is_ambiguous || needs_name || progress.guards.needs_name_check() {
             let ask = async {
-                if needs_name || is_ambiguous {
+                if needs_name {
                     self.name_session(checkout, xid, progress).await?;
                 }
                 self.check_name(checkout, xid, progress).await?;

@@ -26,6 +26,7 @@ mod history;
 mod kept;
 mod last_check;
 mod names;
+mod opening;
 mod prepared;
 mod readings;
 mod reuse;

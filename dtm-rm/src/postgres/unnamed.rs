@@ -25,12 +25,12 @@ pub(super) struct Unnamed {
 }
 
 struct Entry {
-    identity: Arc<Identity>,
+    fingerprint: Arc<Fingerprint>,
     tenure: Tenure,
 }
 
 /// What tells one session from all others, also once its `pid` has been given out again.
-pub(super) struct Identity {
+pub(super) struct Fingerprint {
     pid: u32,
     server_started: f64,
     /// The server's time when it had that `pid`. A later session with the same one began after this.
@@ -45,7 +45,7 @@ pub(super) struct Identity {
 pub(super) struct Listing {
     unnamed: Arc<Unnamed>,
     xid: Xid,
-    pub identity: Arc<Identity>,
+    pub fingerprint: Arc<Fingerprint>,
 }
 
 impl Unnamed {
@@ -70,16 +70,16 @@ impl Unnamed {
         xid: Xid,
         begin: String,
     ) -> SqlResult<Listing> {
-        let identity = match checkout.note::<Identity>() {
+        let fingerprint = match checkout.note::<Fingerprint>() {
             Some(known) => {
                 checkout.start(Begin::Uncounted(begin)).await?;
                 known
             }
             None => Box::pin(self.ask_and_begin(checkout, begin)).await?,
         };
-        let entry = Entry { identity: identity.clone(), tenure: checkout.tenure() };
+        let entry = Entry { fingerprint: fingerprint.clone(), tenure: checkout.tenure() };
         self.listed.lock().insert(xid, entry);
-        Ok(Listing { unnamed: self.clone(), xid, identity })
+        Ok(Listing { unnamed: self.clone(), xid, fingerprint })
     }
 
     /// A query for the `pid` of each session that still works under one of `xids`, and its `key`.
@@ -87,7 +87,7 @@ impl Unnamed {
         let row = |xid| {
             let listed = self.listed.lock();
             let entry = listed.get(xid).filter(|entry| !entry.tenure.is_over())?;
-            let Identity { pid, server_started, seen, login_id, .. } = *entry.identity;
+            let Fingerprint { pid, server_started, seen, login_id, .. } = *entry.fingerprint;
             let key = key(xid);
             Some(format!("({pid}, '{key}', '{server_started}'::float8, {seen}, '{login_id}'::oid)"))
         };
@@ -111,7 +111,7 @@ impl Unnamed {
         &self,
         checkout: &mut Checkout,
         begin: String,
-    ) -> SqlResult<Arc<Identity>> {
+    ) -> SqlResult<Arc<Fingerprint>> {
         let sql = format!(
             "BEGIN ISOLATION LEVEL READ COMMITTED; SELECT pg_backend_pid(), {}, \
              extract(epoch FROM now())::numeric(20, 6)::text, \
@@ -119,15 +119,15 @@ impl Unnamed {
             self.started
         );
         let row = checkout.ask(sql).await?;
-        let identity = Arc::new(Identity {
+        let fingerprint = Arc::new(Fingerprint {
             pid: row.number(0)?,
             server_started: row.number(1)?,
             seen: row.number(2)?,
             login_id: row.number(3)?,
             login: row.text(4)?,
         });
-        checkout.set_note(identity.clone());
-        Ok(identity)
+        checkout.set_note(fingerprint.clone());
+        Ok(fingerprint)
     }
 }
 

@@ -74,7 +74,7 @@ impl PgDialect {
     }
 
     /// A role or a standby that it did not expect is dealt with afterwards. If a function has
-    /// renamed the session, an abort cannot stop a prepare that is late, and recovery undoes that.
+    /// renamed the session, an abort cannot stop a prepare that is on its way, and recovery undoes that.
     async fn prepare_plainly(
         &self,
         checkout: &mut Checkout,
@@ -84,7 +84,7 @@ impl PgDialect {
         let (id, begin) = (xid.to_string(), for_drivers_rollback(checkout));
         // The keyword costs the server less than the function.
         let (role, usual_role) = match &session.progress.found_by {
-            FoundBy::Process(listing) => ("current_user", &listing.identity.login),
+            FoundBy::Process(listing) => ("current_user", &listing.fingerprint.login),
             FoundBy::Name(_) => ("current_setting('role')", &self.server.role_name),
         };
         let sql = format!(

@@ -55,6 +55,9 @@ impl Options {
     /// It still returns to the pool after 50 ms unused, or at the first commit after 250 ms. The
     /// pool's hooks run only then, so do not use this if they must reset the session between
     /// transactions. This option is only for `declare_with`.
+    ///
+    /// On PostgreSQL with no pooler, such a connection is also sent fewer statements, and may keep one
+    /// of the store's prepared until it returns.
     pub fn reuse_connections(mut self) -> Self {
         self.reuses_connections = true;
         self
