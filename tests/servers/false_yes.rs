@@ -165,7 +165,7 @@ async fn the_check_that_rides_with_the_prepare_catches_as_much() {
         let txn = rig.node.begin().await.unwrap();
         rig.a.send(&txn, "update t set n = 1").await.unwrap();
         let _ = rig.b.send(&txn, sql).await;
-        let merged = rig.b.proxy.trap("SAVEPOINT dtm;", dtm_tests::proxy::Fault::Hold);
+        let merged = rig.b.proxy.trap("SAVEPOINT dtm", dtm_tests::proxy::Fault::Hold);
         let (id, ending) = (txn.id(), tokio::spawn(txn.end()));
         merged.sprung().await;
         drop(merged);

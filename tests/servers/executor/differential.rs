@@ -3,6 +3,7 @@
 
 use dtm_core::{Isolation, Node};
 use dtm_rm::postgres::Options;
+use dtm_tests::drivers::Driver;
 use dtm_tests::mock::{Mock, work};
 use dtm_tests::node;
 use dtm_tests::rig::{Client, Database, Store, code_in, decider};
@@ -163,7 +164,8 @@ async fn compare(dialect: &Dialect, options: Options, has_partner: bool) {
             (rng.choice([&PATHS[..1], &PATHS[1..], &PATHS]).unwrap(), rng.u8(..4) > 0);
 
         let expected = run_plainly(&mut plain, level, &script, commits).await;
-        if options == reusing() && seed % 2 == 0 {
+        // Diesel only borrows connections, and those are always named.
+        if options == reusing() && seed % 2 == 0 && Driver::chosen() != Driver::Diesel {
             // The next transaction then goes without a name too.
             begin_unnamed(&node, &ours.store).await.abort().await;
         }
