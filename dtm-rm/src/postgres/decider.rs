@@ -57,7 +57,7 @@ impl Decider for PgDialect {
     ) -> Result<Checkout, AbortReason> {
         let mut checkout = self.store.pools.reserved().await.map_err(explain)?;
         let key = names::key_of(xid);
-        let begin = format!("BEGIN; {}", names::add_key(&self.server.application_name, &key));
+        let begin = self.with_name("BEGIN", &key);
         *progress = Progress::working(*xid, FoundBy::Name(key));
         checkout.send(begin).await.map_err(explain)?;
         Ok(checkout)

@@ -217,7 +217,12 @@ impl PgDialect {
 
     /// The statement that a reused connection may keep.
     pub(super) fn kept(&self) -> Option<&Kept> {
-        self.reuse.as_ref().filter(|reuse| !reuse.has_moved()).map(|reuse| &reuse.kept)
+        self.reuse_unless_moved().map(|reuse| &reuse.kept)
+    }
+
+    /// What further transactions may save.
+    pub(super) fn reuse_unless_moved(&self) -> Option<&Reuse> {
+        self.reuse.as_ref().filter(|reuse| !reuse.has_moved())
     }
 
     /// Whether `error` only stopped a message under its savepoint, so that the store looks again.

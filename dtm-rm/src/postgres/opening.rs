@@ -41,6 +41,11 @@ impl PgDialect {
         Ok(())
     }
 
+    /// `begin`, and then the statement that adds `key` to the name that the pool's sessions have.
+    pub fn with_name(&self, begin: &str, key: &str) -> String {
+        format!("{begin}; {}", names::add_key(&self.server.application_name, key))
+    }
+
     /// The list on which a transaction that begins on `checkout` goes, if it needs no name. Asking a
     /// connection who it is pays only if that is reused.
     fn unnamed_for(
@@ -49,8 +54,7 @@ impl PgDialect {
         checkout: &Checkout,
         session: &Session,
     ) -> Option<&Arc<Unnamed>> {
-        let reuse = self.reuse.as_ref().filter(|reuse| !reuse.has_moved())?;
-        reuse.unnamed.as_ref().filter(|_| {
+        self.reuse_unless_moved()?.unnamed.as_ref().filter(|_| {
             first_use == Use::Statement
                 && checkout.is_reused()
                 && !session.has_savepoints()
@@ -67,7 +71,7 @@ impl PgDialect {
         session: &Session,
     ) -> (Begin, Progress) {
         let key = names::key_of(&xid);
-        let mut sql = format!("{begin}; {}", names::add_key(&self.server.application_name, &key));
+        let mut sql = self.with_name(&begin, &key);
         let mut guards = Guards::default();
         if first_use == Use::Loan {
             sql += &self.guards_at_begin(&session.options, &key, &mut guards);
