@@ -11,6 +11,7 @@
 
 mod custody;
 mod deadlock;
+mod details;
 mod guarded;
 mod health;
 mod host;

@@ -31,8 +31,9 @@ impl Direct {
     /// Makes a call, and gives the reply with whatever explains it.
     pub async fn call(&mut self, call: Call) -> (Reply, String) {
         let response = self.manager.clone().call(call, self.cx.clone(), self.state.clone()).await;
-        self.cx.payload = response.payload.or(self.cx.payload.take());
-        let why = response.error.or(response.reason.map(|reason| reason.to_string()));
+        let details = response.details.into_parts();
+        self.cx.payload = details.payload.or(self.cx.payload.take());
+        let why = details.error.or(details.reason.map(|reason| reason.to_string()));
         (response.reply, why.unwrap_or_default())
     }
 

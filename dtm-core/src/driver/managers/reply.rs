@@ -1,7 +1,6 @@
 //! A party's reply as the machine takes it, with the details that the driver keeps beside it.
 
-use std::sync::Arc;
-
+use crate::driver::details::Details;
 use crate::manager::{Ack, MAX_PAYLOAD, OnePhase, Vote};
 use crate::protocol::{Call, OutcomeKind, Reply};
 use crate::{AbortKind, AbortReason};
@@ -9,14 +8,12 @@ use crate::{AbortKind, AbortReason};
 #[derive(Debug)]
 pub(crate) struct DetailedReply {
     pub reply: Reply,
-    pub reason: Option<AbortReason>,
-    pub payload: Option<Arc<[u8]>>,
-    pub error: Option<String>,
+    pub details: Details,
 }
 
 impl DetailedReply {
     pub fn veto(reason: AbortReason) -> Self {
-        Self { reason: Some(reason), ..Reply::Veto.into() }
+        Self { reply: Reply::Veto, details: Details::of_reason(Some(reason)) }
     }
 
     pub fn forgotten() -> Self {
@@ -44,7 +41,7 @@ impl DetailedReply {
     }
 
     pub fn with_error(reply: Reply, error: impl ToString) -> Self {
-        Self { error: Some(error.to_string()), ..reply.into() }
+        Self { reply, details: Details::of_error(error) }
     }
 
     fn with_payload(reply: Reply, payload: Vec<u8>) -> Self {
@@ -55,13 +52,13 @@ impl DetailedReply {
             );
             return Self::veto(AbortReason::because(AbortKind::Vetoed, why));
         }
-        Self { payload: Some(payload.into()), ..reply.into() }
+        Self { reply, details: Details::of_payload(payload.into()) }
     }
 }
 
 impl From<Reply> for DetailedReply {
     fn from(reply: Reply) -> Self {
-        Self { reply, reason: None, payload: None, error: None }
+        Self { reply, details: Details::default() }
     }
 }
 

@@ -120,7 +120,9 @@ impl Recovery {
                     return Ok(OutcomeKind::Commit);
                 }
                 Ok(DetailedReply { reply: Reply::Veto, .. }) => continue,
-                Ok(other) => other.error.unwrap_or_else(|| "it cannot tell".into()),
+                Ok(other) => {
+                    other.details.into_parts().error.unwrap_or_else(|| "it cannot tell".into())
+                }
                 Err(error) => error.to_string(),
             };
             outcome = Err(NoVerdict::Unanswered { decider, why });
@@ -139,9 +141,9 @@ impl Recovery {
         let reason =
             (outcome == OutcomeKind::Abort).then(|| AbortReason::because(AbortKind::Unknown, why));
         let cx = Context { reason, ..Context::bare(xid) };
-        let DetailedReply { reply, error, .. } =
+        let DetailedReply { reply, details } =
             self.call(manager, Call::Finish(outcome), cx).await?;
-        let detail = error.unwrap_or_default();
+        let detail = details.into_parts().error.unwrap_or_default();
         match reply {
             Reply::Forget | Reply::Missing => {}
             Reply::Damaged => {

@@ -10,6 +10,7 @@ use futures::future::{BoxFuture, join_all};
 
 use super::Transaction;
 use super::step::Input;
+use crate::driver::details::Parts;
 use crate::driver::guarded::{no_answer, panicked};
 use crate::driver::managers::DetailedReply;
 use crate::protocol::{Call, Event, Reply};
@@ -122,6 +123,6 @@ impl Job {
             Body::Other { fallback, .. } => *fallback,
         };
         let reason = Some(AbortReason::because(AbortKind::Vetoed, why.clone()));
-        Input { event, reason, payload: None, error: Some(why) }
+        Input { event, details: Parts { reason, payload: None, error: Some(why) }.into() }
     }
 }

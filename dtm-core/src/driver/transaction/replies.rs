@@ -7,6 +7,7 @@ use tokio::time::timeout;
 use super::step::Input;
 use super::{Inner, Slot, Transaction, Who, lost_work};
 use crate::driver::Refusal;
+use crate::driver::details::Details;
 use crate::driver::refusal::Limit;
 use crate::link::{Grant, LinkReply, MAX_DEPTH};
 use crate::log::Peer;
@@ -119,7 +120,7 @@ impl Transaction {
             // An operator who has to give the verdict here will need the sender's record.
             return !self.awaits_operator();
         }
-        self.feed(Input { reason, ..Event::Told(verdict).into() });
+        self.feed(Input { event: Event::Told(verdict), details: Details::of_reason(reason) });
         let finished = async {
             let is_early = self.wait(|inner| {
                 let is_undone = verdict != OutcomeKind::Commit && inner.machine.is_handed_over();

@@ -6,6 +6,7 @@ use super::jobs::Job;
 use super::step::Input;
 use super::{Inner, Transaction};
 use crate::driver::Refusal;
+use crate::driver::details::Details;
 use crate::driver::managers::DetailedReply;
 use crate::driver::refusal::Conflict;
 use crate::driver::remote::{Sent, failure, refusal};
@@ -76,10 +77,11 @@ impl Transaction {
         let (txn, unreachable) = (self.clone(), Event::SuperiorReplied(AskReply::Unreachable));
         let asked = async move {
             match txn.ask_superior(message).await {
-                Ok(LinkReply::ToAsk(reply, reason)) => {
-                    Input { reason, ..Event::SuperiorReplied(reply).into() }
-                }
-                other => Input { error: Some(failure(other).to_string()), ..unreachable.into() },
+                Ok(LinkReply::ToAsk(reply, reason)) => Input {
+                    event: Event::SuperiorReplied(reply),
+                    details: Details::of_reason(reason),
+                },
+                other => Input { event: unreachable, details: Details::of_error(failure(other)) },
             }
         };
         Job::unlimited(asked, unreachable)

@@ -9,6 +9,7 @@ use tokio::runtime::Handle;
 
 use super::jobs::Job;
 use super::{Inner, Slot, Transaction};
+use crate::driver::details::{Details, Parts};
 use crate::driver::managers::DetailedReply;
 use crate::driver::refusal::LAPSED;
 use crate::log::{DamageRecord, Entry, PackedEntry, Record, WriteListener};
@@ -29,9 +30,7 @@ thread_local! {
 #[derive(Debug)]
 pub(super) struct Input {
     pub event: Event,
-    pub reason: Option<AbortReason>,
-    pub payload: Option<Arc<[u8]>>,
-    pub error: Option<String>,
+    pub details: Details,
 }
 
 /// What steps have asked for, and is still to do.
@@ -238,8 +237,8 @@ impl Inner {
     }
 
     /// Keeps an input's payload and error, and gives its reason, with the party to blame.
-    fn keep_details(&mut self, input: Input) -> Option<AbortReason> {
-        let Input { event, reason, payload, error } = input;
+    fn keep_details(&mut self, Input { event, details }: Input) -> Option<AbortReason> {
+        let Parts { reason, payload, error } = details.into_parts();
         let error = error.map(|error| error.chars().take(MAX_ERROR).collect());
         match event {
             Event::SuperiorReplied(_) => self.superior_error = error,
@@ -268,20 +267,17 @@ impl Inner {
 
 impl Input {
     pub fn abort(reason: AbortReason) -> Self {
-        Self { reason: Some(reason), ..Event::Abort.into() }
+        Self { event: Event::Abort, details: Details::of_reason(Some(reason)) }
     }
 
-    pub fn replied(
-        party: usize,
-        DetailedReply { reply, reason, payload, error }: DetailedReply,
-    ) -> Self {
-        Self { event: Event::Replied(party, reply), reason, payload, error }
+    pub fn replied(party: usize, DetailedReply { reply, details }: DetailedReply) -> Self {
+        Self { event: Event::Replied(party, reply), details }
     }
 }
 
 impl From<Event> for Input {
     fn from(event: Event) -> Self {
-        Self { event, reason: None, payload: None, error: None }
+        Self { event, details: Details::default() }
     }
 }
 
