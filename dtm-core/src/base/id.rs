@@ -5,12 +5,15 @@ use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 use uuid::Uuid;
 
 use crate::Error;
 
 /// The length of `dtm1:TRANSACTION:LOG`.
 const GLOBAL_LEN: usize = 5 + 32 + 1 + 24;
+/// The length of the longest [`Xid`].
+const XID_LEN: usize = GLOBAL_LEN + 1 + 16 + 1 + Name::MAX_LEN;
 
 /// Identifies one transaction on every node and in every store. It is a version 7 UUID.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -268,9 +271,19 @@ shown_as!(BranchId, |id, f| write!(f, "{}", id.0));
 shown_as!(LogId, |id, f| write!(f, "{:024x}", id.to_bits()));
 shown_as!(Name, |name, f| f.pad(name.as_str()));
 shown_as!(Xid, |xid, f| {
-    let Xid { txn, log, incarnation, participant } = xid;
-    write!(f, "dtm1:{}:{log}:{incarnation:016x}:{participant}", txn.0.simple())
+    // It goes into several statements of each commit. Written in one piece, it grows each only once.
+    let mut text = SmallVec::<[u8; XID_LEN]>::from_slice(b"dtm1:");
+    for number in [&xid.txn.to_bytes()[..], &xid.log.0, &xid.incarnation.to_be_bytes()] {
+        number.iter().for_each(|byte| text.extend_from_slice(&hex_digits(*byte)));
+        text.push(b':');
+    }
+    text.extend_from_slice(xid.participant.as_str().as_bytes());
+    f.write_str(std::str::from_utf8(&text).map_err(|_| fmt::Error)?)
 });
+
+fn hex_digits(byte: u8) -> [u8; 2] {
+    [byte >> 4, byte & 15].map(|digit| b"0123456789abcdef"[usize::from(digit)])
+}
 
 /// Only the canonical spelling parses, so that an id printed again names the same work.
 fn hex(text: &str, digits: usize) -> Option<u128> {
