@@ -126,7 +126,8 @@ impl Machine {
 
     /// When another node's silence would first abort the transaction, and whose.
     pub(super) fn first_silence(&self) -> Option<(Time, Cause)> {
-        if !self.may_abort() {
+        let relies_on_others = self.role == Role::Subordinate || self.branches.is_held();
+        if !(self.may_abort() && relies_on_others) {
             return None;
         }
         let above =

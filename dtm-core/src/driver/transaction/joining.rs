@@ -68,7 +68,7 @@ impl Transaction {
         if inner.slots.len() >= MAX_PARTIES {
             return Err(Limit::Parties { txn: self.id, limit: MAX_PARTIES }.into());
         }
-        let party = inner.machine.join(kind).ok_or(Refusal::Ended(self.id))?;
+        let Some(party) = inner.machine.join(kind) else { return Err(Refusal::Ended(self.id)) };
         inner.slots.push(slot);
         Ok(party)
     }
@@ -94,8 +94,9 @@ impl Transaction {
         };
         let slot = &inner.slots[party];
         let is_own = slot.manager.as_ref().is_some_and(|owner| Arc::ptr_eq(owner, manager));
-        let state = slot.state.clone().filter(|_| is_own);
-        let state = state.ok_or(Conflict::NameTaken { name, txn: self.id })?;
+        let Some(state) = slot.state.clone().filter(|_| is_own) else {
+            return Err(Conflict::NameTaken { name, txn: self.id }.into());
+        };
         Ok(Joined { party, state, lacks_savepoints: slot.savepoints < inner.savepoints.depth() })
     }
 
