@@ -35,12 +35,12 @@ impl DamageLog {
 
 /// As [`Declared::join`]. While it waits for another guard, it asks `holder` ten times a second who
 /// has that. An error from `holder` ends the wait.
-pub async fn join_in_turn<'t, R: ResourceManager>(
+pub fn join_in_turn<'t, R: ResourceManager>(
     declared: &Declared<R>,
     txn: &'t TxnRef,
     holder: impl FnMut() -> Result<Holder, Error>,
-) -> Result<Work<'t, R>, Error> {
-    declared.enter(txn, declared.name(), holder).await
+) -> impl Future<Output = Result<Work<'t, R>, Error>> {
+    declared.enter(txn, declared.name(), holder)
 }
 
 /// Says why a statement failed. If the application then fails too, with an error that no store

@@ -42,7 +42,7 @@ pub(super) async fn commit(dialect: &PgDialect, cx: &Context, session: &mut Sess
     };
     // No abort follows, and the outcome does not depend on how this goes.
     session.progress.step = Step::Working;
-    let _ = dialect.stop(cx.xid(), Some(checkout), &mut session.progress).await;
+    let _ = Box::pin(dialect.stop(cx.xid(), Some(checkout), &mut session.progress)).await;
     OnePhase::Veto(refusal)
 }
 

@@ -120,7 +120,7 @@ impl Decider for PgDialect {
                 OnePhase::Committed
             }
             Err(error) if is_refusal(&error) && !is_duplicate_marker(&error) => {
-                let _ = self.stop(cx.xid(), Some(checkout), &mut session.progress).await;
+                let _ = Box::pin(self.stop(cx.xid(), Some(checkout), &mut session.progress)).await;
                 OnePhase::Veto(explain_in(session, error))
             }
             Err(error) => session.in_doubt(explain(error)),

@@ -72,24 +72,24 @@ impl Dialect for PgDialect {
         Some(format!("{}{}", self.server.identity, markers.unwrap_or_default()))
     }
 
-    async fn begin(
+    fn begin(
         &self,
         txn: &TxnRef,
         xid: Xid,
         first_use: Use,
         session: &mut Session,
-    ) -> Result<(), Error> {
-        self.open(txn, xid, first_use, session).await
+    ) -> impl Future<Output = Result<(), Error>> {
+        self.open(txn, xid, first_use, session)
     }
 
-    async fn read(
+    fn read(
         &self,
         txn: &TxnRef,
         xid: Xid,
         sql: &str,
         session: &mut Session,
-    ) -> Result<Effects, Error> {
-        self.before_statement(txn, &xid, sql, session).await
+    ) -> impl Future<Output = Result<Effects, Error>> {
+        self.before_statement(txn, xid, sql, session)
     }
 
     async fn before_loan(
@@ -309,6 +309,12 @@ impl PgDialect {
                 return Ok(Ack::Forget);
             }
         }
+        Box::pin(self.finish_from_outside(cx, decision)).await
+    }
+
+    /// As [`Self::finish`], where the work's own connection is gone or has not settled it.
+    async fn finish_from_outside(&self, cx: &Context, decision: Decision) -> Result<Ack, BoxError> {
+        let (xid, commit) = (cx.xid(), decision == Decision::Commit);
         let mut checkout = self.store.pools.reserved().await?;
         let mut finished = self.find_and_finish(&mut checkout, xid, decision).await?;
         if let Finished::NotFound = finished {

@@ -95,7 +95,7 @@ impl PgDialect {
     pub async fn before_statement(
         &self,
         txn: &TxnRef,
-        xid: &Xid,
+        xid: Xid,
         sql: &str,
         session: &mut Session,
     ) -> Result<Effects, Error> {
@@ -111,9 +111,9 @@ impl PgDialect {
         if is_ambiguous || needs_name || progress.guards.needs_name_check() {
             let ask = async {
                 if needs_name {
-                    self.name_session(checkout, xid, progress).await?;
+                    self.name_session(checkout, &xid, progress).await?;
                 }
-                self.check_name(checkout, xid, progress).await?;
+                self.check_name(checkout, &xid, progress).await?;
                 if is_ambiguous {
                     does = as_the_server_reads(checkout, sql).await?;
                 }

@@ -1,5 +1,6 @@
 //! Beginning a transaction, so that its session can be found from outside.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use dtm_core::{Error, TxnRef, Xid};
@@ -28,12 +29,13 @@ impl PgDialect {
         let begin = format!("BEGIN {}", session.options.characteristics());
         session.progress = match self.unnamed_for(first_use, &checkout, session) {
             Some(unnamed) => {
-                let listing = pools.start(txn, unnamed.begin(&mut checkout, xid, begin)).await?;
+                let begun = pin!(unnamed.begin(&mut checkout, xid, begin));
+                let listing = pools.start(txn, begun).await?;
                 Progress::working(xid, FoundBy::Process(listing))
             }
             None => {
                 let (begin, progress) = self.named_opening(begin, xid, first_use, session);
-                pools.start(txn, checkout.start(begin)).await?;
+                pools.start(txn, pin!(checkout.start(begin))).await?;
                 progress
             }
         };

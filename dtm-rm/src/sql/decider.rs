@@ -100,7 +100,7 @@ async fn writer<D: Decider>(
 ) -> Result<Option<Checkout>, AbortReason> {
     match session.checkout.take() {
         Some(checkout) if !session.options.read_only => return Ok(Some(checkout)),
-        Some(checkout) => dialect.end_reading(checkout, cx.xid(), session).await?,
+        Some(checkout) => Box::pin(dialect.end_reading(checkout, cx.xid(), session)).await?,
         None => {}
     }
     if session.options.read_only && !cx.decides_for_others() {

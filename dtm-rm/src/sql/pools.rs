@@ -1,6 +1,7 @@
 //! Lending a driver's connections, and knowing which transactions hold them.
 
 use std::collections::BTreeMap;
+use std::pin::{Pin, pin};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -62,7 +63,7 @@ impl Pools {
     /// A connection from the user's pool, on which `begin` has been sent.
     pub async fn begin(&self, txn: &TxnRef, begin: Begin) -> Result<Checkout, Error> {
         let mut checkout = self.check_out(txn).await?;
-        self.start(txn, checkout.start(begin)).await?;
+        self.start(txn, pin!(checkout.start(begin))).await?;
         Ok(checkout)
     }
 
@@ -83,7 +84,7 @@ impl Pools {
     pub async fn start<T>(
         &self,
         txn: &TxnRef,
-        talk: impl Future<Output = SqlResult<T>>,
+        talk: Pin<&mut impl Future<Output = SqlResult<T>>>,
     ) -> Result<T, Error> {
         let answer = txn.unless_stopped(talk).await;
         let answer = answer.and_then(|it| it.map_err(|error| Error::store(self.name, error)));

@@ -31,7 +31,8 @@ impl<'t, D: Decider> Running<'t, D> {
         sql: &str,
         level: Option<&Arc<Level>>,
     ) -> Result<Self, Error> {
-        let (mut work, dialect) = (Manager::join(declared, txn).await?, declared.dialect());
+        let mut work = Manager::join(declared, txn).await?;
+        let dialect = declared.dialect();
         let (store, turn) = (dialect.store(), dialect.store().turns.take(txn.id()));
         work.nesting.note_use(level)?;
         declared.begin_once(&mut work, None, Use::Statement).await?;

@@ -35,7 +35,8 @@ impl<D: Decider> Target<D> {
     }
 
     pub async fn admit<'t>(&'t self, txn: &'t TxnRef, sql: &str) -> Result<Running<'t, D>, Error> {
-        Running::admit(self.declared.get(txn).await?, txn, sql, self.level.as_ref()).await
+        let declared = self.declared.get(txn).await?;
+        Running::admit(declared, txn, sql, self.level.as_ref()).await
     }
 
     /// Sets a savepoint.

@@ -86,8 +86,12 @@ impl<D: Decider> Target<D> {
         send: fn(&mut DB::Connection, Opened<DB>) -> BoxFuture<'_, sqlx::Result<T>>,
         had_rows: fn(&T) -> bool,
     ) -> BoxFuture<'e, sqlx::Result<T>> {
+        let query = match query {
+            Ok(query) => query,
+            Err(error) => return Box::pin(async { Err(error) }),
+        };
         Box::pin(async move {
-            let (query, txn) = (query?, self.txn().map_err(for_sqlx)?);
+            let txn = self.txn().map_err(for_sqlx)?;
             let mut running = self.admit(&txn, query.sql.as_str()).await.map_err(for_sqlx)?;
             let pace = running.pace();
             let answer = send(Pooled::<DB>::inside_mut(running.connection()), query);
@@ -150,7 +154,7 @@ async fn await_reply<T>(
     pace: &Arc<Pace>,
     reply: impl Future<Output = sqlx::Result<T>>,
 ) -> sqlx::Result<T> {
-    txn.unless_stopped(pace.await_reply(reply)).await.map_err(for_sqlx)?
+    txn.unless_stopped(pin!(pace.await_reply(reply))).await.map_err(for_sqlx)?
 }
 
 fn conclude<T>(
