@@ -9,7 +9,7 @@ use hashbrown::HashMap;
 use parking_lot::Mutex;
 
 use super::Connection;
-use super::spares::{Spare, Spares, Trip};
+use super::spares::{Demand, Spare, Spares, Trip};
 
 pub(super) struct Holders {
     size: usize,
@@ -83,21 +83,21 @@ impl Holding {
 
     /// Whether the connection would be kept for the next transaction, if it were given up now.
     pub fn would_pass_on(&self) -> bool {
-        self.holders.spares.as_ref().is_some_and(|it| it.would_keep(&self.trip, self.room()))
+        self.holders.spares.as_ref().is_some_and(|it| it.would_keep(&self.trip, self.demand()))
     }
 
     /// Gives up a clean connection. It is kept only if the pool has enough for all who ask.
     pub fn pass_on(&self, connection: Box<dyn Connection>) {
         match &self.holders.spares {
-            Some(spares) => spares.offer(connection, &self.trip, self.room()),
+            Some(spares) => spares.offer(connection, &self.trip, self.demand()),
             None => connection.release(),
         }
     }
 
-    /// How many of the pool's connections no other transaction has or asks for.
-    fn room(&self) -> usize {
+    fn demand(&self) -> Demand {
         let Holders { size, txns, askers, .. } = &*self.holders;
-        size.saturating_sub(txns.lock().len().saturating_sub(1) + askers.load(Relaxed))
+        let (other_holders, askers) = (txns.lock().len().saturating_sub(1), askers.load(Relaxed));
+        Demand { room: size.saturating_sub(other_holders + askers), askers }
     }
 }
 

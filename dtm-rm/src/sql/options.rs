@@ -52,9 +52,10 @@ impl Options {
 
     /// Lets a connection go straight from one transaction to the next, which saves the pool's ping.
     ///
-    /// It still returns to the pool after 50 ms unused, or at the first commit after 250 ms. The
-    /// pool's hooks run only then, so do not use this if they must reset the session between
-    /// transactions. This option is only for `declare_with`.
+    /// It still returns to the pool after 50 ms unused, and at the latest with the first transaction
+    /// that ends after 2 s. The pool's hooks run only then, so do not use this if they must reset the
+    /// session between transactions. If other code shares the pool, make that larger than the number
+    /// of transactions at once. This option is only for `declare_with`.
     ///
     /// On PostgreSQL with no pooler, such a connection is also sent fewer statements, and may keep one
     /// of the store's prepared until it returns.

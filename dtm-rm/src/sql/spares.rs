@@ -15,8 +15,12 @@ use super::Connection;
 /// Every spare goes back to the pool after at most this long unused. Each look for such spares
 /// wakes a thread, so a much shorter time slows a lone client.
 const LINGER: Duration = Duration::from_millis(50);
-/// A connection is not kept once it has been out of the pool for this long.
-const AWAY: Duration = Duration::from_millis(250);
+/// A connection in steady use is due back after this long, since others may wait for the pool.
+const DUE: Duration = Duration::from_millis(250);
+/// Those that are due go back this far apart, since each return costs several messages.
+const APART: Duration = Duration::from_millis(100);
+/// One that has been out for this long does not wait for its turn.
+const OVERDUE: Duration = Duration::from_secs(2);
 
 pub(super) struct Spares {
     runtime: Handle,
@@ -27,6 +31,8 @@ pub(super) struct Spares {
 struct State {
     spares: Vec<Spare>,
     has_sweeper: bool,
+    /// When a transaction last gave its connection back to the pool.
+    last_return: Option<Instant>,
 }
 
 /// One connection's time out of the pool, which may span several transactions.
@@ -39,6 +45,15 @@ pub(super) struct Trip {
     pub is_reused: bool,
     /// What must be sent before the pool has it again.
     pub clean_up: Option<Arc<str>>,
+}
+
+/// What the store's other transactions need of the pool.
+#[derive(Clone, Copy)]
+pub(super) struct Demand {
+    /// How many of its connections none of them has or asks for.
+    pub room: usize,
+    /// How many of them are asking it for one.
+    pub askers: usize,
 }
 
 pub(super) struct Spare {
@@ -65,14 +80,15 @@ impl Spares {
     }
 
     /// Whether [`Self::offer`] would keep a connection now.
-    pub fn would_keep(&self, trip: &Trip, most: usize) -> bool {
-        self.state.lock().takes(trip, most)
+    pub fn would_keep(&self, trip: &Trip, demand: Demand) -> bool {
+        self.state.lock().takes(trip, demand)
     }
 
-    /// Keeps the connection, or returns it to its pool if that is due or there are `most` already.
-    pub fn offer(self: &Arc<Self>, connection: Box<dyn Connection>, trip: &Trip, most: usize) {
+    /// Keeps the connection, or returns it to its pool if that is due or there is no room.
+    pub fn offer(self: &Arc<Self>, connection: Box<dyn Connection>, trip: &Trip, demand: Demand) {
         let mut state = self.state.lock();
-        if !state.takes(trip, most) {
+        if !state.takes(trip, demand) {
+            state.last_return = Some(Instant::now());
             drop(state);
             return self.return_to_pool(connection, trip);
         }
@@ -114,7 +130,11 @@ impl Spares {
 }
 
 impl State {
-    fn takes(&self, trip: &Trip, most: usize) -> bool {
-        self.spares.len() < most && trip.left_pool.elapsed() <= AWAY
+    fn takes(&self, trip: &Trip, Demand { room, askers }: Demand) -> bool {
+        let now = Instant::now();
+        let is_turn = self.last_return.is_none_or(|last| now - last >= APART);
+        // Each return makes one transaction ask. If more are asking, the pool is short of connections.
+        let limit = if is_turn || askers > 1 { DUE } else { OVERDUE };
+        self.spares.len() < room && now - trip.left_pool <= limit
     }
 }

@@ -7,6 +7,7 @@ mod kept;
 mod loans;
 mod options;
 mod pooler;
+mod spares;
 mod statements;
 mod unnamed;
 
