@@ -16,6 +16,9 @@ pub(crate) trait Driver: Send + Sync {
     /// The most connections that the user's pool gives.
     fn size(&self) -> u32;
 
+    /// Whether the user has closed the pool.
+    fn is_closed(&self) -> bool;
+
     /// What tells its server from others, if the database has a server.
     fn address(&self) -> Option<String>;
 

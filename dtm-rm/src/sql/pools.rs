@@ -70,7 +70,8 @@ impl Pools {
     /// The first half of [`Self::begin`], for statements that depend on the connection.
     pub async fn check_out(&self, txn: &TxnRef) -> Result<Checkout, Error> {
         *self.last_begun.lock() = Some(Instant::now());
-        let (connection, trip) = match self.holders.take_spare() {
+        let spare = if self.driver.is_closed() { None } else { self.holders.take_spare() };
+        let (connection, trip) = match spare {
             Some(spare) => (spare.connection, spare.trip),
             None => {
                 let pooled = Box::pin(txn.unless_stopped(self.pooled(txn))).await;

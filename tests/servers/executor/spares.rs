@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use dtm_core::{Node, Txn};
 use dtm_rm::postgres::Postgres;
-use dtm_tests::ms;
 use dtm_tests::rig::{Database, pool};
+use dtm_tests::{ms, soon};
 use futures::future::{join_all, poll_immediate};
 use sqlx::PgPool;
 use tempfile::TempDir;
@@ -100,4 +100,17 @@ async fn connections_that_are_due_return_together_while_others_keep_the_pool_bus
         served.push(asker.await);
         assert_eq!(start.elapsed(), Duration::ZERO);
     }
+}
+
+#[tokio::test]
+async fn no_transaction_begins_on_a_spare_once_its_pool_is_closed() {
+    let frozen = Frozen::new(CLIENTS).await;
+    frozen.round(ms(0)).await;
+    let closed = frozen.pool.close();
+
+    let txn = frozen.node.begin().await.unwrap();
+    let refused = sqlx::query("select 1").execute(frozen.store.on(&txn)).await;
+    assert!(matches!(refused, Err(sqlx::Error::PoolClosed)), "{refused:?}");
+    tokio::time::resume();
+    soon(closed).await;
 }

@@ -101,6 +101,10 @@ impl<W: Wire> Driver for DeadpoolDriver<W> {
         self.user.status().max_size.try_into().unwrap_or(u32::MAX)
     }
 
+    fn is_closed(&self) -> bool {
+        self.user.is_closed()
+    }
+
     /// The pool does not show its server, so each counts as having one of its own.
     fn address(&self) -> Option<String> {
         Some(format!("the server of the pool {:p}", self.user.manager()))

@@ -87,6 +87,10 @@ where
         self.user.options().get_max_connections()
     }
 
+    fn is_closed(&self) -> bool {
+        self.user.is_closed()
+    }
+
     fn address(&self) -> Option<String> {
         DB::address(&self.user.connect_options())
     }
