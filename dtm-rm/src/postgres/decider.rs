@@ -89,7 +89,8 @@ impl Decider for PgDialect {
             match checkout.send(sql).await {
                 Err(error)
                     if is_plain
-                        && (self.needs_second_look(&mut checkout, &error) || is_denied(&error)) =>
+                        && (self.needs_second_look(&mut checkout, cx.xid(), &error)
+                            || is_denied(&error)) =>
                 {
                     // This fails if the error was the commit's own, which has ended the transaction.
                     if checkout.send("ROLLBACK TO dtm".into()).await.is_err() {
@@ -172,7 +173,7 @@ impl PgDialect {
         let (id, found_by) = (format!("'{xid}'"), &session.progress.found_by);
         let kept = self.kept().zip(found_by.key());
         let insert = kept
-            .and_then(|(kept, key)| kept.call(checkout, &format!("({id}, '{key}')")))
+            .and_then(|(kept, key)| kept.call(checkout, xid.txn(), &format!("({id}, '{key}')")))
             .unwrap_or_else(|| checked_insert(markers, &id, &found_by.still_holds()));
         format!("SAVEPOINT dtm; {insert}; COMMIT{}", for_drivers_rollback(checkout))
     }

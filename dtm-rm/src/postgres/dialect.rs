@@ -226,9 +226,9 @@ impl PgDialect {
     }
 
     /// Whether `error` only stopped a message under its savepoint, so that the store looks again.
-    pub fn needs_second_look(&self, checkout: &mut Checkout, error: &SqlError) -> bool {
+    pub fn needs_second_look(&self, checkout: &mut Checkout, xid: &Xid, error: &SqlError) -> bool {
         errors::is_second_look(error)
-            || self.reuse.as_ref().is_some_and(|reuse| reuse.kept.notice_loss(checkout, error))
+            || self.reuse.as_ref().is_some_and(|it| it.kept.notice_loss(checkout, xid.txn(), error))
     }
 
     pub fn is_known_to_be_direct(&self) -> bool {

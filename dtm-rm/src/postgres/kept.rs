@@ -6,7 +6,9 @@
 
 use std::sync::Arc;
 
-use super::errors::UNDEFINED_STATEMENT;
+use dtm_core::TxnId;
+
+use super::errors::{FAILED_EARLIER, NO_TRANSACTION, UNDEFINED_STATEMENT, code};
 use crate::sql::{Checkout, SqlError};
 
 pub(super) struct Kept {
@@ -18,7 +20,10 @@ pub(super) struct Kept {
 
 /// A connection's note on whether it has the statement.
 enum Presence {
-    Sent,
+    Absent,
+    /// That transaction's commit sent its `PREPARE`.
+    SentBy(TxnId),
+    /// The application has removed it.
     Lost,
 }
 
@@ -27,23 +32,31 @@ impl Kept {
         Self { name: format!("dtm_{:016x}", uuid::Uuid::new_v4().as_u64_pair().1), definition }
     }
 
-    /// The text that runs it with these `arguments` on `checkout`, which must then be sent. `None` if
-    /// that connection does not keep it.
-    pub fn call(&self, checkout: &mut Checkout, arguments: &str) -> Option<String> {
+    /// The text that runs it with these `arguments` on `checkout`, which `txn` must then send. `None`
+    /// if that connection does not keep it.
+    pub fn call(&self, checkout: &mut Checkout, txn: TxnId, arguments: &str) -> Option<String> {
         let Self { name, definition } = self;
         match checkout.note::<Presence>().as_deref() {
-            Some(Presence::Sent) => Some(format!("EXECUTE {name}{arguments}")),
-            None if checkout.is_reused() && checkout.would_pass_on() => {
-                checkout.set_note(Arc::new(Presence::Sent));
+            Some(Presence::SentBy(_)) => Some(format!("EXECUTE {name}{arguments}")),
+            None | Some(Presence::Absent) if checkout.is_reused() && checkout.would_pass_on() => {
+                checkout.set_note(Arc::new(Presence::SentBy(txn)));
                 checkout.set_clean_up(Some(format!("DEALLOCATE {name}").into()));
                 Some(format!("PREPARE {name} {definition}; EXECUTE {name}{arguments}"))
             }
-            None | Some(Presence::Lost) => None,
+            None | Some(Presence::Absent | Presence::Lost) => None,
         }
     }
 
-    /// Whether `error` says that the session lacks it. If so, that connection does without.
-    pub fn notice_loss(&self, checkout: &mut Checkout, error: &SqlError) -> bool {
+    /// Takes the `error` of the first message of the commit of `txn`. True if that says that the session
+    /// has lost the statement, and the connection then does without.
+    pub fn notice_loss(&self, checkout: &mut Checkout, txn: TxnId, error: &SqlError) -> bool {
+        // The savepoint gives these errors, so the `PREPARE` behind it never ran.
+        if matches!(code(error), Some(FAILED_EARLIER | NO_TRANSACTION))
+            && matches!(checkout.note().as_deref(), Some(Presence::SentBy(it)) if *it == txn)
+        {
+            checkout.set_note(Arc::new(Presence::Absent));
+            checkout.set_clean_up(None);
+        }
         let said = error.server();
         let is_lost = said
             .is_some_and(|it| it.state == UNDEFINED_STATEMENT && it.message.contains(&self.name));

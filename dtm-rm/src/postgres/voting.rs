@@ -126,7 +126,7 @@ impl PgDialect {
         let has_standbys = self.habits.has_standbys.load(Relaxed);
         let Progress { guards, found_by, .. } = &session.progress;
         let kept = self.kept().filter(|_| guards.loan != Loan::Never && !has_standbys);
-        let check = kept.and_then(|kept| kept.call(checkout, "")).unwrap_or_else(|| {
+        let check = kept.and_then(|kept| kept.call(checkout, xid.txn(), "")).unwrap_or_else(|| {
             let xact = ordinary_writers_id(&self.server, &found_by.still_holds(), has_standbys);
             question(&xact, has_standbys)
         });
@@ -139,7 +139,7 @@ impl PgDialect {
             Ok(xact) => return Ok(Some(xact)),
             Err(error) => error,
         };
-        if self.needs_second_look(checkout, &error) {
+        if self.needs_second_look(checkout, xid, &error) {
             session.progress.step = Step::Working;
             return checkout.send("ROLLBACK TO dtm".into()).await.map(|_| None).map_err(explain);
         }

@@ -1,5 +1,7 @@
 //! The statement that a reused PostgreSQL connection keeps prepared for the store.
 
+use std::collections::BTreeSet;
+
 use dtm_core::{Node, Txn};
 use dtm_rm::postgres::Options;
 use dtm_tests::rig::{Database, Rig};
@@ -46,6 +48,18 @@ impl Bench {
         .await
     }
 
+    /// Takes all of the pool's connections, none of which may have the statement, and gives their processes.
+    async fn clean_sessions(&self) -> BTreeSet<String> {
+        let (mut all, mut sessions) = (Vec::new(), BTreeSet::new());
+        for _ in 0..4 {
+            let mut connection = soon(self.rig.b.pooled()).await.unwrap();
+            assert_eq!(connection.send(KEPT).await.unwrap(), [""; 0]);
+            sessions.extend(connection.send("select pg_backend_pid()").await.unwrap());
+            all.push(connection);
+        }
+        sessions
+    }
+
     async fn has_last_row(&self) -> bool {
         self.rig.settle().await.contains(&self.last_id.to_string())
     }
@@ -58,20 +72,31 @@ async fn it_serves_commits_and_is_gone_before_the_pool_has_the_connection() {
         let txn = bench.writer().await;
         let pid = bench.path.send(&bench.rig.b, &txn, "select pg_backend_pid()").await.unwrap();
         txn.commit().await.unwrap();
-        let pool = async || {
-            let mut all = Vec::new();
-            for _ in 0..4 {
-                all.push(bench.rig.b.pooled().await.unwrap());
-            }
-            all
-        };
-        let mut sessions = Vec::new();
-        for connection in &mut soon(pool()).await {
-            assert_eq!(connection.send(KEPT).await.unwrap(), [""; 0]);
-            sessions.extend(connection.send("select pg_backend_pid()").await.unwrap());
-        }
+        let sessions = bench.clean_sessions().await;
         assert!(sessions.contains(&pid[0]), "the connection was closed, and not cleaned");
         assert!(bench.has_last_row().await);
+    }
+}
+
+#[tokio::test]
+async fn a_failed_transaction_that_was_to_prepare_it_costs_no_connection() {
+    for case in cases() {
+        let mut bench = Bench::new(case).await;
+        bench.writer().await.commit().await.unwrap();
+        let sessions = bench.clean_sessions().await;
+        // The first takes a connection from the pool, and the second reuses it.
+        for (id, fails) in [(-1, false), (-2, true)] {
+            let (Bench { rig, path, .. }, insert) =
+                (&bench, format!("insert into t values ({id})"));
+            let txn = rig.node.begin().await.unwrap();
+            rig.a.execute(&txn, &insert).await.unwrap();
+            path.send(&rig.b, &txn, &insert).await.unwrap();
+            if fails {
+                path.send(&rig.b, &txn, "select 1 / 0").await.unwrap_err();
+            }
+            assert_eq!(txn.commit().await.is_err(), fails);
+        }
+        assert_eq!(bench.clean_sessions().await, sessions);
     }
 }
 
