@@ -53,7 +53,10 @@ impl Shop {
         // After a crash, an event may be sent again. The stream drops repeats for this long.
         let duplicate_window = std::time::Duration::from_secs(24 * 3600);
         let config = stream::Config { name, subjects, duplicate_window, ..Default::default() };
-        jetstream.create_stream(config).await?;
+        // NATS may refuse once, if another replica or test is making the stream at this moment.
+        if jetstream.create_stream(config.clone()).await.is_err() {
+            jetstream.create_stream(config).await?;
+        }
         Ok(Self {
             orders: Postgres::declare(node, "orders", pool).await?,
             events: Nats::declare(node, "events", jetstream).await?,
