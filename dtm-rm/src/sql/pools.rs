@@ -81,7 +81,8 @@ impl Pools {
         Ok(Checkout::new(connection, Purpose::Transaction(self.holders.hold(txn.id(), trip))))
     }
 
-    /// The second half, in which `talk` begins the transaction on that connection.
+    /// The second half, in which `talk` begins the transaction on that connection. The caller pins it,
+    /// so that the futures around it hold no copies.
     pub async fn start<T>(
         &self,
         txn: &TxnRef,
