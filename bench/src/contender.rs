@@ -12,6 +12,8 @@ use crate::measure::{Case, Figures};
 use crate::works::urls;
 
 pub const PEERS: [&str; 3] = ["narayana", "atomikos", "bitronix"];
+/// Narayana puts its journal's native library in the current folder.
+const JAVA: [&str; 4] = ["java", "-XX:+UseParallelGC", "-Djava.library.path=.", "-cp"];
 
 pub struct Contender {
     pub case: Case,
@@ -42,9 +44,7 @@ impl Contender {
                     url.replace("postgres://postgres@", "jdbc:postgresql://")
                 )
             };
-            words.extend(
-                ["java", "-XX:+UseParallelGC", "-cp", &classes, "dtm.bench.Main"].map(String::from),
-            );
+            words.extend(JAVA.into_iter().chain([&classes, "dtm.bench.Main"]).map(String::from));
             words.extend(arguments.into_iter().chain(urls.iter().map(jdbc)));
         } else {
             words.extend([std::env::current_exe()?.display().to_string(), "run".into()]);

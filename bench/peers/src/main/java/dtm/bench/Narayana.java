@@ -10,17 +10,24 @@ import io.agroal.api.AgroalDataSource;
 import io.agroal.api.configuration.supplier.AgroalDataSourceConfigurationSupplier;
 import io.agroal.narayana.NarayanaTransactionIntegration;
 import jakarta.transaction.TransactionManager;
+import java.io.IOException;
+import java.io.InputStream;
+import java.nio.file.Files;
+import java.nio.file.Path;
 import javax.sql.DataSource;
 import javax.transaction.xa.XAResource;
+import org.apache.activemq.artemis.core.io.aio.AIOSequentialFileFactory;
 import org.postgresql.xa.PGXADataSource;
 
 /** Narayana on its journal store, with Agroal. */
 final class Narayana implements Peer {
+    private static final String NATIVE_LIBRARY = "libartemis-native-64.so";
+
     private final TransactionManager manager;
 
     Narayana(int clients) throws Exception {
         HornetqJournalEnvironmentBean journal = BeanPopulator.getDefaultInstance(HornetqJournalEnvironmentBean.class);
-        journal.setAsyncIO(clients > 1);
+        journal.setAsyncIO(clients > 1 && loadAsyncIo());
         journal.setSyncDeletes(false);
         journal.setMaxIO(500);
         journal.setBufferFlushesPerSecond(clients == 1 ? 1_000_000 : 4_000);
@@ -29,6 +36,24 @@ final class Narayana implements Peer {
         arjPropertyManager.getCoreEnvironmentBean().setNodeIdentifier("bench");
         arjPropertyManager.getCoordinatorEnvironmentBean().setTransactionStatusManagerEnable(false);
         manager = com.arjuna.ats.jta.TransactionManager.transactionManager();
+    }
+
+    /**
+     * The journal does not look in its jar for its native library, and without that it falls back to NIO. So this
+     * copies the library to the current folder, which must be on {@code java.library.path}. False if the jar has
+     * none for this system.
+     */
+    private static boolean loadAsyncIo() throws IOException {
+        if (!System.getProperty("os.name").equals("Linux") || !System.getProperty("os.arch").equals("amd64")) {
+            return false;
+        }
+        try (InputStream library = Narayana.class.getResourceAsStream("/lib/linux-x86_64/" + NATIVE_LIBRARY)) {
+            Files.copy(library, Path.of(NATIVE_LIBRARY));
+        }
+        if (!AIOSequentialFileFactory.isSupported()) {
+            throw new IOException("Narayana's journal cannot use asynchronous I/O; install libaio");
+        }
+        return true;
     }
 
     @Override
