@@ -274,16 +274,14 @@ shown_as!(Xid, |xid, f| {
     // It goes into several statements of each commit. Written in one piece, it grows each only once.
     let mut text = SmallVec::<[u8; XID_LEN]>::from_slice(b"dtm1:");
     for number in [&xid.txn.to_bytes()[..], &xid.log.0, &xid.incarnation.to_be_bytes()] {
-        number.iter().for_each(|byte| text.extend_from_slice(&hex_digits(*byte)));
+        let start = text.len();
+        text.resize(start + 2 * number.len(), 0);
+        hex::encode_to_slice(number, &mut text[start..]).map_err(|_| fmt::Error)?;
         text.push(b':');
     }
     text.extend_from_slice(xid.participant.as_str().as_bytes());
     f.write_str(std::str::from_utf8(&text).map_err(|_| fmt::Error)?)
 });
-
-fn hex_digits(byte: u8) -> [u8; 2] {
-    [byte >> 4, byte & 15].map(|digit| b"0123456789abcdef"[usize::from(digit)])
-}
 
 /// Only the canonical spelling parses, so that an id printed again names the same work.
 fn hex(text: &str, digits: usize) -> Option<u128> {
