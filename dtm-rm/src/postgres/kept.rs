@@ -18,9 +18,8 @@ pub(super) struct Kept {
     definition: String,
 }
 
-/// A connection's note on whether it has the statement.
+/// The note on a connection that has been sent the statement.
 enum Presence {
-    Absent,
     /// That transaction's commit sent its `PREPARE`.
     SentBy(TxnId),
     /// The application has removed it.
@@ -38,12 +37,12 @@ impl Kept {
         let Self { name, definition } = self;
         match checkout.note::<Presence>().as_deref() {
             Some(Presence::SentBy(_)) => Some(format!("EXECUTE {name}{arguments}")),
-            None | Some(Presence::Absent) if checkout.is_reused() && checkout.would_pass_on() => {
+            None if checkout.is_reused() && checkout.would_pass_on() => {
                 checkout.set_note(Arc::new(Presence::SentBy(txn)));
                 checkout.set_clean_up(Some(format!("DEALLOCATE {name}").into()));
                 Some(format!("PREPARE {name} {definition}; EXECUTE {name}{arguments}"))
             }
-            None | Some(Presence::Absent | Presence::Lost) => None,
+            None | Some(Presence::Lost) => None,
         }
     }
 
@@ -54,7 +53,7 @@ impl Kept {
         if matches!(code(error), Some(FAILED_EARLIER | NO_TRANSACTION))
             && matches!(checkout.note().as_deref(), Some(Presence::SentBy(it)) if *it == txn)
         {
-            checkout.set_note(Arc::new(Presence::Absent));
+            checkout.remove_note::<Presence>();
             checkout.set_clean_up(None);
         }
         let said = error.server();

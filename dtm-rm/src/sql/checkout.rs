@@ -98,6 +98,13 @@ impl Checkout {
         holding.trip.notes.iter().find(|note| note.is::<T>())?.clone().downcast().ok()
     }
 
+    /// See [`Self::set_note`].
+    pub fn remove_note<T: Any + Send + Sync>(&mut self) {
+        if let Purpose::Transaction(Holding { trip, .. }) = &mut self.purpose {
+            trip.notes = trip.notes.iter().filter(|note| !note.is::<T>()).cloned().collect();
+        }
+    }
+
     /// Sets what is sent before the connection returns to the pool. If that fails, it is closed instead.
     pub fn set_clean_up(&mut self, sql: Option<Arc<str>>) {
         if let Purpose::Transaction(holding) = &mut self.purpose {
