@@ -4,6 +4,7 @@ use deadpool_postgres::tokio_postgres::error::SqlState;
 use deadpool_postgres::tokio_postgres::types::Type;
 use deadpool_postgres::{GenericClient, Hook, HookError};
 use dtm_core::{Node, transactional};
+use dtm_rm::postgres::Options;
 use dtm_rm::tokio_postgres::Postgres;
 use dtm_tests::proxy::{Fault, Proxy};
 use dtm_tests::rig::{Database, decider};
@@ -75,4 +76,22 @@ async fn a_statement_goes_behind_begin_unless_a_timer_could_cancel_that() {
         eventually!(node.damage().len() == usize::from(overlaps));
         assert_eq!(db.ids().await.len(), usize::from(overlaps));
     }
+}
+
+#[tokio::test]
+async fn no_transaction_begins_on_a_reused_connection_once_its_pool_is_closed() {
+    let ((_folder, node), db) = (node().await, Database::new("postgres").await);
+    let (pool, options) = (pool(&db.url, ""), Options::new().reuse_connections());
+    let store = Postgres::declare_with(&node, "db", pool.clone(), options).await.unwrap();
+    let insert = async |id: i32| {
+        let txn = node.begin().await?;
+        store.on(&txn).execute(INSERT, &[&id]).await?;
+        anyhow::Ok(txn.commit().await?)
+    };
+    for id in 1..=3 {
+        insert(id).await.unwrap();
+    }
+    pool.close();
+    assert_says!(insert(4).await.unwrap_err(), "closed");
+    assert_eq!(db.ids().await, ["1", "2", "3"]);
 }
