@@ -18,6 +18,12 @@ pub(super) fn code(error: &SqlError) -> Option<&str> {
     error.server().map(|error| &*error.state)
 }
 
+/// The code, unless a function raised the error. A trigger may raise any code, so its error says
+/// nothing about the state of the transaction.
+pub(super) fn own_code(error: &SqlError) -> Option<&str> {
+    error.server().filter(|error| !error.is_from_function).map(|error| &*error.state)
+}
+
 pub(super) fn kind(error: &ServerError) -> Option<AbortKind> {
     let code = &*error.state;
     match code {
@@ -60,7 +66,8 @@ pub(super) fn wrote_to_foreign_table() -> AbortReason {
 
 /// As [`explain`], with the earlier statement's own error if the store saw that.
 pub(super) fn explain_in(session: &Session, error: SqlError) -> AbortReason {
-    let earlier = session.statement_error.clone().filter(|_| code(&error) == Some(FAILED_EARLIER));
+    let earlier =
+        session.statement_error.clone().filter(|_| own_code(&error) == Some(FAILED_EARLIER));
     earlier.unwrap_or_else(|| explain(error))
 }
 
@@ -74,7 +81,7 @@ pub(super) fn explain_prepare(session: &Session, error: SqlError) -> AbortReason
 }
 
 pub(super) fn explain(error: SqlError) -> AbortReason {
-    if code(&error) != Some(FAILED_EARLIER) {
+    if own_code(&error) != Some(FAILED_EARLIER) {
         return error.into_reason(kind);
     }
     let why = "an earlier statement failed, which rolls back all of its work here";

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use dtm_core::TxnId;
 
-use super::errors::{FAILED_EARLIER, NO_TRANSACTION, UNDEFINED_STATEMENT, code};
+use super::errors::{FAILED_EARLIER, NO_TRANSACTION, UNDEFINED_STATEMENT, own_code};
 use crate::sql::{Checkout, SqlError};
 
 pub(super) struct Kept {
@@ -50,7 +50,7 @@ impl Kept {
     /// has lost the statement, and the connection then does without.
     pub fn notice_loss(&self, checkout: &mut Checkout, txn: TxnId, error: &SqlError) -> bool {
         // The savepoint gives these errors, so the `PREPARE` behind it never ran.
-        if matches!(code(error), Some(FAILED_EARLIER | NO_TRANSACTION))
+        if matches!(own_code(error), Some(FAILED_EARLIER | NO_TRANSACTION))
             && matches!(checkout.note().as_deref(), Some(Presence::SentBy(it)) if *it == txn)
         {
             checkout.remove_note::<Presence>();

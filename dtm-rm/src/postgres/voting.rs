@@ -14,7 +14,7 @@ use dtm_core::{AbortKind, AbortReason, BoxError, Xid};
 use tokio::time::Instant;
 
 use super::dialect::PgDialect;
-use super::errors::{self, NO_TRANSACTION, code, explain, explain_prepare, or_second_look};
+use super::errors::{self, NO_TRANSACTION, explain, explain_prepare, or_second_look, own_code};
 use super::guards::{Loan, MARK, ended};
 use super::names::{self, FoundBy};
 use super::prepared::{self, Finisher};
@@ -144,7 +144,7 @@ impl PgDialect {
             return checkout.send("ROLLBACK TO dtm".into()).await.map(|_| None).map_err(explain);
         }
         if session.progress.guards.loan == Loan::Unchecked {
-            if code(&error) == Some(NO_TRANSACTION) {
+            if own_code(&error) == Some(NO_TRANSACTION) {
                 session.progress.step = Step::Working;
                 self.record_abuse(checkout, xid, &mut session.progress);
                 return Err(ended());

@@ -24,6 +24,8 @@ pub(crate) struct ServerError {
     pub message: String,
     /// The table that it is about.
     pub table: Option<String>,
+    /// A function or a trigger raised it, as far as the driver shows.
+    pub is_from_function: bool,
     /// The session ends with it.
     pub is_fatal: bool,
 }

@@ -131,6 +131,7 @@ impl Wire for PgWire {
             state: said.code().code().into(),
             message: said.message().into(),
             table: said.table().map(Into::into),
+            is_from_function: said.where_().is_some(),
             is_fatal: said.parsed_severity() != Some(Severity::Error),
             ..ServerError::default()
         })

@@ -48,6 +48,21 @@ impl Bench {
         .await
     }
 
+    /// A transaction that has inserted the row 9002, and whose commit is to prepare the statement. All
+    /// connections must be in the pool.
+    async fn first_to_prepare(&self) -> Txn {
+        let insert = async |id: i32| {
+            let (txn, insert) =
+                (self.rig.node.begin().await.unwrap(), format!("insert into t values ({id})"));
+            self.rig.a.execute(&txn, &insert).await.unwrap();
+            self.path.send(&self.rig.b, &txn, &insert).await.unwrap();
+            txn
+        };
+        // The first takes a connection from the pool, and the second reuses it.
+        insert(9001).await.commit().await.unwrap();
+        insert(9002).await
+    }
+
     /// Takes all of the pool's connections, none of which may have the statement, and gives their processes.
     async fn clean_sessions(&self) -> BTreeSet<String> {
         let (mut all, mut sessions) = (Vec::new(), BTreeSet::new());
@@ -84,19 +99,34 @@ async fn a_failed_transaction_that_was_to_prepare_it_costs_no_connection() {
         let mut bench = Bench::new(case).await;
         bench.writer().await.commit().await.unwrap();
         let sessions = bench.clean_sessions().await;
-        // The first takes a connection from the pool, and the second reuses it.
-        for (id, fails) in [(-1, false), (-2, true)] {
-            let (Bench { rig, path, .. }, insert) =
-                (&bench, format!("insert into t values ({id})"));
-            let txn = rig.node.begin().await.unwrap();
-            rig.a.execute(&txn, &insert).await.unwrap();
-            path.send(&rig.b, &txn, &insert).await.unwrap();
-            if fails {
-                path.send(&rig.b, &txn, "select 1 / 0").await.unwrap_err();
-            }
-            assert_eq!(txn.commit().await.is_err(), fails);
-        }
+        let txn = bench.first_to_prepare().await;
+        bench.path.send(&bench.rig.b, &txn, "select 1 / 0").await.unwrap_err();
+        aborted(txn.end().await);
         assert_eq!(bench.clean_sessions().await, sessions);
+    }
+}
+
+#[tokio::test]
+async fn a_triggers_error_is_not_taken_for_the_state_of_the_transaction() {
+    // The server gives these codes outside a transaction, and in a failed one.
+    for code in ["25P01", "25P02"] {
+        for case in cases() {
+            let mut bench = Bench::new(case).await;
+            let trigger = format!(
+                "create function refuse() returns trigger language plpgsql as \
+                 $$ begin raise 'the trigger refuses' using errcode = '{code}'; end $$; \
+                 create constraint trigger refuse after insert on t initially deferred \
+                 for each row when (new.id = 9002) execute function refuse()"
+            );
+            bench.rig.b.db.run(&trigger).await;
+            bench.writer().await.commit().await.unwrap();
+            bench.clean_sessions().await;
+            let reason = aborted(bench.first_to_prepare().await.end().await);
+            bench.clean_sessions().await;
+            assert_eq!(bench.rig.node.damage(), [], "{code}");
+            assert_says!(reason, "the trigger refuses");
+            assert!(!bench.rig.settle().await.contains(&"9002".into()), "{code}");
+        }
     }
 }
 

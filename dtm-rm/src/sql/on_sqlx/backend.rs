@@ -86,6 +86,7 @@ impl Backend for sqlx::Postgres {
             state: error.code().into(),
             message: error.message().into(),
             table: error.table().map(Into::into),
+            is_from_function: error.r#where().is_some(),
             is_fatal: error.severity() != sqlx::postgres::PgSeverity::Error,
             ..ServerError::default()
         }
