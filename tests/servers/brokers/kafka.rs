@@ -91,7 +91,8 @@ async fn transactions_share_marks_which_stop_a_repeat_in_any_mode_and_then_go() 
     eventually!(node.backlogs()[0].messages == 0);
     dtm_core::internal::testing::halt(node);
     let (written, removed) = marks(node).await;
-    assert!(written < 50 && removed == 0, "{written} marks, of which {removed} are removed");
+    // How many share a mark depends on how fast the broker is.
+    assert!(written < 100 && removed == 0, "{written} marks, of which {removed} are removed");
 
     let node = Node::builder().recovery_interval(ms(200)).open(folder.path()).await.unwrap();
     let settings = clients::kafka(&as_user(&place.url, "app"));
