@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use dtm_cluster::Cluster;
+use dtm_core::FullText;
 use dtm_lock::Mode;
 use sqlx::{PgPool, query, query_scalar};
 
@@ -26,7 +27,7 @@ async fn main() -> Result<()> {
         match add(&pool, lock.fence().try_into()?).await {
             Ok(Some(value)) => println!("{value}"),
             Ok(None) => eprintln!("the lock was lost, and the write was refused"),
-            Err(error) => eprintln!("{error}"),
+            Err(error) => eprintln!("{}", error.full_text()),
         }
     }
 }

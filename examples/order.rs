@@ -5,7 +5,7 @@
 
 use anyhow::{Context, Result};
 use async_nats::jetstream::{self, stream};
-use dtm_core::{Node, current, transactional};
+use dtm_core::{FullText, Node, current, transactional};
 use dtm_rm::sqlite::{Options, Sqlite};
 use dtm_rm::{nats::Nats, redis::Cache};
 
@@ -54,7 +54,9 @@ async fn main() -> Result<()> {
     for _ in 0..2 {
         match shop.order("tea").await {
             Ok(()) => println!("committed an order for the last tea"),
-            Err(error) => println!("aborted an order, as there is none left: {error}"),
+            Err(error) => {
+                println!("aborted an order, as there is none left: {}", error.full_text())
+            }
         }
         println!("  events in the stream: {}", stream.info().await?.state.messages);
     }

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use axum::extract::{Path, State};
 use axum::http::{Method, StatusCode};
 use axum::routing::{any, get};
-use dtm_core::rm::{Ack, Context, Vote};
-use dtm_core::{BoxError, Node, Participant, ResourceManager, async_trait};
+use dtm_core::rm::{Ack, Context, Participant, ResourceManager, Vote};
+use dtm_core::{BoxError, FullText, Node, async_trait};
 use tokio::sync::Mutex;
 
 #[derive(Participant)]
@@ -57,7 +57,7 @@ async fn main() -> Result<(), BoxError> {
         *seats.join(&txn).await? += wanted;
         match txn.commit().await {
             Ok(()) => println!("booked {wanted} seats"),
-            Err(error) => println!("did not book {wanted} seats: {error}"),
+            Err(error) => println!("did not book {wanted} seats: {}", error.full_text()),
         }
     }
     node.shutdown().await;

@@ -5,7 +5,7 @@
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::{Router, routing::post};
-use dtm_core::{Node, current, transactional};
+use dtm_core::{FullText, Node, current, transactional};
 use dtm_net::{ClientLayer, Link, ServerLayer};
 use dtm_rm::kv::Kv;
 use reqwest_middleware::{ClientBuilder, ClientWithMiddleware};
@@ -75,5 +75,5 @@ fn client() -> reqwest::Result<ClientWithMiddleware> {
 }
 
 fn conflict(error: anyhow::Error) -> (StatusCode, String) {
-    (StatusCode::CONFLICT, error.to_string())
+    (StatusCode::CONFLICT, error.full_text())
 }

@@ -1,6 +1,6 @@
 //! Moves money between two stores. Both change, or neither does.
 
-use dtm_core::{Node, transactional};
+use dtm_core::{FullText, Node, transactional};
 use dtm_rm::kv::Kv;
 
 #[tokio::main]
@@ -15,7 +15,7 @@ async fn main() -> anyhow::Result<()> {
     for amount in [70, 50] {
         match transfer(&east, &west, amount).await {
             Ok(()) => println!("committed a transfer of {amount}"),
-            Err(error) => println!("aborted a transfer of {amount}: {error}"),
+            Err(error) => println!("aborted a transfer of {amount}: {}", error.full_text()),
         }
         println!(
             "  ada has {}, bob has {}",

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use diesel::ExpressionMethods;
 use diesel_async::pooled_connection::{AsyncDieselConnectionManager, deadpool::Pool};
 use diesel_async::{RunQueryDsl, SimpleAsyncConnection};
-use dtm_core::{Node, current, transactional};
+use dtm_core::{FullText, Node, current, transactional};
 use dtm_rm::diesel::Postgres;
 use schema::lines;
 
@@ -47,7 +47,7 @@ async fn main() -> Result<()> {
     .await?;
     shop.pool().get().await?.batch_execute(table).await?;
     for item in ["tea", "nails"] {
-        println!("{item}: {:?}", order(&shop, item).await.map_err(|error| error.to_string()));
+        println!("{item}: {:?}", order(&shop, item).await.map_err(|error| error.full_text()));
     }
     node.shutdown().await;
     Ok(())

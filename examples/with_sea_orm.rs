@@ -4,7 +4,7 @@
 //! server, `scripts/server start postgres DIR` prints such a URL.
 
 use anyhow::{Context, Result, ensure};
-use dtm_core::{Node, transactional};
+use dtm_core::{FullText, Node, transactional};
 use dtm_rm::postgres::Postgres;
 use sea_orm::{ActiveModelTrait, ConnectionTrait, Database, Set};
 
@@ -46,7 +46,7 @@ async fn main() -> Result<()> {
     db.execute_unprepared(table).await?;
     let shop = Postgres::declare(&node, "shop", db.get_postgres_connection_pool().clone()).await?;
     for item in ["tea", "nails"] {
-        println!("{item}: {:?}", order(&shop, item).await.map_err(|error| error.to_string()));
+        println!("{item}: {:?}", order(&shop, item).await.map_err(|error| error.full_text()));
     }
     node.shutdown().await;
     Ok(())

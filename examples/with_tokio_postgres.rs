@@ -6,7 +6,7 @@
 use anyhow::{Context, Result, ensure};
 use deadpool_postgres::tokio_postgres::NoTls;
 use deadpool_postgres::{Manager, Pool};
-use dtm_core::{Node, transactional};
+use dtm_core::{FullText, Node, transactional};
 use dtm_rm::tokio_postgres::Postgres;
 
 #[transactional]
@@ -30,7 +30,7 @@ async fn main() -> Result<()> {
     pool.get().await?.batch_execute(table).await?;
     let shop = Postgres::declare(&node, "shop", pool).await?;
     for item in ["tea", "nails"] {
-        println!("{item}: {:?}", order(&shop, item).await.map_err(|error| error.to_string()));
+        println!("{item}: {:?}", order(&shop, item).await.map_err(|error| error.full_text()));
     }
     node.shutdown().await;
     Ok(())

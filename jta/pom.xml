@@ -3,7 +3,7 @@
   <modelVersion>4.0.0</modelVersion>
   <groupId>dtm</groupId>
   <artifactId>dtm-jta</artifactId>
-  <version>0.1.0</version>
+  <version>0.2.0</version>
   <description>An XAResource for a Rust service that has the dtm XA gateway</description>
 
   <properties>

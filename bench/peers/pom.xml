@@ -3,7 +3,7 @@
   <modelVersion>4.0.0</modelVersion>
   <groupId>dtm</groupId>
   <artifactId>dtm-bench-peers</artifactId>
-  <version>0.1.0</version>
+  <version>0.2.0</version>
   <description>The Java transaction managers that the benchmark compares dtm with</description>
 
   <properties>

@@ -1,7 +1,7 @@
 //! A participant that does nothing.
 
-use dtm_core::rm::{Ack, Context, Declared, Vote};
-use dtm_core::{BoxError, Node, Participant, ResourceManager, TxnRef, async_trait};
+use dtm_core::rm::{Ack, Context, Declared, Participant, ResourceManager, Vote};
+use dtm_core::{BoxError, Node, TxnRef, async_trait};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use dtm_core::internal::tools::Ledger;
-use dtm_core::{Node, TxnState, Xid};
+use dtm_core::{FullText, Node, TxnState, Xid};
 use dtm_rm::postgres::Options;
 use serde::Serialize;
 use tracing::instrument::WithSubscriber;
@@ -89,7 +89,7 @@ pub async fn doctor(common: &Common, stores: &[String], finishes: bool) -> Resul
     for (store, probe) in stores.iter().zip(probes) {
         let mut checked = Checked { url: store.label(), ..Checked::default() };
         match probe {
-            Err(error) => checked.problems.push(error.to_string()),
+            Err(error) => checked.problems.push(error.full_text()),
             Ok(probe) => {
                 let known = store.recognize(
                     &probe.identity,
@@ -185,7 +185,7 @@ async fn check(store: &Store, decider: bool) -> Vec<String> {
         .lines()
         .filter_map(|line| line.split_once(" store=store"))
         .map(|(warning, _)| warning.trim().into());
-    probed.err().map(|error| error.to_string()).into_iter().chain(warned).collect()
+    probed.err().map(|error| error.full_text()).into_iter().chain(warned).collect()
 }
 
 fn judge(xid: &Xid, view: Option<&View>) -> Prepared {
@@ -201,7 +201,7 @@ fn judge(xid: &Xid, view: Option<&View>) -> Prepared {
         );
         return Prepared { id, owner: "another log", finding };
     };
-    let run = dtm_core::internal::tools::incarnation(xid);
+    let run = xid.incarnation();
     let deciders = ledger
         .rosters
         .get(&run)

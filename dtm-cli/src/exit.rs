@@ -2,6 +2,7 @@
 
 use std::process::ExitCode;
 
+use dtm_core::FullText;
 use dtm_net::internal::ids::Failure;
 
 /// What a command that ran to its end has found.
@@ -31,7 +32,7 @@ impl Finding {
 }
 
 pub fn report(error: &anyhow::Error) -> ExitCode {
-    eprintln!("dtm: {}", crate::print::plain(&error.to_string()));
+    eprintln!("dtm: {}", crate::print::plain(&error.full_text()));
     ExitCode::from(match (error.downcast_ref(), error.downcast_ref()) {
         _ if error.is::<Usage>() || error.is::<Malformed>() => 2,
         (Some(Failure::NotFound(_)), _) => 4,

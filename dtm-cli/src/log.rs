@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 use dtm_core::internal::tools::{self, Entry, Ledger, LoggedParty, Superior};
-use dtm_core::{LogError, LogId};
+use dtm_core::{FullText, LogError, LogId};
 use serde_json::{Value, json};
 
 use crate::args::{Common, LogCommand};
@@ -46,8 +46,8 @@ async fn verify(common: &Common, log: Log<'_>) -> Result<Finding> {
         }
         Err(error) => match error.downcast_ref() {
             Some(LogError::Damaged { offset, .. }) => (
-                json!({ "ok": false, "offset": offset, "error": error.to_string() }),
-                error.to_string(),
+                json!({ "ok": false, "offset": offset, "error": error.full_text() }),
+                error.full_text(),
             ),
             _ => return Err(error),
         },

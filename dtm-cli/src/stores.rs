@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use dtm_core::internal::tools::{Ledger, LoggedParty};
-use dtm_core::{LogId, Name, Node, RecoveryReport};
+use dtm_core::{FullText, LogId, Name, Node, RecoveryReport};
 use dtm_net::internal::ids::Failure;
 use dtm_rm::postgres::{Options, Postgres};
 use dtm_rm::{files::Files, kv::Kv, mysql::MySql, nats::Nats, redis::Redis, sqlite::Sqlite};
@@ -201,7 +201,9 @@ impl Store {
         };
         match declare.await.map_err(anyhow::Error::downcast) {
             Ok(()) => Ok(()),
-            Err(Ok(dtm_core::Error::Store { source, .. })) => bail!("{}: {source}", self.label()),
+            Err(Ok(dtm_core::Error::Store { source, .. })) => {
+                bail!("{}: {}", self.label(), source.full_text())
+            }
             Err(Ok(other)) => bail!("{}: {other}", self.label()),
             Err(Err(other)) => bail!("{}: {other}", self.label()),
         }

@@ -96,7 +96,7 @@ impl Cluster {
 
     /// Every resource that any member has a lock on.
     pub async fn resources(&self) -> Result<Vec<ResourceInfo>, Error> {
-        on!(&mut *self.keeper.directory.session.lock().await, |db| locks::list(db).await)
+        on!(&mut *self.keeper.directory.line.lock().await, |db| locks::list(db).await)
             .map_err(shared)
     }
 
@@ -134,7 +134,7 @@ impl Cluster {
     }
 
     async fn read(&self, log: LogId) -> Result<Ledger, Error> {
-        on!(&mut *self.keeper.directory.session.lock().await, |db| logs::read(db, log).await)
+        on!(&mut *self.keeper.directory.line.lock().await, |db| logs::read(db, log).await)
             .map_err(shared)
     }
 }
@@ -173,25 +173,25 @@ impl ClusterBuilder {
 
     async fn start(self, database: Database, takes_over: bool) -> Result<Cluster, BoxError> {
         let (db, entropy) = (database.db()?, Entropy::default());
-        let (mut session, me, term) = (db.session(), entropy.log_id(), self.lease);
-        on!(&mut session, |db| schema::prepare(db, takes_over).await)?;
-        for risk in on!(&mut session, |db| schema::risks(db).await)? {
+        let (mut line, me, term) = (db.line(), entropy.log_id(), self.lease);
+        on!(&mut line, |db| schema::prepare(db, takes_over).await)?;
+        for risk in on!(&mut line, |db| schema::risks(db).await)? {
             tracing::warn!("the shared log's database is not safe: {risk}");
         }
-        if let Some(grants) = on!(&mut session, |db| schema::missing_rights(db).await)? {
+        if let Some(grants) = on!(&mut line, |db| schema::missing_rights(db).await)? {
             tracing::warn!(
                 "locks and takeover can stall until the role has its rights; run: {grants}"
             );
         }
         // The name decides who may take the log, so it is there from the start.
         let (sent, name) = (Instant::now(), name_of(&self.node));
-        let tenure = on!(&mut session, |db| logs::create(db, me, name, term).await)?;
-        let mut writer = Writer::new(session, tenure, Ledger::default());
+        let tenure = on!(&mut line, |db| logs::create(db, me, name, term).await)?;
+        let mut writer = Writer::new(line, tenure, Ledger::default());
         writer.append(&mut vec![Record::Opened(entropy.number())]).await.map_err(|it| it.error)?;
 
         let lease = Lease::new();
         let locks = Locks::new(me, lease.clone());
-        let directory = Arc::new(Directory::new(me, db.session(), locks.clone()));
+        let directory = Arc::new(Directory::new(me, db.line(), locks.clone()));
         let log = OpenLog { id: me, ledger: writer.ledger.clone(), queue: writer.queue.clone() };
         let sharing = Sharing { membership: directory.clone(), lease: lease.clone() };
         let node = start_member(self.node, log, entropy, sharing);
@@ -272,19 +272,19 @@ impl fmt::Debug for Cluster {
 
 /// Reads a cluster's tables without joining it.
 pub async fn survey(url: &str) -> Result<Survey, Error> {
-    let mut session = Database::from(url).db().map_err(shared)?.session();
+    let mut line = Database::from(url).db().map_err(shared)?.line();
     let read = async {
-        on!(&mut session, |db| schema::prepare(db, false).await)?;
-        let (members, mut ledgers) = (on!(&mut session, |db| logs::members(db).await)?, Vec::new());
+        on!(&mut line, |db| schema::prepare(db, false).await)?;
+        let (members, mut ledgers) = (on!(&mut line, |db| logs::members(db).await)?, Vec::new());
         for log in members.iter().map(|member| member.log) {
-            ledgers.push((log, on!(&mut session, |db| logs::read(db, log).await)?));
+            ledgers.push((log, on!(&mut line, |db| logs::read(db, log).await)?));
         }
-        let resources = on!(&mut session, |db| locks::list(db).await)?;
+        let resources = on!(&mut line, |db| locks::list(db).await)?;
         Ok(Survey {
             members,
             ledgers,
             resources,
-            risks: on!(&mut session, |db| schema::risks(db).await)?,
+            risks: on!(&mut line, |db| schema::risks(db).await)?,
         })
     };
     read.await.map_err(shared)
@@ -297,8 +297,8 @@ pub async fn open_passive(url: &str) -> Result<Cluster, Error> {
 
 /// Takes a log until the node stops, if its lease has lapsed or it has no owner.
 pub async fn take(cluster: &Cluster, log: LogId) -> Result<bool, Error> {
-    let (keeper, mut session) = (&cluster.keeper, cluster.keeper.db.session());
-    on!(&mut session, |db| logs::fence(db, keeper.me, Some(log)).await).map_err(shared)?;
+    let (keeper, mut line) = (&cluster.keeper, cluster.keeper.db.line());
+    on!(&mut line, |db| logs::fence(db, keeper.me, Some(log)).await).map_err(shared)?;
     keeper.adopt(log, Purpose::Hold).await.map_err(shared)
 }
 

@@ -19,7 +19,7 @@ const SETTINGS: &str = "SET lock_timeout = '4s'; SET idle_in_transaction_session
 pub(crate) struct Db(PgPool);
 
 /// One connection, which is made when it is first needed and again after a failure.
-pub(crate) struct Session {
+pub(crate) struct Line {
     db: Db,
     connection: Option<PgConnection>,
 }
@@ -29,8 +29,8 @@ impl Db {
         Self(user)
     }
 
-    pub fn session(&self) -> Session {
-        Session { db: self.clone(), connection: None }
+    pub fn line(&self) -> Line {
+        Line { db: self.clone(), connection: None }
     }
 
     /// An empty pool like the user's, with its current password. The user's own may be full.
@@ -40,7 +40,7 @@ impl Db {
     }
 }
 
-impl Session {
+impl Line {
     /// Takes the connection out. Give it back with [`Self::keep`] only once it is idle.
     pub async fn take(&mut self) -> Result<PgConnection, BoxError> {
         if let Some(connection) = self.connection.take() {
@@ -61,19 +61,19 @@ impl Session {
     }
 }
 
-/// Runs `$work` on the session's connection, within a limit. After an error, the connection is
+/// Runs `$work` on the line's connection, within a limit. After an error, the connection is
 /// closed, and the work may or may not have happened.
 macro_rules! on {
-    ($session:expr, |$connection:ident| $work:expr) => {
-        $crate::db::on!($session, $crate::db::PATIENCE * 2, |$connection| $work)
+    ($line:expr, |$connection:ident| $work:expr) => {
+        $crate::db::on!($line, $crate::db::PATIENCE * 2, |$connection| $work)
     };
-    ($session:expr, $limit:expr, |$connection:ident| $work:expr) => {
+    ($line:expr, $limit:expr, |$connection:ident| $work:expr) => {
         tokio::time::timeout($limit, async {
-            let session: &mut $crate::db::Session = $session;
-            let mut taken = session.take().await?;
+            let line: &mut $crate::db::Line = $line;
+            let mut taken = line.take().await?;
             let $connection = &mut taken;
             let value = $work?;
-            session.keep(taken);
+            line.keep(taken);
             Ok::<_, dtm_core::BoxError>(value)
         })
         .await

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use sqlx::{query, query_as, query_scalar};
 use tokio::time::{Instant, sleep};
 
-use crate::db::{Session, on};
+use crate::db::{Line, on};
 use crate::locks::Locks;
 use crate::logs;
 
@@ -24,7 +24,7 @@ const FRESH: Duration = Duration::from_secs(1);
 
 pub(crate) struct Directory {
     me: LogId,
-    pub session: tokio::sync::Mutex<Session>,
+    pub line: tokio::sync::Mutex<Line>,
     locks: Locks,
     /// The logs to take up if they are retired.
     pub wanted: Mutex<BTreeMap<LogId, Need>>,
@@ -43,9 +43,9 @@ pub(crate) enum Need {
 }
 
 impl Directory {
-    pub fn new(me: LogId, session: Session, locks: Locks) -> Self {
+    pub fn new(me: LogId, line: Line, locks: Locks) -> Self {
         let (wanted, addresses, seen) = Default::default();
-        Self { me, session: session.into(), locks, wanted, addresses, seen }
+        Self { me, line: line.into(), locks, wanted, addresses, seen }
     }
 
     fn note(&self, log: LogId, need: Need) {
@@ -67,7 +67,7 @@ impl Directory {
             if log == self.me || retired || among.is_some_and(|logs| !logs.contains(&log)) {
                 continue;
             }
-            let ledger = on!(&mut *self.session.lock().await, |db| logs::read(db, log).await)?;
+            let ledger = on!(&mut *self.line.lock().await, |db| logs::read(db, log).await)?;
             let is_it = |name| ledger.stores.get(name).is_some_and(|known| known == identity);
             let entries = ledger.entries();
             let owes = entries.iter().flat_map(|entry| &entry.parties).any(
@@ -89,7 +89,7 @@ impl Directory {
         let publish = "WITH old AS (DELETE FROM dtm_waits WHERE at < now() - interval '1 hour' AND member <> $1), \
             own AS (INSERT INTO dtm_waits VALUES ($1, now(), $2) ON CONFLICT (member) DO UPDATE SET at = now(), body = $2) \
             SELECT pg_notify('dtm_waits', $1) WHERE $3";
-        on!(&mut *self.session.lock().await, |db| query(publish)
+        on!(&mut *self.line.lock().await, |db| query(publish)
             .bind(&me)
             .bind(&body)
             .bind(stalled)
@@ -101,10 +101,7 @@ impl Directory {
         until_phase(SLOT_MILLIS * 3 / 4).await;
         let fetch = "SELECT member, at::text, body FROM dtm_waits WHERE member <> $1 AND at > now() - interval '0.5 s'";
         let rows: Vec<(String, String, Vec<u8>)> =
-            on!(&mut *self.session.lock().await, |db| query_as(fetch)
-                .bind(&me)
-                .fetch_all(db)
-                .await)?;
+            on!(&mut *self.line.lock().await, |db| query_as(fetch).bind(&me).fetch_all(db).await)?;
         let latest = rows.iter().map(|(member, at, _)| (member.clone(), at.clone())).collect();
         let seen = std::mem::replace(&mut *self.seen.lock(), latest);
         let new = rows.iter().filter(|(member, at, _)| seen.get(member) != Some(at));
@@ -117,7 +114,7 @@ impl Directory {
 
 impl Membership for Directory {
     fn members(&self) -> BoxFuture<'_, Result<Vec<MemberInfo>, BoxError>> {
-        Box::pin(async { on!(&mut *self.session.lock().await, |db| logs::members(db).await) })
+        Box::pin(async { on!(&mut *self.line.lock().await, |db| logs::members(db).await) })
     }
 
     fn address_of(&self, log: LogId) -> BoxFuture<'_, Option<String>> {
@@ -134,8 +131,7 @@ impl Membership for Directory {
             let sql = "SELECT address FROM dtm_logs WHERE id = $1 AND owner IS NOT NULL AND address IS NOT NULL";
             let ask = query_scalar(sql).bind(log.to_string());
             let address: Option<String> =
-                on!(&mut *self.session.lock().await, FRESH, |db| ask.fetch_optional(db).await)
-                    .ok()?;
+                on!(&mut *self.line.lock().await, FRESH, |db| ask.fetch_optional(db).await).ok()?;
             self.addresses.lock().insert(log, (Instant::now(), address.clone()));
             address
         })
@@ -172,7 +168,7 @@ impl Membership for Directory {
     fn next_reading(&self) -> BoxFuture<'_, ()> {
         Box::pin(async {
             sleep(Duration::from_millis(SLOT_MILLIS - phase())).await;
-            self.locks.break_deadlocks(&mut *self.session.lock().await).await;
+            self.locks.break_deadlocks(&mut *self.line.lock().await).await;
         })
     }
 

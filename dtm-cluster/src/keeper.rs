@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
-use dtm_core::LogId;
 use dtm_core::internal::cluster::{Lease, Member, Ward};
+use dtm_core::{FullText, LogId};
 use parking_lot::Mutex;
 use sqlx::postgres::PgListener;
 use tokio::sync::{Notify, RwLock};
@@ -61,7 +61,7 @@ impl Keeper {
         });
         let intact = writer.run().await;
         self.member.halt();
-        self.locks.close(&mut writer.session, intact).await;
+        self.locks.close(&mut writer.line, intact).await;
         let _wards_gone = self.working.write().await;
         if intact {
             let spent = writer.is_spent();
@@ -84,10 +84,10 @@ impl Keeper {
     }
 
     async fn renew(&self) {
-        let mut session = self.db.session();
+        let mut line = self.db.line();
         loop {
             let (sent, loads) = (Instant::now(), self.member.loads());
-            match on!(&mut session, self.term / 2, |db| logs::renew(
+            match on!(&mut line, self.term / 2, |db| logs::renew(
                 db,
                 self.me,
                 self.term,
@@ -108,7 +108,7 @@ impl Keeper {
                     self.renewed(sent);
                 }
                 Err(error) => {
-                    tracing::debug!(%error, "cannot renew the lease");
+                    tracing::debug!(error = error.full_text(), "cannot renew the lease");
                     *self.steady_since.lock() = Instant::now();
                 }
             }
@@ -130,7 +130,7 @@ impl Keeper {
     async fn listen(&self) {
         loop {
             if let Err(error) = self.hear().await {
-                tracing::debug!(%error, "cannot listen for notifications");
+                tracing::debug!(error = error.full_text(), "cannot listen for notifications");
             }
             sleep(self.term / BEATS).await;
         }

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use dtm_core::internal::cluster::{Ledger, Member, Record};
 use dtm_core::{BoxError, LogId, MemberInfo};
+use dtm_rm::standbys::Confirmer;
 use sqlx::{PgConnection, Row, query, query_as, query_scalar};
 
 use crate::standbys;
@@ -71,7 +72,8 @@ pub(crate) async fn append(
     tenure: Tenure,
     body: &[u8],
     replaces: bool,
-) -> sqlx::Result<Appended> {
+    confirmer: &Confirmer,
+) -> Result<Appended, BoxError> {
     macro_rules! owned {
         () => {
             "WITH owned AS (UPDATE dtm_logs SET seq = $3 WHERE id = $1 AND epoch = $2 AND seq IN ($3 - 1, $3) RETURNING id), \
@@ -89,7 +91,7 @@ pub(crate) async fn append(
     let append = query(sql).bind(&log).bind(tenure.epoch).bind(tenure.seq + 1).bind(body);
     let sent = Instant::now();
     if append.execute(&mut *connection).await?.rows_affected() == 1 {
-        standbys::confirm(connection, &log, sent).await?;
+        standbys::confirm(confirmer, connection, sent).await?;
         return Ok(Appended::Durable);
     }
     let epoch: Option<i64> = query_scalar("SELECT epoch FROM dtm_logs WHERE id = $1")

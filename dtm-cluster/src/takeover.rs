@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use dtm_core::internal::cluster::Coverage;
 use dtm_core::internal::cluster::Ledger;
-use dtm_core::{BoxError, LogId};
+use dtm_core::{BoxError, FullText, LogId};
 use tokio::time::{Instant, timeout};
 
-use crate::db::{Session, on};
+use crate::db::{Line, on};
 use crate::directory::Need;
 use crate::keeper::{BEATS, Keeper};
 use crate::logs::{self, Vacancy};
@@ -34,13 +34,12 @@ struct Seen {
 
 impl Keeper {
     pub async fn take_over(self: &Arc<Self>) {
-        let (mut session, mut seen, mut failing) = (self.db.session(), HashMap::new(), false);
+        let (mut line, mut seen, mut failing) = (self.db.line(), HashMap::new(), false);
         for round in 1.. {
             let _ = timeout(self.term / BEATS, self.vacated.notified()).await;
-            let result =
-                self.look(&mut session, &mut seen, round % u64::from(SWEEP_EVERY) == 0).await;
+            let result = self.look(&mut line, &mut seen, round % u64::from(SWEEP_EVERY) == 0).await;
             if let (Err(error), false) = (&result, failing) {
-                tracing::warn!(%error, "cannot look for logs to take over");
+                tracing::warn!(error = error.full_text(), "cannot look for logs to take over");
             }
             failing = result.is_err();
         }
@@ -48,19 +47,17 @@ impl Keeper {
 
     async fn look(
         self: &Arc<Self>,
-        session: &mut Session,
+        line: &mut Line,
         seen: &mut HashMap<LogId, Seen>,
         sweeps: bool,
     ) -> Result<(), BoxError> {
-        let fenced =
-            self.is_steady() && on!(session, |db| logs::fence(db, self.me, None).await)? > 0;
+        let fenced = self.is_steady() && on!(line, |db| logs::fence(db, self.me, None).await)? > 0;
         if fenced || sweeps || !self.wards.lock().is_empty() {
-            self.locks.sweep(session).await?;
+            self.locks.sweep(line).await?;
         }
         let needs = std::mem::take(&mut *self.directory.wanted.lock());
         let (name, wanted) = (self.member.name(), Vec::from_iter(needs.keys().copied()));
-        let vacancies =
-            on!(session, |db| logs::vacancies(db, name, &wanted, self.retention).await)?;
+        let vacancies = on!(line, |db| logs::vacancies(db, name, &wanted, self.retention).await)?;
         seen.retain(|log, seen| {
             seen.tried.is_some_and(|at| at.elapsed() < self.term * RESPITE)
                 || vacancies.iter().any(|it| it.log == *log)
@@ -72,7 +69,7 @@ impl Keeper {
                 let is_wanted = needs
                     .get(&vacancy.log)
                     .is_some_and(|need| *need == Need::Answer || vacancy.is_namesake);
-                result = result.and(self.consider(session, seen, vacancy, is_wanted).await);
+                result = result.and(self.consider(line, seen, vacancy, is_wanted).await);
             }
         }
         result
@@ -81,7 +78,7 @@ impl Keeper {
     /// A log goes to a node that can do all of its work, and only later to one that can do some.
     async fn consider(
         self: &Arc<Self>,
-        session: &mut Session,
+        line: &mut Line,
         seen: &mut HashMap<LogId, Seen>,
         vacancy: Vacancy,
         is_wanted: bool,
@@ -89,7 +86,7 @@ impl Keeper {
         let Vacancy { log, seq, idle, .. } = vacancy;
         if seen.get(&log).is_none_or(|seen| seen.seq != seq) {
             let (ledger, tried) = (
-                on!(session, |db| logs::read(db, log).await)?,
+                on!(line, |db| logs::read(db, log).await)?,
                 seen.get(&log).and_then(|it| it.tried),
             );
             seen.insert(log, Seen { seq, ledger, tried });

@@ -52,19 +52,19 @@ impl Keeper {
         purpose: Purpose,
         working: OwnedRwLockReadGuard<()>,
     ) -> Result<bool, BoxError> {
-        let mut session = self.db.session();
-        let taken = on!(&mut session, |db| logs::take(db, log, self.me, self.term).await)?;
+        let mut line = self.db.line();
+        let taken = on!(&mut line, |db| logs::take(db, log, self.me, self.term).await)?;
         let Some(tenure) = taken else { return Ok(false) };
-        let read = on!(&mut session, self.term, |db| logs::read(db, log).await);
+        let read = on!(&mut line, self.term, |db| logs::read(db, log).await);
         let ledger = match read {
             Ok(ledger) if !self.member.is_halted() => ledger,
             unused => {
-                let _ = on!(&mut session, PATIENCE, |db| logs::put_back(db, tenure).await);
+                let _ = on!(&mut line, PATIENCE, |db| logs::put_back(db, tenure).await);
                 return unused.map(|_| false);
             }
         };
         tracing::info!(%log, unfinished = ledger.unfinished(), "taking over a log");
-        let mut writer = Writer::new(session, tenure, ledger.clone());
+        let mut writer = Writer::new(line, tenure, ledger.clone());
         let marks = if tenure.fenced && !purpose.deletes() { Marks::Keep } else { Marks::Remove };
         let taken = OpenLog { id: log, ledger, queue: writer.queue.clone() };
         let ward = Arc::new(self.member.adopt(taken, marks));
@@ -95,7 +95,7 @@ impl Keeper {
             ward.tend().await;
             let finished = ward.is_finished();
             if told != Some(finished) && ward.flush().await {
-                let tell = on!(&mut *self.directory.session.lock().await, |db| logs::set_finished(
+                let tell = on!(&mut *self.directory.line.lock().await, |db| logs::set_finished(
                     db, tenure, finished
                 )
                 .await);

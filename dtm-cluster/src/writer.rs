@@ -5,13 +5,14 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use dtm_core::LogError;
 use dtm_core::internal::cluster::Durability;
 use dtm_core::internal::cluster::batch_written;
 use dtm_core::internal::cluster::{Batch, Ledger, Queue, Record, Unwritten};
+use dtm_core::{FullText, LogError};
+use dtm_rm::standbys::Confirmer;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::db::{PATIENCE, Session, on};
+use crate::db::{Line, PATIENCE, on};
 use crate::logs::{self, Appended, Tenure};
 
 /// After this long with nothing forced, lazy records are written.
@@ -23,18 +24,20 @@ const SLACK: usize = 1 << 20;
 const ROW: usize = 200;
 
 pub(crate) struct Writer {
-    pub session: Session,
+    pub line: Line,
     pub tenure: Tenure,
     /// The sum of what is durable.
     pub ledger: Ledger,
     pub queue: Arc<Queue>,
     /// Bytes that may still be appended before the next snapshot.
     room: usize,
+    confirmer: Confirmer,
 }
 
 impl Writer {
-    pub fn new(session: Session, tenure: Tenure, ledger: Ledger) -> Self {
-        Self { session, tenure, ledger, queue: Arc::default(), room: SLACK }
+    pub fn new(line: Line, tenure: Tenure, ledger: Ledger) -> Self {
+        let confirmer = Confirmer::new(PATIENCE * 2);
+        Self { line, tenure, ledger, queue: Arc::default(), room: SLACK, confirmer }
     }
 
     /// Runs until the queue closes. False if the log failed or was lost.
@@ -70,8 +73,12 @@ impl Writer {
         let limit = PATIENCE * (2 + (body.len() >> 23) as u32);
         let (mut doubt, mut closed_at) = (Durability::Refused, None);
         loop {
-            let why = match on!(&mut self.session, limit, |db| logs::append(
-                db, tenure, &body, replaces
+            let why = match on!(&mut self.line, limit, |db| logs::append(
+                db,
+                tenure,
+                &body,
+                replaces,
+                &self.confirmer
             )
             .await)
             {
@@ -80,7 +87,10 @@ impl Writer {
                 Ok(Appended::Gap) => "its database has lost writes that it had acknowledged".into(),
                 Err(error) => {
                     if std::mem::replace(&mut doubt, Durability::Unknown) == Durability::Refused {
-                        tracing::warn!(%error, "the shared log cannot be written, and commits wait for it");
+                        tracing::warn!(
+                            error = error.full_text(),
+                            "the shared log cannot be written, and commits wait for it"
+                        );
                     }
                     closed_at = closed_at.or(self.queue.is_closed().then(Instant::now));
                     if closed_at.is_none_or(|at| at.elapsed() < PAUSE * 10) {
@@ -103,7 +113,7 @@ impl Writer {
     /// Deletes the log, or leaves it to others. If this fails, its lease lapses to the same effect.
     pub async fn close(mut self, deletes: bool) {
         let (tenure, load) = (self.tenure, self.ledger.unfinished());
-        let _ = on!(&mut self.session, PATIENCE, |db| match deletes {
+        let _ = on!(&mut self.line, PATIENCE, |db| match deletes {
             true => logs::delete(db, tenure).await,
             false => logs::release(db, tenure, load, self.ledger.is_finished()).await,
         });

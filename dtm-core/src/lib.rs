@@ -5,7 +5,7 @@
 //! crashes, timeouts and cancelled futures.
 //!
 //! ```
-//! use dtm_core::{Node, Outcome, transactional};
+//! use dtm_core::{FullText, Node, Outcome, transactional};
 //!
 //! #[transactional(timeout = "2s", retries = 3)]
 //! async fn place_order() -> anyhow::Result<()> {
@@ -21,7 +21,7 @@
 //! let txn = node.begin().await?;
 //! match txn.end().await? {
 //!     Outcome::Commit => {}
-//!     Outcome::Abort(reason) => eprintln!("{reason}"),
+//!     Outcome::Abort(reason) => eprintln!("{}", reason.full_text()),
 //! }
 //!
 //! node.install();
@@ -30,8 +30,9 @@
 //! # Ok(()) }
 //! ```
 //!
-//! The crate `dtm-rm` has ready-made stores, and [`rm`] shows how to write one.
+//! The crate `dtm-rm` has ready-made stores, and [`rm`] and [`kit`] are for writing one.
 
+pub mod kit;
 pub mod rm;
 pub mod testing;
 
@@ -49,12 +50,12 @@ pub mod internal;
 
 pub use async_trait::async_trait;
 pub use base::{AbortKind, AbortReason, Isolation, Outcome};
-pub use base::{BoxError, Damage, Error, InDoubt, LogError, Unknowable};
+pub use base::{BoxError, Damage, Error, FullText, InDoubt, LogError, Unknowable};
 pub use base::{BranchId, LogId, Name, TxnId, Xid};
 pub use driver::{BranchInfo, MemberInfo, ParticipantInfo, ParticipantState, TxnInfo, TxnState};
 pub use driver::{Counts, Deadlock, Health, NodeInfo, RecoveryReport, WaitInfo};
-pub use dtm_macros::{Participant, transactional};
-pub use manager::{Backlog, Participant, ResourceManager};
+pub use dtm_macros::transactional;
+pub use manager::Backlog;
 pub use node::{Admin, Decision, Node, NodeBuilder, Repair};
 pub use protocol::BranchState;
 pub use txn::{Active, Branch, BranchKind, BranchToken, State, Synced, Txn, TxnBuilder, TxnRef};

@@ -9,7 +9,7 @@
 //! use std::sync::Mutex;
 //!
 //! use dtm_core::rm::{Ack, Context, Participant, ResourceManager, Vote};
-//! use dtm_core::{BoxError, Node, async_trait};
+//! use dtm_core::{BoxError, FullText, Node, async_trait};
 //!
 //! #[derive(Default, Participant)]
 //! #[participant(name = "seats", state = u32)]
@@ -50,7 +50,7 @@
 //! let txn = node.begin().await?;
 //! *seats.join(&txn).await? += 5;
 //! let reason = txn.commit().await.unwrap_err();
-//! assert!(reason.to_string().contains("in `seats`: at most four seats"));
+//! assert!(reason.full_text().contains("in `seats`: at most four seats"));
 //! # Ok(()) }
 //! ```
 

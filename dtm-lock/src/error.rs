@@ -2,7 +2,6 @@
 
 use std::fmt;
 
-use dtm_core::internal::errors::{cause_as_source, reason_as_source};
 use dtm_core::{AbortReason, BoxError};
 
 use crate::Mode;
@@ -63,12 +62,14 @@ pub enum Error {
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Deadlock(reason) => write!(f, "{reason}; release the locks held and try again"),
+            Self::Deadlock(_) => {
+                write!(f, "the lock cannot be granted (release the locks held and try again)")
+            }
             Self::NotQueued => {
                 write!(f, "the lock is not free, and the request asked not to queue")
             }
             Self::Timeout => write!(f, "the lock was not granted within its timeout"),
-            Self::Transaction(error) => write!(f, "{error}"),
+            Self::Transaction(_) => write!(f, "the lock's transaction cannot go on"),
             Self::Ended => {
                 write!(f, "the lock's owner has ended, which released it; take a new lock")
             }
@@ -93,7 +94,7 @@ impl fmt::Display for Error {
             Self::TooDeep => {
                 write!(f, "sublocks may be nested at most 127 deep; flatten the names")
             }
-            Self::Unreachable(cause) => write!(f, "the cluster's locks cannot be reached: {cause}"),
+            Self::Unreachable(_) => write!(f, "the cluster's locks cannot be reached"),
             Self::Limit(limit) => write!(
                 f,
                 "the lock manager has reached its limit of {limit} locks; release some, or raise it"
@@ -105,9 +106,9 @@ impl fmt::Display for Error {
 impl std::error::Error for Error {
     fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
         match self {
-            Self::Deadlock(reason) => Some(reason_as_source(reason)),
+            Self::Deadlock(reason) => Some(reason),
             Self::Transaction(error) => Some(error),
-            Self::Unreachable(cause) => cause_as_source(cause),
+            Self::Unreachable(cause) => Some(&**cause),
             _ => None,
         }
     }

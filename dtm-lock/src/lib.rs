@@ -49,7 +49,6 @@ pub use value::Value;
 pub mod internal {
     pub use crate::backend::Backend;
     pub use crate::manager::{manager_over, with_backend};
-    pub use crate::owner::{end_owner, holding_owner};
     pub use crate::table::*;
     pub use crate::value::value_of;
 }

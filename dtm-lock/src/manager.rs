@@ -6,7 +6,7 @@ use std::task::Waker;
 use std::time::UNIX_EPOCH;
 
 use dtm_core::TxnRef;
-use dtm_core::internal::stores::WaitSource;
+use dtm_core::internal::locks::WaitSource;
 use dtm_core::rm::Waits;
 use hashbrown::HashMap;
 use parking_lot::{Mutex, MutexGuard};
@@ -51,6 +51,12 @@ impl LockManager {
     /// The owner that stands for `txn`. See [`Owner`] for how its locks differ.
     pub fn owner_for(&self, txn: &TxnRef) -> Result<Owner, Error> {
         Owner::of_txn(self, txn)
+    }
+
+    /// An owner for a store's own locks. They are re-entrant, and last until it is dropped or
+    /// [ended](Owner::end). With `txn`, its waits count as that transaction's and end with it.
+    pub fn holding_owner(&self, txn: Option<&TxnRef>) -> Owner {
+        Owner::new(self, txn, true)
     }
 
     /// Takes a lock for an owner of its own. Dropping the future withdraws the request.

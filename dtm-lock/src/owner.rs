@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use dtm_core::TxnRef;
-use dtm_core::internal::stores::{Attachment, LockWait, attachment};
+use dtm_core::internal::locks::{Attachment, LockWait, attachment};
 
 use crate::backend::Backend;
 use crate::table::{Flags, LockId, OwnerId, Scope};
@@ -48,6 +48,12 @@ enum Step {
 }
 
 impl Owner {
+    /// Releases all of its locks now, whatever guards remain. An `abnormal` end marks their values
+    /// as invalid, as a panic does.
+    pub fn end(&self, abnormal: bool) {
+        self.0.manager.change(|state| state.table.end_owner(self.0.id, abnormal));
+    }
+
     /// Takes a lock on `name`, of 1 to 255 bytes. Dropping the future cancels the request.
     pub async fn lock(&self, name: impl AsRef<[u8]>, mode: Mode) -> Result<Lock, Error> {
         self.lock_with(name, mode, Options::new()).await
@@ -246,17 +252,6 @@ struct KeptByTxn(Owner);
 
 impl Attachment for KeptByTxn {
     fn end(&self, committed: bool) {
-        end_owner(&self.0, !committed);
+        self.0.end(!committed);
     }
-}
-
-/// An owner whose locks are re-entrant and last until it is dropped or ended, as a store needs.
-/// With `txn`, its waits count as that transaction's and end with it.
-pub fn holding_owner(manager: &LockManager, txn: Option<&TxnRef>) -> Owner {
-    Owner::new(manager, txn, true)
-}
-
-/// Releases all of an owner's locks now, whatever guards remain.
-pub fn end_owner(owner: &Owner, abnormal: bool) {
-    owner.0.manager.change(|state| state.table.end_owner(owner.0.id, abnormal));
 }

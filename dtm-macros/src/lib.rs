@@ -94,7 +94,7 @@ pub fn transactional(options: TokenStream, item: TokenStream) -> TokenStream {
 /// For a name that is chosen at run time, put `#[participant(name)]` on a `String` field.
 ///
 /// ```
-/// use dtm_core::Participant;
+/// use dtm_core::rm::Participant;
 ///
 /// #[derive(Participant)]
 /// #[participant(name = "mail", state = Vec<String>, volatile, events(commit))]

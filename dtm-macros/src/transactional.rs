@@ -221,7 +221,7 @@ struct Loans {
 
 impl Visit<'_> for Loans {
     fn visit_expr_method_call(&mut self, call: &syn::ExprMethodCall) {
-        if (call.method == "conn" || call.method == "conn_with") && !call.args.is_empty() {
+        if call.method == "conn" && !call.args.is_empty() {
             self.first.get_or_insert(call.method.span());
         }
         syn::visit::visit_expr_method_call(self, call);

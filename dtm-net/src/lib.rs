@@ -31,7 +31,8 @@ pub use admin::AdminRoutes;
 pub use error::Error;
 #[cfg(feature = "reqwest")]
 pub use layer::redirect_policy;
-pub use layer::{ClientLayer, ClientPolicy, ClientService, ReplyHead, ServerLayer, ServerService};
+pub use layer::{ClientLayer, ClientService, ServerLayer, ServerService};
+pub use layer::{ReplyBody, ReplyHead, RequestBody};
 pub use layer::{TOKEN_HEADER, TRANSACTION_HEADER, TransactionLayer, TransactionService};
 pub use link::{Link, LinkBuilder, Tls};
 pub use xa::XaGateway;

@@ -14,6 +14,7 @@
 //! | `rabbitmq` | Messages to RabbitMQ, on lapin | Staged |
 //! | `redis` | Writes to Redis, and cache invalidation | Staged, and volatile |
 //! | `files` | The files under one folder, on Unix | Staged |
+//! | `broker` | What it takes to add a broker of your own | Staged |
 //! | `conformance` | Tests for a manager of your own | |
 //!
 //! For one database alone, use `sea-orm-postgres`, `sea-orm-mysql`, `sea-orm-sqlite`, `diesel-postgres`
@@ -25,14 +26,20 @@
 //! A transaction may use any number of two-phase and staged stores, and one decider. Each SQL store
 //! also has an inbox, on which the brokers consume each message once.
 
+#[cfg(feature = "broker")]
+#[cfg_attr(
+    not(all(feature = "kafka", feature = "nats", feature = "rabbitmq")),
+    allow(dead_code, unused_imports, unused_macros)
+)]
+pub mod broker;
 #[cfg(feature = "conformance")]
 pub mod conformance;
 #[cfg(feature = "_diesel")]
 pub mod diesel;
 #[cfg(all(feature = "files", unix))]
 pub mod files;
-#[cfg(any(feature = "_broker", feature = "_sql"))]
-#[cfg_attr(not(all(feature = "_broker", feature = "_sql")), allow(dead_code))]
+#[cfg(any(feature = "broker", feature = "_sql"))]
+#[cfg_attr(not(all(feature = "broker", feature = "_sql")), allow(dead_code))]
 pub mod inbox;
 #[cfg(feature = "kafka")]
 pub mod kafka;
@@ -50,11 +57,14 @@ pub mod rabbitmq;
 pub mod redis;
 #[cfg(feature = "sqlite")]
 pub mod sqlite;
+#[cfg(feature = "_standbys")]
+#[doc(hidden)]
+pub mod standbys;
 #[cfg(feature = "tokio-postgres")]
 pub mod tokio_postgres;
 
-#[cfg(feature = "_broker")]
-pub use broker::PendingMessage;
+#[cfg(feature = "broker")]
+pub use broker::pending::PendingMessage;
 
 // The dialects, for the drivers that are not sqlx.
 #[cfg(all(feature = "_mysql", not(feature = "mysql")))]
@@ -63,12 +73,6 @@ mod mysql;
 mod postgres;
 
 // Each store uses only a part of what they share.
-#[cfg(feature = "_broker")]
-#[cfg_attr(
-    not(all(feature = "kafka", feature = "nats", feature = "rabbitmq")),
-    allow(dead_code, unused_imports)
-)]
-mod broker;
 #[cfg(feature = "_sql")]
 #[cfg_attr(
     not(all(feature = "diesel", feature = "sea-orm", feature = "tokio-postgres")),

@@ -11,13 +11,13 @@ use dtm_core::{AbortKind, AbortReason, BoxError};
 
 use crate::XaError;
 use crate::code::{Code, TMFAIL, TMNOFLAGS, TMONEPHASE, TMSUCCESS, Verb};
+use crate::connection::Connection;
 use crate::outcomes::{self, Finish};
 use crate::registration::{self, Offer};
-use crate::session::Session;
 use crate::xid::RawXid;
 
 pub(crate) struct Branch<'s> {
-    pub session: &'s mut Session,
+    pub connection: &'s mut Connection,
     xid: RawXid,
     phase: Phase,
     /// Why it can only roll back.
@@ -52,9 +52,9 @@ enum Decision {
 }
 
 impl<'s> Branch<'s> {
-    pub fn new(session: &'s mut Session, xid: RawXid) -> Self {
+    pub fn new(connection: &'s mut Connection, xid: RawXid) -> Self {
         Self {
-            session,
+            connection,
             xid,
             phase: Phase::Unstarted,
             failure: None,
@@ -72,7 +72,7 @@ impl<'s> Branch<'s> {
         }
         let worked = catch_unwind(AssertUnwindSafe(|| {
             self.start()?;
-            Ok(work(self.session.context()?))
+            Ok(work(self.connection.context()?))
         }));
         if registration::replace(Offer::Nothing) == Offer::Taken {
             self.phase = Phase::Working;
@@ -88,7 +88,7 @@ impl<'s> Branch<'s> {
             return Vote::ReadOnly;
         }
         self.phase = Phase::Offered;
-        let Err(error) = self.session.call(Verb::Prepare, self.xid, TMNOFLAGS) else {
+        let Err(error) = self.connection.call(Verb::Prepare, self.xid, TMNOFLAGS) else {
             return Vote::Prepared;
         };
         if error.code == Code::RDONLY || error.code.is_rollback() {
@@ -128,7 +128,7 @@ impl<'s> Branch<'s> {
 
     pub fn commit(&mut self) -> Finish {
         let is_first = !std::mem::replace(&mut self.has_sent_commit, true);
-        self.finish(|session, xid| outcomes::commit(session, xid, is_first))
+        self.finish(|connection, xid| outcomes::commit(connection, xid, is_first))
     }
 
     pub fn roll_back(&mut self) -> Finish {
@@ -139,8 +139,8 @@ impl<'s> Branch<'s> {
         let finish = self.finish(outcomes::roll_back);
         if !finish.is_final() && self.may_be_working {
             // What the closure has left open may be in the way, and goes with the handles.
-            self.session.drop_context();
-            let _ = self.session.call(Verb::End, self.xid, TMFAIL);
+            self.connection.drop_context();
+            let _ = self.connection.call(Verb::End, self.xid, TMFAIL);
         }
         finish
     }
@@ -150,7 +150,7 @@ impl<'s> Branch<'s> {
         let is_unprepared = matches!(self.phase, Phase::Working | Phase::Idle);
         let is_stuck = is_unprepared && !self.roll_back().is_final();
         if is_stuck || self.failure.is_some() {
-            self.session.close();
+            self.connection.close();
         }
     }
 
@@ -160,17 +160,17 @@ impl<'s> Branch<'s> {
             Phase::Working => return Ok(()),
             _ => return Err("the branch takes no more work".into()),
         }
-        self.session.context()?;
-        let target = &self.session.target;
+        self.connection.context()?;
+        let target = &self.connection.target;
         if target.switch.is_dynamic() {
             registration::replace(Offer::Branch { rmid: target.rmid, xid: self.xid });
             return Ok(());
         }
-        let mut started = self.session.call(Verb::Start, self.xid, TMNOFLAGS);
+        let mut started = self.connection.call(Verb::Start, self.xid, TMNOFLAGS);
         if started.is_err_and(|error| error.code == Code::RMFAIL) {
             // The connection died while it was idle.
-            self.session.context()?;
-            started = self.session.call(Verb::Start, self.xid, TMNOFLAGS);
+            self.connection.context()?;
+            started = self.connection.call(Verb::Start, self.xid, TMNOFLAGS);
         }
         match started {
             Ok(()) => self.phase = Phase::Working,
@@ -184,7 +184,7 @@ impl<'s> Branch<'s> {
     fn end_work(&mut self) -> Result<(), AbortReason> {
         if matches!(self.phase, Phase::Working) {
             self.phase = Phase::Idle;
-            if let Err(error) = self.session.call(Verb::End, self.xid, TMSUCCESS) {
+            if let Err(error) = self.connection.call(Verb::End, self.xid, TMSUCCESS) {
                 self.may_be_working = true;
                 self.failure.get_or_insert_with(|| reason(error.into()));
             }
@@ -194,13 +194,13 @@ impl<'s> Branch<'s> {
 
     fn decide(&mut self) -> Decision {
         self.phase = Phase::Offered;
-        let Err(error) = self.session.call(Verb::Commit, self.xid, TMONEPHASE) else {
+        let Err(error) = self.connection.call(Verb::Commit, self.xid, TMONEPHASE) else {
             return Decision::Committed;
         };
         let rolled_back = Decision::RolledBack(reason(error.into()));
         match error.code {
             Code::HEURCOM => {
-                self.awaits_forget = outcomes::forget(self.session, self.xid).is_err();
+                self.awaits_forget = outcomes::forget(self.connection, self.xid).is_err();
                 Decision::Committed
             }
             // The rollback that follows finds the same code, and forgets it.
@@ -223,11 +223,11 @@ impl<'s> Branch<'s> {
         }
     }
 
-    fn finish(&mut self, tell: impl FnOnce(&mut Session, RawXid) -> Finish) -> Finish {
+    fn finish(&mut self, tell: impl FnOnce(&mut Connection, RawXid) -> Finish) -> Finish {
         if let Phase::Finished(finish) = &self.phase {
             return finish.clone();
         }
-        let finish = tell(self.session, self.xid);
+        let finish = tell(self.connection, self.xid);
         if finish.is_final() {
             self.phase = Phase::Finished(finish.clone());
         }

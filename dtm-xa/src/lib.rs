@@ -24,12 +24,12 @@
 
 mod branch;
 mod code;
+mod connection;
 mod ffi;
 mod manager;
 mod options;
 mod outcomes;
 mod registration;
-mod session;
 mod store;
 mod threads;
 mod xid;

@@ -8,8 +8,8 @@ use dtm_core::{BoxError, LogId, Xid, async_trait};
 use parking_lot::Mutex;
 
 use crate::Options;
+use crate::connection::{Connection, Target};
 use crate::outcomes::{self, Finish};
-use crate::session::{Session, Target};
 use crate::threads::{Lease, Threads};
 use crate::xid::RawXid;
 
@@ -48,9 +48,9 @@ impl Manager {
 
     async fn on_spare<T: Send + 'static>(
         &self,
-        step: impl FnOnce(&mut Session) -> T + Send + 'static,
+        step: impl FnOnce(&mut Connection) -> T + Send + 'static,
     ) -> Result<T, BoxError> {
-        self.spares.lease(RawXid::NULL).await?.run(|branch| step(branch.session)).await
+        self.spares.lease(RawXid::NULL).await?.run(|branch| step(branch.connection)).await
     }
 
     fn acknowledge(&self, cx: &Context, finish: Result<Finish, BoxError>) -> Ack {
@@ -112,7 +112,7 @@ impl ResourceManager for Manager {
         let xid = RawXid::of(cx.xid());
         let finish = match state.and_then(|state| state.lease.as_ref()) {
             Some(lease) => lease.run(|branch| branch.commit()).await,
-            None => self.on_spare(move |session| outcomes::commit(session, xid, false)).await,
+            None => self.on_spare(move |connection| outcomes::commit(connection, xid, false)).await,
         };
         self.acknowledge(cx, finish)
     }
@@ -122,13 +122,13 @@ impl ResourceManager for Manager {
         let finish = match state.map(|state| state.lease.as_ref()) {
             Some(Some(lease)) => lease.run(|branch| branch.roll_back()).await,
             Some(None) => Ok(Finish::Done),
-            None => self.on_spare(move |session| outcomes::roll_back(session, xid)).await,
+            None => self.on_spare(move |connection| outcomes::roll_back(connection, xid)).await,
         };
         self.acknowledge(cx, finish)
     }
 
     async fn recover(&self) -> Result<Vec<String>, BoxError> {
-        let listed = self.on_spare(Session::list).await??;
+        let listed = self.on_spare(Connection::list).await??;
         let reported = BTreeSet::from_iter(self.to_forget.lock().iter().map(Xid::to_string));
         Ok(listed.into_iter().map(RawXid::to_text).filter(|id| !reported.contains(id)).collect())
     }
@@ -144,7 +144,7 @@ impl ResourceManager for Manager {
     async fn remove_marks(&self, marks: &[Xid]) -> Result<(), BoxError> {
         for mark in marks {
             let xid = RawXid::of(mark);
-            self.on_spare(move |session| outcomes::forget(session, xid)).await??;
+            self.on_spare(move |connection| outcomes::forget(connection, xid)).await??;
             self.to_forget.lock().remove(mark);
         }
         Ok(())

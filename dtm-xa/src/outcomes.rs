@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::XaError;
 use crate::code::{Code, TMNOFLAGS, Verb};
-use crate::session::Session;
+use crate::connection::Connection;
 use crate::xid::RawXid;
 
 /// How one attempt to finish a branch went.
@@ -36,38 +36,41 @@ pub(crate) struct Outcomes {
 }
 
 /// Commits a branch that is prepared. `is_first` says that no commit can have reached it before.
-pub(crate) fn commit(session: &mut Session, xid: RawXid, is_first: bool) -> Finish {
-    alone(session, xid, |session| {
-        let was_uncommitted = session.target.outcomes.lock().uncommitted.remove(&xid) || is_first;
-        let Err(error) = session.call(Verb::Commit, xid, TMNOFLAGS) else { return Finish::Done };
+pub(crate) fn commit(connection: &mut Connection, xid: RawXid, is_first: bool) -> Finish {
+    alone(connection, xid, |connection| {
+        let was_uncommitted =
+            connection.target.outcomes.lock().uncommitted.remove(&xid) || is_first;
+        let Err(error) = connection.call(Verb::Commit, xid, TMNOFLAGS) else { return Finish::Done };
         let says_rolled_back = error.code == Code::RMERR || error.code.is_rollback();
         let did_nothing =
             error.code == Code::NOTA || error.code.is_refusal() || error.is_of_opening();
         let is_uncommitted = says_rolled_back || was_uncommitted && did_nothing;
         let gone = if is_uncommitted { Finish::Contradicted(error) } else { Finish::Missing };
         let finish = match error.code {
-            Code::HEURCOM => forget_agreeing(session, xid),
+            Code::HEURCOM => forget_agreeing(connection, xid),
             code if code.is_heuristic() => Finish::Heuristic(error),
             // Stores also give `XAER_RMERR` for passing faults, so the list has the last word.
             code if code == Code::NOTA || says_rolled_back => {
-                unless_listed(session, xid, error, gone)
+                unless_listed(connection, xid, error, gone)
             }
             _ => Finish::Again(error.to_string()),
         };
         if is_uncommitted && !finish.is_final() {
-            session.target.outcomes.lock().uncommitted.insert(xid);
+            connection.target.outcomes.lock().uncommitted.insert(xid);
         }
         finish
     })
 }
 
 /// Rolls back a branch that no thread is working in.
-pub(crate) fn roll_back(session: &mut Session, xid: RawXid) -> Finish {
-    alone(session, xid, |session| {
-        let Err(error) = session.call(Verb::Rollback, xid, TMNOFLAGS) else { return Finish::Done };
+pub(crate) fn roll_back(connection: &mut Connection, xid: RawXid) -> Finish {
+    alone(connection, xid, |connection| {
+        let Err(error) = connection.call(Verb::Rollback, xid, TMNOFLAGS) else {
+            return Finish::Done;
+        };
         match error.code {
-            Code::HEURRB => forget_agreeing(session, xid),
-            Code::NOTA => unless_listed(session, xid, error, Finish::Missing),
+            Code::HEURRB => forget_agreeing(connection, xid),
+            Code::NOTA => unless_listed(connection, xid, error, Finish::Missing),
             code if code.is_rollback() => Finish::Done,
             code if code.is_heuristic() => Finish::Heuristic(error),
             _ => Finish::Again(error.to_string()),
@@ -75,8 +78,8 @@ pub(crate) fn roll_back(session: &mut Session, xid: RawXid) -> Finish {
     })
 }
 
-pub(crate) fn forget(session: &mut Session, xid: RawXid) -> Result<(), XaError> {
-    match session.call(Verb::Forget, xid, TMNOFLAGS) {
+pub(crate) fn forget(connection: &mut Connection, xid: RawXid) -> Result<(), XaError> {
+    match connection.call(Verb::Forget, xid, TMNOFLAGS) {
         Err(error) if error.code != Code::NOTA => Err(error),
         _ => Ok(()),
     }
@@ -84,12 +87,12 @@ pub(crate) fn forget(session: &mut Session, xid: RawXid) -> Result<(), XaError> 
 
 /// The store must forget before the log does. Recovery would otherwise find a branch that it has no
 /// record of, and take a commit for damage.
-fn forget_agreeing(session: &mut Session, xid: RawXid) -> Finish {
-    forget(session, xid).map_or_else(|error| Finish::Again(error.to_string()), |()| Finish::Done)
+fn forget_agreeing(connection: &mut Connection, xid: RawXid) -> Finish {
+    forget(connection, xid).map_or_else(|error| Finish::Again(error.to_string()), |()| Finish::Done)
 }
 
-fn unless_listed(session: &mut Session, xid: RawXid, error: XaError, gone: Finish) -> Finish {
-    match session.lists(&xid) {
+fn unless_listed(connection: &mut Connection, xid: RawXid, error: XaError, gone: Finish) -> Finish {
+    match connection.lists(&xid) {
         Ok(false) => gone,
         Ok(true) => Finish::Again(format!("{error}, but the store still lists it as prepared")),
         Err(unlisted) => Finish::Again(format!("{error}, and then {unlisted}")),
@@ -97,11 +100,15 @@ fn unless_listed(session: &mut Session, xid: RawXid, error: XaError, gone: Finis
 }
 
 /// A call that has timed out still runs, and a second one would only take up another thread.
-fn alone(session: &mut Session, xid: RawXid, tell: impl FnOnce(&mut Session) -> Finish) -> Finish {
-    if !session.target.outcomes.lock().in_flight.insert(xid) {
+fn alone(
+    connection: &mut Connection,
+    xid: RawXid,
+    tell: impl FnOnce(&mut Connection) -> Finish,
+) -> Finish {
+    if !connection.target.outcomes.lock().in_flight.insert(xid) {
         return Finish::Again("an earlier call for this branch has not returned yet".into());
     }
-    let finish = tell(session);
-    session.target.outcomes.lock().in_flight.remove(&xid);
+    let finish = tell(connection);
+    connection.target.outcomes.lock().in_flight.remove(&xid);
     finish
 }

@@ -7,8 +7,8 @@ use std::marker::PhantomData;
 use dtm_core::rm::Declared;
 use dtm_core::{BoxError, Error, Name, Node, TxnRef};
 
+use crate::connection::{SetUp, Target};
 use crate::manager::Manager;
-use crate::session::{SetUp, Target};
 use crate::xid::RawXid;
 use crate::{Options, Switch};
 

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc as queue, oneshot};
 
 use crate::branch::Branch;
-use crate::session::{Session, Target};
+use crate::connection::{Connection, Target};
 use crate::xid::RawXid;
 
 /// What a C library may expect, since it is what a program's main thread usually has.
@@ -60,7 +60,7 @@ impl Threads {
         let (sender, assignments) = mpsc::channel();
         let (target, idle) = (self.target.clone(), Arc::downgrade(&self.idle));
         let builder = std::thread::Builder::new().name("dtm-xa".into()).stack_size(STACK);
-        builder.spawn(move || serve(Session::new(target), assignments, idle))?;
+        builder.spawn(move || serve(Connection::new(target), assignments, idle))?;
         Ok(sender)
     }
 }
@@ -82,9 +82,9 @@ impl Lease {
     }
 }
 
-fn serve(mut session: Session, assignments: mpsc::Receiver<Assignment>, idle: Weak<Idle>) {
+fn serve(mut connection: Connection, assignments: mpsc::Receiver<Assignment>, idle: Weak<Idle>) {
     for Assignment { xid, mut steps, way_back, place } in assignments {
-        let mut branch = Branch::new(&mut session, xid);
+        let mut branch = Branch::new(&mut connection, xid);
         while let Some(step) = steps.blocking_recv() {
             step(&mut branch);
         }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use dtm_core::{AbortReason, TxnId};
+use dtm_core::{AbortReason, FullText, TxnId};
 
 /// Latencies are counted in buckets that are each 1% wider than the last.
 const GROWTH: f64 = 1.01;
@@ -87,15 +87,9 @@ impl Report {
     }
 }
 
-/// An error and those of its causes that add something.
+/// An error and its causes.
 pub fn one_line(error: &anyhow::Error) -> String {
-    let mut line = error.to_string();
-    for cause in error.chain().skip(1).map(ToString::to_string) {
-        if !line.contains(&cause) {
-            line = format!("{line}: {cause}");
-        }
-    }
-    printable(&line)
+    printable(&error.full_text())
 }
 
 fn printable(text: &str) -> String {

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use dtm_core::rm::{Ack, Context, Vote};
-use dtm_core::{BoxError, Participant, ResourceManager, async_trait};
+use dtm_core::rm::{Ack, Context, Participant, ResourceManager, Vote};
+use dtm_core::{BoxError, async_trait};
 use dtm_rm::conformance::{Rule, Violation, check};
 use dtm_rm::{files::Files, kv::Kv};
 use dtm_tests::assert_says;

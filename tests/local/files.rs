@@ -38,7 +38,11 @@ async fn changes_appear_together_at_commit_and_large_ones_stay_out_of_the_log() 
         assert_says!(undone.await.unwrap_err(), "no such file");
         assert_eq!(files.read(&txn, "a").await.unwrap().unwrap(), b"b");
         assert_eq!(fs::read(root.join("a")).unwrap(), b"a");
-        if commits { txn.commit().await.unwrap() } else { txn.abort().await }
+        if commits {
+            txn.commit().await.unwrap()
+        } else {
+            txn.abort().await;
+        }
     }
     let read = |name| fs::read_to_string(root.join(name)).unwrap();
     assert_eq!(["a", "b", "kept"].map(read), ["b", "a", "new"]);

@@ -62,7 +62,7 @@ async fn a_commit_that_was_acknowledged_is_durable_even_with_its_store_down() {
     assert_eq!(txn.commit().await.unwrap(), Completion::AsTold);
     let crashed = Memory::default();
     crashed.state().file = disk.state().file.clone();
-    dtm_core::internal::testing::halt(&node);
+    dtm_core::testing::crash(&node);
     store.store().down = false;
     let node = crashed.open(Node::builder()).await;
     store.on(&node).await;

@@ -89,3 +89,12 @@ fn no_dialect_imports_a_database_driver() {
         assert!(is_public || !fs::read_to_string(&file).unwrap().contains("sqlx::"), "{file:?}");
     }
 }
+
+#[test]
+fn the_stores_use_only_what_anybody_may() {
+    let files = sources(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../dtm-rm/src"));
+    assert!(files.len() > 50);
+    for file in files {
+        assert!(!words(&fs::read_to_string(&file).unwrap()).any(|it| it == "internal"), "{file:?}");
+    }
+}

@@ -104,7 +104,7 @@ async fn a_replayed_payload_never_overwrites_a_later_commit() {
     kv.put(&txn, "key", "second").await.unwrap();
     txn.commit().await.unwrap();
     node.recover().await;
-    dtm_core::internal::testing::halt(&node);
+    dtm_core::testing::crash(&node);
     drop((node, kv));
 
     let node = crashed.open(Node::builder()).await;

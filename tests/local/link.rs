@@ -112,7 +112,7 @@ async fn an_unprepared_subordinate_gives_up_and_the_roots_end_is_bounded() {
 async fn a_prepared_subordinate_says_for_whom_it_waits_and_finds_it_at_a_new_address() {
     let [a, b] = sites().await;
     let (id, _gate) = prepare_only(&a, &b).await;
-    dtm_core::internal::testing::halt(&a.node);
+    dtm_core::testing::crash(&a.node);
     eventually!(b.node.find(id).unwrap().superior_error.is_some());
     assert_says!(b.node.find(id).unwrap(), "waits for the verdict of node", a.node.log_id());
     let _a = a.restart().await;
@@ -127,7 +127,7 @@ async fn nodes_that_both_moved_finish_once_introduced() {
     let (id, gate) = prepare_only(&a, &b).await;
     gate.open();
     b.store.called("commit").await;
-    dtm_core::internal::testing::halt(&b.node);
+    dtm_core::testing::crash(&b.node);
     let (a, b) = (a.restart().await, b.restart().await);
     assert_eq!(a.link.introduce(b.link.address()).await.unwrap(), b.node.log_id());
     eventually!(a.node.unfinished().is_empty());
@@ -143,7 +143,7 @@ async fn an_older_copy_of_the_superiors_log_presumes_nothing() {
     let older = a.disk.state().file.clone();
     let a = a.restart().await;
     let (id, _gate) = prepare_only(&a, &b).await;
-    dtm_core::internal::testing::halt(&a.node);
+    dtm_core::testing::crash(&a.node);
     a.disk.state().file = older;
     let _a = a.restart().await;
     eventually!(b.node.find(id).unwrap().to_string().contains("older copy"));

@@ -3,6 +3,7 @@
 mod branches;
 mod commit;
 mod conformance;
+mod errors;
 mod files;
 mod import;
 mod imports;
@@ -19,4 +20,5 @@ mod recovery;
 mod savepoints;
 mod services;
 mod transactional;
+mod waiting;
 mod xa;

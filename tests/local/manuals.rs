@@ -1,7 +1,7 @@
 //! Behaviour that the DECdtm and lock manager manuals call for.
 
-use dtm_core::rm::{Ack, Context, Events, Join, Started, Vote};
-use dtm_core::{AbortKind, Error, LogError, Node, Participant, Preparation, ResourceManager};
+use dtm_core::rm::{Ack, Context, Events, Join, Participant, ResourceManager, Started, Vote};
+use dtm_core::{AbortKind, Error, LogError, Node, Preparation};
 use dtm_core::{Synced, TxnId};
 use dtm_tests::lines::Lines;
 use dtm_tests::mock::{Mock, pair, work};
@@ -135,18 +135,17 @@ async fn only_a_new_log_warns_of_another_logs_prepared_work() {
 }
 
 #[tokio::test]
-async fn an_abort_can_give_the_outcome_with_the_reason_that_came_first() {
+async fn an_abort_gives_the_reason_that_came_first() {
     let (_folder, node) = node().await;
-    let asked = aborted(node.begin().await.unwrap().abort_and_end().await);
+    let asked = node.begin().await.unwrap().abort().await;
     assert_eq!(asked.kind(), AbortKind::Aborted);
 
     let (txn, imported) = (node.begin().await.unwrap(), node.import("x").await.unwrap());
     let branch = node.start_branch::<Synced>(txn.add_branch().unwrap()).await.unwrap();
     txn.doom(AbortKind::Integrity);
     imported.doom(AbortKind::Integrity);
-    let endings =
-        [branch.abort_and_end().await, txn.abort_and_end().await, imported.abort_and_end().await];
-    assert_eq!(endings.map(|ending| aborted(ending).kind()), [AbortKind::Integrity; 3]);
+    let reasons = [branch.abort().await, txn.abort().await, imported.abort().await.unwrap()];
+    assert_eq!(reasons.map(|reason| reason.kind()), [AbortKind::Integrity; 3]);
 }
 
 #[derive(Participant)]
@@ -155,7 +154,7 @@ struct Labeller;
 
 #[dtm_core::async_trait]
 impl ResourceManager for Labeller {
-    async fn started_with_state(&self, started: &Started, label: &mut String) -> Join {
+    async fn started(&self, started: &Started, label: &mut String) -> Join {
         *label = format!("{:?} {}", started.class(), started.is_branch());
         Join::Yes
     }

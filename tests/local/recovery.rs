@@ -1,8 +1,8 @@
 //! Restarts, and an operator's queries and repairs.
 
-use dtm_core::internal::testing::halt;
-use dtm_core::rm::{Ack, Context, Vote};
-use dtm_core::{AbortKind, Decision, Node, Participant, ResourceManager, TxnId, TxnState, Xid};
+use dtm_core::rm::{Ack, Context, Participant, ResourceManager, Vote};
+use dtm_core::testing::crash;
+use dtm_core::{AbortKind, Decision, Node, TxnId, TxnState, Xid};
 use dtm_tests::disk::Memory;
 use dtm_tests::mock::{Act, Mock, pair, work};
 use dtm_tests::{aborted, assert_says, eventually, ms, node, node_with};
@@ -15,7 +15,7 @@ async fn crash_between_commits(disk: &Memory, a: &Mock, b: &Mock) -> TxnId {
     let id = txn.id();
     b.store().down = true;
     txn.commit().await.unwrap();
-    halt(&node);
+    crash(&node);
     b.store().down = false;
     id
 }
@@ -28,7 +28,7 @@ async fn crash_before_deciding(disk: &Memory, a: &Mock) -> Xid {
     let _never = b.hold("prepare");
     tokio::spawn(txn.end());
     b.called("prepare").await;
-    halt(&node);
+    crash(&node);
     a.store().prepared.first().unwrap().parse().unwrap()
 }
 
@@ -166,7 +166,7 @@ async fn an_operator_removes_a_participant_deletes_a_transaction_and_resolves_fo
     assert_says!(node.admin().force(first, Decision::Abort).await.unwrap_err(), "in doubt");
     assert_eq!(node.admin().remove_participants_with_prefix(None, "b").await.unwrap(), 1);
     node.admin().delete(second).await.unwrap();
-    halt(&node);
+    crash(&node);
     assert!(disk.open(Node::builder()).await.unfinished().is_empty());
 
     let xid = crash_before_deciding(&disk, &a).await;

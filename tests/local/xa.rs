@@ -28,7 +28,7 @@ impl Gateway {
     }
 
     async fn restart(self) -> Self {
-        dtm_core::internal::testing::halt(&self.node);
+        dtm_core::testing::crash(&self.node);
         Self::open(self.disk, Mock::clone(&self.store)).await
     }
 

@@ -169,7 +169,7 @@ async fn the_taker_answers_the_dead_members_subordinate() {
     tokio::spawn(txn.end());
     eventually!(below.node.find(id).unwrap().state == dtm_core::TxnState::Prepared);
     proxy.set_down(true);
-    dtm_core::internal::testing::halt(old.node());
+    dtm_core::testing::crash(old.node());
     eventually!(below.node.unfinished().is_empty());
     assert!(below.store.store().prepared.is_empty() && !below.store.has(id));
 }
@@ -231,7 +231,7 @@ async fn a_taker_applies_staged_work_to_a_key_that_its_own_transactions_never_le
     let trap = proxy.trap("\r\nfirst\r\n", Fault::Hold);
     txn.commit().await.unwrap();
     trap.sprung().await;
-    dtm_core::internal::testing::halt(old.node());
+    dtm_core::testing::crash(old.node());
     eventually!(crate::redis::ask::<i64>(&server.url, "incrby n 0").await == 1);
     drop(trap);
     tokio::time::sleep(ms(1000)).await;

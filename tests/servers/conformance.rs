@@ -76,7 +76,7 @@ async fn redis_and_its_cache() {
     );
     checked.await.unwrap();
     let checked = check(
-        async |node| Ok(Cache::declare(node, "cache", redis::connect(&url).await).await?),
+        async |node| Ok(Cache::declare(node, "cache", redis::client(&url)).await?),
         async |cache, txn, item| {
             redis::ask::<()>(&url, &format!("set {prefix}/{item} stale")).await;
             Ok(cache.invalidate(txn, format!("{prefix}/{item}")).await?)

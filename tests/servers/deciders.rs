@@ -3,11 +3,12 @@
 use dtm_core::{AbortKind, Node, Outcome};
 use dtm_rm::postgres::Options;
 use dtm_tests::drivers::Driver;
+use dtm_tests::mock::{Mock, work};
 use dtm_tests::proxy::Fault;
 use dtm_tests::rig::{Database, KINDS, Rig, Store};
 use dtm_tests::{aborted, assert_says, eventually, ms, node};
 
-const MARKER: &str = "', 'commit')";
+const MARKER: &str = ", 'commit')";
 
 async fn markers(db: &Database) -> Vec<String> {
     db.run("select value from dtm_markers_v1 where id <> 'identity'").await
@@ -44,7 +45,7 @@ async fn a_commit_held_while_recovery_runs_never_splits() {
         let ending = tokio::spawn(txn.end());
         trap.as_ref().unwrap().sprung().await;
         assert!(rig.node.recover().await.iter().all(|report| report.rolled_back.is_empty()));
-        dtm_core::internal::testing::halt(&rig.node);
+        dtm_core::testing::crash(&rig.node);
         assert!(ending.await.unwrap().is_err());
         if trap.take_if(|_| lands_first).is_some() {
             eventually!(markers(&rig.b.db).await == ["commit"]);
@@ -80,7 +81,7 @@ async fn a_marker_stays_until_every_store_of_its_run_has_recovered() {
     assert!(txn.end_no_wait().await.unwrap().is_commit());
     trap.sprung().await;
     rig.a.proxy.set_down(true);
-    dtm_core::internal::testing::halt(&rig.node);
+    dtm_core::testing::crash(&rig.node);
     for _ in 0..2 {
         let node = Node::open(rig.folder.path()).await.unwrap();
         Store::decider(&node, "b", &rig.b.url).await.unwrap();
@@ -110,12 +111,18 @@ async fn a_decider_that_failed_aborts_the_rest_and_one_that_only_read_still_deci
         assert_eq!(rig.node.damage().len(), usize::from(sql == "rollback"));
     }
     for kind in KINDS {
-        let (rig, options) = (Rig::deciding(kind).await, Options::new().read_only());
-        let txn = rig.node.begin().await.unwrap();
-        rig.a.insert(&txn, 1).await.unwrap();
-        rig.b.begin_with(&txn, options).await;
-        txn.commit().await.unwrap();
-        assert_eq!(rig.a.db.ids().await, ["1"]);
+        let rig = Rig::deciding(kind).await;
+        let (partner, txn) = (Mock::new("partner"), rig.node.transaction().read_only());
+        let txn = txn.begin().await.unwrap();
+        work(&txn, &[&partner.on(&rig.node).await]).await;
+        rig.b.send(&txn, "select id from t").await.unwrap();
+        let (id, marker) = (txn.id(), rig.b.proxy.trap(MARKER, Fault::Hold));
+        let ending = tokio::spawn(txn.commit());
+        marker.sprung().await;
+        assert!(!partner.has(id));
+        drop(marker);
+        ending.await.unwrap().unwrap();
+        assert!(partner.has(id));
     }
 }
 

@@ -1,7 +1,7 @@
 //! What `declare` checks, and the stores' options.
 
-use dtm_rm::mysql::MySql;
-use dtm_rm::postgres::{Isolation, Options, Postgres};
+use dtm_core::Isolation;
+use dtm_rm::postgres::{Options, Postgres};
 use dtm_tests::rig::{Database, Rig, Store, pool};
 use dtm_tests::server::{Server, is_oracle};
 use dtm_tests::{assert_says, node};
@@ -45,14 +45,10 @@ async fn a_missing_right_is_named_and_plain_users_need_no_other() {
 #[tokio::test]
 async fn isolation_and_read_only_reach_the_server_and_do_not_stick() {
     let rig = Rig::with("mariadb", dtm_core::Node::builder(), 1).await;
-    let (Store::Postgres(a), Store::MySql(b)) = (&*rig.a, &*rig.b) else { unreachable!() };
-    let options = Options::new().isolation(Isolation::ReadUncommitted).read_only();
     let mut writer = rig.b.db.client().await;
     writer.send("begin; insert into t (id) values (9)").await.unwrap();
-    let txn = rig.node.begin().await.unwrap();
-    drop(a.conn_with(&txn, options.clone()).await.unwrap());
-    drop(MySql::conn_with(b, &txn, options).await.unwrap());
-    assert_says!(a.conn_with(&txn, Options::new()).await.unwrap_err(), "other options");
+    let builder = rig.node.transaction().isolation(Isolation::ReadUncommitted).read_only();
+    let txn = builder.begin().await.unwrap();
     let level = rig.a.send(&txn, "show transaction_isolation").await.unwrap();
     assert_eq!(level, ["read uncommitted"]);
     assert_eq!(rig.b.send(&txn, "select id from t").await.unwrap(), ["9"]);

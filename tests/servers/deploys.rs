@@ -1,7 +1,7 @@
 //! A cluster whose members come and go.
 
 use dtm_cluster::Cluster;
-use dtm_core::internal::testing::halt;
+use dtm_core::testing::crash;
 use dtm_core::{Node, TxnState, Unsynced};
 use dtm_net::Link;
 use dtm_tests::mock::{Mock, work};
@@ -30,8 +30,8 @@ async fn stop_after_the_vote(caller: (&Node, &Mock), callee: (&Node, &Mock)) {
     let (id, _vote) = (txn.id(), own.hold("prepare"));
     tokio::spawn(txn.end());
     eventually!(callee.0.find(id).unwrap().state == TxnState::Prepared);
-    halt(caller.0);
-    halt(callee.0);
+    crash(caller.0);
+    crash(callee.0);
 }
 
 async fn is_retired(db: &Database, node: &Node) -> bool {
@@ -98,7 +98,7 @@ async fn logs_that_only_greet_give_way_to_one_with_work() {
         link.introduce(gone.link.address()).await.unwrap();
         node.shutdown().await;
     }
-    halt(&gone.node);
+    crash(&gone.node);
     db.run("update dtm_logs set name = 'orders'").await;
     eventually!(db.run(&taken).await.len() == 32);
 
@@ -134,7 +134,7 @@ async fn an_expired_log_waits_for_a_member_that_can_remove_its_markers() {
     txn.commit().await.unwrap();
     // It is fenced, as a member that crashed is.
     logs.run("update dtm_logs set owner = null, epoch = epoch + 1, fenced = true").await;
-    halt(&first);
+    crash(&first);
     let heir = async |retention| {
         let node = join("orders", retention).await;
         Store::decider(&node, "db", &db.url).await.unwrap();

@@ -1,8 +1,9 @@
 //! A store must never seem to commit work that it has dropped.
 
-use dtm_core::{AbortKind, AbortReason, Isolation, current, transactional};
-use dtm_tests::rig::{Rig, Store, code_in};
-use dtm_tests::{aborted, assert_says, eventually};
+use dtm_core::{AbortKind, AbortReason, Isolation, Node, current, transactional};
+use dtm_rm::postgres::Options;
+use dtm_tests::rig::{Database, Rig, Store, code_in};
+use dtm_tests::{aborted, assert_says, eventually, soon};
 use sqlx::Connection;
 
 #[tokio::test]
@@ -121,7 +122,7 @@ async fn the_drivers_own_transaction_is_a_savepoint() {
         if commit {
             txn.commit().await.unwrap()
         } else {
-            txn.abort().await
+            txn.abort().await;
         }
         assert_eq!(rig.settle().await, &["1"][..usize::from(commit)]);
     }
@@ -144,33 +145,60 @@ async fn work_that_cannot_be_prepared_aborts_and_a_write_that_stays_is_damage() 
 }
 
 #[tokio::test]
-async fn the_check_that_rides_with_the_prepare_catches_as_much() {
+async fn a_write_after_the_applications_ending_is_damage() {
+    let options = Options::new().reuse_connections();
+    let rig = Rig::on(Database::new("postgres").await, Node::builder(), options).await;
+    for (id, own) in ENDINGS.iter().chain(&["commit; begin", "rollback and chain"]).enumerate() {
+        let txn = rig.node.begin().await.unwrap();
+        rig.insert(&txn, id).await.unwrap();
+        rig.b.send(&txn, &format!("{own}; insert into t values ({id} + 10)")).await.unwrap();
+        let id = txn.id();
+        assert_says!(aborted(txn.end().await), "its own COMMIT or ROLLBACK");
+        eventually!(rig.node.damage().iter().any(|it| it.txn == id), "{own}");
+    }
+    assert!(rig.a.db.ids().await.is_empty());
+}
+
+#[tokio::test]
+async fn a_lent_transaction_that_lost_its_name_aborts_and_is_damage_only_if_it_may_have_ended() {
+    const RENAME: &str = "set application_name = 'mine'";
+    for rig in [Rig::new("postgres").await, Rig::deciding("postgres").await] {
+        for (sql, why, is_damage) in [
+            (RENAME.into(), "changed `application_name`", false),
+            ("reset all".into(), "RESET ALL", true),
+            (format!("{RENAME}; commit"), "its own COMMIT", true),
+            (format!("commit; begin; {RENAME}"), "its own COMMIT", true),
+        ] {
+            for next in ["conn", "commit", "commit alone"] {
+                let txn = rig.node.begin().await.unwrap();
+                if next != "commit alone" {
+                    rig.a.insert(&txn, 1).await.unwrap();
+                }
+                rig.b.send(&txn, &format!("insert into t values (1); {sql}")).await.unwrap();
+                if next == "conn" {
+                    assert_says!(rig.b.insert(&txn, 2).await.unwrap_err(), why);
+                }
+                let id = txn.id();
+                assert_says!(aborted(txn.end().await), "`b`", why);
+                let is_recorded = || rig.node.damage().iter().any(|it| it.txn == id);
+                eventually!(is_recorded() == is_damage, "{sql}, {next}");
+                let left = rig.b.db.run("delete from t returning id").await;
+                assert_eq!(left, &["1"][..usize::from(sql.contains("commit"))]);
+            }
+        }
+        assert_eq!(rig.node.damage().len(), 9);
+        assert!(rig.a.db.ids().await.is_empty());
+    }
+}
+
+#[tokio::test]
+async fn a_notification_with_no_write_follows_the_commit() {
     let rig = Rig::new("postgres").await;
     let mut listener = sqlx::postgres::PgListener::connect(&rig.b.db.url).await.unwrap();
     listener.listen("news").await.unwrap();
-    for (sql, commits, is_damage) in [
-        ("select 1 / 0", false, false),
-        ("rollback", false, true),
-        ("commit; begin", false, true),
-        ("reset all; insert into t values (-2); delete from t", true, false),
-        ("notify news", true, false),
-    ] {
-        for _ in 0..40 {
-            let txn = rig.node.begin().await.unwrap();
-            for side in [&rig.a, &rig.b] {
-                side.send(&txn, "insert into t values (-1); delete from t").await.unwrap();
-            }
-            txn.commit().await.unwrap();
-        }
-        let txn = rig.node.begin().await.unwrap();
-        rig.a.send(&txn, "update t set n = 1").await.unwrap();
-        let _ = rig.b.send(&txn, sql).await;
-        let merged = rig.b.proxy.trap("SAVEPOINT dtm", dtm_tests::proxy::Fault::Hold);
-        let (id, ending) = (txn.id(), tokio::spawn(txn.end()));
-        merged.sprung().await;
-        drop(merged);
-        assert_eq!(ending.await.unwrap().unwrap().is_commit(), commits, "{sql}");
-        eventually!(rig.node.damage().iter().any(|it| it.txn == id) == is_damage, "{sql}");
-    }
-    dtm_tests::soon(listener.recv()).await.unwrap();
+    let txn = rig.node.begin().await.unwrap();
+    rig.a.insert(&txn, 1).await.unwrap();
+    rig.b.send(&txn, "notify news").await.unwrap();
+    txn.commit().await.unwrap();
+    soon(listener.recv()).await.unwrap();
 }

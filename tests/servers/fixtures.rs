@@ -102,7 +102,7 @@ async fn write(folder: &Path) {
     work(&txn, &[&mock]).await;
     let (decided, _held) = (txn.id(), mock.hold("commit"));
     assert!(txn.end_no_wait().await.unwrap().is_commit());
-    dtm_core::internal::testing::halt(&node);
+    dtm_core::testing::crash(&node);
     stores.sqlite.pool().close().await;
 
     let (member, mocks) =

@@ -2,11 +2,11 @@
 
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
-use dtm_core::{AbortKind, Node, current, transactional};
-use dtm_rm::postgres::{Isolation, Options, Postgres};
+use dtm_core::{AbortKind, Isolation, Node, current, transactional};
+use dtm_rm::postgres::{Options, Postgres};
 use dtm_tests::mock::{Mock, work};
 use dtm_tests::proxy::Fault;
-use dtm_tests::rig::{Database, KINDS, Rig, Store};
+use dtm_tests::rig::{Database, KINDS, Rig};
 use dtm_tests::{assert_says, eventually, ms};
 use sqlx::Connection;
 use sqlx::postgres::PgPoolOptions;
@@ -82,10 +82,9 @@ async fn a_deadlock_is_retryable_and_leaves_its_connections_usable() {
 #[tokio::test]
 async fn a_serialization_failure_is_retryable_and_a_duplicate_key_is_integrity() {
     let rig = Rig::new("mariadb").await;
-    let Store::Postgres(a) = &*rig.a else { unreachable!() };
-    let (one, two) = (rig.node.begin().await.unwrap(), rig.node.begin().await.unwrap());
+    let begin = || rig.node.transaction().isolation(Isolation::Serializable).begin();
+    let (one, two) = (begin().await.unwrap(), begin().await.unwrap());
     for txn in [&one, &two] {
-        drop(a.conn_with(txn, Options::new().isolation(Isolation::Serializable)).await.unwrap());
         rig.a.send(txn, "select count(*) from t").await.unwrap();
     }
     rig.insert(&one, 1).await.unwrap();
@@ -114,7 +113,11 @@ async fn reused_connections_skip_the_pool_for_a_moment_and_starve_nobody() {
     let insert = async |id: i32| {
         let txn = node.begin().await.unwrap();
         sqlx::query("insert into t values ($1)").bind(id).execute(store.on(&txn)).await.unwrap();
-        if id % 4 == 0 { txn.abort().await } else { txn.commit().await.unwrap() }
+        if id % 4 == 0 {
+            txn.abort().await;
+        } else {
+            txn.commit().await.unwrap()
+        }
     };
     for id in 0..200 {
         insert(id).await;
@@ -126,7 +129,7 @@ async fn reused_connections_skip_the_pool_for_a_moment_and_starve_nobody() {
     assert_eq!(db.ids().await.len(), 225);
 }
 
-/// After a loan, sqlx still counts a transaction on a connection that goes straight to the next one.
+/// After a loan, sqlx counts a transaction on a connection that goes straight to the next one.
 #[tokio::test]
 async fn a_reused_connection_nests_rightly_and_returns_to_its_pool_outside_any_transaction() {
     let (db, (_folder, node)) = (Database::new("postgres").await, dtm_tests::node().await);

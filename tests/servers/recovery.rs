@@ -1,7 +1,7 @@
 //! Recovery against real stores: it finishes its own work, and touches nothing else.
 
 use dtm_core::Node;
-use dtm_core::internal::testing::halt;
+use dtm_core::testing::crash;
 use dtm_tests::mock::{Mock, work};
 use dtm_tests::proxy::Fault;
 use dtm_tests::rig::{Database, KINDS, Rig, Store};
@@ -62,7 +62,7 @@ async fn a_strangers_and_another_logs_work_is_reported_and_untouched() {
         let _never = stuck.hold("prepare");
         tokio::spawn(txn.end());
         eventually!(rig.b.db.prepared(other.log_id()).await.len() == 1);
-        halt(&other);
+        crash(&other);
 
         let report = rig.node.recover().await.remove(1);
         assert!(report.strangers.iter().any(|id| id.contains(&gid)));
@@ -87,7 +87,7 @@ async fn a_crash_between_the_commits_is_finished_once_the_same_store_is_declared
         tokio::spawn(txn.end());
         trap.sprung().await;
         eventually!(rig.a.db.ids().await == ["1"]);
-        halt(&rig.node);
+        crash(&rig.node);
         rig.b.proxy.set_down(true);
 
         rig.node = Node::open(rig.folder.path()).await.unwrap();

@@ -12,8 +12,12 @@ use redis::FromRedisValue;
 use redis::aio::ConnectionManager;
 
 /// As the user `app`.
+pub fn client(url: &str) -> redis::Client {
+    redis::Client::open(as_user(url, "app")).unwrap()
+}
+
 pub async fn connect(url: &str) -> ConnectionManager {
-    redis::Client::open(as_user(url, "app")).unwrap().get_connection_manager().await.unwrap()
+    client(url).get_connection_manager().await.unwrap()
 }
 
 pub async fn ask<T: FromRedisValue>(url: &str, line: &str) -> T {
@@ -88,7 +92,7 @@ async fn a_cache_is_invalidated_by_a_commit_even_if_it_was_down() {
     let server = Server::start("redis", &[]).await;
     let (_folder, node) = node_with(Node::builder().acknowledgement_timeout(ms(200))).await;
     let ((proxy, proxied), url) = (Proxy::for_url(&server.url).await, &server.url);
-    let cache = Cache::declare(&node, "cache", connect(&proxied).await).await.unwrap();
+    let cache = Cache::declare(&node, "cache", client(&proxied)).await.unwrap();
     ask::<()>(url, "set key stale").await;
     let txn = node.begin().await.unwrap();
     cache.invalidate(&txn, "key").await.unwrap();

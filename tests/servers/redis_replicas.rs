@@ -123,7 +123,7 @@ async fn a_dead_nodes_reservations_go_with_its_restart_or_its_takeover() {
         let (redis, txn) = (declare(dying, &server.url).await, dying.begin().await.unwrap());
         redis.get(&txn, "key").await.unwrap();
         let _held = vote(dying, txn, &Mock::volatile("gate").on(dying).await).await;
-        dtm_core::internal::testing::halt(dying);
+        dtm_core::testing::crash(dying);
         assert!(write().await.unwrap_err().is_retryable());
         assert_eq!(other.recover().await[0].other_logs[0].log(), dying.log_id());
         let next = match is_member {

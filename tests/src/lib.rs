@@ -12,12 +12,15 @@ pub mod pair;
 pub mod proxy;
 #[cfg(feature = "servers")]
 pub mod rig;
+pub mod says;
 pub mod server;
 pub mod site;
 pub mod small_disk;
 #[cfg(feature = "servers")]
 mod store;
 
+use std::io::Write;
+use std::sync::Arc;
 use std::time::Duration;
 
 use dtm_core::{AbortReason, InDoubt, Node, NodeBuilder, Outcome};
@@ -55,22 +58,32 @@ macro_rules! eventually {
     }};
 }
 
-/// Asserts that the value's text has each of the parts.
-#[macro_export]
-macro_rules! assert_says {
-    ($value:expr, $($part:expr),+ $(,)?) => {{
-        let text = format!("{:#}", $value);
-        $(assert!(text.contains(&*$part.to_string()), "{text:?} lacks {:?}", $part.to_string());)+
-    }};
-}
-
 pub async fn soon<T>(future: impl IntoFuture<Output = T>) -> T {
     tokio::time::timeout(PATIENCE, future).await.expect("it hangs")
 }
 
-/// Whether the future is still waiting after a while.
+/// Whether the future is still waiting after a control has run beside it.
+///
+/// A clock would run out on a busy machine before any code had had its turn. The control needs the
+/// runtime, other threads and the disk more often than a commit does, so it slows as the code does.
 pub async fn waits(future: impl Future) -> bool {
-    tokio::time::timeout(ms(60), future).await.is_err()
+    let control = async {
+        let file = Arc::new(tempfile::tempfile().unwrap());
+        for round in 0..32 {
+            tokio::time::sleep(ms(1)).await;
+            let file = file.clone();
+            let hop = tokio::task::spawn_blocking(move || match round % 8 {
+                0 => (&*file).write_all(b"control").and_then(|()| file.sync_data()),
+                _ => Ok(()),
+            });
+            hop.await.unwrap().unwrap();
+        }
+    };
+    tokio::select! {
+        biased;
+        _ = future => false,
+        () = control => true,
+    }
 }
 
 #[track_caller]

@@ -3,8 +3,10 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use dtm_core::rm::{Ack, Context, Declared, Events, Join, OnePhase, Started, Vote};
-use dtm_core::{AbortKind, BoxError, Node, Participant, ResourceManager, TxnId, TxnRef};
+use dtm_core::rm::{
+    Ack, Context, Declared, Events, Join, OnePhase, Participant, ResourceManager, Started, Vote,
+};
+use dtm_core::{AbortKind, BoxError, Node, TxnId, TxnRef};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Semaphore;
 
@@ -221,7 +223,7 @@ impl ResourceManager for Mock {
         self.act("lost").await;
     }
 
-    async fn started(&self, started: &Started) -> Join {
+    async fn started(&self, started: &Started, _: &mut Self::State) -> Join {
         self.act(if started.is_branch() { "branch" } else { "started" }).await;
         if started.class() == Some("join") { Join::Yes } else { Join::No }
     }

@@ -193,7 +193,7 @@ impl Rig {
 
     /// Crashes the node, and opens it again with only `a` declared.
     pub async fn reopen(&mut self) {
-        dtm_core::internal::testing::halt(&self.node);
+        dtm_core::testing::crash(&self.node);
         self.node = Node::open(self.folder.path()).await.unwrap();
         self.a.store = Store::declare(&self.node, "a", &self.a.url, 4).await.unwrap();
     }

@@ -35,7 +35,7 @@ impl Site {
 
     /// Crashes, and comes back at another address.
     pub async fn restart(self) -> Self {
-        dtm_core::internal::testing::halt(&self.node);
+        dtm_core::testing::crash(&self.node);
         Self::open(self.disk, Mock::clone(&self.store), Link::builder().secret(SECRET)).await
     }
 

@@ -106,10 +106,6 @@ impl Store {
         .await
     }
 
-    pub async fn begin_with(&self, txn: &TxnRef, options: Options) {
-        each!(self, |store| drop(store.conn_with(txn, options).await.unwrap()));
-    }
-
     /// Sends text through a lent connection, and gives the first column of each row.
     pub async fn send(&self, txn: &TxnRef, sql: &str) -> Result<Vec<String>> {
         self.conn(txn).await?.send(sql).await

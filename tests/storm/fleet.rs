@@ -33,10 +33,8 @@ struct Fleet<'r> {
     programs: &'r Programs,
     folder: &'r Path,
     urls: Urls,
-    /// The service that still runs the first release.
+    /// The service that still runs the latest release.
     outdated: Option<Service>,
-    /// The first release's `bank` takes no name, so its cluster has none.
-    named: bool,
     balancer: Proxy,
     replicas: Vec<Replica>,
 }
@@ -50,9 +48,7 @@ struct Replica {
 
 pub async fn play(plan: &Plan, programs: &Programs, urls: Urls, folder: &Path) -> Result<()> {
     let (outdated, balancer) = (plan.outdated, Proxy::to(own_address()).await);
-    let named = outdated.is_none();
-    let mut fleet =
-        Fleet { programs, folder, urls, outdated, named, balancer, replicas: Vec::new() };
+    let mut fleet = Fleet { programs, folder, urls, outdated, balancer, replicas: Vec::new() };
     for service in [Service::Callee, Service::Callee, Service::Caller, Service::Caller] {
         fleet.add(service).await?;
     }
@@ -106,11 +102,8 @@ impl Fleet<'_> {
                 (format!("run --from={from} --to=http://{callee} {load}"), link)
             }
         };
-        line += &format!(" --log={log} --link={link}");
-        if self.named {
-            line += &format!(" --name={service:?}");
-        }
-        let program = match &self.programs.first_release {
+        line += &format!(" --log={log} --link={link} --name={service:?}");
+        let program = match &self.programs.release {
             Some(release) if self.outdated == Some(service) => release,
             _ => &self.programs.main,
         };

@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 
 use clap::Parser;
 use dtm_tests::drivers::BANK_DRIVERS;
-use plan::{Builds, Mode, Plan};
+use plan::{Mode, Plan};
 use process::{Program, Programs};
 
 /// Real processes and servers under random faults.
@@ -40,7 +40,7 @@ struct Storm {
     /// The `bank` to run in place of the one that was built with this program.
     #[arg(long)]
     bank: Option<PathBuf>,
-    /// The first release's `bank`, which one side then runs in most rounds of deploys.
+    /// The latest release's `bank`, which one side then runs in most rounds of deploys.
     #[arg(long)]
     release: Option<PathBuf>,
 }
@@ -51,18 +51,14 @@ async fn main() -> ExitCode {
     let built = || std::env::current_exe().unwrap().with_file_name("bank");
     let mut programs = Programs {
         main: Program::new(storm.bank.clone().unwrap_or_else(built)),
-        first_release: storm.release.clone().map(Program::new),
-    };
-    let builds = match &programs.first_release {
-        _ if programs.main.is_first_release => Builds::FirstRelease,
-        Some(_) => Builds::Both,
-        None => Builds::Current,
+        release: storm.release.clone().map(Program::new),
     };
     let (start, limit) = (Instant::now(), Duration::from_secs_f64(storm.minutes * 60.0));
     let (mut rounds, mut faults, mut deploys) = (0, 0, 0);
     for seed in storm.seed.unwrap_or_else(|| fastrand::u32(..).into()).. {
-        let plan = Plan::draw(seed, storm.mode, builds);
+        let plan = Plan::draw(seed, storm.mode, programs.release.is_some());
         programs.main.driver = BANK_DRIVERS[seed as usize % BANK_DRIVERS.len()];
+        programs.release.iter_mut().for_each(|release| release.driver = programs.main.driver);
         println!("round {seed}: {plan}; {}", programs.main.driver.join(" "));
         let round = tokio::spawn(round::run(plan.clone(), programs.clone()));
         match round.await.unwrap_or_else(|panic| Err(panic.into())) {

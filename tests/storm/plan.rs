@@ -46,15 +46,6 @@ pub enum Service {
     Callee,
 }
 
-/// Which builds of `bank` a storm has.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Builds {
-    Current,
-    /// It has no one-store mode or names, and cannot log in to NATS.
-    FirstRelease,
-    Both,
-}
-
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
     Postgres,
@@ -142,19 +133,17 @@ pub struct Plan {
     pub mode: Mode,
     pub places: Vec<PlacePlan>,
     pub faults: Vec<Fault>,
-    /// The service that starts on the first release.
+    /// The service that starts on the latest release.
     pub outdated: Option<Service>,
 }
 
 impl Plan {
-    pub fn draw(seed: u64, mode: Option<Mode>, builds: Builds) -> Self {
+    pub fn draw(seed: u64, mode: Option<Mode>, has_release: bool) -> Self {
         use Kind::*;
-        let (rng, first_release) = (&mut Rng::with_seed(seed), builds == Builds::FirstRelease);
-        let mut modes = Mode::value_variants().to_vec();
-        modes.retain(|mode| !first_release || !matches!(mode, Mode::OneStore | Mode::Deploys));
-        let mode = mode.unwrap_or(pick(rng, &modes));
+        let rng = &mut Rng::with_seed(seed);
+        let mode = mode.unwrap_or(pick(rng, Mode::value_variants()));
         if mode == Mode::Deploys {
-            return Self::draw_deploys(rng, builds);
+            return Self::draw_deploys(rng, has_release);
         }
         let shared = [Postgres, PostgresPair, MariaDb, MariaDb];
         let any = if mode == Mode::Cluster { &shared[..] } else { &[&shared[..], &[Kv]].concat() };
@@ -166,8 +155,7 @@ impl Plan {
         if mode != Mode::OneStore {
             kinds.push((Purpose::To, pick(rng, any)));
             for kind in [Nats, Kafka, RabbitMq, Redis, Files] {
-                let is_broker = matches!(kind, Nats | Kafka | RabbitMq);
-                let fits = !(is_broker && first_release || kind == Files && mode == Mode::Cluster);
+                let fits = kind != Files || mode != Mode::Cluster;
                 // Those two are slow to start.
                 let odds = if matches!(kind, Kafka | RabbitMq) { 10 } else { 4 };
                 if rng.u8(..odds) == 0 && fits {
@@ -206,20 +194,15 @@ impl Plan {
         self.faults.iter().filter(|fault| matches!(fault.blow, Blow::Deploy { .. })).count()
     }
 
-    fn draw_deploys(rng: &mut Rng, builds: Builds) -> Self {
+    fn draw_deploys(rng: &mut Rng, has_release: bool) -> Self {
         const SERVICES: [Service; 2] = [Service::Caller, Service::Callee];
-        let outdated = (builds == Builds::Both && rng.u8(..3) > 0).then(|| pick(rng, &SERVICES));
-        let mut place = |purpose, user: Option<Service>| {
-            // The first release is not safe on MariaDB with a binary log.
-            let any = user.is_some() && user != outdated;
-            let kind = if any && rng.bool() { Kind::MariaDb } else { Kind::Postgres };
+        let outdated = (has_release && rng.u8(..3) > 0).then(|| pick(rng, &SERVICES));
+        let mut place = |purpose| {
+            let kind =
+                if purpose != Purpose::Log && rng.bool() { Kind::MariaDb } else { Kind::Postgres };
             PlacePlan { purpose, kind, settings: Vec::new() }
         };
-        let places = vec![
-            place(Purpose::From, Some(Service::Caller)),
-            place(Purpose::To, Some(Service::Callee)),
-            place(Purpose::Log, None),
-        ];
+        let places = vec![place(Purpose::From), place(Purpose::To), place(Purpose::Log)];
         let fault = |step| {
             let service = pick(rng, &SERVICES);
             let upgrades = step >= FAULTS_PER_ROUND * 3 / 4;
@@ -295,6 +278,6 @@ impl fmt::Display for Plan {
             write!(f, ", {} {kind:?}", format!("{purpose:?}").to_lowercase())?;
             settings.iter().try_for_each(|setting| write!(f, " [{setting}]"))?;
         }
-        self.outdated.iter().try_for_each(|it| write!(f, ", {it:?} on the first release"))
+        self.outdated.iter().try_for_each(|it| write!(f, ", {it:?} on the latest release"))
     }
 }

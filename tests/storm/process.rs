@@ -11,8 +11,7 @@ use dtm_tests::site::SECRET;
 #[derive(Clone)]
 pub struct Program {
     path: PathBuf,
-    pub is_first_release: bool,
-    /// The flags that choose its driver. The first release has none.
+    /// The flags that choose its driver.
     pub driver: &'static [&'static str],
 }
 
@@ -21,7 +20,7 @@ pub struct Program {
 pub struct Programs {
     pub main: Program,
     /// For one side of a round of deploys.
-    pub first_release: Option<Program>,
+    pub release: Option<Program>,
 }
 
 /// A process that is started again when it has ended, and that ends with this value.
@@ -32,12 +31,7 @@ pub struct Process {
 
 impl Program {
     pub fn new(path: PathBuf) -> Self {
-        let help = Command::new(&path).args(["run", "--help"]).output().expect("cannot run bank");
-        Self {
-            path,
-            driver: &[],
-            is_first_release: !String::from_utf8_lossy(&help.stdout).contains("nowhere"),
-        }
+        Self { path, driver: &[] }
     }
 
     pub async fn run_to_end(&self, arguments: &[String]) -> Result<()> {
@@ -59,10 +53,7 @@ impl Program {
 
     fn command(&self, arguments: &[String]) -> Command {
         let mut command = Command::new(&self.path);
-        command.args(arguments).env("DTM_SECRET", SECRET);
-        if !self.is_first_release {
-            command.args(self.driver);
-        }
+        command.args(arguments).args(self.driver).env("DTM_SECRET", SECRET);
         command
     }
 }

@@ -2,8 +2,8 @@
 
 use std::process::Command;
 
-use dtm_core::rm::{Ack, Context, Vote};
-use dtm_core::{BoxError, Participant, ResourceManager, Unsynced, async_trait};
+use dtm_core::rm::{Ack, Context, Participant, ResourceManager, Vote};
+use dtm_core::{BoxError, Unsynced, async_trait};
 use dtm_lock::{LockManager, Mode};
 use dtm_tests::mock::{pair, work};
 use dtm_tests::{assert_says, eventually, ms, node_with};

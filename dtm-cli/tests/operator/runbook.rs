@@ -29,7 +29,7 @@ async fn half_commit(rig: &Rig, row: usize) -> TxnId {
 async fn crashed() -> (Rig, TxnId, String, String) {
     let rig = Rig::with("mariadb", brief(), 4).await;
     let id = half_commit(&rig, 1).await;
-    dtm_core::internal::testing::halt(&rig.node);
+    dtm_core::testing::crash(&rig.node);
     let (log, urls) = (log(&rig.folder), format!("{} {}", rig.a.db.url, rig.b.db.url));
     (rig, id, log, urls)
 }
@@ -70,7 +70,7 @@ async fn a_superior_is_lost_and_a_wrong_guess_is_damage() {
     let (id, _vote) = (txn.id(), root.store.hold("prepare"));
     tokio::spawn(txn.end());
     eventually!(node.find(id).unwrap().state == dtm_core::TxnState::Prepared);
-    dtm_core::internal::testing::halt(&root.node);
+    dtm_core::testing::crash(&root.node);
 
     assert_says!(
         dtm(0, format!("show {id} {admin}")).await,
@@ -112,7 +112,7 @@ async fn the_log_is_restored_from_an_older_copy() {
     rig.a.store = Store::declare(&rig.node, "a", &rig.a.url, 4).await.unwrap();
     rig.b.store = Store::declare(&rig.node, "b", &rig.b.url, 4).await.unwrap();
     let id = half_commit(&rig, 1).await;
-    dtm_core::internal::testing::halt(&rig.node);
+    dtm_core::testing::crash(&rig.node);
     fs::write(&file, backup).unwrap();
 
     restart(&mut rig).await;
@@ -213,7 +213,7 @@ async fn the_doctor_names_bad_settings_and_asks_a_decider() {
     other.insert(&txn, 1).await.unwrap();
     let trap = other.proxy.trap("COMMIT PREPARED", Fault::Hold);
     assert!(txn.end_no_wait().await.unwrap().is_commit());
-    dtm_core::internal::testing::halt(&node);
+    dtm_core::testing::crash(&node);
     trap.sprung().await;
     other.proxy.set_down(true);
     let both = format!("{} {} {}", log(&folder), other.db.url, decider.url);
@@ -234,7 +234,7 @@ async fn a_decider_is_gone_for_good() {
     let trap = rig.b.proxy.trap("dtm_markers_v1", Fault::Hold);
     tokio::spawn(txn.end());
     trap.sprung().await;
-    dtm_core::internal::testing::halt(&rig.node);
+    dtm_core::testing::crash(&rig.node);
     rig.b.proxy.set_down(true);
 
     rig.node = brief().open(rig.folder.path()).await.unwrap();

@@ -1,5 +1,6 @@
 //! Input as people type and paste it.
 
+use dtm_core::FullText;
 use dtm_tests::rig::Database;
 use dtm_tests::{assert_says, node};
 
@@ -39,7 +40,7 @@ async fn doctor_gives_the_advice_that_declare_gives() {
         dtm_tests::server::Server::start("postgres", &["max_prepared_transactions=0"]).await;
     let ((_folder, node), db) = (node().await, Database::on(&server.url).await);
     let refused = dtm_tests::rig::Store::declare(&node, "db", &db.url, 1).await.err().unwrap();
-    let advice = refused.to_string().replace("store `db`: ", "");
+    let advice = refused.full_text().replace("store `db` failed: ", "");
     assert_says!(
         dtm_with(1, &["doctor", &format!(" '{}'\n", db.url)], &[]).await,
         advice,

@@ -22,7 +22,7 @@ use sqlx::{PgConnection, query_as, query_scalar};
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
-use crate::db::{Db, PATIENCE, Session, on};
+use crate::db::{Db, Line, PATIENCE, on};
 
 /// Each has a connection, once it has been needed.
 const WORKERS: usize = 3;
@@ -54,9 +54,9 @@ impl Locks {
 
     pub async fn run(&self, db: &Db, beat: Duration) {
         let worker = async |_| {
-            let mut session = db.session();
+            let mut line = db.line();
             loop {
-                match self.sync_next(&mut session).await {
+                match self.sync_next(&mut line).await {
                     None => self.work.notified().await,
                     Some(false) => sleep(PAUSE).await,
                     Some(true) => {}
@@ -64,12 +64,12 @@ impl Locks {
             }
         };
         let watcher = async {
-            let mut session = db.session();
+            let mut line = db.line();
             loop {
                 sleep(beat.min(SUSPICION * 2)).await;
                 // This also finds holders that have died.
                 self.desk(Desk::refresh_waiting);
-                self.break_deadlocks(&mut session).await;
+                self.break_deadlocks(&mut line).await;
             }
         };
         tokio::join!(futures::future::join_all((0..WORKERS).map(worker)), watcher);
@@ -81,9 +81,9 @@ impl Locks {
     }
 
     /// Ends every lock, and sends the releases that are still queued if it `may`.
-    pub async fn close(&self, session: &mut Session, may: bool) {
+    pub async fn close(&self, line: &mut Line, may: bool) {
         self.stop();
-        let flush = async { while may && self.sync_next(session).await == Some(true) {} };
+        let flush = async { while may && self.sync_next(line).await == Some(true) {} };
         let _ = timeout(PATIENCE, flush).await;
         self.desk(|desk| desk.member = None);
     }
@@ -103,20 +103,20 @@ impl Locks {
     }
 
     /// Clears dead members out of rows that nobody else is looking at.
-    pub async fn sweep(&self, session: &mut Session) -> Result<(), BoxError> {
+    pub async fn sweep(&self, line: &mut Line) -> Result<(), BoxError> {
         let sql = "SELECT key FROM dtm_locks WHERE NOT members <@ ARRAY(SELECT id FROM dtm_logs WHERE owner = id) ORDER BY random() LIMIT 1000";
-        let keys: Vec<Key> = on!(session, |db| query_scalar(sql).fetch_all(db).await)?;
+        let keys: Vec<Key> = on!(line, |db| query_scalar(sql).fetch_all(db).await)?;
         self.refresh(keys);
         Ok(())
     }
 
     /// Looks at all contended rows as one table. Each member sees the same victim in a cycle, which
     /// is its latest request, and only the victim's own member acts.
-    pub async fn break_deadlocks(&self, session: &mut Session) {
+    pub async fn break_deadlocks(&self, line: &mut Line) {
         let mut waits = Default::default();
         if self.desk(|desk| desk.has_waited(SUSPICION))
             && let Ok(mut all) =
-                on!(session, |db| load(db, "SELECT key, state FROM dtm_locks WHERE waiting").await)
+                on!(line, |db| load(db, "SELECT key, state FROM dtm_locks WHERE waiting").await)
         {
             all.table.break_cycles(all.waiting_by_age());
             while let Some(notice) = all.table.next_notice() {
@@ -132,9 +132,9 @@ impl Locks {
     }
 
     /// `None` if there is nothing to do, and otherwise whether it was done.
-    async fn sync_next(&self, session: &mut Session) -> Option<bool> {
+    async fn sync_next(&self, line: &mut Line) -> Option<bool> {
         let (key, intents) = self.desk(Desk::next_job)?;
-        let result = on!(session, |db| sync::sync(db, self.me, &key, &intents).await);
+        let result = on!(line, |db| sync::sync(db, self.me, &key, &intents).await);
         let done = result.is_ok();
         self.desk(|desk| desk.finish_job(key, intents.len(), result));
         Some(done)

@@ -24,13 +24,10 @@ use crate::{Outcome, TxnId};
 /// # Ok(()) }
 /// ```
 #[derive(Clone, Debug, thiserror::Error)]
-#[error("the outcome of transaction {} is in doubt{why}", txn.id())]
+#[error("the outcome of transaction {} is in doubt ({why}); do not repeat its work", txn.id())]
 pub struct InDoubt {
     txn: Arc<dyn Undecided>,
-    /// The rest of its text.
     why: String,
-    /// The same with no `why`, as the source of an error whose text has that already.
-    as_source: Option<Box<Self>>,
 }
 
 /// A transaction whose outcome may still come.
@@ -54,16 +51,7 @@ impl InDoubt {
     }
 
     pub(crate) fn new(txn: Arc<dyn Undecided>, why: String) -> Self {
-        let as_source = Self { txn: txn.clone(), why: String::new(), as_source: None };
-        Self {
-            txn,
-            why: format!(" ({why}); do not repeat its work"),
-            as_source: Some(as_source.into()),
-        }
-    }
-
-    pub(crate) fn as_source(&self) -> &Self {
-        self.as_source.as_deref().unwrap_or(self)
+        Self { txn, why }
     }
 }
 

@@ -3,16 +3,14 @@
 use std::fmt;
 use std::path::PathBuf;
 
-use super::outcome::unless_only_text;
-use crate::{AbortReason, InDoubt, LogId, Name, TxnId, Unknowable};
+use crate::{AbortReason, FullText, InDoubt, LogId, Name, TxnId, Unknowable};
 
 /// Any error, boxed.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// An error from a node, a transaction or a store.
 ///
-/// Its text is complete, causes included. `source` leads to those causes that have a type, for
-/// downcasting. Only a driver's own error says its part again there.
+/// Its own text leaves out its causes. Show it to a person with [`FullText::full_text`].
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Error {
@@ -138,7 +136,7 @@ pub enum LogError {
 
     /// The operating system refused a read, write or sync.
     #[error(
-        "cannot use the log at {}: {source}; check its permissions and free space",
+        "cannot use the log at {} (check its permissions and free space)",
         path.display()
     )]
     #[non_exhaustive]
@@ -150,7 +148,7 @@ pub enum LogError {
     },
 
     /// The database of a shared log refused, or cannot be reached.
-    #[error("cannot use the shared log: {0}")]
+    #[error("cannot use the shared log")]
     Shared(#[source] BoxError),
 
     /// An earlier write failed, so the log takes nothing more until it is opened again.
@@ -213,12 +211,12 @@ impl Error {
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Aborted(reason) => write!(f, "the transaction aborted: {reason}"),
-            Self::AbortedThenFailed { reason, source } => {
-                write!(f, "the transaction aborted: {reason}; the application then failed: {source}")
+            Self::Aborted(_) => f.write_str("the transaction aborted"),
+            // A chain has room for one cause, which is the application's.
+            Self::AbortedThenFailed { reason, .. } => {
+                write!(f, "the transaction aborted: {}; the application then failed", reason.full_text())
             }
-            Self::InDoubt(doubt) => write!(f, "{doubt}"),
-            Self::Unknowable(unknowable) => write!(f, "{unknowable}"),
+            Self::InDoubt(_) | Self::Unknowable(_) => f.write_str("the transaction may have committed"),
             Self::Damaged(Damage { txn, detail, .. }) => {
                 write!(f, "transaction {txn} is damaged: {detail}; repair its stores by hand")
             }
@@ -234,11 +232,10 @@ impl fmt::Display for Error {
             }
             Self::Refused(why) | Self::Invalid(why) | Self::Limit(why) => f.write_str(why),
             Self::ShutDown => f.write_str("the node has shut down; open it again to begin transactions"),
-            Self::Store { name, source } => write!(f, "store `{name}`: {source}"),
-            Self::Unreachable { node, source } => write!(
-                f,
-                "node {node} cannot be reached ({source}); check that it runs, and its link's address"
-            ),
+            Self::Store { name, .. } => write!(f, "store `{name}` failed"),
+            Self::Unreachable { node, .. } => {
+                write!(f, "node {node} cannot be reached (check that it runs, and its link's address)")
+            }
             Self::Log(error) => error.fmt(f),
         }
     }
@@ -247,12 +244,12 @@ impl fmt::Display for Error {
 impl std::error::Error for Error {
     fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
         match self {
-            Self::Aborted(reason) => Some(reason.as_source()),
-            Self::InDoubt(doubt) => Some(doubt.as_source()),
+            Self::Aborted(reason) => Some(reason),
+            Self::InDoubt(doubt) => Some(doubt),
             Self::Unknowable(unknowable) => Some(unknowable),
             Self::AbortedThenFailed { source, .. }
             | Self::Store { source, .. }
-            | Self::Unreachable { source, .. } => unless_only_text(&**source),
+            | Self::Unreachable { source, .. } => Some(&**source),
             Self::Log(error) => error.source(),
             _ => None,
         }

@@ -129,6 +129,11 @@ impl Xid {
         self.participant
     }
 
+    /// The opening of its log that issued it.
+    pub fn incarnation(&self) -> u64 {
+        self.incarnation
+    }
+
     /// The text form as XA's global id and branch qualifier, each under 64 bytes.
     /// Joined by a colon, they parse as this id.
     pub fn xa_parts(&self) -> (String, String) {

@@ -2,8 +2,9 @@
 
 use std::error::Error as StdError;
 use std::fmt;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
+use super::causes;
 use crate::{BoxError, Name};
 
 /// The result of a transaction: every participant commits, or none does.
@@ -50,6 +51,8 @@ pub enum AbortKind {
 
 /// Why a transaction aborted: a kind, the participant at fault, and the error behind it.
 ///
+/// That error is its `source`, which [`FullText`](crate::FullText) prints too.
+///
 /// ```
 /// use dtm_core::{AbortKind, AbortReason};
 ///
@@ -57,20 +60,18 @@ pub enum AbortKind {
 /// assert!(reason.is_retryable());
 /// assert!(reason.downcast_ref::<std::fmt::Error>().is_some());
 /// ```
+#[derive(Clone)]
 pub struct AbortReason {
     details: Box<Details>,
 }
 
 /// They are boxed, since each event and each transaction has room for a reason, and few have one.
+#[derive(Clone)]
 struct Details {
     kind: AbortKind,
     retryable: bool,
     participant: Option<Name>,
     source: Option<Arc<dyn StdError + Send + Sync>>,
-    /// It is the source of an error that has told all of it, so its own text is only its kind.
-    is_told: bool,
-    /// The same reason with `is_told`, once an error has given that as its source.
-    as_source: OnceLock<AbortReason>,
 }
 
 impl Outcome {
@@ -133,23 +134,13 @@ impl AbortReason {
     /// A reason of this kind. It is retryable if the kind is a conflict or a deadlock.
     pub fn new(kind: AbortKind) -> Self {
         let retryable = matches!(kind, AbortKind::PartSerial | AbortKind::Serialization);
-        Self {
-            details: Box::new(Details {
-                kind,
-                retryable,
-                participant: None,
-                source: None,
-                is_told: false,
-                as_source: OnceLock::new(),
-            }),
-        }
+        Self { details: Box::new(Details { kind, retryable, participant: None, source: None }) }
     }
 
     /// Adds the error or message behind the abort.
     #[must_use]
     pub fn with_source(mut self, source: impl Into<BoxError>) -> Self {
         self.details.source = Some(Arc::from(source.into()));
-        self.details.as_source.take();
         self
     }
 
@@ -157,7 +148,6 @@ impl AbortReason {
     #[must_use]
     pub fn with_participant(mut self, participant: Name) -> Self {
         self.details.participant = Some(participant);
-        self.details.as_source.take();
         self
     }
 
@@ -165,7 +155,6 @@ impl AbortReason {
     #[must_use]
     pub fn with_retryable(mut self, retryable: bool) -> Self {
         self.details.retryable = retryable;
-        self.details.as_source.take();
         self
     }
 
@@ -186,17 +175,7 @@ impl AbortReason {
 
     /// The first error of type `E` among the causes, such as the driver's.
     pub fn downcast_ref<E: StdError + 'static>(&self) -> Option<&E> {
-        let below = self.details.source.iter().flat_map(|source| causes(&**source));
-        std::iter::once(self as &dyn StdError).chain(below).find_map(|cause| cause.downcast_ref())
-    }
-
-    /// The reason as a link in the chain of an error whose text has it already.
-    pub(crate) fn as_source(&self) -> &Self {
-        self.details.as_source.get_or_init(|| {
-            let mut told = self.clone();
-            told.details.is_told = true;
-            told
-        })
+        causes(self).find_map(|cause| cause.downcast_ref())
     }
 
     pub(crate) fn because(kind: AbortKind, why: impl Into<BoxError>) -> Self {
@@ -205,16 +184,7 @@ impl AbortReason {
 
     pub(crate) fn blaming(mut self, participant: Option<Name>) -> Self {
         self.details.participant = self.details.participant.or(participant);
-        self.details.as_source.take();
         self
-    }
-}
-
-impl Clone for AbortReason {
-    /// A clone stands alone, and so has all of the text.
-    fn clone(&self) -> Self {
-        let (source, as_source) = (self.details.source.clone(), OnceLock::new());
-        Self { details: Box::new(Details { source, is_told: false, as_source, ..*self.details }) }
     }
 }
 
@@ -243,37 +213,13 @@ impl fmt::Display for AbortKind {
 
 impl fmt::Display for AbortReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.details.is_told {
-            return write!(f, "abort kind `{}`", self.details.kind.as_str());
-        }
         write!(f, "{}", self.details.kind)?;
-        if let Some(participant) = &self.details.participant {
-            write!(f, " in `{participant}`")?;
-        }
-        self.details.source.iter().try_for_each(|source| write!(f, ": {source}"))
+        self.details.participant.iter().try_for_each(|name| write!(f, " in `{name}`"))
     }
 }
 
 impl StdError for AbortReason {
     fn source(&self) -> Option<&(dyn StdError + 'static)> {
-        let source = self.details.source.as_deref()?;
-        if self.details.is_told { unless_only_text(source) } else { Some(source) }
+        self.details.source.as_deref().map(|source| source as _)
     }
-}
-
-/// `error` and then each of its sources.
-pub(crate) fn causes<'a>(
-    error: &'a (dyn StdError + 'static),
-) -> impl Iterator<Item = &'a (dyn StdError + 'static)> {
-    std::iter::successors(Some(error), |&error| error.source())
-}
-
-/// A cause as the source of an error whose text has it already. A mere message is left out, since a
-/// report of the chain would repeat it, and it has no type to downcast to.
-pub(crate) fn unless_only_text<'a>(
-    cause: &'a (dyn StdError + Send + Sync + 'static),
-) -> Option<&'a (dyn StdError + 'static)> {
-    let is_only_text =
-        cause.source().is_none() && format!("{cause:?}") == format!("{:?}", cause.to_string());
-    (!is_only_text).then_some(cause as _)
 }

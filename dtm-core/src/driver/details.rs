@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::AbortReason;
+use crate::{AbortReason, BoxError, FullText};
 
 /// Most replies have none, and each is moved many times on its way. So this is one pointer.
 #[derive(Debug, Default)]
@@ -25,8 +25,8 @@ impl Details {
         Parts { payload: Some(payload), ..Parts::default() }.into()
     }
 
-    pub fn of_error(error: impl ToString) -> Self {
-        Parts { error: Some(error.to_string()), ..Parts::default() }.into()
+    pub fn of_error(error: impl Into<BoxError>) -> Self {
+        Parts { error: Some(error.into().full_text()), ..Parts::default() }.into()
     }
 
     pub fn into_parts(self) -> Parts {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::transaction::Who;
 use crate::protocol::BranchRefusal;
-use crate::{AbortReason, BoxError, Error, LogError, LogId, Name, TxnId};
+use crate::{AbortReason, BoxError, Error, FullText, LogError, LogId, Name, TxnId};
 
 pub(super) const LAPSED: &str = "the node's lease on its log has lapsed; check the log's database";
 
@@ -87,7 +87,7 @@ pub(crate) enum Conflict {
          drop every guard before a savepoint, and spawn no work from under one"
     )]
     NoTurn { txn: TxnId, limit: Duration },
-    #[error("the savepoint's work was undone: {0}")]
+    #[error("the savepoint's work was undone: {}", .0.full_text())]
     Undone(AbortReason),
     #[error(
         "a branch's work cannot be undone by a savepoint; call outside `savepoint` and `nested`"

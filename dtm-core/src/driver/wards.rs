@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::managers::Borrowed;
 use super::{Claim, Host, Manager, Marks, OpenLog, attach_link, declare};
 use crate::log::{Ledger, LoggedParty, Record, Superior};
-use crate::{LogId, Name};
+use crate::{FullText, LogId, Name};
 
 /// The hosts of the logs that a node has taken over.
 #[derive(Default)]
@@ -83,7 +83,7 @@ impl Ward {
         let results = futures::future::join_all(declared).await;
         for error in results.into_iter().filter_map(Result::err).map(crate::Error::from) {
             let log = self.host.log_id();
-            tracing::debug!(%log, %error, "a store cannot take a ward's work yet");
+            tracing::debug!(%log, error = error.full_text(), "a store cannot take a ward's work yet");
         }
     }
 

@@ -1,6 +1,7 @@
 //! For the tower and reqwest layers of `dtm-net`.
 
 use crate::driver::scope;
+use crate::txn::Trouble;
 use crate::{Isolation, Node, TxnId, TxnRef};
 
 /// Whether the running future is inside any scope, also that of `without_transaction`.
@@ -25,7 +26,7 @@ pub async fn abort_reported(txn: &TxnRef) {
 
 /// Whether a conflict has aborted `txn`, or has failed its latest statement in a store.
 pub fn has_met_conflict(txn: &TxnRef) -> bool {
-    let mut causes = txn.transaction.store_failure().into_iter().chain(txn.abort_reason());
+    let mut causes = Trouble::of(txn).failure().into_iter().chain(txn.abort_reason());
     causes.any(|reason| reason.is_retryable())
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 pub use crate::base::Access;
 pub use crate::base::{Entropy, OutcomeKind};
 use crate::driver::{Host, attach_link, receive};
-pub use crate::link::{Envelope, Grant, Link, LinkReply, MAX_ADDRESS, Message, Session};
+pub use crate::link::{Envelope, Grant, Link, LinkReply, MAX_ADDRESS, Message, SessionId};
 pub use crate::log::Peer;
 pub use crate::protocol::{AskReply, PrepareReply};
 use crate::{BoxError, Error, Node};

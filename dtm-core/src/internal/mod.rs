@@ -3,12 +3,10 @@
 //! There is one module for each of them, with only what that one uses.
 
 pub mod cluster;
-pub mod conformance;
-pub mod errors;
 pub mod gateway;
 pub mod layers;
 pub mod link;
-pub mod stores;
+pub mod locks;
 pub mod testing;
 pub mod tools;
 

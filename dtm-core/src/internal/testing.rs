@@ -23,8 +23,3 @@ pub async fn open_disk(builder: NodeBuilder, disk: impl log::Disk) -> Result<Nod
 pub fn start(builder: NodeBuilder, log: OpenLog, entropy: Entropy) -> Node {
     builder.start(log, entropy, None)
 }
-
-/// Stops a node at once, as a crash would, and delivers nothing more.
-pub fn halt(node: &Node) {
-    node.host().halt_and_unlock();
-}

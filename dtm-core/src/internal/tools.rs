@@ -7,7 +7,7 @@ use crate::driver::{Marks, OpenLog, Ward};
 use crate::log::Queue;
 pub use crate::log::{Contents, Entry, Ledger, LoggedParty, Record, Salvaged, Superior};
 pub use crate::log::{is_open, move_log, read, salvage};
-use crate::{Error, LogId, Node, NodeInfo, Xid};
+use crate::{Error, LogId, Node, NodeInfo};
 
 /// A node that only shows what is in some logs. It can change nothing.
 #[derive(Debug)]
@@ -44,11 +44,6 @@ pub fn count_unfinished(node: &Node) -> usize {
 /// Completes when the node has stopped. It does not keep the node open.
 pub fn halted(node: &Node) -> impl Future<Output = ()> + use<> {
     node.host().lifecycle().child_token().cancelled_owned()
-}
-
-/// The opening of its log that issued `xid`.
-pub fn incarnation(xid: &Xid) -> u64 {
-    xid.incarnation
 }
 
 /// Records a repair in each log that an operator's node has. In a cluster that node has a new log of

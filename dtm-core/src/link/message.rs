@@ -96,7 +96,7 @@ pub enum LinkReply {
     /// To `Prepare`.
     ToPrepare(PrepareReply, Option<AbortReason>),
     /// To `Sessions`.
-    Sessions(Vec<Session>),
+    Sessions(Vec<SessionId>),
     /// To `Hold` and `Finish`.
     Done,
     /// To `Finish`: done, but stores there contradict the outcome.
@@ -126,9 +126,9 @@ pub struct Grant {
     pub access: Access,
 }
 
-/// A connection to a store's server.
+/// What a store's server knows a session by.
 #[derive(Clone, Debug)]
-pub struct Session {
+pub struct SessionId {
     /// The server, as [`Waits::in_server`](crate::rm::Waits::in_server) names it.
     pub server: String,
     /// The server's number for the connection.

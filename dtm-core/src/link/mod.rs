@@ -12,7 +12,7 @@ mod message;
 
 pub(crate) use claims::Claims;
 use futures::future::BoxFuture;
-pub use message::{Envelope, Grant, LinkReply, Message, Session};
+pub use message::{Envelope, Grant, LinkReply, Message, SessionId};
 
 use crate::BoxError;
 

@@ -13,6 +13,7 @@ use tokio::sync::{oneshot, watch};
 use super::backlog::Backlog;
 use super::listeners::{Listeners, WriteListener};
 use super::{Record, Unwritten};
+use crate::FullText;
 use crate::base::Durability;
 
 /// Records that wait to be written, in order.
@@ -135,8 +136,11 @@ impl Queue {
             batch.answer(Durability::Durable, &self.backlog);
             return true;
         };
-        tracing::error!(%error, "the log failed, and takes no more decisions until it is reopened");
-        let _ = self.failure.set(error.to_string());
+        tracing::error!(
+            error = error.full_text(),
+            "the log failed, and takes no more decisions until it is reopened"
+        );
+        let _ = self.failure.set(error.full_text());
         self.close();
         batch.answer(durability, &self.backlog);
         self.take(batch);

@@ -82,6 +82,16 @@ impl Context {
         self.read_only
     }
 
+    /// The transaction's place in the manager's [`Line`](super::Line), if it has one yet.
+    pub fn place(&self) -> Option<Place> {
+        self.place
+    }
+
+    /// What says whether this commit's payload may still be applied. With none, it always may.
+    pub fn permit(&self) -> Option<Permit> {
+        self.permit.clone()
+    }
+
     pub(crate) fn bare(xid: Xid) -> Self {
         Self {
             xid,

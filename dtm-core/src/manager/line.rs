@@ -53,7 +53,8 @@ impl Place {
 }
 
 impl Backlog {
-    pub(crate) fn empty(store: Name) -> Self {
+    /// One that has nothing in it, for a [`Line`] to fill in.
+    pub fn empty(store: Name) -> Self {
         let oldest = Duration::ZERO;
         Self { store, transactions: 0, messages: 0, bytes: 0, oldest, held_up: None }
     }

@@ -20,7 +20,7 @@ pub use waits::{Waiter, Waits};
 use crate::{AbortKind, BoxError, LogId, Xid};
 
 /// What a resource manager is: its name, its kind, and what it keeps per transaction.
-/// Derive it with [`Participant`](macro@crate::Participant).
+/// Derive it with [`Participant`](macro@crate::rm::Participant).
 pub trait Participant: Send + Sync + 'static {
     /// The work of one participant in one transaction. It is created when that participant joins,
     /// and dropped after its last event.
@@ -107,14 +107,18 @@ pub trait ResourceManager: Participant {
     async fn outcome_lost(&self, _cx: &Context, _state: &mut Self::State) {}
 
     /// Hears that a transaction or branch has started, if [`Events::STARTED`] is selected.
-    async fn started(&self, _started: &Started) -> Join {
+    ///
+    /// `state` becomes the participant's first state. It is dropped if the reply is [`Join::No`], or
+    /// if that participant has joined already.
+    async fn started(&self, _started: &Started, _state: &mut Self::State) -> Join {
         Join::No
     }
 
-    /// As [`Self::started`], for a manager that gives the participant its first state. The state is
-    /// dropped if the reply is [`Join::No`], or if that participant has joined already.
-    async fn started_with_state(&self, started: &Started, _state: &mut Self::State) -> Join {
-        self.started(started).await
+    /// Whether the caller of `end` waits for a `commit` that has answered [`Ack::Remember`]. If not,
+    /// `end` returns, and the transaction's locks go, once the other participants have acknowledged.
+    /// The node calls again either way.
+    fn is_awaited(&self) -> bool {
+        true
     }
 
     /// Says what kind of abort an error of this store's driver stands for, such as
@@ -159,9 +163,8 @@ pub trait ResourceManager: Participant {
         Ok(())
     }
 
-    /// For the stores of `dtm-rm` alone.
-    #[doc(hidden)]
-    fn dtm_line(&self) -> Option<&dyn Line> {
+    /// The line in which its staged payloads wait, if it applies them in the order of the log.
+    fn line(&self) -> Option<&dyn Line> {
         None
     }
 }

@@ -50,18 +50,13 @@ pub enum OnePhase {
 pub enum Ack {
     /// Done, durably.
     Forget,
-    /// Not done. The node calls again, with back-off, unless the manager is volatile.
+    /// Not done. The node calls again, with back-off.
     Remember(BoxError),
     /// The store has no trace of the work, and no prepare can still land. On the first attempt to
     /// commit that is recorded as damage. Otherwise it counts as done.
     Missing,
     /// The store's state contradicts the outcome, for good. It is recorded as damage.
     Damaged(BoxError),
-    /// Not done. As [`Self::Remember`], but a volatile manager is called again too.
-    Retry(BoxError),
-    /// Not done, and nobody needs to wait for it. As [`Self::Retry`], but `end` returns, and the
-    /// transaction's locks go, once the other participants have acknowledged.
-    Later(BoxError),
 }
 
 /// The answer to `started`.

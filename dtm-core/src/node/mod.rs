@@ -4,6 +4,7 @@ mod admin;
 mod builder;
 mod installed;
 mod query;
+mod reference;
 
 use std::fmt;
 use std::path::Path;
@@ -11,6 +12,7 @@ use std::sync::Arc;
 
 pub use admin::{Admin, Decision, Repair};
 pub use builder::NodeBuilder;
+pub use reference::NodeRef;
 
 use crate::driver::{Claim, Host};
 use crate::manager::ResourceManager;

@@ -1,5 +1,8 @@
 //! Asking a node about its transactions, and about those of logs that it has taken over.
 
+use std::error::Error as StdError;
+
+use crate::base::causes;
 use crate::driver::check_health;
 use crate::protocol::OutcomeKind;
 use crate::{
@@ -8,6 +11,22 @@ use crate::{
 use crate::{Node, Outcome, RecoveryReport, TxnId, TxnInfo, WaitInfo, Xid};
 
 impl Node {
+    /// Whether `error` tells of a conflict or a deadlock, so that the same work may succeed in a new
+    /// transaction.
+    ///
+    /// It may be an error of dtm, of the driver of any store on this node, or one of your own that
+    /// has either among its causes.
+    pub fn is_conflict(&self, error: &(dyn StdError + 'static)) -> bool {
+        let verdict = |cause: &(dyn StdError + 'static)| {
+            // A reason has the last word on the errors behind it.
+            let reason =
+                cause.downcast_ref().or_else(|| cause.downcast_ref::<Error>()?.abort_reason());
+            let by_store = || self.host().managers().see_conflict_in(cause).then_some(true);
+            reason.map(AbortReason::is_retryable).or_else(by_store)
+        };
+        causes(error).find_map(verdict).unwrap_or(false)
+    }
+
     /// Every unfinished transaction, oldest first.
     pub fn unfinished(&self) -> Vec<TxnInfo> {
         let txns = self.host().with_wards().into_iter().flat_map(|host| host.registry().all());

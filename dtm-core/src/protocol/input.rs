@@ -170,7 +170,7 @@ impl Machine {
         let done = match (reply, state.kind) {
             (Reply::Forget | Reply::Missing | Reply::Damaged, _) => true,
             _ if verdict == OutcomeKind::Lost => true,
-            (Reply::Remember | Reply::Parked, Kind::Volatile) => true,
+            (Reply::CutOff | Reply::Parked, Kind::Volatile) => true,
             // A node that misses an abort asks, and is told that there is no record.
             (_, Kind::Remote) if !committing => true,
             (_, Kind::Remote) => !state.is_durable() && state.failures >= LISTENER_ATTEMPTS,

@@ -22,6 +22,8 @@ use std::time::Duration;
 pub use branches::{BranchRefusal, BranchState, Branches};
 pub use types::*;
 
+use crate::base::Backoff;
+
 /// The state of one transaction on one node.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Machine {
@@ -432,8 +434,8 @@ impl Party {
     }
 
     fn back_off(&mut self, now: Time, timing: &Timing) {
-        let pause = Duration::from_millis(20) * (1 << self.earlier_calls().min(16));
+        let backoff = Backoff { first: Duration::from_millis(20), longest: timing.longest_retry };
         self.failures = self.failures.saturating_add(1);
-        self.retry = Retry::At(now + pause.min(timing.longest_retry));
+        self.retry = Retry::At(now + backoff.after(self.earlier_calls()));
     }
 }

@@ -216,6 +216,8 @@ pub enum Reply {
     Remember,
     /// It wants to be called again, and nobody needs to wait for that.
     Later,
+    /// The node withheld the call, or stopped it. Only a volatile party is not called again.
+    CutOff,
     /// The call panicked, timed out or got no answer.
     Failed,
     /// Its manager is not declared.

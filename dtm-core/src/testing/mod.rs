@@ -1,4 +1,4 @@
-//! For the tests of an application.
+//! For the tests of an application, or of a manager.
 //!
 //! ```
 //! use dtm_core::testing::TestNode;
@@ -19,11 +19,15 @@
 //! # Ok(()) }
 //! ```
 
+mod direct;
 mod memory;
 
 use std::ops::Deref;
 
+pub use direct::Direct;
+
 use crate::driver::{Script, Twist};
+pub use crate::protocol::{Call, OutcomeKind, Reply};
 use crate::{AbortKind, AbortReason, Error, Node, NodeBuilder};
 
 /// A node for one test. It is installed, keeps its log in memory, and derefs to [`Node`].
@@ -86,6 +90,11 @@ impl TestNode {
     }
 }
 
+/// Stops `node` at once, as a crash would, and unlocks its log.
+pub fn crash(node: &Node) {
+    node.host().halt_and_unlock();
+}
+
 impl Deref for TestNode {
     type Target = Node;
 
@@ -96,7 +105,7 @@ impl Deref for TestNode {
 
 impl Drop for TestNode {
     fn drop(&mut self) {
-        self.node.host().halt_and_unlock();
+        crash(&self.node);
     }
 }
 

@@ -4,10 +4,11 @@ use std::error::Error as StdError;
 use std::sync::Once;
 use std::time::Duration;
 
+use super::Trouble;
 use super::current::try_current;
 use crate::base::causes;
 use crate::driver::{OpenSavepoint, scope, under};
-use crate::{AbortKind, AbortReason, Error, Isolation, Node, Outcome, Txn, TxnRef};
+use crate::{AbortKind, AbortReason, Error, FullText, Isolation, Node, Outcome, Txn, TxnRef};
 
 /// How a function relates to its caller's transaction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -210,14 +211,14 @@ impl Attempt {
     pub fn diagnose(&self, error: Option<&(dyn StdError + 'static)>) -> Diagnosis {
         let known = self.txn.as_ref().and_then(|txn| {
             let shown = error.and_then(|error| txn.transaction.classify(error));
-            shown.or_else(|| txn.transaction.store_failure())
+            shown.or_else(|| Trouble::of(txn).failure())
         });
-        let message = error.map_or_else(|| "it returned an error".into(), ToString::to_string);
+        let message = error.map_or_else(|| "it returned an error".into(), FullText::full_text);
         let source = Failed { function: self.function, message };
         let is_abort = |cause: &(dyn StdError + 'static)| {
             cause.is::<AbortReason>() || cause.is::<crate::InDoubt>()
         };
-        let has_lent = || self.txn.as_ref().is_some_and(|txn| txn.transaction.has_lent());
+        let has_lent = || self.txn.as_ref().is_some_and(|txn| Trouble::of(txn).may_be_unseen());
         Diagnosis {
             is_blind: error.is_none() && known.is_none() && has_lent(),
             reason: known.unwrap_or(AbortKind::Aborted.into()).with_source(source),

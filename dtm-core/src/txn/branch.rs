@@ -80,21 +80,18 @@ impl Branch<Synced> {
         self.end().await?.into_result()
     }
 
-    /// Aborts the whole transaction, and waits as [`Txn::abort`](crate::Txn::abort) does.
-    pub async fn abort(mut self) {
-        self.fail(AbortKind::Aborted.into());
-        let _ = self.transaction.settled().await;
-    }
-
-    /// As [`Txn::abort_and_end`](crate::Txn::abort_and_end).
-    pub async fn abort_and_end(mut self) -> Result<Outcome, InDoubt> {
-        self.fail(AbortKind::Aborted.into());
-        self.transaction.settled().await
+    /// Aborts the whole transaction, as [`Txn::abort`](crate::Txn::abort) does.
+    pub async fn abort(self) -> AbortReason {
+        self.abort_for(AbortKind::Aborted.into()).await
     }
 
     /// As [`Txn::abort_with`](crate::Txn::abort_with).
-    pub async fn abort_with(mut self, error: impl Into<BoxError>) -> AbortReason {
+    pub async fn abort_with(self, error: impl Into<BoxError>) -> AbortReason {
         let reason = self.transaction.diagnose(error.into(), AbortKind::Aborted);
+        self.abort_for(reason).await
+    }
+
+    async fn abort_for(mut self, reason: AbortReason) -> AbortReason {
         self.fail(reason.clone());
         let _ = self.transaction.settled().await;
         self.abort_reason().unwrap_or(reason)

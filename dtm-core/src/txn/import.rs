@@ -93,19 +93,14 @@ impl Txn<Imported> {
         self.transaction.settled().await
     }
 
-    /// Aborts, as [`Txn<Active>::abort`](Txn::abort) does, unless another handle has prepared it.
-    pub async fn abort(mut self) {
+    /// Aborts, as [`Txn<Active>::abort`](Txn::abort) does. It gives `None` if another handle has
+    /// prepared the transaction: the outcome is then the coordinator's, and [`TxnRef::outcome`]
+    /// waits for it.
+    pub async fn abort(mut self) -> Option<AbortReason> {
         self.give_up_ownership().abort(AbortKind::Aborted.into());
-        if self.abort_reason().is_some() {
-            let _ = self.transaction.settled().await;
-        }
-    }
-
-    /// As [`Txn<Active>::abort_and_end`](Txn::abort_and_end). If another handle has prepared the
-    /// transaction, the outcome is the coordinator's, and this waits for it as `end` would.
-    pub async fn abort_and_end(mut self) -> Result<Outcome, InDoubt> {
-        self.give_up_ownership().abort(AbortKind::Aborted.into());
-        self.transaction.settled().await
+        let reason = self.abort_reason()?;
+        let _ = self.transaction.settled().await;
+        Some(reason)
     }
 }
 

@@ -7,17 +7,20 @@ use std::time::Duration;
 use tokio::sync::SetOnce;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::Declared;
+use super::{Declared, Trouble};
+use crate::base::Backoff;
 use crate::driver::{Claim, Host, Reservation};
 use crate::manager::ResourceManager;
-use crate::{BoxError, Error, Name, Node, TxnRef};
+use crate::{BoxError, Error, FullText, Name, Node, TxnRef};
 
 /// For this long after the start, a use waits for the first attempt, which most often succeeds.
 const GRACE: Duration = Duration::from_secs(1);
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+const BACKOFF: Backoff = Backoff::millis(100, 2_000);
 
-/// A manager that is declared, or will be. It is cheap to clone.
+/// A manager that is declared, or will be once its store has been reached. It is cheap to clone.
+///
+/// It lets a service start while a store is down. Until the store is back, each use fails promptly,
+/// and the node's health says why.
 pub struct Lazy<R>(Arc<Shared<R>>);
 
 struct Shared<R> {
@@ -43,7 +46,8 @@ impl<R: ResourceManager> Lazy<R> {
     }
 
     /// Declares what `connect` gives, in the background, and tries again until that succeeds.
-    /// `connect` must not hold the node.
+    /// `connect` must give a manager called `name`, and may hold a [`NodeRef`](crate::kit::NodeRef) but
+    /// no [`Node`], which it would keep open.
     pub fn declare<F>(
         node: &Node,
         name: Name,
@@ -69,7 +73,7 @@ impl<R: ResourceManager> Lazy<R> {
     pub async fn get(&self, txn: &TxnRef) -> Result<&Declared<R>, Error> {
         match self.0.declared.get() {
             Some(declared) => Ok(declared),
-            None => Box::pin(self.wait()).await.inspect_err(|_| txn.transaction.note_outage()),
+            None => Box::pin(self.wait()).await.inspect_err(|_| Trouble::of(txn).note_outage()),
         }
     }
 
@@ -106,9 +110,12 @@ impl<R: ResourceManager> Lazy<R> {
         else {
             return;
         };
-        let mut pause = FIRST_PAUSE;
+        let mut failures = 0_u32;
         let declared = loop {
             let failure = match connect().await {
+                Ok(manager) if manager.name() != self.0.name.as_str() => {
+                    format!("its manager is called `{}`; give it this name", manager.name()).into()
+                }
                 Ok(manager) => match Declared::on(host, manager, Claim::Reserved).await {
                     Ok(declared) => break declared,
                     Err(Error::Store { source, .. }) => source,
@@ -116,10 +123,10 @@ impl<R: ResourceManager> Lazy<R> {
                 },
                 Err(error) => error,
             };
-            reservation.fail(failure.to_string());
+            reservation.fail(failure.full_text());
             let _ = first_attempt_ended.set(());
-            sleep(pause).await;
-            pause = (pause * 2).min(LONGEST_PAUSE);
+            failures = failures.saturating_add(1);
+            sleep(BACKOFF.after(failures)).await;
         };
         let declared = self.0.declared.get_or_init(|| declared);
         let _ = first_attempt_ended.set(());

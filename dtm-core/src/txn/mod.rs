@@ -14,6 +14,7 @@ mod lazy;
 pub(crate) mod probe;
 mod reference;
 mod token;
+mod trouble;
 
 use std::marker::PhantomData;
 use std::ops::Deref;
@@ -27,6 +28,7 @@ pub use import::{Completion, Imported, Preparation, Prepared};
 pub use lazy::Lazy;
 pub use reference::TxnRef;
 pub use token::BranchToken;
+pub use trouble::Trouble;
 
 use crate::driver::{Transaction, Twist};
 use crate::{AbortKind, AbortReason, BoxError, Error, InDoubt, Outcome};
@@ -108,22 +110,21 @@ impl Txn<Active> {
 
     /// Aborts, and waits for the participants to undo their work and for this node's synchronized
     /// branches to end. To wait for neither, drop the handle or this future.
-    pub async fn abort(mut self) {
-        self.give_up_ownership().abort(AbortKind::Aborted.into());
-        let _ = self.transaction.settled().await;
+    ///
+    /// It gives the reason that the transaction ended with, which is an earlier one if it had
+    /// aborted already.
+    pub async fn abort(self) -> AbortReason {
+        self.abort_for(AbortKind::Aborted.into()).await
     }
 
-    /// As [`Self::abort`], and gives the outcome. If the transaction had aborted already, that has
-    /// the reason that came first.
-    pub async fn abort_and_end(mut self) -> Result<Outcome, InDoubt> {
-        self.give_up_ownership().abort(AbortKind::Aborted.into());
-        self.transaction.settled().await
-    }
-
-    /// As [`Self::abort`], because of `error`, and gives the reason that the transaction ended
-    /// with. The stores that joined classify the error, so a conflict makes a retryable reason.
-    pub async fn abort_with(mut self, error: impl Into<BoxError>) -> AbortReason {
+    /// As [`Self::abort`], because of `error`. The stores that joined classify the error, so a
+    /// conflict makes a retryable reason.
+    pub async fn abort_with(self, error: impl Into<BoxError>) -> AbortReason {
         let reason = self.transaction.diagnose(error.into(), AbortKind::Aborted);
+        self.abort_for(reason).await
+    }
+
+    async fn abort_for(mut self, reason: AbortReason) -> AbortReason {
         self.give_up_ownership().abort(reason.clone());
         let _ = self.transaction.settled().await;
         self.abort_reason().unwrap_or(reason)

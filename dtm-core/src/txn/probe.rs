@@ -2,7 +2,7 @@
 
 use std::error::Error as StdError;
 
-use crate::{AbortReason, BoxError, Error};
+use crate::{AbortReason, BoxError, Error, FullText};
 
 /// Picks, by autoref, the most that can be done with an error type: call a method of
 /// [`Inspect`] on `(&&&&&Probe::of(&error))`.
@@ -33,7 +33,10 @@ pub trait Inspect<E> {
 
     /// An error that shows both the application's error and the abort before it.
     fn combine(&self, error: E, reason: AbortReason) -> E {
-        tracing::warn!(%reason, "the transaction had aborted before its function failed");
+        tracing::warn!(
+            reason = reason.full_text(),
+            "the transaction had aborted before its function failed"
+        );
         error
     }
 }
@@ -46,8 +49,8 @@ impl Inspect<anyhow::Error> for &&&&Probe<anyhow::Error> {
     }
 
     fn combine(&self, error: anyhow::Error, reason: AbortReason) -> anyhow::Error {
-        // As a context, both errors can still be downcast to, and one line shows them both.
-        let source = error.to_string().into();
+        // As a context, both errors can still be downcast to, and the chain shows them both.
+        let source = error.full_text().into();
         error.context(Error::AbortedThenFailed { reason, source })
     }
 }

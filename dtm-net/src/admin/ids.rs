@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use dtm_core::{Node, TxnId, Xid};
+use dtm_core::{FullText, Node, TxnId, Xid};
 
 pub use crate::bearer::Refusal;
 
@@ -19,7 +19,7 @@ pub enum Failure {
 
 impl From<dtm_core::Error> for Failure {
     fn from(error: dtm_core::Error) -> Self {
-        Self::Refused(error.to_string())
+        Self::Refused(error.full_text())
     }
 }
 

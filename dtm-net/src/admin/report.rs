@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use dtm_core::{Admin, MemberInfo, Node, TxnId, TxnInfo};
+use dtm_core::{Admin, FullText, MemberInfo, Node, TxnId, TxnInfo};
 use dtm_lock::{LockInfo, ResourceInfo};
 use serde::{Deserialize, Serialize};
 
@@ -146,7 +146,7 @@ pub async fn status(admin: &Admin, running: bool) -> Status {
     let node = admin.node();
     let (health, counts, members) = (node.health(), node.counts(), node.members().await);
     let mut problems = if running { health.problems } else { Vec::new() };
-    problems.extend(members.as_ref().err().map(ToString::to_string));
+    problems.extend(members.as_ref().err().map(FullText::full_text));
     let store = |it: dtm_core::RecoveryReport| Store {
         name: it.manager.to_string(),
         unknown: texts(&it.unknown),
@@ -276,7 +276,7 @@ fn describe(txn: TxnInfo, damage: &[Damage], running: bool) -> Txn {
         superior: text(txn.superior),
         foreign_id: txn.foreign_id.map(hex::encode),
         forced: txn.forced,
-        reason: text(txn.abort_reason),
+        reason: txn.abort_reason.map(|reason| reason.full_text()),
         last_error: error.filter(|_| running),
         waits_for,
         next_step,

@@ -1,44 +1,38 @@
 //! Following a reply's body to its end, since a call has succeeded only when all of it has.
 
-use std::any::{TypeId, type_name};
+use std::fmt;
 use std::pin::Pin;
-use std::sync::Once;
 use std::task::{Context, Poll, ready};
 
-use bytes::Bytes;
+use bytes::Buf;
+use dtm_core::TxnRef;
+use dtm_core::internal::layers::in_scope;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use http::header::CONTENT_LENGTH;
 use http::response::Parts;
 use http::{Method, StatusCode};
 use http_body::{Body, Frame, SizeHint};
-use http_body_util::{Empty, Full};
 use parking_lot::Mutex;
 use pin_project::pin_project;
 
-use super::boxed::rebox;
 use super::rule::{Rule, is_grpc, is_grpc_web};
 
 /// One end of a call, which learns how the reply ended.
 pub(super) trait Watcher: Send + Sync + 'static {
-    /// Whether something is lost if such a reply cannot be followed.
-    fn must_follow(&self, _grpc: bool) -> bool {
-        false
-    }
-
-    /// Runs one poll of the body.
-    fn around<T>(&self, poll: impl FnOnce() -> T) -> T {
-        poll()
+    /// The transaction that the body works in.
+    fn scope(&self) -> Option<&TxnRef> {
+        None
     }
 
     /// Says that the body is made already, and so does no more work.
     fn is_made(&mut self) {}
 
     /// The body has ended, well or with this failure. Its last frame waits for the future.
-    fn end(self, failure: Option<String>) -> Option<BoxFuture<'static, ()>>;
+    fn end(self: Box<Self>, failure: Option<String>) -> Option<BoxFuture<'static, ()>>;
 
     /// The body was dropped before its end. `begun` says whether anybody had started to read it.
-    fn cut_short(self, begun: bool);
+    fn cut_short(self: Box<Self>, begun: bool);
 }
 
 /// What a reply's head says about its body.
@@ -58,21 +52,25 @@ enum Progress {
     Ended { failure: Option<String> },
 }
 
-type Polled<B> = Option<Result<Frame<Bytes>, <B as Body>::Error>>;
+type Polled<B> = Option<Result<Frame<<B as Body>::Data>, <B as Body>::Error>>;
 
-/// A body that tells a [`Watcher`] how it ends.
+/// The body of a reply that has passed one of the layers.
+///
+/// It yields what `B` yields. If the call is part of a transaction, a handler's body runs in that,
+/// and one that fails or is dropped part way aborts it. The default is an empty body.
 #[pin_project]
-pub(super) struct Watched<B: Body, W: Watcher> {
+pub struct ReplyBody<B: Body> {
+    /// `None` in a reply that a layer made itself.
     #[pin]
-    body: B,
-    expected: Expected,
-    watch: Watch<W>,
+    body: Option<B>,
+    watch: Option<Watch>,
     last: Option<LastFrame<B>>,
 }
 
 /// Tells the watcher if it is dropped before the end.
-struct Watch<W: Watcher> {
-    watcher: Option<W>,
+struct Watch {
+    watcher: Option<Box<dyn Watcher>>,
+    expected: Expected,
     begun: bool,
 }
 
@@ -99,7 +97,11 @@ impl Expected {
         (!ends_here).then_some(Self { rule, status, grpc, needs_status, left })
     }
 
-    fn take_in<E>(&mut self, polled: &Option<Result<Frame<Bytes>, E>>, is_last: bool) -> Progress {
+    fn take_in<D: Buf, E>(
+        &mut self,
+        polled: &Option<Result<Frame<D>, E>>,
+        is_last: bool,
+    ) -> Progress {
         let failed = |why: &str| Progress::Ended { failure: Some(why.into()) };
         let frame = match polled {
             Some(Ok(frame)) => frame,
@@ -111,7 +113,7 @@ impl Expected {
             let lack = self.lack_of_status().filter(|_| !trailers.contains_key("grpc-status"));
             return Progress::Ended { failure: self.rule.failure(self.status, trailers).or(lack) };
         }
-        let bytes = frame.data_ref().map_or(0, Bytes::len) as u64;
+        let bytes = frame.data_ref().map_or(0, Buf::remaining) as u64;
         self.left = self.left.map(|left| left.saturating_sub(bytes));
         if self.left == Some(0) || is_last {
             return Progress::Ended { failure: self.lack_of_status() };
@@ -125,82 +127,74 @@ impl Expected {
     }
 }
 
-/// Has `watcher` follow `body`. It is given back if the body is not of a type that can be followed.
-pub(super) fn watch<B: 'static, W: Watcher>(
-    body: &mut B,
-    expected: Expected,
-    watcher: W,
-) -> Option<W> {
-    rebox!(body, |body| Watched::new(body, expected, watcher), else {
-        if watcher.must_follow(expected.grpc) && !is_always_made::<B>() {
-            static WARNED: Once = Once::new();
-            WARNED.call_once(|| {
-                tracing::warn!(
-                    body = type_name::<B>(),
-                    "a layer cannot follow this type of body, so what it does while it streams is \
-                     outside the transaction; make dtm's layer the innermost, or under it map \
-                     replies with `axum::body::Body::new` or `tonic::body::Body::new`"
-                );
-            });
-        }
-        return Some(watcher);
-    });
-    None
-}
+impl<B: Body> ReplyBody<B> {
+    pub(super) fn new(body: B) -> Self {
+        Self { body: Some(body), watch: None, last: None }
+    }
 
-fn is_always_made<B: 'static>() -> bool {
-    [TypeId::of::<String>(), TypeId::of::<Full<Bytes>>(), TypeId::of::<Empty<Bytes>>()]
-        .contains(&TypeId::of::<B>())
-}
-
-impl<B: Body, W: Watcher> Watched<B, W> {
-    pub fn new(body: B, expected: Expected, mut watcher: W) -> Self {
-        let watcher = if body.is_end_stream() {
+    /// Has `watcher` follow a body that has no watcher yet.
+    pub(super) fn watch(&mut self, expected: Expected, watcher: impl Watcher) {
+        let mut watcher = Box::new(watcher);
+        if self.is_end_stream() {
             watcher.end(expected.lack_of_status());
-            None
-        } else {
-            if !expected.grpc && body.size_hint().exact().is_some() {
-                watcher.is_made();
-            }
-            Some(watcher)
-        };
-        Self { body, expected, watch: Watch { watcher, begun: false }, last: None }
+            return;
+        }
+        if !expected.grpc && self.size_hint().exact().is_some() {
+            watcher.is_made();
+        }
+        self.watch = Some(Watch { watcher: Some(watcher), expected, begun: false });
     }
 }
 
-impl<B: Body<Data = Bytes>, W: Watcher> Body for Watched<B, W> {
-    type Data = Bytes;
+impl<B: Body> Body for ReplyBody<B> {
+    type Data = B::Data;
     type Error = B::Error;
 
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Polled<B>> {
-        let mut this = self.project();
-        if let Some(watcher) = &this.watch.watcher {
-            this.watch.begun = true;
-            let frame = ready!(watcher.around(|| this.body.as_mut().poll_frame(cx)));
-            let wait = match this.expected.take_in(&frame, this.body.is_end_stream()) {
+        let this = self.project();
+        let Some(mut body) = this.body.as_pin_mut() else { return Poll::Ready(None) };
+        if let Some(watch) = this.watch
+            && let Some(watcher) = &watch.watcher
+        {
+            watch.begun = true;
+            let frame = ready!(match watcher.scope() {
+                Some(txn) => in_scope(txn, || body.as_mut().poll_frame(cx)),
+                None => body.as_mut().poll_frame(cx),
+            });
+            let wait = match watch.expected.take_in(&frame, body.is_end_stream()) {
                 Progress::GoesOn => None,
-                Progress::Ended { failure } => {
-                    this.watch.watcher.take().and_then(|watcher| watcher.end(failure))
-                }
+                Progress::Ended { failure } => watch.watcher.take().and_then(|it| it.end(failure)),
             };
             let Some(wait) = wait else { return Poll::Ready(frame) };
             *this.last = Some(LastFrame { frame, waits_for: Mutex::new(wait) });
         }
-        let Some(last) = this.last else { return this.body.poll_frame(cx) };
+        let Some(last) = this.last else { return body.poll_frame(cx) };
         ready!(last.waits_for.get_mut().poll_unpin(cx));
         Poll::Ready(this.last.take().and_then(|last| last.frame))
     }
 
     fn is_end_stream(&self) -> bool {
-        self.last.is_none() && self.body.is_end_stream()
+        self.last.is_none() && self.body.as_ref().is_none_or(B::is_end_stream)
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
+        self.body.as_ref().map_or(SizeHint::with_exact(0), B::size_hint)
     }
 }
 
-impl<W: Watcher> Drop for Watch<W> {
+impl<B: Body> Default for ReplyBody<B> {
+    fn default() -> Self {
+        Self { body: None, watch: None, last: None }
+    }
+}
+
+impl<B: Body> fmt::Debug for ReplyBody<B> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ReplyBody").finish_non_exhaustive()
+    }
+}
+
+impl Drop for Watch {
     fn drop(&mut self) {
         if let Some(watcher) = self.watcher.take() {
             watcher.cut_short(self.begun);

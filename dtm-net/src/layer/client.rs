@@ -7,74 +7,23 @@ use dtm_core::internal::layers::is_scoped;
 use dtm_core::{BoxError, current};
 use futures::future::BoxFuture;
 use http::{Request, Response};
+use http_body::Body;
 use tower::{Layer, Service};
 
-use super::body::{self, Expected};
+use super::body::{Expected, ReplyBody};
 use super::outgoing::{Redirect, Withheld};
-use super::policy::{ClientPolicy, Route};
-use super::rule::ReplyHead;
-use super::scoped;
+use super::policy::{ClientLayer, Route};
+use super::scoped::RequestBody;
 use super::shared::Shared;
-use crate::Error;
-
-/// Makes each request of a tower or reqwest client a branch of the current transaction.
-///
-/// | The callee | and the call | Then |
-/// |---|---|---|
-/// | joined | succeeded | its work is part of the transaction |
-/// | joined | failed, or was dropped | the transaction aborts, so a retry cannot work twice |
-/// | did not join | failed, or was dropped | the token is revoked, and the call may be retried |
-/// | did not join | succeeded | the call fails and the transaction aborts |
-/// | could not join | | the call fails with the cause, and may be retried |
-///
-/// A call lasts until the end of its reply. Its transaction is the one in which its future runs.
-/// A request outside a transaction is left as it is. Put retries outside this layer. Applied twice,
-/// it acts once.
-#[derive(Clone, Copy, Debug, Default)]
-#[non_exhaustive]
-pub struct ClientLayer {}
 
 /// The service that [`ClientLayer`] makes.
 #[derive(Debug)]
 pub struct ClientService<S> {
-    policy: ClientPolicy,
+    policy: ClientLayer,
     inner: Arc<Shared<S>>,
 }
 
-impl ClientLayer {
-    /// The layer.
-    pub fn new() -> Self {
-        Self {}
-    }
-
-    /// See [`ClientPolicy::strict`].
-    pub fn strict(self) -> ClientPolicy {
-        ClientPolicy::default().strict()
-    }
-
-    /// See [`ClientPolicy::hosts`].
-    pub fn hosts(self, hosts: impl IntoIterator<Item: AsRef<str>>) -> Result<ClientPolicy, Error> {
-        ClientPolicy::default().hosts(hosts)
-    }
-
-    /// See [`ClientPolicy::failure_when`].
-    pub fn failure_when(
-        self,
-        is_failure: impl Fn(&ReplyHead<'_>) -> bool + Send + Sync + 'static,
-    ) -> ClientPolicy {
-        ClientPolicy::default().failure_when(is_failure)
-    }
-}
-
 impl<S> Layer<S> for ClientLayer {
-    type Service = ClientService<S>;
-
-    fn layer(&self, inner: S) -> ClientService<S> {
-        ClientPolicy::default().layer(inner)
-    }
-}
-
-impl<S> Layer<S> for ClientPolicy {
     type Service = ClientService<S>;
 
     fn layer(&self, inner: S) -> ClientService<S> {
@@ -97,12 +46,12 @@ where
             Future: Send + 'static,
         >,
     S: Send + 'static,
-    In: Send + 'static,
-    Out: 'static,
+    In: RequestBody,
+    Out: Body,
 {
-    type Response = Response<Out>;
+    type Response = Response<ReplyBody<Out>>;
     type Error = BoxError;
-    type Future = BoxFuture<'static, Result<Response<Out>, BoxError>>;
+    type Future = BoxFuture<'static, Result<Self::Response, BoxError>>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
         self.inner.poll_ready(cx, |_| ()).map_err(Into::into)
@@ -116,11 +65,11 @@ where
             let (mut head, mut body) = request.into_parts();
             let route = policy.route(txn, &head.uri, &mut head.headers, &mut head.extensions)?;
             if let Route::Outgoing(call) = &route {
-                scoped::scope(&mut body, call.txn());
+                body = body.run_in(call.txn());
             }
             let method = head.method.clone();
             let response = send(inner, Request::from_parts(head, body)).await?;
-            let (mut head, mut body) = response.into_parts();
+            let (mut head, mut body) = response.map(ReplyBody::new).into_parts();
             match route {
                 Route::Plain => {}
                 Route::Unlisted => _ = head.extensions.insert(Withheld),
@@ -131,7 +80,7 @@ where
                     if let Some((reading, rest)) =
                         reading.zip(Expected::after(&method, &head, rule))
                     {
-                        body::watch(&mut body, rest, reading);
+                        body.watch(rest, reading);
                     }
                 }
             }

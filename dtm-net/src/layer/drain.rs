@@ -51,9 +51,9 @@ impl Drop for Running {
 
 /// A request runs until the end of its reply, since a streamed body may still begin transactions.
 impl Watcher for Running {
-    fn end(self, _: Option<String>) -> Option<BoxFuture<'static, ()>> {
+    fn end(self: Box<Self>, _: Option<String>) -> Option<BoxFuture<'static, ()>> {
         None
     }
 
-    fn cut_short(self, _: bool) {}
+    fn cut_short(self: Box<Self>, _: bool) {}
 }

@@ -5,7 +5,7 @@ use http::uri::Authority;
 
 use crate::Error;
 
-/// One entry of [`ClientPolicy::hosts`](super::ClientPolicy::hosts).
+/// One entry of [`ClientLayer::hosts`](super::ClientLayer::hosts).
 #[derive(Debug)]
 pub(super) struct Pattern {
     /// In lower case. With a leading dot, it stands for every name that ends so.

@@ -10,11 +10,11 @@ use reqwest::redirect::Policy;
 use reqwest::{Body, Request, Response, ResponseBuilderExt, Url};
 use reqwest_middleware::{Middleware, Next, Result};
 
-use super::body::{Expected, Watched};
+use super::ClientLayer;
+use super::body::{Expected, ReplyBody};
 use super::outgoing::{self, Outgoing, Redirect, Withheld};
 use super::policy::Route;
 use super::scoped::Scoped;
-use super::{ClientLayer, ClientPolicy};
 
 /// As many as reqwest follows.
 const MAX_REDIRECTS: usize = 10;
@@ -23,7 +23,7 @@ tokio::task_local! {
     /// Set while a request with a token is under way. It receives the target of a redirect.
     static REDIRECT: Cell<Option<Url>>;
     /// Set while a request is under way to a host that this policy does not list.
-    static UNLISTED: ClientPolicy;
+    static UNLISTED: ClientLayer;
 }
 
 /// The reply to one request of a call. A call has several if it is redirected.
@@ -51,11 +51,11 @@ impl Drop for HalfDone {
 ///
 /// By itself reqwest follows a redirect below the layer, and takes the token along to any host.
 /// With this policy the layer follows it, with a new token. In a transaction, a redirect to another
-/// origin is an error, unless [`ClientPolicy::hosts`] names that host. A request that has no token
+/// origin is an error, unless [`ClientLayer::hosts`] names that host. A request that has no token
 /// is redirected as usual.
 pub fn redirect_policy() -> Policy {
     Policy::custom(|attempt| {
-        let lists_target = |policy: &ClientPolicy| {
+        let lists_target = |policy: &ClientLayer| {
             matches!(policy.lists(&uri(attempt.url()), &HeaderMap::new()), Ok(Some(true)))
         };
         if UNLISTED.try_with(lists_target).unwrap_or(false) {
@@ -72,18 +72,6 @@ pub fn redirect_policy() -> Policy {
 
 #[dtm_core::async_trait]
 impl Middleware for ClientLayer {
-    async fn handle(
-        &self,
-        request: Request,
-        extensions: &mut Extensions,
-        next: Next<'_>,
-    ) -> Result<Response> {
-        ClientPolicy::default().handle(request, extensions, next).await
-    }
-}
-
-#[dtm_core::async_trait]
-impl Middleware for ClientPolicy {
     async fn handle(
         &self,
         mut request: Request,
@@ -131,7 +119,7 @@ impl Middleware for ClientPolicy {
     }
 }
 
-impl ClientPolicy {
+impl ClientLayer {
     async fn send(
         &self,
         call: Outgoing,
@@ -155,7 +143,9 @@ impl ClientPolicy {
         let reading = call.answered(&head, &rule, followed).map_err(failed)?;
         let joined = reading.is_some();
         if let Some((reading, rest)) = reading.zip(Expected::after(&method, &head, rule)) {
-            body = Body::wrap(Watched::new(body, rest, reading));
+            let mut watched = ReplyBody::new(body);
+            watched.watch(rest, reading);
+            body = Body::wrap(watched);
         }
         // reqwest finds the URL in an extension that only its builder can make.
         let located = http::Response::builder().url(url).extensions_mut().map(std::mem::take);

@@ -1,7 +1,6 @@
 //! Carrying a transaction over HTTP and gRPC calls. Each call is one unsynchronized branch.
 
 mod body;
-mod boxed;
 mod client;
 mod drain;
 mod hosts;
@@ -16,13 +15,15 @@ mod scoped;
 mod server;
 mod shared;
 
-pub use client::{ClientLayer, ClientService};
+pub use body::ReplyBody;
+pub use client::ClientService;
 use http::HeaderName;
 #[cfg(feature = "reqwest")]
 pub use middleware::redirect_policy;
 pub use per_request::{TransactionLayer, TransactionService};
-pub use policy::ClientPolicy;
+pub use policy::ClientLayer;
 pub use rule::ReplyHead;
+pub use scoped::RequestBody;
 pub use server::{ServerLayer, ServerService};
 
 /// The request header that carries a branch's token.

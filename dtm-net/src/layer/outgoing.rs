@@ -114,17 +114,13 @@ impl Drop for Outgoing {
 }
 
 impl Watcher for Reading {
-    fn must_follow(&self, grpc: bool) -> bool {
-        grpc
-    }
-
-    fn end(self, failure: Option<String>) -> Option<BoxFuture<'static, ()>> {
+    fn end(self: Box<Self>, failure: Option<String>) -> Option<BoxFuture<'static, ()>> {
         failure.inspect(|why| failed(&self.0, why));
         None
     }
 
     /// A body that nobody reads is left to the callee, which knows whether it made all of it.
-    fn cut_short(self, begun: bool) {
+    fn cut_short(self: Box<Self>, begun: bool) {
         if begun {
             let why = "a reply was dropped part way; read it to its end";
             doom(&self.0, AbortKind::CommFail, why.into());

@@ -4,15 +4,17 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use dtm_core::internal::layers::{has_met_conflict, is_traced, sure_isolation};
-use dtm_core::{AbortKind, AbortReason, Error, Isolation, Node, Txn, TxnRef, current};
+use dtm_core::{AbortKind, AbortReason, Error, FullText, Isolation, Node, Txn, TxnRef};
+use dtm_core::{current, without_transaction};
 use futures::future::BoxFuture;
 use http::header::RETRY_AFTER;
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, StatusCode};
+use http_body::Body;
 use tower::{Layer, Service};
 
-use super::TOKEN_HEADER;
 use super::rule::{ReplyHead, Rule, is_grpc};
-use super::server::{Served, ServerLayer, is_own_route};
+use super::server::{Reply, Served, ServerLayer, call, is_own_route};
+use super::{ReplyBody, TOKEN_HEADER};
 
 const OUTCOME_HEADER: HeaderName = HeaderName::from_static("dtm-outcome");
 
@@ -123,24 +125,44 @@ impl TransactionLayer {
         self
     }
 
-    async fn own<S, In, Out>(
-        self,
-        mut inner: S,
-        mut request: Request<In>,
-    ) -> Result<Response<Out>, S::Error>
+    /// Runs a request that carries no token, in the transaction that it has or in a new one.
+    async fn run<S, In, Out>(self, inner: S, request: Request<In>) -> Result<Reply<Out>, S::Error>
     where
         S: Service<Request<In>, Response = Response<Out>>,
-        Out: Default,
+        Out: Body,
+    {
+        let marks = request.extensions();
+        let served = marks.get::<Served>().and_then(|served| served.0.clone());
+        let marked = served.or_else(|| marks.get::<Begun>().map(|begun| begun.0.clone()));
+        if request.uri().path() == crate::link::PATH {
+            call(inner, request).await
+        } else if let Some(txn) = marked {
+            self.join(txn, true, inner, request).await
+        } else if let Ok(txn) = current() {
+            self.join(txn, false, inner, request).await
+        } else {
+            self.own(inner, request).await
+        }
+    }
+
+    async fn own<S, In, Out>(
+        self,
+        inner: S,
+        mut request: Request<In>,
+    ) -> Result<Reply<Out>, S::Error>
+    where
+        S: Service<Request<In>, Response = Response<Out>>,
+        Out: Body,
     {
         let grpc = is_grpc(request.headers());
         let txn = match self.begin(request.headers()).await {
             Ok(txn) => txn,
             // These must answer while the node shuts down, or is at its limit.
-            Err(_) if is_own_route(request.uri().path()) => return inner.call(request).await,
+            Err(_) if is_own_route(request.uri().path()) => return call(inner, request).await,
             Err(error) => return Ok(self.answer(Setback::Retryable, &error, grpc)),
         };
         request.extensions_mut().insert(Begun(txn.clone()));
-        let mut response = txn.scope(async move { inner.call(request).await }).await?;
+        let mut response = txn.scope(call(inner, request)).await?;
         // gRPC reports a failure under the status 200, which a plain route's client takes for success.
         let grpc = grpc && is_grpc(response.headers());
         let rule = self.rule.or_inner(response.extensions_mut());
@@ -167,18 +189,18 @@ impl TransactionLayer {
         self,
         txn: TxnRef,
         is_judged: bool,
-        mut inner: S,
+        inner: S,
         request: Request<In>,
-    ) -> Result<Response<Out>, S::Error>
+    ) -> Result<Reply<Out>, S::Error>
     where
         S: Service<Request<In>, Response = Response<Out>>,
-        Out: Default,
+        Out: Body,
     {
         if let Some(reason) = self.lack_of_isolation(&txn) {
             txn.doom(reason.clone());
             return Ok(self.answer(Setback::Aborted, &reason.into(), is_grpc(request.headers())));
         }
-        let mut result = txn.scope(async move { inner.call(request).await }).await;
+        let mut result = txn.scope(call(inner, request)).await;
         let failure = match &mut result {
             Ok(response) if is_judged => {
                 self.rule.leave_in(response.extensions_mut());
@@ -231,10 +253,10 @@ impl TransactionLayer {
         };
         match setback {
             Setback::Retryable => {
-                tracing::debug!(cause = cause.to_string(), "a request may be sent again")
+                tracing::debug!(cause = cause.full_text(), "a request may be sent again")
             }
             _ => tracing::warn!(
-                cause = cause.to_string(),
+                cause = cause.full_text(),
                 "a request's transaction has not committed"
             ),
         }
@@ -265,11 +287,11 @@ where
     S: Service<Request<In>, Response = Response<Out>, Error: Send, Future: Send>,
     S: Clone + Send + 'static,
     In: Send + 'static,
-    Out: Default + Send + 'static,
+    Out: Body<Data: Send, Error: Send> + Send + 'static,
 {
-    type Response = Response<Out>;
+    type Response = Response<ReplyBody<Out>>;
     type Error = S::Error;
-    type Future = BoxFuture<'static, Result<Response<Out>, S::Error>>;
+    type Future = BoxFuture<'static, Result<Self::Response, S::Error>>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
         self.inner.poll_ready(cx)
@@ -278,25 +300,15 @@ where
     fn call(&mut self, request: Request<In>) -> Self::Future {
         // The one that was polled is the one that is ready.
         let spare = self.clone();
-        let Self { layer, mut inner } = std::mem::replace(self, spare);
+        let Self { layer, inner } = std::mem::replace(self, spare);
         Box::pin(async move {
-            let marks = request.extensions();
-            let served = marks.get::<Served>().and_then(|served| served.0.clone());
-            let marked = served.or_else(|| marks.get::<Begun>().map(|begun| begun.0.clone()));
-            if request.headers().contains_key(TOKEN_HEADER) {
-                // The branch starts here, so that nothing further in can work outside it.
-                let (server, mut request) = (ServerLayer::new(&layer.node), request);
-                server.mark_as_early(&mut request);
-                server.layer(Self { layer, inner }).call(request).await
-            } else if request.uri().path() == crate::link::PATH {
-                inner.call(request).await
-            } else if let Some(txn) = marked {
-                layer.join(txn, true, inner, request).await
-            } else if let Ok(txn) = current() {
-                layer.join(txn, false, inner, request).await
-            } else {
-                layer.own(inner, request).await
+            if !request.headers().contains_key(TOKEN_HEADER) {
+                return layer.run(inner, request).await;
             }
+            // The branch starts here, so that nothing further in can work outside it.
+            let (server, mut request) = (ServerLayer::new(&layer.node), request);
+            server.mark_as_early(&mut request);
+            without_transaction(server.serve(request, |request| layer.run(inner, request))).await
         })
     }
 }

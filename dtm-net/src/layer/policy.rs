@@ -1,4 +1,4 @@
-//! A client layer's settings, and which requests they put in a transaction.
+//! The client layer's settings, and which requests they put in a transaction.
 
 use std::sync::Arc;
 
@@ -12,7 +12,19 @@ use super::outgoing::{self, Outgoing};
 use super::rule::{ReplyHead, Rule};
 use crate::Error;
 
-/// A [`ClientLayer`](super::ClientLayer) with settings. It is a layer, and a middleware, too.
+/// Makes each request of a tower or reqwest client a branch of the current transaction.
+///
+/// | The callee | and the call | Then |
+/// |---|---|---|
+/// | joined | succeeded | its work is part of the transaction |
+/// | joined | failed, or was dropped | the transaction aborts, so a retry cannot work twice |
+/// | did not join | failed, or was dropped | the token is revoked, and the call may be retried |
+/// | did not join | succeeded | the call fails and the transaction aborts |
+/// | could not join | | the call fails with the cause, and may be retried |
+///
+/// A call lasts until the end of its reply. Its transaction is the one in which its future runs.
+/// A request outside a transaction is left as it is. Put retries outside this layer. Applied twice,
+/// it acts once.
 ///
 /// ```
 /// # fn main() -> Result<(), dtm_net::Error> {
@@ -21,7 +33,7 @@ use crate::Error;
 /// ```
 #[derive(Clone, Debug, Default)]
 #[must_use]
-pub struct ClientPolicy {
+pub struct ClientLayer {
     strict: bool,
     hosts: Option<Arc<[Pattern]>>,
     pub(super) rule: Rule,
@@ -42,7 +54,12 @@ pub(super) enum Route {
 #[derive(Clone, PartialEq)]
 struct Unlisted(Option<Authority>);
 
-impl ClientPolicy {
+impl ClientLayer {
+    /// A layer that gives every request in a transaction a token.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
     /// Refuses to send a request that has no transaction, with `Error::NoTransaction`. That catches
     /// a call from a spawned task, whose work would commit by itself. With [`Self::hosts`], it
     /// applies only to those.

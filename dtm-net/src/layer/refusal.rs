@@ -1,6 +1,6 @@
 //! dtm's own answer to a request whose handler does not run.
 
-use dtm_core::Error;
+use dtm_core::{Error, FullText};
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 
 use super::rule::is_grpc;
@@ -11,7 +11,7 @@ pub(super) const ERROR_HEADER: HeaderName = HeaderName::from_static("dtm-error")
 const MAX_TEXT: usize = 500;
 
 pub(super) fn response<B: Default>(error: &Error, request: &HeaderMap) -> Response<B> {
-    let text: String = error.to_string().chars().take(MAX_TEXT).collect();
+    let text: String = error.full_text().chars().take(MAX_TEXT).collect();
     let mut response = Response::<B>::default();
     match error {
         // Balancers and clients try another replica after this status.

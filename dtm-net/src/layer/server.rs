@@ -2,14 +2,17 @@
 
 use std::task::{Context, Poll};
 
-use dtm_core::internal::layers::{abort_reported, in_scope, is_scoped, takes_part};
+use dtm_core::internal::layers::{abort_reported, is_scoped, takes_part};
 use dtm_core::without_transaction;
-use dtm_core::{AbortKind, AbortReason, Branch, BranchToken, Error, Node, TxnRef, Unsynced};
+use dtm_core::{
+    AbortKind, AbortReason, Branch, BranchToken, Error, FullText, Node, TxnRef, Unsynced,
+};
 use futures::future::BoxFuture;
 use http::{HeaderValue, Method, Request, Response};
+use http_body::Body;
 use tower::{Layer, Service};
 
-use super::body::{self, Expected, Watcher};
+use super::body::{Expected, ReplyBody, Watcher};
 use super::drain::{Requests, Running};
 use super::per_request::Begun;
 use super::rule::{ReplyHead, Rule};
@@ -96,10 +99,14 @@ impl ServerLayer {
         }
     }
 
-    async fn serve<S, In, Out>(self, mut inner: S, mut request: Request<In>) -> ServiceResult<S, In>
+    /// Starts the request's branch, if it has a token, and has `handle` answer it.
+    pub(super) async fn serve<In, Out: Body, E, F>(
+        self,
+        mut request: Request<In>,
+        handle: impl FnOnce(Request<In>) -> F,
+    ) -> Result<Reply<Out>, E>
     where
-        S: Service<Request<In>, Response = Response<Out>>,
-        Out: Default + 'static,
+        F: Future<Output = Result<Reply<Out>, E>>,
     {
         let running = self.requests.enter();
         // Taken out, so that a handler that forwards headers does not pass on a used token.
@@ -111,7 +118,7 @@ impl ServerLayer {
             Err(error) => {
                 if token.is_some() {
                     tracing::warn!(
-                        error = error.to_string(),
+                        error = error.full_text(),
                         "a call could not join its transaction"
                     );
                 }
@@ -120,7 +127,7 @@ impl ServerLayer {
         };
         request.extensions_mut().insert(Served(branch.as_deref().cloned()));
         let method = request.method().clone();
-        let handle = SERVING.scope((), async move { inner.call(request).await });
+        let handle = SERVING.scope((), async move { handle(request).await });
         let Some(branch) = branch else {
             let response = match begun {
                 Some(Begun(txn)) => txn.scope(handle).await?,
@@ -138,13 +145,16 @@ impl ServerLayer {
                 head.headers.remove(refusal::ERROR_HEADER);
                 let rule = self.rule.or_inner(&mut head.extensions);
                 let failure = rule.failure(head.status, &head.headers);
-                let ended = match Expected::after(&method, &head, rule) {
-                    Some(rest) if failure.is_none() => body::watch(&mut body, rest, serving),
-                    _ => Some(serving),
+                let ending = match Expected::after(&method, &head, rule) {
+                    Some(rest) if failure.is_none() => {
+                        body.watch(rest, serving);
+                        None
+                    }
+                    _ => Box::new(serving).end(failure),
                 };
-                (Ok(Response::from_parts(head, body)), ended.and_then(|it| it.end(failure)))
+                (Ok(Response::from_parts(head, body)), ending)
             }
-            Err(error) => (Err(error), serving.end(Some("an error".into()))),
+            Err(error) => (Err(error), Box::new(serving).end(Some("an error".into()))),
         };
         if let Some(ending) = ending {
             ending.await;
@@ -168,10 +178,10 @@ impl ServerLayer {
     }
 
     /// Serves a request that an outer layer has dealt with.
-    async fn pass<S, In, Out>(self, mut inner: S, request: Request<In>) -> ServiceResult<S, In>
+    async fn pass<S, In, Out>(self, inner: S, request: Request<In>) -> Result<Reply<Out>, S::Error>
     where
         S: Service<Request<In>, Response = Response<Out>>,
-        Out: Default + 'static,
+        Out: Body,
     {
         let (running, method) = (self.requests.enter(), request.method().clone());
         if running.is_late && request.extensions().get::<Newcomer>().is_some() {
@@ -180,7 +190,7 @@ impl ServerLayer {
         // Something between the two layers may have moved the request to a task of its own.
         let moved = request.extensions().get::<Served>().filter(|_| !is_scoped());
         let txn = moved.and_then(|served| served.0.clone());
-        let handle = async move { inner.call(request).await };
+        let handle = call(inner, request);
         let mut response = match txn {
             Some(txn) => txn.scope(handle).await?,
             None => handle.await?,
@@ -191,10 +201,10 @@ impl ServerLayer {
 }
 
 /// Keeps the request counted until its reply has been sent.
-fn run_to_end<B: 'static>(running: Running, method: &Method, response: Response<B>) -> Response<B> {
+fn run_to_end<B: Body>(running: Running, method: &Method, response: Reply<B>) -> Reply<B> {
     let (head, mut body) = response.into_parts();
     if let Some(rest) = Expected::after(method, &head, Rule::default()) {
-        body::watch(&mut body, rest, running);
+        body.watch(rest, running);
     }
     Response::from_parts(head, body)
 }
@@ -205,8 +215,19 @@ pub(super) fn is_own_route(path: &str) -> bool {
     path == crate::link::PATH || ["/dtm/xa/", "/dtm/admin/"].iter().any(|it| path.starts_with(it))
 }
 
-type ServiceResult<S, In> =
-    Result<<S as Service<Request<In>>>::Response, <S as Service<Request<In>>>::Error>;
+pub(super) type Reply<B> = Response<ReplyBody<B>>;
+
+/// Calls a service that is ready, once this future runs.
+pub(super) async fn call<S, In, Out>(
+    mut inner: S,
+    request: Request<In>,
+) -> Result<Reply<Out>, S::Error>
+where
+    S: Service<Request<In>, Response = Response<Out>>,
+    Out: Body,
+{
+    Ok(inner.call(request).await?.map(ReplyBody::new))
+}
 
 impl<S> Layer<S> for ServerLayer {
     type Service = ServerService<S>;
@@ -221,11 +242,11 @@ where
     S: Service<Request<In>, Response = Response<Out>, Error: Send, Future: Send>,
     S: Clone + Send + 'static,
     In: Send + 'static,
-    Out: Default + Send + 'static,
+    Out: Body<Data: Send, Error: Send> + Send + 'static,
 {
-    type Response = Response<Out>;
+    type Response = Response<ReplyBody<Out>>;
     type Error = S::Error;
-    type Future = BoxFuture<'static, Result<Response<Out>, S::Error>>;
+    type Future = BoxFuture<'static, Result<Self::Response, S::Error>>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
         self.inner.poll_ready(cx)
@@ -234,18 +255,18 @@ where
     fn call(&mut self, request: Request<In>) -> Self::Future {
         // The one that was polled is the one that is ready.
         let spare = self.clone();
-        let Self { layer, mut inner } = std::mem::replace(self, spare);
+        let Self { layer, inner } = std::mem::replace(self, spare);
         Box::pin(async move {
             let served =
                 request.extensions().get::<Served>().is_some() || SERVING.try_with(|()| ()).is_ok();
             if request.headers().contains_key(TOKEN_HEADER) {
-                without_transaction(layer.serve(inner, request)).await
+                without_transaction(layer.serve(request, |request| call(inner, request))).await
             } else if served {
                 layer.pass(inner, request).await
             } else if is_own_route(request.uri().path()) {
-                without_transaction(async move { inner.call(request).await }).await
+                without_transaction(call(inner, request)).await
             } else {
-                without_transaction(layer.serve(inner, request)).await
+                without_transaction(layer.serve(request, |request| call(inner, request))).await
             }
         })
     }
@@ -267,12 +288,8 @@ impl Serving {
 }
 
 impl Watcher for Serving {
-    fn must_follow(&self, _grpc: bool) -> bool {
-        true
-    }
-
-    fn around<T>(&self, poll: impl FnOnce() -> T) -> T {
-        in_scope(&self.txn, poll)
+    fn scope(&self) -> Option<&TxnRef> {
+        Some(&self.txn)
     }
 
     /// The caller may commit without reading such a body.
@@ -280,7 +297,7 @@ impl Watcher for Serving {
         self.leave();
     }
 
-    fn end(mut self, failure: Option<String>) -> Option<BoxFuture<'static, ()>> {
+    fn end(mut self: Box<Self>, failure: Option<String>) -> Option<BoxFuture<'static, ()>> {
         if let Some(why) = failure {
             self.doom(AbortKind::Vetoed, &format!("answered with {why}"));
         }
@@ -290,7 +307,7 @@ impl Watcher for Serving {
         aborted.then(|| Box::pin(async move { abort_reported(&self.txn).await }) as _)
     }
 
-    fn cut_short(self, _: bool) {
+    fn cut_short(self: Box<Self>, _: bool) {
         if self.branch.is_some() {
             self.doom(AbortKind::CommFail, "was cut off while it streamed its reply");
         }

@@ -4,9 +4,9 @@ use std::error::Error as _;
 use std::time::Duration;
 
 use dtm_core::internal::link::Peer;
-use dtm_core::internal::link::{Access, Envelope, Grant, LinkReply, Message, Session};
+use dtm_core::internal::link::{Access, Envelope, Grant, LinkReply, Message, SessionId};
 use dtm_core::internal::link::{AskReply, OutcomeKind, PrepareReply};
-use dtm_core::{AbortKind, AbortReason, BranchId, Isolation, LogId, TxnId};
+use dtm_core::{AbortKind, AbortReason, BranchId, FullText, Isolation, LogId, TxnId};
 use prost::Message as _;
 use proto::envelope::Message as Sent;
 use proto::response::Response as Received;
@@ -123,7 +123,7 @@ pub(super) fn encode_reply(response: LinkReply) -> Vec<u8> {
             (Received::Ballot(word(&PREPARE_REPLIES, prepare_reply)), reason)
         }
         LinkReply::Sessions(all) => {
-            let encode = |Session { server, number }| proto::Session { server, number };
+            let encode = |SessionId { server, number }| proto::SessionId { server, number };
             let sessions = all.into_iter().map(encode).collect();
             (Received::Sessions(proto::Sessions { sessions }), None)
         }
@@ -132,7 +132,7 @@ pub(super) fn encode_reply(response: LinkReply) -> Vec<u8> {
         LinkReply::Pending(text) => (Received::Pending(clip(text)), None),
         LinkReply::Aborted(reason) => (Received::Aborted(Empty {}), Some(reason)),
         other @ LinkReply::OtherNode(_) => {
-            (Received::Refused(other.into_error().to_string()), None)
+            (Received::Refused(other.into_error().full_text()), None)
         }
         LinkReply::Refused(text) => (Received::Refused(clip(text)), None),
     };
@@ -148,7 +148,7 @@ pub(super) fn decode_reply(bytes: &[u8]) -> Option<LinkReply> {
         Received::Answer(word) => LinkReply::ToAsk(meaning(&ASK_REPLIES, word)?, reason),
         Received::Ballot(word) => LinkReply::ToPrepare(meaning(&PREPARE_REPLIES, word)?, reason),
         Received::Sessions(all) => {
-            let decode = |proto::Session { server, number }| Session { server, number };
+            let decode = |proto::SessionId { server, number }| SessionId { server, number };
             LinkReply::Sessions(all.sessions.into_iter().map(decode).collect())
         }
         Received::Done(_) => LinkReply::Done,
@@ -172,7 +172,7 @@ fn encode_reason(reason: AbortReason) -> proto::Reason {
         kind: reason.kind().as_str().into(),
         retryable: reason.is_retryable(),
         participant: reason.participant().map(Into::into),
-        detail: reason.source().map(|source| clip(source.to_string())),
+        detail: reason.source().map(|source| clip(source.full_text())),
     }
 }
 

@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use dtm_core::internal::gateway::{awaits_verdict, trusts_absence};
 use dtm_core::{
-    AbortKind, AbortReason, Completion, Decision, Imported, Node, Outcome, Preparation, Prepared,
-    Txn,
+    AbortKind, AbortReason, Completion, Decision, FullText, Imported, Node, Outcome, Preparation,
+    Prepared, Txn,
 };
 use tokio::sync::Mutex;
 use tokio::time::Instant;
@@ -183,7 +183,7 @@ impl Gateway {
             Preparation::ReadOnly => Ok(Reply::new(Code::XA_RDONLY, "")),
             // Its yes may be in the log.
             Preparation::Veto(reason) if !trusts_absence(&self.node) => {
-                Err(Reply::new(Code::XAER_RMFAIL, reason))
+                Err(Reply::new(Code::XAER_RMFAIL, reason.full_text()))
             }
             Preparation::Veto(reason) => Err(reason.into()),
         }
@@ -223,7 +223,7 @@ impl Gateway {
         let forced = |code| Err(Reply::new(code, "an operator forced the other outcome"));
         let failed = |error| match error {
             dtm_core::Error::Refused(why) => Reply::new(Code::XAER_PROTO, why),
-            error => Reply::new(Code::XAER_RMFAIL, error),
+            error => Reply::new(Code::XAER_RMFAIL, error.full_text()),
         };
         match completion.map_err(failed)? {
             Completion::AsTold => Ok(Reply::ok()),

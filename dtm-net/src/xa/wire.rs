@@ -1,6 +1,6 @@
 //! XA's ids, flags and return codes, as they travel.
 
-use dtm_core::{AbortKind, AbortReason};
+use dtm_core::{AbortKind, AbortReason, FullText};
 use serde::{Deserialize, Serialize};
 
 pub(super) const TMJOIN: u32 = 0x0020_0000;
@@ -111,7 +111,7 @@ impl From<AbortReason> for Reply {
             AbortKind::Timeout | AbortKind::PartTimeout => Code::XA_RBTIMEOUT,
             _ => Code::XA_RBOTHER,
         };
-        Self::new(code, reason)
+        Self::new(code, reason.full_text())
     }
 }
 
@@ -121,9 +121,9 @@ impl From<dtm_core::Error> for Reply {
     fn from(error: dtm_core::Error) -> Self {
         match error {
             dtm_core::Error::Aborted(reason) => reason.into(),
-            dtm_core::Error::Ended(_) => Self::new(Code::XAER_PROTO, error),
-            dtm_core::Error::Limit(_) => Self::new(Code::XAER_RMERR, error),
-            _ => Self::new(Code::XAER_RMFAIL, error),
+            dtm_core::Error::Ended(_) => Self::new(Code::XAER_PROTO, error.full_text()),
+            dtm_core::Error::Limit(_) => Self::new(Code::XAER_RMERR, error.full_text()),
+            _ => Self::new(Code::XAER_RMFAIL, error.full_text()),
         }
     }
 }

@@ -1,19 +1,20 @@
 //! What the brokers' consumer loops share: one message, from its first attempt to its last.
 
 use std::error::Error as StdError;
+use std::fmt;
 use std::panic::AssertUnwindSafe;
 use std::time::Duration;
 
-use dtm_core::internal::stores::{has_met_outage, is_open};
-use dtm_core::{AbortKind, AbortReason, BoxError, Error, Name, Outcome, TxnRef};
+use dtm_core::kit::{NodeRef, Trouble};
+use dtm_core::{AbortKind, AbortReason, BoxError, Error, FullText, Name, Outcome, TxnRef};
 use futures::FutureExt;
 use tokio::time::sleep;
 
 use crate::inbox::Consumer;
 
-/// The headers that say why a message was set aside, and where it was.
 const ERROR_HEADER: &str = "dtm-error";
-pub(crate) const SOURCE_HEADER: &str = "dtm-source";
+/// The header that says where a message was before it was set aside.
+pub const SOURCE_HEADER: &str = "dtm-source";
 const PART_HEADER: &str = "dtm-part";
 const MAX_ERROR: usize = 500;
 /// If a whole copy is refused, the body goes in parts of this size, without the longer headers.
@@ -23,15 +24,18 @@ const SHORT_HEADER: usize = 1 << 10;
 const LOOK: Duration = Duration::from_millis(200);
 
 /// What a loop must know of any broker's message.
-pub(crate) struct Delivered<'m> {
+pub struct Delivered<'m> {
     /// The same for each repeat of the message. With none, it cannot be handled once.
     pub id: Option<Vec<u8>>,
+    /// Its header `traceparent`.
     pub trace_parent: Option<String>,
+    /// Its body.
     pub body: &'m [u8],
 }
 
 /// The copy of a message that is set aside, or one part of it.
-pub(crate) struct Copy<'m> {
+pub struct AsideCopy<'m> {
+    /// All of the body, or this part of it.
     pub body: &'m [u8],
     /// The headers to add.
     pub notes: Vec<(&'static str, String)>,
@@ -47,7 +51,7 @@ enum Attempt {
     Hindered(String),
 }
 
-impl<'m> Copy<'m> {
+impl<'m> AsideCopy<'m> {
     /// Whether it keeps the original's header of this name and size.
     pub fn keeps(&self, name: &str, size: usize) -> bool {
         size <= self.longest_header && ![ERROR_HEADER, SOURCE_HEADER, PART_HEADER].contains(&name)
@@ -69,14 +73,15 @@ impl<'m> Copy<'m> {
 }
 
 impl Consumer {
-    pub(crate) fn set_aside_to(&self) -> &str {
+    /// Where a message that keeps failing goes.
+    pub fn set_aside_to(&self) -> &str {
         &self.set_aside_to
     }
 
     /// Runs `work` until the node shuts down.
-    pub(crate) async fn unless_stopped<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+    pub async fn unless_stopped<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         let stopped = async {
-            while is_open(&self.node) {
+            while NodeRef::of(&self.node).is_open() {
                 sleep(LOOK).await;
             }
         };
@@ -88,28 +93,32 @@ impl Consumer {
     }
 
     /// Reports that the broker has failed the loop, and gives it a moment.
-    pub(crate) fn pause_after(
+    pub fn pause_after(
         &self,
         store: Name,
         error: &dyn StdError,
     ) -> impl Future<Output = ()> + use<> {
-        tracing::warn!(%store, error = ?error.to_string(), "cannot consume, and will try again");
+        tracing::warn!(%store, error = error.full_text(), "cannot consume, and will try again");
         sleep(Duration::from_millis(500))
     }
 
-    /// True once the message has been handled or set aside. False if the node has shut down.
-    pub(crate) async fn handle<'m, F, E, G>(
+    /// Takes one message through its attempts, for the loop of a broker of your own. `set_aside`
+    /// publishes a copy to [`Self::set_aside_to`], in the transaction that it is given.
+    ///
+    /// True once the message has been handled or set aside, so that the loop may acknowledge it.
+    /// False if the node has shut down.
+    pub async fn handle<'m, F, E, G>(
         &self,
         message: &Delivered<'m>,
         handler: impl Fn() -> F,
-        set_aside: impl Fn(TxnRef, Copy<'m>) -> G,
+        set_aside: impl Fn(TxnRef, AsideCopy<'m>) -> G,
     ) -> bool
     where
         F: Future<Output = Result<(), E>>,
         E: Into<BoxError>,
         G: Future<Output = Result<(), Error>>,
     {
-        let (mut failures, mut pause) = (0, self.first_pause);
+        let (mut failures, mut pauses) = (0, 0_u32);
         let mut verdict =
             message.id.is_none().then(|| "it has no id to tell a repeat by".to_owned());
         loop {
@@ -118,10 +127,10 @@ impl Consumer {
                     self.attempt(message, |_| async { handler().await.map_err(Into::into) }).await
                 }
                 Some(why) => {
-                    let whole = vec![Copy::whole(message.body, why)];
+                    let whole = vec![AsideCopy::whole(message.body, why)];
                     match self.set_aside(message, whole, &set_aside).await {
                         Attempt::Failed(_) => {
-                            self.set_aside(message, Copy::parts(message.body, why), &set_aside)
+                            self.set_aside(message, AsideCopy::parts(message.body, why), &set_aside)
                                 .await
                         }
                         other => other,
@@ -152,18 +161,18 @@ impl Consumer {
                     );
                 }
             }
-            if self.unless_stopped(sleep(pause)).await.is_none() {
+            pauses = pauses.saturating_add(1);
+            if self.unless_stopped(sleep(self.backoff.after(pauses))).await.is_none() {
                 return false;
             }
-            pause = pause.saturating_mul(2).min(self.longest_pause);
         }
     }
 
     async fn set_aside<'m, G>(
         &self,
         message: &Delivered<'m>,
-        copies: Vec<Copy<'m>>,
-        publish: &impl Fn(TxnRef, Copy<'m>) -> G,
+        copies: Vec<AsideCopy<'m>>,
+        publish: &impl Fn(TxnRef, AsideCopy<'m>) -> G,
     ) -> Attempt
     where
         G: Future<Output = Result<(), Error>>,
@@ -187,7 +196,7 @@ impl Consumer {
         options = message.trace_parent.iter().fold(options, |it, parent| it.trace_parent(parent));
         let txn = match options.begin().await {
             Ok(txn) => txn,
-            Err(error) => return Attempt::Hindered(error.to_string()),
+            Err(error) => return Attempt::Hindered(error.full_text()),
         };
         if let Some(id) = &message.id {
             match self.inbox.mark(&txn, id).await {
@@ -196,7 +205,7 @@ impl Consumer {
                     txn.abort().await;
                     return Attempt::Done;
                 }
-                Err(error) => return Attempt::Hindered(txn.abort_with(error).await.to_string()),
+                Err(error) => return Attempt::Hindered(txn.abort_with(error).await.full_text()),
             }
         }
         let handle = TxnRef::clone(&txn);
@@ -215,10 +224,27 @@ impl Consumer {
                 Err(doubt) => return Attempt::Hindered(doubt.to_string()),
             },
         };
-        match is_hindrance(&reason) || has_met_outage(&handle) || !is_open(&self.node) {
-            true => Attempt::Hindered(reason.to_string()),
-            false => Attempt::Failed(reason.to_string()),
+        match is_hindrance(&reason)
+            || Trouble::of(&handle).has_met_outage()
+            || !NodeRef::of(&self.node).is_open()
+        {
+            true => Attempt::Hindered(reason.full_text()),
+            false => Attempt::Failed(reason.full_text()),
         }
+    }
+}
+
+impl fmt::Debug for Delivered<'_> {
+    /// Leaves out what is users' data.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Delivered").finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for AsideCopy<'_> {
+    /// Leaves out what is users' data.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AsideCopy").finish_non_exhaustive()
     }
 }
 

@@ -3,93 +3,37 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use dtm_core::internal::stores::{Bounds, Lazy, Line, place};
+use dtm_core::kit::{Line, NodeRef};
 use dtm_core::rm::{Ack, Context, Participant, ResourceManager, Savepoint, Vote};
-use dtm_core::{
-    AbortKind, AbortReason, BoxError, Error, LogId, Name, Node, TxnRef, Xid, async_trait,
-};
+use dtm_core::{AbortKind, AbortReason, BoxError, FullText, LogId, Name, Xid, async_trait};
 
+use super::outlet::{Outlet, Parcel};
 use super::reach::Reach;
-use super::{Broker, Options, Parcel, PendingMessage, Unanswered};
-use crate::staged::List;
-use crate::staged::queue::{Batch, Job, Queue, Sink, Ticket};
+use super::{Broker, Options, Unanswered};
+use crate::staged::queue::{Queue, Ticket};
+use crate::staged::{Format, List};
 
 /// With an outbox, a commit waits at most this long for the broker, and not at all behind a job
 /// that has waited longer.
-const MOMENT: Duration = Duration::from_millis(250);
+pub(super) const MOMENT: Duration = Duration::from_millis(250);
 /// How often a check is tried on a broker that answers pings, and loses the check.
 const CHECKS: usize = 3;
-/// A runner that waits for the broker gives up after this long, in case its node has stopped.
-const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
-pub(crate) struct Manager<B: Broker> {
+pub(super) struct Manager<B: Broker> {
     name: Name,
     has_outbox: bool,
     queue: Arc<Queue<Outlet<B>>>,
 }
 
-/// A broker as its queue sees it.
-pub(crate) struct Outlet<B> {
-    reach: Arc<Reach<B>>,
-}
-
-pub(crate) struct Outgoing<B: Broker> {
-    messages: List<B::Message>,
+pub(super) struct Outgoing<B: Broker> {
+    pub messages: List<B::Message>,
     /// Set from the vote on.
     ticket: Option<Ticket<Outlet<B>>>,
 }
 
 impl<B: Broker> Manager<B> {
-    pub async fn declare(
-        node: &Node,
-        name: Name,
-        broker: B,
-        options: Options,
-    ) -> Result<Lazy<Self>, Error> {
-        let reach = Reach::new(name, broker, options.patience);
-        reach.inspect().await.map_err(|error| Error::store(name, error))?;
-        Lazy::declare_now(node, Self::new(name, reach, Bounds::of(node), &options)).await
-    }
-
-    /// With an outbox the store takes work at once. Without one it takes none until it is reached.
-    pub async fn declare_lazy(
-        node: &Node,
-        name: Name,
-        broker: B,
-        options: Options,
-    ) -> Result<Lazy<Self>, Error> {
-        let (reach, bounds) = (Reach::new(name, broker, options.patience), Bounds::of(node));
-        if options.outbox.is_some() {
-            reach.count_as_unreached();
-            // A broker that is up then checks even the first message.
-            reach.wait_until_up(MOMENT).await;
-            return Lazy::declare_now(node, Self::new(name, reach, bounds, &options)).await;
-        }
-        Lazy::declare(node, name, move || {
-            let (reach, options) = (reach.clone(), options.clone());
-            async move {
-                reach.inspect().await?;
-                Ok(Self::new(name, reach, bounds, &options))
-            }
-        })
-    }
-
-    /// Adds a message to `txn`.
-    pub async fn stage(store: &Lazy<Self>, txn: &TxnRef, message: B::Message) -> Result<(), Error> {
-        store.get(txn).await?.join(txn).await?.messages.push(store.name(), message)
-    }
-
-    /// What `txn` has staged so far, as `show` gives each message.
-    pub async fn pending(
-        store: &Lazy<Self>,
-        txn: &TxnRef,
-        show: fn(&B::Message) -> PendingMessage,
-    ) -> Result<Vec<PendingMessage>, Error> {
-        Ok(store.get(txn).await?.join(txn).await?.messages.items().iter().map(show).collect())
-    }
-
-    fn new(name: Name, reach: Arc<Reach<B>>, bounds: Bounds, options: &Options) -> Self {
-        let queue = Queue::new(name, Outlet { reach }, bounds, options.outbox);
+    pub fn new(name: Name, reach: Arc<Reach<B>>, node: NodeRef, options: &Options) -> Self {
+        let queue = Queue::new(name, Outlet { reach }, node, options.outbox);
         Self { name, has_outbox: options.outbox.is_some(), queue }
     }
 
@@ -118,7 +62,7 @@ impl<B: Broker> Manager<B> {
                 Err(why) if reach.answers().await && !why.is::<Unanswered>() => {
                     return Err(refused(why));
                 }
-                Err(why) => failure = Some(why.to_string()),
+                Err(why) => failure = Some(why.full_text()),
             }
         }
         if !self.has_outbox {
@@ -132,8 +76,11 @@ impl<B: Broker> Manager<B> {
     }
 
     fn restore_ticket(&self, cx: &Context) -> Result<Ticket<Outlet<B>>, BoxError> {
-        let (messages, bytes) = (B::FORMAT.decode(cx)?, cx.payload().map_or(0, <[u8]>::len));
-        Ok(self.queue.restore(job(cx, messages, bytes, B::Hold::default()), place(cx)))
+        let (messages, bytes) =
+            (Format(B::FORMAT).decode(cx)?, cx.payload().map_or(0, <[u8]>::len));
+        Ok(self
+            .queue
+            .restore(Parcel::job(*cx.xid(), messages, bytes, B::Hold::default()), cx.place()))
     }
 
     fn require_reach(&self) -> Result<&B, BoxError> {
@@ -160,8 +107,8 @@ impl<B: Broker> ResourceManager for Manager<B> {
             Ok(hold) => hold,
             Err(reason) => return Vote::Veto(reason),
         };
-        let vote = B::FORMAT.vote(&messages);
-        match self.queue.admit(job(cx, messages, bytes, hold)) {
+        let vote = Format(B::FORMAT).vote(&messages);
+        match self.queue.admit(Parcel::job(*cx.xid(), messages, bytes, hold)) {
             Ok(ticket) => outgoing.ticket = Some(ticket),
             Err(why) => return Vote::Veto(AbortReason::new(AbortKind::CommFail).with_source(why)),
         }
@@ -183,7 +130,6 @@ impl<B: Broker> ResourceManager for Manager<B> {
         });
         match ticket.commit(cx, patience).await {
             Ok(ack) => ack,
-            Err(why) if self.has_outbox => Ack::Later(why.into()),
             Err(why) => Ack::remember(why),
         }
     }
@@ -210,6 +156,10 @@ impl<B: Broker> ResourceManager for Manager<B> {
         Ok(Some(self.reach().broker.identity()))
     }
 
+    fn is_awaited(&self) -> bool {
+        !self.has_outbox
+    }
+
     fn had_identity(&self, identity: &str) -> bool {
         self.reach().broker.had_identity(identity)
     }
@@ -226,40 +176,8 @@ impl<B: Broker> ResourceManager for Manager<B> {
         self.require_reach()?.remove_marks(marks).await
     }
 
-    fn dtm_line(&self) -> Option<&dyn Line> {
+    fn line(&self) -> Option<&dyn Line> {
         Some(&*self.queue)
-    }
-}
-
-impl<B: Broker> Sink for Outlet<B> {
-    type Work = Parcel<B>;
-
-    const BATCH: usize = B::BATCH;
-    const RUNNERS: usize = B::RUNNERS;
-
-    async fn ready(&self) {
-        self.reach.wait_until_up(LONGEST_WAIT).await;
-    }
-
-    fn outage(&self) -> Option<String> {
-        self.reach.outage()
-    }
-
-    async fn apply(&self, batch: &Batch<Self>) -> Result<(), BoxError> {
-        if self.outage().is_some() {
-            return Ok(());
-        }
-        let mut publish = std::pin::pin!(self.reach.broker.publish(batch));
-        // It is never cut short, since the broker may only be slow.
-        let published = tokio::select! {
-            biased;
-            published = &mut publish => published,
-            () = self.reach.watch() => publish.await,
-        };
-        if published.is_err() {
-            self.reach.answers().await;
-        }
-        published
     }
 }
 
@@ -267,14 +185,4 @@ impl<B: Broker> Default for Outgoing<B> {
     fn default() -> Self {
         Self { messages: List::default(), ticket: None }
     }
-}
-
-fn job<B: Broker>(
-    cx: &Context,
-    messages: Vec<B::Message>,
-    bytes: usize,
-    hold: B::Hold,
-) -> Job<Parcel<B>> {
-    let lanes = messages.iter().map(B::lane).collect();
-    Job::new(*cx.xid(), lanes, bytes, Parcel::new(messages, hold))
 }

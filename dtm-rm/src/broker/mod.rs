@@ -1,82 +1,152 @@
-//! What the message brokers share.
+//! Making a store of any message broker. Kafka, NATS and RabbitMQ are built on this.
 //!
-//! A broker cannot prepare. So its store checks the messages, votes with them, and has a
-//! [queue](crate::staged::queue) publish them after the decision. Each broker says how to check and
-//! how to publish, and [`Manager`] does the rest.
+//! A broker cannot prepare. So its messages are kept until their transaction has committed, and are
+//! published afterwards. A [`Broker`] says how to check and how to publish. [`Store`] adds the rest:
+//! order, batches, back-off, outages, savepoints and declaring while the broker is down. For a
+//! consumer loop, give each message to [`Consumer::handle`](crate::inbox::Consumer::handle).
+//!
+//! ```
+//! use dtm_core::BoxError;
+//! use dtm_rm::PendingMessage;
+//! use dtm_rm::broker::{Batch, Broker, Options, Store};
+//!
+//! struct Printer;
+//!
+//! impl Broker for Printer {
+//!     type Message = String;
+//!     type Hold = ();
+//!     const FORMAT: u8 = 128;
+//!
+//!     fn lane(_: &String) -> Vec<u8> {
+//!         Vec::new()
+//!     }
+//!
+//!     fn show(line: &String) -> PendingMessage {
+//!         PendingMessage::new("stdout", line.as_bytes())
+//!     }
+//!
+//!     fn identity(&self) -> String {
+//!         "the terminal".into()
+//!     }
+//!
+//!     async fn ping(&self) -> Result<(), BoxError> {
+//!         Ok(())
+//!     }
+//!
+//!     async fn publish(&self, batch: &Batch<String>) -> Result<(), BoxError> {
+//!         for letter in &batch.letters {
+//!             println!("{}: {}", letter.id(), letter.message);
+//!             letter.confirm();
+//!         }
+//!         Ok(())
+//!     }
+//! }
+//!
+//! # #[tokio::main] async fn main() -> anyhow::Result<()> {
+//! # let node = dtm_core::testing::TestNode::start().await?;
+//! let printer = Store::declare(&node, "printer", Printer, Options::new()).await?;
+//! let txn = node.begin().await?;
+//! printer.publish(&txn, "committed".into()).await?;
+//! txn.commit().await?;
+//! # Ok(()) }
+//! ```
 
-pub(crate) mod consuming;
+mod batch;
+mod consuming;
 mod manager;
 mod options;
-mod pending;
+mod outlet;
+pub(crate) mod pending;
 mod reach;
+mod store;
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-
+pub use batch::{Batch, Letter};
+pub use consuming::{AsideCopy, Delivered, SOURCE_HEADER};
 use dtm_core::{BoxError, LogId, TxnId, Xid};
-pub(crate) use manager::{Manager, Outlet};
-pub(crate) use options::{Options, common_options};
-pub use pending::PendingMessage;
+pub use options::Options;
+pub(crate) use options::common_options;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+pub use store::Store;
 
-use crate::staged::Format;
-use crate::staged::queue::{Batch, Lane};
+use crate::PendingMessage;
 
 /// The header that carries the W3C trace context.
 pub(crate) const TRACE_PARENT: &str = "traceparent";
 /// While other transactions are publishing, a check that is this fresh serves again.
 pub(crate) const FRESH_CHECK: std::time::Duration = std::time::Duration::from_millis(100);
-/// A store forgets what it has learnt of its subjects, topics or routes beyond this many.
-pub(crate) const MAX_REMEMBERED: usize = 10_000;
 
 /// The conversation with one kind of broker. Making one must not need the broker.
-pub(crate) trait Broker: Sized + Send + Sync + 'static {
-    /// Its postcard encoding is a stored format.
+pub trait Broker: Sized + Send + Sync + 'static {
+    /// It is stored in its postcard encoding, so a change to it needs a new [`Self::FORMAT`].
     type Message: Serialize + DeserializeOwned + Send + Sync + 'static;
-    /// What a check has set aside for the messages, until they are published.
+    /// What a check has set aside for the messages. It is dropped once they are published.
     type Hold: Default + Send + Sync + 'static;
 
-    const FORMAT: Format;
-    /// As in [`Sink`](crate::staged::queue::Sink).
-    const BATCH: usize;
-    const RUNNERS: usize;
+    /// The first byte of what is stored. Those below 128 are dtm's own.
+    const FORMAT: u8;
+    /// The most transactions in a batch.
+    const BATCH: usize = 1_000;
+    /// How many batches from one log may be under way. No two have the same lane.
+    const RUNNERS: usize = 1;
 
-    fn lane(message: &Self::Message) -> Lane;
+    /// Its key for order. The messages of one lane are published in the order of their commits.
+    fn lane(message: &Self::Message) -> Vec<u8>;
+
+    /// The message as a test sees it.
+    fn show(message: &Self::Message) -> PendingMessage;
+
+    /// See [`ResourceManager::identity`](dtm_core::rm::ResourceManager::identity).
+    fn identity(&self) -> String;
+
+    /// A round trip that is as cheap as can be. While it fails, the broker counts as down.
+    fn ping(&self) -> impl Future<Output = Result<(), BoxError>> + Send;
+
+    /// Publishes the letters in their order, and confirms or refuses each. It must not let one get
+    /// ahead of an earlier one of its lane. One that gets no answer comes again, and so may one that
+    /// was confirmed just before a crash. `Err` is a failure that no one letter is to blame for.
+    fn publish(
+        &self,
+        batch: &Batch<Self::Message>,
+    ) -> impl Future<Output = Result<(), BoxError>> + Send;
 
     /// Learns what it must know of the broker, and fails with what is missing. It is repeated until
     /// it succeeds, and comes before any check or publish.
-    fn inspect(&self) -> impl Future<Output = Result<(), BoxError>> + Send;
-
-    /// A round trip that is as cheap as can be.
-    fn ping(&self) -> impl Future<Output = Result<(), BoxError>> + Send;
+    fn inspect(&self) -> impl Future<Output = Result<(), BoxError>> + Send {
+        async { Ok(()) }
+    }
 
     /// Fails if the broker would refuse any of the messages now. Unless the store `is_busy`, it must
     /// hear from the broker. If it does not, it fails with [`Unanswered`].
     fn check(
         &self,
-        txn: TxnId,
+        _txn: TxnId,
         messages: &[Self::Message],
-        is_busy: bool,
-    ) -> impl Future<Output = Result<Self::Hold, BoxError>> + Send;
+        _is_busy: bool,
+    ) -> impl Future<Output = Result<Self::Hold, BoxError>> + Send {
+        async {
+            self.check_from_memory(messages)?;
+            self.ping().await.map_err(Unanswered)?;
+            Ok(Self::Hold::default())
+        }
+    }
 
-    /// As [`Self::check`], from what the broker said before it went down.
-    fn check_from_memory(&self, messages: &[Self::Message]) -> Result<(), BoxError>;
+    /// Fails if a message could never be sent, by the limits that are known without asking.
+    fn check_from_memory(&self, _messages: &[Self::Message]) -> Result<(), BoxError> {
+        Ok(())
+    }
 
-    fn publish(
-        &self,
-        batch: &Batch<Outlet<Self>>,
-    ) -> impl Future<Output = Result<(), BoxError>> + Send;
-
-    fn identity(&self) -> String;
-
+    /// See [`ResourceManager::had_identity`](dtm_core::rm::ResourceManager::had_identity).
     fn had_identity(&self, _identity: &str) -> bool {
         false
     }
 
+    /// See [`ResourceManager::marks`](dtm_core::rm::ResourceManager::marks).
     fn marks(&self, _log: LogId) -> impl Future<Output = Result<Vec<Xid>, BoxError>> + Send {
         async { Ok(Vec::new()) }
     }
 
+    /// See [`ResourceManager::remove_marks`](dtm_core::rm::ResourceManager::remove_marks).
     fn remove_marks(&self, _marks: &[Xid]) -> impl Future<Output = Result<(), BoxError>> + Send {
         async { Ok(()) }
     }
@@ -85,33 +155,13 @@ pub(crate) trait Broker: Sized + Send + Sync + 'static {
 /// A check that failed for want of an answer, which says nothing about the messages.
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
-pub(crate) struct Unanswered(pub BoxError);
+pub struct Unanswered(pub BoxError);
 
-/// One transaction's messages.
-pub(crate) struct Parcel<B: Broker> {
-    pub messages: Vec<B::Message>,
-    pub hold: B::Hold,
-    /// Which of them the broker has confirmed, so that a later attempt does not repeat those.
-    sent: Vec<AtomicBool>,
-}
-
-impl<B: Broker> Parcel<B> {
-    fn new(messages: Vec<B::Message>, hold: B::Hold) -> Self {
-        let sent = messages.iter().map(|_| AtomicBool::new(false)).collect();
-        Self { messages, hold, sent }
-    }
-
-    /// The messages that are not confirmed yet, with their indexes.
-    pub fn unsent(&self) -> impl Iterator<Item = (usize, &B::Message)> {
-        self.messages.iter().enumerate().filter(|(index, _)| !self.sent[*index].load(Relaxed))
-    }
-
-    pub fn mark_sent(&self, index: usize) {
-        self.sent[index].store(true, Relaxed);
-    }
-}
-
-/// The id of a message that has none of its own. It is the same at every attempt.
-pub(crate) fn message_id(xid: &Xid, index: usize) -> String {
-    format!("{xid}:{index}")
+/// What a store has learnt of its subjects, topics or routes. It keeps those that were used last.
+#[cfg(any(feature = "kafka", feature = "nats", feature = "rabbitmq"))]
+pub(crate) fn remembered<K: std::hash::Hash + Eq, V>() -> parking_lot::Mutex<lru::LruCache<K, V>> {
+    const MOST: std::num::NonZeroUsize = std::num::NonZeroUsize::new(10_000).expect("it is not 0");
+    let mut cache = lru::LruCache::unbounded();
+    cache.resize(MOST);
+    cache.into()
 }

@@ -4,9 +4,32 @@ use std::time::Duration;
 
 /// What a store does while its broker is down.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Options {
-    pub outbox: Option<u64>,
-    pub patience: Duration,
+#[must_use]
+pub struct Options {
+    pub(super) outbox: Option<u64>,
+    pub(super) patience: Duration,
+}
+
+impl Options {
+    /// A transaction that publishes aborts within a second while the broker is down.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Makes the log the outbox. Transactions commit while the broker is down, until `messages` wait
+    /// for it, and those are published in order when it is back.
+    ///
+    /// A commit then waits at most a quarter of a second for the broker. A message that could not be
+    /// checked, and that the broker later refuses, holds up the others of its lane.
+    pub fn outbox(self, messages: u64) -> Self {
+        Self { outbox: Some(messages), ..self }
+    }
+
+    /// How long the broker may be silent before it counts as down. It is at least 100 ms.
+    pub fn patience(self, patience: Duration) -> Self {
+        let patience = patience.clamp(Duration::from_millis(100), Duration::from_secs(3_600));
+        Self { patience, ..self }
+    }
 }
 
 impl Default for Options {
@@ -15,32 +38,25 @@ impl Default for Options {
     }
 }
 
-/// Gives a broker's public `Options` the methods for its field `common`. Each broker has a type of
-/// its own, so that it can gain options that mean nothing to the others. `$lane` is what its
-/// messages keep their order in.
+/// Gives a broker's own `Options` the methods of its field `common`. Each broker has a type of its
+/// own, so that it can gain options that mean nothing to the others.
 macro_rules! common_options {
-    ($lane:literal) => {
+    () => {
         impl Options {
-            /// A transaction that publishes aborts within a second while the broker is down.
+            /// The defaults.
             pub fn new() -> Self {
                 Self::default()
             }
 
-            /// Makes the log the outbox. Transactions commit while the broker is down, until
-            /// `messages` wait for it, and those are published in order when it is back.
-            ///
-            /// A commit then waits at most a quarter of a second for the broker. A message that could
-            /// not be checked, and that the broker later refuses, holds up the others of its
-            #[doc = concat!($lane, ".")]
+            /// See [`broker::Options::outbox`](crate::broker::Options::outbox).
             pub fn outbox(mut self, messages: u64) -> Self {
-                self.common.outbox = Some(messages);
+                self.common = self.common.outbox(messages);
                 self
             }
 
-            /// How long the broker may be silent before it counts as down. It is at least 100 ms.
+            /// See [`broker::Options::patience`](crate::broker::Options::patience).
             pub fn patience(mut self, patience: std::time::Duration) -> Self {
-                let millis = std::time::Duration::from_millis;
-                self.common.patience = patience.clamp(millis(100), millis(3_600_000));
+                self.common = self.common.patience(patience);
                 self
             }
         }

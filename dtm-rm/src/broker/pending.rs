@@ -16,6 +16,18 @@ pub struct PendingMessage {
     pub payload: Vec<u8>,
 }
 
+impl PendingMessage {
+    /// One with no key and no headers.
+    pub fn new(destination: &str, payload: &[u8]) -> Self {
+        Self {
+            destination: destination.into(),
+            key: None,
+            headers: Vec::new(),
+            payload: payload.into(),
+        }
+    }
+}
+
 impl fmt::Debug for PendingMessage {
     /// Leaves out what is users' data.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -6,11 +6,11 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use dtm_core::{BoxError, Name};
+use dtm_core::{BoxError, FullText, Name};
 use tokio::sync::{OnceCell, Semaphore, watch};
 use tokio::time::{sleep, timeout};
 
-use super::Broker;
+use super::{Batch, Broker};
 
 const PAUSE: Duration = Duration::from_millis(100);
 /// How long a ping, or an inspection, may take while the broker is down.
@@ -70,13 +70,28 @@ impl<B: Broker> Reach<B> {
         }
     }
 
+    /// Publishes, and finds out meanwhile whether the broker has gone down.
+    pub async fn publish(self: &Arc<Self>, batch: &Batch<B::Message>) -> Result<(), BoxError> {
+        let mut publish = std::pin::pin!(self.broker.publish(batch));
+        // It is never cut short, since the broker may only be slow.
+        let published = tokio::select! {
+            biased;
+            published = &mut publish => published,
+            () = self.watch() => publish.await,
+        };
+        if published.is_err() {
+            self.answers().await;
+        }
+        published
+    }
+
     /// Pings it. If it is silent, it counts as down from now on.
     pub async fn answers(self: &Arc<Self>) -> bool {
         if self.outage.borrow().is_some() {
             return false;
         }
         let answer = self.ping_within(self.patience / 5 * 4).await;
-        answer.map_err(|error| self.count_as_down(error.to_string())).is_ok()
+        answer.map_err(|error| self.count_as_down(error.full_text())).is_ok()
     }
 
     /// For a broker that has not been asked yet.
@@ -94,7 +109,7 @@ impl<B: Broker> Reach<B> {
 
     async fn await_return(reach: Weak<Self>) {
         while let Some(reach) = reach.upgrade() {
-            let outage = reach.inspect().await.err().map(|error| error.to_string());
+            let outage = reach.inspect().await.err().map(|error| error.full_text());
             reach.outage.send_replace(outage.clone());
             if outage.is_none() {
                 return tracing::info!(store = %reach.store, "the broker answers");

@@ -3,9 +3,8 @@
 use std::task::Poll;
 use std::time::Duration;
 
-use dtm_core::internal::conformance::Direct;
-use dtm_core::internal::conformance::{Call, Reply};
-use dtm_core::{BoxError, Node, Txn, TxnRef};
+use dtm_core::testing::{Call, Direct, Reply};
+use dtm_core::{BoxError, FullText, Node, Txn, TxnRef};
 use tempfile::TempDir;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -42,7 +41,7 @@ impl<S: Subject<H>, H> Bench<S, H> {
     }
 
     pub fn crash(&mut self) {
-        self.running.take().inspect(|(node, _)| dtm_core::internal::conformance::halt(node));
+        self.running.take().inspect(|(node, _)| dtm_core::testing::crash(node));
     }
 
     pub async fn restart(&mut self) -> Checked {
@@ -59,7 +58,8 @@ impl<S: Subject<H>, H> Bench<S, H> {
             match bounded("`declare`", self.subject.declare(&node)).await? {
                 Err(_) if start.elapsed() < PATIENCE / 10 => sleep(PAUSE).await,
                 declared => {
-                    break declared.map_err(|error| format!("`declare` failed: {error}"))?;
+                    break declared
+                        .map_err(|error| format!("`declare` failed: {}", error.full_text()))?;
                 }
             }
         };
@@ -73,7 +73,7 @@ impl<S: Subject<H>, H> Bench<S, H> {
         let (node, handle) = self.running()?;
         let txn = node.begin().await?;
         let written = bounded("a write", self.subject.write(handle, &txn, self.item)).await?;
-        written.map_err(|error| format!("a write failed: {error}"))?;
+        written.map_err(|error| format!("a write failed: {}", error.full_text()))?;
         Ok(txn)
     }
 
@@ -174,7 +174,7 @@ pub(super) fn method(call: Call) -> &'static str {
         Call::Prepare => "prepare",
         Call::OnePhase => "commit_one_phase",
         Call::Verify => "verify",
-        Call::Finish(dtm_core::internal::conformance::OutcomeKind::Commit) => "commit",
+        Call::Finish(dtm_core::testing::OutcomeKind::Commit) => "commit",
         _ => "abort",
     }
 }

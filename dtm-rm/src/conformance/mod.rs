@@ -22,7 +22,7 @@ mod rules;
 
 use std::fmt;
 
-use dtm_core::{BoxError, Node, TxnRef};
+use dtm_core::{BoxError, FullText, Node, TxnRef};
 
 /// A rule that the manager broke.
 #[derive(Debug, thiserror::Error)]
@@ -73,7 +73,7 @@ pub async fn check<H>(
     let mut result = Ok(());
     for rule in rules::ALL {
         if let Err(error) = Box::pin(bench.test(rule)).await {
-            result = Err(Violation { rule, detail: error.to_string() });
+            result = Err(Violation { rule, detail: error.full_text() });
             break;
         }
     }

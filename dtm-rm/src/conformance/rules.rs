@@ -1,7 +1,7 @@
 //! How each rule is tested.
 
-use dtm_core::internal::conformance::Direct;
-use dtm_core::internal::conformance::{Call, OutcomeKind, Reply};
+use dtm_core::FullText;
+use dtm_core::testing::{Call, Direct, OutcomeKind, Reply};
 
 use super::Rule;
 use super::bench::{Bench, Checked, Subject, cancel_after, insist, method};
@@ -117,7 +117,9 @@ impl<S: Subject<H>, H> Bench<S, H> {
                     Some(call) => self.cancel(call, polls, decider).await,
                 };
                 let what = call.map_or("a write", method);
-                if finished.map_err(|error| format!("{what}, dropped at await {polls}: {error}"))? {
+                if finished.map_err(|error| {
+                    format!("{what}, dropped at await {polls}: {}", error.full_text())
+                })? {
                     break;
                 }
             }

@@ -27,13 +27,13 @@ mod postgres;
 mod wire;
 
 use diesel_async::pooled_connection::deadpool::Pool;
-use dtm_core::internal::stores::Lazy;
+use dtm_core::kit::Lazy;
 pub use loan::Conn;
 use wire::DieselWire;
 
 use crate::sql::Manager;
+pub use crate::sql::Options;
 use crate::sql::on_deadpool::DeadpoolDriver;
-pub use crate::sql::{Isolation, Options};
 
 macro_rules! store {
     ($(#[$doc:meta])* $store:ident, $dialect:ty, $connection:ty) => {
@@ -51,7 +51,7 @@ macro_rules! store {
         }
 
         crate::sql::declaring!($store, Pool<$connection>, Conn<'t, $connection>, DeadpoolDriver::<DieselWire<$connection>>::new);
-        crate::sql::with_server!($store, Pool<$connection>, Conn<'t, $connection>, DeadpoolDriver::<DieselWire<$connection>>::new);
+        crate::sql::with_server!($store, Pool<$connection>, DeadpoolDriver::<DieselWire<$connection>>::new);
     };
 }
 

@@ -43,11 +43,11 @@ impl ResourceManager for Manager {
             return cleared.map_or_else(Vote::veto, |()| Vote::ReadOnly);
         }
         let prepared = self.run(Some(changes), move |folder| folder.prepare(&xid, &plan)).await;
-        prepared.map_or_else(Vote::veto, |()| Format::Files.vote(&changes.plan))
+        prepared.map_or_else(Vote::veto, |()| Format::FILES.vote(&changes.plan))
     }
 
     async fn commit(&self, cx: &Context, changes: Option<&mut Changes>) -> Ack {
-        let (xid, plan) = (*cx.xid(), Format::Files.decode(cx));
+        let (xid, plan) = (*cx.xid(), Format::FILES.decode(cx));
         match self.run(changes.as_deref(), move |folder| folder.apply(&xid, &plan?)).await {
             Ok(found) => {
                 changes.into_iter().for_each(|changes| changes.locks.release());
@@ -91,7 +91,7 @@ impl ResourceManager for Manager {
         if self.run(None, move |folder| folder.is_done(&xid)).await? {
             return Ok(None);
         }
-        for path in Format::Files.decode::<Plan>(cx)?.keys() {
+        for path in Format::FILES.decode::<Plan>(cx)?.keys() {
             for (name, mode) in
                 plan::folders(path).map(|it| (it, Mode::CR)).chain([(&**path, Mode::CW)])
             {

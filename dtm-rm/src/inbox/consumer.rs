@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use dtm_core::kit::Backoff;
 use dtm_core::{Isolation, Node};
 
 use super::Inbox;
@@ -24,8 +25,7 @@ pub struct Consumer {
     pub(crate) inbox: Inbox,
     pub(crate) set_aside_to: String,
     pub(crate) attempts: u32,
-    pub(crate) first_pause: Duration,
-    pub(crate) longest_pause: Duration,
+    pub(crate) backoff: Backoff,
     pub(crate) timeout: Option<Duration>,
     pub(crate) isolation: Option<Isolation>,
 }
@@ -38,8 +38,7 @@ impl Consumer {
             inbox,
             set_aside_to: set_aside_to.into(),
             attempts: 5,
-            first_pause: Duration::from_millis(100),
-            longest_pause: Duration::from_secs(5),
+            backoff: Backoff::millis(100, 5_000),
             timeout: None,
             isolation: None,
         }
@@ -53,8 +52,8 @@ impl Consumer {
 
     /// The pause after the first failure, which doubles up to `longest`. The defaults are 100 ms and 5 s.
     pub fn backoff(mut self, first: Duration, longest: Duration) -> Self {
-        self.first_pause = first.max(Duration::from_millis(1));
-        self.longest_pause = longest.max(self.first_pause);
+        let first = first.max(Duration::from_millis(1));
+        self.backoff = Backoff { first, longest: longest.max(first) };
         self
     }
 

@@ -1,10 +1,10 @@
-//! Kafka as a broker: its checks, and one session for each log that this node publishes for.
+//! Kafka as a broker: its checks, and one publisher for each log that this node publishes for.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use dtm_core::internal::stores::logged_identity;
+use dtm_core::kit::NodeRef;
 use dtm_core::{BoxError, Error, LogId, Name, Node, TxnId, Xid};
 use parking_lot::Mutex;
 use rdkafka::ClientConfig;
@@ -12,38 +12,38 @@ use rdkafka::ClientConfig;
 use super::blocking::{Detached, base_settings, on_thread};
 use super::marks;
 use super::producer::Producer;
+use super::publisher::Publisher;
 use super::record::Staged;
-use super::session::Session;
-use super::topics::Topics;
-use crate::broker::{Broker, FRESH_CHECK, Outlet, Unanswered};
+use super::topics::{Topic, Topics};
+use crate::PendingMessage;
+use crate::broker::{Batch, Broker, FRESH_CHECK, Unanswered};
 use crate::staged::Format;
-use crate::staged::queue::{Answer, Batch, Lane};
 
 /// The identity of a store that was declared before its cluster had ever been reached.
 const UNKNOWN: &str = "Kafka";
 /// A topic that was seen within this time is published to without another question.
 const FRESH_TOPIC: Duration = Duration::from_secs(1);
-/// The session of a log that was taken over is closed after this long unused.
+/// The publisher of a log that was taken over is closed after this long unused.
 const IDLE: Duration = Duration::from_secs(60);
 
 pub(super) struct Cluster {
     store: Name,
     settings: ClientConfig,
     topics: Topics,
-    /// The node's own session.
-    own: SessionKey,
+    /// The node's own publisher.
+    own: PublisherKey,
     /// What the log knows the store by, if it has had it before.
     logged: Option<String>,
     /// The identity that the node was given, and the one that the cluster has turned out to have.
     declared: OnceLock<String>,
     found: OnceLock<String>,
-    sessions: Mutex<HashMap<SessionKey, Arc<Mutex<Session>>>>,
+    publishers: Mutex<HashMap<PublisherKey, Arc<Mutex<Publisher>>>>,
     /// The prefixes other than its own whose topic of marks is known to exist.
     other_prefixes: Mutex<HashSet<String>>,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
-struct SessionKey {
+struct PublisherKey {
     log: LogId,
     /// The prefix of its marks, if it has any.
     marks: Option<String>,
@@ -62,42 +62,52 @@ impl Cluster {
         let trial = Producer::ordered(&settings, None, topics.batch_size());
         drop(Detached::new(trial.map_err(|error| Error::store(store, error))?));
         let (own, logged) =
-            (SessionKey { log: node.log_id(), marks }, logged_identity(node, store));
-        let mut session = Session::new(&settings, own.log, store, own.marks.as_deref());
-        session.is_new = logged.is_none();
-        let sessions = Mutex::new([(own.clone(), Arc::new(Mutex::new(session)))].into());
+            (PublisherKey { log: node.log_id(), marks }, NodeRef::of(node).logged_identity(store));
+        let mut publisher = Publisher::new(&settings, own.log, store, own.marks.as_deref());
+        publisher.is_new = logged.is_none();
+        let publishers = Mutex::new([(own.clone(), Arc::new(Mutex::new(publisher)))].into());
         let (declared, found, other_prefixes) = Default::default();
-        Ok(Self { store, settings, topics, own, logged, declared, found, sessions, other_prefixes })
+        Ok(Self {
+            store,
+            settings,
+            topics,
+            own,
+            logged,
+            declared,
+            found,
+            publishers,
+            other_prefixes,
+        })
     }
 
-    /// Runs `work` on a thread of its own, once the session is free.
-    async fn in_session<T: Send + 'static>(
+    /// Runs `work` on a thread of its own, once the publisher is free.
+    async fn with_publisher<T: Send + 'static>(
         &self,
-        key: SessionKey,
-        work: impl FnOnce(&mut Session, usize) -> Result<T, BoxError> + Send + 'static,
+        key: PublisherKey,
+        work: impl FnOnce(&mut Publisher, usize) -> Result<T, BoxError> + Send + 'static,
     ) -> Result<T, BoxError> {
-        let (session, batch_size) = (self.session(key), self.topics.batch_size());
-        on_thread(move || work(&mut session.lock(), batch_size)).await
+        let (publisher, batch_size) = (self.publisher(key), self.topics.batch_size());
+        on_thread(move || work(&mut publisher.lock(), batch_size)).await
     }
 
-    fn session(&self, key: SessionKey) -> Arc<Mutex<Session>> {
-        let mut sessions = self.sessions.lock();
-        sessions.retain(|other, session| {
+    fn publisher(&self, key: PublisherKey) -> Arc<Mutex<Publisher>> {
+        let mut publishers = self.publishers.lock();
+        publishers.retain(|other, publisher| {
             let is_idle =
-                Arc::strong_count(session) == 1 && session.lock().last_used.elapsed() > IDLE;
+                Arc::strong_count(publisher) == 1 && publisher.lock().last_used.elapsed() > IDLE;
             !is_idle || other.log == self.own.log || other.log == key.log
         });
-        let new = |key: &SessionKey| {
-            Session::new(&self.settings, key.log, self.store, key.marks.as_deref())
+        let new = |key: &PublisherKey| {
+            Publisher::new(&self.settings, key.log, self.store, key.marks.as_deref())
         };
-        sessions.entry(key).or_insert_with_key(|key| Arc::new(Mutex::new(new(key)))).clone()
+        publishers.entry(key).or_insert_with_key(|key| Arc::new(Mutex::new(new(key)))).clone()
     }
 
-    /// The sessions in which `log` may have marks.
-    fn marking_sessions(&self, log: LogId) -> Vec<SessionKey> {
-        self.session(SessionKey { log, marks: self.own.marks.clone() });
-        let sessions = self.sessions.lock();
-        sessions.keys().filter(|key| key.log == log && key.marks.is_some()).cloned().collect()
+    /// The publishers in which `log` may have marks.
+    fn marking_publishers(&self, log: LogId) -> Vec<PublisherKey> {
+        self.publisher(PublisherKey { log, marks: self.own.marks.clone() });
+        let publishers = self.publishers.lock();
+        publishers.keys().filter(|key| key.log == log && key.marks.is_some()).cloned().collect()
     }
 
     /// Makes the topic of marks that a payload names. The store that staged it may have had other
@@ -111,23 +121,41 @@ impl Cluster {
         Ok(())
     }
 
-    /// Why a topic would refuse one of the records, if it would.
+    /// Why a topic would refuse `record`, if it would. `seen` has this check's earlier answers.
     async fn refusal(
         &self,
-        records: &[Staged],
+        record: &Staged,
         fresh: Duration,
+        seen: &mut HashMap<String, Result<Topic, String>>,
     ) -> Result<Option<String>, BoxError> {
-        let mut topics = HashMap::new();
-        for record in records {
-            if !topics.contains_key(&record.topic) {
-                topics.insert(&record.topic, self.topics.look_up(&record.topic, fresh).await?);
+        if !seen.contains_key(&record.topic) {
+            seen.insert(record.topic.clone(), self.topics.look_up(&record.topic, fresh).await?);
+        }
+        let topic = seen[&record.topic].clone();
+        Ok(topic.and_then(|topic| self.topics.admit(Some(topic), record)).err())
+    }
+
+    /// The part of `batch` that may go. A record that cannot would spoil the transaction for all, so
+    /// it is refused here, and those behind it in its lane are left for later.
+    async fn admit(&self, batch: &Batch<Staged>) -> Result<Batch<Staged>, BoxError> {
+        let (mut admitted, mut held, mut seen) = (Vec::new(), HashSet::new(), HashMap::new());
+        for unit in batch.units() {
+            let lanes = || unit.iter().map(|letter| Self::lane(&letter.message));
+            let mut may_go = held.is_empty() || !lanes().any(|lane| held.contains(&lane));
+            for letter in unit {
+                if may_go
+                    && let Some(why) = self.refusal(&letter.message, FRESH_TOPIC, &mut seen).await?
+                {
+                    letter.refuse(why);
+                    may_go = false;
+                }
             }
-            let topic = topics[&record.topic].clone();
-            if let Err(why) = topic.and_then(|topic| self.topics.admit(Some(topic), record)) {
-                return Ok(Some(why));
+            match may_go {
+                true => admitted.extend_from_slice(unit),
+                false => held.extend(lanes()),
             }
         }
-        Ok(None)
+        Ok(batch.with_only(admitted))
     }
 }
 
@@ -135,13 +163,16 @@ impl Broker for Cluster {
     type Message = Staged;
     type Hold = ();
 
-    const FORMAT: Format = Format::Kafka;
+    const FORMAT: u8 = Format::KAFKA.0;
     /// Their mark is then under 50 KB.
     const BATCH: usize = 2_000;
-    const RUNNERS: usize = 1;
 
-    fn lane(record: &Staged) -> Lane {
+    fn lane(record: &Staged) -> Vec<u8> {
         record.topic.as_bytes().into()
+    }
+
+    fn show(record: &Staged) -> PendingMessage {
+        record.to_pending()
     }
 
     async fn inspect(&self) -> Result<(), BoxError> {
@@ -154,12 +185,12 @@ impl Broker for Cluster {
         let _ = self.found.set(found);
         if let Some(prefix) = &self.own.marks {
             let needs_zstd = self.topics.ensure_for_marks(&marks::topic(prefix)).await?;
-            let open = move |session: &mut Session, batch_size| {
+            let open = move |publisher: &mut Publisher, batch_size| {
                 // A client that cannot read the marks must find that out before it writes any.
-                session.is_new &= !needs_zstd;
-                session.list_marks(batch_size)
+                publisher.is_new &= !needs_zstd;
+                publisher.list_marks(batch_size)
             };
-            self.in_session(self.own.clone(), open).await?;
+            self.with_publisher(self.own.clone(), open).await?;
         }
         Ok(())
     }
@@ -170,10 +201,13 @@ impl Broker for Cluster {
 
     async fn check(&self, _: TxnId, records: &[Staged], is_busy: bool) -> Result<(), BoxError> {
         let fresh = if is_busy { FRESH_CHECK } else { Duration::ZERO };
-        self.refusal(records, fresh)
-            .await
-            .map_err(Unanswered)?
-            .map_or(Ok(()), |why| Err(why.into()))
+        let mut seen = HashMap::new();
+        for record in records {
+            if let Some(why) = self.refusal(record, fresh, &mut seen).await.map_err(Unanswered)? {
+                return Err(why.into());
+            }
+        }
+        Ok(())
     }
 
     fn check_from_memory(&self, records: &[Staged]) -> Result<(), BoxError> {
@@ -182,40 +216,26 @@ impl Broker for Cluster {
             .try_for_each(|it| self.topics.admit(self.topics.remembered(&it.topic), it))?)
     }
 
-    async fn publish(&self, batch: &Batch<Outlet<Self>>) -> Result<(), BoxError> {
-        let marks_of = |records: &[Staged]| records.first().and_then(|record| record.marks.clone());
-        let marks = batch.turns.first().and_then(|turn| marks_of(&turn.job.work.messages));
+    async fn publish(&self, batch: &Batch<Staged>) -> Result<(), BoxError> {
+        let marks = batch.letters.first().and_then(|letter| letter.message.marks.clone());
         if let Some(prefix) = &marks {
             self.ensure_marks_of(prefix).await?;
         }
-        let mut jobs = Vec::new();
-        // The rest goes in the next batch. A record that cannot go would spoil this one for all.
-        for turn in batch.turns.iter().take_while(|turn| marks_of(&turn.job.work.messages) == marks)
-        {
-            match self.refusal(&turn.job.work.messages, FRESH_TOPIC).await? {
-                None => jobs.push(turn.job.clone()),
-                Some(why) => {
-                    let xid = turn.job.xid;
-                    let key = SessionKey { log: batch.log, marks: marks.clone() };
-                    let is_marked = turn.is_repeat
-                        && self.in_session(key, Session::list_marks).await?.contains(&xid);
-                    batch.answer(
-                        turn,
-                        if is_marked { Answer::Applied } else { Answer::Refused(why) },
-                    );
-                    break;
-                }
-            }
+        // The rest goes in the next batch.
+        let alike = batch.letters.iter().take_while(|letter| letter.message.marks == marks);
+        let mut letters = Vec::from_iter(alike.cloned());
+        let key = PublisherKey { log: batch.log, marks };
+        // What has been published must not be refused now, as when its topic has gone since.
+        if letters.iter().any(|letter| letter.is_repeat) {
+            let marked = self.with_publisher(key.clone(), Publisher::list_marks).await?;
+            let marked = HashSet::<Xid>::from_iter(marked);
+            letters.extract_if(.., |it| marked.contains(&it.xid())).for_each(|it| it.confirm());
         }
-        if !jobs.is_empty() {
-            let permits = Vec::from_iter(batch.turns.iter().filter_map(|turn| turn.permit.clone()));
-            let publish = move |session: &mut Session, size| session.publish(&jobs, &permits, size);
-            let answers = self.in_session(SessionKey { log: batch.log, marks }, publish).await?;
-            for (turn, answer) in batch.turns.iter().zip(answers) {
-                answer.into_iter().for_each(|answer| batch.answer(turn, answer));
-            }
+        let batch = self.admit(&batch.with_only(letters)).await?;
+        if batch.letters.is_empty() {
+            return Ok(());
         }
-        Ok(())
+        self.with_publisher(key, move |publisher, size| publisher.publish(&batch, size)).await
     }
 
     fn identity(&self) -> String {
@@ -229,16 +249,17 @@ impl Broker for Cluster {
 
     async fn marks(&self, log: LogId) -> Result<Vec<Xid>, BoxError> {
         let mut all = Vec::new();
-        for key in self.marking_sessions(log) {
-            all.extend(self.in_session(key, Session::list_marks).await?);
+        for key in self.marking_publishers(log) {
+            all.extend(self.with_publisher(key, Publisher::list_marks).await?);
         }
         Ok(all)
     }
 
     async fn remove_marks(&self, marks: &[Xid]) -> Result<(), BoxError> {
-        for key in marks.first().map(|xid| self.marking_sessions(xid.log())).unwrap_or_default() {
+        for key in marks.first().map(|xid| self.marking_publishers(xid.log())).unwrap_or_default() {
             let marks = marks.to_vec();
-            self.in_session(key, move |session, size| session.remove_marks(&marks, size)).await?;
+            self.with_publisher(key, move |publisher, size| publisher.remove_marks(&marks, size))
+                .await?;
         }
         Ok(())
     }

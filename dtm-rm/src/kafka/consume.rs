@@ -10,8 +10,7 @@ use rdkafka::{ClientConfig, Message};
 use super::blocking::{Detached, base_settings, unless_set, without_secrets};
 use super::record::ID_HEADER;
 use super::{Kafka, Record};
-use crate::broker::TRACE_PARENT;
-use crate::broker::consuming::{Copy, Delivered, SOURCE_HEADER};
+use crate::broker::{AsideCopy, Delivered, SOURCE_HEADER, TRACE_PARENT};
 use crate::inbox::Consumer;
 
 impl Kafka {
@@ -44,7 +43,7 @@ impl Kafka {
                     continue;
                 }
             };
-            let set_aside = |txn: TxnRef, copy: Copy<'_>| {
+            let set_aside = |txn: TxnRef, copy: AsideCopy<'_>| {
                 let record = record_for(&message, &copy, consumer.set_aside_to());
                 async move { self.publish(&txn, record).await }
             };
@@ -104,7 +103,7 @@ fn source(message: &OwnedMessage) -> String {
 }
 
 /// It gets an id of its own, so that it counts as new if it is sent back.
-fn record_for(message: &OwnedMessage, copy: &Copy<'_>, topic: &str) -> Record {
+fn record_for(message: &OwnedMessage, copy: &AsideCopy<'_>, topic: &str) -> Record {
     let mut record = match message.payload() {
         Some(_) => Record::new(topic, copy.body),
         None => Record::new(topic, "").without_value(),

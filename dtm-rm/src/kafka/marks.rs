@@ -6,7 +6,6 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use dtm_core::internal::tools::incarnation;
 use dtm_core::{BoxError, LogId, Name, Xid};
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::KafkaError;
@@ -57,7 +56,7 @@ impl Marks {
     pub fn record(&self, key: &str, xids: &[Xid]) -> Staged {
         let mut value = vec![VERSION];
         for xid in xids {
-            value.extend(xid.txn().to_bytes().into_iter().chain(incarnation(xid).to_be_bytes()));
+            value.extend(xid.txn().to_bytes().into_iter().chain(xid.incarnation().to_be_bytes()));
         }
         Staged { value: Some(value), ..self.tombstone(key) }
     }

@@ -24,23 +24,22 @@ mod consume;
 mod marks;
 mod options;
 mod producer;
+mod publisher;
 mod record;
-mod session;
 mod topics;
 
 use cluster::Cluster;
-use dtm_core::internal::stores::Lazy;
 use dtm_core::{Error, Name, Node, TxnRef};
 pub use options::Options;
 use rdkafka::ClientConfig;
 pub use record::Record;
 
-use crate::broker::Manager;
+use crate::broker::Store;
 
 /// A Kafka cluster that takes part in transactions. It is cheap to clone.
 #[derive(Clone, Debug)]
 pub struct Kafka {
-    store: Lazy<Manager<Cluster>>,
+    store: Store<Cluster>,
     /// The prefix of its marks, unless it publishes at least once.
     marks: Option<String>,
 }
@@ -62,9 +61,9 @@ impl Kafka {
         settings: &ClientConfig,
         options: Options,
     ) -> Result<Self, Error> {
-        let (name, marks) = (Name::new(name)?, options.marks()?);
-        let cluster = Cluster::new(node, name, settings, marks.clone())?;
-        Ok(Self { store: Manager::declare(node, name, cluster, options.common).await?, marks })
+        let marks = options.marks()?;
+        let cluster = Cluster::new(node, Name::new(name)?, settings, marks.clone())?;
+        Ok(Self { store: Store::declare(node, name, cluster, options.common).await?, marks })
     }
 
     /// As [`Self::declare_with`], but it does not wait for the cluster. Until that has been reached,
@@ -75,9 +74,9 @@ impl Kafka {
         settings: &ClientConfig,
         options: Options,
     ) -> Result<Self, Error> {
-        let (name, marks) = (Name::new(name)?, options.marks()?);
-        let cluster = Cluster::new(node, name, settings, marks.clone())?;
-        Ok(Self { store: Manager::declare_lazy(node, name, cluster, options.common).await?, marks })
+        let marks = options.marks()?;
+        let cluster = Cluster::new(node, Name::new(name)?, settings, marks.clone())?;
+        Ok(Self { store: Store::declare_lazy(node, name, cluster, options.common).await?, marks })
     }
 
     /// Publishes `record` once `txn` has committed. If the cluster would refuse it, `txn` aborts.
@@ -86,12 +85,12 @@ impl Kafka {
     /// transaction, and is safe to cancel.
     pub async fn publish(&self, txn: &TxnRef, record: Record) -> Result<(), Error> {
         let staged = record.stage(txn.trace_parent(), self.marks.clone())?;
-        Manager::stage(&self.store, txn, staged).await
+        self.store.publish(txn, staged).await
     }
 
     /// The messages that `txn` will publish here if it commits, in order. It is meant for tests.
     pub async fn pending(&self, txn: &TxnRef) -> Result<Vec<crate::PendingMessage>, Error> {
-        Manager::pending(&self.store, txn, record::Staged::to_pending).await
+        self.store.pending(txn).await
     }
 
     /// Withdraws the store, as [`Declared::forget`](dtm_core::rm::Declared::forget) does.

@@ -17,7 +17,7 @@ pub struct Options {
     prefix: String,
 }
 
-broker::common_options!("topic");
+broker::common_options!();
 
 impl Options {
     /// Publishes with no Kafka transaction and no marks, which is faster and needs fewer rights. A

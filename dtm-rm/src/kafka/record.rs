@@ -5,7 +5,8 @@ use std::fmt;
 use dtm_core::Error;
 use serde::{Deserialize, Serialize};
 
-use crate::broker::{PendingMessage, TRACE_PARENT};
+use crate::PendingMessage;
+use crate::broker::TRACE_PARENT;
 
 /// The header by which a consumer can tell a repeat.
 pub(super) const ID_HEADER: &str = "dtm-id";

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use dtm_core::{BoxError, Name};
+use lru::LruCache;
 use parking_lot::Mutex;
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication};
 use rdkafka::error::RDKafkaErrorCode;
@@ -16,7 +17,7 @@ use tokio::time::{Instant, sleep};
 use super::blocking::{Detached, on_thread, without_secrets};
 use super::producer::{Outgoing, Producer};
 use super::record::Staged;
-use crate::broker::MAX_REMEMBERED;
+use crate::broker::remembered;
 
 const PATIENCE: Duration = Duration::from_secs(5);
 /// How long a topic's settings, and the right to write to it, are taken to stay as they are.
@@ -35,7 +36,7 @@ pub(super) struct Topics {
     /// It asks for `acks=2`. A broker refuses that only after it has checked the right to write.
     prober: Arc<Mutex<Option<Detached<Producer>>>>,
     settings: ClientConfig,
-    known: Mutex<HashMap<String, Topic>>,
+    known: Mutex<LruCache<String, Topic>>,
     /// The least `max.message.bytes` of any. It limits a whole batch.
     smallest_limit: AtomicUsize,
     has_warned: AtomicBool,
@@ -72,7 +73,7 @@ impl Topics {
             asker: Arc::new(Detached::new(asker)),
             prober: Arc::default(),
             settings: settings.clone(),
-            known: Mutex::default(),
+            known: remembered(),
             smallest_limit: AtomicUsize::new(usize::MAX),
             has_warned: AtomicBool::new(false),
         })
@@ -149,12 +150,9 @@ impl Topics {
         };
         let topic = terms.map(|terms| Topic { partitions: found.unwrap_or_default(), seen, terms });
         let mut all = self.known.lock();
-        if all.len() >= MAX_REMEMBERED {
-            all.clear();
-        }
         match &topic {
-            Ok(topic) => all.insert(name.into(), *topic),
-            Err(_) => all.remove(name),
+            Ok(topic) => all.put(name.into(), *topic),
+            Err(_) => all.pop(name),
         };
         Ok(topic.map_err(|why| format!("the topic {name:?} cannot be written to: {why}")))
     }

@@ -57,7 +57,7 @@ impl ResourceManager for Manager {
             changes.locks.release();
             return Vote::ReadOnly;
         }
-        Format::Kv.vote(&changes.writes)
+        Format::KV.vote(&changes.writes)
     }
 
     async fn commit_one_phase(&self, cx: &Context, changes: &mut Changes) -> OnePhase {
@@ -95,7 +95,7 @@ impl ResourceManager for Manager {
 
     async fn commit(&self, cx: &Context, changes: Option<&mut Changes>) -> Ack {
         let apply = async {
-            let change = Change::Apply(Some(*cx.xid()), Arc::new(Format::Kv.decode(cx)?));
+            let change = Change::Apply(Some(*cx.xid()), Arc::new(Format::KV.decode(cx)?));
             let locks = changes.as_ref().and_then(|changes| changes.locks.owner());
             self.writer.submit(&self.file, change, locks).await??;
             changes.into_iter().for_each(|changes| changes.locks.release());
@@ -133,7 +133,7 @@ impl ResourceManager for Manager {
         }
         let mut changes = Changes::default();
         self.keys.restore(&mut changes.locks, None, Mode::CW).await?;
-        for key in Format::Kv.decode::<Writes>(cx)?.keys() {
+        for key in Format::KV.decode::<Writes>(cx)?.keys() {
             self.keys.restore(&mut changes.locks, Some(key), Mode::CW).await?;
         }
         Ok(Some(changes))

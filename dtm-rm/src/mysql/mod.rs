@@ -29,7 +29,7 @@ pub(crate) use dialect::MySqlDialect;
 pub(crate) use errors::number_of;
 
 #[cfg(feature = "mysql")]
-pub use crate::sql::{Isolation, Options};
+pub use crate::sql::Options;
 
 #[cfg(feature = "mysql")]
 crate::sql::on_sqlx::store! {
@@ -42,6 +42,6 @@ crate::sql::on_sqlx::store! {
     }
 }
 #[cfg(feature = "mysql")]
-crate::sql::with_server!(MySql, sqlx::MySqlPool, Conn<'t>, crate::sql::on_sqlx::SqlxDriver::new);
+crate::sql::with_server!(MySql, sqlx::MySqlPool, crate::sql::on_sqlx::SqlxDriver::new);
 #[cfg(feature = "sea-orm-mysql")]
 crate::sql::on_sqlx::sea_orm::connection!(MySql, MySqlDialect, sqlx::MySql, MySql);

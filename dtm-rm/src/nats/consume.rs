@@ -10,8 +10,7 @@ use dtm_core::{BoxError, Error, TxnRef};
 use futures::StreamExt;
 
 use super::Nats;
-use crate::broker::TRACE_PARENT;
-use crate::broker::consuming::{Copy, Delivered, SOURCE_HEADER};
+use crate::broker::{AsideCopy, Delivered, SOURCE_HEADER, TRACE_PARENT};
 use crate::inbox::Consumer;
 
 const PREFETCH: usize = 16;
@@ -65,7 +64,7 @@ impl Nats {
         let mut messages = pull.expires(expires).heartbeat(expires / 4).messages().await?;
         while let Some(message) = consumer.unless_stopped(messages.next()).await {
             let message = message.ok_or("the server has ended its consumer")??;
-            let set_aside = |txn: TxnRef, copy: Copy<'_>| {
+            let set_aside = |txn: TxnRef, copy: AsideCopy<'_>| {
                 let (headers, payload) = (copy_headers(&message, &copy), copy.body.to_vec());
                 async move {
                     self.publish_with_headers(&txn, consumer.set_aside_to(), &headers, payload)
@@ -109,7 +108,7 @@ fn describe(message: &jetstream::Message) -> Result<Delivered<'_>, BoxError> {
 }
 
 /// The copy gets an id of its own, so that it counts as new if it is sent back.
-fn copy_headers(message: &jetstream::Message, copy: &Copy<'_>) -> HeaderMap {
+fn copy_headers(message: &jetstream::Message, copy: &AsideCopy<'_>) -> HeaderMap {
     let mut headers = HeaderMap::new();
     for (name, values) in message.headers.iter().flat_map(HeaderMap::iter) {
         let text = name.to_string();

@@ -5,7 +5,8 @@ use dtm_core::{BoxError, Error};
 use serde::{Deserialize, Serialize};
 
 use super::Nats;
-use crate::broker::{PendingMessage, TRACE_PARENT};
+use crate::PendingMessage;
+use crate::broker::TRACE_PARENT;
 
 /// The header block's first and last lines, and the longest `Nats-Msg-Id` line that is added.
 const HEADER_OVERHEAD: usize = 12 + 15 + 112 + 9;

@@ -29,12 +29,12 @@ use std::time::Duration;
 
 use async_nats::HeaderMap;
 use async_nats::jetstream::Context;
-use dtm_core::internal::stores::{Lazy, given_trace_parent};
+use dtm_core::kit::given_trace_parent;
 use dtm_core::{Error, Name, Node, TxnRef};
 use message::Message;
 use server::Server;
 
-use crate::broker::Manager;
+use crate::broker::Store;
 
 /// For an answer that never comes if the user lacks the right to ask.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -46,12 +46,12 @@ pub struct Options {
     common: crate::broker::Options,
 }
 
-crate::broker::common_options!("subject");
+crate::broker::common_options!();
 
 /// A JetStream account that takes part in transactions. It is cheap to clone.
 #[derive(Clone)]
 pub struct Nats {
-    store: Lazy<Manager<Server>>,
+    store: Store<Server>,
     jetstream: Context,
 }
 
@@ -71,9 +71,8 @@ impl Nats {
         jetstream: Context,
         options: Options,
     ) -> Result<Self, Error> {
-        let name = Name::new(name)?;
-        let server = Server::new(name, jetstream.clone());
-        Ok(Self { store: Manager::declare(node, name, server, options.common).await?, jetstream })
+        let server = Server::new(Name::new(name)?, jetstream.clone());
+        Ok(Self { store: Store::declare(node, name, server, options.common).await?, jetstream })
     }
 
     /// As [`Self::declare_with`], but it does not wait for the server. Until that has been reached,
@@ -86,10 +85,9 @@ impl Nats {
         jetstream: Context,
         options: Options,
     ) -> Result<Self, Error> {
-        let name = Name::new(name)?;
-        let server = Server::new(name, jetstream.clone());
+        let server = Server::new(Name::new(name)?, jetstream.clone());
         Ok(Self {
-            store: Manager::declare_lazy(node, name, server, options.common).await?,
+            store: Store::declare_lazy(node, name, server, options.common).await?,
             jetstream,
         })
     }
@@ -117,7 +115,7 @@ impl Nats {
     ) -> Result<(), Error> {
         let trace_parent = given_trace_parent(txn);
         let message = Message::new(subject, headers, trace_parent, payload.as_ref())?;
-        Manager::stage(&self.store, txn, message).await
+        self.store.publish(txn, message).await
     }
 
     /// The JetStream context, for work outside transactions.
@@ -127,7 +125,7 @@ impl Nats {
 
     /// The messages that `txn` will publish here if it commits, in order. It is meant for tests.
     pub async fn pending(&self, txn: &TxnRef) -> Result<Vec<crate::PendingMessage>, Error> {
-        Manager::pending(&self.store, txn, Message::to_pending).await
+        self.store.pending(txn).await
     }
 
     /// Withdraws the store, as [`Declared::forget`](dtm_core::rm::Declared::forget) does.

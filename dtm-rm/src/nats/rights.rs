@@ -8,30 +8,29 @@
 //! 3. A probe: an empty message that the stream is sure to refuse. Plain subscribers see it, so it
 //!    is sent once for each subject, and only to a server that has users.
 
-use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use async_nats::header::NATS_EXPECTED_STREAM;
 use async_nats::{Client, HeaderMap, Request, RequestErrorKind};
 use dtm_core::{BoxError, Name};
 use futures::StreamExt;
+use lru::LruCache;
 use parking_lot::Mutex;
 use serde::Deserialize;
 use tokio::time::timeout;
 
 use super::PATIENCE;
 use super::recent::Recent;
+use crate::broker::remembered;
 
 const PROBE_HEADER: &str = "Dtm-Probe";
-/// Beyond this many subjects, the store forgets which it has probed.
-const MAX_PROBED: usize = 100_000;
 
 pub(super) struct Rights {
     client: Client,
     traces: AtomicBool,
     /// Set if the server tells the user its permissions.
     permissions: Option<Recent<Patterns>>,
-    probed: Mutex<HashSet<String>>,
+    probed: Mutex<LruCache<String, ()>>,
 }
 
 /// The subjects that the user may publish to.
@@ -66,7 +65,7 @@ impl Rights {
             tracing::warn!(store = %name, "to check its rights, the store sends one empty message on each subject, which plain subscribers see; to avoid that, use NATS 2.10 or later and let the user publish to $SYS.REQ.USER.INFO");
         }
         let permissions = permissions.ok().map(Recent::new);
-        Self { client, traces: traces.into(), permissions, probed: Mutex::default() }
+        Self { client, traces: traces.into(), permissions, probed: remembered() }
     }
 
     /// Fails if the user may not publish to `subject`, or if a trace shows another refusal.
@@ -87,11 +86,11 @@ impl Rights {
 
     /// Has the subject probed again, after a publish to it has failed.
     pub fn doubt(&self, subject: &str) {
-        self.probed.lock().remove(subject);
+        self.probed.lock().pop(subject);
     }
 
     async fn probe(&self, subject: &str) -> Result<bool, BoxError> {
-        if !self.client.server_info().auth_required || self.probed.lock().contains(subject) {
+        if !self.client.server_info().auth_required || self.probed.lock().get(subject).is_some() {
             return Ok(true);
         }
         let mut headers = HeaderMap::new();
@@ -103,11 +102,7 @@ impl Rights {
             Err(error) if error.kind() == RequestErrorKind::TimedOut => return Ok(false),
             answer => drop(answer?),
         }
-        let mut probed = self.probed.lock();
-        if probed.len() == MAX_PROBED {
-            probed.clear();
-        }
-        probed.insert(subject.into());
+        self.probed.lock().put(subject.into(), ());
         Ok(true)
     }
 }

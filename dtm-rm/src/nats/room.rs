@@ -1,6 +1,6 @@
 //! Whether a stream, and its account, have room for a transaction's messages.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ops::{Add, Sub};
 use std::sync::Arc;
 
@@ -74,6 +74,8 @@ pub(super) struct Promises(Arc<Mutex<HashMap<String, Promised>>>);
 #[derive(Default)]
 struct Promised {
     load: Load,
+    /// The subjects of each transaction that has a part in it.
+    subjects: HashMap<TxnId, HashSet<String>>,
     /// Committed transactions whose messages the stream refuses, each with its answer.
     refused: HashMap<TxnId, String>,
 }
@@ -225,15 +227,20 @@ impl Promises {
             return Err(format!("it refuses an earlier message: {answer}"));
         }
         promised.load = promised.load + load;
+        promised
+            .subjects
+            .entry(txn)
+            .or_default()
+            .extend(messages.iter().map(|it| it.subject.clone()));
         Ok((Promise { promises: self.clone(), stream: stream.into(), txn, load }, promised.load))
     }
-}
 
-impl Promise {
-    /// Notes that the server has no room for the messages.
-    pub fn refused(&self, answer: &str) {
-        if let Some(promised) = self.promises.0.lock().get_mut(&self.stream) {
-            promised.refused.insert(self.txn, answer.into());
+    /// Notes that the server has no room for a message that `txn` has voted for.
+    pub fn refuse(&self, txn: TxnId, subject: &str, answer: &str) {
+        for promised in self.0.lock().values_mut() {
+            if promised.subjects.get(&txn).is_some_and(|subjects| subjects.contains(subject)) {
+                promised.refused.insert(txn, answer.into());
+            }
         }
     }
 }
@@ -244,6 +251,7 @@ impl Drop for Promise {
         let Some(promised) = all.get_mut(&self.stream) else { return };
         promised.load = promised.load - self.load;
         promised.refused.remove(&self.txn);
+        promised.subjects.remove(&self.txn);
         if promised.load.messages == 0 {
             all.remove(&self.stream);
         }

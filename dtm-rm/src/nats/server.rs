@@ -8,6 +8,7 @@ use std::time::Duration;
 use async_nats::connection::State;
 use async_nats::jetstream::{self, context::GetStreamByNameErrorKind};
 use dtm_core::{BoxError, Name, TxnId};
+use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -16,9 +17,9 @@ use super::recent::Recent;
 use super::rights::Rights;
 use super::room::{Account, Load, Promise, Promises, Stream};
 use super::{PATIENCE, waves};
-use crate::broker::{Broker, FRESH_CHECK, MAX_REMEMBERED, Outlet, Unanswered};
+use crate::PendingMessage;
+use crate::broker::{Batch, Broker, FRESH_CHECK, Unanswered, remembered};
 use crate::staged::Format;
-use crate::staged::queue::{Batch, Lane};
 
 /// The `max_payload` of a server as it is shipped.
 const USUAL_MAX_PAYLOAD: usize = 1 << 20;
@@ -29,9 +30,9 @@ pub(super) struct Server {
     name: Name,
     pub jetstream: jetstream::Context,
     found: OnceLock<Found>,
-    promises: Promises,
+    pub promises: Promises,
     /// The latest check that each subject has passed.
-    passed: Mutex<HashMap<String, Passed>>,
+    passed: Mutex<LruCache<String, Passed>>,
 }
 
 /// What the first inspection has found.
@@ -59,13 +60,13 @@ pub(super) type Room = HashMap<String, Arc<Promise>>;
 
 impl Server {
     pub fn new(name: Name, jetstream: jetstream::Context) -> Self {
-        let (found, promises, passed) = Default::default();
-        Self { name, jetstream, found, promises, passed }
+        let (found, promises) = Default::default();
+        Self { name, jetstream, found, promises, passed: remembered() }
     }
 
     /// Has the rights on `subject` checked again, after a publish to it has failed.
     pub fn doubt(&self, subject: &str) {
-        self.passed.lock().remove(subject);
+        self.passed.lock().pop(subject);
         self.found.get().inspect(|found| found.rights.doubt(subject));
     }
 
@@ -91,7 +92,7 @@ impl Server {
     fn check_again(&self, txn: TxnId, messages: &[Message]) -> Option<Room> {
         let (passed, mut room) = (self.passed.lock(), Room::new());
         for message in messages {
-            let Passed { at, stream: described } = passed.get(&message.subject)?;
+            let Passed { at, stream: described } = passed.peek(&message.subject)?;
             if at.elapsed() > FRESH_CHECK || described.can_fill {
                 return None;
             }
@@ -133,10 +134,7 @@ impl Server {
             found.rights.check(subject).await?;
         }
         let mut all = self.passed.lock();
-        if all.len() >= MAX_REMEMBERED {
-            all.clear();
-        }
-        all.extend(passed);
+        passed.into_iter().for_each(|(subject, passed)| drop(all.put(subject, passed)));
         Ok(room)
     }
 
@@ -174,12 +172,16 @@ impl Broker for Server {
     type Message = Message;
     type Hold = Room;
 
-    const FORMAT: Format = Format::Nats;
+    const FORMAT: u8 = Format::NATS.0;
     const BATCH: usize = 256;
     const RUNNERS: usize = 64;
 
-    fn lane(message: &Message) -> Lane {
+    fn lane(message: &Message) -> Vec<u8> {
         message.subject.as_bytes().into()
+    }
+
+    fn show(message: &Message) -> PendingMessage {
+        message.to_pending()
     }
 
     async fn inspect(&self) -> Result<(), BoxError> {
@@ -224,7 +226,7 @@ impl Broker for Server {
     fn check_from_memory(&self, messages: &[Message]) -> Result<(), BoxError> {
         let passed = self.passed.lock();
         for message @ Message { subject, .. } in messages {
-            let stream = passed.get(subject).map(|passed| &passed.stream.stream);
+            let stream = passed.peek(subject).map(|passed| &passed.stream.stream);
             let own_limit = stream.and_then(Stream::max_message_size).unwrap_or(usize::MAX);
             let (size, limit) = (message.size(), own_limit.min(self.max_payload()));
             if size > limit {
@@ -237,7 +239,7 @@ impl Broker for Server {
         Ok(())
     }
 
-    async fn publish(&self, batch: &Batch<Outlet<Self>>) -> Result<(), BoxError> {
+    async fn publish(&self, batch: &Batch<Message>) -> Result<(), BoxError> {
         waves::publish(self, batch).await
     }
 

@@ -5,39 +5,32 @@
 //! and those of its subject whose commit its transaction could have seen. All that may go at once
 //! are a *wave*. They are sent in order too, so only a fault can swap two of them.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::pin::pin;
 
 use async_nats::header::NATS_MESSAGE_ID;
 use async_nats::jetstream::context::PublishAckFuture;
 use async_nats::jetstream::{self, ErrorCode};
-use dtm_core::BoxError;
+use dtm_core::{BoxError, TxnId};
 use futures::stream::{self, FuturesUnordered, StreamExt};
 
+use super::message::Message;
 use super::server::Server;
-use crate::broker::{Outlet, Parcel, message_id};
-use crate::staged::queue::{Answer, Batch, Turn};
+use crate::broker::{self, Batch};
 
-/// One message: its transaction's position in the batch, and its own in the transaction.
-#[derive(Clone, Copy, PartialEq)]
-struct Step {
-    turn: usize,
-    index: usize,
+/// A wave is chosen from this many of the messages that are next.
+const WINDOW: usize = 512;
+
+type Letter = broker::Letter<Message>;
+
+/// Subjects and transactions that have a message in the way of their later ones.
+#[derive(Default)]
+struct Blocked<'b> {
+    subjects: HashSet<&'b str>,
+    txns: HashSet<TxnId>,
 }
 
-/// What is left of a batch.
-struct Plan<'b> {
-    turns: &'b [Turn<Parcel<Server>>],
-    /// Each transaction's messages. Those of one that was refused are gone.
-    by_turn: Vec<VecDeque<usize>>,
-    /// Each subject's messages. One that was refused stays, and so stops those behind it.
-    by_subject: HashMap<&'b str, VecDeque<Step>>,
-}
-
-pub(super) async fn publish(
-    server: &Server,
-    batch: &Batch<Outlet<Server>>,
-) -> Result<(), BoxError> {
+pub(super) async fn publish(server: &Server, batch: &Batch<Message>) -> Result<(), BoxError> {
     tokio::select! {
         biased;
         lost = server.disconnected() => Err(lost.into()),
@@ -45,102 +38,80 @@ pub(super) async fn publish(
     }
 }
 
-async fn publish_waves(server: &Server, batch: &Batch<Outlet<Server>>) {
-    let mut plan = Plan::new(&batch.turns);
-    for (turn, _) in batch.turns.iter().zip(&plan.by_turn).filter(|(_, left)| left.is_empty()) {
-        batch.answer(turn, Answer::Applied);
-    }
-    loop {
-        let wave = plan.next_wave();
-        if wave.is_empty() {
-            return;
-        }
-        let (mut acks, mut early) = (FuturesUnordered::new(), Vec::new());
-        for step in wave {
-            // The client limits its unacknowledged messages, so a send may wait for these acks.
-            let mut sending = pin!(send(server, &batch.turns[step.turn], step.index));
-            let sent = loop {
-                tokio::select! {
-                    biased;
-                    sent = &mut sending => break sent,
-                    Some(ack) = acks.next() => early.push(ack),
-                }
-            };
-            acks.push(async move { (step, async { acknowledged(sent?).await }.await) });
-        }
-        let mut acks = stream::iter(early).chain(acks);
-        while let Some((step, ack)) = acks.next().await {
-            let turn = &batch.turns[step.turn];
+async fn publish_waves(server: &Server, batch: &Batch<Message>) {
+    let mut left = VecDeque::from_iter(batch.letters.iter().map(|letter| &**letter));
+    let mut refused = Blocked::default();
+    while !left.is_empty() {
+        let mut next = Vec::from_iter(left.drain(..WINDOW.min(left.len())));
+        next.retain(|letter| !refused.holds_up(letter));
+        for (letter, ack) in send_all(server, next_wave(&next)).await {
             match ack {
-                Ok(()) if plan.mark_sent(step) => batch.answer(turn, Answer::Applied),
-                Ok(()) => {}
+                Ok(()) => letter.confirm(),
                 Err(error) => {
-                    plan.by_turn[step.turn].clear();
-                    batch.answer(turn, Answer::Refused(explain(server, turn, step.index, error)));
+                    refused.add(letter);
+                    letter.refuse(explain(server, letter, error));
                 }
             }
         }
+        next.iter().rev().filter(|it| !it.is_answered()).for_each(|it| left.push_front(it));
     }
 }
 
-impl<'b> Plan<'b> {
-    fn new(turns: &'b [Turn<Parcel<Server>>]) -> Self {
-        let mut plan = Self { turns, by_turn: Vec::new(), by_subject: HashMap::new() };
-        for (turn, Turn { job, .. }) in turns.iter().enumerate() {
-            plan.by_turn.push(job.work.unsent().map(|(index, _)| index).collect());
-            for (index, message) in job.work.unsent() {
-                plan.by_subject
-                    .entry(&message.subject)
-                    .or_default()
-                    .push_back(Step { turn, index });
-            }
+fn next_wave<'b>(next: &[&'b Letter]) -> Vec<&'b Letter> {
+    let (mut wave, mut firsts, mut blocked) = (Vec::new(), HashMap::new(), Blocked::default());
+    for &letter in next {
+        if blocked.holds_up(letter) {
+            continue;
         }
-        plan
+        let first = *firsts.entry(&letter.message.subject).or_insert(letter);
+        match std::ptr::eq(first, letter) || letter.is_beside(first) {
+            true => wave.push(letter),
+            false => blocked.add(letter),
+        }
+        blocked.txns.insert(letter.txn());
+    }
+    wave
+}
+
+impl<'b> Blocked<'b> {
+    fn add(&mut self, letter: &'b Letter) {
+        self.subjects.insert(&letter.message.subject);
+        self.txns.insert(letter.txn());
     }
 
-    fn next_wave(&self) -> Vec<Step> {
-        let (mut wave, mut counts) = (Vec::new(), HashMap::<&str, usize>::new());
-        for (turn, left) in self.by_turn.iter().enumerate() {
-            let Some(step) = left.front().map(|index| Step { turn, index: *index }) else {
-                continue;
-            };
-            let subject = self.subject(step);
-            let (line, count) = (&self.by_subject[subject], counts.entry(subject).or_default());
-            let places = self.turns[turn].place.zip(self.turns[line[0].turn].place);
-            let is_free = *count == 0 || places.is_some_and(|(own, first)| own.is_beside(&first));
-            if line.get(*count) == Some(&step) && is_free {
-                *count += 1;
-                wave.push(step);
-            }
-        }
-        wave
-    }
-
-    /// True if it was its transaction's last.
-    fn mark_sent(&mut self, step: Step) -> bool {
-        self.turns[step.turn].job.work.mark_sent(step.index);
-        let subject = self.subject(step);
-        if let Some(line) = self.by_subject.get_mut(subject) {
-            line.iter().position(|it| *it == step).and_then(|position| line.remove(position));
-        }
-        self.by_turn[step.turn].pop_front();
-        self.by_turn[step.turn].is_empty()
-    }
-
-    fn subject(&self, step: Step) -> &'b str {
-        &self.turns[step.turn].job.work.messages[step.index].subject
+    /// Whether `letter` must wait. If so, it is in the way of others too.
+    fn holds_up(&mut self, letter: &'b Letter) -> bool {
+        let waits =
+            self.subjects.contains(&*letter.message.subject) || self.txns.contains(&letter.txn());
+        waits.then(|| self.add(letter)).is_some()
     }
 }
 
-async fn send(
+async fn send_all<'b>(
     server: &Server,
-    turn: &Turn<Parcel<Server>>,
-    index: usize,
-) -> Result<PublishAckFuture, BoxError> {
-    let message = &turn.job.work.messages[index];
+    wave: Vec<&'b Letter>,
+) -> Vec<(&'b Letter, Result<(), BoxError>)> {
+    let (mut acks, mut early) = (FuturesUnordered::new(), Vec::new());
+    for letter in wave {
+        // The client limits its unacknowledged messages, so a send may wait for these acks.
+        let mut sending = pin!(send(server, letter));
+        let sent = loop {
+            tokio::select! {
+                biased;
+                sent = &mut sending => break sent,
+                Some(ack) = acks.next() => early.push(ack),
+            }
+        };
+        acks.push(async move { (letter, async { acknowledged(sent?).await }.await) });
+    }
+    stream::iter(early).chain(acks).collect().await
+}
+
+async fn send(server: &Server, letter: &Letter) -> Result<PublishAckFuture, BoxError> {
+    let message = &letter.message;
     let mut headers = message.header_map()?;
     if headers.get(NATS_MESSAGE_ID).is_none() {
-        headers.insert(NATS_MESSAGE_ID, message_id(&turn.job.xid, index));
+        headers.insert(NATS_MESSAGE_ID, letter.id());
     }
     let (subject, payload) = (message.subject.clone(), message.payload.clone().into());
     Ok(server.jetstream.publish_with_headers(subject, headers, payload).await?)
@@ -157,15 +128,12 @@ async fn acknowledged(ack: PublishAckFuture) -> Result<(), BoxError> {
     Ok(())
 }
 
-fn explain(server: &Server, turn: &Turn<Parcel<Server>>, index: usize, error: BoxError) -> String {
-    let Parcel { messages, hold, .. } = &turn.job.work;
-    let subject = &messages[index].subject;
+fn explain(server: &Server, letter: &Letter, error: BoxError) -> String {
+    let subject = &letter.message.subject;
     server.doubt(subject);
     let answer = error.source().and_then(|it| it.downcast_ref::<jetstream::Error>());
-    if answer.is_some_and(|it| it.error_code() == ErrorCode::INSUFFICIENT_RESOURCES)
-        && let Some(promise) = hold.get(subject)
-    {
-        promise.refused(&error.to_string());
+    if answer.is_some_and(|it| it.error_code() == ErrorCode::INSUFFICIENT_RESOURCES) {
+        server.promises.refuse(letter.txn(), subject, &error.to_string());
     }
     format!("cannot publish to {subject:?}: {error}")
 }

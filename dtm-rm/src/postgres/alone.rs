@@ -1,23 +1,35 @@
 //! Committing in one phase, when nothing else depends on the outcome. The server can say afterwards
 //! how such a commit ended, so it needs no marker.
 
+use std::sync::Arc;
+
 use dtm_core::rm::{Context, OnePhase};
-use dtm_core::{AbortKind, BoxError};
+use dtm_core::{AbortKind, AbortReason, BoxError, Xid};
 use tokio::time::Instant;
 
+use super::check::Checked;
 use super::dialect::PgDialect;
 use super::errors::{explain, is_refusal};
-use super::last_check::{Ticket, check};
-use super::names;
+use super::history::History;
 use super::server::Status;
 use super::session::{self, Session, Step};
-use super::standbys::{PROMPT, Settings};
 use super::voting::HAS_FOREIGN_TABLES;
-use crate::sql::{Age, in_time};
+use super::{names, standbys};
+use crate::sql::{Age, Checkout, in_time};
+
+/// What is known of a commit that is about to be sent, in case its reply is lost.
+pub(super) struct Ticket {
+    /// The server's id for the transaction, which it has only if it wrote or locked rows.
+    xact: Option<u64>,
+    /// The server's crash mark at some time before.
+    crash_mark: Arc<str>,
+    /// False if it is known not to wait for standbys.
+    may_wait_for_standbys: bool,
+}
 
 pub(super) async fn commit(dialect: &PgDialect, cx: &Context, session: &mut Session) -> OnePhase {
     let Some(mut checkout) = session.checkout.take() else { return OnePhase::Committed };
-    let refusal = match in_time(cx, check(dialect, &mut checkout, cx.xid(), session)).await {
+    let refusal = match in_time(cx, ticket(dialect, &mut checkout, cx.xid(), session)).await {
         Err(reason) => reason,
         Ok(ticket) => {
             let may_wait_for_standbys = ticket.may_wait_for_standbys;
@@ -25,15 +37,14 @@ pub(super) async fn commit(dialect: &PgDialect, cx: &Context, session: &mut Sess
             let sent = Instant::now();
             match session::commit(&mut checkout).await {
                 Ok(()) => {
-                    let prompt = !may_wait_for_standbys || sent.elapsed() < PROMPT;
-                    if prompt || Settings::of(&mut checkout).await.is_ok_and(|it| !it.has_standbys)
+                    if may_wait_for_standbys
+                        && standbys::may_lack(&mut checkout, sent.elapsed()).await
                     {
-                        checkout.release();
-                        return OnePhase::Committed;
+                        let why = "its commit was slow, and a standby may lack it";
+                        return OnePhase::Unknown(why.into());
                     }
-                    return OnePhase::Unknown(
-                        "its commit was slow, and a standby may lack it".into(),
-                    );
+                    checkout.release();
+                    return OnePhase::Committed;
                 }
                 Err(error) if is_refusal(&error) || session.options.read_only => explain(error),
                 Err(error) => return session.in_doubt(explain(error)),
@@ -52,16 +63,12 @@ pub(super) async fn verify(
     session: &Session,
 ) -> Result<OnePhase, BoxError> {
     let aborted = OnePhase::Veto(session.failure.clone().unwrap_or(AbortKind::CommFail.into()));
-    let Step::Committing(Ticket { xact, crash_mark, process, .. }) = &session.progress.step else {
+    let Step::Committing(Ticket { xact, crash_mark, .. }) = &session.progress.step else {
         let _ = dialect.end_session(cx.xid()).await;
         return Ok(aborted);
     };
     let mut checkout = dialect.store.pools.reserved_to_end(cx.xid(), Age::New).await?;
-    if !names::end_session(&mut checkout, dialect.unnamed(), cx.xid()).await?
-        && let Some((process, xact)) = process.zip(*xact)
-    {
-        names::end_writer(&mut checkout, &dialect.server.history, process, xact).await?;
-    }
+    names::end_session(&mut checkout, cx.xid()).await?;
     let answer = if xact.is_none() {
         // It wrote nothing here, but its commit may have reached another server.
         let row = checkout.ask(format!("SELECT {HAS_FOREIGN_TABLES}")).await?;
@@ -81,4 +88,33 @@ pub(super) async fn verify(
     };
     checkout.release();
     Ok(answer)
+}
+
+/// Checks the transaction, and learns what it takes to ask about its commit later.
+async fn ticket(
+    dialect: &PgDialect,
+    checkout: &mut Checkout,
+    xid: &Xid,
+    session: &mut Session,
+) -> Result<Ticket, AbortReason> {
+    let history @ History { started, crash_mark, .. } = &dialect.server.history;
+    let recent = history.recent();
+    let mut columns = format!("current_setting('synchronous_commit'), {started}");
+    if recent.is_none() {
+        columns += &format!(", {crash_mark}");
+    }
+    let Checked { xact, asked } = dialect.check(checkout, xid, session, &columns).await?;
+    let read = async {
+        let started = asked.number(1)?;
+        let crash_mark = match recent {
+            Some(recent) if recent.started == started => recent.crash_mark,
+            Some(_) => {
+                history.keep(started, checkout.ask(format!("SELECT {crash_mark}")).await?.text(0)?)
+            }
+            None => history.keep(started, asked.text(2)?),
+        };
+        let may_wait_for_standbys = xact.is_some() && !matches!(asked.bytes(0)?, b"off" | b"local");
+        Ok(Ticket { xact, crash_mark, may_wait_for_standbys })
+    };
+    read.await.map_err(explain)
 }

@@ -5,13 +5,14 @@ use dtm_core::{AbortKind, AbortReason, BoxError, Xid};
 use tokio::time::Instant;
 
 use super::dialect::PgDialect;
-use super::errors::{ACCESS_DENIED, code, explain, explain_in};
-use super::errors::{is_refusal, is_second_look, or_second_look};
-use super::guards::Loan;
-use super::names::{self, FoundBy};
+use super::errors::{explain, explain_in, is_refusal};
+use super::names;
 use super::session::{self, Progress, Session, for_drivers_rollback};
-use super::standbys::{DURABLY, PROMPT, Settings};
+use super::standbys::{self, DURABLY};
 use crate::sql::{Checkout, Decider, Markers, Spelling, SqlError, in_time};
+
+/// The name of no setting, so that reading it fails with these words.
+const RENAMED: &str = "a function changed application_name, so dtm could not stop a late commit";
 
 pub(super) const SPELLING: Spelling = Spelling {
     table_options: "",
@@ -56,9 +57,8 @@ impl Decider for PgDialect {
         progress: &mut Progress,
     ) -> Result<Checkout, AbortReason> {
         let mut checkout = self.store.pools.reserved().await.map_err(explain)?;
-        let key = names::key_of(xid);
-        let begin = self.with_name("BEGIN", &key);
-        *progress = Progress::working(*xid, FoundBy::Name(key));
+        let begin;
+        (*progress, begin) = Progress::opening(self, *xid, "");
         checkout.send(begin).await.map_err(explain)?;
         Ok(checkout)
     }
@@ -70,66 +70,41 @@ impl Decider for PgDialect {
         cx: &Context,
         session: &mut Session,
     ) -> OnePhase {
-        let guards = &session.progress.guards;
-        let mut needs_check =
-            guards.loan != Loan::Never || guards.seen.changes_terms || session.may_be_busy;
-        let mut is_plain = !needs_check && self.habits.expect_ordinary_decision();
-        let (answer, sent) = loop {
-            if needs_check {
-                checkout = match Box::pin(self.checked_writer(checkout, cx, session)).await {
-                    Ok(checkout) => checkout,
-                    Err(reason) => return OnePhase::Veto(reason),
-                };
-            }
-            let sql = match is_plain {
-                true => self.plain_commit(&mut checkout, markers, cx.xid(), session),
-                false => self.marked_commit(&checkout, markers, cx.xid(), session),
+        let Progress { custody, seen, .. } = &session.progress;
+        if !custody.is_seen() || seen.changes_terms || session.may_be_busy {
+            checkout = match Box::pin(self.checked_writer(checkout, cx, session)).await {
+                Ok(checkout) => checkout,
+                Err(reason) => return OnePhase::Veto(reason),
             };
-            let sent = Instant::now();
-            match checkout.send(sql).await {
-                Err(error)
-                    if is_plain
-                        && (self.needs_second_look(&mut checkout, cx.xid(), &error)
-                            || is_denied(&error)) =>
-                {
-                    // This fails if the error was the commit's own, which has ended the transaction.
-                    if checkout.send("ROLLBACK TO dtm".into()).await.is_err() {
-                        break (Err(error), sent);
-                    }
-                    self.habits.become_wary();
-                    is_plain = false;
-                }
-                Err(error) if is_second_look(&error) && !needs_check => {
-                    // If this fails, so does the check.
-                    let _ = checkout.send("ROLLBACK TO dtm".into()).await;
-                    needs_check = true;
-                }
-                answer => break (answer, sent),
-            }
-        };
-        match answer {
+        }
+        let sql = self.marked_commit(&checkout, markers, cx.xid(), &session.progress.key);
+        let sent = Instant::now();
+        let refusal = match checkout.send(sql).await {
             Ok(_) => {
                 checkout.forget_transaction();
-                if sent.elapsed() >= PROMPT
-                    && !Settings::of(&mut checkout).await.is_ok_and(|it| !it.has_standbys)
-                {
-                    return OnePhase::Unknown(
-                        "its commit was slow, and a standby may lack it".into(),
-                    );
+                if standbys::may_lack(&mut checkout, sent.elapsed()).await {
+                    let why = "its commit was slow, and a standby may lack it";
+                    return OnePhase::Unknown(why.into());
                 }
                 checkout.release();
-                OnePhase::Committed
+                return OnePhase::Committed;
+            }
+            Err(error) if error.server().is_some_and(|it| it.message.contains(RENAMED)) => {
+                AbortReason::new(AbortKind::Vetoed).with_source(format!(
+                    "{RENAMED}; set the name on the pool, or with a statement of its own"
+                ))
             }
             Err(error) if is_refusal(&error) && !is_duplicate_marker(&error) => {
-                let _ = Box::pin(self.stop(cx.xid(), Some(checkout), &mut session.progress)).await;
-                OnePhase::Veto(explain_in(session, error))
+                explain_in(session, error)
             }
-            Err(error) => session.in_doubt(explain(error)),
-        }
+            Err(error) => return session.in_doubt(explain(error)),
+        };
+        let _ = Box::pin(self.stop(cx.xid(), Some(checkout), &mut session.progress)).await;
+        OnePhase::Veto(refusal)
     }
 
     async fn shut_out(&self, checkout: &mut Checkout, xid: &Xid) -> Result<(), BoxError> {
-        names::end_session(checkout, self.unnamed(), xid).await?;
+        names::end_session(checkout, xid).await?;
         self.standbys.confirm(checkout).await
     }
 }
@@ -145,37 +120,20 @@ impl PgDialect {
         checkout: &Checkout,
         markers: &Markers,
         xid: &Xid,
-        session: &Session,
+        key: &str,
     ) -> String {
+        let id = format!(
+            "CASE WHEN {} THEN '{xid}' ELSE current_setting('{RENAMED}') END",
+            names::is_named(key)
+        );
         format!(
-            "SAVEPOINT dtm; SELECT {named}, set_config('dtm.role', current_setting('role'), true), \
-             {DURABLY}, set_config('role', {role}, true); RELEASE dtm; \
-             {marker} RETURNING set_config('role', current_setting('dtm.role'), true); COMMIT{begin}",
-            named = or_second_look(&format!(
-                "CASE WHEN {} THEN '' END",
-                session.progress.found_by.still_holds()
-            )),
+            "SELECT set_config('dtm.role', current_setting('role'), true), {DURABLY}, \
+             set_config('role', {role}, true); \
+             {insert} RETURNING set_config('role', current_setting('dtm.role'), true); COMMIT{begin}",
             role = self.server.role,
-            marker = markers.insert(xid),
+            insert = markers.insert_checked(&id),
             begin = for_drivers_rollback(checkout),
         )
-    }
-
-    /// As [`Self::marked_commit`], but cheaper. It fails, under a savepoint, unless the application's
-    /// role may write the marker and its commit is durable as it is.
-    fn plain_commit(
-        &self,
-        checkout: &mut Checkout,
-        markers: &Markers,
-        xid: &Xid,
-        session: &Session,
-    ) -> String {
-        let (id, found_by) = (format!("'{xid}'"), &session.progress.found_by);
-        let kept = self.kept().zip(found_by.key());
-        let insert = kept
-            .and_then(|(kept, key)| kept.call(checkout, xid.txn(), &format!("({id}, '{key}')")))
-            .unwrap_or_else(|| checked_insert(markers, &id, &found_by.still_holds()));
-        format!("SAVEPOINT dtm; {insert}; COMMIT{}", for_drivers_rollback(checkout))
     }
 
     /// Checks a transaction whose terms the application may have changed. If it has made that
@@ -205,22 +163,6 @@ impl PgDialect {
         let _ = self.stop(cx.xid(), Some(checkout), &mut session.progress).await;
         Err(refusal)
     }
-}
-
-/// The definition of a [`Kept`](super::kept::Kept) insert, which takes the id and the session's key.
-pub(super) fn kept_insert(markers: &Markers) -> String {
-    format!("(text, text) AS {}", checked_insert(markers, "$1", &names::is_named("$2")))
-}
-
-/// Inserts the marker whose id is the expression `id`, or fails for a second look.
-fn checked_insert(markers: &Markers, id: &str, is_named: &str) -> String {
-    markers.insert_checked(&or_second_look(&format!(
-        "CASE WHEN {is_named} AND current_setting('synchronous_commit') = 'on' THEN {id} END"
-    )))
-}
-
-fn is_denied(error: &SqlError) -> bool {
-    code(error) == Some(ACCESS_DENIED)
 }
 
 async fn end_checked(mut checkout: Checkout) -> Result<(), AbortReason> {

@@ -1,22 +1,23 @@
 //! PostgreSQL's votes and acknowledgements.
 
+use std::time::Duration;
+
 use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
 use dtm_core::{AbortKind, BoxError, Decision, Error, TxnRef, Xid};
 use tokio::sync::OnceCell;
 
-use super::errors::{self, FAILED_EARLIER, explain, is_lost_connection};
-use super::habits::Habits;
-use super::kept::Kept;
+use super::errors::{self, explain, is_lost_connection};
+use super::guards::Naming;
 use super::prepared::{Finished, Finisher};
-use super::readings::LastReading;
-use super::reuse::Reuse;
 use super::server::{self, Server, Status};
 use super::session::{self, Progress, Session, Step};
-use super::standbys::Confirmer;
-use super::unnamed::Unnamed;
 use super::{alone, decider, names};
 use crate::sql::text::Effects;
-use crate::sql::{Age, Checkout, Dialect, ServerError, SqlError, Store, Use};
+use crate::sql::{Age, Checkout, Dialect, ServerError, Store, Use};
+use crate::standbys::Confirmer;
+
+/// How long one attempt to confirm a commit watches a standby that is connected.
+const STANDBY_PATIENCE: Duration = Duration::from_secs(2);
 
 const BEHIND_POOLER: &str = "its prepared transaction belongs to another role, which no session \
     can take behind a pooler; declare the store once with a direct connection to the server";
@@ -25,9 +26,6 @@ pub(crate) struct PgDialect {
     pub(super) store: Store,
     pub(super) server: Server,
     pub(super) standbys: Confirmer,
-    pub(super) habits: Habits,
-    pub(super) last_reading: LastReading,
-    pub(super) reuse: Option<Reuse>,
     is_direct: OnceCell<bool>,
 }
 
@@ -40,18 +38,9 @@ impl Dialect for PgDialect {
         if store.options.decides() {
             store.open_markers(checkout, &decider::SPELLING).await?;
         }
-        let mut dialect = Self {
-            store,
-            server,
-            standbys: Confirmer::new(),
-            habits: Habits::default(),
-            last_reading: LastReading::default(),
-            reuse: None,
-            is_direct: OnceCell::new(),
-        };
-        if dialect.is_direct().await && dialect.store.options.reuses_connections {
-            dialect.reuse = Reuse::inspect(&dialect.store, &dialect.server, checkout).await;
-        }
+        let standbys = Confirmer::new(STANDBY_PATIENCE);
+        let dialect = Self { store, server, standbys, is_direct: OnceCell::new() };
+        dialect.is_direct().await;
         Ok(dialect)
     }
 
@@ -64,7 +53,7 @@ impl Dialect for PgDialect {
     }
 
     fn follows_from_earlier(error: &ServerError) -> bool {
-        error.state == FAILED_EARLIER
+        errors::follows_from_earlier(error)
     }
 
     fn identity(&self) -> Option<String> {
@@ -79,7 +68,7 @@ impl Dialect for PgDialect {
         first_use: Use,
         session: &mut Session,
     ) -> impl Future<Output = Result<(), Error>> {
-        self.open(txn, xid, first_use, session)
+        session::begin(self, txn, xid, first_use, session)
     }
 
     fn read(
@@ -165,18 +154,14 @@ impl Dialect for PgDialect {
         self.end_session(cx.xid()).await.is_ok_and(|was_found| was_found)
     }
 
-    /// A rollback to a savepoint also undoes a name that was put right under it.
+    /// A key that was put back under a savepoint goes with its rollback.
     async fn savepoint(&self, step: Savepoint, session: &mut Session) -> Result<(), BoxError> {
-        if let Session { checkout: Some(checkout), progress, .. } = session
-            && let Some(xid) = progress.xid
-        {
-            self.name_session(checkout, &xid, progress).await?;
+        if let Savepoint::Set(_) = step {
+            self.restore_key(session).await?;
         }
         session.savepoint(step).await?;
-        if let Session { checkout: Some(checkout), progress, .. } = session
-            && let Some(xid) = progress.xid.filter(|_| progress.guards.was_renamed)
-        {
-            self.check_name(checkout, &xid, progress).await?;
+        if let Savepoint::RollBack(_) = step {
+            self.restore_key(session).await?;
         }
         Ok(())
     }
@@ -193,7 +178,7 @@ impl Dialect for PgDialect {
 
     async fn waits(&self, live: &[Xid]) -> Result<Waits, BoxError> {
         let mut checkout = self.store.pools.reserved().await?;
-        let waits = super::waits::read(&mut checkout, self.unnamed(), live).await?;
+        let waits = super::waits::read(&mut checkout, live).await?;
         checkout.release();
         Ok(waits)
     }
@@ -210,29 +195,17 @@ impl PgDialect {
         self.is_direct.get_or_try_init(ask).await.is_ok_and(|it| *it)
     }
 
-    /// The list of the sessions that have no name, if there may be any.
-    pub(super) fn unnamed(&self) -> Option<&Unnamed> {
-        self.reuse.as_ref()?.unnamed.as_deref()
-    }
-
-    /// The statement that a reused connection may keep.
-    pub(super) fn kept(&self) -> Option<&Kept> {
-        self.reuse_unless_moved().map(|reuse| &reuse.kept)
-    }
-
-    /// What further transactions may save.
-    pub(super) fn reuse_unless_moved(&self) -> Option<&Reuse> {
-        self.reuse.as_ref().filter(|reuse| !reuse.has_moved())
-    }
-
-    /// Whether `error` only stopped a message under its savepoint, so that the store looks again.
-    pub fn needs_second_look(&self, checkout: &mut Checkout, xid: &Xid, error: &SqlError) -> bool {
-        errors::is_second_look(error)
-            || self.reuse.as_ref().is_some_and(|it| it.kept.notice_loss(checkout, xid.txn(), error))
-    }
-
     pub fn is_known_to_be_direct(&self) -> bool {
         self.is_direct.get() == Some(&true)
+    }
+
+    async fn restore_key(&self, session: &mut Session) -> Result<(), BoxError> {
+        if let Session { checkout: Some(checkout), progress, .. } = session
+            && let Some(xid) = progress.xid.filter(|_| progress.naming != Naming::Intact)
+        {
+            self.check_name(checkout, &xid, progress).await?;
+        }
+        Ok(())
     }
 
     /// Commits a transaction that wrote nothing. All that it can lose is a `NOTIFY`, and the server
@@ -275,7 +248,7 @@ impl PgDialect {
     /// False if there was none.
     pub async fn end_session(&self, xid: &Xid) -> Result<bool, BoxError> {
         let mut checkout = self.store.pools.reserved_to_end(xid, Age::Any).await?;
-        let was_found = names::end_session(&mut checkout, self.unnamed(), xid).await?;
+        let was_found = names::end_session(&mut checkout, xid).await?;
         checkout.release();
         Ok(was_found)
     }
@@ -346,7 +319,7 @@ impl PgDialect {
         decision: Decision,
     ) -> Result<Finished, BoxError> {
         if decision == Decision::Abort {
-            names::end_session(checkout, self.unnamed(), xid).await?;
+            names::end_session(checkout, xid).await?;
         }
         match Finisher::find(checkout, xid).await? {
             Some(finisher) if finisher.takes_role() && !self.is_direct().await => {

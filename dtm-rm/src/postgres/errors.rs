@@ -7,21 +7,19 @@ use crate::sql::{ServerError, SqlError};
 
 pub(super) const ACCESS_DENIED: &str = "42501";
 pub(super) const UNDEFINED_OBJECT: &str = "42704";
-pub(super) const UNDEFINED_STATEMENT: &str = "26000";
-pub(super) const NO_TRANSACTION: &str = "25P01";
+const NO_TRANSACTION: &str = "25P01";
 pub(super) const FAILED_EARLIER: &str = "25P02";
 const NOT_SUPPORTED: &str = "0A000";
-const SECOND_LOOK: &str = "this is harmless: dtm takes a second look before it goes on";
 const USE_A_DECIDER: &str = "declare the store in decider mode, with `Options::decider`";
 
 pub(super) fn code(error: &SqlError) -> Option<&str> {
     error.server().map(|error| &*error.state)
 }
 
-/// The code, unless a function raised the error. A trigger may raise any code, so its error says
-/// nothing about the state of the transaction.
-pub(super) fn own_code(error: &SqlError) -> Option<&str> {
-    error.server().filter(|error| !error.is_from_function).map(|error| &*error.state)
+/// Whether the error says only that an earlier statement has failed. A function or a trigger may raise
+/// any code, so its error says nothing about the state of the transaction.
+pub(super) fn follows_from_earlier(error: &ServerError) -> bool {
+    error.state == FAILED_EARLIER && !error.is_from_function
 }
 
 pub(super) fn kind(error: &ServerError) -> Option<AbortKind> {
@@ -48,17 +46,6 @@ pub(super) fn is_lost_connection(error: &SqlError) -> bool {
     error.server().is_none_or(|error| error.is_fatal || error.state.starts_with("08"))
 }
 
-/// An expression that gives `value`. If that is null it fails, and stops the rest of its message.
-pub(super) fn or_second_look(value: &str) -> String {
-    format!("coalesce({value}, current_setting('{SECOND_LOOK}'))")
-}
-
-pub(super) fn is_second_look(error: &SqlError) -> bool {
-    error
-        .server()
-        .is_some_and(|it| it.state == UNDEFINED_OBJECT && it.message.contains(SECOND_LOOK))
-}
-
 pub(super) fn wrote_to_foreign_table() -> AbortReason {
     let why = format!("PostgreSQL cannot prepare a write to a foreign table; {USE_A_DECIDER}");
     AbortReason::new(AbortKind::Vetoed).with_source(why)
@@ -66,22 +53,24 @@ pub(super) fn wrote_to_foreign_table() -> AbortReason {
 
 /// As [`explain`], with the earlier statement's own error if the store saw that.
 pub(super) fn explain_in(session: &Session, error: SqlError) -> AbortReason {
-    let earlier =
-        session.statement_error.clone().filter(|_| own_code(&error) == Some(FAILED_EARLIER));
+    let earlier = session
+        .statement_error
+        .clone()
+        .filter(|_| error.server().is_some_and(follows_from_earlier));
     earlier.unwrap_or_else(|| explain(error))
 }
 
 /// As [`explain_in`], for an error of `PREPARE TRANSACTION`.
 pub(super) fn explain_prepare(session: &Session, error: SqlError) -> AbortReason {
-    let Some(refusal) = error.server().filter(|it| it.state == NOT_SUPPORTED) else {
+    if error.server().is_none_or(|it| it.state != NOT_SUPPORTED) {
         return explain_in(session, error);
-    };
-    let why = format!("{}; {USE_A_DECIDER}", refusal.message);
+    }
+    let why = format!("PostgreSQL cannot prepare this work ({USE_A_DECIDER})");
     AbortReason::new(AbortKind::Vetoed).with_source(Explained { why, source: error.into() })
 }
 
 pub(super) fn explain(error: SqlError) -> AbortReason {
-    if own_code(&error) != Some(FAILED_EARLIER) {
+    if !error.server().is_some_and(follows_from_earlier) {
         return error.into_reason(kind);
     }
     let why = "an earlier statement failed, which rolls back all of its work here";

@@ -1,12 +1,20 @@
-//! Expressions that tell whether a transaction id still means what it did.
+//! Telling whether a transaction id still means what it did.
 //!
 //! After a crash or a failover, a server may give out a lost id again. The expressions run inside
 //! the application's transaction, under any role and settings. So they use only functions that
 //! every role may call, and their text does not depend on a setting.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use dtm_core::Name;
+use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use crate::sql::{Checkout, SqlResult};
+
+/// How long one reading of the crash mark serves. Before PostgreSQL 15, it comes from a file.
+const FRESH: Duration = Duration::from_millis(250);
 
 const STARTED: &str = "extract(epoch FROM pg_postmaster_start_time())::numeric(20, 6)::text";
 
@@ -22,26 +30,31 @@ const RIGHTS: &str = "SELECT has_function_privilege('public', 'pg_postmaster_sta
     has_function_privilege('public', 'pg_walfile_name(pg_lsn)', 'EXECUTE') \
     AND has_function_privilege('public', 'pg_current_wal_lsn()', 'EXECUTE') \
     AND has_function_privilege('public', 'pg_is_in_recovery()', 'EXECUTE'), \
-    has_function_privilege('public', 'pg_backend_pid()', 'EXECUTE'), \
     has_function_privilege('public', 'pg_stat_get_bgwriter_stat_reset_time()', 'EXECUTE')";
 
 #[derive(Debug)]
 pub(super) struct History {
     /// A number that tells the server from its standbys.
     pub started: &'static str,
-    /// The number of the session's process.
-    pub pid: &'static str,
     /// A text that changes at a crash or a failover. Any other change only leaves a doubt.
     pub crash_mark: String,
-    /// False if [`Self::started`] or [`Self::pid`] may not be read, and is always 0.
-    pub tells_sessions_apart: bool,
+    latest: Mutex<Option<Reading>>,
+}
+
+/// The crash mark, as one server gave it. One from before a crash only leaves a doubt.
+#[derive(Clone, Debug)]
+pub(super) struct Reading {
+    /// That server's [`History::started`]. During a failover, a pool can have connections to two.
+    pub started: f64,
+    pub crash_mark: Arc<str>,
+    at: Instant,
 }
 
 impl History {
     pub async fn inspect(checkout: &mut Checkout, store: Name) -> SqlResult<Self> {
         let rights = checkout.ask(RIGHTS.into()).await?;
-        let (has_start, has_pid) = (rights.flag(0)?, rights.flag(2)?);
-        let crash_mark = if has_start && rights.flag(3)? {
+        let has_start = rights.flag(0)?;
+        let crash_mark = if has_start && rights.flag(2)? {
             // The start time also changes at a failover, but so it does at a clean restart.
             let promotion =
                 if rights.flag(1)? && has_timeline(checkout).await? { TIMELINE } else { STARTED };
@@ -53,10 +66,22 @@ impl History {
         };
         Ok(Self {
             started: if has_start { STARTED } else { "0" },
-            pid: if has_pid { "pg_backend_pid()" } else { "0" },
             crash_mark,
-            tells_sessions_apart: has_start && has_pid,
+            latest: Mutex::default(),
         })
+    }
+
+    /// The latest reading, unless a new one is due.
+    pub fn recent(&self) -> Option<Reading> {
+        self.latest.lock().clone().filter(|reading| reading.at.elapsed() < FRESH)
+    }
+
+    /// Keeps a new reading for the commits that follow.
+    pub fn keep(&self, started: f64, crash_mark: String) -> Arc<str> {
+        let crash_mark = Arc::<str>::from(crash_mark);
+        let reading = Reading { started, crash_mark: crash_mark.clone(), at: Instant::now() };
+        *self.latest.lock() = Some(reading);
+        crash_mark
     }
 }
 

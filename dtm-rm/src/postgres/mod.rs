@@ -17,30 +17,24 @@
 //! fourth for a moment. A proxy in between may pool sessions or transactions.
 
 mod alone;
+mod check;
 mod decider;
 mod dialect;
 mod errors;
 mod guards;
-mod habits;
 mod history;
-mod kept;
-mod last_check;
 mod names;
-mod opening;
 mod prepared;
-mod readings;
-mod reuse;
 mod server;
 mod session;
 mod standbys;
-mod unnamed;
 mod voting;
 mod waits;
 
 pub(crate) use dialect::PgDialect;
 
 #[cfg(feature = "postgres")]
-pub use crate::sql::{Isolation, Options};
+pub use crate::sql::Options;
 
 #[cfg(feature = "postgres")]
 crate::sql::on_sqlx::store! {
@@ -53,6 +47,6 @@ crate::sql::on_sqlx::store! {
     }
 }
 #[cfg(feature = "postgres")]
-crate::sql::with_server!(Postgres, sqlx::PgPool, Conn<'t>, crate::sql::on_sqlx::SqlxDriver::new);
+crate::sql::with_server!(Postgres, sqlx::PgPool, crate::sql::on_sqlx::SqlxDriver::new);
 #[cfg(feature = "sea-orm-postgres")]
 crate::sql::on_sqlx::sea_orm::connection!(Postgres, PgDialect, sqlx::Postgres, Postgres);

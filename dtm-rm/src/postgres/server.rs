@@ -1,10 +1,12 @@
 //! What is said to the server from outside a transaction's own connection.
 
+use std::sync::atomic::AtomicBool;
+
 use dtm_core::{BoxError, Name};
 
 use super::errors::code;
-use super::guards::CANARY;
 use super::history::History;
+use super::standbys::HAS_STANDBYS;
 use crate::sql::{Checkout, Options, SqlResult, same_store};
 
 const STANDBY: &str = "the pool now reaches a standby, which may lag; point it at the primary";
@@ -15,12 +17,12 @@ pub(super) struct Server {
     pub identity: String,
     /// What the pool's sessions are called.
     pub application_name: String,
-    /// The role may lock the [`CANARY`].
-    pub has_canary: bool,
     /// The `role` setting that the pool's sessions begin with, as a literal.
     pub role: String,
     /// The same, unquoted.
     pub role_name: String,
+    /// Whether it had synchronous standbys when it last said. A wrong value costs only time.
+    pub has_standbys: AtomicBool,
     pub history: History,
 }
 
@@ -58,13 +60,12 @@ impl Server {
              quote_literal(current_setting('role')), \
              (SELECT string_agg(oid::regprocedure::text, ', ') FROM pg_proc \
               WHERE pronamespace = 'pg_catalog'::regnamespace \
-              AND proname IN ('pg_terminate_backend', 'pg_advisory_xact_lock', 'pg_xact_status') \
+              AND proname IN ('pg_terminate_backend', 'pg_xact_status') \
               AND NOT has_function_privilege(oid, 'EXECUTE')), \
              (SELECT string_agg(name, ', ') \
               FROM unnest(ARRAY['pg_prepared_xacts', 'pg_locks', 'pg_stat_activity']) name \
               WHERE NOT has_table_privilege('pg_catalog.' || name, 'SELECT')), \
-             current_setting('application_name'), has_table_privilege('{CANARY}', 'SELECT'), \
-             current_setting('role')"
+             current_setting('application_name'), current_setting('role'), {HAS_STANDBYS}"
             ))
             .await?;
         let (version, slots): (i32, i32) = (row.number(0)?, row.number(1)?);
@@ -101,9 +102,9 @@ impl Server {
         Ok(Self {
             identity: identity(checkout).await?,
             application_name: row.text(8)?,
-            has_canary: row.flag(9)?,
             role: row.text(5)?,
-            role_name: row.text(10)?,
+            role_name: row.text(9)?,
+            has_standbys: AtomicBool::new(row.flag(10)?),
             history: History::inspect(checkout, name).await?,
         })
     }

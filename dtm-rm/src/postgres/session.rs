@@ -1,13 +1,14 @@
 //! A transaction's own connection, from its beginning to a commit in one phase or a rollback.
 
-use dtm_core::Xid;
+use dtm_core::{Error, Isolation, TxnRef, Xid};
 
+use super::alone::Ticket;
 use super::dialect::PgDialect;
-use super::guards::{Guards, Loan, MARK};
-use super::last_check::Ticket;
-use super::names::FoundBy;
+use super::guards::{self, Custody, Loan, MARK, Naming};
+use super::names;
 use super::prepared::Finisher;
-use crate::sql::{self, Checkout, ROLLBACK_GRACE, SqlResult};
+use crate::sql::text::Effects;
+use crate::sql::{self, Begin, Checkout, ROLLBACK_GRACE, SqlResult, Use};
 
 pub(super) type Session = sql::Session<Progress>;
 
@@ -16,8 +17,12 @@ pub(crate) struct Progress {
     pub(super) step: Step,
     /// Set with the first connection.
     pub xid: Option<Xid>,
-    pub(super) found_by: FoundBy,
-    pub(super) guards: Guards,
+    /// What its session's name ends in.
+    pub(super) key: String,
+    pub(super) custody: Custody,
+    pub(super) naming: Naming,
+    /// All that the statements which the store has seen have done.
+    pub(super) seen: Effects,
 }
 
 #[derive(Default)]
@@ -34,10 +39,45 @@ pub(super) enum Step {
 }
 
 impl Progress {
-    /// That of a transaction which has just begun.
-    pub(super) fn working(xid: Xid, found_by: FoundBy) -> Self {
-        Self { step: Step::Working, xid: Some(xid), found_by, guards: Guards::default() }
+    /// That of a transaction which is about to begin, and the text that begins it and names its session.
+    pub(super) fn opening(dialect: &PgDialect, xid: Xid, characteristics: &str) -> (Self, String) {
+        let key = names::key_of(&xid);
+        let add_key = names::add_key(&dialect.server.application_name, &key);
+        let progress = Self { step: Step::Working, xid: Some(xid), key, ..Self::default() };
+        (progress, format!("BEGIN {characteristics}; {add_key}"))
     }
+
+    pub(super) fn may_lack_key(&self) -> bool {
+        self.naming != Naming::Intact || self.custody.is_unchecked()
+    }
+}
+
+/// See [`Dialect::begin`](crate::sql::Dialect::begin).
+pub(super) async fn begin(
+    dialect: &PgDialect,
+    txn: &TxnRef,
+    xid: Xid,
+    first_use: Use,
+    session: &mut Session,
+) -> Result<(), Error> {
+    let (mut progress, mut sql) =
+        Progress::opening(dialect, xid, &session.options.characteristics());
+    if first_use == Use::Loan {
+        // At these levels each statement takes a new snapshot.
+        let has_cursor = session.options.isolation.is_some_and(|it| it <= Isolation::ReadCommitted);
+        sql = format!("{sql}; {}", guards::put_up(&progress.key, has_cursor));
+        progress.custody = Custody::Lent(Loan { is_checked: false, has_cursor });
+    }
+    let sql = session.with_savepoints(sql);
+    // If the driver counts the transaction, a new one stays open from the prepare to the outcome. A
+    // pooler then keeps the session for it, while others wait for the prepared work's locks.
+    let begin = match first_use == Use::Statement && dialect.is_known_to_be_direct() {
+        true => Begin::Uncounted(sql),
+        false => Begin::Counted(sql),
+    };
+    session.checkout = Some(dialect.store.pools.begin(txn, begin).await?);
+    session.progress = progress;
+    Ok(())
 }
 
 /// Commits a checked transaction.
@@ -66,21 +106,22 @@ pub(super) async fn roll_back(
     let echo = xid.txn().to_string();
     let sql = format!("ROLLBACK{}; SELECT '{echo}', {MARK}", for_drivers_rollback(&checkout));
     let talk = async {
-        // It records the damage if the application has committed already.
-        dialect.check_name(&mut checkout, xid, progress).await?;
-        dialect.check_canary(&mut checkout, xid, progress).await?;
+        if progress.custody.is_unchecked() {
+            // It records the damage if the application has ended the transaction already.
+            dialect.check_name(&mut checkout, xid, progress).await?;
+        }
         checkout.send(sql).await
     };
     let Ok(Ok(rows)) = tokio::time::timeout(ROLLBACK_GRACE, talk).await else { return false };
     let Some(row) = rows.last().filter(|row| row.text(0).is_ok_and(|it| it == echo)) else {
         return false;
     };
-    let is_marked = row.text(1).is_ok_and(|mark| Some(&*mark) == progress.found_by.key());
-    if is_marked && progress.guards.loan != Loan::Abused {
-        dialect.record_abuse(&checkout, xid, progress);
+    let is_marked = row.text(1).is_ok_and(|mark| mark == progress.key);
+    if is_marked && matches!(progress.custody, Custody::Lent(_)) {
+        dialect.record_ending(&checkout, xid, progress);
     }
     // The session of one that ended its own transaction may have any state.
-    if progress.guards.loan == Loan::Abused {
+    if matches!(progress.custody, Custody::Ended(_)) {
         checkout.close();
     } else {
         checkout.forget_transaction();

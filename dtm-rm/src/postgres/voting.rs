@@ -1,12 +1,7 @@
 //! Preparing a transaction, if it has written.
 //!
-//! There are three ways, from the cheapest to the one that always works:
-//!
-//! - *Plainly*, if the store has seen every statement and one of them wrote. It asks nothing first.
-//! - *At once*, if the transaction is likely to be an ordinary writer. The check and the prepare go
-//!   in one message. If it is not, that message fails under a savepoint, which leaves an error in
-//!   the server's log.
-//! - *Carefully*, with the check first.
+//! On a direct connection, a transaction that the store has seen write is prepared at once. Any other
+//! is checked first.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -14,26 +9,21 @@ use dtm_core::{AbortKind, AbortReason, BoxError, Xid};
 use tokio::time::Instant;
 
 use super::dialect::PgDialect;
-use super::errors::{self, NO_TRANSACTION, explain, explain_prepare, or_second_look, own_code};
-use super::guards::{Loan, MARK, ended};
-use super::names::{self, FoundBy};
+use super::errors::{self, explain, explain_prepare};
 use super::prepared::{self, Finisher};
-use super::server::Server;
-use super::session::{Progress, Session, Step, for_drivers_rollback};
-use super::standbys::{DURABLY, HAS_STANDBYS, PROMPT};
-use crate::sql::{Checkout, SqlError, SqlResult};
+use super::session::{Session, Step, for_drivers_rollback};
+use super::standbys::{DURABLY, HAS_STANDBYS};
+use crate::sql::{Checkout, Row, SqlError, SqlResult};
+use crate::standbys::PROMPT;
 
 pub(super) const HAS_FOREIGN_TABLES: &str = "EXISTS (SELECT FROM pg_foreign_table)";
 
-/// How one transaction is prepared.
+/// What makes a prepared transaction harder to finish.
 #[derive(Clone, Copy)]
-struct Plan<'a> {
-    /// Statements that go first. The only one that gives a row is a [`question`].
-    first: &'a str,
-    /// It has standbys to wait for, or a role that its finisher must take.
-    is_detailed: bool,
-    /// No pooler can hand its session on.
-    is_direct: bool,
+struct Terms {
+    /// It belongs to a role that its finisher must take.
+    took_role: bool,
+    has_standbys: bool,
 }
 
 impl PgDialect {
@@ -44,156 +34,104 @@ impl PgDialect {
         xid: &Xid,
         session: &mut Session,
     ) -> Result<Option<u64>, AbortReason> {
-        if self.may_prepare_plainly(session) {
-            return self.prepare_plainly(checkout, xid, session).await.map(Some);
-        }
-        let started = Instant::now();
-        let mut xact = None;
-        if self.habits.expect_ordinary_writer(session) {
-            xact = Box::pin(self.prepare_at_once(checkout, xid, session)).await?;
-        }
-        if xact.is_none() {
-            xact = Box::pin(self.prepare_carefully(checkout, xid, session)).await?;
-        }
-        if let Step::Prepared(finisher) = &session.progress.step
-            && finisher.standbys.has_standbys
-            && started.elapsed() >= PROMPT
-        {
-            Box::pin(self.confirm_prepare(xid)).await?;
-        }
-        Ok(xact)
-    }
-
-    fn may_prepare_plainly(&self, session: &Session) -> bool {
-        let guards = &session.progress.guards;
-        self.habits.expect_ordinary_writer(session)
-            && guards.loan == Loan::Never
-            && !guards.seen.changes_terms
-            && !self.habits.has_standbys.load(Relaxed)
-            && self.is_known_to_be_direct()
-    }
-
-    /// A role or a standby that it did not expect is dealt with afterwards. If a function has
-    /// renamed the session, an abort cannot stop a prepare that is on its way, and recovery undoes that.
-    async fn prepare_plainly(
-        &self,
-        checkout: &mut Checkout,
-        xid: &Xid,
-        session: &mut Session,
-    ) -> Result<u64, AbortReason> {
-        let (id, begin) = (xid.to_string(), for_drivers_rollback(checkout));
-        // The keyword costs the server less than the function.
-        let (role, usual_role) = match &session.progress.found_by {
-            FoundBy::Process(listing) => ("current_user", &listing.fingerprint.login),
-            FoundBy::Name(_) => ("current_setting('role')", &self.server.role_name),
-        };
-        let sql = format!(
-            "/* {id} */ SELECT pg_current_xact_id(), {role}, \
-             current_setting('synchronous_standby_names'); PREPARE TRANSACTION '{id}'{begin}"
-        );
-        session.progress.step = Step::Preparing;
-        let row = match checkout.ask(sql).await {
-            Ok(row) => row,
-            Err(error) => return Err(refused(session, error)),
-        };
-        let column = |place| row.bytes(place).map_err(explain);
-        let (took_role, has_standbys) =
-            (column(1)? != usual_role.as_bytes(), !column(2)?.is_empty());
-        let mut finisher = Finisher::PLAIN;
-        if took_role || has_standbys {
-            self.habits.has_standbys.store(has_standbys, Relaxed);
-            self.habits.learn(session, true, took_role);
-            let found = Box::pin(Finisher::find(checkout, xid)).await.map_err(explain)?;
-            finisher = found.ok_or_else(|| {
-                AbortReason::new(AbortKind::Vetoed)
-                    .with_source("somebody else has finished its work")
-            })?;
-        }
-        session.progress.step = Step::Prepared(finisher);
-        if has_standbys {
-            Box::pin(self.confirm_prepare(xid)).await?;
-        }
-        row.number(0).map_err(explain)
-    }
-
-    /// `None` if the transaction is no ordinary writer. It is then still open.
-    async fn prepare_at_once(
-        &self,
-        checkout: &mut Checkout,
-        xid: &Xid,
-        session: &mut Session,
-    ) -> Result<Option<u64>, AbortReason> {
-        let has_standbys = self.habits.has_standbys.load(Relaxed);
-        let Progress { guards, found_by, .. } = &session.progress;
-        let kept = self.kept().filter(|_| guards.loan != Loan::Never && !has_standbys);
-        let check = kept.and_then(|kept| kept.call(checkout, xid.txn(), "")).unwrap_or_else(|| {
-            let xact = ordinary_writers_id(&self.server, &found_by.still_holds(), has_standbys);
-            question(&xact, has_standbys)
-        });
-        let plan = Plan {
-            first: &format!("SAVEPOINT dtm; {check}; {}", guards.unmark()),
-            is_detailed: has_standbys,
-            is_direct: self.is_known_to_be_direct(),
-        };
-        let error = match prepare(checkout, xid, session, plan).await {
-            Ok(xact) => return Ok(Some(xact)),
-            Err(error) => error,
-        };
-        if self.needs_second_look(checkout, xid, &error) {
-            session.progress.step = Step::Working;
-            return checkout.send("ROLLBACK TO dtm".into()).await.map(|_| None).map_err(explain);
-        }
-        if session.progress.guards.loan == Loan::Unchecked {
-            if own_code(&error) == Some(NO_TRANSACTION) {
-                session.progress.step = Step::Working;
-                self.record_abuse(checkout, xid, &mut session.progress);
-                return Err(ended());
+        let is_seen_writer = session.has_changed_rows
+            && !session.options.read_only
+            && session.progress.custody.is_seen()
+            && !session.progress.may_lack_key();
+        let expected = if is_seen_writer && self.is_known_to_be_direct() {
+            Terms { took_role: false, has_standbys: self.server.has_standbys.load(Relaxed) }
+        } else {
+            match Box::pin(self.check_writer(checkout, xid, session)).await? {
+                Some(terms) => terms,
+                None => return Ok(None),
             }
-            // A prepare that fails ends the transaction, which is not the application's doing.
-            session.progress.guards.loan = Loan::Checked;
-        }
-        Err(refused(session, error))
+        };
+        self.send_prepare(checkout, xid, session, expected).await.map(Some)
     }
 
-    async fn prepare_carefully(
+    /// `None` if the transaction has not written.
+    async fn check_writer(
         &self,
         checkout: &mut Checkout,
         xid: &Xid,
         session: &mut Session,
-    ) -> Result<Option<u64>, AbortReason> {
+    ) -> Result<Option<Terms>, AbortReason> {
         let role = &self.server.role;
         let columns =
             format!("current_setting('role') <> {role}, {HAS_STANDBYS}, {HAS_FOREIGN_TABLES}");
         let checked = self.check(checkout, xid, session, &columns).await?;
         let flag = |column| checked.asked.flag(column).map_err(explain);
-        let (took_role, has_standbys, has_foreign_tables) = (flag(0)?, flag(1)?, flag(2)?);
-        self.habits.has_standbys.store(has_standbys, Relaxed);
-        self.habits.learn(session, checked.xact.is_some(), took_role || checked.was_nameless);
-        if checked.xact.is_none() {
-            let may_write = has_foreign_tables && !session.options.read_only;
-            if may_write && wrote_abroad(checkout).await.map_err(explain)? {
-                return Err(errors::wrote_to_foreign_table());
-            }
-            return Ok(None);
+        if checked.xact.is_some() {
+            return Ok(Some(Terms { took_role: flag(0)?, has_standbys: flag(1)? }));
         }
+        let may_write_abroad = flag(2)? && !session.options.read_only;
+        if may_write_abroad && wrote_abroad(checkout).await.map_err(explain)? {
+            return Err(errors::wrote_to_foreign_table());
+        }
+        Ok(None)
+    }
+
+    /// Asks and prepares in one message. A role or a standby that was not `expected` is dealt with
+    /// afterwards. If a function has renamed the session unseen, an abort cannot stop a prepare that is
+    /// on its way, and recovery undoes that.
+    async fn send_prepare(
+        &self,
+        checkout: &mut Checkout,
+        xid: &Xid,
+        session: &mut Session,
+        expected: Terms,
+    ) -> Result<u64, AbortReason> {
         // Behind a pooler no session can take a role to finish the work, so the pool's role must
         // own it. Deferred triggers run first, under the application's.
-        let first = match took_role && !self.is_direct().await {
-            true => format!("SET CONSTRAINTS ALL IMMEDIATE; SET LOCAL ROLE {role};"),
+        let first = match expected.took_role && !self.is_direct().await {
+            true => format!("SET CONSTRAINTS ALL IMMEDIATE; SET LOCAL ROLE {}; ", self.server.role),
             false => String::new(),
         };
-        let is_detailed = has_standbys || took_role;
-        let plan = Plan {
-            first: &format!(
-                "{first} {};",
-                question("pg_current_xact_id_if_assigned()", is_detailed)
+        let (details, after) = match expected.took_role || expected.has_standbys {
+            true => (
+                format!(", quote_ident(current_user), {DURABLY}"),
+                format!("; SELECT {}", prepared::columns()),
             ),
-            is_detailed,
-            is_direct: self.is_known_to_be_direct(),
+            false => Default::default(),
         };
-        let xact =
-            prepare(checkout, xid, session, plan).await.map_err(|it| refused(session, it))?;
-        Ok(Some(xact))
+        // Recovery sees a prepare that is still running by the comment.
+        let (id, begin) = (xid.to_string(), for_drivers_rollback(checkout));
+        let sql = format!(
+            "/* {id} */ {first}SELECT pg_current_xact_id(), current_setting('role'), \
+             current_setting('synchronous_standby_names'){details}; \
+             PREPARE TRANSACTION '{id}'{begin}{after}"
+        );
+        session.progress.step = Step::Preparing;
+        let sent = Instant::now();
+        let rows = checkout.send(sql).await.map_err(|error| refused(session, error))?;
+        let is_vouched_for = !after.is_empty() && sent.elapsed() < PROMPT;
+        let (xact, finisher) = self.read_answer(checkout, xid, &rows).await.map_err(explain)?;
+        let has_standbys = finisher.standbys.has_standbys;
+        self.server.has_standbys.store(has_standbys, Relaxed);
+        session.progress.step = Step::Prepared(finisher);
+        if has_standbys && !is_vouched_for {
+            Box::pin(self.confirm_prepare(xid)).await?;
+        }
+        Ok(xact)
+    }
+
+    /// The server's id for the transaction that was prepared, and what it takes to finish that.
+    async fn read_answer(
+        &self,
+        checkout: &mut Checkout,
+        xid: &Xid,
+        rows: &[Row],
+    ) -> SqlResult<(u64, Finisher)> {
+        let usual_role = self.server.role_name.as_bytes();
+        let finisher = match rows {
+            [before, after] => Finisher::read(after, before.optional(3)?)?,
+            [row] if row.bytes(1)? == usual_role && row.bytes(2)?.is_empty() => Finisher::PLAIN,
+            [_] => Box::pin(Finisher::find(checkout, xid))
+                .await?
+                .ok_or_else(|| SqlError::unanswered("somebody else has finished its work"))?,
+            _ => return Err(SqlError::unanswered("the server's answer does not fit the prepare")),
+        };
+        Ok((rows[0].number(0)?, finisher))
     }
 
     /// Waits until the standbys have the prepared transaction. An abort ends the wait.
@@ -216,61 +154,6 @@ impl PgDialect {
             }
         }
     }
-}
-
-/// The definition of a [`Kept`](super::kept::Kept) check. After a loan, the mark has the session's key.
-pub(super) fn kept_check(server: &Server) -> String {
-    let is_named = names::is_named(&format!("nullif({MARK}, '')"));
-    format!("AS {}", question(&ordinary_writers_id(server, &is_named, false), false))
-}
-
-/// An expression for the server's id for the transaction. It fails, for a second look, unless that is
-/// an ordinary writer.
-fn ordinary_writers_id(server: &Server, is_named: &str, expects_standbys: bool) -> String {
-    or_second_look(&format!(
-        "CASE WHEN {is_named} AND current_setting('role') = {} {} \
-         THEN pg_current_xact_id_if_assigned()::text END",
-        server.role,
-        if expects_standbys { "" } else { "AND current_setting('synchronous_standby_names') = ''" },
-    ))
-}
-
-/// The query for the row that [`prepare`] reads first, where `xact` gives the server's id.
-fn question(xact: &str, is_detailed: bool) -> String {
-    match is_detailed {
-        true => format!("SELECT {xact}, quote_ident(current_user), {DURABLY}"),
-        false => format!("SELECT {xact}"),
-    }
-}
-
-async fn prepare(
-    checkout: &mut Checkout,
-    xid: &Xid,
-    session: &mut Session,
-    plan: Plan<'_>,
-) -> SqlResult<u64> {
-    let Plan { first, is_detailed, is_direct } = plan;
-    let after =
-        if is_detailed { format!("; SELECT {}", prepared::columns()) } else { String::new() };
-    // If the driver counts the transaction, a new one stays open until the outcome is sent. A pooler
-    // then keeps the session for it, while others wait for the prepared work's locks.
-    let sets_count_aside = is_direct && checkout.should_set_count_aside();
-    let begin = if sets_count_aside { "" } else { for_drivers_rollback(checkout) };
-    // Recovery sees a prepare that is still running by the comment.
-    let id = xid.to_string();
-    let sql = format!("/* {id} */ {first} PREPARE TRANSACTION '{id}'{begin}{after}");
-    session.progress.step = Step::Preparing;
-    let rows = checkout.send(sql).await?;
-    if sets_count_aside {
-        checkout.set_count_aside();
-    }
-    let (xact, finisher) = match &rows[..] {
-        [before] => (before.number(0)?, Finisher::PLAIN),
-        [before, after] => (before.number(0)?, Finisher::read(after, before.optional(1)?)?),
-        _ => return Err(SqlError::unanswered("the server's answer does not fit the prepare")),
-    };
-    session.progress.step = Step::Prepared(finisher);
-    Ok(xact)
 }
 
 fn refused(session: &mut Session, error: SqlError) -> AbortReason {

@@ -5,8 +5,7 @@ use std::collections::HashMap;
 use dtm_core::Xid;
 use dtm_core::rm::{Waiter, Waits};
 
-use super::names::{key_of, sessions};
-use super::unnamed::Unnamed;
+use super::names::{SESSIONS, key_of};
 use crate::sql::{Checkout, SqlResult};
 
 /// Only the first waiter for a row is shown waiting for the row's holder. The others wait for the
@@ -20,11 +19,7 @@ const WAITS: &str = "WITH direct AS MATERIALIZED (SELECT pid, holder, locktype =
         ON ahead.pid = later.holder WHERE later.queued AND NOT ahead.queued \
         AND ahead.holder <> later.pid) waits";
 
-pub(super) async fn read(
-    checkout: &mut Checkout,
-    unnamed: Option<&Unnamed>,
-    live: &[Xid],
-) -> SqlResult<Waits> {
+pub(super) async fn read(checkout: &mut Checkout, live: &[Xid]) -> SqlResult<Waits> {
     let rows = checkout.send(WAITS.into()).await?;
     let Some(first) = rows.first() else { return Ok(Waits::new()) };
     let mut waits = Waits::in_server(format!("PostgreSQL since {}", first.text(2)?));
@@ -32,7 +27,7 @@ pub(super) async fn read(
         waits.add(Waiter::Session(row.number(0)?), Waiter::Session(row.number(1)?));
     }
     let txns: HashMap<_, _> = live.iter().map(|xid| (key_of(xid), xid.txn())).collect();
-    for row in checkout.send(sessions(unnamed, live)).await? {
+    for row in checkout.send(SESSIONS.into()).await? {
         if let Some(txn) = txns.get(&row.text(1)?) {
             waits.identify(row.number(0)?, *txn);
         }

@@ -8,8 +8,7 @@ use lapin::options::{BasicAckOptions, BasicConsumeOptions, BasicGetOptions, Basi
 use lapin::types::{AMQPValue, FieldTable, ShortString};
 
 use super::{Message, RabbitMq, Received};
-use crate::broker::TRACE_PARENT;
-use crate::broker::consuming::{Copy, Delivered, SOURCE_HEADER};
+use crate::broker::{AsideCopy, Delivered, SOURCE_HEADER, TRACE_PARENT};
 use crate::inbox::Consumer;
 
 const PREFETCH: u16 = 32;
@@ -97,7 +96,7 @@ impl RabbitMq {
         let Delivery { exchange, routing_key, properties, data, acker, .. } = delivery;
         let (exchange, routing_key) = (exchange.into(), routing_key.into());
         let message = Received { exchange, routing_key, properties, body: data };
-        let set_aside = |txn: TxnRef, copy: Copy<'_>| {
+        let set_aside = |txn: TxnRef, copy: AsideCopy<'_>| {
             let copy = message_for(&message, &copy, queue, consumer.set_aside_to());
             async move { self.publish(&txn, copy).await }
         };
@@ -128,7 +127,12 @@ fn describe<'m>(
 
 /// It gets an id of its own, so that it counts as new if it is sent back. It leaves out the properties
 /// that would make the broker refuse it, drop it or copy it.
-fn message_for(message: &Received, copy: &Copy<'_>, source: &ShortString, queue: &str) -> Message {
+fn message_for(
+    message: &Received,
+    copy: &AsideCopy<'_>,
+    source: &ShortString,
+    queue: &str,
+) -> Message {
     let old = &message.properties;
     let mut headers = old.headers().as_ref().map(|it| it.inner().clone()).unwrap_or_default();
     headers.retain(|name, value| {

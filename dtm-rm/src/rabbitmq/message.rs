@@ -8,7 +8,8 @@ use lapin::protocol::basic::{gen_properties, parse_properties};
 use lapin::types::AMQPValue;
 use serde::{Deserialize, Serialize};
 
-use crate::broker::{PendingMessage, TRACE_PARENT};
+use crate::PendingMessage;
+use crate::broker::TRACE_PARENT;
 
 const MAX_NAME: usize = 255;
 /// They must fit one frame, which has 128 KiB unless the connection asks for less.

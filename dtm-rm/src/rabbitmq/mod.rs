@@ -22,12 +22,11 @@ mod message;
 mod server;
 
 pub use connector::Connector;
-use dtm_core::internal::stores::Lazy;
-use dtm_core::{Error, Name, Node, TxnRef};
+use dtm_core::{Error, Node, TxnRef};
 pub use message::{Message, Received};
 use server::Server;
 
-use crate::broker::Manager;
+use crate::broker::Store;
 
 /// What a store does while its broker is down.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -36,12 +35,12 @@ pub struct Options {
     common: crate::broker::Options,
 }
 
-crate::broker::common_options!("route");
+crate::broker::common_options!();
 
 /// A RabbitMQ virtual host that takes part in transactions. It is cheap to clone.
 #[derive(Clone, Debug)]
 pub struct RabbitMq {
-    store: Lazy<Manager<Server>>,
+    store: Store<Server>,
     connector: Connector,
 }
 
@@ -63,9 +62,9 @@ impl RabbitMq {
         connector: impl Into<Connector>,
         options: Options,
     ) -> Result<Self, Error> {
-        let (name, connector) = (Name::new(name)?, connector.into());
+        let connector = connector.into();
         let server = Server::new(connector.clone());
-        Ok(Self { store: Manager::declare(node, name, server, options.common).await?, connector })
+        Ok(Self { store: Store::declare(node, name, server, options.common).await?, connector })
     }
 
     /// As [`Self::declare_with`], but it does not wait for the broker. Until that has been reached,
@@ -76,10 +75,10 @@ impl RabbitMq {
         connector: impl Into<Connector>,
         options: Options,
     ) -> Result<Self, Error> {
-        let (name, connector) = (Name::new(name)?, connector.into());
+        let connector = connector.into();
         let server = Server::new(connector.clone());
         Ok(Self {
-            store: Manager::declare_lazy(node, name, server, options.common).await?,
+            store: Store::declare_lazy(node, name, server, options.common).await?,
             connector,
         })
     }
@@ -89,12 +88,12 @@ impl RabbitMq {
     /// It is persistent, and gets a `message_id` and the header `traceparent`, unless its properties
     /// say otherwise. This waits for no other transaction, and is safe to cancel.
     pub async fn publish(&self, txn: &TxnRef, message: Message) -> Result<(), Error> {
-        Manager::stage(&self.store, txn, message.stage(&txn.trace_parent())?).await
+        self.store.publish(txn, message.stage(&txn.trace_parent())?).await
     }
 
     /// The messages that `txn` will publish here if it commits, in order. It is meant for tests.
     pub async fn pending(&self, txn: &TxnRef) -> Result<Vec<crate::PendingMessage>, Error> {
-        Manager::pending(&self.store, txn, message::Staged::to_pending).await
+        self.store.pending(txn).await
     }
 
     /// Withdraws the store, as [`Declared::forget`](dtm_core::rm::Declared::forget) does.

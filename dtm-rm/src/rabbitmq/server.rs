@@ -1,6 +1,5 @@
 //! Checking messages before the vote, and publishing them after the decision.
 
-use std::collections::HashMap;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -8,6 +7,7 @@ use dtm_core::{BoxError, TxnId};
 use lapin::options::{BasicPublishOptions, QueueDeclareOptions};
 use lapin::types::{FieldTable, ShortString};
 use lapin::{BasicProperties, Channel, Confirmation, ErrorKind, PublisherConfirm};
+use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
@@ -15,9 +15,9 @@ use tokio::time::{Instant, timeout};
 use super::Connector;
 use super::channels::{Channels, Mode};
 use super::message::Staged;
-use crate::broker::{Broker, FRESH_CHECK, MAX_REMEMBERED, Outlet, Unanswered, message_id};
+use crate::PendingMessage;
+use crate::broker::{Batch, Broker, FRESH_CHECK, Letter, Unanswered, remembered};
 use crate::staged::Format;
-use crate::staged::queue::{Answer, Batch, Lane};
 
 const CHECKS_AT_ONCE: usize = 32;
 /// lapin loses the cause of a refusal that comes between two calls, so a probe is repeated to get it.
@@ -32,22 +32,20 @@ pub(super) struct Server {
     channels: Channels,
     checks: Semaphore,
     /// When each lane last passed a check.
-    passed: Mutex<HashMap<Lane, Instant>>,
+    passed: Mutex<LruCache<Vec<u8>, Instant>>,
     /// The broker does not tell its limit, so a body that is larger than any before is tried on it.
     largest_body: AtomicUsize,
 }
 
 /// A message that has been sent.
 struct Sent<'b> {
-    turn: usize,
-    index: usize,
-    message: &'b Staged,
+    letter: &'b Letter<Staged>,
     id: ShortString,
 }
 
 impl Server {
     pub fn new(connector: Connector) -> Self {
-        let (passed, largest_body) = Default::default();
+        let (passed, largest_body) = (remembered(), AtomicUsize::new(0));
         let (channels, checks) = (Channels::new(connector), Semaphore::new(CHECKS_AT_ONCE));
         Self { channels, checks, passed, largest_body }
     }
@@ -128,16 +126,13 @@ impl Server {
     async fn send<'b>(
         &self,
         channel: &Channel,
-        batch: &'b Batch<Outlet<Self>>,
+        batch: &'b Batch<Staged>,
     ) -> Result<Vec<(Sent<'b>, Confirmation)>, BoxError> {
         let mut pending = Vec::<(_, PublisherConfirm)>::new();
-        let all = batch.turns.iter().enumerate().flat_map(|(turn, it)| {
-            it.job.work.unsent().map(move |(index, message)| (turn, index, message))
-        });
         let mut publishes = Vec::new();
-        for (turn, index, message) in all.collect::<Vec<_>>() {
+        for letter in &batch.letters {
+            let (message, own_id) = (&*letter.message, || letter.id().into());
             let properties = message.decode_properties()?;
-            let own_id = || message_id(&batch.turns[turn].job.xid, index).into();
             let id = properties.message_id().clone().unwrap_or_else(own_id);
             let options = BasicPublishOptions { mandatory: message.is_mandatory, immediate: false };
             let (exchange, key) =
@@ -147,7 +142,7 @@ impl Server {
             let mut publish =
                 Box::pin(channel.basic_publish(exchange, key, options, &message.body, properties));
             let early = futures::future::poll_immediate(&mut publish).await;
-            publishes.push((Sent { turn, index, message, id }, early, publish));
+            publishes.push((Sent { letter, id }, early, publish));
         }
         for (sent, early, publish) in publishes {
             pending.push((
@@ -170,16 +165,15 @@ impl Broker for Server {
     type Message = Staged;
     type Hold = ();
 
-    const FORMAT: Format = Format::RabbitMq;
-    const BATCH: usize = 1_000;
+    const FORMAT: u8 = Format::RABBITMQ.0;
     const RUNNERS: usize = 8;
 
-    fn lane(message: &Staged) -> Lane {
-        [message.exchange.as_bytes(), b"\0", message.routing_key.as_bytes()].concat().into()
+    fn lane(message: &Staged) -> Vec<u8> {
+        [message.exchange.as_bytes(), b"\0", message.routing_key.as_bytes()].concat()
     }
 
-    async fn inspect(&self) -> Result<(), BoxError> {
-        Ok(())
+    fn show(message: &Staged) -> PendingMessage {
+        message.to_pending()
     }
 
     async fn ping(&self) -> Result<(), BoxError> {
@@ -207,11 +201,7 @@ impl Broker for Server {
             }
             let (_turn, asked) = (self.checks.acquire().await?, Instant::now());
             self.try_out(message, &properties).await?;
-            let mut passed = self.passed.lock();
-            if passed.len() >= MAX_REMEMBERED {
-                passed.clear();
-            }
-            passed.insert(Self::lane(message), asked);
+            self.passed.lock().put(Self::lane(message), asked);
         }
         Ok(())
     }
@@ -225,7 +215,7 @@ impl Broker for Server {
         }
     }
 
-    async fn publish(&self, batch: &Batch<Outlet<Self>>) -> Result<(), BoxError> {
+    async fn publish(&self, batch: &Batch<Staged>) -> Result<(), BoxError> {
         let channel = self.channels.take(Mode::Confirming).await?;
         let confirmed = match timeout(CONFIRMS, self.send(&channel, batch)).await {
             Err(_) => return Err(format!("it did not confirm within {CONFIRMS:?}").into()),
@@ -235,13 +225,12 @@ impl Broker for Server {
             }
             // The broker does not say which message it was. Each job is tried alone after this.
             Ok(Err(error)) => {
-                let why = || Answer::Refused(format!("cannot publish: {error}"));
-                batch.turns.iter().for_each(|turn| batch.answer(turn, why()));
+                batch.letters.iter().for_each(|it| it.refuse(format!("cannot publish: {error}")));
                 return Ok(());
             }
         };
         self.channels.give_back(Mode::Confirming, channel);
-        settle(batch, confirmed);
+        settle(confirmed);
         Ok(())
     }
 
@@ -251,38 +240,32 @@ impl Broker for Server {
     }
 }
 
-/// Answers for each job of a batch that is confirmed to its end.
-fn settle(batch: &Batch<Outlet<Server>>, confirmed: Vec<(Sent<'_>, Confirmation)>) {
+/// Answers for each letter of a batch that is confirmed to its end.
+fn settle(confirmed: Vec<(Sent<'_>, Confirmation)>) {
     let (mut sent, mut returned) = (Vec::new(), Vec::new());
     for (message, confirmation) in confirmed {
         sent.push((message, confirmation.is_ack()));
         // lapin gives a returned message with whichever confirm comes next, which may be another's.
         returned.extend(confirmation.take_message().map(|it| it.delivery));
     }
-    for (Sent { turn, index, message, id }, is_acked) in sent {
+    for (Sent { letter, id }, is_acked) in sent {
+        let message = &letter.message;
         let is_returned = returned.iter().any(|it| {
             it.properties.message_id().as_ref() == Some(&id)
                 && (it.exchange.as_str(), it.routing_key.as_str())
                     == (&message.exchange, &message.routing_key)
         });
-        let (turn, route) = (&batch.turns[turn], message.route());
         if is_returned {
-            batch.answer(
-                turn,
-                Answer::Refused(format!("no queue takes a message to {route}; bind one")),
-            );
+            letter.refuse(format!("no queue takes a message to {}; bind one", message.route()));
         } else if !is_acked {
-            batch.answer(
-                turn,
-                Answer::Refused(format!(
-                    "the broker did not take a message to {route}; its queue may be full"
-                )),
-            );
+            let route = message.route();
+            letter.refuse(format!(
+                "the broker did not take a message to {route}; its queue may be full"
+            ));
         } else {
-            turn.job.work.mark_sent(index);
+            letter.confirm();
         }
     }
-    batch.turns.iter().for_each(|turn| batch.answer(turn, Answer::Applied));
 }
 
 /// An exclusive queue takes anybody's messages, but only its owner may ask about it.

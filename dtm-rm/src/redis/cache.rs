@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use dtm_core::rm::{Ack, Context, Declared, Participant, ResourceManager, Savepoint, Vote};
-use dtm_core::{BoxError, Error, Name, Node, TxnRef, async_trait};
-use redis::aio::ConnectionManager;
+use dtm_core::{BoxError, Error, FullText, Name, Node, TxnRef, async_trait};
+use redis::aio::{ConnectionManager, ConnectionManagerConfig};
 use redis::{Client, ConnectionAddr, ErrorKind, RedisError, ServerErrorKind};
 
 use super::failover::leave_a_replica;
@@ -19,8 +19,7 @@ const PAUSE: Duration = Duration::from_millis(500);
 /// commit and the delete leaves the keys stale. So give cached keys an expiry. While Redis is down,
 /// the transaction stays undelivered and the node keeps trying.
 ///
-/// On Redis Cluster it follows each key to its node. If the nodes need a password or TLS, use
-/// [`Self::declare_with_client`].
+/// On Redis Cluster it follows each key to its node.
 #[derive(Clone, Debug)]
 pub struct Cache(Declared<Manager>);
 
@@ -31,7 +30,7 @@ struct Manager {
     name: Name,
     connection: ConnectionManager,
     /// How to log in to the other nodes of a cluster.
-    client: Option<Client>,
+    client: Client,
 }
 
 /// The keys that belong on other nodes of a cluster, by address.
@@ -41,36 +40,14 @@ type Elsewhere<'k> = BTreeMap<String, Vec<&'k [u8]>>;
 struct Stale(List<Vec<u8>>);
 
 impl Cache {
-    /// Declares the database behind `connection` as `name`.
-    pub async fn declare(
-        node: &Node,
-        name: &str,
-        connection: ConnectionManager,
-    ) -> Result<Self, Error> {
-        node.declare(Manager { name: Name::new(name)?, connection, client: None }).await.map(Self)
-    }
-
-    /// The same as [`Self::declare`], which never waits for the server. Make the connection with
-    /// `Client::get_connection_manager_lazy`.
-    pub async fn declare_lazy(
-        node: &Node,
-        name: &str,
-        connection: ConnectionManager,
-    ) -> Result<Self, Error> {
-        Self::declare(node, name, connection).await
-    }
-
-    /// As [`Self::declare`], on a connection made by `client`. The other nodes of a cluster are
-    /// reached with the same user, password and TLS settings.
-    pub async fn declare_with_client(
-        node: &Node,
-        name: &str,
-        client: Client,
-    ) -> Result<Self, Error> {
+    /// Declares the database that `client` leads to as `name`. It does not wait for the server.
+    ///
+    /// The other nodes of a cluster are reached with the same user, password and TLS settings.
+    pub async fn declare(node: &Node, name: &str, client: Client) -> Result<Self, Error> {
         let name = Name::new(name)?;
-        let connection = client.get_connection_manager().await;
+        let connection = client.get_connection_manager_lazy(ConnectionManagerConfig::new());
         let connection = connection.map_err(|error| Error::store(name, error))?;
-        node.declare(Manager { name, connection, client: Some(client) }).await.map(Self)
+        node.declare(Manager { name, connection, client }).await.map(Self)
     }
 
     /// Deletes `key` once `txn` has committed, or may have. Cancelling this call is safe.
@@ -101,7 +78,7 @@ impl ResourceManager for Manager {
 
     async fn commit(&self, _: &Context, stale: Option<&mut Stale>) -> Ack {
         let Some(stale) = stale else { return Ack::Forget };
-        self.delete(stale.0.items()).await.map_or_else(Ack::Retry, |()| Ack::Forget)
+        self.delete(stale.0.items()).await.into()
     }
 
     async fn abort(&self, _: &Context, _: Option<&mut Stale>) -> Ack {
@@ -111,7 +88,7 @@ impl ResourceManager for Manager {
     /// It loops, because this call is made only once.
     async fn outcome_lost(&self, _: &Context, stale: &mut Stale) {
         while let Err(error) = self.delete(stale.0.items()).await {
-            tracing::warn!(store = %self.name, %error, "cannot invalidate yet");
+            tracing::warn!(store = %self.name, error = error.full_text(), "cannot invalidate yet");
             tokio::time::sleep(PAUSE).await;
         }
     }
@@ -131,11 +108,7 @@ impl Manager {
         let Err(error) = leave_a_replica(&self.connection, deleted).await else { return Ok(()) };
         for (address, keys) in redirections(error, keys)? {
             self.delete_at(&address, &keys).await.map_err(|error| {
-                let remedy = match self.client {
-                    Some(_) => "",
-                    None => "; if it needs a password or TLS, use `Cache::declare_with_client`",
-                };
-                format!("cannot delete keys on the cluster's node {address:?}: {error}{remedy}")
+                format!("cannot delete keys on the cluster's node {address:?}: {error}")
             })?;
         }
         Ok(())
@@ -144,22 +117,18 @@ impl Manager {
     async fn delete_at(&self, address: &str, keys: &[&[u8]]) -> Result<(), BoxError> {
         let (host, port) = address.rsplit_once(':').ok_or("that is no address")?;
         let (host, port) = (host.to_owned(), port.parse()?);
-        let client = match self.client.as_ref().map(Client::get_connection_info) {
-            None => Client::open((host, port)),
-            Some(info) => {
-                let mut there = info.addr().clone();
-                match &mut there {
-                    ConnectionAddr::TcpTls { host: name, port: number, .. } => {
-                        (*name, *number) = (host, port);
-                    }
-                    plain => *plain = ConnectionAddr::Tcp(host, port),
-                }
-                Client::open(info.clone().set_addr(there))
+        let info = self.client.get_connection_info();
+        let mut there = info.addr().clone();
+        match &mut there {
+            ConnectionAddr::TcpTls { host: name, port: number, .. } => {
+                (*name, *number) = (host, port)
             }
-        };
+            plain => *plain = ConnectionAddr::Tcp(host, port),
+        }
+        let client = Client::open(info.clone().set_addr(there))?;
         let mut pipeline = redis::pipe();
         keys.iter().for_each(|key| _ = pipeline.cmd("UNLINK").arg(key));
-        Ok(pipeline.exec_async(&mut client?.get_multiplexed_async_connection().await?).await?)
+        Ok(pipeline.exec_async(&mut client.get_multiplexed_async_connection().await?).await?)
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dtm_core::internal::stores::{Bounds, Line, place};
+use dtm_core::kit::{Backoff, Line, NodeRef};
 use dtm_core::rm::{Ack, Context, OnePhase, Participant, ResourceManager, Savepoint, Vote};
 use dtm_core::{AbortKind, AbortReason, BoxError, Error, LogId, Name, TxnRef, Xid, async_trait};
 use dtm_lock::Mode;
@@ -68,7 +68,7 @@ impl ResourceManager for Manager {
         if !steps.iter().any(Step::writes) {
             return Vote::Listening;
         }
-        let vote = Format::Redis.vote(&steps);
+        let vote = Format::REDIS.vote(&steps);
         match self.queue.admit(job(cx, Writes { steps, voter }, bytes)) {
             Ok(ticket) => changes.ticket = Some(ticket),
             Err(why) => return Vote::Veto(AbortReason::new(AbortKind::CommFail).with_source(why)),
@@ -90,7 +90,7 @@ impl ResourceManager for Manager {
         let changes = changes.unwrap_or(&mut own);
         let ticket = match changes.ticket.as_mut() {
             Some(ticket) => ticket,
-            None => match Format::Redis.decode(cx) {
+            None => match Format::REDIS.decode(cx) {
                 Ok(steps) => changes.ticket.insert(self.restore_ticket(cx, steps)),
                 Err(error) => return Ack::Remember(error),
             },
@@ -135,7 +135,7 @@ impl ResourceManager for Manager {
 
     async fn restore(&self, cx: &Context) -> Result<Option<Changes>, BoxError> {
         let mut changes = Changes { reservation: Reservation::Held, ..Changes::default() };
-        let steps: Vec<Step> = Format::Redis.decode(cx)?;
+        let steps: Vec<Step> = Format::REDIS.decode(cx)?;
         for step in &steps {
             self.keys.restore(&mut changes.locks, Some(&step.key), Mode::CW).await?;
         }
@@ -151,7 +151,7 @@ impl ResourceManager for Manager {
         self.database().remove_marks(marks).await
     }
 
-    fn dtm_line(&self) -> Option<&dyn Line> {
+    fn line(&self) -> Option<&dyn Line> {
         Some(&*self.queue)
     }
 }
@@ -160,10 +160,10 @@ impl Manager {
     pub async fn connect(
         name: Name,
         connection: ConnectionManager,
-        bounds: Bounds,
+        node: NodeRef,
     ) -> Result<Self, BoxError> {
         let id = settings::inspect(name, connection.clone()).await?;
-        let queue = Queue::new(name, Database { connection, id }, bounds, None);
+        let queue = Queue::new(name, Database { connection, id }, node, None);
         Ok(Self { name, keys: Keys::new(name), queue })
     }
 
@@ -188,7 +188,7 @@ impl Manager {
             biased;
             locked = self.keys.lock(&mut changes.locks, txn, Some(key), mode) => locked,
             why = stuck => {
-                dtm_core::internal::stores::note_outage(txn);
+                dtm_core::kit::Trouble::of(txn).note_outage();
                 let why = format!("the key {} has writes that cannot be applied yet: {why}", quoted(key));
                 Err(Error::store(self.name, why))
             }
@@ -207,7 +207,8 @@ impl Manager {
         reads: &[Read],
         reservation: &mut Reservation,
     ) -> Result<Option<String>, AbortReason> {
-        let (start, mut pause) = (Instant::now(), Duration::from_millis(1));
+        let backoff = Backoff { first: Duration::from_millis(1), longest: RESERVATION_WAIT / 10 };
+        let (start, mut refusals) = (Instant::now(), 0);
         let (kind, why): (_, BoxError) = loop {
             *reservation = Reservation::Asked;
             let mut verdict = self.database().vote(xid, steps, reads).await;
@@ -225,7 +226,8 @@ impl Manager {
                     return Ok(voter);
                 }
                 Ok(Verdict::Reserved(_)) if start.elapsed() < RESERVATION_WAIT => {
-                    sleep(pause).await
+                    refusals += 1;
+                    sleep(backoff.after(refusals)).await;
                 }
                 Ok(Verdict::Reserved(why) | Verdict::Changed(why)) => {
                     break (AbortKind::PartSerial, why.into());
@@ -234,14 +236,13 @@ impl Manager {
                 Err(error) if is_outage(&error) => break (AbortKind::CommFail, error.into()),
                 Err(error) => break (AbortKind::Vetoed, error.into()),
             }
-            pause = (pause * 2).min(RESERVATION_WAIT / 10);
         };
         Err(AbortReason::new(kind).with_source(why))
     }
 
     fn restore_ticket(&self, cx: &Context, steps: Vec<Step>) -> Ticket<Database> {
         let bytes = cx.payload().map_or(0, <[u8]>::len);
-        self.queue.restore(job(cx, Writes { steps, voter: None }, bytes), place(cx))
+        self.queue.restore(job(cx, Writes { steps, voter: None }, bytes), cx.place())
     }
 }
 

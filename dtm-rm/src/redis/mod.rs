@@ -35,7 +35,7 @@ use std::time::Duration;
 pub use cache::Cache;
 use claims::{Read, Step};
 use database::MARKS;
-use dtm_core::internal::stores::{Bounds, Lazy, note_outage};
+use dtm_core::kit::{Lazy, NodeRef, Trouble};
 use dtm_core::rm::Work;
 use dtm_core::{Error, Name, Node, TxnRef};
 use dtm_lock::Mode;
@@ -65,7 +65,7 @@ impl Redis {
         connection: ConnectionManager,
     ) -> Result<Self, Error> {
         let name = Name::new(name)?;
-        let manager = Manager::connect(name, connection.clone(), Bounds::of(node)).await;
+        let manager = Manager::connect(name, connection.clone(), NodeRef::of(node)).await;
         let store =
             Lazy::declare_now(node, manager.map_err(|error| Error::store(name, error))?).await?;
         Ok(Self { store, connection })
@@ -80,9 +80,10 @@ impl Redis {
         name: &str,
         connection: ConnectionManager,
     ) -> Result<Self, Error> {
-        let (name, bounds, shared) = (Name::new(name)?, Bounds::of(node), connection.clone());
-        let store =
-            Lazy::declare(node, name, move || Manager::connect(name, shared.clone(), bounds))?;
+        let (name, own_node, shared) = (Name::new(name)?, NodeRef::of(node), connection.clone());
+        let store = Lazy::declare(node, name, move || {
+            Manager::connect(name, shared.clone(), own_node.clone())
+        })?;
         Ok(Self { store, connection })
     }
 
@@ -100,7 +101,7 @@ impl Redis {
         let value = redis::cmd("GET").arg(key).query_async(&mut self.connection()).await;
         txn.check()?;
         let value: Option<Vec<u8>> = value.map_err(|error: redis::RedisError| {
-            failover::is_outage(&error).then(|| note_outage(txn));
+            failover::is_outage(&error).then(|| Trouble::of(txn).note_outage());
             Error::store(name, error)
         })?;
         work.reads.insert(Read::new(key, value.as_deref()));

@@ -1,6 +1,6 @@
 //! What one kind of server must say for itself. [`Manager`](super::Manager) does the rest.
 
-use dtm_core::internal::stores::DamageLog;
+use dtm_core::kit::NodeRef;
 use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
 use dtm_core::{AbortKind, AbortReason, BoxError, Error, Name, TxnRef, Xid};
 
@@ -17,7 +17,7 @@ pub(crate) struct Store {
     pub pools: Pools,
     /// Set if the store is a decider.
     pub markers: Option<Markers>,
-    pub damage: DamageLog,
+    pub node: NodeRef,
     pub(super) turns: Turns,
     pub(super) inbox: InboxState,
 }

@@ -77,15 +77,6 @@ pub(crate) trait Connection: Any + Send + Sync {
     /// `ROLLBACK` for that with the next message.
     fn forget_transaction(&mut self);
 
-    /// Whether [`Self::set_count_aside`] would work now.
-    fn can_set_count_aside(&self) -> bool {
-        false
-    }
-
-    /// Makes a depth of 1 into 0, after a statement has ended the transaction, and sends nothing. The
-    /// driver's count then serves the next transaction. Returning to the pool costs a message more.
-    fn set_count_aside(&mut self) {}
-
     /// As [`Self::forget_transaction`], with `sql` in the same packet as any `ROLLBACK`. It gives no
     /// rows, and must leave no transaction open.
     async fn send_outside(&mut self, sql: String) -> SqlResult<()>;

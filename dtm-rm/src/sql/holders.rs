@@ -7,9 +7,10 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use dtm_core::TxnId;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use super::Connection;
-use super::spares::{Demand, Spare, Spares, Trip};
+use super::spares::{Spare, Spares};
 
 pub(super) struct Holders {
     size: usize,
@@ -34,7 +35,8 @@ enum Fate {
 pub(super) struct Holding {
     holders: Arc<Holders>,
     txn: TxnId,
-    pub trip: Trip,
+    /// When the pool gave the connection, which may have been to an earlier transaction.
+    left_pool: Instant,
 }
 
 impl Holders {
@@ -52,9 +54,9 @@ impl Holders {
         Asking(self)
     }
 
-    pub fn hold(self: &Arc<Self>, txn: TxnId, trip: Trip) -> Holding {
+    pub fn hold(self: &Arc<Self>, txn: TxnId, left_pool: Instant) -> Holding {
         self.txns.lock().insert(txn, Fate::Reusable);
-        Holding { holders: self.clone(), txn, trip }
+        Holding { holders: self.clone(), txn, left_pool }
     }
 
     pub fn condemn(&self, txn: TxnId) {
@@ -81,23 +83,19 @@ impl Holding {
         self.holders.txns.lock().get(&self.txn) == Some(&Fate::Condemned)
     }
 
-    /// Whether the connection would be kept for the next transaction, if it were given up now.
-    pub fn would_pass_on(&self) -> bool {
-        self.holders.spares.as_ref().is_some_and(|it| it.would_keep(&self.trip, self.demand()))
-    }
-
     /// Gives up a clean connection. It is kept only if the pool has enough for all who ask.
     pub fn pass_on(&self, connection: Box<dyn Connection>) {
         match &self.holders.spares {
-            Some(spares) => spares.offer(connection, &self.trip, self.demand()),
+            Some(spares) => spares.offer(connection, self.left_pool, self.room()),
             None => connection.release(),
         }
     }
 
-    fn demand(&self) -> Demand {
+    /// How many of the pool's connections none of the other transactions has or asks for.
+    fn room(&self) -> usize {
         let Holders { size, txns, askers, .. } = &*self.holders;
         let (other_holders, askers) = (txns.lock().len().saturating_sub(1), askers.load(Relaxed));
-        Demand { room: size.saturating_sub(other_holders + askers), askers }
+        size.saturating_sub(other_holders + askers)
     }
 }
 

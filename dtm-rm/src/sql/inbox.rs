@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use dtm_core::internal::stores::Lazy;
+use dtm_core::kit::Lazy;
 use dtm_core::rm::Declared;
-use dtm_core::{BoxError, Error, TxnRef, async_trait};
+use dtm_core::{BoxError, Error, FullText, TxnRef, async_trait};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use tokio::time::Instant;
@@ -110,7 +110,7 @@ fn start_purge_if_due<D: Decider>(declared: &Declared<Manager<D>>, keep: Duratio
         let declared = declared.clone();
         tokio::spawn(async move {
             if let Err(error) = purge(&declared).await {
-                tracing::warn!(store = %declared.name(), error = ?error.to_string(), "cannot remove expired ids from {TABLE}; it needs SELECT and DELETE");
+                tracing::warn!(store = %declared.name(), error = error.full_text(), "cannot remove expired ids from {TABLE}; it needs SELECT and DELETE");
             }
         });
     }

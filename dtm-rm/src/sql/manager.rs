@@ -2,7 +2,7 @@
 
 use std::error::Error as StdError;
 
-use dtm_core::internal::stores::{DamageLog, Lazy, join_in_turn};
+use dtm_core::kit::{Lazy, NodeRef, join_in_turn};
 use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
 use dtm_core::rm::{Declared, Participant, ResourceManager, Work};
 use dtm_core::{AbortKind, BoxError, Error, LogId, Name, Node, TxnRef, Xid, async_trait};
@@ -21,7 +21,7 @@ impl<D: Decider> Manager<D> {
         options: Options,
     ) -> Result<Lazy<Self>, Error> {
         let name = Name::new(name)?;
-        let manager = Self::connect(name, driver, options, DamageLog::of(node)).await;
+        let manager = Self::connect(name, driver, options, NodeRef::of(node)).await;
         Lazy::declare_now(node, manager.map_err(|error| Error::store(name, error))?).await
     }
 
@@ -32,9 +32,9 @@ impl<D: Decider> Manager<D> {
         driver: impl Fn() -> Box<dyn Driver> + Send + 'static,
         options: Options,
     ) -> Result<Lazy<Self>, Error> {
-        let (name, damage) = (Name::new(name)?, DamageLog::of(node));
+        let (name, own_node) = (Name::new(name)?, NodeRef::of(node));
         Lazy::declare(node, name, move || {
-            Self::connect(name, driver(), options.clone(), damage.clone())
+            Self::connect(name, driver(), options.clone(), own_node.clone())
         })
     }
 
@@ -42,29 +42,25 @@ impl<D: Decider> Manager<D> {
         name: Name,
         driver: Box<dyn Driver>,
         options: Options,
-        damage: DamageLog,
+        node: NodeRef,
     ) -> Result<Self, BoxError> {
         let pools = Pools::new(name, driver, &options, D::SETUP);
         let mut checkout = pools.for_upkeep(Age::Any).await?;
         let (turns, inbox) = Default::default();
-        let store = Store { name, options, pools, markers: None, damage, turns, inbox };
+        let store = Store { name, options, pools, markers: None, node, turns, inbox };
         let dialect = D::connect(store, &mut checkout).await?;
         checkout.release();
         Ok(Self { dialect })
     }
 
     /// The session of `txn`, with a connection that the application may borrow.
-    pub async fn lend<'t>(
-        store: &Lazy<Self>,
-        txn: &'t TxnRef,
-        asked: Option<Options>,
-    ) -> Result<Work<'t, Self>, Error> {
+    pub async fn lend<'t>(store: &Lazy<Self>, txn: &'t TxnRef) -> Result<Work<'t, Self>, Error> {
         let declared = store.get(txn).await?;
         let mut work = Self::join(declared, txn).await?;
         work.nesting.note_use(None)?;
-        dtm_core::internal::stores::note_loan(txn);
+        dtm_core::kit::Trouble::of(txn).note_unseen();
         let was_used = work.checkout.is_some();
-        declared.begin_once(&mut work, asked, Use::Loan).await?;
+        declared.begin_once(&mut work, Use::Loan).await?;
         if was_used {
             Box::pin(declared.dialect.before_loan(txn, *work.xid(), &mut work)).await?;
         }
@@ -89,13 +85,11 @@ impl<D: Decider> Manager<D> {
     pub(super) async fn begin_once(
         &self,
         work: &mut Work<'_, Self>,
-        asked: Option<Options>,
         first_use: Use,
     ) -> Result<(), Error> {
-        let (store, txn) = (self.store(), work.txn());
-        let begun = work.checkout.is_some().then_some(&work.options);
-        if let Some(options) = store.options.choose(store.name, txn, asked, begun)? {
-            work.options = options;
+        if work.checkout.is_none() {
+            let txn = work.txn();
+            work.options = self.store().options.for_transaction(txn);
             Box::pin(self.dialect.begin(txn, *work.xid(), first_use, work)).await?;
         }
         Ok(())

@@ -1,6 +1,6 @@
 //! The options that users give a SQL store.
 
-use dtm_core::{Error, Isolation, Name, TxnRef};
+use dtm_core::{Isolation, TxnRef};
 
 /// How a SQL store runs its transactions.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -35,7 +35,7 @@ impl Options {
     /// row in the table `dtm_markers_v1`, and that commit is the decision.
     ///
     /// A transaction may use one decider, on the node where it began. SQLite is always one, unless
-    /// it is read-only. This option is only for `declare_with`.
+    /// it is read-only.
     pub fn decider(mut self) -> Self {
         self.decider = true;
         self
@@ -53,12 +53,9 @@ impl Options {
     /// Lets a connection go straight from one transaction to the next, which saves the pool's ping.
     ///
     /// It still returns to the pool after 50 ms unused, and at the latest with the first transaction
-    /// that ends after 2 s. The pool's hooks run only then, so do not use this if they must reset the
+    /// that ends after 250 ms. The pool's hooks run only then, so do not use this if they must reset the
     /// session between transactions. If other code shares the pool, make that larger than the number
-    /// of transactions at once. This option is only for `declare_with`.
-    ///
-    /// On PostgreSQL with no pooler, such a connection is also sent fewer statements, and may keep one
-    /// of the store's prepared until it returns.
+    /// of transactions at once.
     pub fn reuse_connections(mut self) -> Self {
         self.reuses_connections = true;
         self
@@ -69,34 +66,12 @@ impl Options {
         self.decider && !self.read_only
     }
 
-    /// The options to begin with, given the store's own and those of `txn`, or `None` if `begun`
-    /// with already.
-    pub(crate) fn choose(
-        &self,
-        store: Name,
-        txn: &TxnRef,
-        asked: Option<Self>,
-        begun: Option<&Self>,
-    ) -> Result<Option<Self>, Error> {
-        let adds =
-            |it: &Self| it.decider && !self.decider || it.creates_table && !self.creates_table;
-        if asked.as_ref().is_some_and(adds) {
-            return Err(Error::Invalid(format!(
-                "one transaction cannot make `{store}` a decider; pass that to `declare_with`"
-            )));
-        }
-        let with = |asked: &Self| Self {
-            isolation: asked.isolation.max(txn.isolation()).or(self.isolation),
-            read_only: asked.read_only || self.read_only || txn.is_read_only(),
+    /// The options that `txn` begins with, given the store's own.
+    pub(crate) fn for_transaction(&self, txn: &TxnRef) -> Self {
+        Self {
+            isolation: txn.isolation().or(self.isolation),
+            read_only: self.read_only || txn.is_read_only(),
             ..self.clone()
-        };
-        match (asked.as_ref().map(with), begun) {
-            (asked, None) => Ok(Some(asked.unwrap_or_else(|| with(&Self::new())))),
-            (Some(asked), Some(begun)) if asked != *begun => Err(Error::Refused(format!(
-                "the transaction has already begun in `{store}` with other options; pass them \
-                 with its first `conn_with`"
-            ))),
-            _ => Ok(None),
         }
     }
 

@@ -1,11 +1,11 @@
 //! Lending a driver's connections, and knowing which transactions hold them.
 
 use std::collections::BTreeMap;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use dtm_core::internal::stores::note_outage;
+use dtm_core::kit::Trouble;
 use dtm_core::{AbortKind, AbortReason, Error, Name, TxnRef, Xid};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -13,7 +13,6 @@ use tokio::time::Instant;
 
 use super::checkout::Purpose;
 use super::holders::Holders;
-use super::spares::Trip;
 use super::starvation::starved;
 use super::{Age, Checkout, Connection, Driver, Options, SqlError, SqlResult};
 
@@ -62,37 +61,22 @@ impl Pools {
 
     /// A connection from the user's pool, on which `begin` has been sent.
     pub async fn begin(&self, txn: &TxnRef, begin: Begin) -> Result<Checkout, Error> {
-        let mut checkout = self.check_out(txn).await?;
-        self.start(txn, pin!(checkout.start(begin))).await?;
-        Ok(checkout)
-    }
-
-    /// The first half of [`Self::begin`], for statements that depend on the connection.
-    pub async fn check_out(&self, txn: &TxnRef) -> Result<Checkout, Error> {
         *self.last_begun.lock() = Some(Instant::now());
         let spare = if self.driver.is_closed() { None } else { self.holders.take_spare() };
-        let (connection, trip) = match spare {
-            Some(spare) => (spare.connection, spare.trip),
+        let (connection, left_pool) = match spare {
+            Some(spare) => (spare.connection, spare.left_pool),
             None => {
                 let pooled = Box::pin(txn.unless_stopped(self.pooled(txn))).await;
-                (pooled.flatten().inspect_err(|_| note_outage(txn))?, Trip::start())
+                (pooled.flatten().inspect_err(|_| Trouble::of(txn).note_outage())?, Instant::now())
             }
         };
-        Ok(Checkout::new(connection, Purpose::Transaction(self.holders.hold(txn.id(), trip))))
-    }
-
-    /// The second half, in which `talk` begins the transaction on that connection. The caller pins it,
-    /// so that the futures around it hold no copies.
-    pub async fn start<T>(
-        &self,
-        txn: &TxnRef,
-        talk: Pin<&mut impl Future<Output = SqlResult<T>>>,
-    ) -> Result<T, Error> {
-        let answer = txn.unless_stopped(talk).await;
-        let answer = answer.and_then(|it| it.map_err(|error| Error::store(self.name, error)));
-        let answer = answer.inspect_err(|_| note_outage(txn))?;
+        let holding = self.holders.hold(txn.id(), left_pool);
+        let mut checkout = Checkout::new(connection, Purpose::Transaction(holding));
+        let begun = txn.unless_stopped(pin!(checkout.start(begin))).await;
+        let begun = begun.and_then(|it| it.map_err(|error| Error::store(self.name, error)));
+        begun.inspect_err(|_| Trouble::of(txn).note_outage())?;
         // An abort that came meanwhile may have looked for this session too early.
-        txn.check().map(|()| answer)
+        txn.check().map(|()| checkout)
     }
 
     /// A connection from outside the user's pool.
@@ -149,7 +133,7 @@ impl Pools {
         let reason = AbortReason::new(AbortKind::PartTimeout).with_participant(self.name);
         let reason = reason
             .with_source(why)
-            .with_retryable(dtm_core::internal::stores::outer_transactions(txn).is_empty());
+            .with_retryable(dtm_core::kit::outer_transactions(txn).is_empty());
         txn.doom(reason.clone());
         reason.into()
     }

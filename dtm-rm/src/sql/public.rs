@@ -44,7 +44,7 @@ macro_rules! declaring {
                 &self,
                 txn: &'t dtm_core::TxnRef,
             ) -> Result<$conn, dtm_core::Error> {
-                <$conn>::lent($crate::sql::Manager::lend(&self.declared, txn, None).await?).await
+                <$conn>::lent($crate::sql::Manager::lend(&self.declared, txn).await?).await
             }
 
             /// The inbox `name`, which keeps its ids in this store. Each consumer of the same
@@ -75,7 +75,7 @@ pub(crate) use declaring;
 
 /// Adds the methods of a store that has a server.
 macro_rules! with_server {
-    ($store:ident, $pool:ty, $conn:ty, $driver:expr) => {
+    ($store:ident, $pool:ty, $driver:expr) => {
         impl $store {
             /// As [`Self::declare_with`], but it does not wait for the server. Until the store has
             /// been reached and recovered, each use fails promptly, and the node's health says why.
@@ -93,17 +93,6 @@ macro_rules! with_server {
                     $crate::sql::Manager::declare_lazy(node, name, driver, options)?,
                     pool,
                 ))
-            }
-
-            /// As [`Self::conn`], with options for this transaction. They must come with its first
-            /// call.
-            pub async fn conn_with<'t>(
-                &self,
-                txn: &'t dtm_core::TxnRef,
-                options: Options,
-            ) -> Result<$conn, dtm_core::Error> {
-                let work = $crate::sql::Manager::lend(&self.declared, txn, Some(options)).await?;
-                <$conn>::lent(work).await
             }
         }
     };

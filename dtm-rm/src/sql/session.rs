@@ -49,10 +49,6 @@ impl<P> Session<P> {
         Ok(())
     }
 
-    pub fn has_savepoints(&self) -> bool {
-        self.savepoints > 0
-    }
-
     /// `begin`, and then the savepoints that were set before the transaction had a connection.
     pub fn with_savepoints(&self, begin: String) -> String {
         (1..=self.savepoints).fold(begin, |sql, at| format!("{sql}; SAVEPOINT dtm_{at}"))

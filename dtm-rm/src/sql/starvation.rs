@@ -28,7 +28,7 @@ struct Listed(Arc<Wait>);
 /// Returns if `txn` has to give up its wait for `pool`. One waiter at a time is chosen.
 pub(super) async fn starved(pool: &Arc<Holders>, txn: &TxnRef) {
     tokio::time::sleep(PATIENCE).await;
-    let stalled = [dtm_core::internal::stores::outer_transactions(txn), &[txn.id()]].concat();
+    let stalled = [dtm_core::kit::outer_transactions(txn), &[txn.id()]].concat();
     let listed = Listed(Arc::new(Wait { pool: pool.clone(), stalled }));
     WAITS.lock().push(listed.0.clone());
     while !listed.gives_way() {

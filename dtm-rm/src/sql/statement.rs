@@ -3,7 +3,7 @@
 use std::error::Error as StdError;
 use std::sync::Arc;
 
-use dtm_core::internal::stores::{clear_failure, note_failure, note_outage};
+use dtm_core::kit::Trouble;
 use dtm_core::rm::{Declared, Work};
 use dtm_core::{AbortKind, AbortReason, BoxError, Error, TxnRef, Xid};
 
@@ -35,7 +35,7 @@ impl<'t, D: Decider> Running<'t, D> {
         let dialect = declared.dialect();
         let (store, turn) = (dialect.store(), dialect.store().turns.take(txn.id()));
         work.nesting.note_use(level)?;
-        declared.begin_once(&mut work, None, Use::Statement).await?;
+        declared.begin_once(&mut work, Use::Statement).await?;
         let effects = dialect.read(txn, *work.xid(), sql, &mut work).await?;
         if effects.ends_transaction {
             let why = "the application sent its own COMMIT or ROLLBACK, which was refused; end \
@@ -84,7 +84,7 @@ impl<'t, D: Decider> Running<'t, D> {
         self.work.may_be_busy = false;
         self.work.has_changed_rows |= self.changes_rows && had_rows;
         if self.work.statement_error.take().is_some() {
-            clear_failure(self.work.txn(), self.store.name);
+            Trouble::of(self.work.txn()).clear_failure(self.store.name);
         }
     }
 
@@ -97,7 +97,7 @@ impl<'t, D: Decider> Running<'t, D> {
         let said = self.store.pools.driver.server_error(error);
         let is_lost = error.source().is_some_and(|cause| cause.is::<std::io::Error>());
         if said.as_ref().map_or(is_lost, |said| said.is_fatal) {
-            note_outage(self.work.txn());
+            Trouble::of(self.work.txn()).note_outage();
         }
         let Some(said) = said else { return };
         self.work.may_be_busy = false;
@@ -109,8 +109,8 @@ impl<'t, D: Decider> Running<'t, D> {
             .with_participant(self.store.name)
             .with_source(format!("an earlier statement failed: {}", said.message));
         match kind {
-            Some(_) => note_failure(self.work.txn(), reason.clone()),
-            None => clear_failure(self.work.txn(), self.store.name),
+            Some(_) => Trouble::of(self.work.txn()).note_failure(reason.clone()),
+            None => Trouble::of(self.work.txn()).clear_failure(self.store.name),
         }
         self.work.statement_error = Some(reason);
     }

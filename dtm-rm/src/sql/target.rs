@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use dtm_core::internal::stores::Lazy;
+use dtm_core::kit::Lazy;
 use dtm_core::{Error, Isolation, TxnRef};
 
 use super::nesting::{Fate, Level};

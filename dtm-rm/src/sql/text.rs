@@ -24,7 +24,6 @@ pub struct Effects {
     pub changes_rows: bool,
     /// It may rename the session, or make the transaction read-only.
     pub changes_terms: bool,
-    pub sets_savepoint: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -121,8 +120,7 @@ pub fn own_statements(sql: &str, syntax: Syntax) -> Vec<(&str, bool)> {
         let (token, end) = (lexer.next(), sql.len() - lexer.rest.len());
         match token {
             None | Some(Token::Semicolon) => {
-                let is_query =
-                    head.is(0, &["EXECUTE", "SELECT", "SHOW", "WITH"]) || head.is(1, &["RECOVER"]);
+                let is_query = head.is(0, &["SELECT", "SHOW", "WITH"]) || head.is(1, &["RECOVER"]);
                 if head.len > 0 {
                     let text = &sql[start..end - usize::from(token.is_some())];
                     statements.push((text, is_query || is_returning));
@@ -170,7 +168,6 @@ impl<'a> Head<'a> {
         effects.ends_transaction |= self.ends_transaction(syntax);
         effects.takes_snapshot |= self.len > 0 && !self.is(0, &NO_SNAPSHOT);
         effects.changes_rows |= self.is(0, &["INSERT", "UPDATE", "DELETE", "MERGE"]);
-        effects.sets_savepoint |= self.is(0, &["SAVEPOINT"]);
     }
 
     fn ends_transaction(&self, syntax: Syntax) -> bool {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Wake};
 
-use dtm_core::internal::stores::Holder;
+use dtm_core::kit::Holder;
 use dtm_core::{Error, Name, TxnId};
 use futures::task::AtomicWaker;
 use hashbrown::HashMap;

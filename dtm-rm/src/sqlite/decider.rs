@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use dtm_core::rm::{Context, OnePhase};
-use dtm_core::{AbortKind, AbortReason, BoxError, Xid};
+use dtm_core::{AbortKind, AbortReason, BoxError, FullText, Xid};
 
 use super::attached;
 use super::dialect::SqliteDialect;
@@ -89,7 +89,7 @@ impl Decider for SqliteDialect {
                 }
                 // The marker would tell only of the main file.
                 Err(reason) if apart => {
-                    tracing::error!(store = %self.store.name, %reason, "a commit failed, perhaps in only some attached files");
+                    tracing::error!(store = %self.store.name, reason = reason.full_text(), "a commit failed, perhaps in only some attached files");
                     OnePhase::Unknowable
                 }
                 Err(reason) => session.in_doubt(reason),

@@ -18,8 +18,8 @@
 //! ```
 //!
 //! The database must have its marker table. SQLite is serializable at any isolation level, and has
-//! one writer. So there is no `conn_with`, and a transaction's first use waits for its turn, which
-//! it keeps until its end. For readers that need not wait, declare the database a second time with
+//! one writer. So a transaction's first use waits for its turn, which it keeps
+//! until its end. For readers that need not wait, declare the database a second time with
 //! [`Options::read_only`].
 //!
 //! The store sets each connection's commit hook, rollback hook and progress handler. A timeout stops
@@ -30,8 +30,8 @@ mod decider;
 mod dialect;
 mod session;
 
+pub use crate::sql::Options;
 use crate::sql::on_sqlx;
-pub use crate::sql::{Isolation, Options};
 
 on_sqlx::store! {
     /// A SQLite database that takes part in transactions. It is cheap to clone.

@@ -4,7 +4,6 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use dtm_core::{BoxError, Error, Name, TxnId, TxnRef};
-use dtm_lock::internal::{end_owner, holding_owner};
 use dtm_lock::{Lock, LockManager, Mode, Options, Owner};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
@@ -52,12 +51,11 @@ impl Keys {
         mode: Mode,
     ) -> Result<(), Error> {
         if !self.inherited.initialized() {
-            let inherit =
-                || Box::pin(dtm_core::internal::stores::await_earlier_holders(txn, self.store));
+            let inherit = || Box::pin(dtm_core::kit::await_earlier_holders(txn, self.store));
             txn.unless_stopped(self.inherited.get_or_init(inherit)).await?;
         }
         let owner = held.owner.get_or_insert_with(|| {
-            let owner = holding_owner(&self.locks, Some(txn));
+            let owner = self.locks.holding_owner(Some(txn));
             self.owners.lock().insert(txn.id(), owner.clone());
             held.listed = Some((self.owners.clone(), txn.id()));
             owner
@@ -85,7 +83,7 @@ impl Keys {
         key: Option<&[u8]>,
         mode: Mode,
     ) -> Result<(), BoxError> {
-        let owner = held.owner.get_or_insert_with(|| holding_owner(&self.locks, None));
+        let owner = held.owner.get_or_insert_with(|| self.locks.holding_owner(None));
         // After a takeover the store is in use. As a conversion, this goes ahead of its waiters.
         drop(owner.lock_with(lock_name(key), Mode::NL, Options::new().expedite()).await?);
         drop(owner.lock(lock_name(key), mode).await?);
@@ -95,7 +93,7 @@ impl Keys {
     /// Frees the locks of a transaction that has aborted.
     pub fn interrupt(&self, txn: TxnId) {
         let owner = self.owners.lock().remove(&txn);
-        owner.iter().for_each(|owner| end_owner(owner, true));
+        owner.iter().for_each(|owner| owner.end(true));
     }
 }
 

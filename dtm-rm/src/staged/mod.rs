@@ -20,26 +20,35 @@ use serde::de::DeserializeOwned;
 
 /// A payload's first byte says which kind of store wrote it, and in which version.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Format {
-    Kv = 1,
-    Nats = 2,
-    Redis = 3,
-    Files = 4,
-    Kafka = 5,
-    RabbitMq = 6,
-}
+pub(crate) struct Format(pub u8);
 
 impl Format {
-    pub fn vote(self, work: &impl Serialize) -> Vote {
-        postcard::to_extend(work, vec![self as u8]).map_or_else(Vote::veto, Vote::Staged)
+    pub const KV: Self = Self(1);
+    pub const NATS: Self = Self(2);
+    pub const REDIS: Self = Self(3);
+    pub const FILES: Self = Self(4);
+    pub const KAFKA: Self = Self(5);
+    pub const RABBITMQ: Self = Self(6);
+
+    pub fn encode(self, work: &impl Serialize) -> postcard::Result<Vec<u8>> {
+        postcard::to_extend(work, vec![self.0])
     }
 
+    pub fn vote(self, work: &impl Serialize) -> Vote {
+        self.encode(work).map_or_else(Vote::veto, Vote::Staged)
+    }
+
+    /// The work that the log has for this call.
     pub fn decode<T: DeserializeOwned>(self, cx: &Context) -> Result<T, BoxError> {
-        match cx.payload() {
-            Some([format, work @ ..]) if *format == self as u8 => Ok(postcard::from_bytes(work)?),
-            None => Err("its staged work was lost with the log's record; abort this part alone, and redo it by hand".into()),
+        let lost = "its staged work was lost with the log's record; abort this part alone, and redo it by hand";
+        self.read(cx.payload().ok_or(lost)?)
+    }
+
+    pub fn read<T: DeserializeOwned>(self, payload: &[u8]) -> Result<T, BoxError> {
+        match payload {
+            [format, work @ ..] if *format == self.0 => Ok(postcard::from_bytes(work)?),
             _ => {
-                Err("the log's work for this name is another kind of store's, or needs a later dtm"
+                Err("the work for this name is another kind of store's, or needs a later dtm"
                     .into())
             }
         }

@@ -8,7 +8,7 @@ use deadpool_postgres::tokio_postgres::types::{BorrowToSql, FromSqlOwned, ToSql,
 use deadpool_postgres::tokio_postgres::{
     self, CopyInSink, CopyOutStream, Row, RowStream, SimpleQueryMessage,
 };
-use dtm_core::internal::stores::note_outage;
+use dtm_core::kit::Trouble;
 use dtm_core::{AbortKind, AbortReason, TxnRef};
 
 use super::statement::prepare_on;
@@ -299,13 +299,13 @@ fn conclude<T>(
         }
         Ok(Err(error)) => {
             if error.is_closed() {
-                note_outage(txn);
+                Trouble::of(txn).note_outage();
             }
             running.failed(&error);
             Err(error.into())
         }
         Err(unbegun) => {
-            note_outage(txn);
+            Trouble::of(txn).note_outage();
             let reason = AbortReason::new(AbortKind::CommFail).with_source(unbegun);
             Err(running.store().doom(txn, reason).into())
         }

@@ -25,15 +25,15 @@ use std::ops::Deref;
 pub use client::{Client, Transaction};
 use deadpool_postgres::Pool;
 use dtm_core::TxnRef;
-use dtm_core::internal::stores::Lazy;
+use dtm_core::kit::Lazy;
 use dtm_core::rm::Work;
 pub use error::Error;
 pub use statement::{Statement, ToStatement};
 use wire::PgWire;
 
 use crate::postgres::PgDialect;
+pub use crate::sql::Options;
 use crate::sql::on_deadpool::{DeadpoolDriver, Pooled};
-pub use crate::sql::{Isolation, Options};
 use crate::sql::{Manager, Target};
 
 /// A PostgreSQL database that takes part in transactions. It is cheap to clone.
@@ -55,7 +55,7 @@ pub struct Postgres {
 pub struct Conn<'t>(Work<'t, Manager<PgDialect>>);
 
 crate::sql::declaring!(Postgres, Pool, Conn<'t>, DeadpoolDriver::<PgWire>::new);
-crate::sql::with_server!(Postgres, Pool, Conn<'t>, DeadpoolDriver::<PgWire>::new);
+crate::sql::with_server!(Postgres, Pool, DeadpoolDriver::<PgWire>::new);
 
 impl Postgres {
     /// A client for `txn`, which need not be the current transaction.

@@ -11,7 +11,7 @@ use std::pin::{Pin, pin};
 use deadpool_postgres::tokio_postgres::error::{DbError, Severity};
 use deadpool_postgres::tokio_postgres::{Error, SimpleQueryMessage, SimpleQueryStream};
 use dtm_core::Xid;
-use dtm_core::internal::stores::DamageLog;
+use dtm_core::kit::NodeRef;
 use futures::TryStreamExt;
 use futures::future::{join, poll_immediate, try_join};
 
@@ -32,7 +32,7 @@ pub(super) struct Opening {
     /// A statement may be sent behind it.
     may_overlap: bool,
     /// Set while one is, and the server has not yet said that `BEGIN` itself is done.
-    exposed: Option<(DamageLog, Xid)>,
+    exposed: Option<(NodeRef, Xid)>,
 }
 
 impl Opening {
@@ -51,7 +51,7 @@ impl Opening {
                         let why = format!(
                             "the server refused BEGIN ({error}), so the first statement may have committed by itself"
                         );
-                        damage.record(xid, &why);
+                        damage.record_damage(xid, &why);
                     }
                     return Err(error);
                 }
@@ -80,7 +80,7 @@ impl Opening {
     pub async fn ahead_of<T>(
         &mut self,
         work: impl Future<Output = T>,
-        witness: impl FnOnce() -> Option<(DamageLog, Xid)>,
+        witness: impl FnOnce() -> Option<(NodeRef, Xid)>,
     ) -> SqlResult<T> {
         poll_immediate(self.settle()).await.transpose()?;
         if self.answer.is_none() || !self.may_overlap {

@@ -4,7 +4,7 @@
 //! which `scripts/need libdb` installs. `scripts/server start postgres DIR` prints such a URL.
 
 use anyhow::{Result, bail};
-use dtm_core::{Node, current, transactional};
+use dtm_core::{FullText, Node, current, transactional};
 use dtm_rm::postgres::Postgres;
 use dtm_xa::Xa;
 use dtm_xa_example::Table;
@@ -39,7 +39,7 @@ async fn main() -> Result<()> {
     for cups in [2, 50, 3] {
         match sell(&counts, &orders, cups).await {
             Ok(()) => println!("sold {cups}"),
-            Err(error) => println!("did not sell {cups}: {error}"),
+            Err(error) => println!("did not sell {cups}: {}", error.full_text()),
         }
     }
     let (counted, ordered) = totals(&counts, &orders).await?;

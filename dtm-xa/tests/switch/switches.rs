@@ -1,6 +1,6 @@
 //! Loading a switch, its flags, recovery, and the conformance kit.
 
-use dtm_core::Node;
+use dtm_core::{FullText, Node};
 use dtm_rm::conformance::check;
 use dtm_tests::{assert_says, eventually, node};
 use dtm_xa::{Options, Xa};
@@ -34,7 +34,7 @@ async fn what_cannot_work_is_refused_by_name_and_the_open_string_is_never_shown(
         let switch = library.switch("shelf_switch").unwrap();
         let error = Xa::declare(&node, "shelf", switch, text).await.unwrap_err();
         assert_says!(error, cause);
-        assert!(!format!("{error} {error:?}").contains("secret"));
+        assert!(!format!("{} {error:?}", error.full_text()).contains("secret"));
     }
 }
 
@@ -68,7 +68,7 @@ async fn recovery_reads_every_page_and_touches_only_its_own_logs_work() {
         tokio::spawn(txn.end());
     }
     eventually!(shelf.count_listed() == 128);
-    dtm_core::internal::testing::halt(&node);
+    dtm_core::testing::crash(&node);
     for number in 0..64 {
         std::fs::write(shelf.folder.join(format!("prepared/7,theirs,{number}")), "").unwrap();
     }

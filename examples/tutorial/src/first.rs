@@ -7,7 +7,7 @@ use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use dtm_core::{Node, current, transactional};
+use dtm_core::{FullText, Node, current, transactional};
 use dtm_rm::nats::Nats;
 use dtm_rm::postgres::Postgres;
 use sqlx::PgPool;
@@ -85,7 +85,7 @@ impl IntoResponse for Error {
         match self {
             Self::Refused(why) => (StatusCode::UNPROCESSABLE_ENTITY, why).into_response(),
             Self::Internal(error) => {
-                eprintln!("{error}");
+                eprintln!("{}", error.full_text());
                 StatusCode::INTERNAL_SERVER_ERROR.into_response()
             }
         }

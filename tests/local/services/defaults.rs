@@ -3,8 +3,8 @@
 use axum::Router;
 use axum::extract::Request;
 use axum::middleware::{Next, from_fn};
-use dtm_core::rm::{Ack, Context, Declared, Vote};
-use dtm_core::{Node, Participant, ResourceManager, current, without_transaction};
+use dtm_core::rm::{Ack, Context, Declared, Participant, ResourceManager, Vote};
+use dtm_core::{Node, current, without_transaction};
 use dtm_net::{ClientLayer, ServerLayer};
 use dtm_tests::mock::Mock;
 use dtm_tests::site::Site;

@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use axum::http::uri::PathAndQuery;
 use dtm_core::{Txn, current};
 use dtm_net::internal::proto::Frame;
-use dtm_net::{ClientLayer, ClientPolicy, Link, ReplyHead, ServerLayer};
+use dtm_net::{ClientLayer, Link, ReplyHead, ServerLayer};
 use dtm_tests::site::Site;
 use dtm_tests::{aborted, assert_says};
 use futures::{StreamExt, TryStreamExt, stream};
@@ -20,7 +20,7 @@ use super::{commits, write};
 type Client = tonic::client::Grpc<dtm_net::ClientService<tonic::transport::Channel>>;
 
 /// Serves one method. For each message it writes, and then answers with the gRPC code in `nonce`.
-async fn connect(site: &Site, server: ServerLayer, client: ClientPolicy) -> Client {
+async fn connect(site: &Site, server: ServerLayer, client: ClientLayer) -> Client {
     let (node, store) = (site.node.clone(), site.store.clone());
     let method = service_fn(move |request: Request<Streaming<Frame>>| {
         let (node, store) = (node.clone(), store.clone());
@@ -78,7 +78,7 @@ async fn streaming(
 #[tokio::test]
 async fn a_status_in_the_trailers_aborts_so_that_a_retry_cannot_work_twice() {
     let (a, b) = (Site::new().await, Site::new().await);
-    let mut client = connect(&b, ServerLayer::new(&b.node), ClientPolicy::default()).await;
+    let mut client = connect(&b, ServerLayer::new(&b.node), ClientLayer::new()).await;
     let txn = a.node.begin().await.unwrap();
     assert_eq!(
         unary(&mut client, &txn, Code::Unavailable).await.unwrap_err().code(),
@@ -97,7 +97,7 @@ async fn a_status_in_the_trailers_aborts_so_that_a_retry_cannot_work_twice() {
 #[tokio::test]
 async fn a_stream_commits_only_if_it_is_read_to_a_good_end() {
     let (a, b) = (Site::new().await, Site::new().await);
-    let mut client = connect(&b, ServerLayer::new(&b.node), ClientPolicy::default()).await;
+    let mut client = connect(&b, ServerLayer::new(&b.node), ClientLayer::new()).await;
     let txn = a.node.begin().await.unwrap();
     let mut replies =
         streaming(&mut client, &txn, stream::iter([Code::Ok]).chain(stream::pending())).await;

@@ -6,9 +6,7 @@ use axum::Router;
 use axum::http::{HeaderMap, Method, StatusCode};
 use axum::response::Redirect;
 use axum::routing::any;
-use dtm_net::{
-    ClientLayer, ClientPolicy, ReplyHead, ServerLayer, TOKEN_HEADER, TRANSACTION_HEADER,
-};
+use dtm_net::{ClientLayer, ReplyHead, ServerLayer, TOKEN_HEADER, TRANSACTION_HEADER};
 use dtm_tests::site::Site;
 use dtm_tests::{aborted, assert_says};
 use parking_lot::Mutex;
@@ -172,8 +170,7 @@ async fn a_redirect_that_leaves_work_undone_or_outside_is_an_error() {
 #[tokio::test]
 async fn hosts_hold_whichever_of_two_layers_names_them() {
     let (a, (other, seen)) = (Site::new().await, third_party().await);
-    let (any_host, one_host) =
-        (ClientPolicy::default(), ClientLayer::new().hosts(["stock"]).unwrap());
+    let (any_host, one_host) = (ClientLayer::new(), ClientLayer::new().hosts(["stock"]).unwrap());
     for [outer, inner] in [[&any_host, &one_host], [&one_host, &any_host]] {
         let client = ClientBuilder::from_client(client(outer.clone())).with(inner.clone()).build();
         let txn = a.node.begin().await.unwrap();

@@ -1,18 +1,22 @@
 //! A call has succeeded only when its whole reply has.
 
+use std::convert::Infallible;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
 use axum::Router;
 use axum::body::{Body, Bytes};
 use axum::http::{HeaderMap, Response};
 use axum::routing::any;
 use dtm_core::{AbortKind, Unsynced};
-use dtm_net::{ClientLayer, Link, ServerLayer, TOKEN_HEADER};
+use dtm_net::{ClientLayer, Link, ServerLayer, TOKEN_HEADER, TransactionLayer};
 use dtm_tests::site::Site;
 use dtm_tests::{aborted, assert_says, ms, waits};
 use futures::{FutureExt, StreamExt, stream};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
-use tower::util::MapResponse;
-use tower::{Layer, ServiceExt};
+use tower::util::Either;
+use tower::{Layer, ServiceExt, service_fn};
 
 use super::{client, commits, get, serve, write, writes};
 
@@ -174,15 +178,47 @@ async fn work_in_a_streamed_request_is_in_the_transaction() {
     assert_eq!(commits(&a), 1);
 }
 
+/// A type of body that the layers cannot know, and that has no default.
+struct Own(Body);
+
+impl http_body::Body for Own {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+        Pin::new(&mut self.0).poll_frame(cx)
+    }
+}
+
 #[tokio::test]
-async fn a_server_warns_of_a_body_that_it_cannot_follow() {
-    let lines = dtm_tests::lines::Lines::default();
-    let _collecting = lines.collect();
+async fn a_body_of_any_type_works_in_the_transaction_and_can_abort_it() {
     let (a, b) = (Site::new().await, Site::new().await);
-    let wrapped =
-        MapResponse::new(writes(&b, || "done"), |reply: Response<Body>| reply.map(Box::new));
-    let caller = ClientLayer::new().layer(ServerLayer::new(&b.node).layer(wrapped));
-    let txn = a.node.begin().await.unwrap();
-    txn.scope(caller.oneshot(get("/"))).await.unwrap();
-    assert_says!(lines.with("cannot follow")[0], "WARN", "innermost");
+    for (fails, per_request) in [(true, false), (true, true), (false, false), (false, true)] {
+        let (node, store, before) = (b.node.clone(), b.store.clone(), commits(&b));
+        let handler = service_fn(move |_| {
+            let (node, store) = (node.clone(), store.clone());
+            let body = ending_in(async move {
+                write(&node, &store).await.unwrap();
+                if fails {
+                    Err(std::io::ErrorKind::Other.into())
+                } else {
+                    Ok(Frame::data("last".into()))
+                }
+            });
+            std::future::ready(Ok::<_, Infallible>(Response::new(Own(body))))
+        });
+        let callee = match per_request {
+            true => Either::Left(TransactionLayer::new(&b.node).layer(handler)),
+            false => Either::Right(ServerLayer::new(&b.node).layer(handler)),
+        };
+        let txn = a.node.begin().await.unwrap();
+        let reply = txn.scope(ClientLayer::new().layer(callee).oneshot(get("/"))).await.unwrap();
+        assert_eq!(reply.collect().await.is_err(), fails);
+        assert_eq!(commits(&b), before, "its work committed by itself");
+        assert_eq!(txn.commit().await.is_err(), fails);
+        assert_eq!(commits(&b), before + usize::from(!fails));
+    }
 }

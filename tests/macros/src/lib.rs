@@ -1,6 +1,6 @@
 //! Compiles only if the macros find `dtm-core` under the name that the manifest gives it.
 
-#[derive(txn::Participant)]
+#[derive(txn::rm::Participant)]
 pub struct Manager;
 
 #[txn::transactional(retries = 1)]

@@ -53,7 +53,7 @@ async fn write(folder: &Path) {
         .unwrap();
     rabbitmq.publish(&txn, Message::to_queue(&name, "staged")).await.unwrap();
     assert!(matches!(txn.prepare().await, Preparation::Prepared(_)));
-    dtm_core::internal::testing::halt(&node);
+    dtm_core::testing::crash(&node);
     sqlite.pool().close().await;
 }
 

@@ -1,6 +1,6 @@
 //! Kafka's records, limits, rights and marks.
 
-use dtm_core::Node;
+use dtm_core::{FullText, Node};
 use dtm_rm::kafka::{Kafka, Options, Record};
 use dtm_tests::broker::{self, How, Place, Store, clients, make_topic};
 use dtm_tests::mock::{Mock, work};
@@ -89,7 +89,7 @@ async fn transactions_share_marks_which_stop_a_repeat_in_any_mode_and_then_go() 
     let _held: Vec<_> = (0..100).map(|_| other.hold("commit")).collect();
     join_all(numbers(0..100).into_iter().map(commit)).await;
     eventually!(node.backlogs()[0].messages == 0);
-    dtm_core::internal::testing::halt(node);
+    dtm_core::testing::crash(node);
     let (written, removed) = marks(node).await;
     // How many share a mark depends on how fast the broker is.
     assert!(written < 100 && removed == 0, "{written} marks, of which {removed} are removed");
@@ -140,7 +140,7 @@ async fn what_is_missing_is_named_and_no_secret_is() {
             Kafka::declare_with(&node, "k", clients::kafka(&url).set(change.0, change.1), options)
                 .await;
         let error = declared.unwrap_err();
-        assert!(!format!("{error} {error:?}").contains("hunter2"));
+        assert!(!format!("{} {error:?}", error.full_text()).contains("hunter2"));
         error
     };
     assert_says!(

@@ -108,7 +108,7 @@ async fn one_in_doubt_keeps_its_place_through_a_restart(kind: &str) {
     store.publish(&first, &place.at("a"), "0").await.unwrap();
     let Preparation::Prepared(_first) = first.prepare().await else { panic!("it did not prepare") };
     store.send(&node, &place.at("a"), "1").await.unwrap();
-    dtm_core::internal::testing::halt(&node);
+    dtm_core::testing::crash(&node);
 
     let node = brief().open(folder.path()).await.unwrap();
     let store = Store::declare(&node, &place.url, How::default()).await.unwrap();

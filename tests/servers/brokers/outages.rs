@@ -100,13 +100,13 @@ async fn a_hundred_thousand_messages_outlast_a_restart_and_a_takeover(kind: &str
 
     let (folder, node) = node_with(patient()).await;
     fill(&node, &Store::declare(&node, &url, OUTBOX).await.unwrap(), 90_000..95_000).await;
-    dtm_core::internal::testing::halt(&node);
+    dtm_core::testing::crash(&node);
 
     // The second member dies part way, so the third repeats what the second had not ended.
     proxy.set_down(false);
     eventually!(left(second.node()) < 80_000, "{:?}", second.node().backlogs());
     let (_store, third) = member().await;
-    dtm_core::internal::testing::halt(second.node());
+    dtm_core::testing::crash(second.node());
     let members = async || third.node().members().await.unwrap();
     while members().await.iter().any(|it| it.log == first.node().log_id() && !it.retired) {
         let before = left(third.node());

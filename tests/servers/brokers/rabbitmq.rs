@@ -1,5 +1,6 @@
 //! RabbitMQ's routes, limits and rights.
 
+use dtm_core::FullText;
 use dtm_rm::rabbitmq::{Message, RabbitMq};
 use dtm_tests::broker::{self, Store};
 use dtm_tests::{aborted, assert_says, eventually, server};
@@ -87,7 +88,7 @@ async fn a_wrong_url_or_password_is_named_and_not_quoted() {
     for (url, why) in [(&*wrong, "password"), ("http://user:hunter2@", "malformed")] {
         let error = RabbitMq::declare(&node, "r", url).await.unwrap_err();
         assert_says!(error, why);
-        assert!(!format!("{error} {error:?}").contains("hunter2"));
+        assert!(!format!("{} {error:?}", error.full_text()).contains("hunter2"));
     }
 }
 

@@ -37,7 +37,11 @@ macro_rules! transactions_are_savepoints {
                 undone.await.unwrap_err();
                 drop(conn);
                 assert!(db.ids().await.is_empty());
-                if commits { txn.commit().await.unwrap() } else { txn.abort().await }
+                if commits {
+                    txn.commit().await.unwrap()
+                } else {
+                    txn.abort().await;
+                }
             }
 
             for how in ["cancelled", "stray commit"] {
@@ -82,7 +86,7 @@ async fn mariadb_never_votes_on_the_reply_to_a_cancelled_statement() {
         .unwrap();
     let txn = node.begin().await.unwrap();
     let mut conn = store.conn(&txn).await.unwrap();
-    assert!(waits(conn.batch_execute("do sleep(0.3)")).await);
+    assert!(dtm_tests::cancel_after(1, conn.batch_execute("do sleep(0.3)")).await.is_none());
     let _ = conn.batch_execute("insert into t (id) values (1)").await;
     drop(conn);
     aborted(txn.end().await);

@@ -1,7 +1,7 @@
 //! Seeded sequences of ordinary SQL give the same results, and leave the same session, under dtm as
 //! under the plain driver.
 
-use dtm_core::{Isolation, Node};
+use dtm_core::{FullText, Isolation, Node};
 use dtm_rm::postgres::Options;
 use dtm_tests::drivers::Driver;
 use dtm_tests::mock::{Mock, work};
@@ -10,7 +10,7 @@ use dtm_tests::rig::{Client, Database, Store, code_in, decider};
 use fastrand::Rng;
 use futures::FutureExt;
 
-use super::unnamed::{begin_unnamed, reusing};
+use super::reused::reusing;
 use super::{PATHS, Path};
 
 /// Another session runs this one, so that the time of the snapshot shows.
@@ -146,6 +146,8 @@ async fn compare(dialect: &Dialect, options: Options, has_partner: bool) {
         [dialect.statements, if prepares { &[] } else { dialect.unpreparable }].concat();
     // A decider must be able to write its marker beside the work.
     statements.retain(|sql| options != decider() || !sql.ends_with("read only"));
+    // Diesel only borrows connections.
+    statements.retain(|sql| Driver::chosen() != Driver::Diesel || !renames(sql));
     let count = std::env::var("DTM_SEQUENCES").map_or(150, |count| count.parse().unwrap());
     for seed in 0..count {
         let rng = &mut Rng::with_seed(seed);
@@ -164,11 +166,6 @@ async fn compare(dialect: &Dialect, options: Options, has_partner: bool) {
             (rng.choice([&PATHS[..1], &PATHS[1..], &PATHS]).unwrap(), rng.u8(..4) > 0);
 
         let expected = run_plainly(&mut plain, level, &script, commits).await;
-        // Diesel only borrows connections, and those are always named.
-        if options == reusing() && seed % 2 == 0 && Driver::chosen() != Driver::Diesel {
-            // The next transaction then goes without a name too.
-            begin_unnamed(&node, &ours.store).await.abort().await;
-        }
         let builder = level.into_iter().fold(node.transaction(), |it, level| it.isolation(level));
         let (txn, mut answers) = (builder.begin().await.unwrap(), Vec::new());
         for sql in &script {
@@ -176,8 +173,9 @@ async fn compare(dialect: &Dialect, options: Options, has_partner: bool) {
                 ours.outside.send(sql).await.unwrap();
                 continue;
             }
-            let mut answer = rng.choice(paths).unwrap().send(&ours.store, &txn, sql).await;
-            if answer.as_ref().is_err_and(|it| it.to_string().contains("before the first `conn`")) {
+            let path = if renames(sql) { Path::Executor } else { *rng.choice(paths).unwrap() };
+            let mut answer = path.send(&ours.store, &txn, sql).await;
+            if answer.as_ref().is_err_and(|it| it.full_text().contains("before the first `conn`")) {
                 answer = Path::Executor.send(&ours.store, &txn, sql).await;
             }
             answers.push(answer.map_err(|it| code_in(&it).unwrap_or(it.to_string())));
@@ -186,7 +184,7 @@ async fn compare(dialect: &Dialect, options: Options, has_partner: bool) {
             work(&txn, &[&partner]).await;
         }
         let watched = txn.clone();
-        let ending = if commits { txn.commit().await } else { txn.abort().map(Ok).await };
+        let ending = if commits { txn.commit().await } else { txn.abort().map(|_| Ok(())).await };
         dtm_tests::soon(watched.delivered()).await.unwrap();
         let context = format!("seed {seed}, {paths:?}, {level:?}, {script:?}, {ending:?}");
         assert_eq!(answers, expected, "{context}");
@@ -194,6 +192,11 @@ async fn compare(dialect: &Dialect, options: Options, has_partner: bool) {
         assert_eq!(node.damage(), [], "{context}");
     }
     assert!(ours.db.prepared(node.log_id()).await.is_empty());
+}
+
+/// A transaction aborts if such a statement goes through a lent connection.
+fn renames(sql: &str) -> bool {
+    sql == "reset all" || sql.starts_with("set application_name")
 }
 
 async fn run_plainly(

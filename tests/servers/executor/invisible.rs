@@ -130,20 +130,16 @@ async fn commits_in_one_store_share_a_reading_of_the_crash_mark() {
 }
 
 #[tokio::test]
-async fn a_session_of_the_first_release_is_still_found_and_ended() {
-    use sha2::Digest;
-
+async fn a_running_prepare_is_found_and_ended_although_its_session_has_no_name() {
     let mut rig = Rig::new("postgres").await;
     let txn = rig.node.begin().await.unwrap();
     let xid = Mock::new("c").on(&rig.node).await.join(&txn).await.unwrap().xid().to_string();
     let xid = format!("{}b", xid.strip_suffix('c').unwrap());
-    let digest = sha2::Sha256::digest(&xid);
-    let key = u64::from_be_bytes(digest[..8].try_into().unwrap()) >> 1;
     rig.reopen().await;
 
-    // That release names no session. It takes a lock, and this prepare of its is still running.
+    // An earlier process has left it running.
     let mut old = dtm_tests::rig::Client::connect(&rig.b.db.url).await;
-    old.send(&format!("begin; select pg_advisory_xact_lock({key})")).await.unwrap();
+    old.send("begin").await.unwrap();
     let prepare = format!("/* {xid} */ select pg_sleep(600); prepare transaction '{xid}'");
     let recover = async {
         let running = format!("select pid from pg_stat_activity where query like '/* {xid}%'");

@@ -1,5 +1,6 @@
 //! No text that ends a transaction gets through, and no other is refused.
 
+use dtm_core::FullText;
 use dtm_tests::rig::{Client, Database, KINDS, Rig, Store};
 use dtm_tests::{aborted, assert_says, node};
 use fastrand::Rng;
@@ -112,7 +113,7 @@ async fn postgres_and_the_store_agree_on_which_texts_end_a_transaction() {
         let txn = node.begin().await.unwrap();
         store.execute(&txn, &setting).await.unwrap();
         let result = store.execute(&txn, &sql).await;
-        let refused = result.as_ref().is_err_and(|it| it.to_string().contains("was refused"));
+        let refused = result.as_ref().is_err_and(|it| it.full_text().contains("was refused"));
         assert!(refused || !ended, "{setting}: {sql:?} got through");
         assert!(!refused || ended || failed, "{setting}: {sql:?} was refused");
         txn.abort().await;
@@ -155,7 +156,7 @@ async fn sqlite_takes_a_triggers_end_and_no_other() {
         let txn = node.begin().await.unwrap();
         let sent = sqlx::raw_sql(sql).execute(lite.on(&txn)).await;
         assert_eq!(
-            sent.map(drop).map_err(|it| it.to_string().contains("was refused")),
+            sent.map(drop).map_err(|it| it.full_text().contains("was refused")),
             if ends { Err(true) } else { Ok(()) },
             "{sql}"
         );

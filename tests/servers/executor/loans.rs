@@ -81,25 +81,22 @@ async fn what_a_correct_program_does_is_no_damage() {
     let txn = rig.node.begin().await.unwrap();
     rig.b.execute(&txn, "select 1").await.unwrap();
     txn.scope(undone(&rig.b, Path::Conn)).await.unwrap_err();
-    rig.b.send(&txn, RENAME).await.unwrap();
+    rig.b.execute(&txn, RENAME).await.unwrap();
     rig.insert(&txn, 3).await.unwrap();
     txn.commit().await.unwrap();
     assert_eq!(rig.settle().await, ["3"]);
 }
 
 #[tokio::test]
-async fn the_late_commit_of_a_decider_that_was_renamed_unseen_cannot_land() {
+async fn a_decider_that_was_renamed_unseen_aborts_and_its_late_commit_cannot_land() {
     let rig = Rig::deciding("postgres").await;
     rig.b.db.run(RENAMING_FUNCTION).await;
-    for (id, is_late) in [false, true].into_iter().enumerate() {
+    for is_late in [false, true] {
         let txn = rig.node.begin().await.unwrap();
-        rig.a.insert(&txn, id).await.unwrap();
-        rig.b
-            .execute(&txn, &format!("select rename(); insert into t values ({id})"))
-            .await
-            .unwrap();
+        rig.a.insert(&txn, 1).await.unwrap();
+        rig.b.execute(&txn, "select rename(); insert into t values (1)").await.unwrap();
         if !is_late {
-            txn.commit().await.unwrap();
+            assert_says!(aborted(txn.end().await), "`b`", "a function changed application_name");
             continue;
         }
         let late = rig.b.proxy.trap("'commit')", Fault::Hold);
@@ -111,7 +108,7 @@ async fn the_late_commit_of_a_decider_that_was_renamed_unseen_cannot_land() {
         drop(late);
         tokio::time::sleep(ms(300)).await;
     }
-    assert_eq!(rig.settle().await, ["0"]);
+    assert!(rig.settle().await.is_empty());
 }
 
 #[tokio::test]
@@ -120,7 +117,7 @@ async fn the_late_commit_of_a_lone_writer_that_was_renamed_unseen_cannot_land() 
         let builder = Node::builder().call_timeout(ms(1500));
         let rig = Rig::on(Database::new("postgres").await, builder, options).await;
         rig.b.db.run(RENAMING_FUNCTION).await;
-        // Right after another commit, the store asks the least.
+        // Right after another commit, the connection is reused.
         let first = rig.node.begin().await.unwrap();
         rig.b.execute(&first, "insert into t values (1)").await.unwrap();
         first.commit().await.unwrap();

@@ -3,13 +3,12 @@
 mod differential;
 mod invisible;
 mod judging;
-mod kept;
 mod loans;
 mod options;
 mod pooler;
+mod reused;
 mod spares;
 mod statements;
-mod unnamed;
 
 use dtm_core::{Node, TxnRef};
 use dtm_rm::sqlite::{Options, Sqlite};

@@ -4,14 +4,14 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::process::{Child, Command, Stdio};
 
 use dtm_core::{AbortKind, Node};
-use dtm_rm::postgres::{Options, Postgres};
+use dtm_rm::postgres::Options;
 use dtm_tests::proxy::Fault;
 use dtm_tests::rig::{Client, Database, Rig, Side, Store, decider};
 use dtm_tests::site::own_address;
 use dtm_tests::{aborted, eventually, ms, soon};
 
 use super::PATHS;
-use super::unnamed::{assert_always_named, begin_unnamed, reusing};
+use super::reused::reusing;
 
 struct Pooler {
     process: Child,
@@ -65,7 +65,7 @@ async fn rig(options: Options) -> (Pooler, Rig) {
 
 #[tokio::test]
 async fn nothing_leaks_to_other_clients_through_failed_commits_or_roles() {
-    for options in [Options::new(), decider()] {
+    for options in [Options::new(), reusing(), decider()] {
         let (pooler, rig) = rig(options).await;
         let role = format!("r{:x}", fastrand::u32(..));
         rig.b
@@ -152,22 +152,4 @@ async fn a_commit_is_not_starved_by_those_who_wait_for_its_row() {
         soon(futures::future::join_all((0..4).map(|at| add(round * 4 + at)))).await;
     }
     assert_eq!(rig.b.db.run("select n from t").await, ["20"]);
-}
-
-#[tokio::test]
-async fn a_reused_connection_is_named_since_its_session_changes() {
-    let (_pooler, rig) = rig(reusing()).await;
-    assert_always_named(&rig.node, &rig.b).await;
-}
-
-#[tokio::test]
-async fn a_pool_that_is_pointed_at_a_pooler_later_names_its_sessions_again() {
-    let (db, (_folder, node)) = (Database::new("postgres").await, dtm_tests::node().await);
-    let (pooler, pool) = (Pooler::before(&db).await, dtm_tests::rig::pool(&db.url, 1));
-    let store = Postgres::declare_with(&node, "db", pool.clone(), reusing()).await.unwrap();
-    let store = Store::Postgres(store);
-    begin_unnamed(&node, &store).await.abort().await;
-    pool.set_connect_options(pooler.url.parse().unwrap());
-    pool.acquire().await.unwrap().close().await.unwrap();
-    assert_always_named(&node, &store).await;
 }

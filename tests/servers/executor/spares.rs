@@ -5,17 +5,19 @@ use std::time::Duration;
 
 use dtm_core::{Node, Txn};
 use dtm_rm::postgres::Postgres;
-use dtm_tests::rig::{Database, pool};
+use dtm_tests::rig::Database;
 use dtm_tests::{ms, soon};
 use futures::future::{join_all, poll_immediate};
-use sqlx::PgPool;
+use sqlx::postgres::PgPoolOptions;
+use sqlx::{Executor, PgPool};
 use tempfile::TempDir;
 use tokio::time::{Instant, advance};
 
-use super::unnamed::reusing;
+use super::reused::reusing;
 
 /// How many transactions are open at once.
 const CLIENTS: usize = 3;
+const FROM_POOL: &str = "set test.from_pool = true";
 
 struct Frozen {
     node: Node,
@@ -34,7 +36,12 @@ struct Open {
 impl Frozen {
     async fn new(size: usize) -> Self {
         let (db, (folder, node)) = (Database::new("postgres").await, dtm_tests::node().await);
-        let pool = pool(&db.url, size as u32);
+        let pool = PgPoolOptions::new()
+            .max_connections(size as u32)
+            .after_connect(|db, _| Box::pin(async { db.execute(FROM_POOL).await.map(drop) }))
+            .before_acquire(|db, _| Box::pin(async { db.execute(FROM_POOL).await.map(|_| true) }))
+            .connect_lazy(&db.url)
+            .unwrap();
         let store = Postgres::declare_with(&node, "db", pool.clone(), reusing()).await.unwrap();
         // A paused clock jumps to its next timer whenever the runtime is idle, unless a blocking task runs.
         let (thaw, thawed) = mpsc::channel();
@@ -43,12 +50,12 @@ impl Frozen {
         Self { node, store, pool, _thaw: thaw, _folder: folder, _db: db }
     }
 
-    /// Only the first transaction on a connection from the pool names its session.
     async fn open(&self) -> Open {
         let txn = self.node.begin().await.unwrap();
-        let name = sqlx::query_scalar("show application_name").fetch_one(self.store.on(&txn));
-        let name: String = name.await.unwrap();
-        Open { txn, is_from_pool: name.contains("dtm1:") }
+        let ask = "select current_setting('test.from_pool')::bool, \
+            set_config('test.from_pool', 'false', false)";
+        let is_from_pool = sqlx::query_scalar(ask).fetch_one(self.store.on(&txn)).await.unwrap();
+        Open { txn, is_from_pool }
     }
 
     async fn open_all(&self) -> Vec<Open> {
@@ -72,17 +79,17 @@ async fn commit(all: Vec<Open>) {
 }
 
 #[tokio::test]
-async fn connections_that_are_due_return_one_at_a_time_until_they_are_overdue() {
+async fn connections_in_steady_use_return_when_they_are_due() {
     let frozen = Frozen::new(CLIENTS).await;
     assert_eq!(frozen.round(ms(0)).await, CLIENTS);
-    for (length, returns) in [(240, 0), (20, 1), (90, 0), (20, 1), (2100, CLIENTS)] {
+    for (length, returns) in [(240, 0), (20, CLIENTS), (240, 0), (20, CLIENTS)] {
         assert_eq!(frozen.round(ms(length)).await, 0);
         assert_eq!(frozen.round(ms(0)).await, returns, "after {length} ms more");
     }
 }
 
 #[tokio::test]
-async fn connections_that_are_due_return_together_while_others_keep_the_pool_busy() {
+async fn connections_that_are_due_serve_those_who_wait_while_others_keep_the_pool_busy() {
     let frozen = Frozen::new(2 * CLIENTS).await;
     let _others =
         join_all((0..CLIENTS).map(|_| async { frozen.pool.acquire().await.unwrap() })).await;
@@ -94,8 +101,7 @@ async fn connections_that_are_due_return_together_while_others_keep_the_pool_bus
         assert!(poll_immediate(asker).await.is_none());
     }
     let (start, mut served) = (Instant::now(), Vec::new());
-    // The last asker is the only one left, and so waits for the next turn.
-    for (holder, asker) in holders.into_iter().zip(&mut askers).take(CLIENTS - 1) {
+    for (holder, asker) in holders.into_iter().zip(&mut askers) {
         holder.txn.commit().await.unwrap();
         served.push(asker.await);
         assert_eq!(start.elapsed(), Duration::ZERO);

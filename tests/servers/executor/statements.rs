@@ -77,7 +77,7 @@ async fn the_executor_and_a_lent_connection_mix_in_one_transaction() {
             if commits {
                 txn.commit().await.unwrap()
             } else {
-                txn.abort().await
+                txn.abort().await;
             }
             assert_eq!(rig.settle().await.len(), if commits { 3 } else { 0 });
         }
@@ -151,7 +151,7 @@ async fn a_timeout_frees_the_locks_also_of_a_session_that_was_renamed() {
     for first in ["select 1", "set local application_name = 'mine'", "reset all"] {
         for path in super::PATHS {
             let txn = rig.node.begin().await.unwrap();
-            path.send(&rig.b, &txn, first).await.unwrap();
+            rig.b.execute(&txn, first).await.unwrap();
             let stuck = path.send(&rig.b, &txn, "update t set n = 1; select pg_sleep(600)");
             let abort = async {
                 let sleeping = "select pid from pg_stat_activity \

@@ -25,19 +25,18 @@ async fn add_foreign_table(rig: &Rig) -> Database {
 async fn what_cannot_be_prepared_aborts_and_names_decider_mode() {
     let rig = Rig::new("postgres").await;
     let far = add_foreign_table(&rig).await;
-    // After many that wrote, the store checks and prepares in one message.
-    for earlier in [0, 40] {
-        for work in [
-            "insert into far values (1, 7), (2, 7)",
-            "insert into t values (1); notify news",
-            "create temporary table scratch (n int)",
-        ] {
-            for _ in 0..earlier {
-                rig.settle().await;
-            }
+    for work in [
+        "insert into far values (1, 7), (2, 7)",
+        "insert into t values (1); notify news",
+        "create temporary table scratch (n int)",
+    ] {
+        for is_lent in [false, true] {
             let txn = rig.node.begin().await.unwrap();
             rig.a.insert(&txn, 1).await.unwrap();
-            rig.b.send(&txn, work).await.unwrap();
+            match is_lent {
+                true => rig.b.send(&txn, work).await.unwrap(),
+                false => rig.b.execute(&txn, work).await.unwrap(),
+            };
             assert_says!(aborted(txn.end().await), "`b`", "Options::decider");
         }
     }
@@ -88,7 +87,7 @@ async fn a_session_that_was_made_writable_stays_so() {
         if commits {
             txn.commit().await.unwrap()
         } else {
-            txn.abort().await
+            txn.abort().await;
         }
         sqlx::raw_sql("delete from t").execute(store.pool()).await.unwrap();
     }

@@ -7,7 +7,7 @@ use dtm_tests::proxy::Proxy;
 use dtm_tests::server::{Server, as_user};
 use dtm_tests::{aborted, assert_says, eventually, ms, node, node_with, soon};
 
-use crate::redis::{ask, connect};
+use crate::redis::{ask, client, connect};
 
 /// Two cluster nodes. The key `b` lies on the first, and `a` and `d` in two slots of the second.
 async fn cluster() -> [Server; 2] {
@@ -30,7 +30,8 @@ async fn cluster() -> [Server; 2] {
 async fn a_cache_on_a_cluster_loses_keys_in_any_slot_and_says_what_it_cannot_reach() {
     let (_folder, node) = node_with(Node::builder().acknowledgement_timeout(ms(500))).await;
     let servers = cluster().await;
-    let cache = Cache::declare(&node, "cache", connect(&servers[1].url).await).await.unwrap();
+    ask::<()>(&servers[0].url, "acl setuser app -unlink").await;
+    let cache = Cache::declare(&node, "cache", client(&servers[1].url)).await.unwrap();
     let txn = node.begin().await.unwrap();
     for key in ["a", "b", "d"] {
         cache.invalidate(&txn, key).await.unwrap();
@@ -39,18 +40,16 @@ async fn a_cache_on_a_cluster_loses_keys_in_any_slot_and_says_what_it_cannot_rea
     for key in ["a", "d"] {
         assert_eq!(ask::<i64>(&servers[1].url, &format!("exists {key}")).await, 0);
     }
-    // The connection does not give its password away, so the other node cannot be reached yet.
-    eventually!(node.unfinished()[0].to_string().contains("declare_with_client"));
-    ask::<()>(&servers[0].url, "acl setuser default on nopass ~* +unlink").await;
+    eventually!(node.unfinished()[0].to_string().contains("on the cluster's node"));
+    ask::<()>(&servers[0].url, "acl setuser app +unlink").await;
     eventually!(node.unfinished().is_empty());
     assert_eq!(ask::<i64>(&servers[0].url, "exists b").await, 0);
 }
 
 #[tokio::test]
-async fn a_cache_that_has_the_client_logs_in_to_every_node_of_a_cluster() {
+async fn a_cache_logs_in_to_every_node_of_a_cluster() {
     let (servers, (_folder, node)) = (cluster().await, node().await);
-    let client = redis::Client::open(as_user(&servers[1].url, "app")).unwrap();
-    let cache = Cache::declare_with_client(&node, "cache", client).await.unwrap();
+    let cache = Cache::declare(&node, "cache", client(&servers[1].url)).await.unwrap();
     let txn = node.begin().await.unwrap();
     cache.invalidate(&txn, "b").await.unwrap();
     txn.commit().await.unwrap();
@@ -67,7 +66,7 @@ async fn a_connection_to_a_demoted_primary_is_replaced() {
     };
     let ((proxy, url), (_folder, node)) = (Proxy::for_url(&old.url).await, node().await);
     let redis = Redis::declare(&node, "redis", connect(&url).await).await.unwrap();
-    let cache = Cache::declare(&node, "cache", connect(&url).await).await.unwrap();
+    let cache = Cache::declare(&node, "cache", client(&url)).await.unwrap();
     ask::<()>(&old.url, "set key stale").await;
     follow(&new, &old).await;
     eventually!(ask::<String>(&new.url, "info replication").await.contains("link_status:up"));

@@ -27,7 +27,7 @@ async fn orphan(db: &Database, url: &str, work_there: &str) -> (tempfile::TempDi
     let _never = stuck.hold("prepare");
     tokio::spawn(txn.end());
     eventually!(db.prepared(node.log_id()).await.len() == 1);
-    dtm_core::internal::testing::halt(&node);
+    dtm_core::testing::crash(&node);
     let node = Node::builder().recovery_interval(ms(200)).open(folder.path()).await.unwrap();
     (folder, node)
 }

@@ -97,6 +97,28 @@ async fn a_prepare_or_a_decision_that_the_standby_lacks_commits_nothing_else() {
 }
 
 #[tokio::test]
+async fn a_prepare_waits_for_a_standby_that_was_made_synchronous_after_declare() {
+    let pair = Pair::start(&[]).await;
+    pair.db.run("alter role app set synchronous_commit = local").await;
+    let set_standbys = async |names: &str| {
+        pair.db.run(&format!("alter system set synchronous_standby_names = '{names}'")).await;
+        pair.db.run("select pg_reload_conf()").await;
+        eventually!(pair.db.run("show synchronous_standby_names").await == [names]);
+    };
+    set_standbys("").await;
+    let rig = rig_on(&pair, Options::new()).await;
+    let txn = rig.node.begin().await.unwrap();
+    set_standbys("*").await;
+    pair.standby.kill().await;
+    for side in [&rig.a, &rig.b] {
+        side.execute(&txn, "insert into t values (1)").await.unwrap();
+    }
+    let _ending = tokio::spawn(txn.end());
+    eventually!(!pair.db.run(&format!("select pid {WAITING}")).await.is_empty());
+    assert!(rig.a.db.ids().await.is_empty() && pair.db.ids().await.is_empty());
+}
+
+#[tokio::test]
 async fn a_standby_that_lags_is_not_asked_how_a_commit_ended() {
     let pair = Pair::start(&[]).await;
     let rig = rig_on(&pair, Options::new()).await;

@@ -81,7 +81,7 @@ impl Life {
         self.world.note("exits", || format!("{self} is gone"));
         self.world.lock().endpoints.retain(|_, (life, _)| life.id != self.id);
         let (node, stores) = (self.node.lock().take(), std::mem::take(&mut *self.stores.lock()));
-        node.iter().for_each(testing::halt);
+        node.iter().for_each(dtm_core::testing::crash);
         drop(stores);
     }
 

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dtm_core::rm::{Ack, Context, OnePhase, Vote};
-use dtm_core::{AbortKind, BoxError, LogId, Participant, ResourceManager, Xid, async_trait};
+use dtm_core::rm::{Ack, Context, OnePhase, Participant, ResourceManager, Vote};
+use dtm_core::{AbortKind, BoxError, LogId, Xid, async_trait};
 use tokio::time::Instant;
 
 use crate::life::Life;
@@ -62,7 +62,7 @@ pub struct Store {
 }
 
 #[derive(Default)]
-pub struct Session {
+pub struct Enlistment {
     /// Its place among the writes.
     pub write: Option<usize>,
     pub tracker: Arc<()>,
@@ -173,8 +173,8 @@ impl Store {
         Ok(result.ok_or("the store does not answer")?)
     }
 
-    async fn finish(&self, cx: &Context, session: Option<&mut Session>, commit: bool) -> Ack {
-        let (xid, own) = (*cx.xid(), session.map(|session| session.write));
+    async fn finish(&self, cx: &Context, enlistment: Option<&mut Enlistment>, commit: bool) -> Ack {
+        let (xid, own) = (*cx.xid(), enlistment.map(|enlistment| enlistment.write));
         if self.kind() == Kind::Volatile || own == Some(None) {
             if self.life.turn().await.is_ok() {
                 self.life.world.lock().witness(xid.txn(), commit, "a listener");
@@ -203,7 +203,7 @@ impl Store {
 }
 
 impl Participant for Store {
-    type State = Session;
+    type State = Enlistment;
 
     fn name(&self) -> &str {
         STORES[self.index].0
@@ -220,12 +220,12 @@ impl Participant for Store {
 
 #[async_trait]
 impl ResourceManager for Store {
-    async fn prepare(&self, cx: &Context, session: &mut Session) -> Vote {
+    async fn prepare(&self, cx: &Context, enlistment: &mut Enlistment) -> Vote {
         let (world, xid) = (&self.life.world, *cx.xid());
         if world.lock().oracle.working.get(&xid.txn()).is_some_and(|count| *count > 0) {
             world.lock().violate(format!("{xid} is prepared while a synchronized branch works"));
         }
-        let Some(place) = session.write else { return Vote::ReadOnly };
+        let Some(place) = enlistment.write else { return Vote::ReadOnly };
         if world.fault("vetoes", |rates| rates.client) {
             return Vote::veto("a simulated veto");
         }
@@ -236,25 +236,27 @@ impl ResourceManager for Store {
         }
     }
 
-    async fn commit(&self, cx: &Context, session: Option<&mut Session>) -> Ack {
-        match self.finish(cx, session, true).await {
-            Ack::Remember(why) if self.life.world.below(2) == 0 => Ack::Later(why),
-            ack => ack,
-        }
+    async fn commit(&self, cx: &Context, enlistment: Option<&mut Enlistment>) -> Ack {
+        self.finish(cx, enlistment, true).await
     }
 
-    async fn abort(&self, cx: &Context, session: Option<&mut Session>) -> Ack {
-        self.finish(cx, session, false).await
+    fn is_awaited(&self) -> bool {
+        self.life.world.below(2) != 0
     }
 
-    async fn commit_one_phase(&self, cx: &Context, session: &mut Session) -> OnePhase {
-        if let (Kind::Decider, Some(place), xid) = (self.kind(), session.write, *cx.xid()) {
+    async fn abort(&self, cx: &Context, enlistment: Option<&mut Enlistment>) -> Ack {
+        self.finish(cx, enlistment, false).await
+    }
+
+    async fn commit_one_phase(&self, cx: &Context, enlistment: &mut Enlistment) -> OnePhase {
+        if let (Kind::Decider, Some(place), xid) = (self.kind(), enlistment.write, *cx.xid()) {
             return self.ask(move |state| state.commit_marked(xid, place)).await;
         }
-        self.decide(session.write.filter(|_| self.kind() == Kind::TwoPhase), Stage::Committed).await
+        self.decide(enlistment.write.filter(|_| self.kind() == Kind::TwoPhase), Stage::Committed)
+            .await
     }
 
-    async fn verify(&self, cx: &Context, session: Option<&mut Session>) -> OnePhase {
+    async fn verify(&self, cx: &Context, enlistment: Option<&mut Enlistment>) -> OnePhase {
         if let (Kind::Decider, xid) = (self.kind(), *cx.xid()) {
             // Only the marker shuts the commit out, and its connection is seen to go much later.
             let world = self.life.world.clone();
@@ -264,7 +266,7 @@ impl ResourceManager for Store {
             });
             return self.ask(move |state| state.read_marker(xid)).await;
         }
-        match session.and_then(|session| session.write) {
+        match enlistment.and_then(|enlistment| enlistment.write) {
             None => OnePhase::Unknowable,
             write => self.decide(write, Stage::Aborted).await,
         }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use dtm_core::internal::cluster::{Lease, Member};
 use dtm_core::rm::Waits;
-use dtm_core::{AbortKind, AbortReason, BoxError, TxnId};
+use dtm_core::{AbortKind, AbortReason, BoxError, FullText, TxnId};
 use dtm_lock::internal::{Backend, Flags, LockId, Notice, OwnerId, Status};
 use dtm_lock::{Error, ResourceInfo};
 use slotmap::SlotMap;
@@ -166,7 +166,7 @@ impl Desk {
                         self.cancel(id);
                         self.notices.push_back(Notice::Refused(
                             id,
-                            Error::Unreachable(error.to_string().into()),
+                            Error::Unreachable(error.full_text().into()),
                         ));
                     }
                 }

@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout};
 use super::{Detector, Graph, Reading};
 use crate::driver::registry::Registry;
 use crate::driver::{Host, Transaction};
-use crate::link::{LinkReply, Message, Session};
+use crate::link::{LinkReply, Message, SessionId};
 use crate::manager::Waits;
 use crate::{LogId, TxnId};
 
@@ -30,12 +30,14 @@ pub(super) type RecentReadings = tokio::sync::Mutex<Option<(Instant, Arc<[Readin
 
 impl Detector {
     /// The sessions of `txn` here, and on the nodes beyond that have not been `asked`.
-    pub async fn sessions_of(&self, txn: &Transaction, asked: Vec<LogId>) -> Vec<Session> {
+    pub async fn sessions_of(&self, txn: &Transaction, asked: Vec<LogId>) -> Vec<SessionId> {
         let (here, mut all) =
             tokio::join!(self.recent_readings(txn.host()), sessions_beyond(txn, asked));
         for Waits { server, sessions, .. } in here.iter().map(|reading| &reading.waits) {
             let own = sessions.iter().filter(|(_, id)| *id == txn.id());
-            all.extend(own.map(|(number, _)| Session { server: server.clone(), number: *number }));
+            all.extend(
+                own.map(|(number, _)| SessionId { server: server.clone(), number: *number }),
+            );
         }
         all
     }
@@ -63,13 +65,12 @@ pub(super) async fn identify(registry: &Registry, readings: &[Reading]) -> Vec<R
     join_all(replies).await.into_iter().flatten().collect()
 }
 
-async fn sessions_beyond(txn: &Transaction, asked: Vec<LogId>) -> Vec<Session> {
+async fn sessions_beyond(txn: &Transaction, asked: Vec<LogId>) -> Vec<SessionId> {
     let mut asked = BTreeSet::from_iter(asked.into_iter().chain([txn.host().log_id()]));
     let mut next = txn.neighbours();
     next.retain(|peer| asked.len() < MAX_ASKED && asked.insert(peer.log));
     let question = Message::Sessions { txn: txn.id(), asked: Vec::from_iter(asked) };
     let replies = next.into_iter().map(|peer| timeout(PATIENCE, txn.send(peer, question.clone())));
-    // A node of the first release does not know the question.
     let sessions = |reply| match reply {
         Ok(Ok(LinkReply::Sessions(sessions))) => sessions,
         _ => Vec::new(),
@@ -77,7 +78,7 @@ async fn sessions_beyond(txn: &Transaction, asked: Vec<LogId>) -> Vec<Session> {
     join_all(replies).await.into_iter().flat_map(sessions).collect()
 }
 
-fn identification(txn: TxnId, session: Session) -> Reading {
+fn identification(txn: TxnId, session: SessionId) -> Reading {
     let mut waits = Waits::in_server(session.server);
     waits.identify(session.number, txn);
     Reading::new("another node".into(), String::new(), waits)

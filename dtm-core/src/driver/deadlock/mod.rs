@@ -24,7 +24,7 @@ use super::registry::Registry;
 use super::transaction::PartyRef;
 use super::{Host, Manager};
 use crate::manager::Waits;
-use crate::{AbortKind, AbortReason, Name, TxnId};
+use crate::{AbortKind, AbortReason, FullText, Name, TxnId};
 
 /// Users' filters name it.
 const TARGET: &str = "dtm_core::deadlock";
@@ -120,7 +120,7 @@ impl Detector {
         if broken.len() == REMEMBERED {
             broken.pop_front();
         }
-        broken.push_back(Deadlock { victim, time: SystemTime::now(), cycle: reason.to_string() });
+        broken.push_back(Deadlock { victim, time: SystemTime::now(), cycle: reason.full_text() });
     }
 
     /// Takes readings whenever anybody is stalled, and breaks the cycles. It never returns.
@@ -187,7 +187,7 @@ impl Detector {
             Err(error) => {
                 if self.resting.lock().insert(name, Instant::now() + RESPITE).is_none() {
                     let advice = "deadlocks through this store are left to the timeout";
-                    tracing::warn!(target: TARGET, store = %name, %error, "{advice}");
+                    tracing::warn!(target: TARGET, store = %name, error = error.full_text(), "{advice}");
                 }
                 None
             }

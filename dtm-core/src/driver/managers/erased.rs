@@ -105,7 +105,9 @@ impl<R: ResourceManager> Hosted<R> {
             (Call::OnePhase, Some(state)) => manager.commit_one_phase(cx, state).await.into(),
             (Call::Prepare | Call::OnePhase, None) => DetailedReply::forgotten(),
             (Call::Verify, state) => manager.verify(cx, state).await.into(),
-            (Call::Finish(OutcomeKind::Commit), state) => manager.commit(cx, state).await.into(),
+            (Call::Finish(OutcomeKind::Commit), state) => {
+                DetailedReply::to_commit(manager.commit(cx, state).await, || manager.is_awaited())
+            }
             (Call::Finish(OutcomeKind::Abort), state) => manager.abort(cx, state).await.into(),
             (Call::Finish(OutcomeKind::Lost), state) => {
                 if let Some(state) = state {
@@ -139,7 +141,7 @@ impl<R: ResourceManager> Manager for Hosted<R> {
     }
 
     fn line(&self) -> Option<&dyn Line> {
-        self.manager.dtm_line()
+        self.manager.line()
     }
 
     fn call(
@@ -159,7 +161,7 @@ impl<R: ResourceManager> Manager for Hosted<R> {
         outside(|| async {
             let mut state = R::State::default();
             let reply = {
-                let reply = pin!(self.manager.started_with_state(started, &mut state));
+                let reply = pin!(self.manager.started(started, &mut state));
                 self.registration.unless_forgotten(reply).await
             };
             let join = reply.filter(|_| !self.registration.is_forgotten()).unwrap_or(Join::No);

@@ -9,6 +9,7 @@ mod reservation;
 mod started;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::error::Error as StdError;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -22,7 +23,7 @@ pub(crate) use reservation::Reservation;
 pub(crate) use started::{Start, announce};
 
 use super::RecoveryReport;
-use crate::{Backlog, Name};
+use crate::{AbortReason, Backlog, Name};
 
 #[derive(Default)]
 pub(crate) struct Managers {
@@ -58,6 +59,12 @@ impl Managers {
     pub fn unreached(&self) -> Vec<String> {
         let reserved = self.reserved.lock();
         reserved.iter().map(|(name, it)| format!("`{name}`: {}", it.why_unreached())).collect()
+    }
+
+    /// Whether any of them knows `error` as a conflict.
+    pub fn see_conflict_in(&self, error: &(dyn StdError + 'static)) -> bool {
+        let is_conflict = |kind| AbortReason::new(kind).is_retryable();
+        self.all().iter().filter_map(|each| each.classify(error)).any(is_conflict)
     }
 
     pub(super) fn has(&self, name: Name) -> bool {

@@ -35,7 +35,7 @@ impl Registration {
     pub(super) fn new(host: &Arc<Host>, name: Name, manager: &impl ResourceManager) -> Self {
         let stop = host.lifecycle().child_token();
         Self {
-            permit: manager.dtm_line().map(|_| permit(host, stop.clone())),
+            permit: manager.line().map(|_| permit(host, stop.clone())),
             name,
             volatile: manager.is_volatile(),
             decider: manager.is_decider(),

@@ -3,7 +3,7 @@
 use crate::driver::details::Details;
 use crate::manager::{Ack, MAX_PAYLOAD, OnePhase, Vote};
 use crate::protocol::{Call, OutcomeKind, Reply};
-use crate::{AbortKind, AbortReason};
+use crate::{AbortKind, AbortReason, BoxError};
 
 #[derive(Debug)]
 pub(crate) struct DetailedReply {
@@ -27,7 +27,7 @@ impl DetailedReply {
             Call::Prepare => Self::forgotten(),
             // The commit may have landed, so only `verify` can say how it ended.
             Call::OnePhase | Call::Verify => Self::failed(why),
-            Call::Finish(OutcomeKind::Commit) => Self::with_error(Reply::Remember, why),
+            Call::Finish(OutcomeKind::Commit) => Self::with_error(Reply::CutOff, why),
             Call::Finish(OutcomeKind::Abort | OutcomeKind::Lost) => Reply::Forget.into(),
         }
     }
@@ -36,11 +36,19 @@ impl DetailedReply {
         AbortReason::because(AbortKind::SegFail, "its manager was forgotten")
     }
 
-    pub fn failed(error: impl ToString) -> Self {
+    /// The reply to `commit`. `is_awaited` is asked only if the manager is not done.
+    pub fn to_commit(ack: Ack, is_awaited: impl FnOnce() -> bool) -> Self {
+        match ack {
+            Ack::Remember(error) if !is_awaited() => Self::with_error(Reply::Later, error),
+            ack => ack.into(),
+        }
+    }
+
+    pub fn failed(error: impl Into<BoxError>) -> Self {
         Self::with_error(Reply::Failed, error)
     }
 
-    pub fn with_error(reply: Reply, error: impl ToString) -> Self {
+    pub fn with_error(reply: Reply, error: impl Into<BoxError>) -> Self {
         Self { reply, details: Details::of_error(error) }
     }
 
@@ -93,8 +101,6 @@ impl From<Ack> for DetailedReply {
         match ack {
             Ack::Forget => Reply::Forget.into(),
             Ack::Remember(error) => Self::with_error(Reply::Remember, error),
-            Ack::Retry(error) => Self::failed(error),
-            Ack::Later(error) => Self::with_error(Reply::Later, error),
             Ack::Missing => Self::with_error(
                 Reply::Missing,
                 "its prepared work vanished before the commit reached it",

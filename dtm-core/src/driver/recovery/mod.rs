@@ -20,7 +20,7 @@ use super::{Manager, Settings};
 use crate::log::DamageRecord;
 use crate::manager::Context;
 use crate::protocol::{Call, OutcomeKind, Reply};
-use crate::{AbortKind, AbortReason, BoxError, Name, TxnId, Xid};
+use crate::{AbortKind, AbortReason, BoxError, FullText, Name, TxnId, Xid};
 
 /// After this many questions to deciders have gone unanswered, a pass asks no more.
 const ASKED_IN_VAIN: usize = 2;
@@ -75,7 +75,7 @@ impl Recovery {
             self.journal.rosters().discharge(registration.name);
         }
         let marks = self.remove_marks(&**manager).await;
-        report.error = orphans.and(marks).err().map(|error| error.to_string());
+        report.error = orphans.and(marks).err().map(|error| error.full_text());
         let previous = registration.replace_report(report.clone());
         report.log_changes(previous.as_ref());
         if previous.is_none() && self.journal.is_new_folder() {
@@ -123,7 +123,7 @@ impl Recovery {
                 Ok(other) => {
                     other.details.into_parts().error.unwrap_or_else(|| "it cannot tell".into())
                 }
-                Err(error) => error.to_string(),
+                Err(error) => error.full_text(),
             };
             outcome = Err(NoVerdict::Unanswered { decider, why });
         }

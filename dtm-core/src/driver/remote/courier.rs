@@ -8,6 +8,7 @@ use futures::StreamExt;
 use tokio::time::{Instant, timeout};
 
 use super::Contacts;
+use crate::base::Backoff;
 use crate::driver::journal::Journal;
 use crate::driver::lifecycle::Lifecycle;
 use crate::driver::refusal::Conflict;
@@ -15,7 +16,7 @@ use crate::driver::{Refusal, Settings};
 use crate::link::{Envelope, Link, LinkReply, Message};
 use crate::log::Peer;
 use crate::protocol::Timing;
-use crate::{BoxError, Name};
+use crate::{BoxError, FullText, Name};
 
 /// Between two attempts at one request.
 const PAUSE: Duration = Duration::from_millis(100);
@@ -146,7 +147,9 @@ impl Courier {
         // Half of what another node takes for silence, so that one lost message aborts nothing.
         let limit = self.timing.silence / 2;
         match self.lifecycle.unless_halted(timeout(limit, link.send(address, mail))).await {
-            Some(Ok(reply)) => reply.map_err(|error| format!("{address}: {error}").into()),
+            Some(Ok(reply)) => {
+                reply.map_err(|error| format!("{address}: {}", error.full_text()).into())
+            }
             Some(Err(_)) => Err(format!("{address} gave no answer within {limit:?}").into()),
             None => Err(Refusal::ShutDown.into()),
         }
@@ -171,7 +174,8 @@ impl Courier {
 
     /// Tells every contact where this node is, and tries again those that miss it.
     pub(super) async fn greet_for_ever(self: Arc<Self>) {
-        let (mut left, mut pause) = (self.contacts.all(), self.timing.heartbeat);
+        let backoff = Backoff { first: self.timing.heartbeat, longest: LONGEST_GREETING_PAUSE };
+        let (mut left, mut rounds) = (self.contacts.all(), 1_u32);
         loop {
             let news = self.contacts.introductions().news();
             let missed = futures::stream::iter(left).map(|log| {
@@ -181,11 +185,11 @@ impl Courier {
             left =
                 missed.buffered(GREETINGS_AT_ONCE).filter_map(std::future::ready).collect().await;
             self.has_greeted.fetch_or(left.is_empty(), SeqCst);
-            if timeout(pause, news).await.is_ok() {
+            if timeout(backoff.after(rounds), news).await.is_ok() {
                 continue;
             }
-            pause = (pause * 2).min(LONGEST_GREETING_PAUSE);
-            if pause == LONGEST_GREETING_PAUSE {
+            rounds = rounds.saturating_add(1);
+            if backoff.after(rounds) == backoff.longest {
                 // A late message from this node's old address may have undone a greeting.
                 left = self.contacts.all();
             }
@@ -202,7 +206,7 @@ pub(crate) fn failure(sent: Sent) -> BoxError {
 pub(crate) fn refusal(sent: Sent, peer: Peer) -> Refusal {
     match sent {
         Ok(LinkReply::Aborted(reason)) => Refusal::Aborted(reason),
-        Ok(other) => Conflict::Elsewhere(other.into_error().to_string()).into(),
+        Ok(other) => Conflict::Elsewhere(other.into_error().full_text()).into(),
         Err(source) => Refusal::Unreachable { node: peer.log, source },
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::{Sent, refusal};
+use crate::FullText;
 use crate::driver::{Host, MAX_CLASS, Origin, Refusal, Transaction, is_trace_parent};
 use crate::link::{Claims, Grant, LinkReply, Message};
 use crate::log::Superior;
@@ -52,6 +53,6 @@ fn discreet(sent: Sent) -> Sent {
         Err(error) => error,
         reply => return reply,
     };
-    tracing::warn!(error = error.to_string(), "the issuer of a token was not reached");
+    tracing::warn!(error = error.full_text(), "the issuer of a token was not reached");
     Err("the token's issuer was not reached; this node's log says why".into())
 }

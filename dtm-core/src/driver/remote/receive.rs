@@ -7,7 +7,7 @@ use crate::driver::transaction::lost_work;
 use crate::driver::{Host, Refusal};
 use crate::link::{Envelope, LinkReply, Message};
 use crate::protocol::{AskReply, PrepareReply};
-use crate::{Error, TxnId};
+use crate::{Error, FullText, TxnId};
 
 /// Replies to an authenticated message. Dropping the future is like losing the reply.
 pub(crate) async fn receive(host: &Arc<Host>, mail: Envelope) -> LinkReply {
@@ -23,7 +23,7 @@ pub(crate) async fn receive(host: &Arc<Host>, mail: Envelope) -> LinkReply {
         _ if !holder.custody().holds_lease() => LinkReply::Refused(LAPSED.into()),
         Ok(reply) => reply,
         Err(Refusal::Aborted(reason)) => LinkReply::Aborted(reason),
-        Err(refusal) => LinkReply::Refused(Error::from(refusal).to_string()),
+        Err(refusal) => LinkReply::Refused(Error::from(refusal).full_text()),
     }
 }
 

@@ -13,7 +13,7 @@ use crate::driver::guarded::guarded;
 use crate::driver::refusal::Limit;
 use crate::driver::{Refusal, scope};
 use crate::protocol::Event;
-use crate::{AbortKind, BoxError, Outcome, Unknowable};
+use crate::{AbortKind, BoxError, FullText, Outcome, Unknowable};
 
 /// The most hooks of one kind that a transaction holds.
 const MAX_HOOKS: usize = 100_000;
@@ -73,7 +73,7 @@ impl Transaction {
             for hook in hooks.into_iter().filter(Hook::is_kept) {
                 let run = async { (hook.run)(outcome.clone()).map(Ok).await };
                 if let Err(error) = guarded(limit, run).await {
-                    tracing::error!(txn = %id, %error, "an after-completion hook failed");
+                    tracing::error!(txn = %id, error = error.full_text(), "an after-completion hook failed");
                 }
             }
             Event::AfterHooksDone.into()

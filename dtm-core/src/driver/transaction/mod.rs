@@ -46,7 +46,7 @@ use tracing::Span;
 use waiting::Signals;
 
 use super::{Host, Refusal, scope, trace};
-use crate::base::Access;
+use crate::base::{Access, Locals};
 use crate::log::{Entry, Peer, Superior};
 use crate::manager::Place;
 use crate::protocol::{EntryState, Event, Machine, Role, Time, Write};
@@ -70,6 +70,7 @@ pub(crate) struct Transaction {
     span: Span,
     inner: Mutex<Inner>,
     signals: Signals,
+    locals: Locals,
     /// Code in its own scope has caused its abort, or has had an error because of it.
     is_abort_seen: AtomicBool,
 }
@@ -95,12 +96,6 @@ struct Inner {
     slots: Vec<Slot>,
     /// Set when it aborts.
     reason: Option<AbortReason>,
-    /// Why a store's latest statement failed, until one of that store's succeeds.
-    store_failure: Option<AbortReason>,
-    /// A store could not be reached for one of its operations.
-    met_outage: bool,
-    /// A store has lent its connection, and so does not see every error.
-    has_lent: bool,
     /// Set if it comes from the log, or once it is logged with a payload for a line.
     place: Option<Place>,
     hooks: Hooks,
@@ -155,6 +150,7 @@ impl Transaction {
             outer: scope::current().map_or_else(Vec::new, |outer| outer.with_outer()),
             inner: Mutex::new(inner),
             signals: Signals::default(),
+            locals: Locals::default(),
             is_abort_seen: AtomicBool::new(false),
         });
         host.registry().insert(&txn)?;
@@ -184,6 +180,7 @@ impl Transaction {
             outer: Vec::new(),
             inner: Mutex::new(Inner { place, ..Inner::new(machine, slots) }),
             signals: Signals::default(),
+            locals: Locals::default(),
             is_abort_seen: AtomicBool::new(false),
         });
         assert!(host.registry().insert(&txn).is_ok(), "a ledger holds each id once");
@@ -216,6 +213,10 @@ impl Transaction {
     /// Its own span as a `traceparent` if that is exported, or else the one that it was given.
     pub fn trace_parent(&self) -> Option<&str> {
         self.origin.trace_parent.as_deref()
+    }
+
+    pub fn locals(&self) -> &Locals {
+        &self.locals
     }
 
     pub fn span(&self) -> &Span {
@@ -338,9 +339,6 @@ impl Inner {
             machine,
             slots,
             reason: None,
-            store_failure: None,
-            met_outage: false,
-            has_lent: false,
             place: None,
             hooks: Hooks::default(),
             attachments: Vec::new(),

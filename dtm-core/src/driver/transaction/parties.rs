@@ -114,7 +114,7 @@ impl Transaction {
         // Another node may be applying the same payload by now.
         let applies = slot.staged && call == Call::Finish(OutcomeKind::Commit);
         if applies && !self.host.custody().holds_lease() {
-            return Err(DetailedReply::with_error(Reply::Remember, LAPSED));
+            return Err(DetailedReply::with_error(Reply::CutOff, LAPSED));
         }
         let permit = manager.registration().permit.as_ref().filter(|_| applies).cloned();
         Ok(manager.call(call, Context { permit, ..self.context(inner, party, name) }, state))

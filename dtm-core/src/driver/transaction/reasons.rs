@@ -7,7 +7,7 @@ use super::{Inner, Transaction};
 use crate::base::causes;
 use crate::driver::scope;
 use crate::protocol::Cause;
-use crate::{AbortKind, AbortReason, BoxError, LogId, Name};
+use crate::{AbortKind, AbortReason, BoxError, LogId};
 
 impl Transaction {
     /// Makes a reason of an application's error. `kind` applies if no store recognizes it.
@@ -42,17 +42,6 @@ impl Transaction {
         })
     }
 
-    /// Remembers a store's error, which the application may hide inside an error of its own.
-    pub fn note_store_failure(&self, reason: AbortReason) {
-        self.inner.lock().store_failure = Some(reason);
-    }
-
-    /// Forgets the error of `store`, since the application has got over it.
-    pub fn clear_store_failure(&self, store: Name) {
-        let _cleared =
-            self.inner.lock().store_failure.take_if(|it| it.participant() == Some(store.as_str()));
-    }
-
     /// Notes that the running future knows of the abort, if that works in this transaction.
     pub fn note_abort_seen(&self) {
         if scope::is_in(self) {
@@ -64,26 +53,6 @@ impl Transaction {
     /// so no error does.
     pub fn has_shown(&self, reason: &AbortReason) -> bool {
         self.is_abort_seen.load(Relaxed) && reason.kind() != AbortKind::Timeout
-    }
-
-    pub fn note_loan(&self) {
-        self.inner.lock().has_lent = true;
-    }
-
-    pub fn has_lent(&self) -> bool {
-        self.inner.lock().has_lent
-    }
-
-    pub fn note_outage(&self) {
-        self.inner.lock().met_outage = true;
-    }
-
-    pub fn has_met_outage(&self) -> bool {
-        self.inner.lock().met_outage
-    }
-
-    pub fn store_failure(&self) -> Option<AbortReason> {
-        self.inner.lock().store_failure.clone()
     }
 
     /// The reason for the machine's `cause`. `given` is the one that came with the event. If it is not

@@ -3,6 +3,7 @@
 mod connection;
 mod held;
 mod pool;
+mod pooler;
 
 use std::error::Error as StdError;
 

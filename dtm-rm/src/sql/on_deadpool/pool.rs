@@ -9,8 +9,9 @@ use tokio::sync::OnceCell;
 use tokio::time::{sleep, timeout};
 
 use super::held::Reserve;
+use super::pooler::keep_sessions_apart;
 use super::{Held, Pooled, Wire};
-use crate::sql::{Age, Connection, Driver, ServerError, SqlError, SqlResult, keep_sessions_apart};
+use crate::sql::{Age, Connection, Driver, ServerError, SqlError, SqlResult};
 
 const RESERVED: usize = 3;
 const PATIENCE: Duration = Duration::from_secs(10);

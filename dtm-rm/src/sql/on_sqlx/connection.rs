@@ -21,13 +21,11 @@ pub(crate) struct Pooled<DB: Backend> {
     connection: Option<PoolConnection<DB>>,
     /// Dropping a pooled connection needs a runtime, and the dropping thread may have none.
     runtime: Handle,
-    /// sqlx counts a transaction that has ended. It lowers its count only by sending a statement.
-    has_count_aside: bool,
 }
 
 impl<DB: Backend> Pooled<DB> {
     pub(super) fn new(connection: PoolConnection<DB>) -> Self {
-        Self { connection: Some(connection), runtime: Handle::current(), has_count_aside: false }
+        Self { connection: Some(connection), runtime: Handle::current() }
     }
 
     /// The sqlx connection inside one that a [`SqlxDriver`](super::SqlxDriver) of `DB` gave.
@@ -68,9 +66,6 @@ where
     }
 
     async fn begin(&mut self, sql: String) -> SqlResult<()> {
-        if std::mem::take(&mut self.has_count_aside) {
-            return self.send(sql).await.map(drop);
-        }
         let sql = Some(AssertSqlSafe(sql).into_sql_str());
         DB::TransactionManager::begin(self.raw_mut(), sql).await.map_err(DB::failure)
     }
@@ -85,7 +80,6 @@ where
 
     fn depth(&self) -> usize {
         DB::TransactionManager::get_transaction_depth(self.raw())
-            - usize::from(self.has_count_aside)
     }
 
     fn forget_transaction(&mut self) {
@@ -94,18 +88,7 @@ where
         }
     }
 
-    fn can_set_count_aside(&self) -> bool {
-        self.depth() == 1
-    }
-
-    fn set_count_aside(&mut self) {
-        self.has_count_aside |= self.can_set_count_aside();
-    }
-
     async fn send_outside(&mut self, sql: String) -> SqlResult<()> {
-        if self.has_count_aside && self.depth() == 0 {
-            return self.send(sql).await.map(drop);
-        }
         self.forget_transaction();
         // Only `begin` queues a statement without waiting for the one before. It also builds no stream.
         let sql = Some(AssertSqlSafe(sql).into_sql_str());
@@ -120,23 +103,12 @@ where
     }
 
     fn release(mut self: Box<Self>) {
-        if self.has_count_aside {
-            self.runtime.clone().spawn(async move {
-                // This gives sqlx's `ROLLBACK` something to end, which spares a warning.
-                if self.begin("BEGIN".into()).await.is_ok() {
-                    self.forget_transaction();
-                    self.release();
-                }
-            });
-            return;
-        }
         let connection = self.connection.take();
         let _runtime = self.runtime.enter();
         drop(connection);
     }
 
     fn close(mut self: Box<Self>) {
-        self.has_count_aside = false;
         self.connection.iter_mut().for_each(PoolConnection::close_on_drop);
         self.release();
     }

@@ -14,7 +14,7 @@ macro_rules! store {
         /// own comes as the source of `sqlx::Error::Configuration`.
         #[derive(Clone)]
         pub struct $store {
-            declared: dtm_core::internal::stores::Lazy<$crate::sql::Manager<$dialect>>,
+            declared: dtm_core::kit::Lazy<$crate::sql::Manager<$dialect>>,
             pool: $pool,
         }
 
@@ -35,7 +35,7 @@ macro_rules! store {
         $crate::sql::declaring!($store, $pool, Conn<'t>, $crate::sql::on_sqlx::SqlxDriver::new);
 
         const _: () = {
-            use dtm_core::internal::stores::Lazy;
+            use dtm_core::kit::Lazy;
             use dtm_core::rm::Work;
             use dtm_core::{Error, TxnRef};
             use $crate::sql::on_sqlx::Pooled;

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use dtm_core::internal::stores::{Permit, Place};
+use dtm_core::kit::{Permit, Place};
 use tokio::time::Instant;
 
 use super::job::{Job, Lane};

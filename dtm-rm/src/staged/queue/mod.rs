@@ -14,9 +14,9 @@ mod ticket;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use dtm_core::internal::stores::{Bounds, Line, Place, empty_backlog};
+use dtm_core::kit::{Line, NodeRef, Place};
 use dtm_core::{Backlog, BoxError, LogId, Name, Xid};
-pub(crate) use job::{Answer, Job, Lane};
+pub(crate) use job::{Answer, Job};
 use lanes::Lanes;
 pub(crate) use lanes::Turn;
 use parking_lot::Mutex;
@@ -55,7 +55,7 @@ pub(crate) trait Sink: Sized + Send + Sync + 'static {
 pub(crate) struct Queue<S: Sink> {
     pub sink: S,
     store: Name,
-    bounds: Bounds,
+    node: NodeRef,
     /// The most messages that may wait.
     limit: u64,
     runtime: Handle,
@@ -84,7 +84,7 @@ struct Shelf<W> {
 }
 
 impl<S: Sink> Queue<S> {
-    pub fn new(store: Name, sink: S, bounds: Bounds, limit: Option<u64>) -> Arc<Self> {
+    pub fn new(store: Name, sink: S, node: NodeRef, limit: Option<u64>) -> Arc<Self> {
         let (unplaced, shelves) = Default::default();
         let state = Mutex::new(State {
             unplaced,
@@ -95,14 +95,14 @@ impl<S: Sink> Queue<S> {
             bytes: 0,
         });
         let (limit, runtime) = (limit.unwrap_or(u64::MAX), Handle::current());
-        Arc::new(Self { sink, store, bounds, limit, runtime, state })
+        Arc::new(Self { sink, store, node, limit, runtime, state })
     }
 
     /// Takes a job at its vote, unless the backlog is full.
     pub fn admit(self: &Arc<Self>, job: Job<S::Work>) -> Result<Ticket<S>, String> {
         let mut state = self.state.lock();
         // The rest is for the node's other work.
-        let most = self.bounds.max_transactions - self.bounds.max_transactions / 5;
+        let most = self.node.max_transactions() - self.node.max_transactions() / 5;
         let full = if state.messages + job.messages > self.limit {
             format!("{} messages", self.limit)
         } else if state.bytes + job.bytes > MAX_BYTES {
@@ -188,7 +188,7 @@ impl<S: Sink> Line for Queue<S> {
     }
 
     fn backlog(&self) -> Backlog {
-        let mut backlog = empty_backlog(self.store);
+        let mut backlog = Backlog::empty(self.store);
         backlog.oldest = self.oldest().map(|since| since.elapsed()).unwrap_or_default();
         backlog.held_up = self.sink.outage();
         for Shelf { lanes, failure, .. } in self.state.lock().shelves.values() {

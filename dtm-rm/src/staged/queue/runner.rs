@@ -3,13 +3,15 @@
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
-use dtm_core::LogId;
+use dtm_core::kit::Backoff;
+use dtm_core::{FullText, LogId};
 use futures::FutureExt;
 use tokio::time::sleep;
 
 use super::{Answer, Queue, Shelf, Sink, Turn};
+
+const BACKOFF: Backoff = Backoff::millis(20, 1_000);
 
 /// Jobs of one log, in their order. Those that get no answer are tried again.
 pub(crate) struct Batch<S: Sink> {
@@ -32,7 +34,7 @@ impl<S: Sink> Batch<S> {
                 let refusals = queue.change(log, |shelf| shelf.lanes.refuse(number, why));
                 let queue = queue.clone();
                 self.queue.runtime.spawn(async move {
-                    sleep(pause_after(refusals.unwrap_or_default())).await;
+                    sleep(BACKOFF.after(refusals.unwrap_or_default())).await;
                     queue.change(log, |shelf| shelf.lanes.end_rest(number));
                 });
                 return;
@@ -73,11 +75,11 @@ impl<S: Sink> Queue<S> {
             let failures = self.change(log, |shelf| {
                 shelf.failures =
                     if failure.is_some() { shelf.failures.saturating_add(1) } else { 0 };
-                shelf.failure = failure.map(|error| error.to_string());
+                shelf.failure = failure.map(|error| error.full_text());
                 shelf.failures
             });
             if let Some(failures @ 1..) = failures {
-                sleep(pause_after(failures)).await;
+                sleep(BACKOFF.after(failures)).await;
             }
         }
         self.change(log, |shelf| {
@@ -86,8 +88,4 @@ impl<S: Sink> Queue<S> {
             shelf.runners -= 1;
         });
     }
-}
-
-fn pause_after(failures: u32) -> Duration {
-    (Duration::from_millis(10) * (1 << failures.min(7))).min(Duration::from_secs(1))
 }

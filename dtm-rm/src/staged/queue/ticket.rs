@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use dtm_core::internal::stores::permit;
+use dtm_core::kit::Backoff;
 use dtm_core::rm::{Ack, Context};
 use tokio::time::{Instant, timeout};
 
@@ -45,13 +45,15 @@ impl<S: Sink> Ticket<S> {
             u32::try_from(state.tickets).unwrap_or(u32::MAX)
         };
         let number = job.number.get().copied().unwrap_or_default();
-        queue.change(job.xid.log(), |shelf| shelf.lanes.commit(number, permit(cx)));
+        queue.change(job.xid.log(), |shelf| shelf.lanes.commit(number, cx.permit()));
 
         let spread = Duration::from_secs(1) * tickets / CALLS_A_SECOND;
-        let longest = spread.max(Duration::from_secs(2)).min(queue.bounds.call_timeout / 5 * 4);
+        let longest = spread.max(Duration::from_secs(2)).min(queue.node.call_timeout() / 5 * 4);
         let end = Instant::now() + patience.unwrap_or(longest).min(longest);
-        let mut look = if self.is_overdue() { longest } else { FIRST_LOOK };
+        let first = if self.is_overdue() { longest } else { FIRST_LOOK };
+        let mut looks = 1;
         let why = loop {
+            let look = Backoff { first, longest }.after(looks);
             let left = end.saturating_duration_since(Instant::now());
             if !left.is_zero() {
                 let _ = timeout(look.min(left), job.applied.wait()).await;
@@ -64,7 +66,7 @@ impl<S: Sink> Ticket<S> {
                 None if look >= left => {
                     break "it waits for its turn, or for the store's answer".into();
                 }
-                None => look *= 2,
+                None => looks += 1,
             }
         };
         self.told = Some(why.clone());

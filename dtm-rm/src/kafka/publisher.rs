@@ -7,26 +7,24 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use dtm_core::internal::stores::Permit;
 use dtm_core::{BoxError, LogId, Name, Xid};
 use rdkafka::ClientConfig;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::producer::Producer as _;
 
 use super::blocking::Detached;
-use super::cluster::Cluster;
 use super::marks::Marks;
 use super::producer::{Delivery, Outgoing, PATIENCE, Producer};
-use crate::broker::{Parcel, message_id};
-use crate::staged::queue::{Answer, Job};
+use super::record::Staged;
+use crate::broker::{Batch, Letter};
 
 /// A commit that took longer may have been sent twice. The repeat could end the next transaction,
 /// so that gets a new producer.
 const PROMPT: Duration = Duration::from_secs(2);
 
-pub(super) type Jobs = [Arc<Job<Parcel<Cluster>>>];
+type Letters<'l> = [&'l Arc<Letter<Staged>>];
 
-pub(super) struct Session {
+pub(super) struct Publisher {
     settings: ClientConfig,
     /// Both are set unless it publishes at least once.
     id: Option<String>,
@@ -42,7 +40,7 @@ struct Open {
     batch_size: usize,
 }
 
-impl Session {
+impl Publisher {
     pub fn new(settings: &ClientConfig, log: LogId, store: Name, prefix: Option<&str>) -> Self {
         Self {
             settings: settings.clone(),
@@ -54,39 +52,26 @@ impl Session {
         }
     }
 
-    /// Gives an answer for each job, or none for one that is to be tried again.
-    pub fn publish(
-        &mut self,
-        jobs: &Jobs,
-        permits: &[Permit],
-        batch_size: usize,
-    ) -> Result<Vec<Option<Answer>>, BoxError> {
+    pub fn publish(&mut self, batch: &Batch<Staged>, batch_size: usize) -> Result<(), BoxError> {
         self.last_used = Instant::now();
         let open = self.take_open(batch_size)?;
         // Opening can outlast the node, whose successor may have published these and removed their marks.
-        if !permits.iter().all(|permit| permit()) {
+        if !batch.is_permitted() {
             return Err("the node has stopped, or has lost its log".into());
         }
-        let is_due =
-            |job: &&Arc<Job<_>>| self.marks.as_ref().is_none_or(|marks| !marks.has(&job.xid));
-        let due: Vec<_> = jobs.iter().filter(is_due).cloned().collect();
-        let refusals = match self.marks.is_some() {
+        let is_marked = |letter: &&Arc<Letter<_>>| {
+            self.marks.as_ref().is_some_and(|marks| marks.has(&letter.xid()))
+        };
+        let (marked, due): (Vec<_>, Vec<_>) = batch.letters.iter().partition(is_marked);
+        marked.iter().for_each(|letter| letter.confirm());
+        match self.marks.is_some() {
             _ if due.is_empty() => {
                 self.open = Some(open);
-                Vec::new()
+                Ok(())
             }
-            true => self.publish_exactly_once(open, &due)?,
-            false => self.publish_at_least_once(open, &due)?,
-        };
-        let answer =
-            |job: &Arc<Job<Parcel<_>>>| match refusals.iter().find(|(xid, _)| *xid == job.xid) {
-                Some((_, why)) => Some(Answer::Refused(why.clone())),
-                None => match &self.marks {
-                    Some(marks) => marks.has(&job.xid).then_some(Answer::Applied),
-                    None => job.work.unsent().next().is_none().then_some(Answer::Applied),
-                },
-            };
-        Ok(jobs.iter().map(answer).collect())
+            true => self.publish_exactly_once(open, &due),
+            false => self.publish_at_least_once(open, &due),
+        }
     }
 
     pub fn list_marks(&mut self, batch_size: usize) -> Result<Vec<Xid>, BoxError> {
@@ -111,14 +96,12 @@ impl Session {
         Ok(())
     }
 
-    fn publish_exactly_once(
-        &mut self,
-        open: Open,
-        jobs: &Jobs,
-    ) -> Result<Vec<(Xid, String)>, BoxError> {
+    fn publish_exactly_once(&mut self, open: Open, letters: &Letters<'_>) -> Result<(), BoxError> {
         let marks = self.marks.as_ref().ok_or("it has no marks")?;
-        let (key, xids) = (marks.new_key(), Vec::from_iter(jobs.iter().map(|job| job.xid)));
-        let (mark, (owners, mut records)) = (marks.record(&key, &xids), unsent(jobs));
+        let mut xids = Vec::from_iter(letters.iter().map(|letter| letter.xid()));
+        xids.dedup();
+        let key = marks.new_key();
+        let (mark, mut records) = (marks.record(&key, &xids), outgoing(letters));
         records.push(Outgoing { record: &mark, id: None });
         let deliveries = self.transact(open, &records)?;
         if let (Some(Ok(offset)), Some(marks)) = (deliveries.last(), &mut self.marks)
@@ -126,32 +109,26 @@ impl Session {
         {
             marks.add(&key, &xids);
             marks.known_to = Some(*offset);
-            return Ok(Vec::new());
+            letters.iter().for_each(|letter| letter.confirm());
         }
-        blame(jobs, &owners, &deliveries)
+        blame(letters, &deliveries)
     }
 
-    fn publish_at_least_once(
-        &mut self,
-        open: Open,
-        jobs: &Jobs,
-    ) -> Result<Vec<(Xid, String)>, BoxError> {
-        let (owners, records) = unsent(jobs);
-        let deliveries = open.producer.send(&records)?;
+    fn publish_at_least_once(&mut self, open: Open, letters: &Letters<'_>) -> Result<(), BoxError> {
+        let deliveries = open.producer.send(&outgoing(letters))?;
         // A record behind one that failed is sent again too, so that the last copies are in order.
         let mut failed_topics = Vec::new();
-        for ((owner, outgoing), delivery) in owners.iter().zip(&records).zip(&deliveries) {
-            match failed_topics.contains(&&outgoing.record.topic) {
+        for (letter, delivery) in letters.iter().zip(&deliveries) {
+            match failed_topics.contains(&&letter.message.topic) {
                 true => {}
-                false if delivery.is_ok() => jobs[owner.job].work.mark_sent(owner.index),
-                false => failed_topics.push(&outgoing.record.topic),
+                false if delivery.is_ok() => letter.confirm(),
+                false => failed_topics.push(&letter.message.topic),
             }
         }
         if failed_topics.is_empty() {
             self.open = Some(open);
-            return Ok(Vec::new());
         }
-        blame(jobs, &owners, &deliveries)
+        blame(letters, &deliveries)
     }
 
     /// Commits the records if all are delivered, and aborts if not. It keeps the producer only if
@@ -201,45 +178,22 @@ impl Session {
     }
 }
 
-/// Where a record comes from: its job's position, and its own in that job.
-struct Owner {
-    job: usize,
-    index: usize,
+fn outgoing<'l>(letters: &Letters<'l>) -> Vec<Outgoing<'l>> {
+    letters.iter().map(|it| Outgoing { record: &it.message, id: Some(it.id()) }).collect()
 }
 
-fn unsent(jobs: &Jobs) -> (Vec<Owner>, Vec<Outgoing<'_>>) {
-    let all = jobs.iter().enumerate().flat_map(|(position, job)| {
-        job.work.unsent().map(move |(index, record)| {
-            (
-                Owner { job: position, index },
-                Outgoing { record, id: Some(message_id(&job.xid, index)) },
-            )
-        })
-    });
-    all.unzip()
-}
-
-/// The jobs whose own records failed. It is an `Err` if the failure is none of theirs.
-fn blame(
-    jobs: &Jobs,
-    owners: &[Owner],
-    deliveries: &[Delivery],
-) -> Result<Vec<(Xid, String)>, BoxError> {
-    let mut refusals = Vec::<(Xid, String)>::new();
-    let is_reachable = deliveries.iter().any(Result::is_ok);
-    for (Owner { job, index }, delivery) in owners.iter().zip(deliveries) {
-        let job = &jobs[*job];
-        if let Err(error) = delivery
-            && is_own_fault(error, is_reachable)
-            && refusals.last().is_none_or(|(xid, _)| *xid != job.xid)
-        {
-            let topic = &job.work.messages[*index].topic;
-            refusals.push((job.xid, format!("cannot publish to {topic:?}: {error}")));
+/// Refuses the letters whose own records failed. It is an `Err` if a failure is none of theirs.
+fn blame(letters: &Letters<'_>, deliveries: &[Delivery]) -> Result<(), BoxError> {
+    let (is_reachable, mut is_blamed) = (deliveries.iter().any(Result::is_ok), false);
+    for (letter, delivery) in letters.iter().zip(deliveries) {
+        if let Some(error) = delivery.as_ref().err().filter(|it| is_own_fault(it, is_reachable)) {
+            letter.refuse(format!("cannot publish to {:?}: {error}", letter.message.topic));
+            is_blamed = true;
         }
     }
     match deliveries.iter().find_map(|delivery| delivery.as_ref().err()) {
-        Some(error) if refusals.is_empty() => Err(format!("cannot publish: {error}").into()),
-        _ => Ok(refusals),
+        Some(error) if !is_blamed => Err(format!("cannot publish: {error}").into()),
+        _ => Ok(()),
     }
 }
 

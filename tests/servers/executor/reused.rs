@@ -1,14 +1,13 @@
-//! Reused PostgreSQL connections, whose sessions the store finds without naming them.
+//! PostgreSQL connections that go straight from one transaction to the next.
 
-use dtm_core::{AbortKind, Node, NodeBuilder, Txn, TxnRef};
+use dtm_core::{AbortKind, Node, NodeBuilder, Txn};
 use dtm_rm::postgres::Options;
 use dtm_tests::proxy::Fault;
-use dtm_tests::rig::{Client, Database, Rig, Store};
+use dtm_tests::rig::{Database, Rig, Store};
 use dtm_tests::{aborted, assert_says, eventually, ms, soon, waits};
 
 use super::{PATHS, Path};
 
-const NAME: &str = "show application_name";
 const SESSIONS: &str = "select pid from pg_stat_activity where datname = current_database()";
 
 pub fn reusing() -> Options {
@@ -24,27 +23,32 @@ async fn rig() -> Rig {
     Rig::on(Database::new("postgres").await, builder(), reusing()).await
 }
 
-/// A transaction that has begun in `store` with no name, and has taken no snapshot.
-pub async fn begin_unnamed(node: &Node, store: &Store) -> Txn {
-    soon(async {
-        loop {
-            let txn = node.begin().await.unwrap();
-            if !is_named(store, &txn).await {
-                return txn;
-            }
-            txn.abort().await;
+/// A transaction that has begun in `store` right after another, and has taken no snapshot.
+async fn begin_reusing(node: &Node, store: &Store) -> Txn {
+    let begin = async || {
+        let txn = node.begin().await.unwrap();
+        store.execute(&txn, "show application_name").await.unwrap();
+        txn
+    };
+    begin().await.commit().await.unwrap();
+    begin().await
+}
+
+/// A store in two phases, and a decider, with each way to reach them.
+async fn cases() -> Vec<(Rig, Path)> {
+    let mut cases = Vec::new();
+    for options in [reusing(), reusing().decider().create_marker_table()] {
+        for path in PATHS {
+            let db = Database::new("postgres").await;
+            cases.push((Rig::on(db, builder(), options.clone()).await, path));
         }
-    })
-    .await
+    }
+    cases
 }
 
-pub async fn is_named(store: &Store, txn: &TxnRef) -> bool {
-    store.execute(txn, NAME).await.unwrap()[0].contains("dtm1:")
-}
-
-/// An unnamed transaction that has inserted `id` in both stores, and its session in `b`.
+/// A transaction that has inserted `id` in both stores, and its session in `b`.
 async fn writer(rig: &Rig, id: usize) -> (Txn, String) {
-    let txn = begin_unnamed(&rig.node, &rig.b).await;
+    let txn = begin_reusing(&rig.node, &rig.b).await;
     rig.a.insert(&txn, id).await.unwrap();
     let insert = format!("insert into t values ({id}, {id}) returning pg_backend_pid()");
     let pid = rig.b.execute(&txn, &insert).await.unwrap().remove(0);
@@ -52,10 +56,10 @@ async fn writer(rig: &Rig, id: usize) -> (Txn, String) {
 }
 
 #[tokio::test]
-async fn a_timeout_ends_a_stuck_statement_whatever_the_session_is_called() {
+async fn a_timeout_ends_a_stuck_statement() {
     let rig = rig().await;
     let (txn, pid) = writer(&rig, 1).await;
-    let stuck = "select set_config('application_name', 'mine', true), pg_sleep(600)";
+    let stuck = "select pg_sleep(600)";
     let mut stuck = Box::pin(rig.b.execute(&txn, stuck));
     assert!(waits(&mut stuck).await);
     txn.doom(AbortKind::Timeout);
@@ -70,7 +74,7 @@ async fn an_abort_ends_a_session_that_has_changed_its_user() {
     let url = dtm_tests::server::as_user(&db.url, "admin");
     let store = Store::declare_with(&node, "db", &url, 1, reusing()).await.unwrap();
     store.send_plain("set session authorization app").await.unwrap();
-    let txn = begin_unnamed(&node, &store).await;
+    let txn = begin_reusing(&node, &store).await;
     let pid = store.execute(&txn, "select pg_backend_pid()").await.unwrap().remove(0);
     assert!(waits(store.execute(&txn, "select pg_sleep(600)")).await);
     txn.abort().await;
@@ -97,7 +101,7 @@ async fn a_lone_commit_that_is_lost_or_late_is_told_truly() {
     for (fault, commits) in [(Fault::LoseReply, true), (Fault::Cut, false), (Fault::Hold, false)] {
         let builder = builder().call_timeout(ms(1500));
         let rig = Rig::on(Database::new("postgres").await, builder, reusing()).await;
-        let txn = begin_unnamed(&rig.node, &rig.b).await;
+        let txn = begin_reusing(&rig.node, &rig.b).await;
         rig.b.execute(&txn, "insert into t values (1)").await.unwrap();
         let (trap, watcher) = (rig.b.proxy.trap("COMMIT", fault), txn.clone());
         let _ = txn.end().await;
@@ -126,32 +130,11 @@ async fn after_a_crash_a_prepare_that_still_runs_is_ended() {
 }
 
 #[tokio::test]
-async fn a_later_session_with_the_same_process_id_is_not_ended() {
-    let db = Database::new("postgres").await;
-    db.run(&format!("alter database {} set search_path = public, pg_catalog", db.name())).await;
-    let rig = Rig::on(db, builder(), reusing()).await;
-    let mut stranger = Client::connect(&rig.b.db.url).await;
-    let row = "select pg_backend_pid() union all \
-        select extract(epoch from backend_start)::int8 - 1 from pg_stat_get_activity(pg_backend_pid())";
-    let [pid, before]: [String; 2] = stranger.send(row).await.unwrap().try_into().unwrap();
-    // The store now learns that its session had the stranger's id, a second before that one began.
-    let pretend = format!(
-        "create function public.pg_backend_pid() returns int language sql as 'select {pid}'; \
-         create function public.now() returns timestamptz language sql as 'select to_timestamp({before})'"
-    );
-    rig.b.db.run(&pretend).await;
-    let (txn, _) = writer(&rig, 1).await;
-    assert!(waits(rig.b.execute(&txn, "select pg_sleep(2)")).await);
-    txn.abort().await;
-    stranger.send("select 1").await.unwrap();
-}
-
-#[tokio::test]
-async fn a_deadlock_through_unnamed_sessions_is_broken() {
+async fn a_deadlock_through_reused_connections_is_broken() {
     let rig = rig().await;
     let mut txns = Vec::new();
     for _ in 0..2 {
-        txns.push(begin_unnamed(&rig.node, &rig.b).await);
+        txns.push(begin_reusing(&rig.node, &rig.b).await);
     }
     let insert = "insert into t values (1)";
     rig.a.execute(&txns[0], insert).await.unwrap();
@@ -164,7 +147,7 @@ async fn a_deadlock_through_unnamed_sessions_is_broken() {
 }
 
 #[tokio::test]
-async fn a_loan_or_a_savepoint_names_the_session_for_good() {
+async fn a_key_that_was_put_back_outlasts_a_savepoint() {
     let rig = rig().await;
     for (id, path) in PATHS.into_iter().enumerate() {
         let (txn, _) = writer(&rig, id).await;
@@ -177,7 +160,7 @@ async fn a_loan_or_a_savepoint_names_the_session_for_good() {
     }
     let (txn, _) = writer(&rig, 2).await;
     txn.scope(super::loans::undone(&rig.b, Path::Conn)).await.unwrap_err();
-    assert!(is_named(&rig.b, &txn).await);
+    assert_says!(rig.b.execute(&txn, "show application_name").await.unwrap()[0], "dtm1:");
     txn.commit().await.unwrap();
     assert_eq!(rig.settle().await, ["0", "1", "2"]);
 }
@@ -185,7 +168,7 @@ async fn a_loan_or_a_savepoint_names_the_session_for_good() {
 #[tokio::test]
 async fn a_commit_through_a_later_loan_is_damage_also_after_a_timeout() {
     let rig = rig().await;
-    let txn = begin_unnamed(&rig.node, &rig.b).await;
+    let txn = begin_reusing(&rig.node, &rig.b).await;
     let mut conn = rig.b.conn(&txn).await.unwrap();
     conn.send("insert into t values (1); commit").await.unwrap();
     txn.doom(AbortKind::Timeout);
@@ -215,23 +198,54 @@ async fn a_role_commits_and_an_ignored_failure_does_not() {
 }
 
 #[tokio::test]
-async fn a_decider_and_a_pool_that_takes_a_role_name_every_session() {
-    let (plain, acting) = (Database::new("postgres").await, Database::new("postgres").await);
-    let (role, _) = acting.new_user().await;
-    let name = acting.name();
-    acting
-        .run(&format!("grant {role} to app; alter role app in database {name} set role = {role}"))
-        .await;
-    for (db, options) in [(plain, reusing().decider().create_marker_table()), (acting, reusing())] {
-        let rig = Rig::on(db, builder(), options).await;
-        assert_always_named(&rig.node, &rig.b).await;
+async fn no_failed_transaction_passes_or_costs_its_connection() {
+    for (rig, path) in cases().await {
+        let (txn, pid) = writer(&rig, 1).await;
+        path.send(&rig.b, &txn, "select 1 / 0").await.unwrap_err();
+        assert_says!(aborted(txn.end().await), "an earlier statement failed");
+        assert!(rig.settle().await.is_empty());
+        assert!(rig.b.db.run(SESSIONS).await.contains(&pid), "{path:?}");
     }
 }
 
-pub async fn assert_always_named(node: &Node, store: &Store) {
-    for _ in 0..20 {
-        let txn = node.begin().await.unwrap();
-        assert!(is_named(store, &txn).await);
-        txn.abort().await;
+#[tokio::test]
+async fn a_functions_error_is_not_taken_for_the_state_of_the_transaction() {
+    let refuse = "create function refuse() returns trigger language plpgsql as \
+        $$ begin raise 'the trigger refuses' using errcode = '25P0' || abs(new.id); end $$; \
+        create constraint trigger late after insert on t initially deferred \
+        for each row when (new.id > 0) execute function refuse(); \
+        create trigger early after insert on t \
+        for each row when (new.id < 0) execute function refuse()";
+    for (rig, path) in cases().await {
+        rig.b.db.run(refuse).await;
+        // The server gives 25P01 outside a transaction, and 25P02 in a failed one.
+        for id in [1, 2, -1, -2].into_iter().filter(|id| *id > 0 || path == Path::Executor) {
+            let (txn, _) = writer(&rig, 0).await;
+            let inserted = path.send(&rig.b, &txn, &format!("insert into t values ({id})")).await;
+            assert_eq!(inserted.is_ok(), id > 0);
+            assert_says!(aborted(txn.end().await), "the trigger refuses");
+            assert!(rig.settle().await.is_empty());
+            assert_eq!(rig.node.damage(), [], "{id}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_new_name_a_role_or_a_lax_setting_still_commits() {
+    for (rig, path) in cases().await {
+        let (role, _) = rig.b.db.new_user().await;
+        let take_role = format!(
+            "grant {role} to app; create function take_role() returns text language sql \
+             as $$select set_config('role', '{role}', true)$$"
+        );
+        rig.b.db.run(&take_role).await;
+        let changes = ["reset all", "select take_role()", "set local synchronous_commit = off"];
+        for (id, change) in changes.into_iter().enumerate() {
+            let (txn, _) = writer(&rig, id).await;
+            path.send(&rig.b, &txn, "select 1").await.unwrap();
+            rig.b.execute(&txn, change).await.unwrap();
+            txn.commit().await.unwrap();
+        }
+        assert_eq!(rig.settle().await, ["0", "1", "2"]);
     }
 }

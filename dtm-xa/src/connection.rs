@@ -48,7 +48,7 @@ struct Known {
     outcomes: Arc<Mutex<Outcomes>>,
 }
 
-pub(crate) struct Session {
+pub(crate) struct Connection {
     pub target: Arc<Target>,
     is_open: bool,
     /// What the set-up closure gave. It goes before the connection closes.
@@ -80,7 +80,7 @@ impl Target {
     }
 }
 
-impl Session {
+impl Connection {
     pub fn new(target: Arc<Target>) -> Self {
         Self { target, is_open: false, context: None }
     }
@@ -175,7 +175,7 @@ impl Session {
     }
 }
 
-impl Drop for Session {
+impl Drop for Connection {
     fn drop(&mut self) {
         self.close();
     }

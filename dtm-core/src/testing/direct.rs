@@ -1,17 +1,15 @@
-//! For the conformance kit of `dtm-rm`, which calls a participant by hand, in orders that a node
-//! would need a crash to produce.
+//! Calling a participant by hand, in orders that a node would need a crash to produce.
 
 use std::sync::Arc;
 
-pub use super::testing::halt;
 use crate::driver::{Manager, StateCell};
 use crate::log::{Entry, LoggedParty};
 use crate::manager::Context;
-use crate::protocol::EntryState;
-pub use crate::protocol::{Call, OutcomeKind, Reply};
-use crate::{BoxError, Error, Txn, Xid};
+use crate::protocol::{Call, EntryState, Reply};
+use crate::{BoxError, Error, FullText, Txn, Xid};
 
-/// The one participant of a transaction, which its node no longer looks after.
+/// The one participant of a transaction, which its node no longer looks after. A test of a manager
+/// makes its calls by hand, as the feature `conformance` of `dtm-rm` does.
 pub struct Direct {
     manager: Arc<dyn Manager>,
     state: Option<StateCell>,
@@ -33,7 +31,7 @@ impl Direct {
         let response = self.manager.clone().call(call, self.cx.clone(), self.state.clone()).await;
         let details = response.details.into_parts();
         self.cx.payload = details.payload.or(self.cx.payload.take());
-        let why = details.error.or(details.reason.map(|reason| reason.to_string()));
+        let why = details.error.or(details.reason.map(|reason| reason.full_text()));
         (response.reply, why.unwrap_or_default())
     }
 

@@ -1,0 +1,24 @@
+//! Values that stores keep in a transaction or a node, one of each type.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+#[derive(Default)]
+pub(crate) struct Locals(Mutex<Vec<Arc<dyn Any + Send + Sync>>>);
+
+impl Locals {
+    pub fn get_or_default<T: Any + Default + Send + Sync>(&self) -> Arc<T> {
+        let mut all = self.0.lock();
+        find(&all).unwrap_or_else(|| {
+            let new = Arc::<T>::default();
+            all.push(new.clone());
+            new
+        })
+    }
+}
+
+fn find<T: Any + Send + Sync>(all: &[Arc<dyn Any + Send + Sync>]) -> Option<Arc<T>> {
+    all.iter().find(|value| value.is::<T>())?.clone().downcast().ok()
+}
