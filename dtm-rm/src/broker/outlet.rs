@@ -73,7 +73,7 @@ impl<B: Broker> Sink for Outlet<B> {
 
 fn unsent<B: Broker>(turn: &Turn<Parcel<B>>) -> Vec<Arc<Letter<B::Message>>> {
     let items = turn.job.work.items.iter().enumerate();
-    let letter = |(index, item): (usize, &Item<_>)| {
+    let letter = |(index, item): (usize, &Item<B::Message>)| {
         Arc::new(Letter {
             message: item.message.clone(),
             is_repeat: turn.is_repeat,

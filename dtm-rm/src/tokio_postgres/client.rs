@@ -48,7 +48,7 @@ macro_rules! admit {
         let mut running = $self.target.admit(&txn, $sql).await?;
         let (store, xid, pace) = (running.store(), running.xid(), running.pace());
         // A store that cannot write cannot do damage.
-        let $witness = || (!store.options.read_only).then(|| (store.damage.clone(), xid));
+        let $witness = || (!store.options.read_only).then(|| (store.node.clone(), xid));
         let PgWire { held, opening: $opening } = Pooled::inside_mut(running.connection());
         let $client = &**held;
         let answer = txn.unless_stopped(pace.await_reply(async { $talk })).await?;

@@ -45,13 +45,13 @@ impl Opening {
                 Err(error) => {
                     (self.answer, self.has_failed) = (None, true);
                     let error = failure(error);
-                    if let Some((damage, xid)) = &self.exposed
+                    if let Some((node, xid)) = &self.exposed
                         && error.server().is_some_and(|said| !said.is_fatal)
                     {
                         let why = format!(
                             "the server refused BEGIN ({error}), so the first statement may have committed by itself"
                         );
-                        damage.record_damage(xid, &why);
+                        node.record_damage(xid, &why);
                     }
                     return Err(error);
                 }
