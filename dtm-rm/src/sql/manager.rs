@@ -201,6 +201,10 @@ impl<D: Decider> ResourceManager for Manager<D> {
     }
 
     fn classify(&self, error: &(dyn StdError + 'static)) -> Option<AbortKind> {
+        #[cfg(feature = "_sea-orm")]
+        if super::on_sqlx::sea_orm::hides_conflict(error) {
+            return Some(AbortKind::PartSerial);
+        }
         D::kind(&self.store().pools.driver.server_error(error)?)
     }
 }

@@ -1,6 +1,6 @@
 //! SeaORM's entities and transactions.
 
-use dtm_core::{Isolation, Node, transactional};
+use dtm_core::{AbortKind, AbortReason, Isolation, Node, transactional};
 use dtm_rm::sqlite::Sqlite;
 use dtm_tests::rig::{Database, decider, pool};
 use dtm_tests::{aborted, assert_says, node};
@@ -75,6 +75,14 @@ where
     txn.scope(insert(db, 8)).await.unwrap();
     assert_says!(open.rollback().await.unwrap_err(), "other statements");
     aborted(txn.end().await);
+
+    for (kind, is_conflict) in [(AbortKind::Serialization, true), (AbortKind::Timeout, false)] {
+        let txn = node.begin().await.unwrap();
+        txn.doom(AbortReason::new(kind).with_source("the cause"));
+        let error = txn.scope(insert(db, 9)).await.unwrap_err();
+        assert_says!(error, "the cause");
+        assert_eq!(node.is_conflict(&error), is_conflict);
+    }
     let txn = node.begin().await.unwrap();
     assert_eq!(txn.scope(ids(db)).await, [1, 2, 5]);
 }

@@ -1,8 +1,9 @@
 //! A store as SeaORM's connection. SeaORM runs on sqlx, so its statements take the executor's path.
 
 use std::error::Error as StdError;
+use std::sync::Arc;
 
-use dtm_core::{Error, Isolation};
+use dtm_core::{AbortReason, BoxError, Error, FullText, Isolation};
 use futures::stream::{BoxStream, StreamExt, TryStreamExt};
 use sea_orm::sea_query::Values;
 use sea_orm::{DbBackend, DbErr, ExecResult, IsolationLevel, QueryResult, RuntimeErr, Statement};
@@ -116,8 +117,24 @@ pub(super) fn sqlx_error_in<'e>(
     }
 }
 
+/// Whether SeaORM's error holds one of dtm's that tells of a conflict.
+pub(crate) fn hides_conflict(error: &(dyn StdError + 'static)) -> bool {
+    let causes = std::iter::successors(sqlx_error_in(error), |&cause| cause.source());
+    causes.filter_map(|cause| cause.downcast_ref()).any(AbortReason::is_retryable)
+}
+
+/// An error with its causes in its text, since no report of a chain gets past SeaORM's error.
+#[derive(Debug, thiserror::Error)]
+#[error("{}", .0.full_text())]
+struct InFull(#[source] BoxError);
+
 fn runtime(error: sqlx::Error) -> RuntimeErr {
-    RuntimeErr::SqlxError(error.into())
+    RuntimeErr::SqlxError(Arc::new(match error {
+        sqlx::Error::Configuration(own) if own.source().is_some() => {
+            sqlx::Error::Configuration(InFull(own).into())
+        }
+        other => other,
+    }))
 }
 
 /// Defines `Savepoint`, and makes it, `$store` and `On` SeaORM's connections.
