@@ -8,6 +8,7 @@
 //! 3. A probe: an empty message that the stream is sure to refuse. Plain subscribers see it, so it
 //!    is sent once for each subject, and only to a server that has users.
 
+use std::num::NonZeroUsize;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use async_nats::header::NATS_EXPECTED_STREAM;
@@ -24,6 +25,8 @@ use super::recent::Recent;
 use crate::broker::remembered;
 
 const PROBE_HEADER: &str = "Dtm-Probe";
+/// Subscribers see each probe, so the store remembers more of them than of anything else.
+const MAX_PROBED: NonZeroUsize = NonZeroUsize::new(100_000).expect("it is not 0");
 
 pub(super) struct Rights {
     client: Client,
@@ -65,7 +68,9 @@ impl Rights {
             tracing::warn!(store = %name, "to check its rights, the store sends one empty message on each subject, which plain subscribers see; to avoid that, use NATS 2.10 or later and let the user publish to $SYS.REQ.USER.INFO");
         }
         let permissions = permissions.ok().map(Recent::new);
-        Self { client, traces: traces.into(), permissions, probed: remembered() }
+        let mut probed = remembered();
+        probed.get_mut().resize(MAX_PROBED);
+        Self { client, traces: traces.into(), permissions, probed }
     }
 
     /// Fails if the user may not publish to `subject`, or if a trace shows another refusal.
