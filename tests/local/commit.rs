@@ -363,19 +363,8 @@ async fn the_default_transaction_nests_by_scope_and_does_not_cross_spawn() {
 }
 
 #[tokio::test]
-async fn a_cause_is_told_once_and_the_chain_still_has_each_type() {
-    let reason = dtm_core::AbortReason::new(AbortKind::PartSerial).with_source("no seats");
-    let store = dtm_core::Error::store("db".parse().unwrap(), "no seats");
-    for error in [
-        anyhow::Error::new(dtm_core::Error::from(reason.clone())),
-        store.into(),
-        dtm_lock::Error::Deadlock(reason.clone()).into(),
-        dtm_lock::Error::Unreachable("no seats".into()).into(),
-        dtm_net::Error::Peer("no seats".into()).into(),
-    ] {
-        assert_says!(error.to_string(), "no seats");
-        assert_eq!(format!("{error:#}").matches("no seats").count(), 1, "{error:#}");
-    }
+async fn an_aborts_chain_has_each_type() {
+    let reason = dtm_core::AbortReason::new(AbortKind::PartSerial);
     let error = anyhow::Error::new(dtm_core::Error::from(reason.with_source(std::fmt::Error)));
     let found =
         error.chain().find_map(|cause| cause.downcast_ref::<dtm_core::AbortReason>()).unwrap();

@@ -2,7 +2,7 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use dtm_core::{BranchToken, Unsynced};
+use dtm_core::{BranchToken, FullText, Unsynced};
 use dtm_net::internal::proto::link_client::LinkClient;
 use dtm_net::internal::proto::{Envelope, Finish, Frame, Peer, Word, envelope};
 use dtm_net::{Link, Tls};
@@ -259,7 +259,7 @@ async fn a_made_up_token_gets_one_attempt_and_no_detail_from_a_link_with_no_secr
     let (mut start, mut attempts) = (Box::pin(b.node.start_branch::<Unsynced>(token)), 0);
     let error = loop {
         tokio::select! {
-            started = &mut start => break started.unwrap_err().to_string(),
+            started = &mut start => break started.unwrap_err().full_text(),
             _ = other.accept() => attempts += 1,
         }
     };

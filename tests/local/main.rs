@@ -7,6 +7,7 @@ mod errors;
 mod files;
 mod import;
 mod imports;
+mod kit;
 mod kv;
 mod layers;
 mod link;

@@ -3,7 +3,9 @@
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use dtm_core::rm::Declared;
-use dtm_core::{AbortKind, BoxError, Error, Node, TxnId, async_trait, current, transactional};
+use dtm_core::{
+    AbortKind, BoxError, Error, FullText, Node, TxnId, async_trait, current, transactional,
+};
 use dtm_tests::mock::{Act, Mock, work};
 use dtm_tests::{aborted, assert_says, cancel_after, ms, node};
 
@@ -70,7 +72,7 @@ async fn only_retryable_aborts_are_retried_and_only_so_often() {
         acts.into_iter().for_each(|act| service.a.next("one_phase", act));
         let got = service.order(vec![1, 2], fails).await;
         assert_eq!(service.a.store().committed.len(), usize::from(got.is_ok()));
-        assert_says!(got.map_or_else(|error| error.to_string(), |it| format!("{it:?}")), result);
+        assert_says!(got.map_or_else(|error| error.full_text(), |it| format!("{it:?}")), result);
         assert_eq!(service.runs.load(Relaxed), runs);
     }
 }

@@ -1,7 +1,7 @@
 //! The shared log and takeover, with the members in this process.
 
 use dtm_cluster::{Cluster, ClusterBuilder};
-use dtm_core::{Node, Outcome, TxnId, Unsynced};
+use dtm_core::{FullText, Node, Outcome, TxnId, Unsynced};
 use dtm_net::Link;
 use dtm_tests::mock::{Act, Mock, work};
 use dtm_tests::proxy::{Fault, Proxy};
@@ -45,7 +45,7 @@ async fn many_replicas_create_the_schema_at_once_and_leave_nothing_behind() {
     assert_eq!((logs(&db).await, db.run("select seq from dtm_records").await.len()), (0, 0));
     db.run("update dtm_schema set version = 2").await;
     assert_says!(Cluster::open(&db.url).await.unwrap_err(), "version 2", "upgrade");
-    let refused = Node::open("postgres://user:hunter2@host/db").await.unwrap_err().to_string();
+    let refused = Node::open("postgres://user:hunter2@host/db").await.unwrap_err().full_text();
     assert!(refused.contains("Cluster") && !refused.contains("hunter2"));
 }
 

@@ -1,6 +1,6 @@
 //! PostgreSQL and MariaDB in decider mode, and their savepoints.
 
-use dtm_core::{AbortKind, Node, Outcome};
+use dtm_core::{AbortKind, FullText, Node, Outcome};
 use dtm_rm::postgres::Options;
 use dtm_tests::drivers::Driver;
 use dtm_tests::mock::{Mock, work};
@@ -133,7 +133,7 @@ async fn a_second_decider_and_a_missing_table_are_refused_by_name() {
     for kind in KINDS {
         let db = Database::new(kind).await;
         let declare = || Store::declare_with(&node, kind, &db.url, 2, Options::new().decider());
-        let refusal = declare().await.err().unwrap().to_string();
+        let refusal = declare().await.err().unwrap().full_text();
         db.run(refusal.split_once("or run: ").unwrap().1).await;
         stores.push(declare().await.unwrap());
     }

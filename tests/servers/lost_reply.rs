@@ -71,7 +71,10 @@ async fn a_lost_reply_to_a_one_phase_commit_is_verified_or_in_doubt_and_never_re
         let rig = Rig::on(Database::on(server).await, Node::builder(), Options::new()).await;
         let runs = AtomicU32::new(0);
         let result = once(&rig, fault, &runs).await;
-        assert_says!(result.map_or_else(|error| error.to_string(), |_| "committed".into()), told);
+        assert_says!(
+            result.map_or_else(|error| format!("{error:#}"), |_| "committed".into()),
+            told
+        );
         assert_eq!((runs.into_inner(), rig.b.db.ids().await.len()), (1, rows));
         eventually!(rig.node.unfinished().is_empty());
     }

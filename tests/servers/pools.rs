@@ -80,6 +80,20 @@ async fn a_deadlock_is_retryable_and_leaves_its_connections_usable() {
 }
 
 #[tokio::test]
+async fn the_node_tells_a_drivers_conflict_from_its_other_errors() {
+    let rig = Rig::new("postgres").await;
+    rig.b.db.run("insert into t values (1, 0)").await;
+    for (sql, is_conflict) in [("update t set n = 0", true), ("select 1 / 0", false)] {
+        let txn =
+            rig.node.transaction().isolation(Isolation::RepeatableRead).begin().await.unwrap();
+        rig.b.send(&txn, "select id from t").await.unwrap();
+        rig.b.db.run("update t set n = n + 1").await;
+        let error = rig.b.send(&txn, sql).await.unwrap_err();
+        assert_eq!(rig.node.is_conflict(&*error), is_conflict, "{error:#}");
+    }
+}
+
+#[tokio::test]
 async fn a_serialization_failure_is_retryable_and_a_duplicate_key_is_integrity() {
     let rig = Rig::new("mariadb").await;
     let begin = || rig.node.transaction().isolation(Isolation::Serializable).begin();

@@ -6,6 +6,7 @@ use axum::Router;
 use axum::http::{HeaderMap, Method, StatusCode};
 use axum::response::Redirect;
 use axum::routing::any;
+use dtm_core::FullText;
 use dtm_net::{ClientLayer, ReplyHead, ServerLayer, TOKEN_HEADER, TRANSACTION_HEADER};
 use dtm_tests::site::Site;
 use dtm_tests::{aborted, assert_says};
@@ -43,7 +44,7 @@ async fn a_rule_makes_a_status_an_ordinary_answer() {
         let txn = a.node.begin().await.unwrap();
         let _ = txn.scope(client.get(format!("{url}/{path}")).send()).await;
         assert_says!(
-            txn.commit().await.map_or_else(|it| it.to_string(), |()| "committed".into()),
+            txn.commit().await.map_or_else(|it| it.full_text(), |()| "committed".into()),
             ending
         );
     }
@@ -74,7 +75,7 @@ async fn a_strict_client_sends_nothing_without_a_transaction_and_no_token_to_oth
     txn.commit().await.unwrap();
 
     for bad in ["", "*", "a*b", "stock:port", "/path", "http://user:hush@stock"] {
-        let error = ClientLayer::new().hosts([bad]).expect_err(bad).to_string();
+        let error = ClientLayer::new().hosts([bad]).expect_err(bad).full_text();
         assert!(error.contains("NAME:PORT") && !error.contains("hush"), "{error}");
     }
 }

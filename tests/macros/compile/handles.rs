@@ -1,5 +1,5 @@
-use txn::rm::Declared;
-use txn::{ResourceManager, Txn};
+use txn::Txn;
+use txn::rm::{Declared, ResourceManager};
 
 async fn use_after_end(txn: Txn, store: Declared<impl ResourceManager>) {
     let _ = txn.end().await;

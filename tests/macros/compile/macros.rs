@@ -1,4 +1,4 @@
-use txn::{Participant, transactional};
+use txn::{rm::Participant, transactional};
 
 #[transactional]
 fn not_async() {}

@@ -27,6 +27,7 @@ mod fixtures;
 mod kafka;
 mod order;
 mod outages;
+mod own;
 mod pipeline;
 mod rabbitmq;
 mod traces;

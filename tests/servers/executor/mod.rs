@@ -34,7 +34,7 @@ impl Path {
 }
 
 /// A database with the table `t`.
-async fn sqlite(node: &Node, folder: &TempDir) -> Sqlite {
+pub async fn sqlite(node: &Node, folder: &TempDir) -> Sqlite {
     let url = format!("sqlite:{}/db?mode=rwc", folder.path().display());
     let pool = dtm_tests::rig::pool(&url, 2);
     sqlx::query("create table t (id int primary key, n int)").execute(&pool).await.unwrap();

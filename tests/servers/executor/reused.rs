@@ -211,15 +211,15 @@ async fn no_failed_transaction_passes_or_costs_its_connection() {
 #[tokio::test]
 async fn a_functions_error_is_not_taken_for_the_state_of_the_transaction() {
     let refuse = "create function refuse() returns trigger language plpgsql as \
-        $$ begin raise 'the trigger refuses' using errcode = '25P0' || abs(new.id); end $$; \
+        $$ begin raise 'the trigger refuses' using errcode = '25P0' || abs(new.id % 10); end $$; \
         create constraint trigger late after insert on t initially deferred \
         for each row when (new.id > 0) execute function refuse(); \
         create trigger early after insert on t \
-        for each row when (new.id < 0) execute function refuse()";
+        for each row when (new.id < -10) execute function refuse()";
     for (rig, path) in cases().await {
         rig.b.db.run(refuse).await;
         // The server gives 25P01 outside a transaction, and 25P02 in a failed one.
-        for id in [1, 2, -1, -2].into_iter().filter(|id| *id > 0 || path == Path::Executor) {
+        for id in [1, 2, -11, -12].into_iter().filter(|id| *id > 0 || path == Path::Executor) {
             let (txn, _) = writer(&rig, 0).await;
             let inserted = path.send(&rig.b, &txn, &format!("insert into t values ({id})")).await;
             assert_eq!(inserted.is_ok(), id > 0);

@@ -4,7 +4,7 @@ use dtm_core::{Node, ParticipantState};
 use dtm_rm::redis::{Cache, Redis};
 use dtm_tests::mock::{Mock, work};
 use dtm_tests::proxy::Proxy;
-use dtm_tests::server::{Server, as_user};
+use dtm_tests::server::Server;
 use dtm_tests::{aborted, assert_says, eventually, ms, node, node_with, soon};
 
 use crate::redis::{ask, client, connect};

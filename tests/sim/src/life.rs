@@ -11,7 +11,7 @@ use dtm_core::internal::link::Endpoint;
 use dtm_core::internal::testing::log::{Batch, FileLog, Queue, Record, write_batch};
 use dtm_core::internal::testing::{self, Entropy, OpenLog};
 use dtm_core::rm::Declared;
-use dtm_core::{BoxError, LogError, Node};
+use dtm_core::{BoxError, FullText, LogError, Node};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -102,7 +102,9 @@ impl Life {
         let mut log = match FileLog::open(disk, LOG_SPACE, entropy.clone()) {
             Ok(log) => log,
             Err(LogError::Io { .. }) => return,
-            Err(error) => return world.lock().violate(format!("{self} cannot open: {error}")),
+            Err(error) => {
+                return world.lock().violate(format!("{self} cannot open: {}", error.full_text()));
+            }
         };
         let queue = Arc::new(Queue::default());
         let opened = OpenLog { id: log.id(), ledger: log.ledger().clone(), queue: queue.clone() };

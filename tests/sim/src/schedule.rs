@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use dtm_core::FullText;
 use dtm_core::internal::testing::log::decode;
 use tokio::runtime::Builder;
 use tokio::task::JoinHandle;
@@ -139,9 +140,11 @@ impl Cluster {
             if let Some(damage) = node.damage().first() {
                 return Err(format!("{life} reports {damage:?}"));
             }
-            let txn = node.begin().await.map_err(|error| error.to_string())?;
+            let txn = node.begin().await.map_err(|error| error.full_text())?;
             work(life, &txn, 0, true).await.and(work(life, &txn, 1, true).await);
-            txn.commit().await.map_err(|error| format!("{life} cannot commit: {error}"))?;
+            txn.commit()
+                .await
+                .map_err(|error| format!("{life} cannot commit: {}", error.full_text()))?;
         }
         self.supervisors.iter().for_each(JoinHandle::abort);
         Ok(())
