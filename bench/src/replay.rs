@@ -1,8 +1,8 @@
 //! The very messages that dtm sends to PostgreSQL, replayed with no manager and no pool.
 //!
-//! No tuning of the manager can go past this rate. It leaves out what a connection is sent only once
-//! between two returns to its pool. The texts are copies of those in `dtm-rm`'s `postgres` module, so
-//! change them together.
+//! No tuning of the manager can go past this rate. It leaves out the empty transaction by which the
+//! driver of a lent connection stops counting. The texts are copies of those in `dtm-rm`'s `postgres`
+//! module, so change them together.
 
 use anyhow::Result;
 use sqlx::{Connection, PgConnection, query};
@@ -12,11 +12,9 @@ use crate::limit::Log;
 use crate::measure::{Case, measure};
 use crate::works::{UPDATE, urls};
 
-const SECOND_LOOK: &str =
-    "current_setting('this is harmless: dtm takes a second look before it goes on')";
-const KEY: &str = "right(current_setting('application_name'), 21)";
-const KEPT: &str = "dtm_0123456789abcdef";
-const CHECK_ALONE: &str = "SELECT pg_current_xact_id_if_assigned()";
+const CHECK: &str = "SELECT pg_current_xact_id_if_assigned(), current_setting('application_name')";
+const NAME_ENDS: &str = "right(current_setting('application_name'), 21)";
+const STANDBYS: &str = "current_setting('synchronous_standby_names')";
 
 /// One transaction's messages. Its names have the lengths that dtm's have.
 struct Texts {
@@ -37,8 +35,6 @@ pub async fn run(case: &Case) -> Result<()> {
         async move {
             let [a, b] = urls()?;
             let mut both = [PgConnection::connect(&a).await?, PgConnection::connect(&b).await?];
-            send(&mut both[0], if decides { keep_insert() } else { keep_check() }).await?;
-            send(&mut both[1], keep_check()).await?;
             for number in 0_u64.. {
                 lap.next().await;
                 let xid = format!("{:07}:{row:03}:{number:069}", std::process::id());
@@ -59,7 +55,8 @@ pub async fn run(case: &Case) -> Result<()> {
 
 async fn one_phase(connection: &mut PgConnection, row: i32, texts: &Texts) -> Result<()> {
     work(connection, texts.begin(), row).await?;
-    send(connection, CHECK_ALONE.into()).await?;
+    let started = "extract(epoch FROM pg_postmaster_start_time())::numeric(20, 6)::text";
+    send(connection, format!("{CHECK}, current_setting('synchronous_commit'), {started}")).await?;
     Ok(send(connection, "COMMIT".into()).await?)
 }
 
@@ -67,7 +64,7 @@ async fn two_phase(both: &mut [PgConnection; 2], row: i32, texts: &Texts, log: &
     let [a, b] = both;
     work(a, texts.begin(), row).await?;
     work(b, texts.begin(), row).await?;
-    tokio::try_join!(send(a, texts.prepare()), send(b, texts.prepare()))?;
+    tokio::try_join!(vote(a, texts), vote(b, texts))?;
     log.force().await?;
     tokio::try_join!(send(a, texts.commit()), send(b, texts.commit()))?;
     Ok(())
@@ -75,9 +72,9 @@ async fn two_phase(both: &mut [PgConnection; 2], row: i32, texts: &Texts, log: &
 
 async fn with_decider(both: &mut [PgConnection; 2], row: i32, texts: &Texts) -> Result<()> {
     let [a, b] = both;
-    work(a, texts.begin_named(), row).await?;
+    work(a, texts.begin(), row).await?;
     work(b, texts.begin(), row).await?;
-    send(b, texts.prepare()).await?;
+    vote(b, texts).await?;
     send(a, texts.decide()).await?;
     Ok(send(b, texts.commit()).await?)
 }
@@ -88,49 +85,47 @@ async fn work(connection: &mut PgConnection, begin: String, row: i32) -> Result<
     Ok(())
 }
 
-fn keep_check() -> String {
-    format!(
-        "PREPARE {KEPT} AS SELECT coalesce(CASE WHEN {KEY} = nullif(current_setting('dtm.loan', true), '') \
-         AND current_setting('role') = 'none' AND current_setting('synchronous_standby_names') = '' \
-         THEN pg_current_xact_id_if_assigned()::text END, {SECOND_LOOK})"
-    )
-}
-
-fn keep_insert() -> String {
-    format!(
-        "PREPARE {KEPT} (text, text) AS INSERT INTO markers VALUES (coalesce(CASE WHEN {KEY} = $2 \
-         AND current_setting('synchronous_commit') = 'on' THEN $1 END, {SECOND_LOOK}), 'commit')"
-    )
+async fn vote(connection: &mut PgConnection, texts: &Texts) -> Result<()> {
+    if texts.lends {
+        send(connection, texts.check()).await?;
+    }
+    Ok(send(connection, texts.prepare()).await?)
 }
 
 impl Texts {
     fn begin(&self) -> String {
-        if !self.lends {
-            return "BEGIN".into();
-        }
-        let lock = "LOCK pg_catalog.pg_ts_template IN ACCESS SHARE MODE";
-        format!("{}; SET dtm.loan = '{}'; {lock}", self.begin_named(), self.key)
+        let key = &self.key;
+        let mark = if self.lends { format!("; SET dtm.loan = '{key}'; ") } else { String::new() };
+        format!("BEGIN ; SET LOCAL application_name = '{key}'{mark}")
     }
 
-    fn begin_named(&self) -> String {
-        format!("BEGIN; SET LOCAL application_name = '{}'", self.key)
+    fn check(&self) -> String {
+        format!(
+            "{CHECK}, current_setting('role') <> 'none', {STANDBYS} <> '', \
+             EXISTS (SELECT FROM pg_foreign_table), \
+             CASE WHEN {NAME_ENDS} = '{}' THEN set_config('dtm.loan', NULL, false) END",
+            self.key
+        )
     }
 
     fn prepare(&self) -> String {
         let xid = &self.xid;
-        match self.lends {
-            true => format!(
-                "/* {xid} */ SAVEPOINT dtm; EXECUTE {KEPT}; RESET dtm.loan; PREPARE TRANSACTION '{xid}'"
-            ),
-            false => format!(
-                "/* {xid} */ SELECT pg_current_xact_id(), current_user, \
-                 current_setting('synchronous_standby_names'); PREPARE TRANSACTION '{xid}'"
-            ),
-        }
+        format!(
+            "/* {xid} */ SELECT pg_current_xact_id(), current_setting('role'), {STANDBYS}; \
+             PREPARE TRANSACTION '{xid}'"
+        )
     }
 
     fn decide(&self) -> String {
-        format!("SAVEPOINT dtm; EXECUTE {KEPT}('{}', '{}'); COMMIT", self.xid, self.key)
+        let Self { xid, key, .. } = self;
+        format!(
+            "SELECT set_config('dtm.role', current_setting('role'), true), \
+             CASE WHEN current_setting('synchronous_commit') IN ('off', 'local') \
+             THEN set_config('synchronous_commit', 'on', true) END, set_config('role', 'none', true); \
+             INSERT INTO markers VALUES (CASE WHEN {NAME_ENDS} = '{key}' THEN '{xid}' \
+             ELSE current_setting('a function changed application_name') END, 'commit') \
+             RETURNING set_config('role', current_setting('dtm.role'), true); COMMIT"
+        )
     }
 
     fn commit(&self) -> String {
