@@ -18,9 +18,8 @@
 //! ```
 //!
 //! The database must have its marker table. SQLite is serializable at any isolation level, and has
-//! one writer. So a transaction's first use waits for its turn, which it keeps
-//! until its end. For readers that need not wait, declare the database a second time with
-//! [`Options::read_only`].
+//! one writer. So a transaction's first use waits for its turn, which it keeps until its end. For
+//! readers that need not wait, declare the database a second time with [`Options::read_only`].
 //!
 //! The store sets each connection's commit hook, rollback hook and progress handler. A timeout stops
 //! a running statement, but SQLite's lock stays until the task drops its guard.
