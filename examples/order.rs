@@ -30,7 +30,7 @@ impl Shop {
 #[tokio::main]
 async fn main() -> Result<()> {
     let url = |place| std::env::args().nth(place).context("usage: order REDIS_URL NATS_URL");
-    let redis = redis::Client::open(url(1)?)?.get_connection_manager().await?;
+    let redis = redis::Client::open(url(1)?)?;
     let nats = jetstream::new(async_nats::connect(url(2)?).await?);
     let (name, subjects) = ("example".into(), vec!["example.>".into()]);
     let mut stream =
