@@ -5,18 +5,23 @@
 //! | Let a service start while the store is down | [`Lazy`] |
 //! | Apply staged payloads in the order of the log | [`Line`], with [`Place`] and [`Permit`] |
 //! | Say that a failure was a conflict or an outage | [`Trouble`] |
+//! | Decide only those transactions that write to the store | [`decide`] |
+//! | Put work into another store's commit | [`before_vote`], [`dismiss`] and [`Outbox`] |
 //! | Keep a reference to the node | [`NodeRef`] |
 //! | Wait between attempts | [`Backoff`] |
 //!
 //! For a message broker, the trait `dtm_rm::broker::Broker` is less work.
 
+use std::any::Any;
+use std::sync::Arc;
+
 pub use crate::base::Backoff;
 use crate::manager::ResourceManager;
-pub use crate::manager::{Line, Permit, Place};
+pub use crate::manager::{Line, Outbox, Permit, Place, Receipt};
 pub use crate::node::NodeRef;
 use crate::txn::{Declared, Work};
 pub use crate::txn::{Holder, Lazy, Trouble};
-use crate::{Error, Name, TxnId, TxnRef};
+use crate::{BoxError, Error, Name, TxnId, TxnRef};
 
 /// As [`Declared::join`]. While it waits for another guard, it asks `holder` ten times a second who
 /// has that. An error from `holder` ends the wait.
@@ -26,6 +31,49 @@ pub fn join_in_turn<'t, R: ResourceManager>(
     holder: impl FnMut() -> Result<Holder, Error>,
 ) -> impl Future<Output = Result<Work<'t, R>, Error>> {
     declared.enter(txn, declared.name(), holder)
+}
+
+/// Makes a participant that [may decide](crate::rm::Participant::may_decide) the decider of its
+/// transaction. It fails, and changes nothing, unless [`could_decide`].
+pub fn decide<R: ResourceManager>(work: &Work<'_, R>) -> Result<(), Error> {
+    Ok(work.txn().transaction.decide_by(work.party())?)
+}
+
+/// Whether a participant is its transaction's decider, or that began here and has none yet.
+pub fn could_decide<R: ResourceManager>(work: &Work<'_, R>) -> bool {
+    work.txn().transaction.could_decide(work.party())
+}
+
+/// As [`TxnRef::before_commit`], but it runs after all of those, and no savepoint undoes it.
+pub fn before_vote<F>(
+    txn: &TxnRef,
+    hook: impl FnOnce(TxnRef) -> F + Send + 'static,
+) -> Result<(), Error>
+where
+    F: Future<Output = Result<(), BoxError>> + Send + 'static,
+{
+    Ok(txn.transaction.add_last_hook(Box::new(|txn| Box::pin(hook(TxnRef::new(txn)))))?)
+}
+
+/// Takes a participant that has no work left out of its transaction. It gets no events, and cannot be
+/// used again. If one other is left, that commits in one phase.
+pub fn dismiss<R: ResourceManager>(work: Work<'_, R>) {
+    work.txn().transaction.dismiss(work.party());
+}
+
+/// Notes that `txn` has written to `outbox`, which then hears of its commit.
+pub fn post_to(txn: &TxnRef, outbox: Arc<dyn Outbox>) {
+    txn.transaction.post_to(outbox);
+}
+
+/// The names of the participants that have joined `txn` on this node.
+pub fn participants(txn: &TxnRef) -> Vec<Name> {
+    txn.transaction.participants()
+}
+
+/// The transaction's one value of this type, which its stores share.
+pub fn local<T: Any + Default + Send + Sync>(txn: &TxnRef) -> Arc<T> {
+    txn.transaction.locals().get_or_default()
 }
 
 /// The transactions in whose scope `txn` began, outermost first. They wait while it does.

@@ -1,6 +1,6 @@
 //! Atomic commit across stores and services for async Rust.
 //!
-//! A process embeds a [`Node`], which keeps its own log. Stores are declared on the node, and
+//! A process embeds a [`Node`], with a log of its own or with none. Stores are declared on the node, and
 //! join a [`Txn`] when it first uses them. When it ends, all of them commit or none does, through
 //! crashes, timeouts and cancelled futures.
 //!

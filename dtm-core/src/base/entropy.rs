@@ -36,6 +36,11 @@ impl Entropy {
         LogId::from_bits(self.wide())
     }
 
+    /// An id for a node that has no log.
+    pub(crate) fn stand_in_for_log_id(&self) -> LogId {
+        LogId::from_bits((self.number() >> 16).into())
+    }
+
     pub(crate) fn txn_id(&self) -> TxnId {
         TxnId(if self.0.is_some() {
             Uuid::from_u128(self.wide())

@@ -24,6 +24,8 @@ pub struct TxnId(pub(crate) Uuid);
 pub struct BranchId(pub(crate) Uuid);
 
 /// Identifies a log, and so the node that owns it, across restarts. It is 96 random bits.
+///
+/// A node with no log has a new one at each start, whose first half is zero.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LogId(pub(crate) [u8; 12]);
 
@@ -82,6 +84,9 @@ as_bytes!(BranchId, 16, |id| id.into_bytes(), |bytes| Uuid::from_bytes(bytes));
 as_bytes!(LogId, 12, |id| id, |bytes| bytes);
 
 impl LogId {
+    /// How the id of each node that has no log starts, as text.
+    pub const WITHOUT_LOG: &str = "000000000000";
+
     pub(crate) fn from_bits(bits: u128) -> Self {
         let [_, _, _, _, low @ ..] = bits.to_be_bytes();
         Self(low)

@@ -17,6 +17,12 @@ impl Locals {
             new
         })
     }
+
+    /// Lets go of them all. Their destructors run outside the lock.
+    pub fn clear(&self) {
+        let all = std::mem::take(&mut *self.0.lock());
+        drop(all);
+    }
 }
 
 fn find<T: Any + Send + Sync>(all: &[Arc<dyn Any + Send + Sync>]) -> Option<Arc<T>> {

@@ -1,4 +1,4 @@
-//! On what terms a host has its log: alone, under a cluster's lease, or taken over from another.
+//! On what terms a host has its log: alone, under a cluster's lease, taken over, or not at all.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -62,18 +62,28 @@ pub enum Marks {
 pub(crate) struct Custody {
     sharing: Option<Sharing>,
     is_ward: bool,
+    has_log: bool,
     marks: Marks,
 }
 
 impl Custody {
     /// For a node's own log.
     pub fn own(sharing: Option<Sharing>) -> Self {
-        Self { sharing, is_ward: false, marks: Marks::Remove }
+        Self { sharing, is_ward: false, has_log: true, marks: Marks::Remove }
+    }
+
+    /// For a node whose records are kept nowhere.
+    pub fn without_log() -> Self {
+        Self { has_log: false, ..Self::own(None) }
+    }
+
+    pub fn has_log(&self) -> bool {
+        self.has_log
     }
 
     /// For a log that this one's node takes over.
     pub(super) fn of_ward(&self, marks: Marks) -> Self {
-        Self { sharing: self.sharing.clone(), is_ward: true, marks }
+        Self { sharing: self.sharing.clone(), is_ward: true, has_log: true, marks }
     }
 
     /// Whether another node may take the log over.

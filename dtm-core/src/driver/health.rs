@@ -90,9 +90,10 @@ fn set_gauges(hosts: &[Arc<Host>]) {
 }
 
 fn set_backlog_gauges(host: &Host) {
-    for Backlog { store, messages, bytes, oldest, .. } in host.managers().backlogs() {
+    for Backlog { store, messages, bytes, oldest, held, .. } in host.backlogs() {
         let labels = [("store", store.to_string())];
         gauge!("dtm_backlog_messages", &labels).set(messages as f64);
+        gauge!("dtm_backlog_held_messages", &labels).set(held as f64);
         gauge!("dtm_backlog_bytes", &labels).set(bytes as f64);
         gauge!("dtm_backlog_oldest_seconds", &labels).set(oldest);
     }
@@ -102,7 +103,7 @@ fn outages(host: &Host) -> Vec<String> {
     let held_up = |Backlog { store, messages, held_up, .. }| {
         Some(format!("`{store}` is held up, with a backlog of {messages}: {}", held_up?))
     };
-    let backlogs = host.managers().backlogs().into_iter().filter_map(held_up);
+    let backlogs = host.backlogs().into_iter().filter_map(held_up);
     host.managers().unreached().into_iter().chain(backlogs).collect()
 }
 

@@ -1,14 +1,16 @@
 //! The parts that the transactions of one log share, and the order in which they start and stop.
 
+use std::fmt;
 use std::sync::{Arc, OnceLock};
 
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::deadlock::Detector;
 use super::imports::{Import, Imports};
 use super::journal::Journal;
 use super::lifecycle::Lifecycle;
 use super::managers::Managers;
+use super::outboxes::Outboxes;
 use super::recovery::Recovery;
 use super::refusal::{Conflict, Limit};
 use super::registry::Registry;
@@ -16,11 +18,12 @@ use super::remote::{Contacts, Courier, Introductions};
 use super::script::Script;
 use super::tally::Tally;
 use super::timers::Timers;
+use super::transaction::PartyRef;
 use super::wards::Wards;
 use super::{Custody, MAX_CLASS, Marks, OpenLog, Origin, Refusal, Settings, Transaction, health};
-use crate::base::Entropy;
+use crate::base::{Entropy, Locals};
 use crate::log::Superior;
-use crate::{AbortKind, AbortReason, LogId, TxnId};
+use crate::{AbortKind, AbortReason, Backlog, LogId, Name, TxnId};
 
 /// It is aligned so that its count of references, which all cores write, has a cache line to itself.
 #[repr(align(128))]
@@ -39,6 +42,8 @@ pub(crate) struct Host {
     detector: Detector,
     wards: Wards,
     tally: Tally,
+    outboxes: Outboxes,
+    locals: Locals,
     /// Set only on the node of an application's test.
     script: OnceLock<Script>,
 }
@@ -125,6 +130,36 @@ impl Host {
         &self.tally
     }
 
+    pub fn outboxes(&self) -> &Outboxes {
+        &self.outboxes
+    }
+
+    pub fn locals(&self) -> &Locals {
+        &self.locals
+    }
+
+    /// For each store that has a line, what waits for it in the log and in outboxes.
+    pub fn backlogs(&self) -> Vec<Backlog> {
+        let mut backlogs = self.managers.backlogs();
+        self.outboxes.add_to(&mut backlogs);
+        backlogs
+    }
+
+    /// Whether the store called `name` may hold decisions that recovery still needs.
+    pub fn was_decider(&self, name: Name) -> bool {
+        self.journal.rosters().with_deciders().iter().any(|roster| roster.deciders.contains(&name))
+            || self.registry.owed_to(name).iter().any(PartyRef::is_decider)
+    }
+
+    /// Fails unless it has a log, which `what` needs.
+    pub fn require_log(&self, what: fmt::Arguments<'_>) -> Result<(), Refusal> {
+        if self.custody().has_log() {
+            Ok(())
+        } else {
+            Err(Conflict::NoLog(what.to_string()).into())
+        }
+    }
+
     pub fn script(&self) -> Option<&Script> {
         self.script.get()
     }
@@ -158,6 +193,7 @@ impl Host {
         id: Option<TxnId>,
         origin: Origin,
     ) -> Result<Import, Refusal> {
+        self.require_log(format_args!("a part in another manager's transaction"))?;
         let origin = Origin { superior: Some(Superior::Foreign(foreign_id.clone())), ..origin };
         // Declared before the imports are locked, so that it is dropped after.
         let mut in_the_way = None;
@@ -197,22 +233,23 @@ impl Host {
     /// Lets transactions run for the grace, aborts those still at work, and closes the log.
     pub async fn shut_down(self: Arc<Self>) {
         self.lifecycle.begin_closing();
-        let _ = timeout(self.settings.shutdown_grace, self.quiet()).await;
+        let grace_ends = Instant::now() + self.settings.shutdown_grace;
+        let _ = timeout_at(grace_ends, self.quiet()).await;
         self.registry.all().iter().for_each(|txn| txn.abort(shutting_down()));
         let _ = timeout(self.settings.timing.acknowledgement, self.quiet()).await;
-        self.close().await;
+        self.close(grace_ends).await;
     }
 
     /// Closes the log as soon as the transactions have ended by themselves.
     pub fn close_when_quiet(self: &Arc<Self>) {
-        if self.is_quiet() && !self.custody().is_shared() {
+        if self.is_quiet() && self.is_opened_again() {
             return self.halt_and_unlock();
         }
         let host = self.clone();
         self.lifecycle.runtime().spawn(async move {
             host.lifecycle.begin_closing();
             host.quiet().await;
-            host.close().await;
+            host.close(Instant::now() + host.settings.shutdown_grace).await;
         });
     }
 
@@ -232,6 +269,7 @@ impl Host {
             txn.abandon();
         }
         self.managers.clear();
+        self.locals.clear();
     }
 
     /// As [`Self::halt`], and blocks until another node can open the log.
@@ -269,6 +307,8 @@ impl Host {
             detector: Detector::default(),
             wards: Wards::default(),
             tally: Tally::default(),
+            outboxes: Outboxes::default(),
+            locals: Locals::default(),
             script: OnceLock::new(),
         });
         if !entries.is_empty() {
@@ -287,12 +327,19 @@ impl Host {
         host
     }
 
-    async fn close(&self) {
+    /// Whether a later node may open the same log.
+    fn is_opened_again(&self) -> bool {
+        self.custody().has_log() && !self.custody().is_shared()
+    }
+
+    async fn close(&self, grace_ends: Instant) {
         let timing = self.settings.timing;
+        let _ = timeout_at(grace_ends, self.outboxes.drain()).await;
+        let _ = timeout(timing.heartbeat, self.outboxes.close()).await;
         // A superior that misses the reply to its verdict would wait for this node's return.
         let _ = timeout(timing.heartbeat, self.lifecycle.replies_sent()).await;
-        if self.custody().is_shared() {
-            // A member never opens its log again, so this is its last chance to remove its marks.
+        if !self.is_opened_again() {
+            // This is its last chance to remove its marks.
             let _ = timeout(timing.acknowledgement, self.recovery.run_all()).await;
         }
         let unfinished = self.registry.len();

@@ -74,7 +74,7 @@ impl Lifecycle {
     }
 
     /// Runs `work` in a task of its own, until the host halts.
-    pub(super) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
         self.spawn_until(self.halt.clone(), work);
     }
 

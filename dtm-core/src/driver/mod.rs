@@ -20,6 +20,7 @@ mod info;
 mod journal;
 mod lifecycle;
 mod managers;
+mod outboxes;
 mod recovery;
 mod refusal;
 mod registry;

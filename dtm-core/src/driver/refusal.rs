@@ -96,6 +96,11 @@ pub(crate) enum Conflict {
     #[error("the branch cannot start: {0}; add a branch for each start")]
     Branch(BranchRefusal),
 
+    #[error(
+        "{0} needs a log, and this node has none; open the node with `Node::open` or \
+         `Cluster::open`"
+    )]
+    NoLog(String),
     #[error("this node has no link to other nodes; start one with `dtm_net::Link`")]
     NoLink,
     #[error("this node already has a link; use that one")]
@@ -120,11 +125,18 @@ pub(crate) enum Conflict {
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum NoDecider {
     #[error(
-        "`{0}` already does; only one store that cannot prepare may join, so declare one of them \
-         in two-phase mode"
+        "`{0}` already does; a transaction may write to only one store that cannot prepare, so let \
+         one of them prepare, as with PostgreSQL's `max_prepared_transactions`"
     )]
     Second(Who),
-    #[error("it began elsewhere; here, use only stores that can prepare or stage")]
+    #[error(
+        "`{0}` already does, and a write to a second store needs a log; open the node with \
+         `Node::open` or `Cluster::open`"
+    )]
+    SecondWithoutLog(Who),
+    #[error("it was not declared as one that may")]
+    Undeclared,
+    #[error("it began elsewhere; here, write only to stores that can prepare or stage")]
     NotRoot,
     #[error("it joins under another name; use `join`")]
     OtherName,

@@ -79,7 +79,8 @@ impl Wake for Unpark {
     }
 }
 
-struct Release(Arc<Queue>);
+/// Releases the queue however its writer ends.
+pub(super) struct Release(pub Arc<Queue>);
 
 impl Drop for Release {
     fn drop(&mut self) {

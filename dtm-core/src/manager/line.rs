@@ -27,7 +27,7 @@ pub struct Place {
 /// Says whether this node may still apply a log's payloads to a store.
 pub type Permit = Arc<dyn Fn() -> bool + Send + Sync>;
 
-/// The work that the log holds for one store, and that has not reached the store yet.
+/// The work that the log or an outbox holds for one store, and that has not reached the store yet.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Backlog {
@@ -39,8 +39,10 @@ pub struct Backlog {
     pub messages: u64,
     /// The size of their payloads.
     pub bytes: u64,
-    /// How long the oldest has waited, since its decision or since the store was declared.
+    /// How long the oldest has waited. In the log, that starts again when the store is declared.
     pub oldest: Duration,
+    /// How many of an outbox's messages are refused by the broker, or wait behind such a one.
+    pub held: u64,
     /// Why some of it cannot be applied, or why the store cannot be reached.
     pub held_up: Option<String>,
 }
@@ -56,6 +58,15 @@ impl Backlog {
     /// One that has nothing in it, for a [`Line`] to fill in.
     pub fn empty(store: Name) -> Self {
         let oldest = Duration::ZERO;
-        Self { store, transactions: 0, messages: 0, bytes: 0, oldest, held_up: None }
+        Self { store, transactions: 0, messages: 0, bytes: 0, oldest, held: 0, held_up: None }
+    }
+
+    pub(crate) fn add(&mut self, other: Self) {
+        self.transactions += other.transactions;
+        self.messages += other.messages;
+        self.bytes += other.bytes;
+        self.held += other.held;
+        self.oldest = self.oldest.max(other.oldest);
+        self.held_up = self.held_up.take().or(other.held_up);
     }
 }

@@ -5,6 +5,7 @@
 mod context;
 mod events;
 mod line;
+mod outbox;
 mod replies;
 mod waits;
 
@@ -14,6 +15,7 @@ use async_trait::async_trait;
 pub use context::{Context, Savepoint, Started};
 pub use events::Events;
 pub use line::{Backlog, Line, Permit, Place};
+pub use outbox::{Outbox, Receipt};
 pub use replies::{Ack, Join, MAX_PAYLOAD, OnePhase, Vote};
 pub use waits::{Waiter, Waits};
 
@@ -41,6 +43,24 @@ pub trait Participant: Send + Sync + 'static {
     /// with the work, by which [`verify`](ResourceManager::verify) can answer after any crash.
     /// A transaction may have one decider, on the node where it began.
     fn is_decider(&self) -> bool {
+        false
+    }
+
+    /// Whether it becomes a transaction's decider only once it has been written to, so that any number
+    /// of such stores may be read. It takes the place with [`kit::decide`](crate::kit::decide), or
+    /// with [`Vote::Decides`]. Until then it votes as any other does.
+    fn may_decide(&self) -> bool {
+        false
+    }
+
+    /// Whether it could vote in a way that must be logged. A node with no log refuses such a store.
+    fn needs_log(&self) -> bool {
+        !(self.is_volatile() || self.is_decider() || self.may_decide())
+    }
+
+    /// Whether it hears of a commit only once the stores that prepared have committed. A cache does,
+    /// so that nobody fills it again from an old row.
+    fn commits_last(&self) -> bool {
         false
     }
 

@@ -22,6 +22,9 @@ pub enum Vote {
     Listening,
     /// It changed nothing and gets no more events.
     ReadOnly,
+    /// It has written and cannot prepare, so it must be the decider. Only a participant that
+    /// [may decide](super::Participant::may_decide) votes so. If the place is taken, this is a veto.
+    Decides,
     /// The transaction must abort.
     Veto(AbortReason),
 }

@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use crate::base::Entropy;
 use crate::driver::{Custody, Host, OpenLog, Settings, Sharing};
-use crate::log::{Disk, FileLog, Folder, Queue, spawn_writer};
+use crate::log::{Disk, FileLog, Folder, Ledger, Queue, Record, discard, spawn_writer};
 use crate::{Error, LogError, Name, Node};
 
 /// Settings for a [`Node`]. Each wait is kept between one millisecond and one year.
 #[derive(Clone, Debug)]
-#[must_use = "call `open` to start the node"]
+#[must_use = "call `open` or `without_log` to start the node"]
 pub struct NodeBuilder {
     settings: Settings,
     log_space: u64,
@@ -26,8 +26,9 @@ impl Default for NodeBuilder {
 }
 
 impl NodeBuilder {
-    /// The name that [`TxnRef::add_branch_for`](crate::TxnRef::add_branch_for) knows this node by.
-    /// The replicas of a service may share one. `open` fails unless it is a valid [`Name`].
+    /// The name of the service. Its replicas share it, and by it they relay each other's messages.
+    /// [`TxnRef::add_branch_for`](crate::TxnRef::add_branch_for) knows the node by it too.
+    /// `open` fails unless it is a valid [`Name`].
     pub fn name(mut self, name: &str) -> Self {
         self.name = Some(name.into());
         self
@@ -70,7 +71,7 @@ impl NodeBuilder {
         self
     }
 
-    /// How long [`Node::shutdown`] lets transactions run before it aborts them. The default is 5 s.
+    /// How long [`Node::shutdown`] lets transactions run and outboxes drain. The default is 5 s.
     pub fn shutdown_grace(mut self, grace: Duration) -> Self {
         self.settings.shutdown_grace = bounded(grace);
         self
@@ -127,6 +128,17 @@ impl NodeBuilder {
         self.checked()?.open_disk(move || lock(&folder)).await
     }
 
+    /// Starts the node, as [`Node::new`] does.
+    pub fn without_log(mut self, name: &str) -> Node {
+        let (entropy, queue) = (Entropy::default(), Arc::new(Queue::default()));
+        let mut ledger = Ledger::default();
+        ledger.apply(Record::Opened(entropy.number()));
+        tokio::spawn(discard(queue.clone()));
+        self.settings.name = Name::new(name).ok();
+        let log = OpenLog { id: entropy.stand_in_for_log_id(), ledger, queue };
+        Node::on(Host::start(log, self.settings, entropy, Custody::without_log()), name.into())
+    }
+
     pub(crate) fn checked(mut self) -> Result<Self, Error> {
         self.settings.name = self.name.as_deref().map(Name::new).transpose()?;
         Ok(self)
@@ -150,7 +162,10 @@ impl NodeBuilder {
     }
 
     pub(crate) fn start(self, log: OpenLog, entropy: Entropy, sharing: Option<Sharing>) -> Node {
-        Node::new(Host::start(log, self.settings, entropy, Custody::own(sharing)))
+        // Nothing says that two folders with no name belong to one service.
+        let unnamed = if sharing.is_some() { String::new() } else { format!("log:{}", log.id) };
+        let host = Host::start(log, self.settings, entropy, Custody::own(sharing));
+        Node::on(host, self.name.unwrap_or(unnamed).into())
     }
 }
 

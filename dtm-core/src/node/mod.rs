@@ -19,7 +19,7 @@ use crate::manager::ResourceManager;
 use crate::txn::Declared;
 use crate::{Active, Branch, BranchKind, BranchToken, Error, LogId, Txn, TxnBuilder};
 
-/// A transaction manager with its own log, embedded in this process. It is cheap to clone.
+/// A transaction manager, embedded in this process. It is cheap to clone.
 ///
 /// It runs on the tokio runtime that opened it. When the last clone is dropped, it closes as soon
 /// as its transactions have ended. [`Self::shutdown`] waits for that.
@@ -32,9 +32,23 @@ pub struct Node {
 /// cannot tell when that is, since transactions and tasks hold it too.
 struct Owner {
     host: Arc<Host>,
+    service: Arc<str>,
 }
 
 impl Node {
+    /// Starts a node of the service `name` that has no log, so it needs no disk.
+    ///
+    /// Each transaction may write to one SQL store, publish to any brokers, and read any other SQL
+    /// stores. What would need a log is refused when it is used. Give all replicas of a service the
+    /// same name, and each service its own.
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime.
+    pub fn new(name: &str) -> Self {
+        Self::builder().without_log(name)
+    }
+
     /// Opens the log in `folder`, or starts one there, with the default settings.
     ///
     /// Unfinished transactions resume as their managers are declared. A log that is locked,
@@ -107,15 +121,16 @@ impl Node {
     /// Stops the node for all of its clones, and unlocks the log.
     ///
     /// New transactions are refused. Running ones get [`NodeBuilder::shutdown_grace`] to end, and
-    /// then abort. What cannot be delivered stays in the log for the next opening. Once polled,
-    /// the shutdown completes even if this future is dropped.
+    /// then abort. The outboxes drain for the rest of that time. What cannot be delivered stays for
+    /// another replica, or the next start. Once polled, the shutdown completes even if this future is
+    /// dropped.
     pub async fn shutdown(&self) {
         let host = self.host();
         let _ = host.lifecycle().runtime().spawn(host.clone().shut_down()).await;
     }
 
-    pub(crate) fn new(host: Arc<Host>) -> Self {
-        Self { owner: Arc::new(Owner { host }) }
+    pub(crate) fn on(host: Arc<Host>, service: Arc<str>) -> Self {
+        Self { owner: Arc::new(Owner { host, service }) }
     }
 
     pub(crate) fn host(&self) -> &Arc<Host> {

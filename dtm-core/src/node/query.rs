@@ -106,9 +106,16 @@ impl Node {
         check_health(self.host())
     }
 
-    /// For each broker and Redis store, the work that the log holds and that has not reached it yet.
+    /// For each broker and Redis store, the committed work that has not reached it yet.
     pub fn backlogs(&self) -> Vec<Backlog> {
-        self.host().managers().backlogs()
+        self.host().backlogs()
+    }
+
+    /// Waits until the brokers have every message that the service's outboxes hold now, however long
+    /// it takes. It fails if the node shuts down first.
+    pub async fn outboxes_emptied(&self) -> Result<(), Error> {
+        let host = self.host();
+        host.lifecycle().unless_halted(host.outboxes().emptied()).await.ok_or(Error::ShutDown)
     }
 
     /// What it has decided since it opened.

@@ -1,10 +1,12 @@
 //! The reference to a node that a store may keep.
 
+use std::any::Any;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use crate::driver::{Host, Settings};
 use crate::log::DamageRecord;
+use crate::manager::Outbox;
 use crate::{Name, Node, Xid};
 
 /// A store's view of its node. It is cheap to clone, and unlike a [`Node`] it does not keep that open.
@@ -12,12 +14,61 @@ use crate::{Name, Node, Xid};
 pub struct NodeRef {
     host: Weak<Host>,
     settings: Arc<Settings>,
+    service: Arc<str>,
+    has_log: bool,
 }
 
 impl NodeRef {
     /// A reference to `node`.
     pub fn of(node: &Node) -> Self {
-        Self { host: Arc::downgrade(node.host()), settings: Arc::new(*node.host().settings()) }
+        let host = node.host();
+        Self {
+            host: Arc::downgrade(host),
+            settings: Arc::new(*host.settings()),
+            service: node.owner.service.clone(),
+            has_log: host.custody().has_log(),
+        }
+    }
+
+    /// What it shares with its replicas, and with no other service. That is its name, if it has one.
+    pub fn service(&self) -> &str {
+        &self.service
+    }
+
+    /// False if it was made by [`Node::new`].
+    pub fn has_log(&self) -> bool {
+        self.has_log
+    }
+
+    /// Whether it has a manager that [is a decider](crate::rm::Participant::is_decider).
+    pub fn has_decider(&self) -> bool {
+        self.host.upgrade().is_some_and(|host| host.managers().has_decider())
+    }
+
+    /// Whether the store called `name` may hold decisions that recovery still needs. If so, it must be
+    /// declared as one that may decide.
+    pub fn was_decider(&self, name: Name) -> bool {
+        self.host.upgrade().is_some_and(|host| host.was_decider(name))
+    }
+
+    /// The node's one value of this type, by which stores find each other. It goes when the node stops.
+    pub fn local<T: Any + Default + Send + Sync>(&self) -> Arc<T> {
+        let host = self.host.upgrade().filter(|host| !host.lifecycle().is_halted());
+        host.map(|host| host.locals().get_or_default()).unwrap_or_default()
+    }
+
+    /// Runs `work` in a task of its own, until the node stops.
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        if let Some(host) = self.host.upgrade() {
+            host.lifecycle().spawn(work);
+        }
+    }
+
+    /// Has the node show `outbox`, and drain it when it shuts down.
+    pub fn add_outbox(&self, outbox: Weak<dyn Outbox>) {
+        if let Some(host) = self.host.upgrade() {
+            host.outboxes().add(outbox);
+        }
     }
 
     /// Whether it still begins transactions.

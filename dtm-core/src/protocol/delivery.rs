@@ -16,8 +16,13 @@ impl Machine {
                 out.push(Action::Damage(None));
             }
         }
+        let is_committing = outcome == OutcomeKind::Commit
+            && self.parties.iter().any(|it| it.progress == Progress::Prepared && !it.commits_last);
         for party in 0..self.parties.len() {
             let state = &self.parties[party];
+            if state.commits_last && is_committing {
+                continue;
+            }
             if !matches!(state.progress, Progress::Done | Progress::Deciding) && state.is_due(now) {
                 self.call(party, Call::Finish(outcome), out);
             }

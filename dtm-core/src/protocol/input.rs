@@ -113,6 +113,7 @@ impl Machine {
         match reply {
             Reply::Prepared | Reply::Staged | Reply::Listening => state.vote_yes(reply),
             Reply::ReadOnly => state.finish(),
+            Reply::Decides if state.kind == Kind::Decider => {}
             _ => self.abort(now, Cause::Given),
         }
     }

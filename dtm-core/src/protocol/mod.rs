@@ -75,6 +75,8 @@ struct Party {
     restarted: bool,
     /// It has said that nobody needs to wait for its acknowledgement.
     excused: bool,
+    /// It hears of a commit only once the stores that prepared have committed.
+    commits_last: bool,
     /// When a remote party last showed a sign of life.
     heard: Time,
 }
@@ -208,6 +210,23 @@ impl Machine {
             self.parties.push(Party::new(kind));
             self.parties.len() - 1
         })
+    }
+
+    /// Makes a party that has not voted yes the decider. The caller knows that the place is free.
+    pub fn promote(&mut self, party: usize) {
+        self.parties[party].kind = Kind::Decider;
+    }
+
+    /// Takes out a party that has no work, before the vote.
+    pub fn dismiss(&mut self, party: usize) {
+        if self.takes_work() {
+            self.parties[party].finish();
+        }
+    }
+
+    /// Has a party hear of a commit only once the stores that prepared have committed.
+    pub fn commit_last(&mut self, party: usize) {
+        self.parties[party].commits_last = true;
     }
 
     /// Counts an operation as in progress, until [`Self::leave_operation`].
@@ -402,6 +421,7 @@ impl Party {
             failures: 0,
             restarted: false,
             excused: false,
+            commits_last: false,
             heard: Time::ZERO,
         }
     }

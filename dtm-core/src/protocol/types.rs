@@ -202,6 +202,8 @@ pub enum Reply {
     Listening,
     /// Yes, and it needs no outcome.
     ReadOnly,
+    /// It has become the decider, and has done nothing yet.
+    Decides,
     /// No. After a one-phase commit: it has rolled back.
     Veto,
     /// It has no one-phase commit, and did nothing.

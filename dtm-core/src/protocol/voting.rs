@@ -40,12 +40,15 @@ impl Machine {
         if let Some(cause) = self.branches.unfinished().or(working) {
             return self.abort(now, cause);
         }
-        if self.role == Role::Root && self.parties.len() == 1 && !self.has(Kind::Remote) {
-            return self.hand_over(now, 0);
+        let mut left = (0..self.parties.len()).filter(|it| self.progress(*it) != Progress::Done);
+        if let (Role::Root, Some(only), None) = (self.role, left.next(), left.next())
+            && !self.has(Kind::Remote)
+        {
+            return self.hand_over(now, only);
         }
         self.stage = Stage::Preparing;
         for party in 0..self.parties.len() {
-            if self.parties[party].kind != Kind::Decider {
+            if self.parties[party].kind != Kind::Decider && self.progress(party) != Progress::Done {
                 self.call(party, Call::Prepare, out);
             }
         }

@@ -170,6 +170,10 @@ impl<'t, R: Participant> Work<'t, R> {
     pub fn txn(&self) -> &'t TxnRef {
         self.operation.txn
     }
+
+    pub(crate) fn party(&self) -> usize {
+        self.operation.party
+    }
 }
 
 impl Drop for Operation<'_> {

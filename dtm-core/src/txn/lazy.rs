@@ -11,6 +11,7 @@ use super::{Declared, Trouble};
 use crate::base::Backoff;
 use crate::driver::{Claim, Host, Reservation};
 use crate::manager::ResourceManager;
+use crate::node::NodeRef;
 use crate::{BoxError, Error, FullText, Name, Node, TxnRef};
 
 /// For this long after the start, a use waits for the first attempt, which most often succeeds.
@@ -25,6 +26,7 @@ pub struct Lazy<R>(Arc<Shared<R>>);
 
 struct Shared<R> {
     name: Name,
+    node: NodeRef,
     declared: OnceLock<Declared<R>>,
     /// Set unless it was declared from the start.
     background: Option<Background>,
@@ -41,12 +43,12 @@ impl<R: ResourceManager> Lazy<R> {
     /// Declares `manager` before it returns.
     pub async fn declare_now(node: &Node, manager: R) -> Result<Self, Error> {
         let declared = node.declare(manager).await?;
-        let name = declared.name();
-        Ok(Self(Arc::new(Shared { name, declared: declared.into(), background: None })))
+        let (name, node) = (declared.name(), NodeRef::of(node));
+        Ok(Self(Arc::new(Shared { name, node, declared: declared.into(), background: None })))
     }
 
     /// Declares what `connect` gives, in the background, and tries again until that succeeds.
-    /// `connect` must give a manager called `name`, and may hold a [`NodeRef`](crate::kit::NodeRef) but
+    /// `connect` must give a manager called `name`, and may hold a [`NodeRef`] but
     /// no [`Node`], which it would keep open.
     pub fn declare<F>(
         node: &Node,
@@ -64,7 +66,7 @@ impl<R: ResourceManager> Lazy<R> {
             grace_ends: Instant::now() + GRACE,
         };
         let (declared, background) = (OnceLock::new(), Some(background));
-        let lazy = Self(Arc::new(Shared { name, declared, background }));
+        let lazy = Self(Arc::new(Shared { name, node: NodeRef::of(node), declared, background }));
         reservation.spawn(node.host(), lazy.clone().keep_trying(connect));
         Ok(lazy)
     }
@@ -89,6 +91,16 @@ impl<R: ResourceManager> Lazy<R> {
             }
         }
         self.0.declared.get().ok_or_else(|| Error::store(self.0.name, why))
+    }
+
+    /// The manager, if it has been declared by now.
+    pub fn now(&self) -> Option<&Declared<R>> {
+        self.0.declared.get()
+    }
+
+    /// Its node.
+    pub fn node(&self) -> &NodeRef {
+        &self.0.node
     }
 
     /// The manager's name.

@@ -147,12 +147,12 @@ impl TxnRef {
         self.transaction.outcome().await
     }
 
-    /// Whether every participant has confirmed the outcome.
+    /// Whether every participant has confirmed the outcome, and the brokers have its messages.
     pub fn is_delivered(&self) -> bool {
         self.transaction.is_delivered()
     }
 
-    /// Waits until every participant has confirmed the outcome, however long it takes.
+    /// Waits until [`Self::is_delivered`], however long it takes.
     /// It fails if the node shuts down first, or if a store did not do as it was told.
     pub async fn delivered(&self) -> Result<(), Error> {
         self.transaction.delivered().await?;

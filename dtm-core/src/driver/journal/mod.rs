@@ -89,7 +89,9 @@ impl Journal {
 
     /// Whether this opening started the log, outside a cluster. Each member starts one as a rule.
     pub fn is_new_folder(&self) -> bool {
-        !self.custody.is_shared() && self.ledger.lock().incarnations.len() == 1
+        self.custody.has_log()
+            && !self.custody.is_shared()
+            && self.ledger.lock().incarnations.len() == 1
     }
 
     /// The identity that the store behind `name` last gave. It is empty if that has none.

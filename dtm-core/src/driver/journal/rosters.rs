@@ -29,9 +29,10 @@ impl<'a> Rosters<'a> {
             return;
         }
         self.change(|incarnation, roster| {
-            let names =
-                if registration.decider { &mut roster.deciders } else { &mut roster.stores };
-            incarnation == self.own && names.insert(registration.name)
+            let Registration { name, decider, may_decide, .. } = *registration;
+            incarnation == self.own
+                && (may_decide && roster.deciders.insert(name))
+                    | (!decider && roster.stores.insert(name))
         });
     }
 

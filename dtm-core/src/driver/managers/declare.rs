@@ -61,7 +61,7 @@ pub(crate) async fn declare(
         host.lifecycle().spawn_until(registration.stop_token(), passes);
     }
     // Other stores' orphans may have been waiting for this decider.
-    if registration.decider && !host.journal().rosters().with_deciders().is_empty() {
+    if registration.may_decide && !host.journal().rosters().with_deciders().is_empty() {
         host.recovery().run_all().await;
     }
     if registration.events.contains(Events::STARTED) {
@@ -113,10 +113,8 @@ impl<'a> Declaration<'a> {
 
     /// The manager must be of a kind that can finish what was left under its name.
     fn check_mode(&self) -> Result<(), Conflict> {
-        let Registration { name, volatile, decider, .. } = *self.manager.registration();
-        let rosters = self.host.journal().rosters().with_deciders();
-        let was_decider = rosters.iter().any(|roster| roster.deciders.contains(&name))
-            || self.owed.iter().any(PartyRef::is_decider);
+        let Registration { name, volatile, may_decide: decider, .. } = *self.manager.registration();
+        let was_decider = self.host.was_decider(name);
         if decider && volatile {
             Err(Conflict::VolatileDecider(name))
         } else if was_decider && !decider {

@@ -50,6 +50,11 @@ impl Managers {
         self.declared.read().values().filter_map(|each| each.registration().report()).collect()
     }
 
+    /// Whether any of them can take part only as the decider.
+    pub fn has_decider(&self) -> bool {
+        self.declared.read().values().any(|each| each.registration().decider)
+    }
+
     /// The backlog of each manager that has a line.
     pub fn backlogs(&self) -> Vec<Backlog> {
         self.all().iter().filter_map(|each| Some(each.line()?.backlog())).collect()

@@ -19,6 +19,10 @@ pub(crate) struct Registration {
     pub name: Name,
     pub volatile: bool,
     pub decider: bool,
+    /// It is a decider, or becomes one in some transactions.
+    pub may_decide: bool,
+    pub needs_log: bool,
+    pub commits_last: bool,
     pub events: Events,
     /// Set if the manager has a line, since it then applies payloads between its calls.
     pub permit: Option<Permit>,
@@ -39,6 +43,9 @@ impl Registration {
             name,
             volatile: manager.is_volatile(),
             decider: manager.is_decider(),
+            may_decide: manager.is_decider() || manager.may_decide(),
+            needs_log: manager.needs_log(),
+            commits_last: manager.commits_last(),
             events: manager.events(),
             forgotten: AtomicBool::new(false),
             withdrawn: CancellationToken::new(),

@@ -78,6 +78,7 @@ impl From<Vote> for DetailedReply {
             Vote::Staged(payload) => Self::with_payload(Reply::Staged, payload),
             Vote::Listening => Reply::Listening.into(),
             Vote::ReadOnly => Reply::ReadOnly.into(),
+            Vote::Decides => Reply::Decides.into(),
             Vote::Veto(reason) => Self::veto(reason),
         }
     }

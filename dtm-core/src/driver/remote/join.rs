@@ -15,6 +15,7 @@ pub(crate) async fn join_remote(
     own_class: Option<&str>,
 ) -> Result<Arc<Transaction>, Refusal> {
     let Claims { txn, branch, issuer, ref address, .. } = *claims;
+    host.require_log(format_args!("a part in another service's transaction"))?;
     match host.registry().get(txn) {
         Some(here) => here.check()?,
         None => host.admit()?,

@@ -48,7 +48,8 @@ impl Transaction {
     }
 
     pub fn is_delivered(&self) -> bool {
-        self.inner.lock().machine.is_delivered()
+        let inner = self.inner.lock();
+        inner.machine.is_delivered() && inner.are_messages_delivered()
     }
 
     /// Waits until every party has confirmed the outcome. It fails if the host halts first.
@@ -57,7 +58,8 @@ impl Transaction {
             true => Some(Ok(())),
             false => inner.abandoned.then_some(Err(Refusal::ShutDown)),
         })
-        .await
+        .await?;
+        self.messages_delivered().await
     }
 
     /// Waits until the superior has had its chance to hear why it aborted here.

@@ -24,6 +24,8 @@ type After = Box<dyn FnOnce(Result<Outcome, Unknowable>) -> BoxFuture<'static, (
 #[derive(Default)]
 pub(super) struct Hooks {
     pub before: Vec<Hook<Before>>,
+    /// The stores' own, which run once no others are left.
+    last: Vec<Hook<Before>>,
     after: Vec<Hook<After>>,
 }
 
@@ -42,6 +44,15 @@ impl Transaction {
         Ok(())
     }
 
+    /// Adds a hook that runs after all others, and that no savepoint undoes.
+    pub fn add_last_hook(&self, run: Before) -> Result<(), Refusal> {
+        let inner = &mut *self.inner.lock();
+        self.admit_hook(inner, inner.hooks.last.len())?;
+        inner.hooks.last.push(Hook { run, levels: Vec::new() });
+        inner.machine.add_before_hook();
+        Ok(())
+    }
+
     pub fn add_after_hook(&self, run: After) -> Result<(), Refusal> {
         let inner = &mut *self.inner.lock();
         self.admit_hook(inner, inner.hooks.after.len())?;
@@ -51,7 +62,12 @@ impl Transaction {
     }
 
     pub(super) fn run_before_hooks(self: &Arc<Self>, inner: &mut Inner) -> Job {
-        let (hooks, txn) = (std::mem::take(&mut inner.hooks.before), self.clone());
+        let Hooks { before, last, .. } = &mut inner.hooks;
+        let due = if before.is_empty() { &mut *last } else { before };
+        let (hooks, txn) = (std::mem::take(due), self.clone());
+        if !last.is_empty() {
+            inner.machine.add_before_hook();
+        }
         Job::until_abort(async move {
             for hook in hooks.into_iter().filter(Hook::is_kept) {
                 let run = async { (hook.run)(txn.clone()).await };

@@ -7,7 +7,7 @@ use crate::Name;
 use crate::driver::managers::Registration;
 use crate::driver::refusal::{Conflict, Limit, NoDecider};
 use crate::driver::{Manager, Refusal, StateCell};
-use crate::protocol::{Kind, Role};
+use crate::protocol::{Kind, Progress, Role};
 
 /// The most participants and nodes that may join one transaction on one node.
 const MAX_PARTIES: usize = 1_000;
@@ -59,6 +59,34 @@ impl Transaction {
         (slot.operations, slot.busy_since) = (slot.operations - 1, None);
     }
 
+    /// The names of its participants.
+    pub fn participants(&self) -> Vec<Name> {
+        self.inner.lock().slots.iter().filter_map(|slot| slot.who.name()).collect()
+    }
+
+    /// Whether a party is its decider, or could become that now.
+    pub fn could_decide(&self, party: usize) -> bool {
+        self.admit_promotion(&self.inner.lock(), party).is_ok()
+    }
+
+    /// Makes a party its decider, unless it is that.
+    pub fn decide_by(&self, party: usize) -> Result<(), Refusal> {
+        let inner = &mut *self.inner.lock();
+        self.check_in(inner)?;
+        Ok(self.promote(inner, party)?)
+    }
+
+    /// Takes out a party that has no work. It cannot be used again.
+    pub fn dismiss(&self, party: usize) {
+        self.inner.lock().machine.dismiss(party);
+    }
+
+    pub(super) fn promote(&self, inner: &mut Inner, party: usize) -> Result<(), Conflict> {
+        inner.slots[party].who = Who::Decider(self.admit_promotion(inner, party)?);
+        inner.machine.promote(party);
+        Ok(())
+    }
+
     pub(super) fn add_party(
         &self,
         inner: &mut Inner,
@@ -78,6 +106,9 @@ impl Transaction {
         if registration.is_forgotten() {
             return Err(Conflict::Forgotten(registration.name).into());
         }
+        if registration.needs_log {
+            self.host.require_log(format_args!("the store `{}`", registration.name))?;
+        }
         Ok(())
     }
 
@@ -92,6 +123,9 @@ impl Transaction {
             Some(party) => party,
             None => self.add_participant(inner, manager, name, first_state())?,
         };
+        if inner.machine.progress(party) == Progress::Done {
+            return Err(Refusal::Ended(self.id));
+        }
         let slot = &inner.slots[party];
         let is_own = slot.manager.as_ref().is_some_and(|owner| Arc::ptr_eq(owner, manager));
         let Some(state) = slot.state.clone().filter(|_| is_own) else {
@@ -109,27 +143,40 @@ impl Transaction {
     ) -> Result<usize, Refusal> {
         let registration = manager.registration();
         let (kind, who) = if registration.decider {
-            let manager = registration.name;
-            admit_decider(inner, manager, name).map_err(|why| Conflict::CannotDecide {
-                manager,
-                txn: self.id,
-                why,
-            })?;
+            self.admit_decider(inner, registration, name)?;
             (Kind::Decider, Who::Decider(name))
         } else {
             let kind = if registration.volatile { Kind::Volatile } else { Kind::Durable };
             (kind, Who::Participant { manager: registration.name, name })
         };
         let (manager, state) = (Some(manager.clone()), Some(state));
-        self.add_party(inner, kind, Slot { manager, state, ..Slot::new(who) })
+        let party = self.add_party(inner, kind, Slot { manager, state, ..Slot::new(who) })?;
+        if registration.commits_last {
+            inner.machine.commit_last(party);
+        }
+        Ok(party)
     }
-}
 
-fn admit_decider(inner: &Inner, manager: Name, name: Name) -> Result<(), NoDecider> {
-    match inner.slots.iter().find(|slot| matches!(slot.who, Who::Decider(_))) {
-        Some(first) => Err(NoDecider::Second(first.who)),
-        None if inner.machine.role() != Role::Root => Err(NoDecider::NotRoot),
-        None if name != manager => Err(NoDecider::OtherName),
-        None => Ok(()),
+    /// Gives the name under which the party may decide.
+    fn admit_promotion(&self, inner: &Inner, party: usize) -> Result<Name, Conflict> {
+        match &inner.slots[party] {
+            Slot { who: Who::Decider(name), .. } => Ok(*name),
+            Slot { who: Who::Participant { name, .. }, manager: Some(manager), .. } => {
+                self.admit_decider(inner, manager.registration(), *name).map(|()| *name)
+            }
+            _ => unreachable!("only a participant that joined here asks to decide"),
+        }
+    }
+
+    fn admit_decider(&self, inner: &Inner, of: &Registration, name: Name) -> Result<(), Conflict> {
+        let why = match inner.slots.iter().find(|slot| matches!(slot.who, Who::Decider(_))) {
+            Some(first) if self.host.custody().has_log() => NoDecider::Second(first.who),
+            Some(first) => NoDecider::SecondWithoutLog(first.who),
+            None if inner.machine.role() != Role::Root => NoDecider::NotRoot,
+            None if name != of.name => NoDecider::OtherName,
+            None if !of.may_decide => NoDecider::Undeclared,
+            None => return Ok(()),
+        };
+        Err(Conflict::CannotDecide { manager: of.name, txn: self.id, why })
     }
 }

@@ -13,6 +13,7 @@ mod jobs;
 mod joining;
 mod parties;
 mod reasons;
+mod receipts;
 mod repairs;
 mod replies;
 mod requests;
@@ -37,6 +38,7 @@ use parking_lot::Mutex;
 use parties::Slot;
 pub(crate) use parties::{PartyRef, Who};
 pub(super) use reasons::lost_work;
+use receipts::Posted;
 use savepoints::Savepoints;
 pub(crate) use savepoints::{OpenSavepoint, under};
 use smallvec::SmallVec;
@@ -100,6 +102,7 @@ struct Inner {
     place: Option<Place>,
     hooks: Hooks,
     attachments: Vec<Attached>,
+    posted: Vec<Posted>,
     savepoints: Savepoints,
     /// The host has halted, and let go of it.
     abandoned: bool,
@@ -342,6 +345,7 @@ impl Inner {
             place: None,
             hooks: Hooks::default(),
             attachments: Vec::new(),
+            posted: Vec::new(),
             savepoints: Savepoints::default(),
             abandoned: false,
             superior_error: None,

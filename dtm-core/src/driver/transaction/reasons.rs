@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Inner, Transaction};
 use crate::base::causes;
+use crate::driver::refusal::Conflict;
 use crate::driver::scope;
 use crate::protocol::Cause;
 use crate::{AbortKind, AbortReason, BoxError, LogId};
@@ -83,6 +84,9 @@ impl Transaction {
                  end, or give it a synchronized branch"
                     .into(),
             ),
+            Cause::LogFailed if !self.host.custody().has_log() => {
+                (AbortKind::LogFail, Conflict::NoLog("its commit".into()).to_string())
+            }
             Cause::LogFailed => {
                 (AbortKind::LogFail, self.host.journal().failure().unwrap_or("it is closed").into())
             }

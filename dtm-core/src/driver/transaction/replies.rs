@@ -19,6 +19,7 @@ impl Transaction {
     pub fn grant(&self, from: Peer, branch: BranchId, claim: u64) -> Result<Grant, Refusal> {
         let inner = &mut *self.inner.lock();
         self.check_in(inner)?;
+        self.host.require_log(format_args!("a call to another service"))?;
         inner.machine.branches().check(branch, Some(claim))?;
         if self.origin.depth >= MAX_DEPTH {
             return Err(Limit::Depth(MAX_DEPTH).into());

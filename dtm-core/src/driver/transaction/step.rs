@@ -115,6 +115,11 @@ impl Transaction {
             return Break(());
         }
         reason = inner.keep_details(input);
+        if let Event::Replied(party, Reply::Decides) = event {
+            let refused = self.promote(inner, party).err();
+            let name = inner.slots[party].who.name();
+            reason = refused.map(|why| AbortReason::because(AbortKind::Vetoed, why).blaming(name));
+        }
 
         let before = inner.outlook();
         if matches!(event, Event::End | Event::EndAsRoot) && !self.host.custody().holds_lease() {
@@ -152,6 +157,7 @@ impl Transaction {
         if !inner.attachments.is_empty() && inner.machine.is_handed_over() {
             inner.end_attachments();
         }
+        inner.announce_messages();
         if !inner.machine.is_finished() {
             return Continue(());
         }
@@ -181,6 +187,9 @@ impl Transaction {
     /// False if the log refuses it. With the first record, its payloads take their places.
     fn force_record(self: &Arc<Self>, inner: &mut Inner, write: Write) -> bool {
         let (journal, record) = (self.host.journal(), self.record(inner, write));
+        if !journal.custody().has_log() {
+            return false;
+        }
         let lines = || inner.slots.iter().filter_map(Slot::line);
         if inner.place.is_some() || lines().next().is_none() {
             return journal.force_for(record, self.clone()).is_ok();
