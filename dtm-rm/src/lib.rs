@@ -38,8 +38,8 @@ pub mod conformance;
 pub mod diesel;
 #[cfg(all(feature = "files", unix))]
 pub mod files;
-#[cfg(any(feature = "broker", feature = "_sql"))]
-#[cfg_attr(not(all(feature = "broker", feature = "_sql")), allow(dead_code))]
+#[cfg(feature = "_sql")]
+#[cfg_attr(not(feature = "broker"), allow(dead_code))]
 pub mod inbox;
 #[cfg(feature = "kafka")]
 pub mod kafka;
@@ -73,6 +73,9 @@ mod mysql;
 mod postgres;
 
 // Each store uses only a part of what they share.
+#[cfg(feature = "_sql")]
+#[cfg_attr(not(feature = "broker"), allow(dead_code, unused_imports))]
+mod outbox;
 #[cfg(feature = "_sql")]
 #[cfg_attr(
     not(all(feature = "diesel", feature = "sea-orm", feature = "tokio-postgres")),

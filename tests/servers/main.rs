@@ -1,5 +1,27 @@
 //! The tests against real servers. Run them with `scripts/test`.
 
+/// Makes a test for each broker of a function that takes its kind.
+macro_rules! for_each_broker {
+    ($($name:ident),* $(,)?) => {$(
+        mod $name {
+            #[tokio::test(flavor = "multi_thread")]
+            async fn nats() {
+                super::$name("nats").await;
+            }
+
+            #[tokio::test(flavor = "multi_thread")]
+            async fn kafka() {
+                super::$name("kafka").await;
+            }
+
+            #[tokio::test(flavor = "multi_thread")]
+            async fn rabbitmq() {
+                super::$name("rabbitmq").await;
+            }
+        }
+    )*};
+}
+
 mod bank;
 mod brokers;
 mod cancellation;
@@ -21,6 +43,7 @@ mod inbox;
 mod lazy;
 mod lost_reply;
 mod nats;
+mod outbox;
 mod pools;
 mod production;
 mod recovery;

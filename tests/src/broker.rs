@@ -55,17 +55,33 @@ pub struct Found {
 
 impl Place {
     pub async fn new(url: &str, words: &[&str]) -> Self {
-        let place = Self { url: url.into(), name: format!("app.p{:x}", fastrand::u64(..)) };
-        if url.starts_with("nats") {
-            let subjects = words.iter().map(|word| place.at(word)).collect();
-            let config = stream::Config { name: place.stream(), subjects, ..Default::default() };
-            place.jetstream().await.create_stream(config).await.unwrap();
+        Self { url: url.into(), name: format!("app.p{:x}", fastrand::u64(..)) }.with(words).await
+    }
+
+    /// Makes it, with these words.
+    pub async fn with(self, words: &[&str]) -> Self {
+        if self.url.starts_with("nats") {
+            let subjects = words.iter().map(|word| self.at(word)).collect();
+            let config = stream::Config { name: self.stream(), subjects, ..Default::default() };
+            self.jetstream().await.create_stream(config).await.unwrap();
         } else {
             for word in words {
-                make(url, &place.at(word)).await;
+                make(&self.url, &self.at(word)).await;
             }
         }
-        place
+        self
+    }
+
+    /// Makes one more subject, topic or queue.
+    pub async fn add(&self, word: &str) {
+        if !self.url.starts_with("nats") {
+            return make(&self.url, &self.at(word)).await;
+        }
+        let jetstream = self.jetstream().await;
+        let mut config =
+            jetstream.get_stream(self.stream()).await.unwrap().cached_info().config.clone();
+        config.subjects.push(self.at(word));
+        jetstream.update_stream(config).await.unwrap();
     }
 
     pub fn at(&self, word: &str) -> String {

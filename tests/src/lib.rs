@@ -9,6 +9,8 @@ pub mod lines;
 pub mod mock;
 #[cfg(feature = "servers")]
 pub mod pair;
+#[cfg(feature = "servers")]
+pub mod pooler;
 pub mod proxy;
 #[cfg(feature = "servers")]
 pub mod rig;

@@ -6,24 +6,48 @@ use std::sync::{Arc, OnceLock};
 use dtm_core::kit::{Permit, Place};
 use dtm_core::{LogId, TxnId, Xid};
 
+use super::{OutboxId, RowId};
+
 /// Committed messages in their order. A clone shares the answers, so a thread can take one.
 pub struct Batch<M> {
-    /// The log that keeps them.
-    pub log: LogId,
+    /// Where they are kept.
+    pub source: Source,
     /// The messages.
     pub letters: Vec<Arc<Letter<M>>>,
     pub(super) permits: Vec<Permit>,
+    pub(super) mark: Arc<OnceLock<i64>>,
+}
+
+/// Where a batch's messages are kept until the broker has them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Source {
+    /// In a node's log.
+    Log(LogId),
+    /// In a table of a SQL store.
+    Outbox(OutboxId),
+}
+
+pub(super) enum Origin {
+    /// `index` is its position in its transaction.
+    Log {
+        xid: Xid,
+        index: usize,
+    },
+    Outbox {
+        outbox: OutboxId,
+        row: RowId,
+    },
 }
 
 /// One message of a batch.
 pub struct Letter<M> {
     /// The message.
     pub message: Arc<M>,
-    /// An earlier attempt, or an earlier process, may have published it.
+    /// It is from a log, and an earlier attempt or an earlier process may have published it.
     pub is_repeat: bool,
-    pub(super) xid: Xid,
-    /// Its position in its transaction.
-    pub(super) index: usize,
+    pub(super) origin: Origin,
+    pub(super) lane: Vec<u8>,
     pub(super) place: Option<Place>,
     pub(super) answer: OnceLock<Result<(), String>>,
 }
@@ -34,38 +58,70 @@ impl<M> Batch<M> {
         self.permits.iter().all(|permit| permit())
     }
 
-    /// The letters, in groups that are retried together. Each is one transaction's.
+    /// The letters, in groups that are retried together. From a log, each is one transaction's.
     pub fn units(&self) -> impl Iterator<Item = &[Arc<Letter<M>>]> {
-        self.letters.chunk_by(|one, next| one.xid == next.xid)
+        self.letters.chunk_by(|one, next| one.xid().is_some() && one.xid() == next.xid())
     }
 
     /// The same batch with only these of its letters.
     pub fn with_only(&self, letters: Vec<Arc<Letter<M>>>) -> Self {
-        Self { log: self.log, letters, permits: self.permits.clone() }
+        Self {
+            source: self.source,
+            letters,
+            permits: self.permits.clone(),
+            mark: self.mark.clone(),
+        }
+    }
+
+    /// Says where the broker has the mark of this batch. See [`Broker::resume`](super::Broker::resume).
+    pub fn set_mark(&self, mark: i64) {
+        let _ = self.mark.set(mark);
     }
 }
 
 impl<M> Letter<M> {
     /// An id for a message that has none of its own. It is the same at every attempt.
     pub fn id(&self) -> String {
-        format!("{}:{}", self.xid, self.index)
+        match &self.origin {
+            Origin::Log { xid, index } => format!("{xid}:{index}"),
+            Origin::Outbox { outbox, row } => format!("dtm1:{}:{outbox}:{}", row.txn, row.number),
+        }
     }
 
     /// Its transaction.
     pub fn txn(&self) -> TxnId {
-        self.xid.txn()
+        match &self.origin {
+            Origin::Log { xid, .. } => xid.txn(),
+            Origin::Outbox { row, .. } => row.txn,
+        }
     }
 
-    /// The id under which the log keeps its transaction's messages.
-    pub fn xid(&self) -> Xid {
-        self.xid
+    /// The id under which a log keeps its transaction's messages, if it is from one.
+    pub fn xid(&self) -> Option<Xid> {
+        match self.origin {
+            Origin::Log { xid, .. } => Some(xid),
+            Origin::Outbox { .. } => None,
+        }
+    }
+
+    /// Its row, if it is from an outbox.
+    pub fn row(&self) -> Option<RowId> {
+        match self.origin {
+            Origin::Outbox { row, .. } => Some(row),
+            Origin::Log { .. } => None,
+        }
+    }
+
+    /// It is the same for the letters that must keep their order.
+    pub fn lane(&self) -> &[u8] {
+        &self.lane
     }
 
     /// Whether it is sure that neither transaction could have seen the other's commit, so that
     /// either order is a true one.
-    pub fn is_beside(&self, earlier: &Self) -> bool {
-        let places = self.place.zip(earlier.place).filter(|_| self.xid != earlier.xid);
-        places.is_some_and(|(own, earlier)| own.is_beside(&earlier))
+    pub fn is_beside(&self, other: &Self) -> bool {
+        let places = self.place.zip(other.place).filter(|_| self.txn() != other.txn());
+        places.is_some_and(|(own, other)| own.is_beside(&other) && other.is_beside(&own))
     }
 
     /// Says that the broker has it. Only the first answer counts.
@@ -77,6 +133,11 @@ impl<M> Letter<M> {
     /// back-off, and holds up its lane meanwhile.
     pub fn refuse(&self, why: impl Into<String>) {
         let _ = self.answer.set(Err(why.into()));
+    }
+
+    /// Whether it has been confirmed.
+    pub fn is_confirmed(&self) -> bool {
+        matches!(self.answer.get(), Some(Ok(())))
     }
 
     /// Whether it has been confirmed or refused.

@@ -21,20 +21,24 @@ const CHECKS: usize = 3;
 
 pub(super) struct Manager<B: Broker> {
     name: Name,
+    has_log: bool,
     has_outbox: bool,
     queue: Arc<Queue<Outlet<B>>>,
 }
 
 pub(super) struct Outgoing<B: Broker> {
     pub messages: List<B::Message>,
+    /// The transaction will offer them to its SQL stores before the vote.
+    pub will_hand_over: bool,
     /// Set from the vote on.
     ticket: Option<Ticket<Outlet<B>>>,
 }
 
 impl<B: Broker> Manager<B> {
     pub fn new(name: Name, reach: Arc<Reach<B>>, node: NodeRef, options: &Options) -> Self {
+        let has_log = node.has_log();
         let queue = Queue::new(name, Outlet { reach }, node, options.outbox);
-        Self { name, has_outbox: options.outbox.is_some(), queue }
+        Self { name, has_log, has_outbox: options.outbox.is_some(), queue }
     }
 
     fn reach(&self) -> &Arc<Reach<B>> {
@@ -93,6 +97,11 @@ impl<B: Broker> Participant for Manager<B> {
 
     fn name(&self) -> &str {
         self.name.as_str()
+    }
+
+    /// On a node with no log, its messages ride in a SQL store, or their transaction aborts.
+    fn needs_log(&self) -> bool {
+        false
     }
 }
 
@@ -165,10 +174,13 @@ impl<B: Broker> ResourceManager for Manager<B> {
     }
 
     async fn restore(&self, cx: &Context) -> Result<Option<Outgoing<B>>, BoxError> {
-        Ok(Some(Outgoing { messages: List::default(), ticket: Some(self.restore_ticket(cx)?) }))
+        Ok(Some(Outgoing { ticket: Some(self.restore_ticket(cx)?), ..Outgoing::default() }))
     }
 
     async fn marks(&self, log: LogId) -> Result<Vec<Xid>, BoxError> {
+        if !self.has_log {
+            return Ok(Vec::new());
+        }
         self.require_reach()?.marks(log).await
     }
 
@@ -183,6 +195,6 @@ impl<B: Broker> ResourceManager for Manager<B> {
 
 impl<B: Broker> Default for Outgoing<B> {
     fn default() -> Self {
-        Self { messages: List::default(), ticket: None }
+        Self { messages: List::default(), will_hand_over: false, ticket: None }
     }
 }

@@ -1,7 +1,7 @@
 //! Making a store of any message broker. Kafka, NATS and RabbitMQ are built on this.
 //!
-//! A broker cannot prepare. So its messages are kept until their transaction has committed, and are
-//! published afterwards. A [`Broker`] says how to check and how to publish. [`Store`] adds the rest:
+//! A broker cannot prepare. So its messages are kept in a SQL store of their transaction, or else in
+//! the log, and are published after the commit. A [`Broker`] says how to check and how to publish. [`Store`] adds the rest:
 //! order, batches, back-off, outages, savepoints and declaring while the broker is down. For a
 //! consumer loop, give each message to [`Consumer::handle`](crate::inbox::Consumer::handle).
 //!
@@ -58,9 +58,12 @@ mod options;
 mod outlet;
 pub(crate) mod pending;
 mod reach;
+mod relayed;
 mod store;
 
-pub use batch::{Batch, Letter};
+use std::time::Duration;
+
+pub use batch::{Batch, Letter, Source};
 pub use consuming::{AsideCopy, Delivered, SOURCE_HEADER};
 use dtm_core::{BoxError, LogId, TxnId, Xid};
 pub use options::Options;
@@ -70,11 +73,12 @@ use serde::de::DeserializeOwned;
 pub use store::Store;
 
 use crate::PendingMessage;
+pub use crate::outbox::{OutboxId, Resumed, RowId};
 
 /// The header that carries the W3C trace context.
 pub(crate) const TRACE_PARENT: &str = "traceparent";
 /// While other transactions are publishing, a check that is this fresh serves again.
-pub(crate) const FRESH_CHECK: std::time::Duration = std::time::Duration::from_millis(100);
+pub(crate) const FRESH_CHECK: Duration = Duration::from_millis(100);
 
 /// The conversation with one kind of broker. Making one must not need the broker.
 pub trait Broker: Sized + Send + Sync + 'static {
@@ -92,6 +96,11 @@ pub trait Broker: Sized + Send + Sync + 'static {
 
     /// Its key for order. The messages of one lane are published in the order of their commits.
     fn lane(message: &Self::Message) -> Vec<u8>;
+
+    /// Its lane in an outbox, where a narrower one than in a log costs nothing.
+    fn key(message: &Self::Message) -> Vec<u8> {
+        Self::lane(message)
+    }
 
     /// The message as a test sees it.
     fn show(message: &Self::Message) -> PendingMessage;
@@ -116,8 +125,8 @@ pub trait Broker: Sized + Send + Sync + 'static {
         async { Ok(()) }
     }
 
-    /// Fails if the broker would refuse any of the messages now. Unless the store `is_busy`, it must
-    /// hear from the broker. If it does not, it fails with [`Unanswered`].
+    /// Fails if the broker would refuse any of the messages now, which are for the log. Unless the store
+    /// `is_busy`, it must hear from the broker. If it does not, it fails with [`Unanswered`].
     fn check(
         &self,
         _txn: TxnId,
@@ -134,6 +143,29 @@ pub trait Broker: Sized + Send + Sync + 'static {
     /// Fails if a message could never be sent, by the limits that are known without asking.
     fn check_from_memory(&self, _messages: &[Self::Message]) -> Result<(), BoxError> {
         Ok(())
+    }
+
+    /// Reads the limits that hold for these messages, unless it has done so within `fresh`.
+    fn learn(
+        &self,
+        _messages: &[Self::Message],
+        _fresh: Duration,
+    ) -> impl Future<Output = ()> + Send {
+        async {}
+    }
+
+    /// For a broker that takes each message of an outbox once. It comes before the first batch, and
+    /// after any failure.
+    ///
+    /// Such a broker stores a *mark* with each batch, atomically, that lists its [rows](Letter::row),
+    /// and tells its place to [`Batch::set_mark`]. This shuts out whoever published for `outbox` before,
+    /// and then gives the rows of the marks from the place `mark` on, or of all.
+    fn resume(
+        &self,
+        _outbox: OutboxId,
+        _mark: Option<i64>,
+    ) -> impl Future<Output = Result<Option<Resumed>, BoxError>> + Send {
+        async { Ok(None) }
     }
 
     /// See [`ResourceManager::had_identity`](dtm_core::rm::ResourceManager::had_identity).

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-/// What a store does while its broker is down.
+/// What a store does while its broker is down. It concerns only transactions that use no SQL store,
+/// since the others commit anyway.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[must_use]
 pub struct Options {
@@ -11,12 +12,12 @@ pub struct Options {
 }
 
 impl Options {
-    /// A transaction that publishes aborts within a second while the broker is down.
+    /// Such a transaction aborts within a second while the broker is down.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Makes the log the outbox. Transactions commit while the broker is down, until `messages` wait
+    /// Makes the log their outbox. They commit while the broker is down, until `messages` wait
     /// for it, and those are published in order when it is back.
     ///
     /// A commit then waits at most a quarter of a second for the broker. A message that could not be

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use dtm_core::{BoxError, Xid};
 
+use super::batch::Origin;
 use super::reach::Reach;
-use super::{Batch, Broker, Letter};
+use super::{Batch, Broker, Letter, Source};
 use crate::staged::queue::{self, Answer, Job, Sink, Turn};
 
 /// A runner that waits for the broker gives up after this long, in case its node has stopped.
@@ -62,8 +63,9 @@ impl<B: Broker> Sink for Outlet<B> {
         }
         let by_turn: Vec<_> = jobs.turns.iter().map(unsent).collect();
         let permits = jobs.turns.iter().filter_map(|turn| turn.permit.clone()).collect();
-        let batch = Batch { log: jobs.log, letters: by_turn.concat(), permits };
-        let published = self.reach.publish(&batch).await;
+        let (source, mark) = (Source::Log(jobs.log), Arc::default());
+        let batch = Batch { source, letters: by_turn.concat(), permits, mark };
+        let published = self.reach.watching(self.reach.broker.publish(&batch)).await;
         for (turn, letters) in jobs.turns.iter().zip(&by_turn) {
             answer(turn, letters).into_iter().for_each(|answer| jobs.answer(turn, answer));
         }
@@ -77,8 +79,8 @@ fn unsent<B: Broker>(turn: &Turn<Parcel<B>>) -> Vec<Arc<Letter<B::Message>>> {
         Arc::new(Letter {
             message: item.message.clone(),
             is_repeat: turn.is_repeat,
-            xid: turn.job.xid,
-            index,
+            origin: Origin::Log { xid: turn.job.xid, index },
+            lane: B::lane(&item.message),
             place: turn.place,
             answer: OnceLock::new(),
         })
@@ -93,10 +95,12 @@ fn answer<B: Broker>(
 ) -> Option<Answer> {
     let mut refusal = None;
     for letter in letters {
-        match letter.answer.get() {
-            Some(Ok(())) => turn.job.work.items[letter.index].is_sent.store(true, Relaxed),
-            Some(Err(why)) => refusal = refusal.or(Some(why)),
-            None => {}
+        match (letter.answer.get(), &letter.origin) {
+            (Some(Ok(())), Origin::Log { index, .. }) => {
+                turn.job.work.items[*index].is_sent.store(true, Relaxed);
+            }
+            (Some(Err(why)), _) => refusal = refusal.or(Some(why)),
+            _ => {}
         }
     }
     match refusal {

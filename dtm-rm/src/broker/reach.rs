@@ -3,14 +3,17 @@
 //! Nothing asks it while all goes well. A call that is slow, or fails, is followed by a ping. If that
 //! gets no answer the broker counts as down, and one task pings it until it is back.
 
+use std::panic::AssertUnwindSafe;
+use std::pin::pin;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use dtm_core::{BoxError, FullText, Name};
+use futures::FutureExt;
 use tokio::sync::{OnceCell, Semaphore, watch};
 use tokio::time::{sleep, timeout};
 
-use super::{Batch, Broker};
+use super::Broker;
 
 const PAUSE: Duration = Duration::from_millis(100);
 /// How long a ping, or an inspection, may take while the broker is down.
@@ -70,19 +73,26 @@ impl<B: Broker> Reach<B> {
         }
     }
 
-    /// Publishes, and finds out meanwhile whether the broker has gone down.
-    pub async fn publish(self: &Arc<Self>, batch: &Batch<B::Message>) -> Result<(), BoxError> {
-        let mut publish = std::pin::pin!(self.broker.publish(batch));
+    /// Runs `talk`, and finds out meanwhile whether the broker has gone down.
+    pub async fn watching<T>(
+        self: &Arc<Self>,
+        talk: impl Future<Output = Result<T, BoxError>>,
+    ) -> Result<T, BoxError> {
+        if let Some(why) = self.outage() {
+            return Err(why.into());
+        }
+        let mut talk = pin!(AssertUnwindSafe(talk).catch_unwind());
         // It is never cut short, since the broker may only be slow.
-        let published = tokio::select! {
+        let answer = tokio::select! {
             biased;
-            published = &mut publish => published,
-            () = self.watch() => publish.await,
+            answer = &mut talk => answer,
+            () = self.watch() => talk.await,
         };
-        if published.is_err() {
+        let answer = answer.unwrap_or_else(|_| Err("its driver panicked".into()));
+        if answer.is_err() {
             self.answers().await;
         }
-        published
+        answer
     }
 
     /// Pings it. If it is silent, it counts as down from now on.

@@ -1,18 +1,22 @@
 //! The handle through which transactions publish.
 
 use std::fmt;
+use std::sync::Arc;
 
-use dtm_core::kit::{Lazy, NodeRef};
+use dtm_core::kit::{Lazy, NodeRef, before_vote};
 use dtm_core::{Error, Name, Node, TxnRef};
 
 use super::manager::{MOMENT, Manager};
 use super::reach::Reach;
+use super::relayed::Relayed;
 use super::{Broker, Options};
 use crate::PendingMessage;
+use crate::outbox::Registry;
 
 /// A [`Broker`] that takes part in transactions. It is cheap to clone.
 pub struct Store<B: Broker> {
     manager: Lazy<Manager<B>>,
+    relayed: Arc<Relayed<B>>,
 }
 
 impl<B: Broker> Store<B> {
@@ -26,41 +30,48 @@ impl<B: Broker> Store<B> {
         let name = Name::new(name)?;
         let reach = Reach::new(name, broker, options.patience);
         reach.inspect().await.map_err(|error| Error::store(name, error))?;
-        let manager = Manager::new(name, reach, NodeRef::of(node), &options);
-        Ok(Self { manager: Lazy::declare_now(node, manager).await? })
+        Self::declare_reach(node, name, reach, &options).await
     }
 
-    /// As [`Self::declare`], but it does not wait for the broker. Until that has been reached, each
-    /// publish fails, unless the store has an [outbox](Options::outbox).
+    /// As [`Self::declare`], but it does not wait for the broker, which counts as down until it answers.
     pub async fn declare_lazy(
         node: &Node,
         name: &str,
         broker: B,
         options: Options,
     ) -> Result<Self, Error> {
-        let (name, own_node) = (Name::new(name)?, NodeRef::of(node));
+        let name = Name::new(name)?;
         let reach = Reach::new(name, broker, options.patience);
-        if options.outbox.is_some() {
-            reach.count_as_unreached();
-            // A broker that is up then checks even the first message.
-            reach.wait_until_up(MOMENT).await;
-            let manager = Manager::new(name, reach, own_node, &options);
-            return Ok(Self { manager: Lazy::declare_now(node, manager).await? });
-        }
-        let connect = move || {
-            let (reach, node, options) = (reach.clone(), own_node.clone(), options.clone());
-            async move {
-                reach.inspect().await?;
-                Ok(Manager::new(name, reach, node, &options))
-            }
-        };
-        Ok(Self { manager: Lazy::declare(node, name, connect)? })
+        reach.count_as_unreached();
+        // A broker that is up then checks even the first message.
+        reach.wait_until_up(MOMENT).await;
+        Self::declare_reach(node, name, reach, &options).await
+    }
+
+    async fn declare_reach(
+        node: &Node,
+        name: Name,
+        reach: Arc<Reach<B>>,
+        options: &Options,
+    ) -> Result<Self, Error> {
+        let relayed = Relayed::new(name, reach.clone(), NodeRef::of(node));
+        let manager = Manager::new(name, reach, NodeRef::of(node), options);
+        let store = Self { manager: Lazy::declare_now(node, manager).await?, relayed };
+        let added = Registry::add_sender(NodeRef::of(node), store.relayed.clone()).await;
+        added.inspect_err(|_| store.clone().forget()).map(|()| store)
     }
 
     /// Publishes `message` once `txn` has committed. It waits for no other transaction, and is safe
     /// to cancel.
     pub async fn publish(&self, txn: &TxnRef, message: B::Message) -> Result<(), Error> {
-        self.manager.get(txn).await?.join(txn).await?.messages.push(self.name(), message)
+        let manager = self.manager.get(txn).await?;
+        let mut work = manager.join(txn).await?;
+        if !work.will_hand_over {
+            let (manager, relayed) = (manager.clone(), self.relayed.clone());
+            before_vote(txn, |txn| async move { relayed.hand_over(&manager, &txn).await })?;
+            work.will_hand_over = true;
+        }
+        work.messages.push(self.name(), message)
     }
 
     /// The messages that `txn` will publish here if it commits, in order. It is meant for tests.
@@ -76,13 +87,14 @@ impl<B: Broker> Store<B> {
 
     /// Withdraws the store, as [`Declared::forget`](dtm_core::rm::Declared::forget) does.
     pub fn forget(self) {
+        Registry::remove(self.manager.node(), self.name());
         self.manager.forget();
     }
 }
 
 impl<B: Broker> Clone for Store<B> {
     fn clone(&self) -> Self {
-        Self { manager: self.manager.clone() }
+        Self { manager: self.manager.clone(), relayed: self.relayed.clone() }
     }
 }
 

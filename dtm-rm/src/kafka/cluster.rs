@@ -1,4 +1,4 @@
-//! Kafka as a broker: its checks, and one publisher for each log that this node publishes for.
+//! Kafka as a broker: its checks, and one publisher for each log or outbox that this node publishes for.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, OnceLock};
@@ -14,16 +14,18 @@ use super::marks;
 use super::producer::Producer;
 use super::publisher::Publisher;
 use super::record::Staged;
-use super::topics::{Topic, Topics};
+use super::topics::{Asking, Topic, Topics};
 use crate::PendingMessage;
-use crate::broker::{Batch, Broker, FRESH_CHECK, Unanswered};
+use crate::broker::{Batch, Broker, FRESH_CHECK, OutboxId, Resumed, Source, Unanswered};
 use crate::staged::Format;
 
 /// The identity of a store that was declared before its cluster had ever been reached.
 const UNKNOWN: &str = "Kafka";
 /// A topic that was seen within this time is published to without another question.
 const FRESH_TOPIC: Duration = Duration::from_secs(1);
-/// The publisher of a log that was taken over is closed after this long unused.
+/// With no more publishers than this, none is closed.
+const FEW: usize = 4;
+/// Otherwise any but that of the node's own log is closed after this long unused.
 const IDLE: Duration = Duration::from_secs(60);
 
 pub(super) struct Cluster {
@@ -32,6 +34,7 @@ pub(super) struct Cluster {
     topics: Topics,
     /// The node's own publisher.
     own: PublisherKey,
+    has_log: bool,
     /// What the log knows the store by, if it has had it before.
     logged: Option<String>,
     /// The identity that the node was given, and the one that the cluster has turned out to have.
@@ -44,7 +47,7 @@ pub(super) struct Cluster {
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct PublisherKey {
-    log: LogId,
+    source: Source,
     /// The prefix of its marks, if it has any.
     marks: Option<String>,
 }
@@ -61,9 +64,10 @@ impl Cluster {
         // Settings that no ordered producer can have must show now, and not after a vote.
         let trial = Producer::ordered(&settings, None, topics.batch_size());
         drop(Detached::new(trial.map_err(|error| Error::store(store, error))?));
-        let (own, logged) =
-            (PublisherKey { log: node.log_id(), marks }, NodeRef::of(node).logged_identity(store));
-        let mut publisher = Publisher::new(&settings, own.log, store, own.marks.as_deref());
+        let (own, node) =
+            (PublisherKey { source: Source::Log(node.log_id()), marks }, NodeRef::of(node));
+        let (has_log, logged) = (node.has_log(), node.logged_identity(store));
+        let mut publisher = Publisher::new(&settings, own.source, store, own.marks.as_deref());
         publisher.is_new = logged.is_none();
         let publishers = Mutex::new([(own.clone(), Arc::new(Mutex::new(publisher)))].into());
         let (declared, found, other_prefixes) = Default::default();
@@ -72,6 +76,7 @@ impl Cluster {
             settings,
             topics,
             own,
+            has_log,
             logged,
             declared,
             found,
@@ -92,22 +97,32 @@ impl Cluster {
 
     fn publisher(&self, key: PublisherKey) -> Arc<Mutex<Publisher>> {
         let mut publishers = self.publishers.lock();
+        let are_few = publishers.len() <= FEW;
         publishers.retain(|other, publisher| {
             let is_idle =
                 Arc::strong_count(publisher) == 1 && publisher.lock().last_used.elapsed() > IDLE;
-            !is_idle || other.log == self.own.log || other.log == key.log
+            are_few || !is_idle || other.source == self.own.source || other.source == key.source
         });
         let new = |key: &PublisherKey| {
-            Publisher::new(&self.settings, key.log, self.store, key.marks.as_deref())
+            Publisher::new(&self.settings, key.source, self.store, key.marks.as_deref())
         };
         publishers.entry(key).or_insert_with_key(|key| Arc::new(Mutex::new(new(key)))).clone()
     }
 
+    fn key_for(&self, source: Source) -> PublisherKey {
+        PublisherKey { source, marks: self.own.marks.clone() }
+    }
+
     /// The publishers in which `log` may have marks.
     fn marking_publishers(&self, log: LogId) -> Vec<PublisherKey> {
-        self.publisher(PublisherKey { log, marks: self.own.marks.clone() });
+        let source = Source::Log(log);
+        self.publisher(self.key_for(source));
         let publishers = self.publishers.lock();
-        publishers.keys().filter(|key| key.log == log && key.marks.is_some()).cloned().collect()
+        publishers
+            .keys()
+            .filter(|key| key.source == source && key.marks.is_some())
+            .cloned()
+            .collect()
     }
 
     /// Makes the topic of marks that a payload names. The store that staged it may have had other
@@ -125,26 +140,37 @@ impl Cluster {
     async fn refusal(
         &self,
         record: &Staged,
-        fresh: Duration,
+        asking: Asking,
         seen: &mut HashMap<String, Result<Topic, String>>,
     ) -> Result<Option<String>, BoxError> {
         if !seen.contains_key(&record.topic) {
-            seen.insert(record.topic.clone(), self.topics.look_up(&record.topic, fresh).await?);
+            seen.insert(record.topic.clone(), self.topics.look_up(&record.topic, asking).await?);
         }
         let topic = seen[&record.topic].clone();
         Ok(topic.and_then(|topic| self.topics.admit(Some(topic), record)).err())
+    }
+
+    async fn publish_by(&self, key: PublisherKey, batch: &Batch<Staged>) -> Result<(), BoxError> {
+        let batch = self.admit(batch).await?;
+        if batch.letters.is_empty() {
+            return Ok(());
+        }
+        self.with_publisher(key, move |publisher, size| publisher.publish(&batch, size)).await
     }
 
     /// The part of `batch` that may go. A record that cannot would spoil the transaction for all, so
     /// it is refused here, and those behind it in its lane are left for later.
     async fn admit(&self, batch: &Batch<Staged>) -> Result<Batch<Staged>, BoxError> {
         let (mut admitted, mut held, mut seen) = (Vec::new(), HashSet::new(), HashMap::new());
+        // A pause would hold up all of an outbox, which tries again soon anyway.
+        let asking =
+            Asking { fresh: FRESH_TOPIC, is_patient: matches!(batch.source, Source::Log(_)) };
         for unit in batch.units() {
-            let lanes = || unit.iter().map(|letter| Self::lane(&letter.message));
-            let mut may_go = held.is_empty() || !lanes().any(|lane| held.contains(&lane));
+            let lanes = || unit.iter().map(|letter| letter.lane());
+            let mut may_go = held.is_empty() || !lanes().any(|lane| held.contains(lane));
             for letter in unit {
                 if may_go
-                    && let Some(why) = self.refusal(&letter.message, FRESH_TOPIC, &mut seen).await?
+                    && let Some(why) = self.refusal(&letter.message, asking, &mut seen).await?
                 {
                     letter.refuse(why);
                     may_go = false;
@@ -171,6 +197,15 @@ impl Broker for Cluster {
         record.topic.as_bytes().into()
     }
 
+    fn key(record: &Staged) -> Vec<u8> {
+        let place = match (record.partition, &record.key) {
+            (Some(partition), _) => format!("#{partition}").into_bytes(),
+            (None, Some(key)) => [b"=", &key[..]].concat(),
+            (None, None) => Vec::new(),
+        };
+        [record.topic.as_bytes(), &place].concat()
+    }
+
     fn show(record: &Staged) -> PendingMessage {
         record.to_pending()
     }
@@ -190,7 +225,9 @@ impl Broker for Cluster {
                 publisher.is_new &= !needs_zstd;
                 publisher.list_marks(batch_size)
             };
-            self.with_publisher(self.own.clone(), open).await?;
+            if self.has_log {
+                self.with_publisher(self.own.clone(), open).await?;
+            }
         }
         Ok(())
     }
@@ -201,9 +238,9 @@ impl Broker for Cluster {
 
     async fn check(&self, _: TxnId, records: &[Staged], is_busy: bool) -> Result<(), BoxError> {
         let fresh = if is_busy { FRESH_CHECK } else { Duration::ZERO };
-        let mut seen = HashMap::new();
+        let (asking, mut seen) = (Asking { fresh, is_patient: true }, HashMap::new());
         for record in records {
-            if let Some(why) = self.refusal(record, fresh, &mut seen).await.map_err(Unanswered)? {
+            if let Some(why) = self.refusal(record, asking, &mut seen).await.map_err(Unanswered)? {
                 return Err(why.into());
             }
         }
@@ -216,7 +253,31 @@ impl Broker for Cluster {
             .try_for_each(|it| self.topics.admit(self.topics.remembered(&it.topic), it))?)
     }
 
+    async fn learn(&self, records: &[Staged], fresh: Duration) {
+        for topic in HashSet::<&str>::from_iter(records.iter().map(|record| &*record.topic)) {
+            if fresh.is_zero() {
+                self.topics.doubt(topic);
+            }
+            let _ = self.topics.look_up(topic, Asking { fresh, is_patient: false }).await;
+        }
+    }
+
+    async fn resume(
+        &self,
+        outbox: OutboxId,
+        mark: Option<i64>,
+    ) -> Result<Option<Resumed>, BoxError> {
+        if self.own.marks.is_none() {
+            return Ok(None);
+        }
+        let resume = move |publisher: &mut Publisher, size| publisher.resume(outbox, mark, size);
+        self.with_publisher(self.key_for(Source::Outbox(outbox)), resume).await.map(Some)
+    }
+
     async fn publish(&self, batch: &Batch<Staged>) -> Result<(), BoxError> {
+        if let Source::Outbox(_) = batch.source {
+            return self.publish_by(self.key_for(batch.source), batch).await;
+        }
         let marks = batch.letters.first().and_then(|letter| letter.message.marks.clone());
         if let Some(prefix) = &marks {
             self.ensure_marks_of(prefix).await?;
@@ -224,18 +285,16 @@ impl Broker for Cluster {
         // The rest goes in the next batch.
         let alike = batch.letters.iter().take_while(|letter| letter.message.marks == marks);
         let mut letters = Vec::from_iter(alike.cloned());
-        let key = PublisherKey { log: batch.log, marks };
+        let key = PublisherKey { source: batch.source, marks };
         // What has been published must not be refused now, as when its topic has gone since.
         if letters.iter().any(|letter| letter.is_repeat) {
             let marked = self.with_publisher(key.clone(), Publisher::list_marks).await?;
             let marked = HashSet::<Xid>::from_iter(marked);
-            letters.extract_if(.., |it| marked.contains(&it.xid())).for_each(|it| it.confirm());
+            letters
+                .extract_if(.., |it| it.xid().is_some_and(|xid| marked.contains(&xid)))
+                .for_each(|it| it.confirm());
         }
-        let batch = self.admit(&batch.with_only(letters)).await?;
-        if batch.letters.is_empty() {
-            return Ok(());
-        }
-        self.with_publisher(key, move |publisher, size| publisher.publish(&batch, size)).await
+        self.publish_by(key, &batch.with_only(letters)).await
     }
 
     fn identity(&self) -> String {

@@ -13,10 +13,10 @@
 //! # Ok(()) }
 //! ```
 //!
-//! Records ride in the node's commit record, and are published after the decision. Many
-//! transactions share one Kafka transaction, which also writes a mark for each to the topic
+//! Records ride in the commit of the transaction's SQL store, or else in the node's log, and are
+//! published afterwards. Many share one Kafka transaction, which also writes a mark for them to the topic
 //! `dtm_marks_v1`. So a consumer with `isolation.level=read_committed` sees each record exactly once,
-//! also through a crash and a takeover. One node's transactions keep their order in each partition.
+//! also through a crash and a takeover. Records keep their order on each key.
 
 mod blocking;
 mod cluster;
@@ -66,8 +66,7 @@ impl Kafka {
         Ok(Self { store: Store::declare(node, name, cluster, options.common).await?, marks })
     }
 
-    /// As [`Self::declare_with`], but it does not wait for the cluster. Until that has been reached,
-    /// each publish fails, unless the store has an [outbox](Options::outbox).
+    /// As [`Self::declare_with`], but it does not wait for the cluster. That counts as down until it answers.
     pub async fn declare_lazy(
         node: &Node,
         name: &str,
@@ -79,7 +78,7 @@ impl Kafka {
         Ok(Self { store: Store::declare_lazy(node, name, cluster, options.common).await?, marks })
     }
 
-    /// Publishes `record` once `txn` has committed. If the cluster would refuse it, `txn` aborts.
+    /// Publishes `record` once `txn` has committed. If a known limit refuses it, `txn` aborts.
     ///
     /// It gets the headers `dtm-id` and `traceparent`, unless it has them. This waits for no other
     /// transaction, and is safe to cancel.

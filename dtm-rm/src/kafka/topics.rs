@@ -54,7 +54,17 @@ pub(super) struct Topic {
 struct Terms {
     max_bytes: usize,
     needs_keys: bool,
-    read: Instant,
+    /// `None` once they are in doubt.
+    read: Option<Instant>,
+}
+
+/// How to look a topic up.
+#[derive(Clone, Copy)]
+pub(super) struct Asking {
+    /// An answer that is this recent serves again.
+    pub fresh: Duration,
+    /// A topic that is missing is given a moment to appear.
+    pub is_patient: bool,
 }
 
 /// Keeps the client's last word on why it cannot connect.
@@ -123,12 +133,11 @@ impl Topics {
         Ok(settings.get("compression.type").is_some_and(|it| it == "zstd"))
     }
 
-    /// What is known of a topic, after asking the cluster unless it has answered within `fresh`.
-    /// The inner `Err` is the cluster's refusal.
+    /// What is known of a topic. The inner `Err` is the cluster's refusal.
     pub async fn look_up(
         &self,
         name: &str,
-        fresh: Duration,
+        Asking { fresh, is_patient }: Asking,
     ) -> Result<Result<Topic, String>, BoxError> {
         let known = self.remembered(name);
         if let Some(topic) = known.filter(|topic| topic.seen.elapsed() < fresh) {
@@ -137,13 +146,17 @@ impl Topics {
         let (seen, mut found) = (Instant::now(), self.partitions(name, PATIENCE).await?);
         // A topic that has just been made, perhaps by this very question, takes a moment to be seen.
         for pause in [50, 150, 300] {
-            if found.is_err_and(|code| code != RDKafkaErrorCode::TopicAuthorizationFailed) {
+            if is_patient
+                && found.is_err_and(|code| code != RDKafkaErrorCode::TopicAuthorizationFailed)
+            {
                 sleep(Duration::from_millis(pause)).await;
                 found = self.partitions(name, PATIENCE).await?;
             }
         }
-        let terms = match (found, known.filter(|topic| topic.terms.read.elapsed() < SETTINGS_LAST))
-        {
+        let terms = match (
+            found,
+            known.filter(|topic| topic.terms.read.is_some_and(|at| at.elapsed() < SETTINGS_LAST)),
+        ) {
             (Err(code), _) => Err(format!("{code}; make it, and grant Write on it")),
             (Ok(_), Some(topic)) => Ok(topic.terms),
             (Ok(_), None) => Box::pin(self.read_terms(name)).await?,
@@ -157,6 +170,13 @@ impl Topics {
         Ok(topic.map_err(|why| format!("the topic {name:?} cannot be written to: {why}")))
     }
 
+    /// Has its settings read again at the next look.
+    pub fn doubt(&self, name: &str) {
+        if let Some(topic) = self.known.lock().peek_mut(name) {
+            topic.terms.read = None;
+        }
+    }
+
     pub fn remembered(&self, name: &str) -> Option<Topic> {
         self.known.lock().get(name).copied()
     }
@@ -164,7 +184,7 @@ impl Topics {
     /// Says why `topic`, or the client, would refuse `record`.
     pub fn admit(&self, topic: Option<Topic>, record: &Staged) -> Result<(), String> {
         let clients = self.settings.get("message.max.bytes").and_then(|it| it.parse().ok());
-        let topics = topic.map_or(USUAL_MAX_BYTES, |topic| topic.terms.max_bytes);
+        let topics = topic.map_or(usize::MAX, |topic| topic.terms.max_bytes);
         let (size, clients) = (record.size(), clients.unwrap_or(CLIENTS_MAX_BYTES));
         let lacks =
             |topic: &Topic| record.partition.is_some_and(|it| it as usize >= topic.partitions);
@@ -210,7 +230,7 @@ impl Topics {
     }
 
     async fn read_terms(&self, name: &str) -> Result<Result<Terms, String>, BoxError> {
-        let read = Instant::now();
+        let read = Some(Instant::now());
         let (settings, may_write) = tokio::try_join!(self.settings_of(name), self.may_write(name))?;
         if !may_write {
             return Ok(Err("the user lacks the right; grant Write on it".into()));

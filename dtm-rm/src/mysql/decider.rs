@@ -5,19 +5,21 @@
 //! is always right: it was prepared after every other vote, and it has kept an abort marker out.
 
 use dtm_core::rm::{Context, OnePhase};
-use dtm_core::{AbortReason, BoxError, Xid};
+use dtm_core::{BoxError, Xid};
 
 use super::dialect::MySqlDialect;
 use super::errors::{TABLE_ACCESS_DENIED, explain, number};
 use super::outside;
-use super::session::{self, Progress, Session, xa};
-use crate::sql::{Checkout, Decider, Markers, Options, Spelling, SqlResult};
+use super::session::{self, Session, xa};
+use crate::sql::{Checkout, Decider, Markers, Spelling, SqlResult};
 
 /// A binary log of statements allows writes at no lower isolation.
 const BEGIN: &str = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; START TRANSACTION";
 
+const TABLE_OPTIONS: &str = " ENGINE = InnoDB DEFAULT CHARSET = ascii COLLATE = ascii_bin";
+
 pub(super) const SPELLING: Spelling = Spelling {
-    table_options: " ENGINE = InnoDB DEFAULT CHARSET = ascii COLLATE = ascii_bin",
+    table_options: TABLE_OPTIONS,
     begin: BEGIN,
     begin_lazily: BEGIN,
     delete_from: |table| format!("DELETE {table} FROM {table} FORCE INDEX (PRIMARY)"),
@@ -32,28 +34,25 @@ pub(super) const SPELLING: Spelling = Spelling {
     insert_new: |table, values| {
         format!("INSERT IGNORE INTO {table} VALUES ({values}); SELECT row_count() LIMIT 1")
     },
+    insert_unless_there: |table, values| {
+        format!("INSERT INTO {table} VALUES ({values}) ON DUPLICATE KEY UPDATE id = id")
+    },
     now: "unix_timestamp()",
+    now_in_ms: "timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(3)) DIV 1000",
+    serial: "bigint AUTO_INCREMENT PRIMARY KEY",
+    serial_options: TABLE_OPTIONS,
+    bytes: "longblob",
+    from_hex: ["x'", "'"],
+    body_as_hex: "hex(body)",
+    has_inline_indexes: true,
+    seal: None,
+    begin_reading: "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; START TRANSACTION",
+    prefer_indexes: "",
+    through_index: |index| format!("FORCE INDEX ({index})"),
 };
 
 impl Decider for MySqlDialect {
     const SPELLING: &'static Spelling = &SPELLING;
-
-    async fn end_reading(
-        &self,
-        mut checkout: Checkout,
-        xid: &Xid,
-        _: &mut Session,
-    ) -> Result<(), AbortReason> {
-        session::end_reading(&mut checkout, xid).await.map_err(explain)?;
-        self.release(checkout).await;
-        Ok(())
-    }
-
-    async fn begin_for_marker(&self, xid: &Xid, _: &mut Progress) -> Result<Checkout, AbortReason> {
-        let mut checkout = self.store.pools.reserved().await.map_err(explain)?;
-        checkout.begin(session::begin(xid, &Options::new())).await.map_err(explain)?;
-        Ok(checkout)
-    }
 
     async fn commit_marked(
         &self,

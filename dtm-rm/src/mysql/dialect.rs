@@ -13,7 +13,7 @@ use super::outside::{self, Branch};
 use super::server::{self, Server};
 use super::session::{self, Progress, Session, Step, Undone, xa};
 use crate::sql::text::{Effects, Syntax, effects};
-use crate::sql::{Age, Begin, Checkout, Dialect, ServerError, Store, Use, in_time};
+use crate::sql::{Age, Begin, Checkout, Dialect, Insert, ServerError, Store, Use, in_time};
 
 /// A connection that has idled longer since its prepare is tested before the commit. A commit sent
 /// into a dead one would hide that somebody had finished the branch first.
@@ -34,7 +34,7 @@ impl Dialect for MySqlDialect {
 
     async fn connect(mut store: Store, checkout: &mut Checkout) -> Result<Self, BoxError> {
         let server = Server::inspect(checkout, store.name, &store.options).await?;
-        if store.options.decides() {
+        if !store.can_prepare && !store.options.read_only {
             store.open_markers(checkout, &decider::SPELLING).await?;
         }
         let identity = Identity::establish(checkout, &store).await?;
@@ -59,6 +59,18 @@ impl Dialect for MySqlDialect {
 
     fn had_identity(&self, identity: &str) -> bool {
         identity == self.identity.place
+    }
+
+    fn is_writable(&self) -> bool {
+        self.was_writable && !self.store.options.read_only
+    }
+
+    async fn carry(&self, insert: Insert, session: &mut Session) -> Result<(), AbortReason> {
+        insert.send(session, self.server.longest_statement, errors::kind).await
+    }
+
+    async fn prepared(&self, checkout: &mut Checkout) -> Result<Vec<String>, BoxError> {
+        Ok(server::prepared(checkout).await?.ok_or(server::CANNOT_LIST)?)
     }
 
     async fn begin(

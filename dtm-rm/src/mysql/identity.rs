@@ -29,7 +29,7 @@ impl Identity {
         // A store that is no decider works without the table, so no failure here refuses it.
         let mut table = table_id(checkout).await?;
         if table.is_none() && options.creates_table && !options.read_only {
-            match Markers::open(checkout, &SPELLING, true).await {
+            match Markers::open(checkout, &SPELLING).await {
                 Ok(markers) => table = Some(markers.identity),
                 Err(error) => {
                     tracing::warn!(store = %name, %error, "the store cannot keep an id in a table");

@@ -23,6 +23,8 @@ pub(super) const CANNOT_LIST: &str = "the user may not run `XA RECOVER`; grant X
 pub(super) struct Server {
     /// A plain `ROLLBACK` begins a new transaction or closes the connection.
     pub rollback_does_more: bool,
+    /// In bytes.
+    pub longest_statement: usize,
     oracle: bool,
     /// It has been seen with a binary log. A restart or a failover can bring one.
     binary_log: AtomicBool,
@@ -36,7 +38,8 @@ impl Server {
         options: &Options,
     ) -> Result<Self, BoxError> {
         let sql = "SELECT version(), @@innodb_flush_log_at_trx_commit IN (0, 2), \
-                   @@default_storage_engine, @@log_bin, @@sync_binlog, @@global.completion_type";
+                   @@default_storage_engine, @@log_bin, @@sync_binlog, @@global.completion_type, \
+                   @@max_allowed_packet";
         let row = checkout.ask(sql.into()).await?;
         let (version, binary_log) = (row.text(0)?, row.text(3)? == "1");
         let numbers: Vec<u32> = version.split(['.', '-']).map_while(|it| it.parse().ok()).collect();
@@ -75,7 +78,8 @@ impl Server {
              half a second, and a stalled server could lose a commit; grant PROCESS",
         );
         let rollback_does_more = row.text(5)? != "NO_CHAIN";
-        Ok(Self { rollback_does_more, oracle, binary_log: binary_log.into() })
+        let longest_statement = row.number::<usize>(6)?.saturating_sub(16);
+        Ok(Self { rollback_does_more, longest_statement, oracle, binary_log: binary_log.into() })
     }
 
     /// Whether the server behind `checkout` has a binary log.

@@ -11,8 +11,8 @@
 //! # Ok(()) }
 //! ```
 //!
-//! Messages ride in the node's commit record, and are published after the decision. A
-//! transaction's messages keep their order, and so do one node's transactions on each subject.
+//! Messages ride in the commit of the transaction's SQL store, or else in the node's log, and are
+//! published afterwards. They keep their order on each subject.
 //!
 //! Delivery is at least once. Each message has a `Nats-Msg-Id`, so the stream drops a repeat within
 //! its duplicate window. Make that window longer than a crashed node takes to come back.
@@ -75,8 +75,7 @@ impl Nats {
         Ok(Self { store: Store::declare(node, name, server, options.common).await?, jetstream })
     }
 
-    /// As [`Self::declare_with`], but it does not wait for the server. Until that has been reached,
-    /// each publish fails, unless the store has an [outbox](Options::outbox).
+    /// As [`Self::declare_with`], but it does not wait for the server. That counts as down until it answers.
     ///
     /// Connect the client with `ConnectOptions::retry_on_initial_connect`.
     pub async fn declare_lazy(
@@ -92,7 +91,7 @@ impl Nats {
         })
     }
 
-    /// Publishes a message once `txn` has committed. If no stream would take it, `txn` aborts.
+    /// Publishes a message once `txn` has committed. If it is known to be too large, `txn` aborts.
     ///
     /// It waits for no other transaction. Cancelling it is safe.
     pub async fn publish(

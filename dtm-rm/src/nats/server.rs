@@ -33,6 +33,13 @@ pub(super) struct Server {
     pub promises: Promises,
     /// The latest check that each subject has passed.
     passed: Mutex<LruCache<String, Passed>>,
+    limits: Mutex<LruCache<String, Limit>>,
+}
+
+/// The largest message that a subject's stream took when it was last asked.
+struct Limit {
+    at: Instant,
+    bytes: usize,
 }
 
 /// What the first inspection has found.
@@ -61,7 +68,7 @@ pub(super) type Room = HashMap<String, Arc<Promise>>;
 impl Server {
     pub fn new(name: Name, jetstream: jetstream::Context) -> Self {
         let (found, promises) = Default::default();
-        Self { name, jetstream, found, promises, passed: remembered() }
+        Self { name, jetstream, found, promises, passed: remembered(), limits: remembered() }
     }
 
     /// Has the rights on `subject` checked again, after a publish to it has failed.
@@ -127,6 +134,7 @@ impl Server {
             let (promise, stream) = (Arc::new(promise), Arc::new(stream));
             for Message { subject, .. } in messages {
                 room.insert(subject.clone(), promise.clone());
+                self.note_limit(subject, Some(&stream.stream));
                 passed.insert(subject.clone(), Passed { at, stream: stream.clone() });
             }
         }
@@ -159,6 +167,11 @@ impl Server {
             can_fill = true;
         }
         Ok((promise, Described { name: name.into(), stream, can_fill }))
+    }
+
+    fn note_limit(&self, subject: &str, stream: Option<&Stream>) {
+        let bytes = stream.and_then(Stream::max_message_size).unwrap_or(usize::MAX);
+        self.limits.lock().put(subject.into(), Limit { at: Instant::now(), bytes });
     }
 
     fn max_payload(&self) -> usize {
@@ -224,10 +237,9 @@ impl Broker for Server {
     }
 
     fn check_from_memory(&self, messages: &[Message]) -> Result<(), BoxError> {
-        let passed = self.passed.lock();
+        let limits = self.limits.lock();
         for message @ Message { subject, .. } in messages {
-            let stream = passed.peek(subject).map(|passed| &passed.stream.stream);
-            let own_limit = stream.and_then(Stream::max_message_size).unwrap_or(usize::MAX);
+            let own_limit = limits.peek(subject).map_or(usize::MAX, |limit| limit.bytes);
             let (size, limit) = (message.size(), own_limit.min(self.max_payload()));
             if size > limit {
                 let why = format!(
@@ -237,6 +249,20 @@ impl Broker for Server {
             }
         }
         Ok(())
+    }
+
+    async fn learn(&self, messages: &[Message], fresh: Duration) {
+        for Message { subject, .. } in messages {
+            if self.limits.lock().get(subject).is_some_and(|limit| limit.at.elapsed() < fresh) {
+                continue;
+            }
+            self.connected().await;
+            let stream = match self.jetstream.stream_by_subject(subject).await {
+                Ok(name) => Stream::fetch(&self.jetstream, &name).await.ok(),
+                Err(_) => None,
+            };
+            self.note_limit(subject, stream.as_ref());
+        }
     }
 
     async fn publish(&self, batch: &Batch<Message>) -> Result<(), BoxError> {

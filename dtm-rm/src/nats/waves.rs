@@ -58,15 +58,18 @@ async fn publish_waves(server: &Server, batch: &Batch<Message>) {
 }
 
 fn next_wave<'b>(next: &[&'b Letter]) -> Vec<&'b Letter> {
-    let (mut wave, mut firsts, mut blocked) = (Vec::new(), HashMap::new(), Blocked::default());
+    let (mut wave, mut blocked) = (Vec::new(), Blocked::default());
+    let mut by_subject = HashMap::<_, Vec<&Letter>>::new();
     for &letter in next {
         if blocked.holds_up(letter) {
             continue;
         }
-        let first = *firsts.entry(&letter.message.subject).or_insert(letter);
-        match std::ptr::eq(first, letter) || letter.is_beside(first) {
-            true => wave.push(letter),
-            false => blocked.add(letter),
+        let others = by_subject.entry(&letter.message.subject).or_default();
+        if others.iter().all(|other| letter.is_beside(other)) {
+            others.push(letter);
+            wave.push(letter);
+        } else {
+            blocked.add(letter);
         }
         blocked.txns.insert(letter.txn());
     }

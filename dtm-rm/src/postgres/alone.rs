@@ -7,12 +7,14 @@ use dtm_core::rm::{Context, OnePhase};
 use dtm_core::{AbortKind, AbortReason, BoxError, Xid};
 use tokio::time::Instant;
 
+use super::carrying::FOLLOWS;
 use super::check::Checked;
 use super::dialect::PgDialect;
 use super::errors::{explain, is_refusal};
 use super::history::History;
 use super::server::Status;
 use super::session::{self, Session, Step};
+use super::standbys::DURABLY;
 use super::voting::HAS_FOREIGN_TABLES;
 use super::{names, standbys};
 use crate::sql::{Age, Checkout, in_time};
@@ -31,11 +33,11 @@ pub(super) async fn commit(dialect: &PgDialect, cx: &Context, session: &mut Sess
     let Some(mut checkout) = session.checkout.take() else { return OnePhase::Committed };
     let refusal = match in_time(cx, ticket(dialect, &mut checkout, cx.xid(), session)).await {
         Err(reason) => reason,
-        Ok(ticket) => {
+        Ok((ticket, inserts)) => {
             let may_wait_for_standbys = ticket.may_wait_for_standbys;
             session.progress.step = Step::Committing(ticket);
             let sent = Instant::now();
-            match session::commit(&mut checkout).await {
+            match session::commit_after(&mut checkout, inserts).await {
                 Ok(()) => {
                     if may_wait_for_standbys
                         && standbys::may_lack(&mut checkout, sent.elapsed()).await
@@ -90,16 +92,25 @@ pub(super) async fn verify(
     Ok(answer)
 }
 
-/// Checks the transaction, and learns what it takes to ask about its commit later.
+/// Checks the transaction, and learns what it takes to ask about its commit later. It also gives the
+/// statements that write its messages.
 async fn ticket(
     dialect: &PgDialect,
     checkout: &mut Checkout,
     xid: &Xid,
     session: &mut Session,
-) -> Result<Ticket, AbortReason> {
+) -> Result<(Ticket, String), AbortReason> {
     let history @ History { started, crash_mark, .. } = &dialect.server.history;
     let recent = history.recent();
-    let mut columns = format!("current_setting('synchronous_commit'), {started}");
+    let has_messages = !session.progress.outgoing.is_empty();
+    let mut columns = match has_messages {
+        false => format!("current_setting('synchronous_commit'), {started}"),
+        // A message must not leave for a row that a crash can still undo.
+        true => format!(
+            "coalesce({DURABLY}, current_setting('synchronous_commit')), {started}, {FOLLOWS}, \
+             current_setting('role')"
+        ),
+    };
     if recent.is_none() {
         columns += &format!(", {crash_mark}");
     }
@@ -111,10 +122,19 @@ async fn ticket(
             Some(_) => {
                 history.keep(started, checkout.ask(format!("SELECT {crash_mark}")).await?.text(0)?)
             }
-            None => history.keep(started, asked.text(2)?),
+            None => history.keep(started, asked.text(if has_messages { 4 } else { 2 })?),
         };
         let may_wait_for_standbys = xact.is_some() && !matches!(asked.bytes(0)?, b"off" | b"local");
-        Ok(Ticket { xact, crash_mark, may_wait_for_standbys })
+        let mut inserts = String::new();
+        if let Some(xact) = xact.filter(|_| has_messages) {
+            let follows =
+                asked.optional_number::<u64>(2)?.map_or("NULL".into(), |it| it.to_string());
+            inserts = dialect.inserts(&mut session.progress, &format!("{xact}, {follows}"));
+            if asked.bytes(3)? != dialect.server.role_name.as_bytes() {
+                inserts = dialect.under_usual_role(inserts);
+            }
+        }
+        Ok((Ticket { xact, crash_mark, may_wait_for_standbys }, inserts))
     };
     read.await.map_err(explain)
 }

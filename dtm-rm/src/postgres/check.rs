@@ -15,7 +15,7 @@ const IS_WRITABLE: &str = "current_setting('transaction_read_only') = 'off'";
 
 /// The answer to [`PgDialect::check`].
 pub(super) struct Checked {
-    /// The server's id for the transaction, which it has only if it wrote or locked rows.
+    /// The server's id for the transaction, which it has only if it writes or has locked rows.
     pub xact: Option<u64>,
     /// It starts with the columns that were asked for.
     pub asked: Row,
@@ -32,9 +32,11 @@ impl PgDialect {
         columns: &str,
     ) -> Result<Checked, AbortReason> {
         let (progress, is_read_only) = (&mut session.progress, session.options.read_only);
-        let mut sql = format!(
-            "SELECT pg_current_xact_id_if_assigned(), current_setting('application_name'), {columns}"
-        );
+        let xact = match progress.outgoing.is_empty() {
+            true => "pg_current_xact_id_if_assigned()",
+            false => "pg_current_xact_id()",
+        };
+        let mut sql = format!("SELECT {xact}, current_setting('application_name'), {columns}");
         match progress.custody {
             Custody::Lent(loan) if loan.is_checked => sql += &format!(", {UNMARK}"),
             // If the key has gone, the mark must stay to tell how.

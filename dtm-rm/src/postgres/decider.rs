@@ -7,7 +7,7 @@ use tokio::time::Instant;
 use super::dialect::PgDialect;
 use super::errors::{explain, explain_in, is_refusal};
 use super::names;
-use super::session::{self, Progress, Session, for_drivers_rollback};
+use super::session::{Progress, Session, for_drivers_rollback};
 use super::standbys::{self, DURABLY};
 use crate::sql::{Checkout, Decider, Markers, Spelling, SqlError, in_time};
 
@@ -30,7 +30,31 @@ pub(super) const SPELLING: Spelling = Spelling {
     insert_new: |table, values| {
         format!("INSERT INTO {table} VALUES ({values}) ON CONFLICT (id) DO NOTHING RETURNING 1")
     },
+    insert_unless_there: |table, values| {
+        format!("INSERT INTO {table} VALUES ({values}) ON CONFLICT (id) DO NOTHING")
+    },
     now: "extract(epoch FROM statement_timestamp())::int8",
+    now_in_ms: "(extract(epoch FROM clock_timestamp()) * 1000)::int8",
+    serial: "bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY",
+    serial_options: "",
+    bytes: "bytea",
+    from_hex: ["decode('", "', 'hex')"],
+    body_as_hex: "encode(body, 'hex')",
+    has_inline_indexes: false,
+    seal: Some(|table| {
+        format!(
+            "DO $$ DECLARE given record; BEGIN FOR given IN SELECT DISTINCT oid::regclass AS name, grantee \
+             FROM pg_class, aclexplode(relacl) WHERE grantee <> relowner \
+             AND oid IN (to_regclass('{table}'), to_regclass('{table}_id_seq')) LOOP \
+             EXECUTE format('REVOKE ALL ON %s FROM %s', given.name, \
+             CASE given.grantee WHEN 0 THEN 'PUBLIC' ELSE given.grantee::regrole::text END); \
+             END LOOP; END $$"
+        )
+    }),
+    begin_reading: "BEGIN ISOLATION LEVEL READ COMMITTED",
+    prefer_indexes: "; SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; \
+        SET LOCAL enable_sort = off; SET LOCAL jit = off",
+    through_index: |_| String::new(),
 };
 
 impl Decider for PgDialect {
@@ -41,28 +65,6 @@ impl Decider for PgDialect {
         self.store.markers.as_ref().filter(|_| cx.decides_for_others())
     }
 
-    async fn end_reading(
-        &self,
-        mut checkout: Checkout,
-        xid: &Xid,
-        session: &mut Session,
-    ) -> Result<(), AbortReason> {
-        self.check(&mut checkout, xid, session, "NULL").await?;
-        end_checked(checkout).await
-    }
-
-    async fn begin_for_marker(
-        &self,
-        xid: &Xid,
-        progress: &mut Progress,
-    ) -> Result<Checkout, AbortReason> {
-        let mut checkout = self.store.pools.reserved().await.map_err(explain)?;
-        let begin;
-        (*progress, begin) = Progress::opening(self, *xid, "");
-        checkout.send(begin).await.map_err(explain)?;
-        Ok(checkout)
-    }
-
     async fn commit_marked(
         &self,
         mut checkout: Checkout,
@@ -71,13 +73,14 @@ impl Decider for PgDialect {
         session: &mut Session,
     ) -> OnePhase {
         let Progress { custody, seen, .. } = &session.progress;
-        if !custody.is_seen() || seen.changes_terms || session.may_be_busy {
-            checkout = match Box::pin(self.checked_writer(checkout, cx, session)).await {
-                Ok(checkout) => checkout,
-                Err(reason) => return OnePhase::Veto(reason),
-            };
+        if (!custody.is_seen() || seen.changes_terms || session.may_be_busy)
+            && let Err(reason) = Box::pin(self.require_writable(&mut checkout, cx, session)).await
+        {
+            let _ = Box::pin(self.stop(cx.xid(), Some(checkout), &mut session.progress)).await;
+            return OnePhase::Veto(reason);
         }
-        let sql = self.marked_commit(&checkout, markers, cx.xid(), &session.progress.key);
+        let sql = self.inserts_unasked(&mut session.progress)
+            + &self.marked_commit(&checkout, markers, cx.xid(), &session.progress.key);
         let sent = Instant::now();
         let refusal = match checkout.send(sql).await {
             Ok(_) => {
@@ -136,39 +139,23 @@ impl PgDialect {
         )
     }
 
-    /// Checks a transaction whose terms the application may have changed. If it has made that
-    /// read-only, the marker gets a transaction of its own.
-    async fn checked_writer(
+    /// Checks a transaction whose terms the application may have changed.
+    async fn require_writable(
         &self,
-        mut checkout: Checkout,
+        checkout: &mut Checkout,
         cx: &Context,
         session: &mut Session,
-    ) -> Result<Checkout, AbortReason> {
+    ) -> Result<(), AbortReason> {
         let column = "current_setting('transaction_read_only')";
-        let refusal = match in_time(cx, self.check(&mut checkout, cx.xid(), session, column)).await
-        {
-            Ok(checked) if checked.asked.bytes(0).is_ok_and(|it| it == b"off") => {
-                return Ok(checkout);
-            }
-            Ok(checked) if checked.xact.is_none() => {
-                end_checked(checkout).await?;
-                return self.begin_for_marker(cx.xid(), &mut session.progress).await;
-            }
-            Ok(_) => AbortReason::new(AbortKind::Vetoed).with_source(
-                "it wrote or locked and was then made read-only, so it cannot take the decider's \
-                 marker; leave it writable",
-            ),
-            Err(reason) => reason,
-        };
-        let _ = self.stop(cx.xid(), Some(checkout), &mut session.progress).await;
-        Err(refusal)
+        let checked = in_time(cx, self.check(checkout, cx.xid(), session, column)).await?;
+        if checked.asked.bytes(0).is_ok_and(|it| it == b"off") {
+            return Ok(());
+        }
+        Err(AbortReason::new(AbortKind::Vetoed).with_source(
+            "it wrote or locked and was then made read-only, so it cannot take the decider's \
+             marker; leave it writable",
+        ))
     }
-}
-
-async fn end_checked(mut checkout: Checkout) -> Result<(), AbortReason> {
-    session::commit(&mut checkout).await.map_err(explain)?;
-    checkout.release();
-    Ok(())
 }
 
 fn is_duplicate_marker(error: &SqlError) -> bool {

@@ -1,9 +1,10 @@
 //! PostgreSQL's votes and acknowledgements.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
-use dtm_core::{AbortKind, BoxError, Decision, Error, TxnRef, Xid};
+use dtm_core::{AbortKind, AbortReason, BoxError, Decision, Error, TxnRef, Xid};
 use tokio::sync::OnceCell;
 
 use super::errors::{self, explain, is_lost_connection};
@@ -11,9 +12,10 @@ use super::guards::Naming;
 use super::prepared::{Finished, Finisher};
 use super::server::{self, Server, Status};
 use super::session::{self, Progress, Session, Step};
-use super::{alone, decider, names};
+use super::{alone, decider, names, voting};
+use crate::sql::schema::MARKERS;
 use crate::sql::text::Effects;
-use crate::sql::{Age, Checkout, Dialect, ServerError, Store, Use};
+use crate::sql::{Age, Checkout, Dialect, Insert, ServerError, Store, Use};
 use crate::standbys::Confirmer;
 
 /// How long one attempt to confirm a commit watches a standby that is connected.
@@ -35,8 +37,14 @@ impl Dialect for PgDialect {
     async fn connect(mut store: Store, checkout: &mut Checkout) -> Result<Self, BoxError> {
         let size = store.pools.driver.size();
         let server = Server::inspect(checkout, store.name, &store.options, size).await?;
-        if store.options.decides() {
+        store.can_prepare &= server.can_prepare;
+        // With no log, nothing can hang on its commit.
+        let decides_for_others =
+            store.node.has_log() && !store.can_prepare || store.node.was_decider(store.name);
+        if decides_for_others && !store.options.read_only {
             store.open_markers(checkout, &decider::SPELLING).await?;
+        } else if store.options.creates_table && !store.options.read_only {
+            MARKERS.open(checkout, &decider::SPELLING).await?;
         }
         let standbys = Confirmer::new(STANDBY_PATIENCE);
         let dialect = Self { store, server, standbys, is_direct: OnceCell::new() };
@@ -59,6 +67,34 @@ impl Dialect for PgDialect {
     fn identity(&self) -> Option<String> {
         let markers = self.store.markers.as_ref().map(|it| format!(", markers {}", it.identity));
         Some(format!("{}{}", self.server.identity, markers.unwrap_or_default()))
+    }
+
+    fn had_identity(&self, identity: &str) -> bool {
+        identity == self.server.identity
+    }
+
+    fn has_written(
+        &self,
+        session: &mut Session,
+    ) -> impl Future<Output = Result<bool, AbortReason>> {
+        voting::has_written(session)
+    }
+
+    async fn carry(&self, insert: Insert, session: &mut Session) -> Result<(), AbortReason> {
+        session.progress.outgoing.push(insert);
+        Ok(())
+    }
+
+    async fn prepared(&self, checkout: &mut Checkout) -> Result<Vec<String>, BoxError> {
+        Ok(checkout.texts("SELECT gid FROM pg_prepared_xacts".into()).await?)
+    }
+
+    /// A commit whose wait for the standbys was cut short is visible, though they may lack it.
+    async fn confirm_reading(&self, checkout: &mut Checkout) -> Result<(), BoxError> {
+        match self.server.has_standbys.load(Relaxed) {
+            true => self.standbys.confirm(checkout).await,
+            false => Ok(()),
+        }
     }
 
     fn begin(

@@ -1,4 +1,4 @@
-//! PostgreSQL 13 or later, through `PREPARE TRANSACTION`.
+//! PostgreSQL 13 or later.
 //!
 //! ```no_run
 //! use dtm_core::Node;
@@ -12,11 +12,13 @@
 //! # Ok(()) }
 //! ```
 //!
-//! The server needs `max_prepared_transactions` of at least the pool's size, unless the store is a
-//! [decider](Options::decider). The store keeps up to three connections beside the pool, and opens a
+//! On a server as it is shipped, the store is a [decider](Options::decider). To write to two such
+//! stores in one transaction, give one `max_prepared_transactions` of at least the pool's size.
+//! The store keeps up to three connections beside the pool, and opens a
 //! fourth for a moment. A proxy in between may pool sessions or transactions.
 
 mod alone;
+mod carrying;
 mod check;
 mod decider;
 mod dialect;

@@ -21,9 +21,11 @@ pub(super) struct Server {
     pub role: String,
     /// The same, unquoted.
     pub role_name: String,
-    /// Whether it had synchronous standbys when it last said. A wrong value costs only time.
+    /// Whether it had synchronous standbys when it last said.
     pub has_standbys: AtomicBool,
     pub history: History,
+    /// Its `max_prepared_transactions` is not 0.
+    pub can_prepare: bool,
 }
 
 /// What the server says of a transaction id.
@@ -74,13 +76,6 @@ impl Server {
         if version < 130_000 {
             missing.push("the server is older than PostgreSQL 13; upgrade it".to_owned());
         }
-        if slots == 0 && !options.read_only && !options.decider {
-            missing.push(format!(
-                "the server has `max_prepared_transactions = 0`; set it to at least {pool_size} \
-                 and restart the server, or declare the store in decider mode, with \
-                 `Options::decider`"
-            ));
-        }
         if read_only && !options.read_only {
             let why = "the server is a standby, or has `default_transaction_read_only` on; connect \
                        to the primary, or declare the store with `Options::read_only`";
@@ -93,7 +88,10 @@ impl Server {
         if !missing.is_empty() {
             return Err(missing.join("; and ").into());
         }
-        if !options.read_only && !options.decider && i64::from(slots) < i64::from(pool_size) {
+        if !options.read_only
+            && !options.decider
+            && (1..i64::from(pool_size)).contains(&slots.into())
+        {
             tracing::warn!(store = %name, slots, pool_size, "max_prepared_transactions is below the pool's size");
         }
         if !row.flag(3)? || !row.flag(4)? {
@@ -105,6 +103,7 @@ impl Server {
             role: row.text(5)?,
             role_name: row.text(9)?,
             has_standbys: AtomicBool::new(row.flag(10)?),
+            can_prepare: slots > 0,
             history: History::inspect(checkout, name).await?,
         })
     }

@@ -8,7 +8,7 @@ use super::guards::{self, Custody, Loan, MARK, Naming};
 use super::names;
 use super::prepared::Finisher;
 use crate::sql::text::Effects;
-use crate::sql::{self, Begin, Checkout, ROLLBACK_GRACE, SqlResult, Use};
+use crate::sql::{self, Begin, Checkout, Insert, ROLLBACK_GRACE, SqlResult, Use};
 
 pub(super) type Session = sql::Session<Progress>;
 
@@ -23,6 +23,8 @@ pub(crate) struct Progress {
     pub(super) naming: Naming,
     /// All that the statements which the store has seen have done.
     pub(super) seen: Effects,
+    /// The messages that it has yet to write.
+    pub(super) outgoing: Vec<Insert>,
 }
 
 #[derive(Default)]
@@ -87,6 +89,17 @@ pub(super) async fn commit(checkout: &mut Checkout) -> SqlResult<()> {
         return checkout.send("COMMIT".into()).await.map(drop);
     }
     checkout.commit().await
+}
+
+/// Sends `statements`, each of which ends in a semicolon, and commits.
+pub(super) async fn commit_after(checkout: &mut Checkout, statements: String) -> SqlResult<()> {
+    if statements.is_empty() {
+        return commit(checkout).await;
+    }
+    let end = for_drivers_rollback(checkout);
+    checkout.send(statements + "COMMIT" + end).await?;
+    checkout.forget_transaction();
+    Ok(())
 }
 
 /// Follows a statement that ends the transaction. If the driver counts the transaction, it sends a

@@ -18,6 +18,10 @@ use crate::standbys::PROMPT;
 
 pub(super) const HAS_FOREIGN_TABLES: &str = "EXISTS (SELECT FROM pg_foreign_table)";
 
+/// Whether the transaction wrote to a foreign table, which gives it no id on this server.
+const WROTE_ABROAD: &str = "EXISTS (SELECT FROM pg_locks JOIN pg_foreign_table ON ftrelid = relation \
+    WHERE pid = pg_backend_pid() AND mode <> 'AccessShareLock')";
+
 /// What makes a prepared transaction harder to finish.
 #[derive(Clone, Copy)]
 struct Terms {
@@ -46,6 +50,10 @@ impl PgDialect {
                 None => return Ok(None),
             }
         };
+        if !session.progress.outgoing.is_empty() {
+            let sent = checkout.send(self.inserts_unasked(&mut session.progress)).await;
+            sent.map_err(|error| errors::explain_in(session, error))?;
+        }
         self.send_prepare(checkout, xid, session, expected).await.map(Some)
     }
 
@@ -65,7 +73,7 @@ impl PgDialect {
             return Ok(Some(Terms { took_role: flag(0)?, has_standbys: flag(1)? }));
         }
         let may_write_abroad = flag(2)? && !session.options.read_only;
-        if may_write_abroad && wrote_abroad(checkout).await.map_err(explain)? {
+        if may_write_abroad && ask(checkout, WROTE_ABROAD).await.map_err(explain)? {
             return Err(errors::wrote_to_foreign_table());
         }
         Ok(None)
@@ -163,9 +171,17 @@ fn refused(session: &mut Session, error: SqlError) -> AbortReason {
     explain_prepare(session, error)
 }
 
-/// Whether the transaction wrote to a foreign table, which gives it no id on this server.
-async fn wrote_abroad(checkout: &mut Checkout) -> SqlResult<bool> {
-    let sql = "SELECT EXISTS (SELECT FROM pg_locks JOIN pg_foreign_table ON ftrelid = relation \
-               WHERE pid = pg_backend_pid() AND mode <> 'AccessShareLock')";
-    checkout.ask(sql.into()).await?.flag(0)
+/// See [`Dialect::has_written`](crate::sql::Dialect::has_written). A lock on a row counts.
+pub(super) async fn has_written(session: &mut Session) -> Result<bool, AbortReason> {
+    let checkout = session.checkout.as_mut().ok_or(AbortKind::CommFail)?;
+    let question = format!(
+        "CASE WHEN pg_current_xact_id_if_assigned() IS NOT NULL THEN true \
+         WHEN {HAS_FOREIGN_TABLES} THEN {WROTE_ABROAD} ELSE false END"
+    );
+    let answer = ask(checkout, &question).await;
+    answer.map_err(|error| errors::explain_in(session, error))
+}
+
+async fn ask(checkout: &mut Checkout, question: &str) -> SqlResult<bool> {
+    checkout.ask(format!("SELECT {question}")).await?.flag(0)
 }

@@ -53,7 +53,7 @@ pub(super) struct Staged {
 }
 
 impl Message {
-    /// A message that must reach some queue. While none is bound for it, it stays in the log, and
+    /// A message that must reach some queue. While none is bound for it, it is kept, and
     /// holds up the later ones of its routing key.
     pub fn new(exchange: &str, routing_key: &str, body: impl AsRef<[u8]>) -> Self {
         let (exchange, routing_key, body) =

@@ -11,9 +11,9 @@
 //! # Ok(()) }
 //! ```
 //!
-//! Messages ride in the node's commit record, and are published after the decision, until the broker
-//! confirms them. That is at least once: a repeat has the same `message_id`, and RabbitMQ does not
-//! drop it. One node's transactions keep their order on each routing key of an exchange.
+//! Messages ride in the commit of the transaction's SQL store, or else in the node's log. They are
+//! published afterwards, until the broker confirms them. That is at least once: a repeat has the same
+//! `message_id`, and RabbitMQ does not drop it. They keep their order on each routing key of an exchange.
 
 mod channels;
 mod connector;
@@ -67,8 +67,7 @@ impl RabbitMq {
         Ok(Self { store: Store::declare(node, name, server, options.common).await?, connector })
     }
 
-    /// As [`Self::declare_with`], but it does not wait for the broker. Until that has been reached,
-    /// each publish fails, unless the store has an [outbox](Options::outbox).
+    /// As [`Self::declare_with`], but it does not wait for the broker. That counts as down until it answers.
     pub async fn declare_lazy(
         node: &Node,
         name: &str,
@@ -83,7 +82,7 @@ impl RabbitMq {
         })
     }
 
-    /// Publishes `message` once `txn` has committed. If the broker would refuse it, `txn` aborts.
+    /// Publishes `message` once `txn` has committed. If a known limit refuses it, `txn` aborts.
     ///
     /// It is persistent, and gets a `message_id` and the header `traceparent`, unless its properties
     /// say otherwise. This waits for no other transaction, and is safe to cancel.

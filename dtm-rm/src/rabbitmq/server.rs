@@ -1,12 +1,14 @@
 //! Checking messages before the vote, and publishing them after the decision.
 
+use std::collections::HashSet;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use dtm_core::{BoxError, TxnId};
 use lapin::options::{BasicPublishOptions, QueueDeclareOptions};
 use lapin::types::{FieldTable, ShortString};
-use lapin::{BasicProperties, Channel, Confirmation, ErrorKind, PublisherConfirm};
+use lapin::{BasicProperties, Channel, Confirmation, ErrorKind};
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -22,7 +24,7 @@ use crate::staged::Format;
 const CHECKS_AT_ONCE: usize = 32;
 /// lapin loses the cause of a refusal that comes between two calls, so a probe is repeated to get it.
 const PROBES: u32 = 5;
-/// How long a batch's confirms may take, and how long a ping, before the connection is replaced.
+/// How long the next confirm may take, and how long a ping, before the connection is replaced.
 const CONFIRMS: Duration = Duration::from_secs(20);
 const PING: Duration = Duration::from_secs(4);
 /// What a header frame has beside the properties, with a `message_id`.
@@ -123,14 +125,15 @@ impl Server {
             && self.passed.lock().get(&Self::lane(message)).is_some_and(|at| *at >= since)
     }
 
-    async fn send<'b>(
+    /// Sends them on one channel, and answers for those that the broker does. It gives the error with
+    /// which the broker has closed the channel, if it has.
+    async fn send(
         &self,
-        channel: &Channel,
-        batch: &'b Batch<Staged>,
-    ) -> Result<Vec<(Sent<'b>, Confirmation)>, BoxError> {
-        let mut pending = Vec::<(_, PublisherConfirm)>::new();
+        letters: &[Arc<Letter<Staged>>],
+    ) -> Result<Option<lapin::Error>, BoxError> {
+        let channel = self.channels.take(Mode::Confirming).await?;
         let mut publishes = Vec::new();
-        for letter in &batch.letters {
+        for letter in letters {
             let (message, own_id) = (&*letter.message, || letter.id().into());
             let properties = message.decode_properties()?;
             let id = properties.message_id().clone().unwrap_or_else(own_id);
@@ -144,20 +147,27 @@ impl Server {
             let early = futures::future::poll_immediate(&mut publish).await;
             publishes.push((Sent { letter, id }, early, publish));
         }
+        let (mut confirmed, mut failure) = (Vec::new(), None);
         for (sent, early, publish) in publishes {
-            pending.push((
-                sent,
+            let confirmation = async {
                 match early {
-                    Some(confirm) => confirm?,
-                    None => publish.await?,
-                },
-            ));
+                    Some(confirm) => confirm?.await,
+                    None => publish.await?.await,
+                }
+            };
+            let late = |_| format!("it did not confirm within {CONFIRMS:?}");
+            match timeout(CONFIRMS, confirmation).await.map_err(late)? {
+                Ok(confirmation) => confirmed.push((sent, confirmation)),
+                Err(error) => failure = failure.or(Some(error)),
+            }
         }
-        let mut confirmed = Vec::new();
-        for (sent, confirm) in pending {
-            confirmed.push((sent, confirm.await?));
+        settle(confirmed);
+        match &failure {
+            None => self.channels.give_back(Mode::Confirming, channel),
+            Some(error) if self.is_refusal(error) => {}
+            Some(error) => return Err(error.clone().into()),
         }
-        Ok(confirmed)
+        Ok(failure)
     }
 }
 
@@ -216,21 +226,20 @@ impl Broker for Server {
     }
 
     async fn publish(&self, batch: &Batch<Staged>) -> Result<(), BoxError> {
-        let channel = self.channels.take(Mode::Confirming).await?;
-        let confirmed = match timeout(CONFIRMS, self.send(&channel, batch)).await {
-            Err(_) => return Err(format!("it did not confirm within {CONFIRMS:?}").into()),
-            Ok(Ok(confirmed)) => confirmed,
-            Ok(Err(error)) if error.downcast_ref().is_some_and(|it| !self.is_refusal(it)) => {
-                return Err(error);
+        if self.send(&batch.letters).await?.is_none() {
+            return Ok(());
+        }
+        // The broker does not say which message it was, so the rest go one by one.
+        let mut stopped = HashSet::new();
+        for letter in &batch.letters {
+            if !letter.is_answered()
+                && !stopped.contains(letter.lane())
+                && let Some(error) = self.send(std::slice::from_ref(letter)).await?
+            {
+                letter.refuse(format!("cannot publish to {}: {error}", letter.message.route()));
             }
-            // The broker does not say which message it was. Each job is tried alone after this.
-            Ok(Err(error)) => {
-                batch.letters.iter().for_each(|it| it.refuse(format!("cannot publish: {error}")));
-                return Ok(());
-            }
-        };
-        self.channels.give_back(Mode::Confirming, channel);
-        settle(confirmed);
+            stopped.extend((!letter.is_confirmed()).then(|| letter.lane()));
+        }
         Ok(())
     }
 
@@ -240,7 +249,7 @@ impl Broker for Server {
     }
 }
 
-/// Answers for each letter of a batch that is confirmed to its end.
+/// Answers for each letter that the broker has.
 fn settle(confirmed: Vec<(Sent<'_>, Confirmation)>) {
     let (mut sent, mut returned) = (Vec::new(), Vec::new());
     for (message, confirmation) in confirmed {

@@ -23,10 +23,7 @@ const PAUSE: Duration = Duration::from_millis(500);
 #[derive(Clone, Debug)]
 pub struct Cache(Declared<Manager>);
 
-#[derive(Participant)]
-#[participant(volatile, state = Stale)]
 struct Manager {
-    #[participant(name)]
     name: Name,
     connection: ConnectionManager,
     /// How to log in to the other nodes of a cluster.
@@ -52,8 +49,8 @@ impl Cache {
 
     /// Deletes `key` once `txn` has committed, or may have. Cancelling this call is safe.
     ///
-    /// The delete runs beside the other stores' commits. A reader that misses just then may cache
-    /// the old value again, which the expiry bounds.
+    /// The delete follows the commits of this node's SQL stores. A reader that read the old row
+    /// before that may still cache it afterwards, which the expiry bounds.
     pub async fn invalidate(&self, txn: &TxnRef, key: impl AsRef<[u8]>) -> Result<(), Error> {
         let key = key.as_ref().to_vec();
         self.0.join(txn).await?.0.push(self.0.name(), key)
@@ -67,6 +64,22 @@ impl Cache {
     /// Withdraws the cache, as [`Declared::forget`] does.
     pub fn forget(self) {
         self.0.forget();
+    }
+}
+
+impl Participant for Manager {
+    type State = Stale;
+
+    fn name(&self) -> &str {
+        self.name.as_str()
+    }
+
+    fn is_volatile(&self) -> bool {
+        true
+    }
+
+    fn commits_last(&self) -> bool {
+        true
     }
 }
 

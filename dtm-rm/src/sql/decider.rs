@@ -1,9 +1,9 @@
 //! Committing with a marker, and finding out by that marker how a commit ended.
 
-use dtm_core::rm::{Context, OnePhase};
-use dtm_core::{AbortReason, BoxError, Xid};
+use dtm_core::rm::{Context, OnePhase, Vote};
+use dtm_core::{AbortKind, AbortReason, BoxError, Xid};
 
-use super::{Age, Checkout, Dialect, Markers, Session, Spelling};
+use super::{Age, Checkout, Dialect, Markers, Session, Spelling, in_time};
 
 /// A dialect's part in deciding.
 pub(crate) trait Decider: Dialect {
@@ -13,21 +13,6 @@ pub(crate) trait Decider: Dialect {
     fn markers_for(&self, _cx: &Context) -> Option<&Markers> {
         self.store().markers.as_ref()
     }
-
-    /// Ends a transaction that could only read, and returns its connection.
-    fn end_reading(
-        &self,
-        checkout: Checkout,
-        xid: &Xid,
-        session: &mut Session<Self::Progress>,
-    ) -> impl Future<Output = Result<(), AbortReason>> + Send;
-
-    /// Begins a transaction for the marker alone, on a reserved connection.
-    fn begin_for_marker(
-        &self,
-        xid: &Xid,
-        progress: &mut Self::Progress,
-    ) -> impl Future<Output = Result<Checkout, AbortReason>> + Send;
 
     /// Inserts the marker, and commits.
     fn commit_marked(
@@ -63,14 +48,25 @@ pub(super) async fn commit<D: Decider>(
     cx: &Context,
     session: &mut Session<D::Progress>,
 ) -> OnePhase {
-    match writer(dialect, cx, session).await {
-        Ok(Some(checkout)) => dialect.commit_marked(checkout, markers, cx, session).await,
-        Ok(None) => OnePhase::Committed,
-        Err(reason) => {
-            dialect.interrupt(cx).await;
-            OnePhase::Veto(reason)
-        }
+    let refusal = match in_time(cx, take_if_writer(dialect, cx, session)).await {
+        Ok(Some(checkout)) => return dialect.commit_marked(checkout, markers, cx, session).await,
+        Ok(None) => return OnePhase::Committed,
+        Err(reason) => reason,
+    };
+    // No abort follows this veto.
+    let _ = Box::pin(dialect.abort(cx, Some(session))).await;
+    OnePhase::Veto(refusal)
+}
+
+/// Whether the session has a connection, and may have changed something through that.
+pub(super) async fn has_written<D: Dialect>(
+    dialect: &D,
+    session: &mut Session<D::Progress>,
+) -> Result<bool, AbortReason> {
+    if !session.is_writer && session.checkout.is_some() && !session.options.read_only {
+        session.is_writer = Box::pin(dialect.has_written(session)).await?;
     }
+    Ok(session.is_writer)
 }
 
 pub(super) async fn verify<D: Decider>(
@@ -91,20 +87,17 @@ pub(super) async fn verify<D: Decider>(
     dialect.in_turn(owner, ask).await.unwrap_or_else(OnePhase::Unknown)
 }
 
-/// A connection that can write the marker. The transaction's own may be read-only, or missing.
-/// `None` if there was no write, and nobody else needs the decision.
-async fn writer<D: Decider>(
+/// The connection that must write a marker. `None` if the transaction only read, and has been ended.
+async fn take_if_writer<D: Decider>(
     dialect: &D,
     cx: &Context,
     session: &mut Session<D::Progress>,
 ) -> Result<Option<Checkout>, AbortReason> {
-    match session.checkout.take() {
-        Some(checkout) if !session.options.read_only => return Ok(Some(checkout)),
-        Some(checkout) => Box::pin(dialect.end_reading(checkout, cx.xid(), session)).await?,
-        None => {}
+    if cx.decides_for_others() || has_written(dialect, session).await? {
+        return Ok(Some(session.checkout.take().ok_or(AbortKind::CommFail)?));
     }
-    if session.options.read_only && !cx.decides_for_others() {
-        return Ok(None);
+    match Box::pin(dialect.prepare(cx, session)).await {
+        Vote::Veto(reason) => Err(reason),
+        _ => Ok(None),
     }
-    dialect.begin_for_marker(cx.xid(), &mut session.progress).await.map(Some)
 }

@@ -7,7 +7,7 @@ use dtm_core::{AbortKind, AbortReason, BoxError, Error, Name, TxnRef, Xid};
 use super::inbox::InboxState;
 use super::text::Effects;
 use super::turns::Turns;
-use super::{Checkout, Markers, Options, Pools, ServerError, Session, Spelling};
+use super::{Checkout, Insert, Markers, Options, Pools, ServerError, Session, Spelling};
 
 /// What every dialect works with.
 pub(crate) struct Store {
@@ -15,7 +15,9 @@ pub(crate) struct Store {
     /// The options of every transaction that names none.
     pub options: Options,
     pub pools: Pools,
-    /// Set if the store is a decider.
+    /// If not, a transaction that writes to it has it as its decider.
+    pub can_prepare: bool,
+    /// Set if it may decide for other stores, or needs them to answer for a lost reply.
     pub markers: Option<Markers>,
     pub node: NodeRef,
     pub(super) turns: Turns,
@@ -39,13 +41,12 @@ impl Store {
         reason.into()
     }
 
-    /// Makes the store a decider.
     pub async fn open_markers(
         &mut self,
         checkout: &mut Checkout,
         spelling: &'static Spelling,
     ) -> Result<(), BoxError> {
-        self.markers = Some(Markers::open(checkout, spelling, self.options.creates_table).await?);
+        self.markers = Some(Markers::open(checkout, spelling).await?);
         Ok(())
     }
 }
@@ -81,6 +82,49 @@ pub(crate) trait Dialect: Sized + Send + Sync + 'static {
         false
     }
 
+    /// Whether it took writes when it was declared.
+    fn is_writable(&self) -> bool {
+        !self.store().options.read_only
+    }
+
+    /// Whether the work of this session can be prepared.
+    fn can_prepare(&self, _session: &Session<Self::Progress>) -> bool {
+        self.store().can_prepare
+    }
+
+    /// False only if the session, which has a connection, is sure to have changed nothing.
+    fn has_written(
+        &self,
+        _session: &mut Session<Self::Progress>,
+    ) -> impl Future<Output = Result<bool, AbortReason>> + Send {
+        async { Ok(true) }
+    }
+
+    /// Makes `insert` the last of the session's work.
+    fn carry(
+        &self,
+        insert: Insert,
+        session: &mut Session<Self::Progress>,
+    ) -> impl Future<Output = Result<(), AbortReason>> + Send {
+        insert.send(session, usize::MAX, Self::kind)
+    }
+
+    /// The ids of the work that is prepared in the store.
+    fn prepared(
+        &self,
+        _checkout: &mut Checkout,
+    ) -> impl Future<Output = Result<Vec<String>, BoxError>> + Send {
+        async { Ok(Vec::new()) }
+    }
+
+    /// Fails unless what `checkout` has read would outlast a failover.
+    fn confirm_reading(
+        &self,
+        _checkout: &mut Checkout,
+    ) -> impl Future<Output = Result<(), BoxError>> + Send {
+        async { Ok(()) }
+    }
+
     /// Gives the session a connection, on which the transaction has begun with its options.
     fn begin(
         &self,
@@ -109,6 +153,7 @@ pub(crate) trait Dialect: Sized + Send + Sync + 'static {
         async { Ok(()) }
     }
 
+    /// A session that cannot prepare is asked only if it has not written.
     fn prepare(
         &self,
         cx: &Context,

@@ -10,11 +10,11 @@ use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use tokio::time::Instant;
 
-use super::{Checkout, Decider, Manager, Running, Spelling};
+use super::schema::INBOX;
+use super::{Decider, Manager, Running, Spelling};
 use crate::inbox::{Inbox, Table};
 
-const TABLE: &str = "dtm_inbox_v1";
-const COLUMNS: &str = "id char(64) PRIMARY KEY, expires bigint NOT NULL";
+const TABLE: &str = INBOX.name;
 const PURGE_INTERVAL: Duration = Duration::from_secs(60);
 const PURGED_AT_ONCE: usize = 1_000;
 
@@ -40,13 +40,7 @@ impl<D: Decider> Table for SqlTable<D> {
         let dialect = self.0.wait().await?.dialect();
         let create = async {
             let mut checkout = dialect.store().pools.reserved().await?;
-            if find(&mut checkout, D::SPELLING).await?.is_none() {
-                // It may fail because another replica has just made it.
-                let created = checkout.send(definition(D::SPELLING)).await;
-                if find(&mut checkout, D::SPELLING).await?.is_none() {
-                    created?;
-                }
-            }
+            INBOX.open(&mut checkout, D::SPELLING).await?;
             checkout.release();
             Ok(())
         };
@@ -75,27 +69,16 @@ impl<D: Decider> Table for SqlTable<D> {
     }
 }
 
-fn definition(spelling: &Spelling) -> String {
-    let options = spelling.table_options;
-    format!(
-        "CREATE TABLE {TABLE} ({COLUMNS}){options}; CREATE INDEX {TABLE}_expires ON {TABLE} (expires)"
-    )
-}
-
-async fn find(checkout: &mut Checkout, spelling: &Spelling) -> Result<Option<String>, BoxError> {
-    Ok(checkout.texts((spelling.full_name)(TABLE)).await?.pop())
-}
-
 async fn table_of<D: Decider>(declared: &Declared<Manager<D>>) -> Result<&str, BoxError> {
     let store = declared.dialect().store();
     let look_up = async || {
         let mut checkout = store.pools.reserved().await?;
-        let found = find(&mut checkout, D::SPELLING).await?;
+        let found = INBOX.find(&mut checkout, D::SPELLING).await?;
         checkout.release();
         let missing = || {
             format!(
                 "an inbox needs its table, and that must be durable and transactional; call `Inbox::create_table`, or run: {}",
-                definition(D::SPELLING)
+                INBOX.definition(D::SPELLING)
             )
         };
         Ok::<_, BoxError>(found.ok_or_else(missing)?)

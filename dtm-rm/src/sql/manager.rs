@@ -2,12 +2,14 @@
 
 use std::error::Error as StdError;
 
-use dtm_core::kit::{Lazy, NodeRef, join_in_turn};
+use dtm_core::kit::{Lazy, NodeRef, decide, join_in_turn};
 use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
 use dtm_core::rm::{Declared, Participant, ResourceManager, Work};
 use dtm_core::{AbortKind, BoxError, Error, LogId, Name, Node, TxnRef, Xid, async_trait};
 
+use super::carrier::Carrying;
 use super::{Age, Decider, Driver, Options, Pools, Session, Store, Use, decider, in_time};
+use crate::outbox::Registry;
 
 pub(crate) struct Manager<D> {
     dialect: D,
@@ -22,20 +24,40 @@ impl<D: Decider> Manager<D> {
     ) -> Result<Lazy<Self>, Error> {
         let name = Name::new(name)?;
         let manager = Self::connect(name, driver, options, NodeRef::of(node)).await;
-        Lazy::declare_now(node, manager.map_err(|error| Error::store(name, error))?).await
+        let manager = manager.map_err(|error| Error::store(name, error))?;
+        let is_writable = manager.dialect.is_writable();
+        Self::offer_as_carrier(node, Lazy::declare_now(node, manager).await?, is_writable).await
     }
 
     /// Each attempt gets a new `driver`.
-    pub fn declare_lazy(
+    pub async fn declare_lazy(
         node: &Node,
         name: &str,
         driver: impl Fn() -> Box<dyn Driver> + Send + 'static,
         options: Options,
     ) -> Result<Lazy<Self>, Error> {
         let (name, own_node) = (Name::new(name)?, NodeRef::of(node));
-        Lazy::declare(node, name, move || {
-            Self::connect(name, driver(), options.clone(), own_node.clone())
-        })
+        let is_writable = !options.read_only;
+        let connect = move || Self::connect(name, driver(), options.clone(), own_node.clone());
+        Self::offer_as_carrier(node, Lazy::declare(node, name, connect)?, is_writable).await
+    }
+
+    pub fn forget(store: Lazy<Self>) {
+        Registry::remove(store.node(), store.name());
+        store.forget();
+    }
+
+    async fn offer_as_carrier(
+        node: &Node,
+        store: Lazy<Self>,
+        is_writable: bool,
+    ) -> Result<Lazy<Self>, Error> {
+        if is_writable {
+            let added =
+                Registry::add_carrier(NodeRef::of(node), Carrying::new(store.clone())).await;
+            added.inspect_err(|_| Self::forget(store.clone()))?;
+        }
+        Ok(store)
     }
 
     async fn connect(
@@ -47,7 +69,8 @@ impl<D: Decider> Manager<D> {
         let pools = Pools::new(name, driver, &options, D::SETUP);
         let mut checkout = pools.for_upkeep(Age::Any).await?;
         let (turns, inbox) = Default::default();
-        let store = Store { name, options, pools, markers: None, node, turns, inbox };
+        let can_prepare = node.has_log() && !options.decider;
+        let store = Store { name, options, pools, can_prepare, markers: None, node, turns, inbox };
         let dialect = D::connect(store, &mut checkout).await?;
         checkout.release();
         Ok(Self { dialect })
@@ -95,6 +118,17 @@ impl<D: Decider> Manager<D> {
         Ok(())
     }
 
+    /// Fails unless the session, which has begun, may write. If it cannot prepare, it must decide.
+    pub(super) fn admit_write(&self, work: &mut Work<'_, Self>) -> Result<(), Error> {
+        if !work.is_writer && !work.options.read_only {
+            if !self.dialect.can_prepare(work) {
+                decide(work)?;
+            }
+            work.is_writer = true;
+        }
+        Ok(())
+    }
+
     pub(super) fn dialect(&self) -> &D {
         &self.dialect
     }
@@ -111,8 +145,14 @@ impl<D: Decider> Participant for Manager<D> {
         self.store().name.as_str()
     }
 
-    fn is_decider(&self) -> bool {
-        self.store().markers.is_some()
+    fn may_decide(&self) -> bool {
+        let Store { options, can_prepare, markers, .. } = self.store();
+        markers.is_some() || !(*can_prepare || options.read_only)
+    }
+
+    /// On a node with no log, it never prepares.
+    fn needs_log(&self) -> bool {
+        false
     }
 }
 
@@ -123,6 +163,13 @@ impl<D: Decider> ResourceManager for Manager<D> {
             && let Err(reason) = Box::pin(session.unwind_all(D::kind)).await
         {
             return Vote::Veto(reason);
+        }
+        if !self.dialect.can_prepare(session) {
+            match decider::has_written(&self.dialect, session).await {
+                Ok(true) => return Vote::Decides,
+                Ok(false) => {}
+                Err(reason) => return Vote::Veto(reason),
+            }
         }
         self.dialect.prepare(cx, session).await
     }

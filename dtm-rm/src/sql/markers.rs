@@ -7,9 +7,10 @@
 use dtm_core::rm::OnePhase;
 use dtm_core::{AbortKind, AbortReason, BoxError, LogId, Xid};
 
+use super::schema::MARKERS;
 use super::{Checkout, Spelling, SqlResult, same_store};
 
-pub(crate) const TABLE: &str = "dtm_markers_v1";
+const TABLE: &str = MARKERS.name;
 const REMOVED_AT_ONCE: usize = 500;
 
 #[derive(Debug)]
@@ -31,25 +32,8 @@ impl Markers {
     pub async fn open(
         checkout: &mut Checkout,
         spelling: &'static Spelling,
-        create: bool,
     ) -> Result<Self, BoxError> {
-        let definition = format!(
-            "{TABLE} (id varchar(112) PRIMARY KEY, value varchar(40) NOT NULL){}",
-            spelling.table_options
-        );
-        let mut found = checkout.texts((spelling.full_name)(TABLE)).await?.pop();
-        if found.is_none() && create {
-            // It may fail because another replica has just made it.
-            let created = checkout.texts(format!("CREATE TABLE {definition}")).await;
-            found = checkout.texts((spelling.full_name)(TABLE)).await?.pop();
-            created.map(drop).or_else(|error| found.as_ref().map(drop).ok_or(error))?;
-        }
-        let table = found.ok_or_else(|| {
-            format!(
-                "a decider needs its marker table, and it must be durable and transactional; declare \
-                 the store with `Options::create_marker_table`, or run: CREATE TABLE {definition}"
-            )
-        })?;
+        let table = MARKERS.open(checkout, spelling).await?;
         let mut markers = Self { spelling, table, identity: String::new() };
         let id = uuid::Uuid::new_v4().simple().to_string();
         let probe = format!("DELETE FROM {} WHERE id = ''", markers.table);
@@ -71,7 +55,7 @@ impl Markers {
         checkout: &mut Checkout,
         spelling: &Spelling,
     ) -> SqlResult<Option<String>> {
-        let Some(table) = checkout.texts((spelling.full_name)(TABLE)).await?.pop() else {
+        let Some(table) = MARKERS.find(checkout, spelling).await? else {
             return Ok(None);
         };
         Ok(checkout.texts(format!("SELECT value FROM {table} WHERE id = 'identity'")).await?.pop())

@@ -7,6 +7,7 @@
 //! - A [`Driver`] carries the statements. `on_sqlx` has the one for sqlx's pools, and `on_deadpool`
 //!   the one that Diesel and tokio-postgres share.
 
+mod carrier;
 mod checkout;
 pub(crate) mod decider;
 mod dialect;
@@ -26,6 +27,7 @@ mod outside;
 mod pools;
 mod public;
 mod row;
+pub(crate) mod schema;
 mod session;
 mod spares;
 mod spelling;
@@ -35,6 +37,7 @@ mod target;
 pub(crate) mod text;
 mod turns;
 
+pub(crate) use carrier::{Access, Carrier, Insert, Standing};
 pub(crate) use checkout::Checkout;
 pub(crate) use decider::Decider;
 pub(crate) use dialect::{Dialect, Store, Use};

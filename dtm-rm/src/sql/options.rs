@@ -31,20 +31,18 @@ impl Options {
         self
     }
 
-    /// Makes the store a decider, which needs no prepared transactions. It commits last, with a
-    /// row in the table `dtm_markers_v1`, and that commit is the decision.
+    /// Keeps the store from preparing, although its server could. A transaction that writes to it has
+    /// it as its *decider*: it commits last, and that commit is the decision.
     ///
-    /// A transaction may use one decider, on the node where it began. SQLite is always one, unless
-    /// it is read-only.
+    /// A transaction may write to one such store, on the node where it began. SQLite is always one,
+    /// and so is PostgreSQL with `max_prepared_transactions = 0`.
     pub fn decider(mut self) -> Self {
         self.decider = true;
         self
     }
 
-    /// Lets a decider's `declare` create its marker table, if that is missing.
-    ///
-    /// A MariaDB or MySQL store that is no decider then has the table too. It keeps an id there, by
-    /// which the node tells the database from that of another server.
+    /// Has `declare` make the table `dtm_markers_v1` even if the store does not need it yet. One that
+    /// needs it makes it anyway.
     pub fn create_marker_table(mut self) -> Self {
         self.creates_table = true;
         self
@@ -59,11 +57,6 @@ impl Options {
     pub fn reuse_connections(mut self) -> Self {
         self.reuses_connections = true;
         self
-    }
-
-    /// A store that only reads has nothing to decide.
-    pub(crate) fn decides(&self) -> bool {
-        self.decider && !self.read_only
     }
 
     /// The options that `txn` begins with, given the store's own.

@@ -60,7 +60,7 @@ macro_rules! declaring {
 
             /// Withdraws the store, as [`Declared::forget`](dtm_core::rm::Declared::forget) does.
             pub fn forget(self) {
-                self.declared.forget();
+                $crate::sql::Manager::forget(self.declared);
             }
         }
 
@@ -90,7 +90,7 @@ macro_rules! with_server {
                 let shared = pool.clone();
                 let driver = move || Box::new($driver(shared.clone())) as _;
                 Ok(Self::new(
-                    $crate::sql::Manager::declare_lazy(node, name, driver, options)?,
+                    $crate::sql::Manager::declare_lazy(node, name, driver, options).await?,
                     pool,
                 ))
             }

@@ -23,6 +23,8 @@ pub(crate) struct Session<P> {
     pub failure: Option<AbortReason>,
     /// Why the latest statement that the store saw has failed, if it has.
     pub statement_error: Option<AbortReason>,
+    /// It was given a statement that writes, or messages to carry.
+    pub is_writer: bool,
     /// The store has seen a statement change rows.
     pub has_changed_rows: bool,
     /// The latest statement that the store saw was cancelled, and may still be running.

@@ -16,6 +16,30 @@ pub(crate) struct Spelling {
     pub full_name: fn(&str) -> String,
     /// Inserts values into a table unless their `id` is there. Its last row is 1 if it did.
     pub insert_new: fn(&str, &str) -> String,
+    /// The same, with no row as its answer.
+    pub insert_unless_there: fn(&str, &str) -> String,
     /// An expression for the server's time, in seconds since 1970.
     pub now: &'static str,
+    /// The same in milliseconds.
+    pub now_in_ms: &'static str,
+    /// The type and the key of a column that numbers rows in the order of their inserts.
+    pub serial: &'static str,
+    /// What follows the columns of a table that has such a column.
+    pub serial_options: &'static str,
+    /// The type of a column of bytes.
+    pub bytes: &'static str,
+    /// What goes before and after hexadecimal digits to make bytes of them.
+    pub from_hex: [&'static str; 2],
+    /// The digits of the column `body`.
+    pub body_as_hex: &'static str,
+    /// Indexes are named inside `CREATE TABLE`, which then needs no other right.
+    pub has_inline_indexes: bool,
+    /// Follows the making of a table, and takes away the rights that others got by default.
+    pub seal: Option<fn(&str) -> String>,
+    /// Begins a transaction that reads what is committed, and locks nothing.
+    pub begin_reading: &'static str,
+    /// Follows a `begin`, so that statistics from when a table was empty do not lead to a full scan.
+    pub prefer_indexes: &'static str,
+    /// Follows a table's name, so that the statement uses the given index.
+    pub through_index: fn(&str) -> String,
 }

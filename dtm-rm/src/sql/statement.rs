@@ -42,6 +42,9 @@ impl<'t, D: Decider> Running<'t, D> {
                        the dtm transaction instead, or use a savepoint";
             return Err(store.doom(txn, AbortReason::new(AbortKind::Vetoed).with_source(why)));
         }
+        if effects.changes_rows {
+            declared.admit_write(&mut work)?;
+        }
         let follows_cancelled = std::mem::replace(&mut work.may_be_busy, true);
         Ok(Self { turn, work, store, changes_rows: effects.changes_rows, follows_cancelled })
     }

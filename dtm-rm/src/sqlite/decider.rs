@@ -1,9 +1,7 @@
 //! SQLite's decisions.
 
-use std::sync::atomic::Ordering::SeqCst;
-
 use dtm_core::rm::{Context, OnePhase};
-use dtm_core::{AbortKind, AbortReason, BoxError, FullText, Xid};
+use dtm_core::{AbortKind, BoxError, FullText, Xid};
 
 use super::attached;
 use super::dialect::SqliteDialect;
@@ -22,39 +20,25 @@ pub(super) const SPELLING: Spelling = Spelling {
     insert_new: |table, values| {
         format!("INSERT INTO {table} VALUES ({values}) ON CONFLICT (id) DO NOTHING RETURNING '1'")
     },
+    insert_unless_there: |table, values| {
+        format!("INSERT INTO {table} VALUES ({values}) ON CONFLICT (id) DO NOTHING")
+    },
     now: "unixepoch()",
+    now_in_ms: "CAST(unixepoch('subsec') * 1000 AS integer)",
+    serial: "integer PRIMARY KEY AUTOINCREMENT",
+    serial_options: "",
+    bytes: "blob",
+    from_hex: ["x'", "'"],
+    body_as_hex: "hex(body)",
+    has_inline_indexes: false,
+    seal: None,
+    begin_reading: "BEGIN",
+    prefer_indexes: "",
+    through_index: |_| String::new(),
 };
 
 impl Decider for SqliteDialect {
     const SPELLING: &'static Spelling = &SPELLING;
-
-    async fn end_reading(
-        &self,
-        checkout: Checkout,
-        xid: &Xid,
-        session: &mut Session,
-    ) -> Result<(), AbortReason> {
-        self.running.lock().remove(&xid.txn());
-        let was_stopped = session.progress.stopped.load(SeqCst);
-        session::roll_back(checkout, self.has_shut_out_writes(session)).await.map_err(explain)?;
-        if was_stopped { Err(session::rolled_back()) } else { Ok(()) }
-    }
-
-    async fn begin_for_marker(
-        &self,
-        _: &Xid,
-        progress: &mut Progress,
-    ) -> Result<Checkout, AbortReason> {
-        progress.turn.release();
-        let begin = async {
-            let turn = self.turns.lock_store().await?;
-            let mut checkout = self.store.pools.reserved().await?;
-            checkout.begin(SPELLING.begin.into()).await?;
-            progress.turn_for_marker = Some(turn);
-            Ok::<_, BoxError>(checkout)
-        };
-        begin.await.map_err(|error| AbortReason::new(AbortKind::Vetoed).with_source(error))
-    }
 
     async fn commit_marked(
         &self,
@@ -64,8 +48,6 @@ impl Decider for SqliteDialect {
         session: &mut Session,
     ) -> OnePhase {
         self.running.lock().remove(&cx.xid().txn());
-        // The turn is given up when this returns or is cancelled.
-        let _turn = session.progress.turn_for_marker.take();
         let marked = async {
             session::mark(&mut checkout, &session.progress.stopped, markers.insert(cx.xid()))
                 .await?;

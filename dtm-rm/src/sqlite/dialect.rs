@@ -30,6 +30,7 @@ impl Dialect for SqliteDialect {
     type Progress = Progress;
 
     async fn connect(mut store: Store, checkout: &mut Checkout) -> Result<Self, BoxError> {
+        store.can_prepare = false;
         if !store.options.read_only {
             let sql = "SELECT * FROM pragma_journal_mode, pragma_synchronous";
             let row = checkout.ask(sql.into()).await?;
@@ -91,7 +92,6 @@ impl Dialect for SqliteDialect {
         Ok(effects(sql, Syntax::Sqlite))
     }
 
-    /// Only a read-only store is asked to vote.
     async fn prepare(&self, cx: &Context, session: &mut Session) -> Vote {
         let whole = !session.progress.stopped.load(SeqCst);
         self.abort(cx, Some(session)).await;

@@ -8,7 +8,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use dtm_core::{AbortKind, AbortReason};
-use dtm_lock::Lock;
 
 use crate::sql::{self, Checkout, ServerError, SqlError, SqlResult};
 use crate::staged::Held;
@@ -21,8 +20,6 @@ pub(super) struct Progress {
     pub stopped: Arc<AtomicBool>,
     /// Its turn to write.
     pub turn: Held,
-    /// The turn of one that never got a connection, and writes only a marker.
-    pub turn_for_marker: Option<Lock>,
 }
 
 /// Inserts the marker and takes the hooks away. It fails unless the transaction is whole.

@@ -1,27 +1,5 @@
 //! What holds for NATS, Kafka and RabbitMQ alike, and what is each one's own.
 
-/// Makes a test for each broker of a function that takes its kind.
-macro_rules! for_each_broker {
-    ($($name:ident),* $(,)?) => {$(
-        mod $name {
-            #[tokio::test(flavor = "multi_thread")]
-            async fn nats() {
-                super::$name("nats").await;
-            }
-
-            #[tokio::test(flavor = "multi_thread")]
-            async fn kafka() {
-                super::$name("kafka").await;
-            }
-
-            #[tokio::test(flavor = "multi_thread")]
-            async fn rabbitmq() {
-                super::$name("rabbitmq").await;
-            }
-        }
-    )*};
-}
-
 mod consuming;
 mod fixtures;
 mod kafka;
@@ -54,6 +32,6 @@ impl Rig {
     }
 }
 
-fn numbers(range: std::ops::Range<usize>) -> Vec<String> {
+pub fn numbers(range: std::ops::Range<usize>) -> Vec<String> {
     range.map(|number| number.to_string()).collect()
 }

@@ -1,0 +1,144 @@
+//! One page of rows, from the table to the broker.
+//!
+//! A broker that takes each message once writes a *mark* with each batch, which lists its rows. The
+//! table keeps the place of the last mark whose rows are deleted. Whenever the two may disagree, the
+//! relay *resumes*: it shuts out other relays, deletes the rows of the later marks, and only then reads.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::time::Duration;
+
+use dtm_core::{BoxError, FullText, Name, TxnId, Xid};
+use tokio::time::{Instant, timeout};
+
+use super::plan::{Entry, Plan, Settlement};
+use super::table::{Shelf, Table};
+use super::{Registry, Relay, Resumed, Sent, Stored, now};
+
+/// How long another store may take to say what it has prepared.
+const ASKING: Duration = Duration::from_secs(1);
+
+/// How far the relay knows the table and the broker to agree.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Footing {
+    #[default]
+    Unknown,
+    At(i64),
+    /// The broker keeps no marks.
+    Unneeded,
+}
+
+/// What one pass has done.
+pub(super) struct Pass {
+    pub is_cut_short: bool,
+    /// The lane of the last row that it read, if it read any.
+    pub last_lane: Option<i64>,
+    /// The first lane that the broker took a message of.
+    pub first_moved: Option<i64>,
+    /// It has taken rows off its shelf.
+    pub has_changed: bool,
+    /// How long the table took to give the page.
+    pub reading: Duration,
+}
+
+impl Relay {
+    pub(super) async fn pass(&self, shelf: Shelf) -> Result<Pass, BoxError> {
+        let (table, mut footing) = (self.table().await?, self.footing.lock().await);
+        let mut mark = match std::mem::take(&mut *footing) {
+            Footing::Unknown => self.resume(table).await?,
+            Footing::At(mark) => Some(mark),
+            Footing::Unneeded => None,
+        };
+        if mark.is_none() {
+            // The two shelves have no lane in common, so neither needs to wait for the other.
+            *footing = Footing::Unneeded;
+            drop(footing);
+            return self.send_page(table, shelf, &mut None).await;
+        }
+        let pass = self.send_page(table, shelf, &mut mark).await?;
+        *footing = mark.map_or(Footing::Unknown, Footing::At);
+        Ok(pass)
+    }
+
+    async fn resume(&self, table: &Table) -> Result<Option<i64>, BoxError> {
+        let resumed = self.sender.resume(table.id, table.mark().await?).await?;
+        let Some(Resumed { mark, rows }) = resumed else { return Ok(None) };
+        table.settle(&Settlement { sent: rows, ..Settlement::default() }, Some(mark)).await?;
+        Ok(Some(mark))
+    }
+
+    /// It moves `mark` on, or takes it away if the relay must resume.
+    async fn send_page(
+        &self,
+        table: &Table,
+        shelf: Shelf,
+        mark: &mut Option<i64>,
+    ) -> Result<Pass, BoxError> {
+        let start = Instant::now();
+        let (stored_mark, mut page) = table.page(shelf).await?;
+        let (reading, last_lane) = (start.elapsed(), page.last().map(|entry| entry.lane));
+        // Another relay has been at work, or the database has lost a commit.
+        if mark.take_if(|mark| stored_mark != Some(*mark)).is_some() {
+            page.clear();
+        }
+        let prepared = self.prepared_elsewhere(&page).await;
+        let obstacle = |entry: &Entry| {
+            entry.awaits.iter().find_map(|store| match &prepared[store] {
+                Ok(txns) if !txns.contains(&entry.id.txn) => None,
+                Ok(_) => Some(format!("its transaction has not committed in `{store}` yet")),
+                Err(why) => Some(format!("`{store}` cannot say whether it has committed: {why}")),
+            })
+        };
+        let Plan { mut batch, mut settlement, is_cut_short } = Plan::new(page, now(), obstacle);
+        let mut sent = Sent { answers: Vec::new(), mark: None, failure: None };
+        if !batch.is_empty() {
+            table.fill(&mut batch).await?;
+            batch.retain(|entry| entry.body.is_some());
+            self.carrier.confirm_reading().await?;
+            sent = self.sender.send(table.id, batch.iter_mut().map(stored).collect()).await;
+        }
+        let (mut first_moved, now) = (None, now());
+        for (entry, answer) in batch.iter().zip(sent.answers) {
+            match answer {
+                Some(Ok(())) => {
+                    settlement.sent.push(entry.id);
+                    first_moved = first_moved.or(Some(entry.lane));
+                }
+                Some(Err(why)) => settlement.refuse(entry, now, why),
+                None => {}
+            }
+        }
+        table.settle(&settlement, sent.mark).await?;
+        *mark = sent.mark.or(*mark);
+        let Settlement { sent: gone, behind_held, refused } = settlement;
+        let has_changed = gone.len() + behind_held.len() + refused.len() > 0;
+        sent.failure
+            .map_or(Ok(Pass { is_cut_short, last_lane, first_moved, has_changed, reading }), Err)
+    }
+
+    /// The transactions that are still prepared in each store that a row awaits. A row is seen only
+    /// after the decision, so one that is not among these has committed there.
+    async fn prepared_elsewhere(
+        &self,
+        page: &[Entry],
+    ) -> HashMap<Name, Result<HashSet<TxnId>, String>> {
+        let ask = async |store: Name| {
+            let carrier = Registry::carrier(&self.node, store).ok_or("it is not declared here")?;
+            let ids =
+                timeout(ASKING, carrier.prepared()).await.map_err(|_| "it does not answer")??;
+            let xids = ids.iter().filter_map(|id| id.parse::<Xid>().ok());
+            Ok::<_, BoxError>(
+                xids.filter(|xid| xid.participant() == store).map(|xid| xid.txn()).collect(),
+            )
+        };
+        let mut prepared = HashMap::new();
+        for store in BTreeSet::from_iter(page.iter().flat_map(|entry| entry.awaits.clone())) {
+            prepared.insert(store, ask(store).await.map_err(|error| error.full_text()));
+        }
+        prepared
+    }
+}
+
+fn stored(entry: &mut Entry) -> Stored {
+    let Entry { id, lane, place, .. } = *entry;
+    Stored { id, lane, place, body: entry.body.take().unwrap_or_default() }
+}
