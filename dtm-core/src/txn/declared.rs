@@ -104,7 +104,7 @@ impl<R: ResourceManager> Declared<R> {
         };
         // A later abort finds the state locked, and deals with that. An earlier one has already undone
         // the work, so none may be added.
-        txn.check()?;
+        txn.transaction.check_party(party)?;
         if lacks_savepoints {
             while let Some(depth) = txn.transaction.next_savepoint(party) {
                 let set = self.hosted.manager().savepoint(Savepoint::Set(depth), &mut state);

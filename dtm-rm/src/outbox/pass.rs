@@ -42,6 +42,7 @@ pub(super) struct Pass {
 
 impl Relay {
     pub(super) async fn pass(&self, shelf: Shelf) -> Result<Pass, BoxError> {
+        let _passing = self.passing.read().await;
         let (table, mut footing) = (self.table().await?, self.footing.lock().await);
         let mut mark = match std::mem::take(&mut *footing) {
             Footing::Unknown => self.resume(table).await?,
@@ -93,18 +94,21 @@ impl Relay {
         if !batch.is_empty() {
             table.fill(&mut batch).await?;
             batch.retain(|entry| entry.body.is_some());
-            self.carrier.confirm_reading().await?;
+            table.confirm_reading().await?;
             sent = self.sender.send(table.id, batch.iter_mut().map(stored).collect()).await;
         }
-        let (mut first_moved, now) = (None, now());
+        let (mut first_moved, mut refused_lanes, now) = (None, HashSet::new(), now());
         for (entry, answer) in batch.iter().zip(sent.answers) {
             match answer {
                 Some(Ok(())) => {
                     settlement.sent.push(entry.id);
                     first_moved = first_moved.or(Some(entry.lane));
                 }
-                Some(Err(why)) => settlement.refuse(entry, now, why),
-                None => {}
+                // The later ones of its lane are held behind it by the next pass.
+                Some(Err(why)) if refused_lanes.insert(entry.lane) => {
+                    settlement.refuse(entry, now, why)
+                }
+                _ => {}
             }
         }
         table.settle(&settlement, sent.mark).await?;

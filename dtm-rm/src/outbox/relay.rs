@@ -6,7 +6,7 @@ use std::time::Duration;
 use dtm_core::kit::{Backoff, NodeRef, Receipt};
 use dtm_core::{Backlog, BoxError, FullText};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, OnceCell, SetOnce, watch};
+use tokio::sync::{Notify, OnceCell, RwLock, SetOnce, watch};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::pass::Footing;
@@ -32,6 +32,8 @@ pub(super) struct Relay {
     pub node: NodeRef,
     /// It is locked for a whole pass, if the broker keeps marks.
     pub footing: tokio::sync::Mutex<Footing>,
+    /// Each pass reads it.
+    pub passing: RwLock<()>,
     pub state: Mutex<State>,
     pub wakers: Wakers,
     /// What it is called in the lease.
@@ -71,6 +73,7 @@ impl Relay {
             sender,
             node: node.clone(),
             footing: Default::default(),
+            passing: RwLock::new(()),
             state: state.into(),
             wakers: Default::default(),
             holder: uuid::Uuid::new_v4().simple().to_string(),
@@ -93,8 +96,9 @@ impl Relay {
         let _ = self.stopped.set(());
     }
 
-    /// Stops, and lets another replica take the lease at once.
+    /// Stops between two passes, so that nothing is sent twice, and gives the lease up.
     pub async fn resign(&self) {
+        let _between = self.passing.write().await;
         self.stop();
         if let Some(table) = self.table.get().filter(|_| *self.has_lease.borrow()) {
             let _ = table.lease(&self.holder, Duration::ZERO).await;

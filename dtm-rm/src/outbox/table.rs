@@ -17,6 +17,8 @@ use crate::sql::{Access, Carrier, Insert, Row, Spelling};
 
 /// A larger body is read only once it is sure to be sent.
 const INLINE: usize = 2 << 10;
+/// MariaDB turns a longer list of ids into a join, which may scan and lock other rows.
+const AT_ONCE: usize = 500;
 const MAX_SERVICE: usize = 255;
 const MAX_ERROR: usize = 1_000;
 /// What is left reads the same in any character set and SQL mode.
@@ -188,17 +190,17 @@ impl Table {
         if let Some(mark) = mark {
             sql += &format!("UPDATE {relays} SET mark = {mark} WHERE id = {queue}; ");
         }
-        for sent in settlement.sent.chunks(PAGE) {
+        for sent in settlement.sent.chunks(AT_ONCE) {
             sql += &format!("{} WHERE {}; ", (spelling.delete_from)(rows), are(sent));
         }
-        if !settlement.behind_held.is_empty() {
-            sql += &format!("{update} WHERE {}; ", are(&settlement.behind_held));
+        for behind_held in settlement.behind_held.chunks(AT_ONCE) {
+            sql += &format!("{update} WHERE {}; ", are(behind_held));
         }
         for (Refusal { attempts, due, why }, ids) in &settlement.refused {
             let why = encode(&String::from_iter(why.chars().take(MAX_ERROR)));
-            sql += &format!(
-                "{update}, attempts = {attempts}, due = {due}, error = '{why}' WHERE {}; ",
-                are(ids)
+            let set = format!("attempts = {attempts}, due = {due}, error = '{why}'");
+            sql.extend(
+                ids.chunks(AT_ONCE).map(|ids| format!("{update}, {set} WHERE {}; ", are(ids))),
             );
         }
         if !sql.is_empty() {
@@ -208,6 +210,14 @@ impl Table {
                 .await?;
         }
         Ok(())
+    }
+
+    /// Fails unless what has been read would outlast a failover.
+    pub async fn confirm_reading(&self) -> Result<(), BoxError> {
+        let Self { relays, queue, .. } = self;
+        self.carrier
+            .confirm_reading(&format!("UPDATE {relays} SET mark = mark WHERE id = {queue}"))
+            .await
     }
 
     /// Those of `txns` that still have a row.

@@ -6,13 +6,14 @@ use std::time::Duration;
 use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
 use dtm_core::{AbortKind, AbortReason, BoxError, Decision, Error, TxnRef, Xid};
 use tokio::sync::OnceCell;
+use tokio::time::Instant;
 
 use super::errors::{self, explain, is_lost_connection};
 use super::guards::Naming;
 use super::prepared::{Finished, Finisher};
 use super::server::{self, Server, Status};
 use super::session::{self, Progress, Session, Step};
-use super::{alone, decider, names, voting};
+use super::{alone, decider, names, standbys, voting};
 use crate::sql::schema::MARKERS;
 use crate::sql::text::Effects;
 use crate::sql::{Age, Checkout, Dialect, Insert, ServerError, Store, Use};
@@ -90,11 +91,16 @@ impl Dialect for PgDialect {
     }
 
     /// A commit whose wait for the standbys was cut short is visible, though they may lack it.
-    async fn confirm_reading(&self, checkout: &mut Checkout) -> Result<(), BoxError> {
-        match self.server.has_standbys.load(Relaxed) {
-            true => self.standbys.confirm(checkout).await,
-            false => Ok(()),
+    /// They have it once they have a later one.
+    async fn confirm_reading(&self, checkout: &mut Checkout, write: &str) -> Result<(), BoxError> {
+        if self.server.has_standbys.load(Relaxed) {
+            let sent = Instant::now();
+            checkout.send(format!("{}; {write}; COMMIT", decider::SPELLING.begin)).await?;
+            if standbys::may_lack(checkout, sent.elapsed()).await {
+                self.standbys.confirm(checkout).await?;
+            }
         }
+        Ok(())
     }
 
     fn begin(

@@ -44,8 +44,8 @@ pub(crate) trait Carrier: Send + Sync {
     /// The ids of the work that is prepared in it.
     async fn prepared(&self) -> Result<Vec<String>, BoxError>;
 
-    /// Fails unless what has been read from it would outlast a failover.
-    async fn confirm_reading(&self) -> Result<(), BoxError>;
+    /// Fails unless what has been read from it would outlast a failover. It may commit `write`.
+    async fn confirm_reading(&self, write: &str) -> Result<(), BoxError>;
 
     /// Closes the connection that it keeps.
     async fn rest(&self);
@@ -230,8 +230,8 @@ impl<D: Decider> Carrier for Carrying<D> {
         self.on_kept(async |dialect, checkout| dialect.prepared(checkout).await).await
     }
 
-    async fn confirm_reading(&self) -> Result<(), BoxError> {
-        self.on_kept(async |dialect, checkout| dialect.confirm_reading(checkout).await).await
+    async fn confirm_reading(&self, write: &str) -> Result<(), BoxError> {
+        self.on_kept(async |dialect, checkout| dialect.confirm_reading(checkout, write).await).await
     }
 
     async fn rest(&self) {

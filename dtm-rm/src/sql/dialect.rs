@@ -117,10 +117,11 @@ pub(crate) trait Dialect: Sized + Send + Sync + 'static {
         async { Ok(Vec::new()) }
     }
 
-    /// Fails unless what `checkout` has read would outlast a failover.
+    /// Fails unless what `checkout` has read would outlast a failover. It may commit `write`.
     fn confirm_reading(
         &self,
         _checkout: &mut Checkout,
+        _write: &str,
     ) -> impl Future<Output = Result<(), BoxError>> + Send {
         async { Ok(()) }
     }

@@ -59,6 +59,16 @@ impl Transaction {
         (slot.operations, slot.busy_since) = (slot.operations - 1, None);
     }
 
+    /// Fails unless it still takes work, and the party has not been dismissed.
+    pub fn check_party(&self, party: usize) -> Result<(), Refusal> {
+        let inner = self.inner.lock();
+        self.check_in(&inner)?;
+        match inner.machine.progress(party) {
+            Progress::Done => Err(Refusal::Ended(self.id)),
+            _ => Ok(()),
+        }
+    }
+
     /// The names of its participants.
     pub fn participants(&self) -> Vec<Name> {
         self.inner.lock().slots.iter().filter_map(|slot| slot.who.name()).collect()
@@ -123,9 +133,6 @@ impl Transaction {
             Some(party) => party,
             None => self.add_participant(inner, manager, name, first_state())?,
         };
-        if inner.machine.progress(party) == Progress::Done {
-            return Err(Refusal::Ended(self.id));
-        }
         let slot = &inner.slots[party];
         let is_own = slot.manager.as_ref().is_some_and(|owner| Arc::ptr_eq(owner, manager));
         let Some(state) = slot.state.clone().filter(|_| is_own) else {
