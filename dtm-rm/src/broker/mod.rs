@@ -89,7 +89,7 @@ pub trait Broker: Sized + Send + Sync + 'static {
 
     /// The first byte of what is stored. Those below 128 are dtm's own.
     const FORMAT: u8;
-    /// The most transactions in a batch.
+    /// A batch from a log takes no more transactions once it has this many messages.
     const BATCH: usize = 1_000;
     /// How many batches from one log may be under way. No two have the same lane.
     const RUNNERS: usize = 1;

@@ -114,6 +114,7 @@ async fn a_message_whose_copy_is_too_large_is_set_aside_in_parts(kind: &str) {
         ended = store.consume(&consumer, place, handler) => panic!("{ended:?}"),
         () = watch => {}
     }
+    soon(node.outboxes_emptied()).await.unwrap();
     let parts = place.read("failed").await;
     assert_eq!(
         Vec::from_iter(parts.iter().map(|it| it.header("dtm-part"))),

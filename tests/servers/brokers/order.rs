@@ -2,11 +2,10 @@
 
 use dtm_core::{Completion, Node, Preparation};
 use dtm_rm::conformance::check;
-use dtm_rm::postgres::Options;
+use dtm_rm::kv::Kv;
 use dtm_tests::broker::{How, Place, Store};
 use dtm_tests::mock::{Mock, work};
 use dtm_tests::proxy::Proxy;
-use dtm_tests::rig::{self, Database, decider};
 use dtm_tests::{eventually, ms, node_with, server, soon, waits};
 use futures::future::join_all;
 
@@ -15,7 +14,7 @@ use super::{Rig, numbers};
 for_each_broker!(
     it_passes_the_conformance_kit,
     publishers_overlap_and_the_first_decided_comes_first,
-    those_that_share_a_row_keep_its_order_through_lost_connections,
+    those_that_share_a_lock_keep_its_order_through_lost_connections,
     one_in_doubt_keeps_its_place_through_a_restart,
 );
 
@@ -62,41 +61,36 @@ async fn publishers_overlap_and_the_first_decided_comes_first(kind: &str) {
     assert_eq!(found[0].header("traceparent"), parent);
 }
 
-async fn those_that_share_a_row_keep_its_order_through_lost_connections(kind: &str) {
-    for options in [Options::new(), decider()] {
-        let (place, db) =
-            (Place::new(&server::shared(kind), &["a"]).await, Database::new("postgres").await);
-        let ((_folder, node), (proxy, url)) =
-            (dtm_tests::node().await, Proxy::for_url(&place.url).await);
-        let store = Store::declare(&node, &url, How { outbox: Some(10_000), is_lazy: false })
-            .await
-            .unwrap();
-        let rows = rig::Store::declare_with(&node, "db", &db.url, 8, options).await.unwrap();
-        db.run("insert into t values (0, -1)").await;
-        let client = async |_| {
-            for _ in 0..60 {
-                let txn = node.begin().await.unwrap();
-                let number =
-                    rows.execute(&txn, "update t set n = n + 1 returning n").await.unwrap();
-                store.publish(&txn, &place.at("a"), &number[0]).await.unwrap();
-                txn.commit().await.unwrap();
-            }
-        };
-        let cuts = async {
-            loop {
-                tokio::time::sleep(ms(fastrand::u64(100..400))).await;
-                proxy.set_down(true);
-                tokio::time::sleep(ms(10)).await;
-                proxy.set_down(false);
-            }
-        };
-        tokio::select! {
-            _ = join_all((0..8).map(client)) => proxy.set_down(false),
-            () = cuts => {}
+async fn those_that_share_a_lock_keep_its_order_through_lost_connections(kind: &str) {
+    let place = Place::new(&server::shared(kind), &["a"]).await;
+    let ((folder, node), (proxy, url)) =
+        (dtm_tests::node().await, Proxy::for_url(&place.url).await);
+    let store =
+        Store::declare(&node, &url, How { outbox: Some(10_000), is_lazy: false }).await.unwrap();
+    let counts = Kv::declare(&node, "counts", folder.path().join("counts")).await.unwrap();
+    let client = async |_| {
+        for _ in 0..60 {
+            let txn = node.begin().await.unwrap();
+            let count = counts.get_for_update(&txn, "count").await.unwrap().unwrap_or_default();
+            store.publish(&txn, &place.at("a"), count.len().to_string()).await.unwrap();
+            counts.put(&txn, "count", [count, vec![0]].concat()).await.unwrap();
+            txn.commit().await.unwrap();
         }
-        eventually!(node.unfinished().is_empty(), "{:?}", node.backlogs());
-        assert_eq!(place.bodies("a").await, numbers(0..480));
+    };
+    let cuts = async {
+        loop {
+            tokio::time::sleep(ms(fastrand::u64(100..400))).await;
+            proxy.set_down(true);
+            tokio::time::sleep(ms(10)).await;
+            proxy.set_down(false);
+        }
+    };
+    tokio::select! {
+        _ = join_all((0..8).map(client)) => proxy.set_down(false),
+        () = cuts => {}
     }
+    eventually!(node.unfinished().is_empty(), "{:?}", node.backlogs());
+    assert_eq!(place.bodies("a").await, numbers(0..480));
 }
 
 async fn one_in_doubt_keeps_its_place_through_a_restart(kind: &str) {

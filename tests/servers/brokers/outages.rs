@@ -1,10 +1,12 @@
-//! A broker that is down costs only the transactions that need it, or with an outbox none.
+//! With no SQL store, a broker that is down costs only the transactions that need it, or with
+//! `Options::outbox` none.
 
 use dtm_cluster::Cluster;
 use dtm_core::{AbortKind, Node, Unsynced};
 use dtm_tests::broker::{How, Place, Store};
+use dtm_tests::mock::{Mock, work};
 use dtm_tests::proxy::Proxy;
-use dtm_tests::rig::{self, Database};
+use dtm_tests::rig::Database;
 use dtm_tests::server::{self, Server};
 use dtm_tests::site::Site;
 use dtm_tests::{aborted, assert_says, eventually, ms, node_with, soon};
@@ -33,7 +35,7 @@ async fn behind_a_proxy_that_is_down(kind: &str) -> (Place, Proxy, String) {
 }
 
 async fn a_silent_broker_aborts_by_default_and_fills_an_outbox_up_to_its_limit(kind: &'static str) {
-    let (server, db) = (Server::start(kind, &[]).await, Database::new("postgres").await);
+    let server = Server::start(kind, &[]).await;
     let (place, (_folder, node)) =
         (Place::new(&server.url, &["a", "b"]).await, node_with(patient()).await);
     let (_other_folder, other) = node_with(patient()).await;
@@ -41,13 +43,13 @@ async fn a_silent_broker_aborts_by_default_and_fills_an_outbox_up_to_its_limit(k
     let outbox = Store::declare(&other, &server.url, How { outbox: Some(50), is_lazy: false })
         .await
         .unwrap();
-    let rows = rig::Store::declare(&node, "db", &db.url, 2).await.unwrap();
+    let rows = Mock::new("rows").on(&node).await;
     eventually!(store.send(&node, &place.at("a"), "before").await.is_ok());
 
     server.set_paused(true).await;
-    let order = async |id| {
+    let order = async |_| {
         let txn = node.begin().await.unwrap();
-        rows.insert(&txn, id).await.unwrap();
+        work(&txn, &[&rows]).await;
         store.publish(&txn, &place.at("a"), "never").await.unwrap();
         aborted(txn.end().await)
     };
@@ -55,7 +57,7 @@ async fn a_silent_broker_aborts_by_default_and_fills_an_outbox_up_to_its_limit(k
         assert_eq!((reason.kind(), reason.participant()), (AbortKind::CommFail, Some("broker")));
         assert_says!(reason, "Options::outbox");
     }
-    assert!(rows.send_plain("select id from t").await.unwrap().is_empty());
+    assert!(!rows.calls().contains(&"commit"));
     assert_says!(node.health().problems[0], "`broker` is held up", "cannot be reached");
 
     for number in 0..50 {
@@ -135,8 +137,11 @@ async fn a_lazy_store_takes_no_work_until_it_is_reached(kind: &str) {
     let ((place, proxy, url), (_folder, node)) =
         (behind_a_proxy_that_is_down(kind).await, dtm_tests::node().await);
     let store = Store::declare(&node, &url, How { outbox: None, is_lazy: true }).await.unwrap();
-    assert_says!(store.send(&node, &place.at("a"), "never").await.unwrap_err(), "not been reached");
-    assert_says!(node.health().problems[0], "`broker`", "not been reached");
+    assert_says!(
+        store.send(&node, &place.at("a"), "never").await.unwrap_err(),
+        "cannot be reached"
+    );
+    assert_says!(node.health().problems[0], "`broker`", "cannot be reached");
     proxy.set_down(false);
     eventually!(node.health().is_ok());
     eventually!(store.send(&node, &place.at("a"), "0").await.is_ok());

@@ -5,6 +5,7 @@ use std::time::Duration;
 use dtm_core::testing::crash;
 use dtm_core::{AbortKind, Node};
 use dtm_tests::broker::{self, How};
+use dtm_tests::pair::Pair;
 use dtm_tests::proxy::Fault;
 use dtm_tests::{aborted, assert_says, eventually, ms, node_with, soon, waits};
 use futures::future::join_all;
@@ -211,4 +212,25 @@ async fn a_message_over_a_known_limit_aborts_and_large_ones_below_it_arrive() {
         assert!(shop.place.bodies("a").await == bodies);
         assert_eq!(shop.db.ids().await, ["0"]);
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn nothing_leaves_for_a_commit_that_a_failover_can_still_undo() {
+    let pair = Pair::start(&[]).await;
+    let shop = Shop::on(pair.db.clone(), "nats").await;
+    let replica = shop.replica().await;
+    soon(shop.count(&replica, "a").await.delivered()).await.unwrap();
+    // The relay's own writes wait for no standby, so it goes on.
+    pair.standby.kill().await;
+    let txn = replica.node.begin().await.unwrap();
+    replica.rows.insert(&txn, 1).await.unwrap();
+    replica.events.publish(&txn, &shop.place.at("a"), "unsafe").await.unwrap();
+    let _ending = tokio::spawn(txn.end());
+    let waiting = "from pg_stat_activity where wait_event = 'SyncRep' and query like";
+    let cancel = format!("select pg_cancel_backend(pid) {waiting} 'INSERT%'");
+    eventually!(shop.db.run(&cancel).await == ["t"]);
+    eventually!(shop.db.ids().await.len() == 2);
+    let confirming = format!("select 1 {waiting} '%SET mark = mark%'");
+    eventually!(!shop.db.run(&confirming).await.is_empty() || shop.waiting().await == 0);
+    assert_eq!(shop.place.bodies("a").await, ["0"]);
 }

@@ -125,12 +125,12 @@ impl<W> Lanes<W> {
         self.wait(number, Stage::Running);
     }
 
-    /// Takes up to `most` jobs that may be applied, in their order.
+    /// Takes jobs that may be applied, in their order, until they have `most` messages or writes.
     pub fn take_batch(&mut self, most: usize) -> Vec<Turn<W>> {
-        let (mut batch, mut bytes) = (Vec::new(), 0);
+        let (mut batch, mut messages, mut bytes) = (Vec::new(), 0, 0);
         // The jobs that have become first in a lane, since those ahead are in this batch.
         let (mut followers, mut taken) = (BTreeSet::new(), HashMap::<Lane, u64>::new());
-        while batch.len() < most && bytes < BATCH_BYTES {
+        while messages < most as u64 && bytes < BATCH_BYTES {
             let firsts = self.ready.first().into_iter().chain(followers.first());
             let Some(number) = firsts.min().copied() else { break };
             let entry = &self.entries[&number];
@@ -152,7 +152,7 @@ impl<W> Lanes<W> {
                 followers.extend(self.next_in(lane, Some(&number)));
                 taken.insert(lane.clone(), number);
             }
-            bytes += job.bytes;
+            (messages, bytes) = (messages + job.messages.max(1), bytes + job.bytes);
             batch.push(Turn {
                 number,
                 job,

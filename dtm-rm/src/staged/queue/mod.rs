@@ -32,7 +32,7 @@ const MAX_BYTES: u64 = 1 << 30;
 pub(crate) trait Sink: Sized + Send + Sync + 'static {
     type Work: Send + Sync + 'static;
 
-    /// The most jobs in a batch.
+    /// A batch takes no more jobs once it has this many messages or writes.
     const BATCH: usize;
     /// How many batches of one log may be under way. No two share a lane.
     const RUNNERS: usize;
