@@ -44,7 +44,8 @@ pub(super) enum Origin {
 pub struct Letter<M> {
     /// The message.
     pub message: Arc<M>,
-    /// It is from a log, and an earlier attempt or an earlier process may have published it.
+    /// From a log: an earlier attempt, or an earlier process, may have published it. From an outbox: the
+    /// broker has refused it, or one ahead of it in its lane.
     pub is_repeat: bool,
     pub(super) origin: Origin,
     pub(super) lane: Vec<u8>,

@@ -113,12 +113,12 @@ impl<B: Broker> Sender for Relayed<B> {
         self.reach.watching(self.reach.broker.resume(outbox, mark)).await
     }
 
-    async fn send(&self, outbox: OutboxId, messages: Vec<Stored>) -> Sent {
+    async fn send(&self, outbox: OutboxId, messages: Vec<Stored>, were_held: bool) -> Sent {
         let (mut read, mut unreadable_lanes) = (Vec::new(), Vec::new());
         for Stored { id: row, lane, place, body } in messages {
             let letter = |message| Letter {
                 message: Arc::new(message),
-                is_repeat: false,
+                is_repeat: were_held,
                 origin: Origin::Outbox { outbox, row },
                 lane: lane.to_be_bytes().into(),
                 place,

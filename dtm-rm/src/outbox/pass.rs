@@ -61,9 +61,10 @@ impl Relay {
     }
 
     async fn resume(&self, table: &Table) -> Result<Option<i64>, BoxError> {
-        let resumed = self.sender.resume(table.id, table.mark().await?).await?;
+        let old = table.mark().await?;
+        let resumed = self.sender.resume(table.id, old).await?;
         let Some(Resumed { mark, rows }) = resumed else { return Ok(None) };
-        table.settle(&Settlement { sent: rows, ..Settlement::default() }, Some(mark)).await?;
+        table.settle(&Settlement { sent: rows, ..Settlement::default() }, old, Some(mark)).await?;
         Ok(Some(mark))
     }
 
@@ -95,7 +96,9 @@ impl Relay {
             table.fill(&mut batch).await?;
             batch.retain(|entry| entry.body.is_some());
             table.confirm_reading().await?;
-            sent = self.sender.send(table.id, batch.iter_mut().map(stored).collect()).await;
+            let were_held = matches!(shelf, Shelf::HeldAbove(_));
+            sent =
+                self.sender.send(table.id, batch.iter_mut().map(stored).collect(), were_held).await;
         }
         let (mut first_moved, mut refused_lanes, now) = (None, HashSet::new(), now());
         for (entry, answer) in batch.iter().zip(sent.answers) {
@@ -111,7 +114,7 @@ impl Relay {
                 _ => {}
             }
         }
-        table.settle(&settlement, sent.mark).await?;
+        table.settle(&settlement, *mark, sent.mark).await?;
         *mark = sent.mark.or(*mark);
         let Settlement { sent: gone, behind_held, refused } = settlement;
         let has_changed = gone.len() + behind_held.len() + refused.len() > 0;

@@ -20,7 +20,7 @@ pub(crate) trait Sender: Send + Sync {
         mark: Option<i64>,
     ) -> Result<Option<Resumed>, BoxError>;
 
-    async fn send(&self, outbox: OutboxId, messages: Vec<Stored>) -> Sent;
+    async fn send(&self, outbox: OutboxId, messages: Vec<Stored>, were_held: bool) -> Sent;
 }
 
 /// Tells one service's messages for one broker, in one database, from all others. It is random.

@@ -142,7 +142,15 @@ impl Table {
         let Self { rows, queue, spelling: Spelling { body_as_hex, .. }, .. } = self;
         let in_order = (self.spelling.through_index)(&format!("{}_order", OUTBOX.name));
         let (range, is_behind_held) = match shelf {
-            Shelf::HeldAbove(lane) => (format!("held > {lane}"), "NULL".into()),
+            // An earlier row of a held lane may still be in the flow, which moves it here in a moment.
+            Shelf::HeldAbove(lane) => (
+                format!(
+                    "held > {lane} AND id < coalesce((SELECT id FROM {rows} AS ahead {in_order} \
+                     WHERE queue = {queue} AND held <= 0 ORDER BY held, id LIMIT 1), {})",
+                    i64::MAX
+                ),
+                "NULL".into(),
+            ),
             // With `held = 0`, a planner could take the order from the ids alone, and scan what is held.
             Shelf::Flowing => (
                 "held <= 0".into(),
@@ -181,14 +189,22 @@ impl Table {
         Ok(())
     }
 
-    /// Records it all in one commit, with the broker's `mark` if there is a new one.
-    pub async fn settle(&self, settlement: &Settlement, mark: Option<i64>) -> Result<(), BoxError> {
+    /// Records it all in one commit. The mark moves on from `old` to `new` only if it is still there,
+    /// since otherwise the deletes that led to `old` may have been lost.
+    pub async fn settle(
+        &self,
+        settlement: &Settlement,
+        old: Option<i64>,
+        new: Option<i64>,
+    ) -> Result<(), BoxError> {
         let Self { rows, relays, queue, spelling, .. } = self;
         let update =
             format!("UPDATE {rows} {} SET held = lane", (spelling.through_index)("PRIMARY"));
         let mut sql = String::new();
-        if let Some(mark) = mark {
-            sql += &format!("UPDATE {relays} SET mark = {mark} WHERE id = {queue}; ");
+        if let (old, Some(new)) = (old.unwrap_or(-1), new) {
+            sql += &format!(
+                "UPDATE {relays} SET mark = {new} WHERE id = {queue} AND coalesce(mark, -1) = {old}; "
+            );
         }
         for sent in settlement.sent.chunks(AT_ONCE) {
             sql += &format!("{} WHERE {}; ", (spelling.delete_from)(rows), are(sent));

@@ -226,10 +226,12 @@ impl Broker for Server {
     }
 
     async fn publish(&self, batch: &Batch<Staged>) -> Result<(), BoxError> {
-        if self.send(&batch.letters).await?.is_none() {
+        // A queue that is nearly full may reject one and take the next, so these do not go together.
+        let were_held = batch.letters.iter().any(|it| it.is_repeat && it.row().is_some());
+        if !were_held && self.send(&batch.letters).await?.is_none() {
             return Ok(());
         }
-        // The broker does not say which message it was, so the rest go one by one.
+        // When the broker closes the channel, it does not say for which message.
         let mut stopped = HashSet::new();
         for letter in &batch.letters {
             if !letter.is_answered()

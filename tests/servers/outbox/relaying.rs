@@ -124,25 +124,46 @@ fn hex(text: &str) -> String {
     text.bytes().map(|byte| format!("{byte:02x}")).collect()
 }
 
+/// The database forgets one batch while the next is on its way, and the relay never sees it fail.
 #[tokio::test(flavor = "multi_thread")]
 async fn kafka_repeats_nothing_when_the_database_loses_a_delete() {
     let shop = Shop::new("postgres", "kafka").await;
     let replica = shop.replica().await;
     soon(shop.count(&replica, "a").await.delivered()).await.unwrap();
-    let delete = replica.to_db.trap("DELETE FROM", Fault::Hold);
-    let txn = shop.count(&replica, "a").await;
-    delete.sprung().await;
-    shop.db
-        .run("create table rows as table dtm_outbox_v1; create table relays as table dtm_relays_v1")
-        .await;
-    drop(delete);
-    soon(txn.delivered()).await.unwrap();
+    let keep =
+        "create table rows as table dtm_outbox_v1; create table relays as table dtm_relays_v1";
     let restore = "insert into dtm_outbox_v1 overriding system value table rows; \
         update dtm_relays_v1 set mark = (select mark from relays)";
-    shop.db.run(restore).await;
-    shop.count(&replica, "a").await;
+    for meanwhile in [keep, restore] {
+        let delete = replica.to_db.trap("DELETE FROM", Fault::Hold);
+        let txn = shop.count(&replica, "a").await;
+        delete.sprung().await;
+        shop.db.run(meanwhile).await;
+        drop(delete);
+        soon(txn.delivered()).await.unwrap();
+    }
     replica.emptied().await;
     assert_eq!(shop.place.bodies("a").await, numbers(0..3));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_held_row_waits_for_an_earlier_one_that_is_not_held_yet() {
+    let shop = Shop::new("postgres", "nats").await;
+    let first = shop.replica_as(Node::new("shop"), How { outbox: None, is_lazy: true }).await;
+    for _ in 0..2 {
+        shop.count(&first, "a").await;
+    }
+    crash(&first.node);
+    shop.db.run("update dtm_outbox_v1 set held = lane where id = 2").await;
+    // This keeps the flow from moving the first row to the second one's shelf.
+    let mut lock = shop.db.client().await;
+    lock.send("begin; select from dtm_outbox_v1 where id = 1 for update").await.unwrap();
+    let second = shop.replica().await;
+    let blocked = "select 1 from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock'";
+    eventually!(!shop.db.run(blocked).await.is_empty());
+    drop(lock);
+    second.emptied().await;
+    assert_eq!(shop.place.bodies("a").await, numbers(0..2));
 }
 
 #[tokio::test(flavor = "multi_thread")]
