@@ -157,7 +157,7 @@ async fn a_held_row_waits_for_an_earlier_one_that_is_not_held_yet() {
     shop.db.run("update dtm_outbox_v1 set held = lane where id = 2").await;
     // This keeps the flow from moving the first row to the second one's shelf.
     let mut lock = shop.db.client().await;
-    lock.send("begin; select from dtm_outbox_v1 where id = 1 for update").await.unwrap();
+    lock.send("begin; select 1 from dtm_outbox_v1 where id = 1 for update").await.unwrap();
     let second = shop.replica().await;
     let blocked = "select 1 from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock'";
     eventually!(!shop.db.run(blocked).await.is_empty());
