@@ -17,7 +17,7 @@ use std::sync::Arc;
 
 pub use crate::base::Backoff;
 use crate::manager::ResourceManager;
-pub use crate::manager::{Line, Outbox, Permit, Place, Receipt};
+pub use crate::manager::{Line, Outbox, OutboxRepairs, Permit, Place, Receipt};
 pub use crate::node::NodeRef;
 use crate::txn::{Declared, Work};
 pub use crate::txn::{Holder, Lazy, Trouble};

@@ -65,6 +65,11 @@ pub mod tokio_postgres;
 
 #[cfg(feature = "broker")]
 pub use broker::pending::PendingMessage;
+#[cfg(feature = "_sql")]
+pub use outbox::OwnTables;
+#[cfg(feature = "_sql")]
+#[doc(hidden)]
+pub use outbox::relay_nothing;
 
 // The dialects, for the drivers that are not sqlx.
 #[cfg(all(feature = "_mysql", not(feature = "mysql")))]

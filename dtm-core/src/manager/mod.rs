@@ -15,7 +15,8 @@ use async_trait::async_trait;
 pub use context::{Context, Savepoint, Started};
 pub use events::Events;
 pub use line::{Backlog, Line, Permit, Place};
-pub use outbox::{Outbox, Receipt};
+pub use outbox::{MessageContent, MessageId, OutboxQueue, RefusedMessage};
+pub use outbox::{Outbox, OutboxRepairs, Receipt};
 pub use replies::{Ack, Join, MAX_PAYLOAD, OnePhase, Vote};
 pub use waits::{Waiter, Waits};
 

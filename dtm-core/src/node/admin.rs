@@ -6,12 +6,12 @@ use std::time::{Duration, SystemTime};
 use crate::driver::{Host, Transaction};
 use crate::log::AuditRecord;
 use crate::protocol::OutcomeKind;
-use crate::{AbortKind, AbortReason, Error, Node, TxnId, Xid};
+use crate::{AbortKind, AbortReason, Error, Node, OutboxAdmin, TxnId, Xid};
 
 /// An operator's handle on a node, and on the logs that it has taken over.
 ///
 /// Each change is durable when its method returns, and leaves a [`Repair`] in the log. A change
-/// that is cancelled may still be made.
+/// that is cancelled may still be made. A node with no log remembers its repairs until it stops.
 ///
 /// ```
 /// # #[tokio::main] async fn main() -> anyhow::Result<()> {
@@ -77,6 +77,13 @@ impl Admin {
         let mut all: Vec<_> = records.map(repair).collect();
         all.sort_by_key(|repair| repair.time);
         all
+    }
+
+    /// The handle for the messages that wait in the node's outboxes. It has the brokers and the SQL
+    /// stores that are declared now.
+    pub fn outbox(&self) -> OutboxAdmin {
+        let outboxes = self.node.host().outboxes().all();
+        OutboxAdmin::on(self.clone(), outboxes.into_iter().map(|it| it.repairs()).collect())
     }
 
     /// Tries everything that the transaction waits for now, rather than after its back-off.
@@ -238,7 +245,7 @@ impl Admin {
     }
 
     /// Comes before the change, so that no change lacks its record.
-    async fn audit(&self, host: &Host, action: String) -> Result<(), Error> {
+    pub(super) async fn audit(&self, host: &Host, action: String) -> Result<(), Error> {
         tracing::warn!(log = %host.log_id(), operator = ?self.operator, ?action, "an operator makes a repair");
         Ok(host.journal().audit(&self.operator, action).await?)
     }

@@ -3,6 +3,7 @@
 mod admin;
 mod builder;
 mod installed;
+mod outbox_admin;
 mod query;
 mod reference;
 
@@ -12,6 +13,7 @@ use std::sync::Arc;
 
 pub use admin::{Admin, Decision, Repair};
 pub use builder::NodeBuilder;
+pub use outbox_admin::OutboxAdmin;
 pub use reference::NodeRef;
 
 use crate::driver::{Claim, Host};

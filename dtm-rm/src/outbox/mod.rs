@@ -11,16 +11,20 @@
 //! The lease only saves repeats. Order holds without it, since every relay sends in order and deletes
 //! only what the broker has. A broker that takes each message once shuts other relays out by itself.
 
+mod content;
+mod own_tables;
 mod pass;
 mod plan;
 mod registry;
 mod relay;
+mod repairs;
 mod sender;
 mod table;
 mod watch;
 
 use std::time::UNIX_EPOCH;
 
+pub use own_tables::{OwnTables, relay_nothing};
 pub(crate) use registry::Registry;
 use relay::Relay;
 pub use sender::{OutboxId, Resumed, RowId};

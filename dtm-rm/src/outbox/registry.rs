@@ -104,6 +104,9 @@ impl Registry {
     }
 
     async fn add(node: NodeRef, insert: impl FnOnce(&mut Stores)) -> Result<(), Error> {
+        if super::own_tables::relays_nothing(&node) {
+            return Ok(());
+        }
         let (registry, mut new) = (node.local::<Self>(), Vec::new());
         {
             let stores = &mut *registry.0.lock();

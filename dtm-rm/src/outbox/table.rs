@@ -28,10 +28,10 @@ pub(super) struct Table {
     pub id: OutboxId,
     carrier: Arc<dyn Carrier>,
     spelling: &'static Spelling,
-    queue: i64,
+    pub queue: i64,
     /// The full names of the two tables.
-    rows: String,
-    relays: String,
+    pub rows: String,
+    pub relays: String,
     insert: Arc<str>,
 }
 
@@ -322,7 +322,7 @@ fn entry(row: Row) -> Result<Entry, BoxError> {
 }
 
 /// A condition for these rows. It leaves the index on `txn` out of the plan.
-fn are(ids: &[RowId]) -> String {
+pub(super) fn are(ids: &[RowId]) -> String {
     let mut txns = Vec::from_iter(ids.iter().map(|id| id.txn));
     txns.dedup();
     let numbers = list(ids.iter().map(|id| id.number.to_string()));

@@ -3,11 +3,12 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use dtm_core::kit::{Backoff, Outbox, Receipt};
+use dtm_core::kit::{Backoff, Outbox, OutboxRepairs, Receipt};
 use dtm_core::{Backlog, BoxError, async_trait};
 use tokio::time::{Instant, sleep};
 
 use super::relay::Wakers;
+use super::repairs::Repairs;
 use super::{Relay, now};
 
 const WAITING: Backoff = Backoff::millis(5, 200);
@@ -43,6 +44,10 @@ impl Outbox for Relay {
 
     async fn close(&self) {
         self.resign().await;
+    }
+
+    fn repairs(self: Arc<Self>) -> Arc<dyn OutboxRepairs> {
+        Arc::new(Repairs::Relay(self))
     }
 }
 

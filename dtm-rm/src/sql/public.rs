@@ -58,6 +58,16 @@ macro_rules! declaring {
                 &self.pool
             }
 
+            /// The SQL that makes each of dtm's own tables on this kind of server, by the table's name.
+            pub fn schema() -> std::collections::BTreeMap<&'static str, String> {
+                $crate::OwnTables::schema(|store: &Self| &store.declared)
+            }
+
+            /// dtm's own tables in the database behind `pool`, for an operator who has no node.
+            pub fn own_tables(pool: $pool) -> $crate::OwnTables {
+                $crate::OwnTables::new(|store: &Self| &store.declared, Box::new($driver(pool)))
+            }
+
             /// Withdraws the store, as [`Declared::forget`](dtm_core::rm::Declared::forget) does.
             pub fn forget(self) {
                 $crate::sql::Manager::forget(self.declared);
