@@ -50,7 +50,30 @@ tests:
 
   - interval: 1m
     input_series:
-      - series: 'dtm_backlog_oldest_seconds{store="events"}'
+      - series: 'dtm_backlog_held_messages{job="shop", instance="one", store="events"}'
+        values: 0 0 3 3 3
+      - series: 'dtm_backlog_held_messages{job="shop", instance="two", store="events"}'
+        values: 0 0 3 3 3
+      - series: 'dtm_backlog_held_messages{job="bank", instance="three", store="events"}'
+        values: 0 0 1 0 0
+    alert_rule_test:
+      - eval_time: 2m
+        alertname: DtmMessagesRefused
+      - eval_time: 3m
+        alertname: DtmMessagesRefused
+        exp_alerts:
+          - exp_labels:
+              severity: warning
+              job: shop
+              store: events
+            exp_annotations:
+              summary: Messages for events are refused, and 3 are held. Run dtm outbox.
+
+  - interval: 1m
+    input_series:
+      - series: 'dtm_backlog_oldest_seconds{job="shop", instance="one", store="events"}'
+        values: 0+60x5
+      - series: 'dtm_backlog_oldest_seconds{job="shop", instance="two", store="events"}'
         values: 0+60x5
     alert_rule_test:
       - eval_time: 1m
@@ -60,6 +83,7 @@ tests:
         exp_alerts:
           - exp_labels:
               severity: warning
+              job: shop
               store: events
             exp_annotations:
               summary: Committed messages have not reached events for over a minute.

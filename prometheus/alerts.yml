@@ -17,7 +17,7 @@ groups:
         annotations:
           summary: Work is stuck, or a store or the log is down. Run dtm status.
 
-      # Raise this above your longest timeout, and above the outages that an outbox should ride out.
+      # Raise this above your longest timeout, and above the outages that messages in a log should ride out.
       - alert: DtmOldTransaction
         expr: dtm_oldest_unfinished_seconds > 300
         for: 1m
@@ -26,8 +26,18 @@ groups:
         annotations:
           summary: A transaction is over five minutes old, and may hold locks. Run dtm list.
 
+      # Every replica of a service reports the same outbox, so these two take the maximum, and fire once.
+      # If `job` does not tell your services apart, add the label that does.
+      - alert: DtmMessagesRefused
+        expr: max by (job, store) (dtm_backlog_held_messages) > 0
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: Messages for {{ $labels.store }} are refused, and {{ $value }} are held. Run dtm outbox.
+
       - alert: DtmBacklog
-        expr: dtm_backlog_oldest_seconds > 60
+        expr: max by (job, store) (dtm_backlog_oldest_seconds) > 60
         for: 1m
         labels:
           severity: warning

@@ -12,6 +12,9 @@ pub enum Failure {
     /// Nothing has that id.
     #[error("{0}")]
     NotFound(String),
+    /// A database that had to be asked gave no answer.
+    #[error("{0}")]
+    Unanswered(String),
     /// Anything else.
     #[error("{0}")]
     Refused(String),

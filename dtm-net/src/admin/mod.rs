@@ -2,6 +2,7 @@
 
 mod advice;
 pub mod ids;
+pub mod outbox;
 pub mod repair;
 pub mod report;
 mod retry;
@@ -15,10 +16,12 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use dtm_core::Admin;
 use dtm_core::internal::tools::halted;
+use dtm_core::kit::NodeRef;
 use dtm_lock::LockManager;
 use http::StatusCode;
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use ids::Failure;
+use serde::Deserialize;
 
 use crate::Error;
 use crate::bearer::{Bearer, refuse};
@@ -48,6 +51,13 @@ pub struct AdminRoutes {
 
 type Shared = State<Arc<AdminRoutes>>;
 
+#[derive(Deserialize)]
+struct OutboxQuery {
+    limit: Option<usize>,
+    #[serde(default)]
+    content: bool,
+}
+
 impl AdminRoutes {
     /// Routes for `admin`'s node. The token is theirs alone, and has at least 16 characters.
     pub fn new(admin: Admin, token: &str) -> Result<Self, Error> {
@@ -60,7 +70,8 @@ impl AdminRoutes {
         })
     }
 
-    /// Allows `resolve`, `forget` and `retry`. Whoever has the token can then split a commit.
+    /// Allows `resolve`, `forget` and `retry`, and reading, retrying and dropping a refused message.
+    /// Whoever has the token can then split a commit.
     pub fn allow_repairs(mut self) -> Self {
         self.repairs = true;
         self
@@ -86,6 +97,8 @@ impl AdminRoutes {
             .route("/dtm/admin/v1/transactions", get(list))
             .route("/dtm/admin/v1/transactions/{id}", get(show))
             .route("/dtm/admin/v1/locks", get(locks))
+            .route("/dtm/admin/v1/outbox", get(list_outbox))
+            .route("/dtm/admin/v1/outbox/{id}", get(show_message))
             .route("/dtm/admin/v1/repair", post(repair))
             .layer(DefaultBodyLimit::max(MAX_BODY));
         let file = |kind, text: &'static str| {
@@ -106,6 +119,10 @@ impl AdminRoutes {
             .route(
                 "/dtm/admin/console.js",
                 file("text/javascript; charset=utf-8", include_str!("console/console.js")),
+            )
+            .route(
+                "/dtm/admin/outbox.js",
+                file("text/javascript; charset=utf-8", include_str!("console/outbox.js")),
             )
             .route(
                 "/dtm/admin/console.css",
@@ -171,23 +188,52 @@ async fn locks(State(routes): Shared) -> Json<report::Locks> {
     Json(report::locks(routes.admin.node(), resources).await)
 }
 
+async fn list_outbox(
+    State(routes): Shared,
+    Query(query): Query<OutboxQuery>,
+) -> Result<Json<report::Outbox>, Failure> {
+    Ok(Json(outbox::list(&routes.admin.outbox(), query.limit.unwrap_or(outbox::LISTED)).await?))
+}
+
+async fn show_message(
+    State(routes): Shared,
+    Path(id): Path<String>,
+    Query(query): Query<OutboxQuery>,
+) -> Result<Response, Failure> {
+    // A token that only watches is not trusted with users' data.
+    if query.content && !routes.repairs {
+        return Ok(read_only("give the database's URL"));
+    }
+    Ok(Json(outbox::show(&routes.admin.outbox(), &id, query.content).await?).into_response())
+}
+
 async fn repair(
     State(routes): Shared,
     Json(request): Json<repair::Request>,
 ) -> Result<Response, Failure> {
     if !routes.repairs {
-        let why = "these routes are read-only; start them with `allow_repairs`, or stop the node and use --log";
-        return Ok(refuse(StatusCode::FORBIDDEN, why));
+        return Ok(read_only(match request.action {
+            repair::Action::RetryMessage | repair::Action::DropMessage => "give the database's URL",
+            _ if NodeRef::of(routes.admin.node()).has_log() => "stop the node and use --log",
+            _ => "restart the node, which has no log and so forgets its transactions",
+        }));
     }
     // A client that goes away must not stop a repair half way.
     let repair = tokio::spawn(async move { repair::run(&routes.admin, request).await });
     Ok(Json(repair.await.map_err(|error| Failure::Refused(error.to_string()))??).into_response())
 }
 
+fn read_only(otherwise: &str) -> Response {
+    let why =
+        format!("these routes are read-only; start them with `allow_repairs`, or {otherwise}");
+    refuse(StatusCode::FORBIDDEN, why)
+}
+
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
         match self {
             Self::NotFound(why) => refuse(StatusCode::NOT_FOUND, why),
+            Self::Unanswered(why) => refuse(StatusCode::SERVICE_UNAVAILABLE, why),
             Self::Refused(why) => refuse(StatusCode::CONFLICT, why),
         }
     }

@@ -12,7 +12,7 @@ use super::retry::retry;
 pub struct Request {
     /// What to do.
     pub action: Action,
-    /// A transaction, as an operator pasted it.
+    /// A transaction or a message, as an operator pasted it.
     pub id: Option<String>,
     /// A participant or a store.
     pub name: Option<String>,
@@ -43,12 +43,16 @@ pub enum Action {
     ClearDamage,
     /// Stop waiting for a store of an earlier run.
     WriteOff,
+    /// Try a refused message now.
+    RetryMessage,
+    /// Delete a refused message.
+    DropMessage,
 }
 
 /// What a repair does.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Plan {
-    /// The transaction's whole id.
+    /// The whole id of the transaction or the message.
     pub id: Option<String>,
     /// What is done.
     pub summary: String,
@@ -57,6 +61,9 @@ pub struct Plan {
     /// What a retry came to.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub retried: Option<Retried>,
+    /// What the retry of a message came to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub result: Option<String>,
 }
 
 enum Step {
@@ -74,16 +81,32 @@ enum Step {
 pub async fn run(admin: &Admin, request: Request) -> Result<Plan, Failure> {
     let operator = if request.operator.is_empty() { "an admin request" } else { &request.operator };
     let admin = admin.clone().operator(operator);
+    if matches!(request.action, Action::RetryMessage | Action::DropMessage) {
+        return super::outbox::repair(&admin.outbox(), request).await;
+    }
     let id = request.id.as_deref().map(|text| ids::find(admin.node(), text)).transpose()?;
     let step = choose(&admin, &request, id)?;
     let (summary, risk) = step.describe();
-    if let (Some(risk), false) = (risk, request.dry_run || request.accept_risk) {
-        return Err(Failure::Refused(format!(
-            "{summary}: this was not confirmed, and nothing was changed. {risk}"
-        )));
-    }
+    let plan = Plan::new(id.map(|id| id.to_string()), summary, risk, &request)?;
     let retried = if request.dry_run { None } else { step.take(&admin).await? };
-    Ok(Plan { id: id.map(|id| id.to_string()), summary, risk: risk.map(Into::into), retried })
+    Ok(Plan { retried, ..plan })
+}
+
+impl Plan {
+    /// It fails if `request` would take a risk that it has not accepted.
+    pub(super) fn new(
+        id: Option<String>,
+        summary: String,
+        risk: Option<&str>,
+        request: &Request,
+    ) -> Result<Self, Failure> {
+        if let (Some(risk), false) = (risk, request.dry_run || request.accept_risk) {
+            return Err(Failure::Refused(format!(
+                "{summary}: this was not confirmed, and nothing was changed. {risk}"
+            )));
+        }
+        Ok(Self { id, summary, risk: risk.map(Into::into), retried: None, result: None })
+    }
 }
 
 fn choose(admin: &Admin, request: &Request, id: Option<TxnId>) -> Result<Step, Failure> {

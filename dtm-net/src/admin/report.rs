@@ -4,6 +4,7 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use dtm_core::kit::NodeRef;
 use dtm_core::{Admin, FullText, MemberInfo, Node, TxnId, TxnInfo};
 use dtm_lock::{LockInfo, ResourceInfo};
 use serde::{Deserialize, Serialize};
@@ -55,11 +56,21 @@ reports! {
         latencies: Vec<(f64, u64)>, unfinished: usize, damage: Vec<Damage>, stores: Vec<Store>,
         unrecovered: BTreeSet<String>, members: Vec<MemberRow>, repairs: Vec<Repair>,
         backlogs: Vec<Backlog>, name: Option<String>, address: Option<String>, allows_repairs: bool,
+        service: String, without_log: bool,
     }
     Backlog {
         store: String, transactions: usize, messages: u64, bytes: u64, oldest_seconds: f64,
-        held_up: Option<String>,
+        held: u64, held_up: Option<String>,
     }
+    Outbox { queues: Vec<Queue>, refused: Vec<Message> }
+    Queue { service: String, store: String, messages: u64, held: u64, oldest_seconds: f64 }
+    Message {
+        id: String, service: String, store: String, txn: String, age_seconds: f64, attempts: u32,
+        reason: String, behind: u64, content: Option<Content>,
+    }
+    Content { destination: Option<String>, key: Option<Bytes>, headers: Vec<Header>, body: Option<Bytes> }
+    Header { name: String, value: Bytes }
+    Bytes { text: Option<String>, hex: Option<String> }
     Store {
         name: String, error: Option<String>, waits_for: Option<String>, unknown: Vec<String>,
         undecided: Vec<String>, other_logs: Vec<String>, strangers: Vec<String>,
@@ -168,11 +179,13 @@ pub async fn status(admin: &Admin, running: bool) -> Status {
         operator: it.operator,
         action: it.action,
     };
-    let own = dtm_core::internal::tools::describe(node);
+    let (own, reference) = (dtm_core::internal::tools::describe(node), NodeRef::of(node));
     Status {
         name: text(own.name),
         address: own.address,
         allows_repairs: false,
+        service: if running { reference.service().into() } else { String::new() },
+        without_log: !reference.has_log(),
         log: node.log_id().to_string(),
         alive: health.alive || !running,
         problems,
@@ -243,9 +256,9 @@ pub fn member(it: MemberInfo) -> MemberRow {
 }
 
 fn backlog(it: dtm_core::Backlog) -> Backlog {
-    let dtm_core::Backlog { store, transactions, messages, bytes, oldest, held_up, .. } = it;
+    let dtm_core::Backlog { store, transactions, messages, bytes, oldest, held, held_up, .. } = it;
     let (store, oldest_seconds) = (store.to_string(), oldest.as_secs_f64());
-    Backlog { store, transactions, messages, bytes, oldest_seconds, held_up }
+    Backlog { store, transactions, messages, bytes, oldest_seconds, held, held_up }
 }
 
 fn describe(txn: TxnInfo, damage: &[Damage], running: bool) -> Txn {

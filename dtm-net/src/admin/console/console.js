@@ -113,7 +113,7 @@ function tree(txn) {
 
 async function get(path, request = {}) {
   const headers = { authorization: `Bearer ${sessionStorage.getItem("dtm-token")}`, "content-type": "application/json" };
-  const response = await fetch(`v1/${path}`, { ...request, headers, cache: "no-store", signal: AbortSignal.timeout(15000) });
+  const response = await fetch(`v1/${path}`, { signal: AbortSignal.timeout(15000), ...request, headers, cache: "no-store" });
   if (!response.ok) throw response;
   return response.json();
 }
@@ -141,7 +141,9 @@ async function refresh() {
     get("locks"),
     chosen ? get(`transactions/${encodeURIComponent(chosen)}`).catch(() => null) : null,
   ]);
-  [$("login").hidden, $("main").hidden, $("log").textContent] = [true, false, [status.name, status.address, status.log].filter(Boolean).join(" · ")];
+  [$("login").hidden, $("main").hidden] = [true, false];
+  const names = status.without_log ? [status.service, "no log"] : [status.name, status.address, status.log];
+  $("log").textContent = spelt(names.filter(Boolean).join(" · "));
   $("retry").hidden = !status.allows_repairs || !txns.some((it) => it.state !== "active");
   if (status.problems.length) health("bad", status.alive ? "needs attention" : "dead");
   else health("good", "healthy");
@@ -154,8 +156,8 @@ async function refresh() {
   const row = (it) => [link(it.id), it.state, age(it.age_seconds), it.class, why(it)];
   table("unfinished", ["Transaction", "State", "Age", "Class", "Waits for"], txns.map(row), "None is over a second old.");
   tree(shown ?? txns[0]);
-  const backlogs = status.backlogs.filter((it) => it.oldest_seconds >= 1);
-  table("backlogs", ["Store", "Messages", "Oldest", "Held up by"], backlogs.map((it) => [it.store, it.messages, age(it.oldest_seconds), it.held_up]));
+  const backlogs = status.backlogs.filter((it) => it.oldest_seconds >= 1 || it.held);
+  table("backlogs", ["Store", "Messages", "Oldest", "Held", "Held up by"], backlogs.map((it) => [it.store, it.messages, age(it.oldest_seconds), it.held, it.held_up]));
   table("damage", ["Transaction", "Participant", "What happened", "Next step"], status.damage.map((it) => [link(it.txn), it.participant, it.detail, it.next_step]));
   const member = (it) => [it.log, it.name, it.state, it.owner, it.address, age(it.lease_seconds), it.unfinished];
   table("members", ["Log", "Name", "State", "Owner", "Address", "Lease", "Unfinished"], status.members.slice(0, ROWS).map(member));
