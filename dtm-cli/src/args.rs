@@ -4,6 +4,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{ArgGroup, Args, Parser, Subcommand};
+use dtm_core::OutboxAdmin;
+use dtm_net::internal::outbox::LISTED;
 use dtm_net::internal::report::STATES;
 
 use crate::typed;
@@ -13,14 +15,15 @@ Examples:
   dtm status --admin 127.0.0.1:7071           What is wrong with a running node
   dtm list --log dtm-log --older-than 1m      What is unfinished in a log
   dtm show 019b3c5e --log dtm-log             One transaction, by the start of its id
-  dtm doctor --log dtm-log postgres://app@db/orders
+  dtm outbox postgres://app@db/orders         What waits for the brokers, and what they refuse
+  dtm doctor postgres://app@db/orders         Whether a database is set up right
 
 Exit codes:
-  0  done, and nothing needs attention    3  the log or the node cannot be read
-  1  something needs attention            4  no such transaction
+  0  done, and nothing needs attention    3  the log, node or database cannot be read
+  1  something needs attention            4  no such transaction or message
   2  the command line is wrong            5  refused, or not confirmed";
 
-/// Shows what is stuck in a dtm node or log, and repairs it.
+/// Shows what is stuck in a dtm node, log or outbox, and repairs it.
 #[derive(Parser)]
 #[command(name = "dtm", version, after_help = EXAMPLES)]
 pub struct Cli {
@@ -34,11 +37,13 @@ impl Cli {
     /// Takes `DTM_ADMIN`, if the command can ask a node and nothing else says where to look.
     pub fn with_default_admin(mut self) -> Self {
         let needs_no_node = match &self.command {
-            Command::Doctor { .. } | Command::Log(_) => true,
+            Command::Doctor { .. } | Command::Log(_) | Command::Schema { .. } => true,
+            Command::Outbox(outbox) => outbox.url().is_some(),
             Command::Resolve { store, .. } => !store.is_empty(),
             _ => false,
         };
-        let has_log = self.common.log.is_some();
+        // A log knows nothing of an outbox.
+        let has_log = self.common.log.is_some() && !matches!(self.command, Command::Outbox(_));
         if self.common.admin.is_none() && !has_log && !needs_no_node {
             let address = std::env::var("DTM_ADMIN").unwrap_or_default();
             self.common.admin =
@@ -139,9 +144,31 @@ Examples:
         /// The transaction, as for `show`.
         id: Option<String>,
     },
-    /// Check stores' settings and rights, and say whose each prepared transaction is.
+    /// List the messages that wait for brokers, and show, retry or drop one that is refused.
     #[command(after_help = "\
 Examples:
+  dtm outbox --admin 127.0.0.1:7071         One service's queues
+  dtm outbox postgres://app@db/orders       Every service's, with no node
+  dtm outbox show ID --content postgres://app@db/orders
+  dtm outbox drop ID --admin 127.0.0.1:7071")]
+    Outbox(Outbox),
+    /// Print the SQL that makes dtm's own tables, for a migration. It connects to nothing.
+    #[command(after_help = "\
+Examples:
+  dtm schema postgres > migrations/0007_dtm.sql
+  dtm schema mysql://app@db/orders --tables outbox,relays")]
+    Schema {
+        /// postgres, mysql, mariadb or sqlite, or a database's URL.
+        #[arg(value_name = "KIND|URL")]
+        server: String,
+        /// Only these tables.
+        #[arg(long, value_delimiter = ',', value_parser = ["markers", "outbox", "relays", "inbox"])]
+        tables: Vec<String>,
+    },
+    /// Check stores' settings, rights and outboxes, and say whose each prepared transaction is.
+    #[command(after_help = "\
+Examples:
+  dtm doctor postgres://app@db/orders
   dtm doctor --log dtm-log postgres://app@db/orders mysql://app@db/stock
   dtm doctor --log dtm-log --finish postgres://app@db/orders events=nats://broker")]
     Doctor {
@@ -163,6 +190,54 @@ Examples:
         /// The shell.
         shell: clap_complete::Shell,
     },
+}
+
+#[derive(Args)]
+pub struct Outbox {
+    /// The database, in place of --admin: postgres://…, mysql://… or sqlite:PATH.
+    url: Option<String>,
+    /// The most refused messages to list, up to 1000.
+    #[arg(long, default_value_t = LISTED as u64)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..=OutboxAdmin::MAX_LISTED as u64))]
+    pub limit: u64,
+    #[command(subcommand)]
+    pub command: Option<OutboxCommand>,
+}
+
+#[derive(Subcommand)]
+pub enum OutboxCommand {
+    /// Show a refused message.
+    Show {
+        #[command(flatten)]
+        message: Message,
+        /// With its destination, key, headers and body.
+        #[arg(long)]
+        content: bool,
+    },
+    /// Have a refused message tried now, and say what comes of it.
+    Retry(Message),
+    /// Delete a refused message for good, so that those behind it can go.
+    Drop(Message),
+}
+
+#[derive(Args)]
+pub struct Message {
+    /// Its id, as `dtm outbox` lists it.
+    pub id: String,
+    /// The database, in place of --admin.
+    url: Option<String>,
+}
+
+impl Outbox {
+    /// It may come before the subcommand or after it.
+    pub fn url(&self) -> Option<&String> {
+        use OutboxCommand::{Drop, Retry, Show};
+        let after = self
+            .command
+            .as_ref()
+            .map(|(Show { message, .. } | Retry(message) | Drop(message))| message);
+        after.and_then(|message| message.url.as_ref()).or(self.url.as_ref())
+    }
 }
 
 #[derive(Subcommand)]

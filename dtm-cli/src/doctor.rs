@@ -8,7 +8,8 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use dtm_core::internal::tools::Ledger;
 use dtm_core::{FullText, Node, TxnState, Xid};
-use dtm_rm::postgres::Options;
+use dtm_net::internal::outbox;
+use dtm_net::internal::report::{Outbox, Queue};
 use serde::Serialize;
 use tracing::instrument::WithSubscriber;
 
@@ -19,6 +20,8 @@ use crate::source::{Log, Taken, View};
 use crate::stores::Store;
 
 const FINISHING: Duration = Duration::from_secs(15);
+/// A message that has waited this long in an outbox needs attention.
+const LATE_SECONDS: f64 = 60.0;
 
 #[derive(Default, Serialize)]
 struct Report {
@@ -32,6 +35,9 @@ struct Checked {
     name: Option<String>,
     problems: Vec<String>,
     prepared: Vec<Prepared>,
+    /// Those of dtm's own that `declare` would have to make, if it needs them.
+    missing_tables: Vec<&'static str>,
+    queues: Vec<Queue>,
 }
 
 #[derive(Serialize)]
@@ -51,7 +57,7 @@ pub async fn doctor(common: &Common, stores: &[String], finishes: bool) -> Resul
         (Store::parse_all(stores)?, Log::given(common), Report::default());
     if common.admin.is_some() || log.is_none() && (finishes || stores.is_empty()) {
         bail!(Usage(
-            "doctor takes --log and the stores' URLs; for a running node, use `dtm status`"
+            "doctor takes the stores' URLs, and --log if the service has one, which --finish needs; for a running node, use `dtm status`"
         ));
     }
     if let (Some(log), true) = (log, finishes) {
@@ -67,7 +73,7 @@ pub async fn doctor(common: &Common, stores: &[String], finishes: bool) -> Resul
     }
     let mut probes = Vec::new();
     for store in &stores {
-        probes.push(store.probe(Options::new().read_only()).await);
+        probes.push(store.probe().await);
     }
     // After the stores, so that the log is no older than what they listed.
     let view = match log {
@@ -96,7 +102,11 @@ pub async fn doctor(common: &Common, stores: &[String], finishes: bool) -> Resul
                     view.as_ref().map_or(&[], |view| &view.survey.ledgers),
                 )?;
                 checked.name = known.map(|(name, _)| name.to_string());
-                checked.problems = check(store, known.is_some_and(|(_, decider)| decider)).await;
+                let decider = known.is_some_and(|(_, decider)| decider);
+                checked.problems = check(store, view.is_some(), decider).await;
+                if let Err(error) = checked.look_at_tables(store, view.as_ref()).await {
+                    checked.problems.push(error.full_text());
+                }
                 let ours = probe.report.other_logs.iter().map(|xid| judge(xid, view.as_ref()));
                 let stranger = |id| Prepared {
                     id,
@@ -161,11 +171,8 @@ async fn finish(node: &Node, stores: &[Store], view: &View) -> Result<()> {
 }
 
 /// What `declare` refuses or warns of, in the mode that the store is used in.
-async fn check(store: &Store, decider: bool) -> Vec<String> {
-    let (warnings, options) = (
-        Warnings::default(),
-        if decider && store.can_prepare() { Options::new().decider() } else { Options::new() },
-    );
+async fn check(store: &Store, has_log: bool, decider: bool) -> Vec<String> {
+    let warnings = Warnings::default();
     let writer = warnings.clone();
     let collector = tracing_subscriber::fmt()
         .with_max_level(tracing::Level::WARN)
@@ -173,7 +180,7 @@ async fn check(store: &Store, decider: bool) -> Vec<String> {
         .with_level(false)
         .with_target(false);
     let probed = store
-        .probe(options)
+        .try_writing(has_log, decider)
         .with_subscriber(collector.with_writer(move || writer.clone()).finish())
         .await;
     let text = warnings
@@ -226,10 +233,42 @@ fn judge(xid: &Xid, view: Option<&View>) -> Prepared {
     Prepared { id, owner: "this log", finding }
 }
 
+impl Checked {
+    async fn look_at_tables(&mut self, store: &Store, view: Option<&View>) -> Result<()> {
+        let Some(tables) = store.own_tables()? else { return Ok(()) };
+        self.missing_tables = store.missing_tables().await?;
+        let Outbox { queues, refused } = outbox::list(&tables.outbox(), outbox::LISTED).await?;
+        for Queue { service, store, messages, held, oldest_seconds } in &queues {
+            let logs = view.iter().flat_map(|view| &view.survey.ledgers);
+            let problem = if *held > 0 {
+                let first = refused.iter().find(|it| (&it.service, &it.store) == (service, store));
+                let why = first.map(|it| format!(", because {}", it.reason)).unwrap_or_default();
+                format!("{held} held{why}; see `dtm outbox`")
+            } else if *messages > 0
+                && logs.map(|(log, _)| format!("log:{log}")).any(|it| it == *service)
+            {
+                format!(
+                    "{messages} waiting, which only this log's node publishes; run it until they have left"
+                )
+            } else if *oldest_seconds > LATE_SECONDS {
+                let age = print::age(*oldest_seconds);
+                format!(
+                    "{messages} waiting for up to {age}; check that the service runs and reaches its broker"
+                )
+            } else {
+                continue;
+            };
+            self.problems.push(format!("the outbox of {service:?} for `{store}` has {problem}"));
+        }
+        self.queues = queues;
+        Ok(())
+    }
+}
+
 impl Report {
     fn print(&self) -> Result<()> {
         self.problems.iter().try_for_each(|problem| line(format!("Problem: {problem}")))?;
-        for Checked { url, name, problems, prepared } in &self.stores {
+        for Checked { url, name, problems, prepared, missing_tables, queues } in &self.stores {
             line(format!(
                 "{url}{}",
                 name.as_ref().map(|name| format!(", declared as `{name}`")).unwrap_or_default()
@@ -241,6 +280,16 @@ impl Report {
                 line(format!(
                     "  Its settings and rights are in order. Prepared transactions: {}.",
                     prepared.len()
+                ))?;
+            }
+            if !queues.is_empty() {
+                let waiting: u64 = queues.iter().map(|it| it.messages).sum();
+                line(format!("  Messages in its outbox: {waiting}."))?;
+            }
+            if !missing_tables.is_empty() {
+                line(format!(
+                    "  It has no {}. The service makes those that it needs; if its user may not, see `dtm schema`.",
+                    missing_tables.join(", ")
                 ))?;
             }
             if !prepared.is_empty() {

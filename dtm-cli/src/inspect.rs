@@ -52,10 +52,14 @@ pub async fn status(common: &Common) -> Result<Finding> {
     if let Source::Node(_) = source {
         let name = status.name.as_ref().map(|name| format!(" `{name}`")).unwrap_or_default();
         let address = status.address.as_ref().map(|it| format!(" at {it}")).unwrap_or_default();
-        line(format!(
-            "Node{name} {}{address} has committed {commits} and aborted {aborts} since it started.",
-            status.log
-        ))?;
+        let node = match status.without_log {
+            true => format!("This replica of `{}`, which has no log,", status.service),
+            false => format!("Node{name} {}{address}", status.log),
+        };
+        line(format!("{node} has committed {commits} and aborted {aborts} since it started."))?;
+    }
+    if let Source::Log(_) = source {
+        line("A log does not show the messages that wait in a database; see `dtm outbox URL`.")?;
     }
     status.problems.iter().try_for_each(|problem| line(format!("- {problem}")))?;
     for store in &status.unrecovered {
@@ -84,9 +88,19 @@ pub async fn status(common: &Common) -> Result<Finding> {
     }
     let backlogs = status.backlogs.iter().filter(|it| it.transactions > 0).map(|it| {
         let held_up = it.held_up.as_deref().unwrap_or("-").into();
-        [it.store.clone(), it.messages.to_string(), age(it.oldest_seconds), held_up]
+        [
+            it.store.clone(),
+            it.messages.to_string(),
+            age(it.oldest_seconds),
+            it.held.to_string(),
+            held_up,
+        ]
     });
-    section("Backlogs", ["STORE", "MESSAGES", "OLDEST", "HELD UP BY"], backlogs)?;
+    section(
+        "Backlogs, with the outboxes that all replicas share",
+        ["STORE", "MESSAGES", "OLDEST", "HELD", "HELD UP BY"],
+        backlogs,
+    )?;
     section(
         "Damage",
         ["ID", "PARTICIPANT", "WHAT HAPPENED", "NEXT STEP"],
@@ -128,10 +142,7 @@ pub async fn list(common: &Common, filter: &Filter) -> Result<Finding> {
 pub async fn show(common: &Common, id: &str) -> Result<Finding> {
     let txn: Txn = match Source::open(common).await? {
         Source::Log(view) => report::show(&view.node, id, false)?,
-        Source::Node(remote) => {
-            let escaped: String = id.bytes().map(|byte| format!("%{byte:02x}")).collect();
-            remote.get(&format!("transactions/{escaped}"), &[])?
-        }
+        Source::Node(remote) => remote.get_one("transactions", id, &[])?,
     };
     if common.json {
         return print::json(&txn).map(|()| Finding::Fine);

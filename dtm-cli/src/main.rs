@@ -2,13 +2,16 @@
 
 mod args;
 mod brokers;
+mod databases;
 mod doctor;
 mod exit;
 mod inspect;
 mod log;
+mod outbox;
 mod print;
 mod remote;
 mod repair;
+mod schema;
 mod source;
 mod stores;
 mod typed;
@@ -61,6 +64,8 @@ async fn run(Cli { command, common }: Cli) -> Result<Finding> {
             repair::repair(common, Action::Forget, id, participant, &[]).await
         }
         Command::Retry { id } => repair::repair(common, Action::Retry, id, None, &[]).await,
+        Command::Outbox(args) => outbox::run(common, &args).await,
+        Command::Schema { server, tables } => schema::print(common, &server, &tables),
         Command::Doctor { stores, finish } => doctor::doctor(common, &stores, finish).await,
         Command::Log(command) => log::run(common, command).await,
         Command::Completions { shell } => {

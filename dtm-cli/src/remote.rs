@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
 use dtm_net::internal::ids::{Failure, Refusal};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use ureq::http::{Response, Uri};
@@ -60,6 +61,16 @@ impl Remote {
         self.read(request.query_pairs(given).header("authorization", &self.authorization).call())
     }
 
+    /// Gets the one with this id from under `path`.
+    pub fn get_one<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        id: &str,
+        query: &[(&str, Option<String>)],
+    ) -> Result<T> {
+        self.get(&format!("{path}/{}", utf8_percent_encode(id, NON_ALPHANUMERIC)), query)
+    }
+
     pub fn post<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T> {
         let request = self.agent.post(format!("{}/dtm/admin/v1/{path}", self.base));
         self.read(request.header("authorization", &self.authorization).send_json(body))
@@ -67,7 +78,7 @@ impl Remote {
 
     fn read<T: DeserializeOwned>(&self, sent: Result<Response<Body>, ureq::Error>) -> Result<T> {
         let base = &self.base;
-        let mut response = sent.map_err(|error| anyhow!("cannot reach {base} ({error}); check that the node runs with its admin routes on, or use --log"))?;
+        let mut response = sent.map_err(|error| anyhow!("cannot reach {base} ({error}); check that the node runs with its admin routes on, or use --log, or for its outbox the database's URL"))?;
         let (status, body) = (
             response.status().as_u16(),
             response.body_mut().with_config().limit(MAX_REPLY).read_to_vec()?,
@@ -81,6 +92,7 @@ impl Remote {
         Err(match status {
             401 => anyhow!("{base} refused the token; check DTM_ADMIN_TOKEN"),
             404 => Failure::NotFound(error).into(),
+            503 => Failure::Unanswered(error).into(),
             _ => Failure::Refused(error).into(),
         })
     }

@@ -24,14 +24,7 @@ pub async fn repair(
     name: Option<String>,
     stores: &[String],
 ) -> Result<Finding> {
-    let request = Request {
-        action,
-        id,
-        name,
-        operator: print::operator(),
-        dry_run: true,
-        accept_risk: false,
-    };
+    let request = dry_run(action, id, name);
     let plan = match &common.admin {
         Some(address) => {
             let remote = Remote::new(address)?;
@@ -48,6 +41,11 @@ pub async fn repair(
         None => print::line(format!("Done: {}.", plan.summary))?,
     }
     Ok(Finding::Fine)
+}
+
+/// The request that [`ask_and_do`] starts from.
+pub fn dry_run(action: Action, id: Option<String>, name: Option<String>) -> Request {
+    Request { action, id, name, operator: print::operator(), dry_run: true, accept_risk: false }
 }
 
 fn print_retried(retried: &Retried) -> Result<()> {
@@ -121,7 +119,7 @@ async fn in_stores(
     (work.await, owner.shutdown().await).0
 }
 
-async fn ask_and_do(
+pub async fn ask_and_do(
     common: &Common,
     request: Request,
     run: impl AsyncFn(Request) -> Result<Plan>,

@@ -107,6 +107,11 @@ impl Taken {
         let scratch = tempfile::tempdir()?;
         Ok(Self { node: Node::open(scratch.path()).await?, _scratch: Some(scratch) })
     }
+
+    /// The same with no log, so it needs no disk.
+    pub fn without_log() -> Self {
+        Self { node: Node::new("dtm"), _scratch: None }
+    }
 }
 
 pub fn explain(error: LogError, folder: &Path) -> anyhow::Error {

@@ -2,18 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
-use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use dtm_core::internal::tools::{Ledger, LoggedParty};
 use dtm_core::{FullText, LogId, Name, Node, RecoveryReport};
 use dtm_net::internal::ids::Failure;
-use dtm_rm::postgres::{Options, Postgres};
-use dtm_rm::{files::Files, kv::Kv, mysql::MySql, nats::Nats, redis::Redis, sqlite::Sqlite};
+use dtm_rm::postgres::Options;
+use dtm_rm::{OwnTables, files::Files, kv::Kv, nats::Nats, redis::Redis};
 use dtm_rm::{kafka::Kafka, rabbitmq::RabbitMq};
-use sqlx::pool::PoolOptions;
-use sqlx::{Database, Pool};
 
+use crate::databases::{Kind, MARKERS};
 use crate::exit::Malformed;
 use crate::source::Taken;
 use crate::{brokers, typed};
@@ -65,7 +63,8 @@ impl Store {
         (1..).zip(texts).map(parse).collect()
     }
 
-    /// Declares each store under the name, and in the mode, that the logs know it by.
+    /// Declares each store under the name, and in the mode, that the logs know it by. That makes no
+    /// table, and relays nothing from an outbox.
     pub async fn declare_all(
         stores: &[Self],
         node: &Node,
@@ -74,10 +73,13 @@ impl Store {
         // All are named before any is declared, since a store under another's name splits commits.
         let mut named = BTreeMap::new();
         for store in stores {
-            let identity = store.probe(Options::new().read_only()).await?.identity;
+            let identity = store.probe().await?.identity;
             let (name, decider) = store
                 .recognize(&identity, ledgers)?
                 .unwrap_or((format!("store{}", store.place).parse()?, false));
+            if decider {
+                store.require_markers().await?;
+            }
             if named.insert(name, (store, decider)).is_some() {
                 bail!(Failure::Refused(format!(
                     "two of the stores look like `{name}`; give each as NAME=URL"
@@ -121,8 +123,57 @@ impl Store {
         Ok(found.into_iter().next().or(self.name.map(|name| (name, false))))
     }
 
-    pub async fn probe(&self, options: Options) -> Result<Probe> {
-        let Taken { node, .. } = &Taken::scratch().await?;
+    /// Asks it who it is and what it has prepared.
+    pub async fn probe(&self) -> Result<Probe> {
+        self.probe_with(Options::new().read_only(), false).await
+    }
+
+    /// Declares it for writing, as a service with or without a log would. It makes no table, and one
+    /// that is missing is no failure unless it is known as a `decider`.
+    pub async fn try_writing(&self, has_log: bool, decider: bool) -> Result<()> {
+        if decider {
+            self.require_markers().await?;
+        }
+        let options = if decider { Options::new().decider() } else { Options::new() };
+        let has_markers = self.has_markers().await?;
+        match self.probe_with(options, has_log && has_markers).await {
+            Err(error) if !has_markers && error.to_string().contains(MARKERS) => Ok(()),
+            probed => probed.map(drop),
+        }
+    }
+
+    /// `None` unless it is a SQL database.
+    pub fn own_tables(&self) -> Result<Option<OwnTables>> {
+        let tables = Kind::of(&self.url).map(|kind| kind.own_tables(&self.url));
+        tables.transpose().with_context(|| self.label())
+    }
+
+    /// Those of dtm's own that it lacks, if it is a SQL database.
+    pub async fn missing_tables(&self) -> Result<Vec<&'static str>> {
+        let Some(tables) = self.own_tables()? else { return Ok(Vec::new()) };
+        tables.missing().await.map_err(|error| anyhow!("{}: {}", self.label(), error.full_text()))
+    }
+
+    async fn has_markers(&self) -> Result<bool> {
+        Ok(!self.missing_tables().await?.contains(&MARKERS))
+    }
+
+    async fn require_markers(&self) -> Result<()> {
+        ensure!(
+            self.has_markers().await?,
+            "{}: the log knows it as a decider, and it has no table {MARKERS} that this user can \
+             see; check the URL and the user's rights",
+            self.label()
+        );
+        Ok(())
+    }
+
+    /// A SQL database gets a node with a log only if it `wants_log`.
+    async fn probe_with(&self, options: Options, wants_log: bool) -> Result<Probe> {
+        let Taken { node, .. } = &match wants_log || Kind::of(&self.url).is_none() {
+            true => Taken::scratch().await?,
+            false => Taken::without_log(),
+        };
         let declared = self.declare(node, "store", options).await;
         let (report, ledgers) =
             (node.recovery_reports().pop(), dtm_core::internal::tools::ledgers(node));
@@ -134,11 +185,6 @@ impl Store {
             identity: identity.unwrap_or_default(),
             report: report.context("it gave no report")?,
         })
-    }
-
-    /// Whether it has a server whose settings decide if it can prepare.
-    pub fn can_prepare(&self) -> bool {
-        KINDS[..4].contains(&self.kind())
     }
 
     /// The URL with no user, password or parameters.
@@ -162,15 +208,17 @@ impl Store {
 
     async fn declare(&self, node: &Node, name: &str, options: Options) -> Result<()> {
         let (url, path) = (&*self.url, Path::new(&self.url[self.kind().len() + 1..]));
+        dtm_rm::relay_nothing(node);
+        let (kind, only_reads) = (Kind::of(url), options == Options::new().read_only());
+        // SQLite tells who it is only when it is declared for writing.
+        let is_sqlite = kind == Some(Kind::Sqlite);
+        let is_barred = (is_sqlite || !only_reads) && !self.has_markers().await?;
+        let options = if is_sqlite && !is_barred { Options::new() } else { options };
         let declare = async {
+            if let Some(kind) = kind {
+                return kind.declare(node, name, url, options, is_barred).await;
+            }
             match self.kind() {
-                "postgres" | "postgresql" => {
-                    drop(Postgres::declare_with(node, name, pool(url)?, options).await?)
-                }
-                "mysql" | "mariadb" => {
-                    drop(MySql::declare_with(node, name, pool(url)?, options).await?)
-                }
-                "sqlite" => drop(Sqlite::declare(node, name, pool(url)?).await?),
                 "nats" => {
                     let jetstream = async_nats::jetstream::new(brokers::nats(url).await?);
                     drop(Nats::declare(node, name, jetstream).await?);
@@ -178,7 +226,7 @@ impl Store {
                 "kafka" => {
                     let (settings, mut own) = brokers::kafka(url)?;
                     // Such a store needs no rights of its own, and can still finish any work.
-                    if options == Options::new().read_only() {
+                    if only_reads {
                         own = own.at_least_once();
                     }
                     drop(Kafka::declare_with(node, name, &settings, own).await?);
@@ -230,13 +278,4 @@ fn mentions(ledger: &Ledger, name: &Name) -> bool {
     };
     ledger.rosters.values().any(|it| it.stores.contains(name) || it.deciders.contains(name))
         || ledger.entries().iter().flat_map(|entry| &entry.parties).any(is_it)
-}
-
-fn pool<DB: Database>(url: &str) -> Result<Pool<DB>> {
-    // The driver's message may quote the URL, and so the password.
-    let pool = PoolOptions::new()
-        .max_connections(1)
-        .acquire_timeout(Duration::from_secs(5))
-        .connect_lazy(url);
-    pool.ok().context("its URL is malformed; write SCHEME://USER:PASSWORD@HOST:PORT/DATABASE")
 }

@@ -1,13 +1,18 @@
 //! The console page, in headless Chromium.
 
-use std::process::Command;
+use std::io::{BufRead, BufReader, Write};
+use std::process::{Command, Stdio};
 
 use dtm_core::rm::{Ack, Context, Participant, ResourceManager, Vote};
 use dtm_core::{BoxError, Unsynced, async_trait};
 use dtm_lock::{LockManager, Mode};
 use dtm_tests::mock::{pair, work};
-use dtm_tests::{assert_says, eventually, ms, node_with};
+use dtm_tests::{assert_says, eventually, ms, node_with, soon};
+use serde_json::{Value, json};
+use tempfile::TempDir;
 
+use crate::databases::Db;
+use crate::outbox::Shop;
 use crate::{HOSTILE, TOKEN, admin, brief};
 
 #[derive(Participant)]
@@ -33,9 +38,9 @@ impl ResourceManager for Rude {
     }
 }
 
-/// The page's markup after it has run for a while. A screenshot goes to Cargo's folder for tests.
-async fn browse(url: String, picture: &str, width: u32) -> String {
-    let (profile, mut chromium) = (tempfile::tempdir().unwrap(), Command::new("chromium"));
+/// Gives `chromium` its arguments, and a profile that must outlive it.
+fn set_up(chromium: &mut Command, width: u32) -> TempDir {
+    let profile = tempfile::tempdir().unwrap();
     chromium.args([
         "--headless",
         "--disable-gpu",
@@ -55,6 +60,51 @@ async fn browse(url: String, picture: &str, width: u32) -> String {
         .args(root.then_some("--no-sandbox"))
         .arg(format!("--user-data-dir={}", profile.path().display()));
     chromium.arg(format!("--window-size={width},1600"));
+    profile
+}
+
+/// What an asynchronous `script` gives in the page. It may use `until`, which waits for a value.
+fn operate(url: &str, script: &str) -> Value {
+    let mut chromium = Command::new("sh");
+    // It reads its commands from 3, and answers on 4.
+    chromium.args(["-c", "exec chromium \"$@\" 3<&0 4>&1 >&2", "sh", "--remote-debugging-pipe"]);
+    let _profile = set_up(&mut chromium, 1300);
+    chromium.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
+    let mut child = chromium.spawn().unwrap();
+    let mut commands = child.stdin.take().unwrap();
+    let mut answers = BufReader::new(child.stdout.take().unwrap()).split(0);
+    let mut call = |mut command: Value| {
+        command["id"] = 1.into();
+        write!(commands, "{command}\0").unwrap();
+        let parse = |bytes: std::io::Result<Vec<u8>>| {
+            serde_json::from_slice::<Value>(&bytes.unwrap()).unwrap()
+        };
+        answers.by_ref().map(parse).find(|it| it["id"] == 1).unwrap_or_default()["result"].take()
+    };
+    let target =
+        call(json!({ "method": "Target.createTarget", "params": { "url": "about:blank" } }));
+    let params = json!({ "targetId": target["targetId"], "flatten": true });
+    let session =
+        call(json!({ "method": "Target.attachToTarget", "params": params }))["sessionId"].take();
+    call(json!({ "sessionId": session, "method": "Page.navigate", "params": { "url": url } }));
+    let expression = format!(
+        "(async () => {{ const end = Date.now() + 90000; const until = async (look) => {{ \
+         while (!look()) {{ if (Date.now() > end) throw `${{look}} in ${{document.body.innerText}}`; \
+         await new Promise((go) => setTimeout(go, 20)); }} return look(); }}; {script} }})()"
+    );
+    let params = json!({ "expression": expression, "awaitPromise": true, "returnByValue": true });
+    let mut given =
+        call(json!({ "sessionId": session, "method": "Runtime.evaluate", "params": params }));
+    call(json!({ "method": "Browser.close" }));
+    child.wait().unwrap();
+    assert!(given["exceptionDetails"].is_null(), "{given}");
+    given["result"]["value"].take()
+}
+
+/// The page's markup after it has run for a while. A screenshot goes to Cargo's folder for tests.
+async fn browse(url: String, picture: &str, width: u32) -> String {
+    let mut chromium = Command::new("chromium");
+    let _profile = set_up(&mut chromium, width);
     chromium.args(["--virtual-time-budget=30000", "--dump-dom"]);
     chromium.arg(format!("--screenshot={}/{picture}.png", env!("CARGO_TARGET_TMPDIR"))).arg(url);
     let output = tokio::task::spawn_blocking(move || chromium.output()).await.unwrap().unwrap();
@@ -108,7 +158,7 @@ async fn the_console_shows_what_is_stuck_and_runs_no_hostile_text() {
     );
     assert_says!(page, "a cycle of 2 waits", format!("transaction {}", holder.id()), "<path d=\"M");
     assert!(
-        !page.contains("<img") && page.matches("<script").count() == 1 && !page.contains(TOKEN)
+        !page.contains("<img") && page.matches("<script").count() == 2 && !page.contains(TOKEN)
     );
     assert!(page.contains(r"\u{202e}") && !page.contains('\u{202e}'));
     let page = browse(format!("{base}#token={TOKEN}"), "console-phone", 390).await;
@@ -116,4 +166,39 @@ async fn the_console_shows_what_is_stuck_and_runs_no_hostile_text() {
     let page = browse(format!("{base}#token=wrong"), "console-refused", 1300).await;
     assert!(page.contains("that token is wrong") && !page.contains(&id.to_string()));
     node.shutdown().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_console_shows_retries_and_drops_a_refused_message() {
+    let db = Db::new("postgres").await;
+    let shop = Shop::open("shop", &db, "nats").await;
+    let id = shop.refused(shop.publish(&[HOSTILE.as_bytes(), b"1"]).await[0]).await;
+    let url = format!("http://{}/dtm/admin/#token={TOKEN}", &admin(&shop.node).await[8..]);
+    let script = r##"
+        const find = (selector) => document.querySelector(selector);
+        const row = await until(() => find("#refused tr"));
+        const press = async (place) => {
+            row.querySelectorAll("button")[place].click();
+            await until(() => !find("#message-text").textContent.startsWith("Asking"));
+            return find("#message-text").innerHTML;
+        };
+        const seen = { page: document.body.innerText, shown: await press(0), retried: await press(1), risk: await press(2) };
+        find("#message-drop").click();
+        await until(() => !row.isConnected);
+        return { ...seen, title: document.title };"##;
+    let seen = tokio::task::spawn_blocking(move || operate(&url, script)).await.unwrap();
+    let to = shop.place.at("missing");
+    assert_says!(seen["page"], "shop · no log", "Refused messages", "Held", id, to);
+    assert_says!(seen["shown"], to, "color: red", "&lt;img src=x", "u{202e}");
+    assert_says!(seen["risk"], "lost for good");
+    assert_eq!(seen["title"], "dtm console");
+    let repairs =
+        shop.node.admin().repairs().into_iter().map(|it| format!("{} {}", it.operator, it.action));
+    let expected =
+        ["retried", "dropped"].map(|verb| format!("the console {verb} message {id} for `broker`"));
+    assert_eq!(Vec::from_iter(repairs), expected);
+
+    shop.place.add("missing").await;
+    soon(shop.node.outboxes_emptied()).await.unwrap();
+    assert_eq!(shop.place.bodies("missing").await, ["1"]);
 }

@@ -4,7 +4,10 @@
 mod brokers;
 mod commands;
 mod console;
+mod databases;
+mod outbox;
 mod runbook;
+mod tables;
 mod typed;
 mod waits;
 

@@ -203,7 +203,7 @@ async fn a_node_is_moved_and_retired() {
 #[tokio::test]
 async fn the_doctor_names_bad_settings_and_asks_a_decider() {
     let server = Server::start("postgres", &["max_prepared_transactions=0", "fsync=off"]).await;
-    assert_says!(dtm(1, format!("doctor {}", server.url)).await, "max_prepared_transactions = 0");
+    assert_says!(dtm(1, format!("doctor {}", server.url)).await, "fsync");
 
     let (folder, node) = node_with(brief()).await;
     let (decider, other) = (Database::on(&server.url).await, Database::new("postgres").await);

@@ -36,14 +36,13 @@ async fn an_error_says_which_argument_is_wrong() {
 
 #[tokio::test]
 async fn doctor_gives_the_advice_that_declare_gives() {
-    let server =
-        dtm_tests::server::Server::start("postgres", &["max_prepared_transactions=0"]).await;
-    let ((_folder, node), db) = (node().await, Database::on(&server.url).await);
+    let ((_folder, node), db) = (node().await, Database::new("postgres").await);
+    db.run(&format!("alter database {} set default_transaction_read_only = on", db.name())).await;
     let refused = dtm_tests::rig::Store::declare(&node, "db", &db.url, 1).await.err().unwrap();
     let advice = refused.full_text().replace("store `db` failed: ", "");
     assert_says!(
         dtm_with(1, &["doctor", &format!(" '{}'\n", db.url)], &[]).await,
         advice,
-        "decider"
+        "connect to the primary"
     );
 }
