@@ -134,9 +134,12 @@ impl Store {
         if decider {
             self.require_markers().await?;
         }
-        let options = if decider { Options::new().decider() } else { Options::new() };
         let has_markers = self.has_markers().await?;
-        match self.probe_with(options, has_log && has_markers).await {
+        // The others have that table in every mode, so it does not say that they never prepare.
+        let is_postgres = Kind::of(&self.url) == Some(Kind::Postgres);
+        let options =
+            if decider && is_postgres { Options::new().decider() } else { Options::new() };
+        match self.probe_with(options, has_log && (has_markers || !is_postgres)).await {
             Err(error) if !has_markers && error.to_string().contains(MARKERS) => Ok(()),
             probed => probed.map(drop),
         }

@@ -51,7 +51,7 @@ impl OutboxAdmin {
         Ok(all)
     }
 
-    /// The first message of up to `limit` keys that are held, oldest first. If more keys are held,
+    /// The first message of up to `limit` held keys, oldest first. If more keys are held,
     /// these need not be the oldest of all.
     pub async fn refused(&self, limit: usize) -> Result<Vec<RefusedMessage>, Error> {
         let limit = limit.min(Self::MAX_LISTED);
