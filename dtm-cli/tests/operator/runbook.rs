@@ -4,14 +4,33 @@ use std::fs;
 
 use dtm_core::{Node, TxnId, Unsynced};
 use dtm_net::Link;
+use dtm_rm::sqlite::Sqlite;
 use dtm_tests::mock::{Mock, work};
 use dtm_tests::proxy::Fault;
-use dtm_tests::rig::{Database, Rig, Store};
+use dtm_tests::rig::{Database, Rig, Store, pool};
 use dtm_tests::server::Server;
 use dtm_tests::site::{SECRET, Site};
 use dtm_tests::{assert_says, eventually, ms, node_with};
 
 use crate::{admin, brief, dtm, json, log};
+
+/// A rig whose `b` is MariaDB, and prepares.
+async fn preparing() -> Rig {
+    let rig = Rig::with("mariadb", brief(), 4).await;
+    declare_decider(&rig).await;
+    rig
+}
+
+/// MariaDB uses XA only where another store may need to decide.
+async fn declare_decider(rig: &Rig) {
+    let pool = pool(&decider_url(rig), 1);
+    sqlx::raw_sql("pragma journal_mode = wal").execute(&pool).await.unwrap();
+    Sqlite::declare(&rig.node, "decider", pool).await.unwrap();
+}
+
+fn decider_url(rig: &Rig) -> String {
+    format!("sqlite:{}/decider.db?mode=rwc", rig.folder.path().display())
+}
 
 /// Commits `row` in `a`, while `b` goes down with it prepared.
 async fn half_commit(rig: &Rig, row: usize) -> TxnId {
@@ -27,10 +46,11 @@ async fn half_commit(rig: &Rig, row: usize) -> TxnId {
 }
 
 async fn crashed() -> (Rig, TxnId, String, String) {
-    let rig = Rig::with("mariadb", brief(), 4).await;
+    let rig = preparing().await;
     let id = half_commit(&rig, 1).await;
     dtm_core::testing::crash(&rig.node);
-    let (log, urls) = (log(&rig.folder), format!("{} {}", rig.a.db.url, rig.b.db.url));
+    let (log, urls) =
+        (log(&rig.folder), format!("{} {} {}", rig.a.db.url, rig.b.db.url, decider_url(&rig)));
     (rig, id, log, urls)
 }
 
@@ -38,11 +58,12 @@ async fn restart(rig: &mut Rig) {
     rig.node = brief().open(rig.folder.path()).await.unwrap();
     rig.a.store = Store::declare(&rig.node, "a", &rig.a.db.url, 4).await.unwrap();
     rig.b.store = Store::declare(&rig.node, "b", &rig.b.db.url, 4).await.unwrap();
+    declare_decider(rig).await;
 }
 
 #[tokio::test]
 async fn a_store_is_down() {
-    let rig = Rig::with("mariadb", brief(), 4).await;
+    let rig = preparing().await;
     let (id, admin) = (half_commit(&rig, 1).await, admin(&rig.node).await);
     eventually!(!rig.node.health().is_ok());
     assert_says!(dtm(1, format!("status {admin}")).await, "needs attention");
@@ -104,13 +125,14 @@ async fn the_log_is_lost() {
 
 #[tokio::test]
 async fn the_log_is_restored_from_an_older_copy() {
-    let mut rig = Rig::with("mariadb", brief(), 4).await;
+    let mut rig = preparing().await;
     let (file, log) = (rig.folder.path().join("dtm.log"), log(&rig.folder));
     rig.node.shutdown().await;
     let backup = fs::read(&file).unwrap();
     rig.node = brief().open(rig.folder.path()).await.unwrap();
     rig.a.store = Store::declare(&rig.node, "a", &rig.a.url, 4).await.unwrap();
     rig.b.store = Store::declare(&rig.node, "b", &rig.b.url, 4).await.unwrap();
+    declare_decider(&rig).await;
     let id = half_commit(&rig, 1).await;
     dtm_core::testing::crash(&rig.node);
     fs::write(&file, backup).unwrap();
