@@ -40,7 +40,9 @@ impl NodeRef {
         self.has_log
     }
 
-    /// Whether it has a manager that [is a decider](crate::rm::Participant::is_decider).
+    /// Whether it has a manager that can be written to only as the decider: one that
+    /// [is that](crate::rm::Participant::is_decider), or that may decide and never
+    /// [needs a log](crate::rm::Participant::needs_log).
     pub fn has_decider(&self) -> bool {
         self.host.upgrade().is_some_and(|host| host.managers().has_decider())
     }

@@ -49,12 +49,13 @@ pub(crate) type ManagerOf<C> = AsyncDieselConnectionManager<C>;
 pub(crate) struct DieselWire<C: Kind> {
     /// `None` during a loan, and after one that has spoiled it. The lock only makes it `Sync`.
     held: Mutex<Option<Held<C::Manager>>>,
-    was_lent: bool,
+    /// It was lent, or a message of the store's own was cancelled.
+    may_be_out_of_step: bool,
 }
 
 impl<C: Kind> DieselWire<C> {
     pub(super) fn lend(&mut self) -> Option<Held<C::Manager>> {
-        self.was_lent = true;
+        self.may_be_out_of_step = true;
         self.held.get_mut().take()
     }
 
@@ -69,23 +70,20 @@ impl<C: Kind> Wire for DieselWire<C> {
     const SETTINGS: &'static str = C::SETTINGS;
 
     fn new(held: Held<C::Manager>, _: bool) -> Self {
-        Self { held: Mutex::new(Some(held)), was_lent: false }
+        Self { held: Mutex::new(Some(held)), may_be_out_of_step: false }
     }
 
     fn into_held(self) -> Option<Held<C::Manager>> {
         self.held.into_inner()
     }
 
-    /// Each statement that gives rows goes by itself, and the others go together. As in one message,
-    /// a failure stops the rest.
     async fn send(&mut self, sql: String) -> SqlResult<Vec<Row>> {
         let spoiled = || SqlError::unanswered("a cancelled statement has spoiled its connection");
         let held = self.held.get_mut();
-        if self.was_lent {
+        if self.may_be_out_of_step {
             // If this is cancelled too, the connection is closed.
             let mut checked = held.take().ok_or_else(spoiled)?;
             *held = C::is_in_step(&mut checked).await.then_some(checked);
-            self.was_lent = false;
         }
         let connection: &mut C = held.as_mut().ok_or_else(spoiled)?;
         let status = AnsiTransactionManager::transaction_manager_status_mut(connection);
@@ -95,21 +93,10 @@ impl<C: Kind> Wire for DieselWire<C> {
                  commit; in place of `begin_test_transaction`, use `TestNode::rolled_back`",
             ));
         }
-        // Recovery knows a prepare that is still running by the comment that starts its message.
-        let comment =
-            sql.find("*/").filter(|_| sql.starts_with("/*")).map_or("", |at| &sql[..at + 2]);
-        let (statements, mut rows) = (own_statements(&sql, C::SYNTAX), Vec::new());
-        for group in statements.chunk_by(|(_, a), (_, b)| !a && !b) {
-            let text = Vec::from_iter(group.iter().map(|(text, _)| *text)).join(";");
-            match group {
-                [(_, true)] => rows.extend(connection.rows(text).await.map_err(failure::<C>)?),
-                _ => {
-                    let text = format!("{comment} {text}");
-                    connection.batch_execute(text.trim_start()).await.map_err(failure::<C>)?;
-                }
-            }
-        }
-        Ok(rows)
+        self.may_be_out_of_step = true;
+        let rows = send_in_parts(connection, &sql).await;
+        self.may_be_out_of_step = false;
+        rows
     }
 
     fn server_error(error: &(dyn StdError + 'static)) -> Option<ServerError> {
@@ -121,6 +108,25 @@ impl<C: Kind> Wire for DieselWire<C> {
             _ => None,
         }
     }
+}
+
+/// Each statement that gives rows goes by itself, and the others go together. As in one message,
+/// a failure stops the rest.
+async fn send_in_parts<C: Kind>(connection: &mut C, sql: &str) -> SqlResult<Vec<Row>> {
+    // Recovery knows a prepare that is still running by the comment that starts its message.
+    let comment = sql.find("*/").filter(|_| sql.starts_with("/*")).map_or("", |at| &sql[..at + 2]);
+    let (statements, mut rows) = (own_statements(sql, C::SYNTAX), Vec::new());
+    for group in statements.chunk_by(|(_, a), (_, b)| !a && !b) {
+        let text = Vec::from_iter(group.iter().map(|(text, _)| *text)).join(";");
+        match group {
+            [(_, true)] => rows.extend(connection.rows(text).await.map_err(failure::<C>)?),
+            _ => {
+                let text = format!("{comment} {text}");
+                connection.batch_execute(text.trim_start()).await.map_err(failure::<C>)?;
+            }
+        }
+    }
+    Ok(rows)
 }
 
 /// Diesel's error has no source, so a wrapper with `#[error(transparent)]` leaves only its text.

@@ -1,8 +1,6 @@
-//! MariaDB as a decider. The work is still an XA branch, since that refuses a stray `COMMIT` or DDL.
-//!
-//! With a binary log the branch is prepared and committed in one message, since only that is
-//! durable. A crash can then leave it prepared, and it is committed before the marker is read. That
-//! is always right: it was prepared after every other vote, and it has kept an abort marker out.
+//! MariaDB as a decider.
+
+use std::collections::HashSet;
 
 use dtm_core::rm::{Context, OnePhase};
 use dtm_core::{BoxError, Xid};
@@ -10,8 +8,9 @@ use dtm_core::{BoxError, Xid};
 use super::dialect::MySqlDialect;
 use super::errors::{TABLE_ACCESS_DENIED, explain, number};
 use super::outside;
-use super::session::{self, Session, xa};
-use crate::sql::{Checkout, Decider, Markers, Spelling, SqlResult};
+use super::plain::{COMMIT, RELEASE_GUARD, RESTORE, is_guard_gone};
+use super::session::{self, Session};
+use crate::sql::{Checkout, Decider, Markers, Spelling, SqlError, SqlResult, in_time};
 
 /// A binary log of statements allows writes at no lower isolation.
 const BEGIN: &str = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; START TRANSACTION";
@@ -61,60 +60,82 @@ impl Decider for MySqlDialect {
         cx: &Context,
         session: &mut Session,
     ) -> OnePhase {
-        let binary_log = match self.server.has_binary_log(&mut checkout).await {
-            Ok(binary_log) => binary_log,
-            Err(error) => {
-                drop(checkout);
-                let _ = self.stop(cx, None).await;
-                return OnePhase::Veto(explain(error));
-            }
-        };
-        match mark_and_commit(self, markers, &mut checkout, cx.xid(), binary_log).await {
+        let xid = cx.xid();
+        // The deadline no longer holds once the commit is sent, so that must not wait in a queue.
+        if session.may_be_busy
+            && let Err(reason) = in_time(cx, session::catch_up(&mut checkout, xid)).await
+        {
+            drop(checkout);
+            let _ = self.stop(cx, None, &session.progress).await;
+            return OnePhase::Veto(reason);
+        }
+        match self.mark_and_commit(markers, &mut checkout, xid).await {
             Ok(()) => {
                 self.release(checkout).await;
                 OnePhase::Committed
+            }
+            Err(error) if is_guard_gone(&error) => {
+                let reason = self.explain_loss(&mut checkout, xid, session).await;
+                let _ = self.stop(cx, Some(checkout), &session.progress).await;
+                OnePhase::Veto(reason)
             }
             Err(error) => session.in_doubt(explain(error)),
         }
     }
 
+    /// Version 0.1 decides in an XA branch, which a crash can leave prepared with its marker inside. To
+    /// commit that is always right: it was prepared after every other vote, and has kept an abort marker
+    /// out. A branch with no marker is an ordinary one, whose outcome is the very thing being asked.
     async fn shut_out(&self, checkout: &mut Checkout, xid: &Xid) -> Result<(), BoxError> {
-        outside::finish(checkout, xid, "COMMIT").await.map(drop)
+        outside::end_session(checkout, xid).await?;
+        let Some(markers) = &self.store.markers else { return Ok(()) };
+        if !uncommitted(checkout, &markers.commit_of(xid)).await?.is_empty() {
+            outside::finish(checkout, xid, "COMMIT").await?;
+        }
+        Ok(())
     }
 }
 
-/// The ids of markers that are written and not committed. For a user who may not run `XA RECOVER`,
-/// they stand for the decider's prepared branches.
-pub(super) async fn pending(checkout: &mut Checkout, markers: &Markers) -> SqlResult<Vec<String>> {
-    let read = |level| format!("SET TRANSACTION ISOLATION LEVEL {level}; {}", markers.commits());
+impl MySqlDialect {
+    /// Sends `statement` again if `error` may mean that the application has taken a role that lacks the
+    /// store's table. The session gets that role back.
+    pub(super) async fn retry_under_usual_role(
+        &self,
+        checkout: &mut Checkout,
+        statement: String,
+        error: SqlError,
+    ) -> SqlResult<()> {
+        if number(&error) != Some(TABLE_ACCESS_DENIED) {
+            return Err(error);
+        }
+        let mut fresh = self.store.pools.reserved().await?;
+        let usual = self.server.set_same_role(&mut fresh).await?;
+        fresh.release();
+        let taken = self.server.set_same_role(checkout).await?;
+        checkout.send(usual).await?;
+        let sent = checkout.send(statement).await;
+        sent.and(checkout.send(taken).await).map(drop)
+    }
+
+    async fn mark_and_commit(
+        &self,
+        markers: &Markers,
+        checkout: &mut Checkout,
+        xid: &Xid,
+    ) -> SqlResult<()> {
+        let (marker, commit) = (markers.insert(xid), format!("{COMMIT}; {RESTORE}"));
+        let whole = format!("{RELEASE_GUARD}; {marker}; {commit}");
+        let Err(error) = session::conclude(checkout, whole, xid).await else { return Ok(()) };
+        self.retry_under_usual_role(checkout, marker, error).await?;
+        session::conclude(checkout, commit, xid).await
+    }
+}
+
+/// The values that `query` gives only from rows which are written and not committed.
+pub(super) async fn uncommitted(checkout: &mut Checkout, query: &str) -> SqlResult<Vec<String>> {
+    let read = |level| format!("SET TRANSACTION ISOLATION LEVEL {level}; {query}");
     let mut written = checkout.texts(read("READ UNCOMMITTED")).await?;
-    let committed =
-        std::collections::HashSet::<_>::from_iter(checkout.texts(read("READ COMMITTED")).await?);
+    let committed = HashSet::<_>::from_iter(checkout.texts(read("READ COMMITTED")).await?);
     written.retain(|id| !committed.contains(id));
     Ok(written)
-}
-
-async fn mark_and_commit(
-    dialect: &MySqlDialect,
-    markers: &Markers,
-    checkout: &mut Checkout,
-    xid: &Xid,
-    binary_log: bool,
-) -> SqlResult<()> {
-    let (marker, branch) = (markers.insert(xid), xa(xid));
-    let commit = match binary_log {
-        true => format!("XA END {branch}; XA PREPARE {branch}; XA COMMIT {branch}"),
-        false => format!("XA END {branch}; XA COMMIT {branch} ONE PHASE"),
-    };
-    match session::conclude(checkout, format!("{marker}; {commit}"), xid).await {
-        // The application has taken a role that lacks the table.
-        Err(error) if number(&error) == Some(TABLE_ACCESS_DENIED) => {
-            let mut fresh = dialect.store.pools.reserved().await?;
-            let usual = dialect.server.set_same_role(&mut fresh).await?;
-            fresh.release();
-            let taken = dialect.server.set_same_role(checkout).await?;
-            session::conclude(checkout, format!("{usual}; {marker}; {taken}; {commit}"), xid).await
-        }
-        concluded => concluded,
-    }
 }

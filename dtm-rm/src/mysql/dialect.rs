@@ -1,19 +1,21 @@
 //! MariaDB's votes and acknowledgements.
 
+use std::sync::OnceLock;
 use std::time::Duration;
 
+use dtm_core::kit::local;
 use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
-use dtm_core::{AbortKind, AbortReason, BoxError, Error, TxnRef, Xid};
-use tokio::time::Instant;
+use dtm_core::{AbortKind, AbortReason, BoxError, Error, Name, TxnRef, Xid};
+use tokio::time::{Instant, timeout};
 
-use super::decider;
-use super::errors::{self, explain, is_refusal, number};
+use super::errors::{self, explain, number};
 use super::identity::Identity;
 use super::outside::{self, Branch};
 use super::server::{self, Server};
-use super::session::{self, Progress, Session, Step, Undone, xa};
+use super::session::{self, Mode, Progress, Session, Step, Undone, xa};
+use super::{decider, plain};
 use crate::sql::text::{Effects, Syntax, effects};
-use crate::sql::{Age, Begin, Checkout, Dialect, Insert, ServerError, Store, Use, in_time};
+use crate::sql::{Age, Begin, Checkout, Dialect, Insert, ROLLBACK_GRACE, ServerError, Store, Use};
 
 /// A connection that has idled longer since its prepare is tested before the commit. A commit sent
 /// into a dead one would hide that somebody had finished the branch first.
@@ -27,21 +29,37 @@ pub(crate) struct MySqlDialect {
     was_writable: bool,
 }
 
+/// The store that has kept the decider's place of a transaction for itself, by beginning without XA.
+#[derive(Default)]
+struct PlaceHolder(OnceLock<Name>);
+
 impl Dialect for MySqlDialect {
     type Progress = Progress;
 
     const SETUP: Option<&'static str> = Some(server::SETUP);
 
     async fn connect(mut store: Store, checkout: &mut Checkout) -> Result<Self, BoxError> {
-        let server = Server::inspect(checkout, store.name, &store.options).await?;
-        if !store.can_prepare && !store.options.read_only {
-            store.open_markers(checkout, &decider::SPELLING).await?;
+        let server = Server::inspect(checkout, &store).await?;
+        let (was_decider, was_writable) =
+            (store.node.was_decider(store.name), !server::is_read_only(checkout).await?);
+        // The run that crashed may have had the right, and have left a branch.
+        if store.can_prepare
+            && !server.can_list
+            && was_decider
+            && outside::shows_orphan(checkout).await?
+        {
+            return Err(server::CANNOT_LIST.into());
         }
-        let identity = Identity::establish(checkout, &store).await?;
-        let was_writable = !server::is_read_only(checkout).await?;
-        if !was_writable && !store.options.read_only {
-            tracing::warn!(store = %store.name, "{}", server::MAY_BE_A_REPLICA);
+        store.can_prepare &= server.can_list;
+        if !store.options.read_only {
+            if was_writable || was_decider || !store.can_prepare {
+                store.open_markers(checkout, &decider::SPELLING).await?;
+            }
+            if !was_writable {
+                tracing::warn!(store = %store.name, "{}", server::MAY_BE_A_REPLICA);
+            }
         }
+        let identity = Identity::read(checkout, &store).await?;
         Ok(Self { store, server, identity, was_writable })
     }
 
@@ -58,15 +76,33 @@ impl Dialect for MySqlDialect {
     }
 
     fn had_identity(&self, identity: &str) -> bool {
-        identity == self.identity.place
+        self.identity.was(identity)
     }
 
     fn is_writable(&self) -> bool {
         self.was_writable && !self.store.options.read_only
     }
 
+    fn can_prepare(&self, session: &Session) -> bool {
+        session.progress.mode == Mode::Xa
+    }
+
+    async fn has_written(&self, session: &mut Session) -> Result<bool, AbortReason> {
+        // An XA branch prepares either way.
+        if session.progress.mode == Mode::Xa {
+            return Ok(true);
+        }
+        let mut checkout = session.checkout.take().ok_or(AbortKind::CommFail)?;
+        let ran = session.progress.unseen.ran(&mut checkout).await.map_err(explain)?;
+        (session.checkout, session.may_be_busy) = (Some(checkout), false);
+        Ok(ran.may_have_written)
+    }
+
     async fn carry(&self, insert: Insert, session: &mut Session) -> Result<(), AbortReason> {
-        insert.send(session, self.server.longest_statement, errors::kind).await
+        let mut checkout = session.checkout.take().ok_or(AbortKind::CommFail)?;
+        let sent = self.send_messages(&mut checkout, insert, session).await;
+        session.checkout = Some(checkout);
+        sent
     }
 
     async fn prepared(&self, checkout: &mut Checkout) -> Result<Vec<String>, BoxError> {
@@ -77,34 +113,52 @@ impl Dialect for MySqlDialect {
         &self,
         txn: &TxnRef,
         xid: Xid,
-        _: Use,
+        first_use: Use,
         session: &mut Session,
     ) -> Result<(), Error> {
-        let begin = session.with_savepoints(session::begin(&xid, &session.options));
+        let mode = self.mode_for(txn, session);
+        let begin = session.with_savepoints(session::begin(&xid, mode, &session.options));
         session.checkout = Some(self.store.pools.begin(txn, Begin::Counted(begin)).await?);
-        session.progress = Progress { xid: Some(xid), step: Step::Working };
-        Ok(())
+        session.progress =
+            Progress { xid: Some(xid), mode, step: Step::Working, ..Progress::default() };
+        match first_use {
+            Use::Statement => Ok(()),
+            Use::Loan => self.before_loan(txn, xid, session).await,
+        }
     }
 
-    async fn read(&self, _: &TxnRef, _: Xid, sql: &str, _: &mut Session) -> Result<Effects, Error> {
-        Ok(effects(sql, Syntax::MySql))
+    async fn read(
+        &self,
+        txn: &TxnRef,
+        _: Xid,
+        sql: &str,
+        session: &mut Session,
+    ) -> Result<Effects, Error> {
+        let effects = self.effects_of(txn, sql, session).await?;
+        let is_known = session.is_writer || effects.changes_rows || session.options.read_only;
+        if session.progress.mode == Mode::Plain && (effects.hides_statements || !is_known) {
+            Box::pin(self.watch(txn, session)).await?;
+            session.progress.unseen.may_have_ended |= effects.hides_statements;
+        }
+        Ok(effects)
+    }
+
+    async fn before_loan(&self, txn: &TxnRef, _: Xid, session: &mut Session) -> Result<(), Error> {
+        if session.progress.mode == Mode::Plain {
+            self.watch(txn, session).await?;
+            (session.progress.unseen.may_have_ended, session.may_be_busy) = (true, true);
+        }
+        Ok(())
     }
 
     async fn prepare(&self, cx: &Context, session: &mut Session) -> Vote {
         let Some(mut checkout) = session.checkout.take() else { return Vote::ReadOnly };
-        let branch = xa(cx.xid());
-        let result = if session.options.read_only {
-            session::end_reading(&mut checkout, cx.xid()).await
-        } else {
-            session.progress.step = Step::Preparing;
-            checkout.send(format!("XA END {branch}; XA PREPARE {branch}")).await.map(drop)
-        };
-        match result {
-            Ok(()) if session.options.read_only => {
-                self.release(checkout).await;
-                Vote::ReadOnly
-            }
-            Ok(()) => {
+        if session.progress.mode == Mode::Plain {
+            return self.end_reading(checkout, cx.xid(), session).await;
+        }
+        session.progress.step = Step::Preparing;
+        match checkout.send(format!("XA END {0}; XA PREPARE {0}", xa(cx.xid()))).await {
+            Ok(_) => {
                 (session.checkout, session.progress.step) =
                     (Some(checkout), Step::Prepared(Instant::now()));
                 Vote::Prepared
@@ -117,46 +171,13 @@ impl Dialect for MySqlDialect {
         }
     }
 
-    async fn commit_alone(&self, cx: &Context, session: &mut Session) -> OnePhase {
-        let Some(mut checkout) = session.checkout.take() else { return OnePhase::Committed };
-        let (branch, writes) = (xa(cx.xid()), !session.options.read_only);
-        let end = async {
-            if writes && self.server.has_binary_log(&mut checkout).await.map_err(explain)? {
-                return Ok(false);
-            }
-            // By itself, so that a connection that is already lost is an abort and not a doubt.
-            checkout.send(format!("XA END {branch}")).await.map(|_| true).map_err(explain)
-        };
-        let refusal = match in_time(cx, end).await {
-            Err(reason) => reason,
-            Ok(false) => {
-                session.checkout = Some(checkout);
-                return OnePhase::Declined;
-            }
-            Ok(true) => {
-                session.progress.step = Step::Committing;
-                let commit = format!("XA COMMIT {branch} ONE PHASE");
-                match session::conclude(&mut checkout, commit, cx.xid()).await {
-                    Ok(()) => {
-                        self.release(checkout).await;
-                        return OnePhase::Committed;
-                    }
-                    Err(error) if is_refusal(&error) => explain(error),
-                    Err(error) => return OnePhase::Unknown(error.into()),
-                }
-            }
-        };
-        let _ = self.stop(cx, Some(checkout)).await;
-        OnePhase::Veto(refusal)
+    /// The server keeps no record of a one-phase XA commit, and with a binary log does not sync it.
+    async fn commit_alone(&self, _: &Context, _: &mut Session) -> OnePhase {
+        OnePhase::Declined
     }
 
-    /// The server keeps no record of a finished transaction. This only frees its locks.
-    async fn verify_alone(&self, cx: &Context, session: Option<&mut Session>) -> OnePhase {
-        let _ = self.stop(cx, None).await;
-        match session.map(|session| session.progress.step) {
-            Some(Step::Working) => OnePhase::Veto(AbortReason::new(AbortKind::CommFail)),
-            _ => OnePhase::Unknowable,
-        }
+    async fn verify_alone(&self, _: &Context, _: Option<&mut Session>) -> OnePhase {
+        OnePhase::Unknowable
     }
 
     async fn commit(&self, cx: &Context, session: Option<&mut Session>) -> Ack {
@@ -180,24 +201,31 @@ impl Dialect for MySqlDialect {
     }
 
     async fn abort(&self, cx: &Context, session: Option<&mut Session>) -> Ack {
-        let (checkout, step) =
-            session.map_or((None, Step::Preparing), |it| (it.checkout.take(), it.progress.step));
-        if step == Step::Unused {
+        let Some(session) = session else {
+            return self.finish(cx, "ROLLBACK", None).await.unwrap_or_else(Ack::Remember);
+        };
+        if session.progress.step == Step::Unused {
             return Ack::Forget;
         }
-        match self.roll_back(cx, checkout, matches!(step, Step::Prepared(_))).await {
-            Some(Undone::Wholly) => return Ack::Forget,
-            Some(Undone::Partly) => {
-                let why = "it wrote to a table that is not InnoDB, and that write stays";
-                return Ack::Damaged(why.into());
-            }
-            None => {}
+        let mut checkout = session.checkout.take();
+        // It is asked only so that work which was left behind is recorded.
+        if let Some(open) = checkout.as_mut().filter(|_| session.progress.unseen.may_have_ended)
+            && timeout(ROLLBACK_GRACE, self.require_whole(open, cx.xid(), session)).await.is_err()
+        {
+            checkout = None;
         }
-        self.finish(cx, "ROLLBACK", None).await.unwrap_or_else(Ack::Remember)
+        match self.roll_back(cx, checkout, &session.progress).await {
+            Some(Undone::Wholly) => Ack::Forget,
+            Some(Undone::Partly) => {
+                Ack::Damaged("it wrote to a table that is not InnoDB, and that write stays".into())
+            }
+            None if session.progress.mode == Mode::Plain => self.end_session(cx).await.into(),
+            None => self.finish(cx, "ROLLBACK", None).await.unwrap_or_else(Ack::Remember),
+        }
     }
 
     async fn interrupt(&self, cx: &Context) -> bool {
-        self.stop(cx, None).await.is_ok()
+        self.end_session(cx).await.is_ok()
     }
 
     async fn savepoint(&self, step: Savepoint, session: &mut Session) -> Result<(), BoxError> {
@@ -205,12 +233,18 @@ impl Dialect for MySqlDialect {
             Err(failure) if !matches!(step, Savepoint::Set(_)) => failure,
             other => return other,
         };
-        // After a deadlock the savepoint is merely said not to exist, and `XA END` says why.
-        // The transaction aborts either way.
-        let Some((checkout, xid)) = session.checkout.as_mut().zip(session.progress.xid) else {
+        // After a deadlock the savepoint is merely said not to exist. The transaction aborts either way.
+        let Some((mut checkout, xid)) = session.checkout.take().zip(session.progress.xid) else {
             return Err(failure);
         };
-        Err(checkout.send(format!("XA END {}", xa(&xid))).await.err().map_or(failure, Into::into))
+        let cause = match session.progress.mode {
+            Mode::Plain => {
+                self.require_whole(&mut checkout, &xid, session).await.err().map(Into::into)
+            }
+            Mode::Xa => checkout.send(format!("XA END {}", xa(&xid))).await.err().map(Into::into),
+        };
+        session.checkout = Some(checkout);
+        Err(cause.unwrap_or(failure))
     }
 
     async fn recover(&self) -> Result<Vec<String>, BoxError> {
@@ -220,9 +254,12 @@ impl Dialect for MySqlDialect {
         }
         let prepared = match (server::prepared(&mut checkout).await?, &self.store.markers) {
             (Some(prepared), _) => prepared,
-            (None, Some(markers)) => decider::pending(&mut checkout, markers).await?,
-            (None, None) if self.store.options.decider => Vec::new(),
-            (None, None) => return Err(server::CANNOT_LIST.into()),
+            (None, _) if self.store.can_prepare => return Err(server::CANNOT_LIST.into()),
+            // These stand for the branches that `shut_out` finishes.
+            (None, Some(markers)) if self.store.node.has_log() => {
+                decider::uncommitted(&mut checkout, &markers.commits()).await?
+            }
+            (None, _) => Vec::new(),
         };
         checkout.release();
         Ok(prepared)
@@ -237,29 +274,72 @@ impl Dialect for MySqlDialect {
 }
 
 impl MySqlDialect {
+    /// XA harms the server's replicas and dumps, so it is only for where another may need to decide.
+    fn mode_for(&self, txn: &TxnRef, session: &Session) -> Mode {
+        let Store { name, can_prepare, markers, node, .. } = &self.store;
+        let takes_place = || local::<PlaceHolder>(txn).0.get_or_init(|| *name) == name;
+        let is_plain = !can_prepare
+            || session.options.read_only
+            || session.could_decide && markers.is_some() && !node.has_decider() && takes_place();
+        if is_plain { Mode::Plain } else { Mode::Xa }
+    }
+
+    /// It asks how the session reads a backslash only if that makes a difference.
+    async fn effects_of(
+        &self,
+        txn: &TxnRef,
+        sql: &str,
+        session: &mut Session,
+    ) -> Result<Effects, Error> {
+        let usual = effects(sql, Syntax::MySql);
+        let other = sql.contains('\\').then(|| effects(sql, Syntax::MySqlWithoutBackslashes));
+        let Some((other, checkout)) =
+            other.filter(|it| *it != usual).zip(session.checkout.as_mut())
+        else {
+            return Ok(usual);
+        };
+        let ask = Box::pin(txn.unless_stopped(checkout.texts("SELECT @@sql_mode LIMIT 1".into())));
+        let modes = ask.await?.map_err(|error| Error::store(self.store.name, error))?;
+        Ok(if modes.concat().contains("NO_BACKSLASH_ESCAPES") { other } else { usual })
+    }
+
+    async fn watch(&self, txn: &TxnRef, session: &mut Session) -> Result<(), Error> {
+        let Some(checkout) = &mut session.checkout else { return Ok(()) };
+        let watched = txn.unless_stopped(session.progress.unseen.watch(checkout)).await?;
+        watched.map_err(|error| Error::store(self.store.name, error))
+    }
+
     /// A replica has its primary's identity, and its lack of a branch proves nothing.
     async fn require_primary(&self, checkout: &mut Checkout) -> Result<(), BoxError> {
         let is_replica = !self.store.options.read_only && server::is_read_only(checkout).await?;
         if is_replica { Err(server::MAY_BE_A_REPLICA.into()) } else { Ok(()) }
     }
 
-    /// Returns a connection whose branch has ended to its pool.
+    /// Returns a connection whose transaction has ended to its pool.
     pub async fn release(&self, mut checkout: Checkout) {
         // The driver has a plain `ROLLBACK` on its way.
-        if !self.server.rollback_does_more
-            || checkout.send("ROLLBACK AND NO CHAIN NO RELEASE".into()).await.is_ok()
-        {
+        if !self.server.rollback_does_more || checkout.send(plain::ROLLBACK.into()).await.is_ok() {
             checkout.release();
         }
     }
 
     /// Undoes work that was never prepared.
-    pub async fn stop(&self, cx: &Context, checkout: Option<Checkout>) -> Result<(), BoxError> {
-        if self.roll_back(cx, checkout, false).await.is_none() {
-            let mut checkout = self.store.pools.reserved_to_end(cx.xid(), Age::Any).await?;
-            outside::end_session(&mut checkout, cx.xid()).await?;
-            checkout.release();
+    pub async fn stop(
+        &self,
+        cx: &Context,
+        checkout: Option<Checkout>,
+        progress: &Progress,
+    ) -> Result<(), BoxError> {
+        match self.roll_back(cx, checkout, progress).await {
+            Some(_) => Ok(()),
+            None => self.end_session(cx).await,
         }
+    }
+
+    async fn end_session(&self, cx: &Context) -> Result<(), BoxError> {
+        let mut checkout = self.store.pools.reserved_to_end(cx.xid(), Age::Any).await?;
+        outside::end_session(&mut checkout, cx.xid()).await?;
+        checkout.release();
         Ok(())
     }
 
@@ -268,10 +348,10 @@ impl MySqlDialect {
         &self,
         cx: &Context,
         checkout: Option<Checkout>,
-        ended: bool,
+        progress: &Progress,
     ) -> Option<Undone> {
         let mut checkout = checkout?;
-        let undone = session::roll_back(&mut checkout, cx.xid(), ended).await?;
+        let undone = session::roll_back(&mut checkout, cx.xid(), progress).await?;
         self.release(checkout).await;
         Some(undone)
     }

@@ -10,7 +10,6 @@ pub(super) const UNKNOWN_TABLE: u32 = 1109;
 pub(super) const TABLE_ACCESS_DENIED: u32 = 1142;
 pub(super) const DEADLOCK: u32 = 1213;
 pub(super) const ACCESS_DENIED: u32 = 1227;
-pub(super) const SERVER_READ_ONLY: u32 = 1290;
 pub(super) const UNKNOWN_XID: u32 = 1397;
 /// Among other things, what MySQL answers to `XA RECOVER` from a user who lacks the right.
 pub(super) const XA_FAILED: u32 = 1401;
@@ -21,13 +20,6 @@ pub(super) const ROLLED_BACK_BY_DEADLOCK: u32 = 1614;
 
 pub(super) fn number(error: &SqlError) -> Option<u32> {
     error.server().map(|error| error.number)
-}
-
-/// Whether this error in a one-phase commit means for certain that it did not happen.
-pub(super) fn is_refusal(error: &SqlError) -> bool {
-    let refusals =
-        [DEADLOCK, SERVER_READ_ONLY, ROLLED_BACK, ROLLED_BACK_BY_TIMEOUT, ROLLED_BACK_BY_DEADLOCK];
-    number(error).is_some_and(|number| refusals.contains(&number))
 }
 
 pub(super) fn kind(error: &ServerError) -> Option<AbortKind> {
@@ -49,7 +41,7 @@ pub(super) fn explain(error: SqlError) -> AbortReason {
 /// The number of an error that the store acts on, for a driver that gives only its state and its text.
 #[cfg(feature = "diesel-mysql")]
 pub(crate) fn number_of(state: &str, message: &str) -> u32 {
-    const KNOWN: [(&str, &str, u32); 16] = [
+    const KNOWN: [(&str, &str, u32); 15] = [
         ("40001", "", DEADLOCK),
         ("42000", "command denied", TABLE_ACCESS_DENIED),
         ("42000", "Access denied; you need", ACCESS_DENIED),
@@ -60,7 +52,6 @@ pub(crate) fn number_of(state: &str, message: &str) -> u32 {
         ("HY000", "Record has changed", 1020),
         ("HY000", "Unknown thread id", NO_SUCH_THREAD),
         ("HY000", "not owner of thread", KILL_DENIED),
-        ("HY000", "so it cannot execute this statement", SERVER_READ_ONLY),
         ("XAE04", "", UNKNOWN_XID),
         ("XAE07", "", 1399),
         ("XA100", "", ROLLED_BACK),

@@ -11,33 +11,26 @@ use crate::sql::{Checkout, Markers, SqlResult, Store, same_store};
 /// Its text form is a stored format.
 #[derive(Debug)]
 pub(super) struct Identity {
-    /// All of the identity of a store that has no marker table.
-    pub place: String,
+    place: String,
     /// The marker table's id.
     table: Option<String>,
+    /// The store writes to that table.
     decider: bool,
 }
 
 impl Identity {
-    /// Reads it, after making the marker table if the options allow that.
-    pub async fn establish(checkout: &mut Checkout, store: &Store) -> Result<Self, BoxError> {
-        let Store { name, options, markers, .. } = store;
-        let place = server::place(checkout).await?;
-        if let Some(markers) = markers {
-            return Ok(Self { place, table: Some(markers.identity.clone()), decider: true });
-        }
-        // A store that is no decider works without the table, so no failure here refuses it.
-        let mut table = table_id(checkout).await?;
-        if table.is_none() && options.creates_table && !options.read_only {
-            match Markers::open(checkout, &SPELLING).await {
-                Ok(markers) => table = Some(markers.identity),
-                Err(error) => {
-                    tracing::warn!(store = %name, %error, "the store cannot keep an id in a table");
-                    checkout.send("ROLLBACK".into()).await?;
-                }
-            }
-        }
-        Ok(Self { place, table, decider: false })
+    pub async fn read(checkout: &mut Checkout, store: &Store) -> SqlResult<Self> {
+        let table = match &store.markers {
+            Some(markers) => Some(markers.identity.clone()),
+            None => table_id(checkout).await?,
+        };
+        Ok(Self { place: server::place(checkout).await?, table, decider: store.markers.is_some() })
+    }
+
+    /// Whether this store gave `text` before it had the table, or while it did not write to that.
+    pub fn was(&self, text: &str) -> bool {
+        let Self { place, table, .. } = self;
+        text == place || table.as_ref().is_some_and(|id| text == format!("{place}, id {id}"))
     }
 
     /// Fails unless `checkout` reaches this same store.

@@ -1,4 +1,4 @@
-//! MariaDB 10.5.2 or later, or MySQL 8, through XA.
+//! MariaDB 10.5.2 or later, or MySQL 8.
 //!
 //! ```no_run
 //! use dtm_core::Node;
@@ -12,14 +12,20 @@
 //! # Ok(()) }
 //! ```
 //!
+//! The store is its transaction's [decider](Options::decider), in a plain `BEGIN` and `COMMIT`, and uses
+//! XA only where another store or node needs that place. `declare` makes the table `dtm_markers_v1`.
+//!
 //! Tables must be InnoDB: a write to another engine survives an abort. The store opens up to three
-//! connections beside the pool. Grant the user `PROCESS`, and on MySQL `XA_RECOVER_ADMIN`.
+//! connections beside the pool. Grant the user `PROCESS`, and for XA on MySQL `XA_RECOVER_ADMIN`.
 
+mod carrying;
+mod counters;
 mod decider;
 mod dialect;
 mod errors;
 mod identity;
 mod outside;
+mod plain;
 mod server;
 mod session;
 mod waits;

@@ -73,6 +73,12 @@ pub(super) async fn can_ask_innodb(checkout: &mut Checkout) -> SqlResult<bool> {
     Ok(innodb_status(checkout).await?.is_some())
 }
 
+/// Whether InnoDB shows prepared work that no session has. False if the user may not ask.
+pub(super) async fn shows_orphan(checkout: &mut Checkout) -> SqlResult<bool> {
+    let status = innodb_status(checkout).await?.unwrap_or_default();
+    Ok(prepared_entries(&status).any(|entry| !entry.contains(" thread id ")))
+}
+
 /// `None` if the user may not ask.
 async fn is_listed(checkout: &mut Checkout, xid: &Xid) -> SqlResult<Option<bool>> {
     Ok(server::prepared(checkout).await?.map(|ids| ids.contains(&xid.to_string())))
@@ -112,9 +118,13 @@ async fn innodb_status(checkout: &mut Checkout) -> SqlResult<Option<String>> {
 /// The sessions that InnoDB ties prepared work to. `None` if the list is missing or cut short.
 fn holders_of_prepared_work(status: &str) -> Option<HashSet<&str>> {
     let (_, list) = status.split_once("LIST OF TRANSACTIONS FOR EACH SESSION:")?;
+    let holders = prepared_entries(list)
+        .filter_map(|entry| entry.split_once(" thread id ")?.1.split(',').next());
+    (!list.contains("... truncated...")).then(|| holders.collect())
+}
+
+fn prepared_entries(status: &str) -> impl Iterator<Item = &str> {
     let is_prepared =
         |entry: &&str| entry.lines().next().is_some_and(|it| it.contains("(PREPARED)"));
-    let prepared = list.split("\n---TRANSACTION ").filter(is_prepared);
-    let holders = prepared.filter_map(|entry| entry.split_once(" thread id ")?.1.split(',').next());
-    (!list.contains("... truncated...")).then(|| holders.collect())
+    status.split("\n---TRANSACTION ").filter(is_prepared)
 }

@@ -1,14 +1,13 @@
 //! What the store learns about the server, at `declare` and later.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use dtm_core::{BoxError, Name};
+use dtm_core::BoxError;
 
 use super::errors::{ACCESS_DENIED, XA_FAILED, number};
 use super::outside;
 use super::session::FORMAT_ID;
-use crate::sql::{Checkout, Options, SqlResult};
+use crate::sql::{Checkout, SqlResult, Store};
 
 /// For reserved connections. Each of these defaults would break one of the store's statements.
 /// A driver that hides an error's number must know it by its English text.
@@ -25,18 +24,15 @@ pub(super) struct Server {
     pub rollback_does_more: bool,
     /// In bytes.
     pub longest_statement: usize,
+    /// The user may run `XA RECOVER`.
+    pub can_list: bool,
     oracle: bool,
-    /// It has been seen with a binary log. A restart or a failover can bring one.
-    binary_log: AtomicBool,
 }
 
 impl Server {
     /// Fails with what is missing, unless the store can keep its promises here.
-    pub async fn inspect(
-        checkout: &mut Checkout,
-        name: Name,
-        options: &Options,
-    ) -> Result<Self, BoxError> {
+    pub async fn inspect(checkout: &mut Checkout, store: &Store) -> Result<Self, BoxError> {
+        let Store { name, options, .. } = store;
         let sql = "SELECT version(), @@innodb_flush_log_at_trx_commit IN (0, 2), \
                    @@default_storage_engine, @@log_bin, @@sync_binlog, @@global.completion_type, \
                    @@max_allowed_packet";
@@ -51,9 +47,8 @@ impl Server {
             )
             .into());
         }
-        if !options.decider && prepared(checkout).await?.is_none() {
-            return Err(CANNOT_LIST.into());
-        }
+        let can_list = prepared(checkout).await?.is_some();
+        let uses_xa = store.can_prepare && can_list;
         let warn = |needed: bool, warning: &str| {
             if needed && !options.read_only {
                 tracing::warn!(store = %name, "{warning}");
@@ -64,7 +59,7 @@ impl Server {
             "unless innodb_flush_log_at_trx_commit and sync_binlog are 1, a crash can split a commit",
         );
         warn(
-            oracle && binary_log && numbers[..] < [8, 0, 30][..],
+            uses_xa && oracle && binary_log && numbers[..] < [8, 0, 30][..],
             "before MySQL 8.0.30, XA with a binary log is not crash-safe, and a crash can split a \
              commit; upgrade the server",
         );
@@ -73,25 +68,13 @@ impl Server {
             "default_storage_engine is not InnoDB, and writes to other engines survive an abort",
         );
         warn(
-            !outside::can_ask_innodb(checkout).await?,
+            uses_xa && !outside::can_ask_innodb(checkout).await?,
             "the user cannot see when a lost session has let go of its work, so the store waits \
              half a second, and a stalled server could lose a commit; grant PROCESS",
         );
         let rollback_does_more = row.text(5)? != "NO_CHAIN";
         let longest_statement = row.number::<usize>(6)?.saturating_sub(16);
-        Ok(Self { rollback_does_more, longest_statement, oracle, binary_log: binary_log.into() })
-    }
-
-    /// Whether the server behind `checkout` has a binary log.
-    ///
-    /// With one, `XA COMMIT … ONE PHASE` answers before InnoDB has synced the commit, and after a
-    /// crash the branch is prepared again. A commit that follows `XA PREPARE` is synced.
-    pub async fn has_binary_log(&self, checkout: &mut Checkout) -> SqlResult<bool> {
-        if !self.binary_log.load(Relaxed) {
-            let row = checkout.ask("SELECT @@log_bin LIMIT 1".into()).await?;
-            self.binary_log.fetch_or(row.text(0)? != "0", Relaxed);
-        }
-        Ok(self.binary_log.load(Relaxed))
+        Ok(Self { rollback_does_more, longest_statement, can_list, oracle })
     }
 
     /// The statement that gives a session the roles that the one behind `checkout` has now.

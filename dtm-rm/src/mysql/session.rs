@@ -1,11 +1,13 @@
 //! What is said on a transaction's own connection.
 //!
-//! The session holds a user lock named after its `Xid`, from before `XA START` until the branch is
-//! finished. By that lock it is found and ended from outside.
+//! The session holds a user lock named after its `Xid`, from before its transaction begins until that
+//! is finished. By that lock it is found and ended from outside.
 
-use dtm_core::Xid;
+use dtm_core::{AbortKind, AbortReason, Xid};
 use tokio::time::Instant;
 
+use super::errors::explain;
+use super::plain::{self, Unseen};
 use crate::sql::{self, Checkout, Options, ROLLBACK_GRACE, SqlResult, session_key};
 
 /// "dtm1" in ASCII.
@@ -18,7 +20,18 @@ pub(super) type Session = sql::Session<Progress>;
 pub(crate) struct Progress {
     /// Set with the first connection.
     pub xid: Option<Xid>,
+    pub(super) mode: Mode,
     pub(super) step: Step,
+    /// Kept only in a plain transaction.
+    pub(super) unseen: Unseen,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Mode {
+    /// It only reads, or decides.
+    #[default]
+    Plain,
+    Xa,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -31,8 +44,6 @@ pub(super) enum Step {
     Preparing,
     /// With the time at which the prepare was answered.
     Prepared(Instant),
-    /// A one-phase commit was sent.
-    Committing,
 }
 
 /// How much of a branch's work a rollback undid.
@@ -43,15 +54,19 @@ pub(super) enum Undone {
     Partly,
 }
 
-pub(super) fn begin(xid: &Xid, options: &Options) -> String {
+pub(super) fn begin(xid: &Xid, mode: Mode, options: &Options) -> String {
     let set = match options.isolation.is_none() && !options.read_only {
         true => String::new(),
         false => format!("SET TRANSACTION {};", options.characteristics()),
     };
-    format!("DO GET_LOCK({}, 60); {set} XA START {}", lock(xid), xa(xid))
+    let start = match mode {
+        Mode::Plain => format!("{}; {set} {}", plain::AUTOCOMMIT_OFF, plain::START),
+        Mode::Xa => format!("{set} XA START {}", xa(xid)),
+    };
+    format!("DO GET_LOCK({}, 60); {start}", lock(xid))
 }
 
-/// Sends `statement`, which ends the branch, and readies the connection for the pool.
+/// Sends `statement`, which ends the transaction, and readies the connection for the pool.
 pub(super) async fn conclude(
     checkout: &mut Checkout,
     statement: String,
@@ -62,22 +77,36 @@ pub(super) async fn conclude(
     Ok(())
 }
 
-/// Ends a branch that could only read.
-pub(super) async fn end_reading(checkout: &mut Checkout, xid: &Xid) -> SqlResult<()> {
-    conclude(checkout, format!("XA END {0}; XA COMMIT {0} ONE PHASE", xa(xid)), xid).await
+/// Waits for any statement that the application has cancelled.
+pub(super) async fn catch_up(checkout: &mut Checkout, xid: &Xid) -> Result<(), AbortReason> {
+    let echo = xid.txn().to_string();
+    let answer = checkout.texts(format!("SELECT '{echo}' LIMIT 1")).await.map_err(explain)?;
+    let why = "a cancelled statement has spoiled its connection";
+    if answer == [echo] {
+        Ok(())
+    } else {
+        Err(AbortReason::new(AbortKind::CommFail).with_source(why))
+    }
 }
 
 /// Rolls back, and readies the connection for the pool. `None` if it must be closed instead.
-pub(super) async fn roll_back(checkout: &mut Checkout, xid: &Xid, ended: bool) -> Option<Undone> {
+pub(super) async fn roll_back(
+    checkout: &mut Checkout,
+    xid: &Xid,
+    progress: &Progress,
+) -> Option<Undone> {
     // The echo proves that the replies are to this message, and not to a cancelled one.
     let (branch, lock, echo) = (xa(xid), lock(xid), xid.txn().to_string());
     let talk = async {
-        if !ended {
+        if progress.mode == Mode::Xa && !matches!(progress.step, Step::Prepared(_)) {
             // It fails in a branch that has ended, or that the server has marked for rollback.
             let _ = checkout.send(format!("XA END {branch}")).await;
         }
-        let rest = format!("SHOW WARNINGS; DO RELEASE_LOCK({lock}); SELECT '{echo}' LIMIT 1");
-        checkout.send(format!("XA ROLLBACK {branch}; {rest}")).await
+        let undo = match progress.mode {
+            Mode::Plain => format!("{}; SHOW WARNINGS; {}", plain::ROLLBACK, plain::RESTORE),
+            Mode::Xa => format!("XA ROLLBACK {branch}; SHOW WARNINGS"),
+        };
+        checkout.send(format!("{undo}; DO RELEASE_LOCK({lock}); SELECT '{echo}' LIMIT 1")).await
     };
     let mut rows = tokio::time::timeout(ROLLBACK_GRACE, talk).await.ok()?.ok()?;
     rows.pop().filter(|row| row.text(0).is_ok_and(|it| it == echo))?;

@@ -98,22 +98,14 @@ impl Insert {
         statements
     }
 
-    /// Sends it on the session's connection, which takes statements of up to `longest` bytes.
+    /// Sends it on the session's connection.
     pub async fn send<P>(
         self,
         session: &mut Session<P>,
-        longest: usize,
         kind: fn(&ServerError) -> Option<AbortKind>,
     ) -> Result<(), AbortReason> {
         let checkout = session.checkout.as_mut().ok_or(AbortKind::CommFail)?;
         for statement in self.statements("NULL, NULL") {
-            if statement.len() > longest {
-                return Err(AbortReason::new(AbortKind::Vetoed).with_source(format!(
-                    "a message takes {} bytes as a statement, and the server takes {longest}; raise \
-                     `max_allowed_packet`, or make the message smaller",
-                    statement.len()
-                )));
-            }
             checkout.send(statement).await.map_err(|error| error.into_reason(kind))?;
         }
         Ok(())

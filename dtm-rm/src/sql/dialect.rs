@@ -106,7 +106,7 @@ pub(crate) trait Dialect: Sized + Send + Sync + 'static {
         insert: Insert,
         session: &mut Session<Self::Progress>,
     ) -> impl Future<Output = Result<(), AbortReason>> + Send {
-        insert.send(session, usize::MAX, Self::kind)
+        insert.send(session, Self::kind)
     }
 
     /// The ids of the work that is prepared in the store.

@@ -2,7 +2,7 @@
 
 use std::error::Error as StdError;
 
-use dtm_core::kit::{Lazy, NodeRef, decide, join_in_turn};
+use dtm_core::kit::{Lazy, NodeRef, could_decide, decide, join_in_turn};
 use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
 use dtm_core::rm::{Declared, Participant, ResourceManager, Work};
 use dtm_core::{AbortKind, BoxError, Error, LogId, Name, Node, TxnRef, Xid, async_trait};
@@ -113,6 +113,7 @@ impl<D: Decider> Manager<D> {
         if work.checkout.is_none() {
             let txn = work.txn();
             work.options = self.store().options.for_transaction(txn);
+            work.could_decide = could_decide(work);
             Box::pin(self.dialect.begin(txn, *work.xid(), first_use, work)).await?;
         }
         Ok(())
@@ -150,9 +151,8 @@ impl<D: Decider> Participant for Manager<D> {
         markers.is_some() || !(*can_prepare || options.read_only)
     }
 
-    /// On a node with no log, it never prepares.
     fn needs_log(&self) -> bool {
-        false
+        self.store().can_prepare
     }
 }
 
@@ -182,7 +182,7 @@ impl<D: Decider> ResourceManager for Manager<D> {
             let _ = Box::pin(self.dialect.abort(cx, Some(session))).await;
             return OnePhase::Veto(reason);
         }
-        match self.dialect.markers_for(cx) {
+        match self.dialect.markers_for(cx).filter(|_| !self.dialect.can_prepare(session)) {
             Some(markers) => decider::commit(&self.dialect, markers, cx, session).await,
             None => self.dialect.commit_alone(cx, session).await,
         }

@@ -61,9 +61,14 @@ impl Markers {
         Ok(checkout.texts(format!("SELECT value FROM {table} WHERE id = 'identity'")).await?.pop())
     }
 
-    /// The query for the id of every commit marker.
+    /// The query for the id of every commit marker that a node with a log has written.
     pub fn commits(&self) -> String {
-        format!("SELECT id FROM {} WHERE value = 'commit'", self.table)
+        format!("SELECT id FROM {} WHERE value = 'commit' AND NOT {}", self.table, is_without_log())
+    }
+
+    /// The query for the commit marker of `xid`.
+    pub fn commit_of(&self, xid: &Xid) -> String {
+        format!("SELECT id FROM {} WHERE id = '{xid}' AND value = 'commit'", self.table)
     }
 
     /// The statement that goes with the work.
@@ -130,4 +135,9 @@ impl Markers {
             rows.map_err(|_| format!("{TABLE} has lost its key, or its row `identity`"))?;
         Ok(Claimed { value, identity })
     }
+}
+
+/// The condition that a marker's node has no log.
+fn is_without_log() -> String {
+    format!("(id LIKE 'dtm1:{}:{}%')", "_".repeat(32), LogId::WITHOUT_LOG)
 }

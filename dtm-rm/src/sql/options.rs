@@ -35,7 +35,8 @@ impl Options {
     /// it as its *decider*: it commits last, and that commit is the decision.
     ///
     /// A transaction may write to one such store, on the node where it began. SQLite is always one,
-    /// and so is PostgreSQL with `max_prepared_transactions = 0`.
+    /// and so is PostgreSQL with `max_prepared_transactions = 0`. Without this option, MariaDB and MySQL
+    /// decide whenever no other store needs that place.
     pub fn decider(mut self) -> Self {
         self.decider = true;
         self

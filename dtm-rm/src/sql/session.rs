@@ -19,6 +19,8 @@ pub(crate) struct Session<P> {
     pub checkout: Option<Checkout>,
     /// What it began with.
     pub options: Options,
+    /// The decider's place was free when it began.
+    pub could_decide: bool,
     /// Why its one-phase commit is in doubt.
     pub failure: Option<AbortReason>,
     /// Why the latest statement that the store saw has failed, if it has.

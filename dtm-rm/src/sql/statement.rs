@@ -42,6 +42,12 @@ impl<'t, D: Decider> Running<'t, D> {
                        the dtm transaction instead, or use a savepoint";
             return Err(store.doom(txn, AbortReason::new(AbortKind::Vetoed).with_source(why)));
         }
+        if effects.commits_implicitly {
+            let why = "the application sent a statement that would commit the transaction, such as \
+                       DDL, BEGIN, LOCK TABLES or SET autocommit, which was refused; send it to the \
+                       pool, outside the transaction";
+            return Err(store.doom(txn, AbortReason::new(AbortKind::Vetoed).with_source(why)));
+        }
         if effects.changes_rows {
             declared.admit_write(&mut work)?;
         }

@@ -10,19 +10,25 @@ pub enum Syntax {
     Postgres,
     /// With `standard_conforming_strings` off, where a backslash escapes in every string.
     PostgresWithBackslashes,
-    /// Only the first statement is read. Inside an XA branch, the server refuses the others.
     MySql,
+    /// In the SQL mode `NO_BACKSLASH_ESCAPES`.
+    MySqlWithoutBackslashes,
     Sqlite,
 }
 
-/// What some statement in a text does. Only `ends_transaction` holds beyond PostgreSQL.
+/// What some statement in a text does.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Effects {
     pub ends_transaction: bool,
+    /// For MySQL alone. The server commits the transaction before it runs this.
+    pub commits_implicitly: bool,
+    /// For MySQL alone. It may run others that the text does not show, and those may commit.
+    pub hides_statements: bool,
+    /// For PostgreSQL alone.
     pub takes_snapshot: bool,
-    /// It is an `INSERT`, an `UPDATE`, a `DELETE` or a `MERGE`.
+    /// It is an `INSERT`, an `UPDATE`, a `DELETE` or one of their kind.
     pub changes_rows: bool,
-    /// It may rename the session, or make the transaction read-only.
+    /// For PostgreSQL alone. It may rename the session, or make the transaction read-only.
     pub changes_terms: bool,
 }
 
@@ -65,6 +71,32 @@ const NO_SNAPSHOT: [&str; 15] = [
     "UNLISTEN",
 ];
 
+/// MySQL's statements that always commit the transaction first.
+const COMMIT_FIRST: [&str; 18] = [
+    "ALTER",
+    "BACKUP",
+    "CACHE",
+    "CHANGE",
+    "CHECK",
+    "FLUSH",
+    "GRANT",
+    "INSTALL",
+    "LOCK",
+    "OPTIMIZE",
+    "RENAME",
+    "REPAIR",
+    "RESET",
+    "REVOKE",
+    "START",
+    "STOP",
+    "TRUNCATE",
+    "UNINSTALL",
+];
+
+/// MySQL's statements that can run others only in a function or a trigger, which may not commit.
+const NEVER_COMMIT: [&str; 8] =
+    ["DELETE", "DO", "INSERT", "REPLACE", "SAVEPOINT", "SELECT", "UPDATE", "WITH"];
+
 pub fn effects(sql: &str, syntax: Syntax) -> Effects {
     let mut lexer = Lexer { rest: sql.as_bytes(), syntax };
     let (mut effects, mut head) = (Effects::default(), Head::new());
@@ -80,7 +112,7 @@ pub fn effects(sql: &str, syntax: Syntax) -> Effects {
                     false => head.add_to(&mut effects, syntax),
                 }
                 in_body |= syntax == Syntax::Sqlite && head.creates_trigger();
-                if token.is_none() || syntax == Syntax::MySql {
+                if token.is_none() {
                     effects.changes_terms |= sets_anything && mentions(sql, "application_name");
                     return effects;
                 }
@@ -93,6 +125,10 @@ pub fn effects(sql: &str, syntax: Syntax) -> Effects {
                 if head.is(0, &["SET", "RESET"]) {
                     effects.changes_terms |= token.is(&["ALL", "ONLY", "transaction_read_only"]);
                 }
+                effects.commits_implicitly |= syntax.is_mysql()
+                    && head.is(0, &["SET"])
+                    && token.is(&["autocommit"])
+                    && lexer.is_before_assignment();
                 // The setting's name may be a parameter.
                 effects.changes_terms |=
                     token.is(&["set_config"]) && !lexer.is_before_literal_argument();
@@ -142,6 +178,12 @@ fn mentions(sql: &str, word: &str) -> bool {
     sql.as_bytes().windows(word.len()).any(|part| part.eq_ignore_ascii_case(word.as_bytes()))
 }
 
+impl Syntax {
+    fn is_mysql(self) -> bool {
+        matches!(self, Self::MySql | Self::MySqlWithoutBackslashes)
+    }
+}
+
 impl Token<'_> {
     fn is(self, words: &[&str]) -> bool {
         matches!(self, Self::Word(word) if words.iter().any(|it| word.eq_ignore_ascii_case(it.as_bytes())))
@@ -167,7 +209,23 @@ impl<'a> Head<'a> {
     fn add_to(&self, effects: &mut Effects, syntax: Syntax) {
         effects.ends_transaction |= self.ends_transaction(syntax);
         effects.takes_snapshot |= self.len > 0 && !self.is(0, &NO_SNAPSHOT);
-        effects.changes_rows |= self.is(0, &["INSERT", "UPDATE", "DELETE", "MERGE"]);
+        effects.changes_rows |= self.is(0, &["INSERT", "UPDATE", "DELETE", "MERGE", "REPLACE"]);
+        if syntax.is_mysql() {
+            effects.changes_rows |= self.is(0, &["LOAD"]);
+            effects.commits_implicitly |= self.commits_implicitly();
+            effects.hides_statements |= self.len > 0 && !self.is(0, &NEVER_COMMIT);
+        }
+    }
+
+    fn commits_implicitly(&self) -> bool {
+        let kind = if self.is(1, &["OR"]) { 3 } else { 1 };
+        self.is(0, &COMMIT_FIRST)
+            || self.is(0, &["CREATE", "DROP"]) && !self.is(kind, &["TEMPORARY", "PREPARE"])
+            // Any other starts a compound statement.
+            || self.is(0, &["BEGIN"]) && (self.len == 1 || self.is(1, &["WORK"]))
+            || self.is(0, &["ANALYZE"]) && (1..3).any(|at| self.is(at, &["TABLE", "TABLES"]))
+            || self.is(0, &["LOAD"]) && self.is(1, &["INDEX"])
+            || self.is(0, &["SET"]) && self.is(1, &["PASSWORD", "DEFAULT"])
     }
 
     fn ends_transaction(&self, syntax: Syntax) -> bool {
@@ -179,7 +237,9 @@ impl<'a> Head<'a> {
         self.is(0, &["COMMIT"])
             || self.is(0, &["ROLLBACK"]) && !to_savepoint
             || match syntax {
-                Syntax::MySql => self.is(0, &["XA"]) && !self.is(1, &["RECOVER"]),
+                Syntax::MySql | Syntax::MySqlWithoutBackslashes => {
+                    self.is(0, &["XA"]) && !self.is(1, &["RECOVER"])
+                }
                 Syntax::Sqlite => self.is(0, &["END"]),
                 Syntax::Postgres | Syntax::PostgresWithBackslashes => {
                     self.is(0, &["END", "ABORT"]) || self.is(0, &["PREPARE"]) && is_two_phase
@@ -213,8 +273,14 @@ impl<'a> Lexer<'a> {
             (b';', _) => return Some(Token::Semicolon),
             (b'(', _) => return Some(Token::Open),
             (b')', _) => return Some(Token::Close),
-            (b'\'', syntax) => self.skip_string(syntax == Syntax::PostgresWithBackslashes),
-            (b'"', _) | (b'`', Syntax::MySql | Syntax::Sqlite) => self.skip_past(&[first]),
+            (b'\'' | b'"', Syntax::MySql) => self.skip_string(first, true),
+            (b'\'', syntax) => self.skip_string(first, syntax == Syntax::PostgresWithBackslashes),
+            (b'"', _) => self.skip_past(b"\""),
+            (b'`', _) if !self.is_postgres() => self.skip_past(b"`"),
+            // The name of a user's variable is no keyword. Two of these start that of a setting.
+            (b'@', syntax) if syntax.is_mysql() && !self.eat(b"@") => {
+                self.take_while(is_letter);
+            }
             (b'[', Syntax::Sqlite) => self.skip_past(b"]"),
             (b'$', _) if self.is_postgres() => self.skip_dollar_quote(),
             _ => {}
@@ -228,7 +294,7 @@ impl<'a> Lexer<'a> {
         if !(self.is_postgres() && word.is(&["E", "B", "X"]) && self.eat(b"'")) {
             return word;
         }
-        self.skip_string(word.is(&["E"]));
+        self.skip_string(b'\'', word.is(&["E"]));
         Token::Other
     }
 
@@ -237,11 +303,18 @@ impl<'a> Lexer<'a> {
         inside.is_some_and(|inside| inside.trim_ascii_start().starts_with(b"'"))
     }
 
+    fn is_before_assignment(&self) -> bool {
+        matches!(self.rest.trim_ascii_start(), [b'=', ..] | [b':', b'=', ..])
+    }
+
     /// Skips white space and comments.
     fn skip_gaps(&mut self) {
         loop {
             self.skip_spaces_and_line_comments();
-            if self.eat(b"/*") {
+            if self.syntax.is_mysql() && (self.eat(b"/*!") || self.eat(b"/*M!")) {
+                // The server runs what follows the version.
+                self.take_while(|byte| byte.is_ascii_digit());
+            } else if self.eat(b"/*") {
                 self.skip_block_comment();
             } else if !(self.syntax == Syntax::Sqlite && self.eat("\u{feff}".as_bytes())) {
                 return;
@@ -256,7 +329,11 @@ impl<'a> Lexer<'a> {
         loop {
             let spaces = self.take_while(|byte| b" \t\n\r\x0b\x0c".contains(&byte));
             passed_line_end |= spaces.iter().any(|byte| line_ends.contains(byte));
-            if !(self.eat(b"--") || self.syntax == Syntax::MySql && self.eat(b"#")) {
+            let is_comment = match self.syntax.is_mysql() {
+                true => matches!(self.rest, [b'#', ..] | [b'-', b'-', 0..=b' ', ..]),
+                false => self.rest.starts_with(b"--"),
+            };
+            if !is_comment {
                 return passed_line_end;
             }
             self.take_while(|byte| !line_ends.contains(&byte));
@@ -277,13 +354,13 @@ impl<'a> Lexer<'a> {
     }
 
     /// Skips to the end of a string whose opening quote has been read.
-    fn skip_string(&mut self, backslash_escapes: bool) {
+    fn skip_string(&mut self, quote: u8, backslash_escapes: bool) {
         while !self.rest.is_empty() {
             if backslash_escapes && self.rest.starts_with(b"\\") {
                 self.skip(2);
-            } else if !self.eat(b"'") {
+            } else if !self.eat(&[quote]) {
                 self.skip(1);
-            } else if !self.eat(b"'") {
+            } else if !self.eat(&[quote]) {
                 // In PostgreSQL a string goes on, under the same rules, after a line's end.
                 if !(self.is_postgres() && self.skip_spaces_and_line_comments() && self.eat(b"'")) {
                     return;

@@ -50,9 +50,10 @@ impl Managers {
         self.declared.read().values().filter_map(|each| each.registration().report()).collect()
     }
 
-    /// Whether any of them can take part only as the decider.
+    /// Whether any of them can be written to only as the decider.
     pub fn has_decider(&self) -> bool {
-        self.declared.read().values().any(|each| each.registration().decider)
+        let only_decides = |it: &Registration| it.decider || it.may_decide && !it.needs_log;
+        self.declared.read().values().any(|each| only_decides(each.registration()))
     }
 
     /// The backlog of each manager that has a line.
