@@ -5,10 +5,11 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 
 use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
-use dtm_core::{AbortKind, BoxError, Error, TxnId, TxnRef, Xid};
+use dtm_core::{AbortKind, AbortReason, BoxError, Error, TxnId, TxnRef, Xid};
 use dtm_lock::Mode;
 use parking_lot::Mutex;
 
+use super::changes;
 use super::decider::SPELLING;
 use super::session::{self, Progress, Session, rolled_back};
 use crate::sql::text::{Effects, Syntax, effects};
@@ -63,6 +64,15 @@ impl Dialect for SqliteDialect {
 
     fn identity(&self) -> Option<String> {
         self.store.markers.as_ref().map(|markers| format!("SQLite markers {}", markers.identity))
+    }
+
+    async fn has_written(&self, session: &mut Session) -> Result<bool, AbortReason> {
+        let checkout = session.checkout.as_mut().ok_or(AbortKind::CommFail)?;
+        let changed = changes::may_have_changed_any(checkout).await;
+        match session.progress.stopped.load(SeqCst) {
+            true => Err(rolled_back()),
+            false => changed.map_err(session::explain),
+        }
     }
 
     async fn begin(

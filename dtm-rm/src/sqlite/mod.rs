@@ -1,7 +1,7 @@
 //! SQLite, as a [decider](Options::decider).
 //!
 //! ```
-//! use dtm_rm::sqlite::{Options, Sqlite};
+//! use dtm_rm::sqlite::Sqlite;
 //!
 //! # #[tokio::main] async fn main() -> anyhow::Result<()> {
 //! # let folder = tempfile::tempdir()?;
@@ -9,15 +9,14 @@
 //! # let url = format!("sqlite:{}/orders.db?mode=rwc", folder.path().display());
 //! let pool = sqlx::SqlitePool::connect(&url).await?;
 //! sqlx::query("create table orders (id int)").execute(&pool).await?;
-//! let options = Options::new().create_marker_table();
-//! let orders = Sqlite::declare_with(&node, "orders", pool, options).await?;
+//! let orders = Sqlite::declare(&node, "orders", pool).await?;
 //! let txn = node.begin().await?;
 //! sqlx::query("insert into orders values (1)").execute(orders.on(&txn)).await?;
 //! txn.commit().await?;
 //! # Ok(()) }
 //! ```
 //!
-//! The database must have its marker table. SQLite is serializable at any isolation level, and has
+//! `declare` makes the marker table. SQLite is serializable at any isolation level, and has
 //! one writer. So a transaction's first use waits for its turn, which it keeps until its end. For
 //! readers that need not wait, declare the database a second time with [`Options::read_only`].
 //!
@@ -25,6 +24,7 @@
 //! a running statement, but SQLite's lock stays until the task drops its guard.
 
 mod attached;
+mod changes;
 mod decider;
 mod dialect;
 mod session;
