@@ -216,7 +216,13 @@ impl<D: Decider> ResourceManager for Manager<D> {
         let Some(markers) = &self.store().markers else { return Ok(Vec::new()) };
         let mut checkout = self.store().pools.for_upkeep(Age::Any).await?;
         let marks = markers.list(&mut checkout, log).await?;
+        let has_log = self.store().node.has_log();
+        let expired = if has_log { Vec::new() } else { markers.expired(&mut checkout).await? };
         checkout.release();
+        // They are other nodes', which this one would never ask to have removed.
+        if !expired.is_empty() {
+            self.remove_marks(&expired).await?;
+        }
         Ok(marks)
     }
 

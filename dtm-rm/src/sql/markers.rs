@@ -3,6 +3,11 @@
 //! A transaction that decides for others inserts `(xid, 'commit')` with its work. Whoever must know
 //! the outcome inserts `(xid, 'abort')` unless the key is taken, and reads what is there. The key
 //! lets only one of the two in. The row `identity` tells this table from any other, or a new one.
+//!
+//! A node with no log is never recovered, so its markers serve only its own questions about lost replies.
+//! Those that it leaves behind expire. Ages go by the server's clock, which all nodes share.
+
+use std::time::{Duration, UNIX_EPOCH};
 
 use dtm_core::rm::OnePhase;
 use dtm_core::{AbortKind, AbortReason, BoxError, LogId, Xid};
@@ -12,6 +17,10 @@ use super::{Checkout, Spelling, SqlResult, same_store};
 
 const TABLE: &str = MARKERS.name;
 const REMOVED_AT_ONCE: usize = 500;
+/// Any node with no log removes the markers of such nodes at this age.
+const EXPIRY: Duration = Duration::from_secs(24 * 3600);
+/// From this age on, such a node does not trust the absence of its marker.
+const TRUSTED: Duration = Duration::from_secs(12 * 3600);
 
 #[derive(Debug)]
 pub(crate) struct Markers {
@@ -90,6 +99,12 @@ impl Markers {
     ) -> Result<OnePhase, BoxError> {
         let Claimed { value, identity } = self.claim(checkout, &xid.to_string(), "abort").await?;
         same_store(&self.identity, &identity)?;
+        if value != "commit" && xid.log().to_string().starts_with(LogId::WITHOUT_LOG) {
+            let now = checkout.ask(format!("SELECT {}", self.spelling.now_in_ms)).await?;
+            if age(xid, now.number(0)?) > TRUSTED {
+                return Ok(OnePhase::Unknowable);
+            }
+        }
         let why = "its commit did not reach the store";
         Ok(match &*value {
             "commit" => OnePhase::Committed,
@@ -102,6 +117,22 @@ impl Markers {
     pub async fn list(&self, checkout: &mut Checkout, log: LogId) -> Result<Vec<Xid>, BoxError> {
         let sql = format!("SELECT id FROM {} WHERE id LIKE 'dtm1:%:{log}:%'", self.table);
         Ok(checkout.texts(sql).await?.iter().filter_map(|id| id.parse().ok()).collect())
+    }
+
+    /// The oldest of those that have expired.
+    pub async fn expired(&self, checkout: &mut Checkout) -> SqlResult<Vec<Xid>> {
+        let sql = format!(
+            "SELECT id, {} FROM {} WHERE {} ORDER BY id LIMIT {REMOVED_AT_ONCE}",
+            self.spelling.now_in_ms,
+            self.table,
+            is_without_log()
+        );
+        let mut expired = Vec::new();
+        for row in checkout.send(sql).await? {
+            let now = row.number(1)?;
+            expired.extend(row.text(0)?.parse().ok().filter(|xid| age(xid, now) > EXPIRY));
+        }
+        Ok(expired)
     }
 
     pub async fn remove(&self, checkout: &mut Checkout, marks: &[Xid]) -> Result<(), BoxError> {
@@ -140,4 +171,9 @@ impl Markers {
 /// The condition that a marker's node has no log.
 fn is_without_log() -> String {
     format!("(id LIKE 'dtm1:{}:{}%')", "_".repeat(32), LogId::WITHOUT_LOG)
+}
+
+fn age(xid: &Xid, now_in_ms: u64) -> Duration {
+    let began = xid.txn().began().duration_since(UNIX_EPOCH).unwrap_or_default();
+    Duration::from_millis(now_in_ms).saturating_sub(began)
 }
