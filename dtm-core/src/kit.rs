@@ -7,6 +7,7 @@
 //! | Say that a failure was a conflict or an outage | [`Trouble`] |
 //! | Decide only those transactions that write to the store | [`decide`] |
 //! | Put work into another store's commit | [`before_vote`], [`dismiss`] and [`Outbox`] |
+//! | Give a library's own transactions their meaning | [`library_savepoint`] and [`work_beside`] |
 //! | Keep a reference to the node | [`NodeRef`] |
 //! | Wait between attempts | [`Backoff`] |
 //!
@@ -16,6 +17,7 @@ use std::any::Any;
 use std::sync::Arc;
 
 pub use crate::base::Backoff;
+use crate::driver::Owner;
 use crate::manager::ResourceManager;
 pub use crate::manager::{Line, Outbox, OutboxRepairs, Permit, Place, Receipt};
 pub use crate::node::NodeRef;
@@ -64,6 +66,24 @@ pub fn dismiss<R: ResourceManager>(work: Work<'_, R>) {
 /// Notes that `txn` has written to `outbox`, which then hears of its commit.
 pub fn post_to(txn: &TxnRef, outbox: Arc<dyn Outbox>) {
     txn.transaction.post_to(outbox);
+}
+
+/// As [`TxnRef::savepoint`], for a library's own transaction. It takes work that cannot be undone, and
+/// aborts the transaction if that would have to be.
+///
+/// `holding` names a participant whose guard the caller holds. The caller must undo the work there.
+pub async fn library_savepoint<T, E: From<Error>>(
+    txn: &TxnRef,
+    holding: Option<Name>,
+    work: impl Future<Output = Result<T, E>>,
+) -> Result<T, E> {
+    txn.savepoint_for(holding.map_or(Owner::Library, Owner::LibraryHolding), work).await
+}
+
+/// A number that changes whenever `txn` uses another participant than `store`, or gets a hook or a
+/// branch. It is `None` while another participant's guard is held.
+pub fn work_beside(txn: &TxnRef, store: Name) -> Option<u64> {
+    txn.transaction.work_beside(store)
 }
 
 /// The names of the participants that have joined `txn` on this node.

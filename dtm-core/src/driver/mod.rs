@@ -57,6 +57,6 @@ pub use tally::Counts;
 pub(crate) use trace::is_trace_parent;
 pub use transaction::Attachment;
 pub(crate) use transaction::{CoordinatorsWord, Joined, MAX_CLASS, OpenSavepoint, Origin};
-pub(crate) use transaction::{Transaction, under};
+pub(crate) use transaction::{Owner, Transaction, under};
 pub use wards::{Coverage, Ward};
 pub(crate) use wards::{can_sweep, coverage};

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::Trouble;
 use super::current::try_current;
 use crate::base::causes;
-use crate::driver::{OpenSavepoint, scope, under};
+use crate::driver::{OpenSavepoint, Owner, scope, under};
 use crate::{AbortKind, AbortReason, Error, FullText, Isolation, Node, Outcome, Txn, TxnRef};
 
 /// How a function relates to its caller's transaction.
@@ -104,7 +104,8 @@ impl Invocation {
             }
             (Nested, Some(txn)) => {
                 self.require_isolation(&txn)?;
-                let savepoint = Some(Box::pin(txn.transaction.open_savepoint()).await?);
+                let savepoint =
+                    Some(Box::pin(txn.transaction.open_savepoint(Owner::Application)).await?);
                 return Ok(Attempt { function, owned: None, txn: Some(txn), savepoint });
             }
             (Mandatory, None) => return Err(Error::NoTransaction),

@@ -108,8 +108,11 @@ impl<R: ResourceManager> Declared<R> {
         if lacks_savepoints {
             while let Some(depth) = txn.transaction.next_savepoint(party) {
                 let set = self.hosted.manager().savepoint(Savepoint::Set(depth), &mut state);
-                set.await.map_err(|error| Error::store(name, error))?;
-                txn.transaction.savepoint_set(party, depth);
+                match set.await {
+                    Ok(()) => txn.transaction.savepoint_set(party, depth),
+                    Err(_) if txn.transaction.admit_lasting_work() => break,
+                    Err(error) => return Err(Error::store(name, error)),
+                }
             }
         }
         Ok(Work { state, operation, xid: txn.transaction.xid(name) })

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 
-use crate::driver::{Transaction, scope, under};
+use crate::driver::{Owner, Transaction, scope, under};
 use crate::{AbortReason, BoxError, Error, Outcome, TxnId, Unknowable};
 
 /// A transaction to do work in. It is cheap to clone, and cannot commit.
@@ -108,7 +108,15 @@ impl TxnRef {
         &self,
         work: impl Future<Output = Result<T, E>>,
     ) -> Result<T, E> {
-        let open = self.transaction.open_savepoint().await.map_err(Error::from)?;
+        self.savepoint_for(Owner::Application, work).await
+    }
+
+    pub(crate) async fn savepoint_for<T, E: From<Error>>(
+        &self,
+        owner: Owner,
+        work: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, E> {
+        let open = self.transaction.open_savepoint(owner).await.map_err(Error::from)?;
         let result = under(Some(&open), work).await;
         let closed = if result.is_ok() { open.keep().await } else { open.undo().await };
         let value = result?;

@@ -5,10 +5,12 @@ use std::num::NonZeroU32;
 use std::ops::{Deref, DerefMut};
 
 use diesel::connection::{TransactionDepthChange, TransactionManagerStatus};
-use diesel_async::{AnsiTransactionManager, TransactionManager};
+use diesel::result::Error as DieselError;
+use diesel_async::{AnsiTransactionManager, AsyncConnection, TransactionManager};
 use dtm_core::rm::Work;
-use dtm_core::{AbortKind, AbortReason, Error};
+use dtm_core::{AbortKind, AbortReason, Error, Name, TxnRef};
 
+use super::nested::{self, Callback};
 use super::wire::{DieselWire, Kind};
 use crate::sql::on_deadpool::{Held, Pooled};
 use crate::sql::{Decider, Manager};
@@ -23,7 +25,11 @@ const PRESENT: &str = "only the end of the loan takes the connection";
 /// It borrows the transaction, which cannot end until the guard is dropped. `conn.transaction(..)` makes
 /// a savepoint, and cancelling that aborts the whole transaction. `build_transaction` is refused: give
 /// the isolation to dtm's transaction. Never send `COMMIT` or `ROLLBACK` through it.
-pub struct Conn<'t, C>(Box<dyn DerefMut<Target = C> + Send + 't>);
+pub struct Conn<'t, C> {
+    loan: Box<dyn DerefMut<Target = C> + Send + 't>,
+    txn: &'t TxnRef,
+    store: Name,
+}
 
 struct Loan<'t, D: Decider, C: Kind> {
     held: Option<Held<C::Manager>>,
@@ -43,7 +49,26 @@ impl<'t, C> Conn<'t, C> {
             let _ = valid.change_transaction_depth(TransactionDepthChange::IncreaseDepth);
             valid.in_transaction.iter_mut().for_each(|open| open.transaction_depth = DEPTH);
         }
-        Ok(Self(Box::new(Loan { held: Some(held), work })))
+        let (txn, store) = (work.txn(), work.xid().participant());
+        Ok(Self { loan: Box::new(Loan { held: Some(held), work }), txn, store })
+    }
+}
+
+impl<C: AsyncConnection> Conn<'_, C> {
+    /// As Diesel's own method. A failure also undoes what `callback` did in other stores, and its hooks.
+    ///
+    /// If the connection of another store was taken before and is still held, a failure aborts the whole
+    /// transaction. Diesel's own method, on the connection inside this guard, undoes only this store's work.
+    pub fn transaction<R, E, F>(&mut self, callback: F) -> impl Future<Output = Result<R, E>> + Send
+    where
+        for<'r> F: AsyncFnOnce(&'r mut Self) -> Result<R, E>
+            + Callback<&'r mut Self, Result<R, E>, Future: Send>
+            + Send,
+        R: Send,
+        E: From<DieselError> + Send,
+    {
+        let (txn, store) = (self.txn, self.store);
+        nested::run(self, txn, store, callback)
     }
 }
 
@@ -96,13 +121,13 @@ impl<C> Deref for Conn<'_, C> {
     type Target = C;
 
     fn deref(&self) -> &C {
-        &self.0
+        &self.loan
     }
 }
 
 impl<C> DerefMut for Conn<'_, C> {
     fn deref_mut(&mut self) -> &mut C {
-        &mut self.0
+        &mut self.loan
     }
 }
 

@@ -22,6 +22,7 @@
 mod loan;
 #[cfg(feature = "diesel-mysql")]
 mod mariadb;
+mod nested;
 #[cfg(feature = "diesel-postgres")]
 mod postgres;
 mod wire;

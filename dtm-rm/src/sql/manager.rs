@@ -208,6 +208,7 @@ impl<D: Decider> ResourceManager for Manager<D> {
     }
 
     async fn savepoint(&self, step: Savepoint, session: &mut Self::State) -> Result<(), BoxError> {
+        session.nesting.follow(step);
         session.unwind(D::kind).await?;
         self.dialect.savepoint(step, session).await
     }

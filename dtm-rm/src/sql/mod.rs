@@ -45,6 +45,8 @@ pub(crate) use driver::{Age, Connection, Driver};
 pub(crate) use error::{ServerError, SqlError, SqlResult};
 pub(crate) use manager::Manager;
 pub(crate) use markers::Markers;
+#[cfg(any(feature = "_sea-orm", feature = "_diesel"))]
+pub(crate) use nesting::Failure;
 pub use options::Options;
 pub(crate) use outside::{Termination, same_store, session_key};
 pub(crate) use pools::{Begin, Pools};

@@ -1,11 +1,14 @@
 //! The savepoints that stand for a library's own transactions.
 //!
 //! Without dtm, each of those has a connection to itself. Here they share one, so a rollback could take
-//! along what was done beside it. That aborts the whole transaction instead.
+//! along what was done beside it. Nor could it undo what was done in other stores. Either aborts the whole
+//! transaction instead. One that is given as a closure needs neither rule, since it runs under a savepoint
+//! of the transaction's own.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
+use dtm_core::rm::Savepoint;
 use dtm_core::{AbortKind, AbortReason, Error};
 
 use super::{Checkout, ServerError, Session};
@@ -25,6 +28,24 @@ pub(crate) struct Level {
     fate: OnceLock<Fate>,
     /// Something that is not under it has used the connection since it was set.
     has_others_work: AtomicBool,
+    /// Another store may have been used between its start and its rollback.
+    has_work_elsewhere: AtomicBool,
+    /// How many of the transaction's own savepoints it is under.
+    depth: AtomicUsize,
+}
+
+/// Why a closure that stands for a library's transaction has failed.
+#[cfg(any(feature = "_sea-orm", feature = "_diesel"))]
+pub(crate) enum Failure<E> {
+    Own(E),
+    Savepoint(Error),
+}
+
+#[cfg(any(feature = "_sea-orm", feature = "_diesel"))]
+impl<E> From<Error> for Failure<E> {
+    fn from(error: Error) -> Self {
+        Self::Savepoint(error)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -38,14 +59,36 @@ impl Nesting {
         self.open.is_empty()
     }
 
-    pub(super) fn next(&mut self, parent: Option<Arc<Level>>) -> Arc<Level> {
+    pub(super) fn next(&mut self, parent: Option<Arc<Level>>, depth: usize) -> Arc<Level> {
         self.count += 1;
-        let (fate, has_others_work) = Default::default();
-        Arc::new(Level { number: self.count, parent, fate, has_others_work })
+        let (fate, has_others_work, has_work_elsewhere) = Default::default();
+        Arc::new(Level {
+            number: self.count,
+            parent,
+            fate,
+            has_others_work,
+            has_work_elsewhere,
+            depth: depth.into(),
+        })
     }
 
     pub(super) fn push(&mut self, level: Arc<Level>) {
         self.open.push(level);
+    }
+
+    /// Call it before each step of the transaction's own savepoints.
+    pub(super) fn follow(&mut self, step: Savepoint) {
+        match step {
+            Savepoint::Set(_) => {}
+            Savepoint::Release(at) => {
+                self.open.iter().for_each(|level| _ = level.depth.fetch_min(at - 1, Relaxed));
+            }
+            // It undoes these, and all that was done beside them.
+            Savepoint::RollBack(at) => {
+                let under = self.open.extract_if(.., |level| level.depth.load(Relaxed) >= at);
+                under.for_each(|level| level.decide(Fate::Undone));
+            }
+        }
     }
 
     /// Notes that the connection is used under `level`, or with `None` under no savepoint.
@@ -74,6 +117,13 @@ impl Nesting {
                      while it was open; send those through it, or before or after it",
                 ));
             }
+            Some(at) if self.open[at].has_work_elsewhere.load(Relaxed) => {
+                return Err(refusal(
+                    "a nested transaction was rolled back, and another store, service or hook was \
+                     used while it was open; use `TxnRef::savepoint` or `#[transactional(nested)]`, \
+                     which undo those too",
+                ));
+            }
             Some(at) => {
                 let name = self.open[at].name();
                 (at, format!("ROLLBACK TO SAVEPOINT {name}; RELEASE SAVEPOINT {name}"))
@@ -97,6 +147,10 @@ impl Level {
     /// Only the first call counts.
     pub(super) fn decide(&self, fate: Fate) {
         let _ = self.fate.set(fate);
+    }
+
+    pub(super) fn note_work_elsewhere(&self) {
+        self.has_work_elsewhere.store(true, Relaxed);
     }
 
     pub(super) fn require_open(&self) -> Result<(), Error> {

@@ -33,7 +33,7 @@ pub(crate) struct Session<P> {
     pub may_be_busy: bool,
     pub progress: P,
     pub(super) nesting: Nesting,
-    savepoints: usize,
+    pub(super) savepoints: usize,
 }
 
 impl<P> Session<P> {

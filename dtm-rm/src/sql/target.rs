@@ -3,8 +3,8 @@
 
 use std::sync::Arc;
 
-use dtm_core::kit::Lazy;
-use dtm_core::{Error, Isolation, TxnRef};
+use dtm_core::kit::{Lazy, work_beside};
+use dtm_core::{Error, Isolation, Name, TxnRef};
 
 use super::nesting::{Fate, Level};
 use super::{Decider, Manager, Running};
@@ -23,6 +23,9 @@ pub(crate) struct Nested<D> {
     /// What the session began with.
     pub isolation: Option<Isolation>,
     level: Arc<Level>,
+    store: Name,
+    /// What the transaction had done outside the store when it began.
+    work_beside: Option<u64>,
 }
 
 impl<D: Decider> Target<D> {
@@ -43,14 +46,33 @@ impl<D: Decider> Target<D> {
     pub async fn nest(&self) -> Result<Nested<D>, Error> {
         let txn = self.txn()?;
         let mut running = self.admit(&txn, "SAVEPOINT").await?;
-        let level = running.session().nesting.next(self.level.clone());
-        let set = format!("SAVEPOINT {}", level.name());
-        (running, _) = running.send_own(set).await?;
-        running.session().nesting.push(level.clone());
-        let isolation = running.session().options.isolation;
+        let nested = self.next_level(&txn, &mut running);
+        (running, _) = running.send_own(format!("SAVEPOINT {}", nested.level.name())).await?;
+        running.session().nesting.push(nested.level.clone());
         running.succeeded(false);
-        let target = Self { txn: Some(txn), level: Some(level.clone()), ..self.clone() };
-        Ok(Nested { target, isolation, level })
+        Ok(nested)
+    }
+
+    /// As [`Self::nest`], where the caller has set a savepoint of the transaction's own in its place.
+    #[cfg(feature = "_sea-orm")]
+    pub async fn nest_under_savepoint(&self) -> Result<Nested<D>, Error> {
+        let txn = self.txn()?;
+        let mut running = self.admit(&txn, "SAVEPOINT").await?;
+        let nested = self.next_level(&txn, &mut running);
+        running.prepared();
+        Ok(nested)
+    }
+
+    fn next_level(&self, txn: &TxnRef, running: &mut Running<'_, D>) -> Nested<D> {
+        let session = running.session();
+        let level = session.nesting.next(self.level.clone(), session.savepoints);
+        Nested {
+            target: Self { txn: Some(txn.clone()), level: Some(level.clone()), ..self.clone() },
+            isolation: session.options.isolation,
+            level,
+            store: self.declared.name(),
+            work_beside: work_beside(txn, self.declared.name()),
+        }
     }
 }
 
@@ -66,14 +88,26 @@ impl<D: Decider> Nested<D> {
     async fn end(self, fate: Fate) -> Result<(), Error> {
         let txn = self.target.txn()?;
         self.level.require_open()?;
-        self.level.decide(fate);
+        self.decide(fate);
         Manager::join(self.target.declared.get(&txn).await?, &txn).await.map(drop)
+    }
+}
+
+impl<D> Nested<D> {
+    fn decide(&self, fate: Fate) {
+        if fate == Fate::Undone && self.level.require_open().is_ok() {
+            let now = self.target.txn.as_ref().and_then(|txn| work_beside(txn, self.store));
+            if now.is_none() || now != self.work_beside {
+                self.level.note_work_elsewhere();
+            }
+        }
+        self.level.decide(fate);
     }
 }
 
 impl<D> Drop for Nested<D> {
     fn drop(&mut self) {
-        self.level.decide(Fate::Undone);
+        self.decide(Fate::Undone);
     }
 }
 

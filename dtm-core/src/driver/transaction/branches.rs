@@ -19,7 +19,7 @@ impl Transaction {
         let address = self.host.courier().link().ok().map(|link| link.address());
         let mut inner = self.inner.lock();
         self.admit_branch(&inner)?;
-        if !inner.savepoints.of_caller().is_empty() {
+        if !inner.savepoints.of_caller().is_empty() && !inner.savepoints.admit_lasting_work() {
             return Err(Conflict::BranchUnderSavepoint.into());
         }
         inner.machine.branches_mut().authorize(branch);

@@ -27,6 +27,8 @@ pub(super) struct Hooks {
     /// The stores' own, which run once no others are left.
     last: Vec<Hook<Before>>,
     after: Vec<Hook<After>>,
+    /// How many the application has ever added.
+    pub added: u64,
 }
 
 pub(super) struct Hook<F> {
@@ -39,6 +41,7 @@ impl Transaction {
     pub fn add_before_hook(&self, run: Before) -> Result<(), Refusal> {
         let inner = &mut *self.inner.lock();
         self.admit_hook(inner, inner.hooks.before.len())?;
+        inner.hooks.added += 1;
         inner.hooks.before.push(Hook { run, levels: inner.savepoints.of_caller() });
         inner.machine.add_before_hook();
         Ok(())
@@ -56,6 +59,7 @@ impl Transaction {
     pub fn add_after_hook(&self, run: After) -> Result<(), Refusal> {
         let inner = &mut *self.inner.lock();
         self.admit_hook(inner, inner.hooks.after.len())?;
+        inner.hooks.added += 1;
         inner.hooks.after.push(Hook { run, levels: inner.savepoints.of_caller() });
         inner.machine.add_after_hook();
         Ok(())

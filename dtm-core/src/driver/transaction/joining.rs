@@ -47,7 +47,8 @@ impl Transaction {
         }
         let joined = self.find_or_add(inner, manager, name, || manager.new_state())?;
         inner.machine.enter_operation();
-        inner.slots[joined.party].operations += 1;
+        let slot = &mut inner.slots[joined.party];
+        (slot.operations, slot.uses) = (slot.operations + 1, slot.uses + 1);
         self.note_activity(inner);
         Ok(Some(joined))
     }

@@ -40,7 +40,7 @@ pub(crate) use parties::{PartyRef, Who};
 pub(super) use reasons::lost_work;
 use receipts::Posted;
 use savepoints::Savepoints;
-pub(crate) use savepoints::{OpenSavepoint, under};
+pub(crate) use savepoints::{OpenSavepoint, Owner, under};
 use smallvec::SmallVec;
 use stalls::Watch;
 use stopwatch::Stopwatch;

@@ -30,6 +30,8 @@ pub(super) struct Slot {
     pub operations: u32,
     /// When a look for stalls first found one of them.
     pub busy_since: Option<Time>,
+    /// How many operations on it have begun.
+    pub uses: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -210,6 +212,7 @@ impl Slot {
             savepoints: 0,
             operations: 0,
             busy_since: None,
+            uses: 0,
         }
     }
 

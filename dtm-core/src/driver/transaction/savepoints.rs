@@ -3,6 +3,9 @@
 //! A savepoint belongs to the future that runs under it. Work from anywhere else waits until it
 //! ends, so a rollback never takes along somebody else's writes. A participant hears of a
 //! savepoint only if it is used under it.
+//!
+//! One that stands for a library's own transaction refuses nothing. If it is undone with work under it
+//! that cannot be, the transaction aborts.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -14,7 +17,7 @@ use super::{Inner, Transaction};
 use crate::driver::Refusal;
 use crate::driver::refusal::{Conflict, Limit};
 use crate::manager::Savepoint;
-use crate::{AbortKind, AbortReason, Error};
+use crate::{AbortKind, AbortReason, Error, Name};
 
 const MAX_DEPTH: usize = 100;
 /// Between looks at whether another task's savepoint or guard has gone.
@@ -37,9 +40,22 @@ pub(super) struct Savepoints {
 /// What became of one savepoint. Hooks that were added under it look here later.
 #[derive(Debug, Default)]
 pub(super) struct Level {
+    owner: Owner,
     is_undone: AtomicBool,
+    /// There may be work under it that it cannot undo.
+    has_lasting_work: AtomicBool,
     /// Why it cannot be kept.
     failure: OnceLock<AbortReason>,
+}
+
+/// Who has asked for a savepoint.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Owner {
+    #[default]
+    Application,
+    Library,
+    /// A library that holds this participant's guard, and undoes the work there by itself.
+    LibraryHolding(Name),
 }
 
 /// Dropping it unclosed aborts the transaction, since its work is part done.
@@ -52,17 +68,22 @@ pub(crate) struct OpenSavepoint {
 }
 
 impl Transaction {
-    pub async fn open_savepoint(self: &Arc<Self>) -> Result<OpenSavepoint, Refusal> {
+    pub async fn open_savepoint(self: &Arc<Self>, owner: Owner) -> Result<OpenSavepoint, Refusal> {
         self.await_turn(|| {
             let inner = &mut *self.inner.lock();
             self.check_in(inner)?;
-            if !inner.savepoints.is_callers_turn() || inner.has_guards() {
+            let holder = match owner {
+                Owner::LibraryHolding(name) => Some(name),
+                _ => None,
+            };
+            if !inner.savepoints.is_callers_turn() || holder.is_none() && inner.has_guards() {
                 return Ok(None);
             }
             if inner.savepoints.depth() == MAX_DEPTH {
                 return Err(Limit::Savepoints(MAX_DEPTH).into());
             }
-            let level = Arc::<Level>::default();
+            let has_lasting_work = holder.is_some_and(|it| inner.has_guards_beside(it)).into();
+            let level = Arc::new(Level { owner, has_lasting_work, ..Level::default() });
             inner.savepoints.open.push(level.clone());
             // It counts as an operation, so that no commit can pass it.
             inner.machine.enter_operation();
@@ -96,6 +117,21 @@ impl Transaction {
         }
     }
 
+    /// Whether work that no savepoint can undo may go ahead now.
+    pub fn admit_lasting_work(&self) -> bool {
+        self.inner.lock().savepoints.admit_lasting_work()
+    }
+
+    /// A number that changes with all that is done outside one participant. `None` while another's
+    /// guard is held, since that may be used at any time.
+    pub fn work_beside(&self, name: Name) -> Option<u64> {
+        let inner = self.inner.lock();
+        let others = inner.slots.iter().filter(|slot| slot.who.name() != Some(name));
+        let uses: u64 = others.map(|slot| slot.uses).sum();
+        let rest = inner.hooks.added + inner.machine.branches().count() as u64;
+        (!inner.has_guards_beside(name)).then_some(uses + rest)
+    }
+
     /// The depth of the first open savepoint that a party has not set.
     pub fn next_savepoint(&self, party: usize) -> Option<usize> {
         let inner = self.inner.lock();
@@ -119,6 +155,12 @@ impl OpenSavepoint {
 
     pub async fn undo(self) -> Result<(), Refusal> {
         self.level.is_undone.store(true, Relaxed);
+        if self.level.has_lasting_work.load(Relaxed) {
+            let why = "a library's own transaction was rolled back, and had work under it that cannot \
+                be undone: in another service, in a store with no savepoints, or on a connection \
+                that was taken before it; do that work before or after it";
+            self.txn.doom(AbortReason::because(AbortKind::Vetoed, why));
+        }
         let failure = self.level.failure.get().cloned();
         self.close(Savepoint::RollBack, failure).await
     }
@@ -184,6 +226,15 @@ impl Savepoints {
         self.open.len()
     }
 
+    /// Whether work that no savepoint can undo may go ahead. If so, it is noted.
+    pub fn admit_lasting_work(&self) -> bool {
+        let is_admitted = self.open.iter().all(|level| level.owner != Owner::Application);
+        if is_admitted {
+            self.open.iter().for_each(|level| level.has_lasting_work.store(true, Relaxed));
+        }
+        is_admitted
+    }
+
     /// Whether the running future is under every open savepoint.
     pub fn is_callers_turn(&self) -> bool {
         self.open.last().is_none_or(is_under)
@@ -206,6 +257,10 @@ impl Inner {
     /// Whether any operation is in progress that is not a savepoint.
     pub(super) fn has_guards(&self) -> bool {
         self.machine.operations() > self.savepoints.depth()
+    }
+
+    fn has_guards_beside(&self, name: Name) -> bool {
+        self.slots.iter().any(|slot| slot.operations > 0 && slot.who.name() != Some(name))
     }
 }
 

@@ -3,17 +3,21 @@
 use std::error::Error as StdError;
 use std::sync::Arc;
 
+use dtm_core::kit::library_savepoint;
 use dtm_core::{AbortReason, BoxError, Error, FullText, Isolation};
 use futures::stream::{BoxStream, StreamExt, TryStreamExt};
 use sea_orm::sea_query::Values;
-use sea_orm::{DbBackend, DbErr, ExecResult, IsolationLevel, QueryResult, RuntimeErr, Statement};
+use sea_orm::{
+    DbBackend, DbErr, ExecResult, IsolationLevel, QueryResult, RuntimeErr, Statement,
+    TransactionError,
+};
 use sea_query_sqlx::SqlxValues;
 use sqlx::query::Query;
 use sqlx::{AssertSqlSafe, Execute, Executor, IntoArguments};
 
 use super::backend::Backend;
 use super::executor::for_sqlx;
-use crate::sql::{Decider, Nested, Target};
+use crate::sql::{Decider, Failure, Nested, Target};
 
 type Rows = BoxStream<'static, Result<QueryResult, DbErr>>;
 
@@ -51,9 +55,36 @@ where
     rows.map_ok(Into::into).map_err(query_error).boxed()
 }
 
-/// A savepoint cannot change the isolation, so asking for more than the transaction has is an error.
 pub(crate) async fn begin<D: Decider>(
     target: Target<D>,
+    backend: DbBackend,
+    level: Option<IsolationLevel>,
+) -> Result<Nested<D>, DbErr> {
+    require_isolation(target.nest().await.map_err(own_error)?, backend, level).await
+}
+
+/// Runs `work` so that its failure undoes all that it did, in every store.
+pub(crate) async fn transaction<D: Decider, T, E, F: Future<Output = Result<T, E>>>(
+    target: Target<D>,
+    backend: DbBackend,
+    level: Option<IsolationLevel>,
+    work: impl FnOnce(Nested<D>) -> F,
+) -> Result<T, TransactionError<E>> {
+    let txn = target.txn().map_err(|error| TransactionError::Connection(own_error(error)))?;
+    let scoped = async {
+        let nested = require_isolation(target.nest_under_savepoint().await?, backend, level).await;
+        let nested = nested.map_err(|error| Failure::Own(TransactionError::Connection(error)))?;
+        work(nested).await.map_err(|error| Failure::Own(TransactionError::Transaction(error)))
+    };
+    library_savepoint(&txn, None, scoped).await.map_err(|failure| match failure {
+        Failure::Own(error) => error,
+        Failure::Savepoint(error) => TransactionError::Connection(own_error(error)),
+    })
+}
+
+/// A savepoint cannot change the isolation, so asking for more than the transaction has is an error.
+async fn require_isolation<D: Decider>(
+    nested: Nested<D>,
     backend: DbBackend,
     level: Option<IsolationLevel>,
 ) -> Result<Nested<D>, DbErr> {
@@ -63,7 +94,6 @@ pub(crate) async fn begin<D: Decider>(
         Some(IsolationLevel::ReadCommitted) => Isolation::ReadCommitted,
         _ => Isolation::ReadUncommitted,
     };
-    let nested = target.nest().await.map_err(own_error)?;
     let has = match nested.isolation {
         Some(named) => named,
         None if needs <= Isolation::ReadCommitted => Isolation::ReadCommitted,
@@ -143,8 +173,9 @@ macro_rules! connection {
         /// What SeaORM's `begin` and `transaction` give. It is a savepoint in the dtm transaction, so
         /// its `commit` only keeps the work for that one's outcome. Dropping it undoes the work.
         ///
-        /// While it is open, send the store's statements through it. If others have used the store
-        /// meanwhile, rolling it back aborts the whole transaction.
+        /// A `transaction` that fails undoes all that was done under it, in every store. With `begin`,
+        /// send the store's statements through it while it is open. If others have used the store
+        /// meanwhile, or another store was used, rolling it back aborts the whole transaction.
         pub struct Savepoint($crate::sql::Nested<$dialect>);
 
         impl Savepoint {
@@ -199,7 +230,9 @@ macro_rules! traits {
                 AccessMode, DbBackend, DbErr, ExecResult, IsolationLevel, QueryResult, Statement,
                 TransactionError, TransactionOptions,
             };
-            use $crate::sql::on_sqlx::sea_orm::{begin, execute, query, query_error, rows};
+            use $crate::sql::on_sqlx::sea_orm::{
+                begin, execute, query, query_error, rows, transaction,
+            };
 
             #[dtm_core::async_trait]
             impl sea_orm::ConnectionTrait for $type {
@@ -288,26 +321,15 @@ macro_rules! traits {
                     &self,
                     callback: F,
                     isolation: Option<IsolationLevel>,
-                    mode: Option<AccessMode>,
+                    _: Option<AccessMode>,
                 ) -> Result<T, TransactionError<E>>
                 where
                     F: for<'c> FnOnce(&'c Savepoint) -> BoxFuture<'c, Result<T, E>> + Send,
                     T: Send,
                     E: Display + Debug + Send,
                 {
-                    let begun = self.begin_with_config(isolation, mode).await;
-                    let savepoint = begun.map_err(TransactionError::Connection)?;
-                    match callback(&savepoint).await {
-                        Ok(value) => {
-                            savepoint.commit().await.map_err(TransactionError::Connection)?;
-                            Ok(value)
-                        }
-                        Err(error) => {
-                            // If this fails, the whole transaction has aborted, and its end says so.
-                            let _ = savepoint.rollback().await;
-                            Err(TransactionError::Transaction(error))
-                        }
-                    }
+                    let work = |nested| async move { callback(&Savepoint(nested)).await };
+                    transaction(self.target(), DbBackend::$backend, isolation, work).await
                 }
             }
         };
