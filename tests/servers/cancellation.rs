@@ -1,13 +1,13 @@
 //! Dropped futures, panics and timeouts: the work stops, and none of it escapes.
 
 use dtm_core::{AbortKind, Node};
-use dtm_tests::rig::{KINDS, Rig};
+use dtm_tests::rig::{MODES, Rig};
 use dtm_tests::{aborted, cancel_after, ms, soon};
 
 #[tokio::test]
 async fn dropping_or_panicking_at_any_await_is_all_or_nothing_and_spoils_no_connection() {
-    let rig = std::sync::Arc::new(Rig::with("mariadb", Node::builder(), 1).await);
-    for panics in [false, true] {
+    for (kind, panics) in [("mariadb", false), ("mariadb", true), ("xa", false), ("xa", true)] {
+        let rig = std::sync::Arc::new(Rig::with(kind, Node::builder(), 1).await);
         for polls in 1.. {
             let (id, shared) = (polls * 4 + usize::from(panics), rig.clone());
             let task = tokio::spawn(async move {
@@ -39,7 +39,11 @@ async fn dropping_or_panicking_at_any_await_is_all_or_nothing_and_spoils_no_conn
 
 #[tokio::test]
 async fn after_a_timeout_the_row_is_free_and_no_guard_can_write() {
-    for (kind, sleep) in KINDS.into_iter().zip(["select pg_sleep(600)", "do sleep(600); do 1"]) {
+    for (kind, sleep) in MODES.into_iter().zip([
+        "select pg_sleep(600)",
+        "do sleep(600); do 1",
+        "do sleep(600); do 1",
+    ]) {
         let rig = Rig::new(kind).await;
         for side in [&rig.a, &rig.b] {
             side.db.run("insert into t (id) values (1)").await;
@@ -63,7 +67,9 @@ async fn after_a_timeout_the_row_is_free_and_no_guard_can_write() {
 
 #[tokio::test]
 async fn an_abort_behind_a_cancelled_statement_frees_the_row() {
-    for (kind, sleep) in KINDS.into_iter().zip(["select pg_sleep(600)", "select sleep(600)"]) {
+    for (kind, sleep) in
+        MODES.into_iter().zip(["select pg_sleep(600)", "select sleep(600)", "select sleep(600)"])
+    {
         let rig = Rig::new(kind).await;
         let txn = rig.node.begin().await.unwrap();
         rig.insert(&txn, 1).await.unwrap();

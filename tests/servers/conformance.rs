@@ -4,20 +4,24 @@ use dtm_rm::conformance::check;
 use dtm_rm::nats::Nats;
 use dtm_rm::redis::{Cache, Redis};
 use dtm_rm::sqlite::{Options, Sqlite};
-use dtm_tests::rig::{Database, KINDS, Store};
+use dtm_tests::rig::{Database, MODES, Store, decider, force_xa};
 use dtm_tests::server;
 
 use crate::{nats, redis, sqlite};
 
 #[tokio::test]
 async fn postgres_and_mariadb_in_both_modes() {
-    for (kind, options) in KINDS
-        .into_iter()
-        .flat_map(|kind| [(kind, Options::new()), (kind, Options::new().decider())])
+    for (kind, options) in
+        MODES.map(|kind| (kind, Options::new())).into_iter().chain([("postgres", decider())])
     {
-        let (db, options) = (Database::new(kind).await, options.create_marker_table());
+        let (db, folder) = (Database::new(kind).await, tempfile::tempdir().unwrap());
         let checked = check(
-            async |node| Ok(Store::declare_with(node, "db", &db.url, 4, options.clone()).await?),
+            async |node| {
+                if kind == "xa" {
+                    force_xa(node, &folder).await;
+                }
+                Ok(Store::declare_with(node, "db", &db.url, 4, options.clone()).await?)
+            },
             async |store, txn, item| Ok(store.insert(txn, item as usize).await?),
             async |_, _, item| {
                 Ok(db.run(&format!("select id from t where id = {item}")).await.len())

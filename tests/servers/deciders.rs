@@ -1,11 +1,10 @@
 //! PostgreSQL and MariaDB in decider mode, and their savepoints.
 
-use dtm_core::{AbortKind, FullText, Node, Outcome};
+use dtm_core::{AbortKind, Node, Outcome};
 use dtm_rm::postgres::Options;
 use dtm_tests::drivers::Driver;
-use dtm_tests::mock::{Mock, work};
 use dtm_tests::proxy::Fault;
-use dtm_tests::rig::{Database, KINDS, Rig, Store};
+use dtm_tests::rig::{Database, KINDS, MODES, Rig, Store};
 use dtm_tests::{aborted, assert_says, eventually, ms, node};
 
 const MARKER: &str = ", 'commit')";
@@ -56,12 +55,13 @@ async fn a_commit_held_while_recovery_runs_never_splits() {
         let report = rig.node.recover().await.remove(0);
         assert_eq!(report.undecided.len(), 1);
         assert_says!(report.waits_for.unwrap(), "`b` is not declared");
-        let refused = Store::declare(&rig.node, "b", &rig.b.url, 4).await.err().unwrap();
-        assert_says!(refused, "was a decider");
+        let reader = Store::declare_with(&rig.node, "b", &rig.b.url, 4, Options::new().read_only());
+        assert_says!(reader.await.err().unwrap(), "was a decider");
         let elsewhere = Store::decider(&rig.node, "b", &Database::new(kind).await.url).await;
         assert_says!(elsewhere.err().unwrap(), "point it back");
 
-        rig.b.store = Store::decider(&rig.node, "b", &rig.b.url).await.unwrap();
+        // It is asked although it may now prepare.
+        rig.b.store = Store::declare(&rig.node, "b", &rig.b.url, 4).await.unwrap();
         assert!(rig.a.db.prepared(rig.node.log_id()).await.is_empty());
         drop(trap);
         tokio::time::sleep(ms(300)).await;
@@ -99,7 +99,7 @@ async fn a_marker_stays_until_every_store_of_its_run_has_recovered() {
 }
 
 #[tokio::test]
-async fn a_decider_that_failed_aborts_the_rest_and_one_that_only_read_still_decides() {
+async fn a_decider_that_failed_aborts_the_rest() {
     let rig = Rig::deciding("postgres").await;
     for (sql, why) in [("select 1 / 0", "earlier statement failed"), ("rollback", "its own COMMIT")]
     {
@@ -110,46 +110,31 @@ async fn a_decider_that_failed_aborts_the_rest_and_one_that_only_read_still_deci
         assert!(rig.a.db.ids().await.is_empty() && rig.b.db.ids().await.is_empty());
         assert_eq!(rig.node.damage().len(), usize::from(sql == "rollback"));
     }
-    for kind in KINDS {
-        let rig = Rig::deciding(kind).await;
-        let (partner, txn) = (Mock::new("partner"), rig.node.transaction().read_only());
-        let txn = txn.begin().await.unwrap();
-        work(&txn, &[&partner.on(&rig.node).await]).await;
-        rig.b.send(&txn, "select id from t").await.unwrap();
-        let (id, marker) = (txn.id(), rig.b.proxy.trap(MARKER, Fault::Hold));
-        let ending = tokio::spawn(txn.commit());
-        marker.sprung().await;
-        assert!(!partner.has(id));
-        drop(marker);
-        ending.await.unwrap().unwrap();
-        assert!(partner.has(id));
-    }
 }
 
 #[tokio::test]
-async fn a_second_decider_and_a_missing_table_are_refused_by_name() {
+async fn a_write_to_a_second_decider_is_refused_by_name() {
     let (_folder, node) = node().await;
     let mut stores = Vec::new();
     for kind in KINDS {
-        let db = Database::new(kind).await;
-        let declare = || Store::declare_with(&node, kind, &db.url, 2, Options::new().decider());
-        let refusal = declare().await.err().unwrap().full_text();
-        db.run(refusal.split_once("or run: ").unwrap().1).await;
-        stores.push(declare().await.unwrap());
+        stores.push(Store::decider(&node, kind, &Database::new(kind).await.url).await.unwrap());
     }
-    let txn = node.begin().await.unwrap();
-    stores[0].insert(&txn, 1).await.unwrap();
-    assert_says!(
-        stores[1].insert(&txn, 1).await.unwrap_err(),
-        "`mariadb` cannot",
-        "`postgres` already"
-    );
-    txn.commit().await.unwrap();
+    for (first, second) in [(0, 1), (1, 0)] {
+        let txn = node.begin().await.unwrap();
+        stores[first].insert(&txn, 1).await.unwrap();
+        stores[second].insert(&txn, 1).await.unwrap();
+        assert_says!(aborted(txn.end().await), "`mariadb`", "`postgres`", "already");
+
+        let txn = node.begin().await.unwrap();
+        stores[first].insert(&txn, 2).await.unwrap();
+        stores[second].send(&txn, "select n from t group by n").await.unwrap();
+        txn.commit().await.unwrap();
+    }
 }
 
 #[tokio::test]
 async fn a_savepoint_undoes_its_part_in_every_store() {
-    for kind in KINDS {
+    for kind in MODES {
         let rig = Rig::new(kind).await;
         let txn = rig.node.begin().await.unwrap();
         rig.a.insert(&txn, 1).await.unwrap();

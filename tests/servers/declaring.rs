@@ -1,20 +1,8 @@
 //! What `declare` checks, and the stores' options.
 
-use dtm_core::Isolation;
-use dtm_rm::postgres::{Options, Postgres};
-use dtm_tests::rig::{Database, Rig, Store, pool};
-use dtm_tests::server::{Server, is_oracle};
+use dtm_core::{FullText, Isolation};
+use dtm_tests::rig::{Database, Rig, Store};
 use dtm_tests::{assert_says, node};
-
-#[tokio::test]
-async fn postgres_without_prepared_transactions_is_refused_unless_read_only() {
-    let server = Server::start("postgres", &["max_prepared_transactions=0"]).await;
-    let (_folder, node) = node().await;
-    let refused = Postgres::declare(&node, "a", pool(&server.url, 2)).await.unwrap_err();
-    assert_says!(refused, "`a`", "max_prepared_transactions = 0", "decider");
-    let options = Options::new().read_only();
-    Postgres::declare_with(&node, "a", pool(&server.url, 2), options).await.unwrap();
-}
 
 #[tokio::test]
 async fn a_missing_right_is_named_and_plain_users_need_no_other() {
@@ -24,11 +12,11 @@ async fn a_missing_right_is_named_and_plain_users_need_no_other() {
         tokio::join!(pg.new_user(), maria.new_user());
     pg.run(&format!("grant insert on t to {pg_user}; revoke select on pg_locks from public")).await;
     maria.run(&format!("grant insert on t to {maria_user}")).await;
-    if is_oracle() {
-        let refused = Store::declare(&node, "b", &maria_url, 2).await.err().unwrap();
-        assert_says!(refused, "XA_RECOVER_ADMIN");
-        maria.run(&format!("grant XA_RECOVER_ADMIN on *.* to {maria_user}")).await;
-    }
+    let refused = Store::declare(&node, "b", &maria_url, 2).await.err().unwrap().full_text();
+    maria.run(&refused[refused.find("CREATE TABLE dtm_").unwrap()..]).await;
+    maria
+        .run(&format!("grant select, insert, update, delete on dtm_markers_v1 to {maria_user}"))
+        .await;
     let refused = Store::declare(&node, "a", &pg_url, 2).await.err().unwrap();
     assert_says!(refused, "GRANT SELECT ON pg_locks");
     assert!(!format!("{refused} {refused:?}").contains("secret"));

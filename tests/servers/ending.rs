@@ -5,7 +5,7 @@ use axum::http::StatusCode;
 use dtm_core::{Node, current, transactional};
 use dtm_net::{ServerLayer, TOKEN_HEADER};
 use dtm_tests::disk::Memory;
-use dtm_tests::rig::{KINDS, Rig, Store};
+use dtm_tests::rig::{PREPARING, Rig, Store, force_xa};
 use dtm_tests::server::Server;
 use dtm_tests::{assert_says, eventually, ms};
 use futures::StreamExt;
@@ -14,6 +14,9 @@ use futures::StreamExt;
 async fn reopen(rig: &mut Rig, disk: &Memory, pool_size: u32) {
     rig.node.shutdown().await;
     rig.node = disk.open(Node::builder().shutdown_grace(ms(100))).await;
+    if rig.is_xa {
+        force_xa(&rig.node, &rig.folder).await;
+    }
     for (name, side) in [("a", &mut rig.a), ("b", &mut rig.b)] {
         side.store = Store::declare(&rig.node, name, &side.db.url, pool_size).await.unwrap();
     }
@@ -21,7 +24,7 @@ async fn reopen(rig: &mut Rig, disk: &Memory, pool_size: u32) {
 
 #[tokio::test]
 async fn a_failed_sync_is_in_doubt_and_both_stores_follow_what_the_log_kept() {
-    for (kind, kept) in KINDS.into_iter().flat_map(|kind| [(kind, true), (kind, false)]) {
+    for (kind, kept) in PREPARING.into_iter().flat_map(|kind| [(kind, true), (kind, false)]) {
         let (mut rig, disk) = (Rig::new(kind).await, Memory::default());
         reopen(&mut rig, &disk, 2).await;
         let txn = rig.node.begin().await.unwrap();

@@ -24,8 +24,8 @@ async fn an_ignored_error_aborts_and_names_the_store() {
 const ENDINGS: [&str; 4] = ["rollback", "commit", "commit and chain", "rollback; begin"];
 
 #[tokio::test]
-async fn mariadb_refuses_the_applications_own_commit_or_rollback() {
-    let rig = Rig::new("mariadb").await;
+async fn xa_refuses_the_applications_own_commit_or_rollback() {
+    let rig = Rig::new("xa").await;
     for (id, own) in ENDINGS.iter().enumerate() {
         let txn = rig.node.begin().await.unwrap();
         rig.insert(&txn, id).await.unwrap();
@@ -137,11 +137,13 @@ async fn work_that_cannot_be_prepared_aborts_and_a_write_that_stays_is_damage() 
     assert_says!(aborted(txn.end().await), "`a`", "NOTIFY");
     assert!(rig.settle().await.is_empty());
 
-    rig.b.db.run("create table old (n int) engine = MyISAM").await;
-    let txn = rig.node.begin().await.unwrap();
-    rig.b.send(&txn, "insert into old values (1)").await.unwrap();
-    txn.abort().await;
-    assert_says!(rig.node.damage()[0].detail, "not InnoDB");
+    for rig in [rig, Rig::new("xa").await] {
+        rig.b.db.run("create table old (n int) engine = MyISAM").await;
+        let txn = rig.node.begin().await.unwrap();
+        rig.b.send(&txn, "insert into old values (1)").await.unwrap();
+        txn.abort().await;
+        assert_says!(rig.node.damage()[0].detail, "not InnoDB");
+    }
 }
 
 #[tokio::test]

@@ -2,13 +2,13 @@
 
 use dtm_rm::redis::Redis;
 use dtm_tests::proxy::Proxy;
-use dtm_tests::rig::{KINDS, Rig, Store};
+use dtm_tests::rig::{PREPARING, Rig, Store};
 use dtm_tests::server::{self, as_user};
 use dtm_tests::{assert_says, eventually, node, soon};
 
 #[tokio::test]
 async fn a_service_serves_what_does_not_need_the_store_which_is_recovered_before_its_first_use() {
-    for kind in KINDS {
+    for kind in PREPARING {
         let mut rig = Rig::new(kind).await;
         let held = rig.commit_owed_to_b(1).await;
         rig.b.proxy.set_down(true);

@@ -3,15 +3,13 @@
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use dtm_core::{AbortKind, Node, current, transactional};
-use dtm_rm::postgres::Options;
 use dtm_tests::proxy::Fault;
-use dtm_tests::rig::{Database, KINDS, Rig};
-use dtm_tests::server::{Server, shared};
+use dtm_tests::rig::{PREPARING, Rig};
 use dtm_tests::{aborted, assert_says, eventually, ms};
 
 #[tokio::test]
 async fn a_prepare_that_is_held_past_the_timeout_never_stays() {
-    for kind in KINDS {
+    for kind in PREPARING {
         let rig = Rig::with(kind, Node::builder().recovery_interval(ms(999_999)), 4).await;
         let trap = rig.b.proxy.trap("PREPARE ", Fault::Hold);
         let txn = rig.node.transaction().timeout(ms(2000)).begin().await.unwrap();
@@ -26,7 +24,7 @@ async fn a_prepare_that_is_held_past_the_timeout_never_stays() {
 
 #[tokio::test]
 async fn a_fault_at_each_step_leaves_the_stores_as_the_caller_was_told() {
-    for (kind, commit) in KINDS.into_iter().zip(["COMMIT PREPARED", "XA COMMIT"]) {
+    for (kind, commit) in PREPARING.into_iter().zip(["COMMIT PREPARED", "XA COMMIT"]) {
         let rig = Rig::new(kind).await;
         let faults = [
             ("PREPARE ", Fault::Cut, false),
@@ -47,7 +45,7 @@ async fn a_fault_at_each_step_leaves_the_stores_as_the_caller_was_told() {
 }
 
 #[tokio::test]
-async fn a_lost_reply_to_a_one_phase_commit_is_verified_or_in_doubt_and_never_retried() {
+async fn a_lost_reply_to_a_one_phase_commit_is_verified_and_never_retried() {
     #[transactional(node = rig.node, retries = 5)]
     async fn once(
         rig: &Rig,
@@ -57,18 +55,16 @@ async fn a_lost_reply_to_a_one_phase_commit_is_verified_or_in_doubt_and_never_re
         rig.b.insert(&current()?, runs.fetch_add(1, Relaxed) as usize).await?;
         Ok(rig.b.proxy.trap("COMMIT", fault))
     }
-    let unlogged = Server::start("mariadb", &["skip-log-bin"]).await;
-    let (postgres, logged) = (shared("postgres"), shared("mariadb"));
-    for (server, fault, told, rows) in [
-        (&postgres, Fault::LoseReply, "committed", 1),
-        (&postgres, Fault::Cut, "aborted", 0),
-        (&unlogged.url, Fault::LoseReply, "in doubt", 1),
-        (&unlogged.url, Fault::Cut, "in doubt", 0),
-        // With a binary log it commits in two phases.
-        (&logged, Fault::LoseReply, "committed", 1),
-        (&logged, Fault::Cut, "committed", 1),
+    for (kind, fault, told, rows) in [
+        ("postgres", Fault::LoseReply, "committed", 1),
+        ("postgres", Fault::Cut, "aborted", 0),
+        ("mariadb", Fault::LoseReply, "committed", 1),
+        ("mariadb", Fault::Cut, "aborted", 0),
+        // It commits in two phases.
+        ("xa", Fault::LoseReply, "committed", 1),
+        ("xa", Fault::Cut, "committed", 1),
     ] {
-        let rig = Rig::on(Database::on(server).await, Node::builder(), Options::new()).await;
+        let rig = Rig::new(kind).await;
         let runs = AtomicU32::new(0);
         let result = once(&rig, fault, &runs).await;
         assert_says!(
@@ -82,7 +78,7 @@ async fn a_lost_reply_to_a_one_phase_commit_is_verified_or_in_doubt_and_never_re
 
 #[tokio::test]
 async fn a_mariadb_branch_that_only_read_and_lost_its_connection_is_no_damage() {
-    let rig = Rig::new("mariadb").await;
+    let rig = Rig::new("xa").await;
     let txn = rig.node.begin().await.unwrap();
     rig.a.send(&txn, "insert into t values (1, 0); delete from t").await.unwrap();
     rig.b.send(&txn, "select id from t").await.unwrap();

@@ -6,7 +6,7 @@ use dtm_core::{AbortKind, Isolation, Node, current, transactional};
 use dtm_rm::postgres::{Options, Postgres};
 use dtm_tests::mock::{Mock, work};
 use dtm_tests::proxy::Fault;
-use dtm_tests::rig::{Database, KINDS, Rig};
+use dtm_tests::rig::{Database, MODES, PREPARING, Rig};
 use dtm_tests::{assert_says, eventually, ms};
 use sqlx::Connection;
 use sqlx::postgres::PgPoolOptions;
@@ -30,7 +30,7 @@ async fn nested_transactions_on_a_full_pool_progress_or_name_the_pool() {
 
 #[tokio::test]
 async fn recovery_gets_a_connection_when_the_pool_waits_for_its_row() {
-    for (kind, commit) in KINDS.into_iter().zip(["COMMIT PREPARED", "XA COMMIT"]) {
+    for (kind, commit) in PREPARING.into_iter().zip(["COMMIT PREPARED", "XA COMMIT"]) {
         let rig = Rig::with(kind, Node::builder().call_timeout(ms(1500)), 3).await;
         for side in [&rig.a, &rig.b] {
             side.db.run("insert into t (id) values (1)").await;
@@ -50,7 +50,7 @@ async fn recovery_gets_a_connection_when_the_pool_waits_for_its_row() {
 
 #[tokio::test]
 async fn a_deadlock_is_retryable_and_leaves_its_connections_usable() {
-    for kind in KINDS {
+    for kind in MODES {
         let (rig, both) = (Rig::with(kind, Node::builder(), 2).await, Barrier::new(2));
         for side in [&rig.a, &rig.b] {
             side.db.run("insert into t (id) values (100), (101)").await;

@@ -4,12 +4,12 @@ use dtm_core::Node;
 use dtm_core::testing::crash;
 use dtm_tests::mock::{Mock, work};
 use dtm_tests::proxy::Fault;
-use dtm_tests::rig::{Database, KINDS, Rig, Store};
+use dtm_tests::rig::{Database, MODES, PREPARING, Rig, Store, force_xa};
 use dtm_tests::{assert_says, eventually, ms, node};
 
 #[tokio::test]
 async fn a_pass_between_any_two_messages_of_a_commit_changes_nothing() {
-    for kind in KINDS {
+    for kind in MODES {
         let rig = Rig::new(kind).await;
         for step in 0.. {
             let txn = rig.node.begin().await.unwrap();
@@ -38,7 +38,7 @@ async fn a_pass_between_any_two_messages_of_a_commit_changes_nothing() {
 
 #[tokio::test]
 async fn a_strangers_and_another_logs_work_is_reported_and_untouched() {
-    for kind in KINDS {
+    for kind in PREPARING {
         let rig = Rig::new(kind).await;
         let gid = format!("stranger{:x}", fastrand::u64(..));
         let (begin, prepare, rollback) = match kind {
@@ -55,6 +55,7 @@ async fn a_strangers_and_another_logs_work_is_reported_and_untouched() {
             .unwrap();
 
         let ((folder, other), stuck) = (node().await, Mock::new("stuck"));
+        force_xa(&other, &folder).await;
         let store = Store::declare(&other, "b", &rig.b.db.url, 1).await.unwrap();
         let txn = other.begin().await.unwrap();
         store.insert(&txn, 2).await.unwrap();
@@ -71,6 +72,7 @@ async fn a_strangers_and_another_logs_work_is_reported_and_untouched() {
         stranger.send(&format!("{rollback} '{gid}'")).await.unwrap();
 
         let other = Node::open(folder.path()).await.unwrap();
+        force_xa(&other, &folder).await;
         Store::declare(&other, "b", &rig.b.db.url, 1).await.unwrap();
         assert!(rig.b.db.prepared(other.log_id()).await.is_empty());
         assert!(rig.settle().await.is_empty());
@@ -79,7 +81,7 @@ async fn a_strangers_and_another_logs_work_is_reported_and_untouched() {
 
 #[tokio::test]
 async fn a_crash_between_the_commits_is_finished_once_the_same_store_is_declared() {
-    for (kind, commit) in KINDS.into_iter().zip(["COMMIT PREPARED", "XA COMMIT"]) {
+    for (kind, commit) in PREPARING.into_iter().zip(["COMMIT PREPARED", "XA COMMIT"]) {
         let mut rig = Rig::new(kind).await;
         let txn = rig.node.begin().await.unwrap();
         rig.insert(&txn, 1).await.unwrap();
@@ -90,8 +92,7 @@ async fn a_crash_between_the_commits_is_finished_once_the_same_store_is_declared
         crash(&rig.node);
         rig.b.proxy.set_down(true);
 
-        rig.node = Node::open(rig.folder.path()).await.unwrap();
-        rig.a.store = Store::declare(&rig.node, "a", &rig.a.url, 1).await.unwrap();
+        rig.reopen().await;
         assert_says!(rig.node.unfinished()[0], "waiting for `b` to be declared");
         let wrong = Store::declare(&rig.node, "b", &Database::new(kind).await.url, 1).await;
         assert_says!(wrong.err().unwrap(), "point it back");
@@ -102,7 +103,7 @@ async fn a_crash_between_the_commits_is_finished_once_the_same_store_is_declared
 
 #[tokio::test]
 async fn a_branch_rolled_back_by_hand_is_damage_that_names_the_store() {
-    for kind in KINDS {
+    for kind in PREPARING {
         let (rig, slow) = (Rig::new(kind).await, Mock::volatile("slow"));
         let (txn, gate) = (rig.node.begin().await.unwrap(), slow.hold("prepare"));
         rig.b.insert(&txn, 1).await.unwrap();
@@ -129,7 +130,7 @@ async fn a_branch_rolled_back_by_hand_is_damage_that_names_the_store() {
 
 #[tokio::test]
 async fn a_full_disk_aborts_new_work_and_loses_none() {
-    let mut rig = Rig::with("mariadb", Node::builder().log_space(0), 2).await;
+    let mut rig = Rig::with("xa", Node::builder().log_space(0), 2).await;
     // Every write to this device fails as on a full disk, and the log's next file is put on it.
     std::os::unix::fs::symlink("/dev/full", rig.folder.path().join("dtm.log.new")).unwrap();
     let mut committed = 0;
@@ -144,6 +145,7 @@ async fn a_full_disk_aborts_new_work_and_loses_none() {
     assert_says!(error, "aborted", "No space left on device", rig.folder.path().display());
     rig.node.shutdown().await;
     rig.node = Node::open(rig.folder.path()).await.unwrap();
+    force_xa(&rig.node, &rig.folder).await;
     rig.a.store = Store::declare(&rig.node, "a", &rig.a.url, 1).await.unwrap();
     rig.b.store = Store::declare(&rig.node, "b", &rig.b.url, 1).await.unwrap();
     assert_eq!(rig.settle().await.len(), committed);

@@ -11,6 +11,9 @@ pub use crate::store::Store;
 use crate::{eventually, server};
 
 pub const KINDS: [&str; 2] = ["postgres", "mariadb"];
+/// For a [`Rig`]. `xa` is MariaDB on a node where it must prepare.
+pub const MODES: [&str; 3] = ["postgres", "mariadb", "xa"];
+pub const PREPARING: [&str; 2] = ["postgres", "xa"];
 
 /// A new database. Its methods reach it from outside any node, as its administrator.
 #[derive(Clone)]
@@ -40,6 +43,8 @@ pub struct Rig {
     pub a: Side,
     pub b: Side,
     pub folder: TempDir,
+    /// [`force_xa`] is applied each time that it is opened.
+    pub is_xa: bool,
 }
 
 /// Sends text, and gives the first column of each row as text.
@@ -74,7 +79,7 @@ impl Client {
 
 impl Database {
     pub async fn new(kind: &str) -> Self {
-        Self::on(&server::shared(kind)).await
+        Self::on(&server::shared(if kind == "xa" { "mariadb" } else { kind })).await
     }
 
     pub async fn on(server: &str) -> Self {
@@ -173,7 +178,13 @@ impl Rig {
         let (folder, node) = crate::node_with(builder).await;
         let a = Side::new(&node, "a", Database::new("postgres").await, pool_size).await;
         let b = Side::new(&node, "b", Database::new(kind).await, pool_size).await;
-        Self { node, a, b, folder }
+        let rig = Self { node, a, b, folder, is_xa: false };
+        if kind == "xa" { rig.on_xa().await } else { rig }
+    }
+
+    pub async fn on_xa(self) -> Self {
+        force_xa(&self.node, &self.folder).await;
+        Self { is_xa: true, ..self }
     }
 
     /// `b` is a decider of this kind.
@@ -188,13 +199,16 @@ impl Rig {
         let a = Side::new(&node, "a", Database::new("postgres").await, 4).await;
         let (proxy, url) = Proxy::for_url(&db.url).await;
         let store = Store::declare_with(&node, "b", &url, 4, options).await.unwrap();
-        Self { node, a, b: Side { store, db, proxy, url }, folder }
+        Self { node, a, b: Side { store, db, proxy, url }, folder, is_xa: false }
     }
 
     /// Crashes the node, and opens it again with only `a` declared.
     pub async fn reopen(&mut self) {
         dtm_core::testing::crash(&self.node);
         self.node = Node::open(self.folder.path()).await.unwrap();
+        if self.is_xa {
+            force_xa(&self.node, &self.folder).await;
+        }
         self.a.store = Store::declare(&self.node, "a", &self.a.url, 4).await.unwrap();
     }
 
@@ -240,8 +254,16 @@ impl Rig {
     }
 }
 
+/// Declares a store that can only decide, so that MariaDB leaves it that place.
+pub async fn force_xa(node: &Node, folder: &TempDir) {
+    let url = format!("sqlite:{}/decider.db?mode=rwc", folder.path().display());
+    let pool = pool(&url, 1);
+    raw_sql("pragma journal_mode = wal").execute(&pool).await.unwrap();
+    dtm_rm::sqlite::Sqlite::declare(node, "decider", pool).await.unwrap();
+}
+
 pub fn decider() -> Options {
-    Options::new().decider().create_marker_table()
+    Options::new().decider()
 }
 
 pub fn pool<DB: sqlx::Database>(url: &str, size: u32) -> sqlx::Pool<DB> {

@@ -146,7 +146,7 @@ impl Store {
         self.send(txn, &format!("insert into t (id) values ({id})")).await.map(drop)
     }
 
-    /// Whether a connection of the pool is inside a transaction, or cannot write.
+    /// Whether a connection of the pool is inside a transaction, cannot write, or has a setting of the store's.
     pub(crate) async fn is_dirty(&self, is_postgres: bool) -> bool {
         let idle = match self {
             Self::Postgres(store) => store.pool().num_idle(),
@@ -170,9 +170,13 @@ impl Store {
                     connection.send(statement).await.err().as_ref().and_then(crate::rig::code_in),
                 );
             }
-            let is_frozen = is_postgres
-                && connection.send("show transaction_read_only").await.is_ok_and(|it| it == ["on"]);
-            if is_frozen || answers.iter().any(|code| refused.contains(&&**code)) {
+            let (question, wrong) = match is_postgres {
+                true => ("show transaction_read_only", "on"),
+                false => ("select @dtm_autocommit is null limit 1", "0"),
+            };
+            if connection.send(question).await.is_ok_and(|it| it == [wrong])
+                || answers.iter().any(|code| refused.contains(&&**code))
+            {
                 return true;
             }
             taken.push(connection);

@@ -44,7 +44,9 @@ macro_rules! transactions_are_savepoints {
                 }
             }
 
-            for how in ["cancelled", "stray commit"] {
+            for (how, why) in
+                [("cancelled", "was cancelled"), ("stray commit", "Diesel's own transaction")]
+            {
                 let txn = node.begin().await.unwrap();
                 let mut conn = store.conn(&txn).await.unwrap();
                 insert(&mut conn, 3).await.unwrap();
@@ -59,7 +61,7 @@ macro_rules! transactions_are_savepoints {
                     AnsiTransactionManager::commit_transaction(&mut *conn).await.unwrap_err();
                 }
                 drop(conn);
-                assert_says!(aborted(txn.end().await), "Diesel's own transaction");
+                assert_says!(aborted(txn.end().await), why);
             }
             store
                 .pool()

@@ -1,16 +1,17 @@
 //! What is each driver's own. `scripts/test drivers` runs the shared tests over them.
 
 mod diesel;
+mod savepoints;
 mod sea_orm;
 mod tokio_postgres;
 
 use dtm_rm::postgres::Options;
 use dtm_tests::drivers::Driver;
-use dtm_tests::rig::{Database, KINDS, Rig, Store};
+use dtm_tests::rig::{Database, PREPARING, Rig, Store};
 
 #[tokio::test]
 async fn a_store_changes_its_driver_with_work_in_doubt() {
-    for kind in KINDS {
+    for kind in PREPARING {
         let (mut rig, mut ids) = (Rig::new(kind).await, Vec::new());
         for (id, driver) in
             [Driver::Diesel, Driver::TokioPostgres, Driver::Sqlx].into_iter().enumerate()

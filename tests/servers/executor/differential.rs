@@ -131,12 +131,15 @@ impl Twin {
 }
 
 async fn compare(dialect: &Dialect, options: Options, has_partner: bool) {
-    let ((_folder, node), role) = (node().await, format!("r{:x}", fastrand::u32(..)));
+    let ((folder, node), role) = (node().await, format!("r{:x}", fastrand::u32(..)));
     if dialect.kind == "postgres" {
         Database::new("postgres")
             .await
             .run(&format!("create role {role}; grant {role} to app"))
             .await;
+    }
+    if dialect.kind == "mariadb" && options != decider() {
+        dtm_tests::rig::force_xa(&node, &folder).await;
     }
     let mut plain = Twin::new(&node, "plain", dialect.kind, &role, Options::new()).await;
     let mut ours = Twin::new(&node, "ours", dialect.kind, &role, options.clone()).await;

@@ -1,7 +1,7 @@
 //! No text that ends a transaction gets through, and no other is refused.
 
 use dtm_core::FullText;
-use dtm_tests::rig::{Client, Database, KINDS, Rig, Store};
+use dtm_tests::rig::{Client, Database, MODES, Rig, Store};
 use dtm_tests::{aborted, assert_says, node};
 use fastrand::Rng;
 
@@ -128,7 +128,7 @@ async fn postgres_and_the_store_agree_on_which_texts_end_a_transaction() {
 
 #[tokio::test]
 async fn an_ending_is_refused_before_it_is_sent_and_aborts() {
-    for kind in KINDS {
+    for kind in MODES {
         let rig = Rig::new(kind).await;
         for own in ["commit", " /* now */ ROLLBACK", "-- first\ncommit work"] {
             let txn = rig.node.begin().await.unwrap();

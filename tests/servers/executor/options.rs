@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use dtm_core::{Isolation, Node, Unsynced, current, transactional};
 use dtm_rm::kv::Kv;
-use dtm_tests::rig::{Database, KINDS, Rig, Store, code_in};
+use dtm_tests::rig::{Database, MODES, Rig, Store, code_in};
 use dtm_tests::site::Site;
 use dtm_tests::{aborted, assert_says, node};
 
@@ -83,7 +83,7 @@ async fn a_read_only_transaction_writes_nowhere() {
     async fn send(rig: &Rig, path: super::Path, sql: &str) -> anyhow::Result<Vec<String>> {
         path.send(&rig.b, &current()?, sql).await
     }
-    for kind in KINDS {
+    for kind in MODES {
         for rig in [Rig::new(kind).await, Rig::deciding(kind).await] {
             for path in PATHS {
                 assert_eq!(send(&rig, path, "select count(*) from t").await.unwrap(), ["0"]);

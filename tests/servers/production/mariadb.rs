@@ -3,7 +3,7 @@
 use dtm_core::{AbortKind, Node, current, transactional};
 use dtm_rm::mysql::Options;
 use dtm_tests::proxy::Fault;
-use dtm_tests::rig::{Database, KINDS, Rig, decider};
+use dtm_tests::rig::{Database, MODES, Rig};
 use dtm_tests::server::{Server, is_oracle};
 use dtm_tests::{aborted, eventually, ms};
 use tokio::sync::Barrier;
@@ -19,13 +19,14 @@ async fn odd_defaults_change_nothing_that_the_store_does() {
         let db = Database::on(&server.url).await;
         let mut own = admin.client().await;
         own.send(&format!("set global {setting}")).await.unwrap();
-        let options = if decides { decider() } else { Options::new() };
-        let rig = Rig::on(db, Node::builder(), options).await;
+        let rig = Rig::on(db, Node::builder(), Options::new()).await;
+        let (rig, commit) =
+            if decides { (rig, "COMMIT AND") } else { (rig.on_xa().await, "XA COMMIT") };
         for (id, fault) in [None, Some(Fault::LoseReply), Some(Fault::Cut)].into_iter().enumerate()
         {
             let txn = rig.node.begin().await.unwrap();
             rig.insert(&txn, id).await.unwrap();
-            let _trap = fault.map(|fault| rig.b.proxy.trap("XA COMMIT", fault));
+            let _trap = fault.map(|fault| rig.b.proxy.trap(commit, fault));
             let commits = !decides || fault != Some(Fault::Cut);
             assert_eq!(txn.end().await.unwrap().is_commit(), commits, "{setting} {fault:?}");
         }
@@ -39,7 +40,7 @@ async fn odd_defaults_change_nothing_that_the_store_does() {
 
 #[tokio::test]
 async fn a_kill_that_arrives_late_reaches_no_other_transaction() {
-    for (kind, kill) in KINDS.into_iter().zip(["pg_terminate_backend(", "KILL "]) {
+    for (kind, kill) in MODES.into_iter().zip(["pg_terminate_backend(", "KILL ", "KILL "]) {
         let rig = Rig::with(kind, Node::builder().call_timeout(ms(500)), 1).await;
         let late = rig.b.proxy.trap(kill, Fault::Hold);
         let txn = rig.node.transaction().timeout(ms(500)).begin().await.unwrap();
@@ -62,7 +63,7 @@ async fn a_deadlock_under_a_savepoint_is_retryable() {
     async fn nested(rig: &Rig, sql: &str) -> anyhow::Result<()> {
         rig.b.send(&current()?, sql).await.map(drop)
     }
-    for (kind, by_macro) in KINDS.into_iter().flat_map(|kind| [(kind, true), (kind, false)]) {
+    for (kind, by_macro) in MODES.into_iter().flat_map(|kind| [(kind, true), (kind, false)]) {
         let (rig, both) = (Rig::new(kind).await, Barrier::new(2));
         rig.b.db.run("insert into t (id) values (0), (1)").await;
         let cross = async |first: u32| {
@@ -92,7 +93,7 @@ async fn a_failure_that_undid_a_savepoint_gives_the_abort_its_kind() {
     async fn insert(rig: &Rig) -> anyhow::Result<()> {
         rig.b.insert(&current()?, 1).await
     }
-    for kind in KINDS {
+    for kind in MODES {
         let rig = Rig::new(kind).await;
         let txn = rig.node.begin().await.unwrap();
         rig.b.insert(&txn, 1).await.unwrap();

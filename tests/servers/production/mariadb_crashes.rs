@@ -4,7 +4,7 @@ use dtm_core::{Node, Xid};
 use dtm_rm::mysql::Options;
 use dtm_tests::mock::Mock;
 use dtm_tests::proxy::Fault;
-use dtm_tests::rig::{Database, Rig, Store, decider};
+use dtm_tests::rig::{Database, Rig, Store};
 use dtm_tests::server::{Server, is_oracle};
 use dtm_tests::{assert_says, eventually};
 
@@ -13,8 +13,9 @@ use crate::bank::Bank;
 #[tokio::test]
 async fn a_commit_alone_or_as_the_decider_outlives_the_server() {
     let mut server = Server::start("mariadb", &[]).await;
-    for (options, alone) in [(Options::new(), true), (decider(), true), (decider(), false)] {
-        let rig = Rig::on(Database::on(&server.url).await, Node::builder(), options).await;
+    for (is_xa, alone) in [(true, true), (false, true), (false, false)] {
+        let rig = Rig::on(Database::on(&server.url).await, Node::builder(), Options::new()).await;
+        let rig = if is_xa { rig.on_xa().await } else { rig };
         for id in 0..3 {
             let txn = rig.node.begin().await.unwrap();
             rig.b.insert(&txn, id).await.unwrap();
@@ -51,7 +52,10 @@ async fn a_bank_whose_decider_crashes_finishes_and_agrees() {
 #[tokio::test]
 async fn a_branch_is_finished_only_once_its_closing_session_has_let_go() {
     let server = Server::start("mariadb", &[]).await;
-    let rig = Rig::on(Database::on(&server.url).await, Node::builder(), Options::new()).await;
+    let rig = Rig::on(Database::on(&server.url).await, Node::builder(), Options::new())
+        .await
+        .on_xa()
+        .await;
     let Store::MySql(b) = &*rig.b else { unreachable!() };
     let long = vec!["id + 1"; 4_000].join(", ");
     for id in 0..6 {
@@ -74,9 +78,9 @@ async fn a_branch_is_finished_only_once_its_closing_session_has_let_go() {
 #[tokio::test]
 async fn another_server_with_the_same_path_and_database_is_not_the_same_store() {
     let mut server = Server::start("mariadb", &[]).await;
-    let options = Options::new().create_marker_table();
+    let options = Options::new();
     let db = Database::named(&server.url, "shop").await;
-    let mut rig = Rig::on(db, Node::builder(), options.clone()).await;
+    let mut rig = Rig::on(db, Node::builder(), options.clone()).await.on_xa().await;
     let _held = rig.commit_owed_to_b(1).await;
     rig.reopen().await;
 
@@ -98,12 +102,21 @@ async fn another_server_with_the_same_path_and_database_is_not_the_same_store() 
 
 #[tokio::test]
 async fn work_from_before_the_store_had_an_id_in_a_table_is_still_its_own() {
-    let mut rig = Rig::new("mariadb").await;
-    let _held = rig.commit_owed_to_b(1).await;
-    rig.reopen().await;
-    let options = Options::new().create_marker_table();
-    rig.b.store = Store::declare_with(&rig.node, "b", &rig.b.db.url, 2, options).await.unwrap();
-    assert_eq!(rig.settle().await, ["1"]);
+    for has_table in [false, true] {
+        let (db, (folder, node)) = (Database::new("mariadb").await, dtm_tests::node().await);
+        if has_table {
+            Store::declare(&Node::new("maker"), "b", &db.url, 1).await.unwrap();
+        }
+        // A store that only reads gives the identity that version 0.1 gave.
+        Store::declare_with(&node, "b", &db.url, 1, Options::new().read_only()).await.unwrap();
+        // With a decider in its run, the log waits for that same store.
+        dtm_tests::rig::force_xa(&node, &folder).await;
+        dtm_core::testing::crash(&node);
+        let node = Node::open(folder.path()).await.unwrap();
+        let other = Store::declare(&node, "b", &Database::new("mariadb").await.url, 1).await;
+        assert_says!(other.err().unwrap(), "point it back");
+        Store::declare(&node, "b", &db.url, 1).await.unwrap();
+    }
 }
 
 /// MySQL hides prepared branches from a user without `XA_RECOVER_ADMIN`.
@@ -140,7 +153,7 @@ async fn a_server_that_can_lose_xa_work_in_a_crash_is_warned_of() {
     assert_eq!(lines.with("grant PROCESS"), [""; 0]);
 
     let (user, url) = db.new_user().await;
-    db.run(&format!("grant select on t to {user}")).await;
+    db.run(&format!("grant select, insert, update, delete on dtm_markers_v1 to {user}")).await;
     if is_oracle() {
         db.run(&format!("grant XA_RECOVER_ADMIN on *.* to {user}")).await;
     }
@@ -152,7 +165,7 @@ async fn a_server_that_can_lose_xa_work_in_a_crash_is_warned_of() {
 async fn a_commit_that_reaches_a_lagging_replica_waits_for_the_primary() {
     let mut server = Server::start("mariadb", &[]).await;
     let builder = Node::builder().acknowledgement_timeout(dtm_tests::ms(500));
-    let rig = Rig::on(Database::on(&server.url).await, builder, Options::new()).await;
+    let rig = Rig::on(Database::on(&server.url).await, builder, Options::new()).await.on_xa().await;
     let [data, primary, replica] =
         ["data", "primary", "replica"].map(|it| server.folder().join(it));
     server.kill().await;
