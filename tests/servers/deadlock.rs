@@ -91,6 +91,10 @@ async fn without_the_right_to_ask_a_server_the_timeout_breaks_the_cycle() {
     let (_collecting, (rig, _kv)) = (lines.collect(), setup().await);
     let (user, url) = rig.b.db.new_user().await;
     rig.b.db.run(&format!("grant select, update on t to {user}")).await;
+    rig.b
+        .db
+        .run(&format!("grant select, insert, update, delete on dtm_markers_v1 to {user}"))
+        .await;
     if dtm_tests::server::is_oracle() {
         rig.b.db.run(&format!("grant XA_RECOVER_ADMIN on *.* to {user}")).await;
     }

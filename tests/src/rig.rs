@@ -263,7 +263,7 @@ pub async fn force_xa(node: &Node, folder: &TempDir) {
 }
 
 pub fn decider() -> Options {
-    Options::new().decider()
+    Options::new().decider().create_marker_table()
 }
 
 pub fn pool<DB: sqlx::Database>(url: &str, size: u32) -> sqlx::Pool<DB> {

@@ -60,6 +60,11 @@ impl Direct {
         self.manager.registration().decider
     }
 
+    /// Whether the manager becomes a decider once it has been written to, if it cannot prepare that.
+    pub fn may_decide(&self) -> bool {
+        self.manager.registration().may_decide
+    }
+
     /// Whether `recover` lists the work.
     pub async fn is_listed(&self) -> Result<bool, BoxError> {
         Ok(self.manager.recover().await?.contains(&self.cx.xid.to_string()))

@@ -29,7 +29,11 @@ impl<S: Subject<H>, H> Bench<S, H> {
             return self.expect(1, "a commit").await;
         }
         let mut work = self.work().await?;
-        let (volatile, decider) = (work.is_volatile(), work.is_decider());
+        let (volatile, mut decider) = (work.is_volatile(), work.is_decider());
+        // Only its vote shows what such a store is.
+        if !decider && work.may_decide() && rule != Rule::AbortWithoutPrepare {
+            decider = insist(&mut work, Call::Prepare).await? == Reply::Decides;
+        }
         let undone = insist(&mut work, ABORT).await;
         drop(work);
         match rule {

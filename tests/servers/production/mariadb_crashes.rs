@@ -109,8 +109,9 @@ async fn work_from_before_the_store_had_an_id_in_a_table_is_still_its_own() {
         }
         // A store that only reads gives the identity that version 0.1 gave.
         Store::declare_with(&node, "b", &db.url, 1, Options::new().read_only()).await.unwrap();
-        // With a decider in its run, the log waits for that same store.
+        // After a crash in a run with a decider, the log waits for that same store.
         dtm_tests::rig::force_xa(&node, &folder).await;
+        let _unfinished = node.begin().await.unwrap();
         dtm_core::testing::crash(&node);
         let node = Node::open(folder.path()).await.unwrap();
         let other = Store::declare(&node, "b", &Database::new("mariadb").await.url, 1).await;
