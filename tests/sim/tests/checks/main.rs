@@ -1,6 +1,7 @@
-//! Checks that rest on the simulator or on the pure machine.
+//! Checks that rest on the simulator, on the pure machine or on a model.
 
 mod exhaustive;
+mod relay;
 mod traces;
 
 use dtm_sim::schedule::run;
