@@ -6,7 +6,7 @@
 use anyhow::{Context, Result};
 use async_nats::jetstream::{self, stream};
 use dtm_core::{FullText, Node, current, transactional};
-use dtm_rm::sqlite::{Options, Sqlite};
+use dtm_rm::sqlite::Sqlite;
 use dtm_rm::{nats::Nats, redis::Cache};
 
 struct Shop {
@@ -44,10 +44,10 @@ async fn main() -> Result<()> {
         "create table stock (item text, n int check (n >= 0)); insert into stock values ('tea', 1)";
     sqlx::raw_sql(schema).execute(&pool).await?;
 
-    let node = Node::open(folder.path().join("log")).await?;
+    let node = Node::new("shop");
     node.install();
     let shop = Shop {
-        db: Sqlite::declare_with(&node, "db", pool, Options::new().create_marker_table()).await?,
+        db: Sqlite::declare(&node, "db", pool).await?,
         cache: Cache::declare(&node, "cache", redis).await?,
         events: Nats::declare(&node, "events", nats).await?,
     };
@@ -58,6 +58,8 @@ async fn main() -> Result<()> {
                 println!("aborted an order, as there is none left: {}", error.full_text())
             }
         }
+        // A commit does not wait for the broker.
+        node.outboxes_emptied().await?;
         println!("  events in the stream: {}", stream.info().await?.state.messages);
     }
     node.shutdown().await;

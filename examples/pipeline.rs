@@ -33,7 +33,7 @@ async fn main() -> Result<()> {
         anyhow::Ok(insert.execute(&db).await?)
     };
 
-    match url.split_once(':') {
+    let consumed = match url.split_once(':') {
         Some(("nats", _)) => {
             let jetstream =
                 async_nats::jetstream::new(clients::nats(&url, Default::default()).await?);
@@ -44,7 +44,7 @@ async fn main() -> Result<()> {
                 write(&message.payload).await?;
                 anyhow::Ok(nats.publish(&current()?, &output, &message.payload).await?)
             };
-            nats.consume(&consumer, &source, handler).await?;
+            nats.consume(&consumer, &source, handler).await
         }
         Some(("kafka", _)) => {
             let mut settings = clients::kafka(&url);
@@ -56,7 +56,7 @@ async fn main() -> Result<()> {
                 write(body).await?;
                 anyhow::Ok(kafka.publish(&current()?, Record::new(&output, body)).await?)
             };
-            kafka.consume(&consumer, &settings, &[&input], handler).await?;
+            kafka.consume(&consumer, &settings, &[&input], handler).await
         }
         Some(("amqp", _)) => {
             let rabbitmq = RabbitMq::declare(&node, "broker", &url).await?;
@@ -68,9 +68,11 @@ async fn main() -> Result<()> {
                         .await?,
                 )
             };
-            rabbitmq.consume(&consumer, &input, handler).await?;
+            rabbitmq.consume(&consumer, &input, handler).await
         }
         _ => bail!("the broker's URL is not understood; give nats://…, kafka://… or amqp://…"),
-    }
-    Ok(())
+    };
+    // This lets the outbox drain.
+    node.shutdown().await;
+    Ok(consumed?)
 }

@@ -5,9 +5,14 @@ use dtm_core::Node;
 
 use crate::store::{OPENING_BALANCE, Store};
 
-pub async fn check(node: &Node, [from, to]: &[Store; 2]) -> Result<()> {
-    let (from, to) = (from.books(node).await?, to.books(node).await?);
-    for (name, books, other, sign) in [("--from", &from, &to, -1), ("--to", &to, &from, 1)] {
+/// A single store is only compared with itself.
+pub async fn check(node: &Node, stores: &[Store]) -> Result<()> {
+    let mut all = Vec::new();
+    for store in stores {
+        all.push(store.books(node).await?);
+    }
+    let pairs = all.iter().zip(all.iter().rev());
+    for ((name, sign), (books, other)) in [("--from", -1), ("--to", 1)].into_iter().zip(pairs) {
         ensure!(!books.balances.is_empty(), "{name} has no accounts; run `bank init` first");
         let mut odd =
             books.transfers.iter().filter(|(id, amount)| other.transfers.get(*id) != Some(amount));
@@ -26,6 +31,6 @@ pub async fn check(node: &Node, [from, to]: &[Store; 2]) -> Result<()> {
             "the balances in {name} sum to {total}, but its transfers make {expected}"
         );
     }
-    println!("the stores agree on {} transfers", from.transfers.len());
+    println!("the stores agree on {} transfers", all[0].transfers.len());
     Ok(())
 }

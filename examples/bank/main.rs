@@ -32,6 +32,9 @@ use tracing_subscriber::prelude::*;
 /// `recover` gives its answer within 30 s, start and shutdown included.
 const RECOVERY_LIMIT: Duration = Duration::from_secs(22);
 const SERVED_AT_ONCE: u32 = 32;
+/// In place of a log, and in place of the store that is credited.
+const NO_LOG: &str = "none";
+const NOWHERE: &str = "nowhere";
 
 /// Random transfers between two stores. A URL is postgres://…, mysql://…, sqlite:PATH or kv:PATH.
 #[derive(Parser)]
@@ -68,7 +71,7 @@ enum Command {
         #[command(flatten)]
         load: run::Load,
     },
-    /// Finishes everything that the log issued, or says within 30 s why it cannot.
+    /// Finishes everything that the log issued and empties the outbox, or says within 30 s why it cannot.
     Recover {
         #[command(flatten)]
         node: NodeFlags,
@@ -102,10 +105,12 @@ enum Command {
 
 #[derive(Args)]
 struct NodeFlags {
-    /// The folder of the transaction log, or a cluster's postgres:// URL.
+    /// The folder of the transaction log, a cluster's postgres:// URL, or `none` for a node that
+    /// writes to one SQL store and publishes.
     #[arg(long)]
     log: String,
-    /// The service's name. In a cluster, only members of the same name finish its work.
+    /// The service's name. Only replicas of the same name relay its messages, or finish its work in a
+    /// cluster. With `--log none` the default is `bank`.
     #[arg(long)]
     name: Option<String>,
     /// Serve the admin routes here, with repairs allowed. Their token comes from DTM_ADMIN_TOKEN.
@@ -120,15 +125,15 @@ struct Stores {
     /// The store that is debited.
     #[arg(long, value_name = "URL")]
     from: String,
-    /// The store that is credited. For `run` and `recover`, also a `bank serve` at http://ADDR, or
-    /// `nowhere` for transactions in one store.
+    /// The store that is credited. It is `nowhere` for transactions in one store. For `run` and
+    /// `recover`, it may be a `bank serve` at http://ADDR.
     #[arg(long, value_name = "URL")]
     to: String,
 }
 
 #[derive(Args)]
 struct Extras {
-    /// The store that commits last in place of preparing. SQLite always does.
+    /// The store that commits last in place of preparing. One that cannot prepare does so anyway.
     #[arg(long, value_parser = ["from", "to"])]
     decider: Option<String>,
     /// Also record each transfer in nats://…, kafka://…, amqp://…, redis://… or files:PATH; each kind
@@ -158,7 +163,7 @@ impl Command {
     async fn execute(self) -> Result<()> {
         match self {
             Self::Init { stores, accounts } => {
-                let (_scratch, node, stores) = stores.open_without_log(Role::Alone).await?;
+                let (_scratch, node, stores) = stores.open_apart(Role::Alone).await?;
                 for store in &stores {
                     store.init(&node, accounts).await?;
                 }
@@ -166,6 +171,10 @@ impl Command {
                 node.shutdown().await;
             }
             Self::Run { node: flags, stores, extras, load } => {
+                ensure!(
+                    flags.log != NO_LOG || stores.to == NOWHERE,
+                    "a write to a second store needs a log; give --log a folder, or use --to nowhere"
+                );
                 let node = flags.open().await?;
                 let (from, to) =
                     stores.open(&node, Some(&flags), extras.roles(), load.clients).await?;
@@ -187,7 +196,7 @@ impl Command {
                     .context("the log or a store does not answer; check that it is up")??
             }
             Self::Check { stores } => {
-                let (_scratch, node, stores) = stores.open_without_log(Role::Reader).await?;
+                let (_scratch, node, stores) = stores.open_apart(Role::Reader).await?;
                 check::check(&node, &stores).await?;
                 node.shutdown().await;
             }
@@ -212,9 +221,12 @@ impl NodeFlags {
         if let Some(name) = &self.name {
             settings = settings.name(name);
         }
-        let node = match self.log.contains("://") {
-            true => Cluster::builder().node(settings).open(&self.log).await?.node().clone(),
-            false => settings.open(&self.log).await?,
+        let node = match self.log.as_str() {
+            NO_LOG => Node::new(self.name.as_deref().unwrap_or("bank")),
+            url if url.contains("://") => {
+                Cluster::builder().node(settings).open(url).await?.node().clone()
+            }
+            folder => settings.open(folder).await?,
         };
         self.link.start(&node).await?;
         if let Some(address) = &self.admin {
@@ -258,7 +270,7 @@ impl Stores {
         ensure!(!two, "--from and --to would both be deciders; make one a store that can prepare");
         ensure!(self.from != self.to, "--from and --to are the same store; give two databases");
         let to = async {
-            if self.to == "nowhere" {
+            if self.to == NOWHERE {
                 return Ok(Payee::Nobody);
             }
             let Some(service) = Remote::new(&self.to)? else {
@@ -274,13 +286,15 @@ impl Stores {
     }
 
     /// For work in one store at a time, which leaves nothing in a log.
-    async fn open_without_log(&self, role: Role) -> Result<(tempfile::TempDir, Node, [Store; 2])> {
+    async fn open_apart(&self, role: Role) -> Result<(tempfile::TempDir, Node, Vec<Store>)> {
         let scratch = tempfile::tempdir()?;
         let node = Node::builder().default_timeout(None).open(scratch.path()).await?;
-        let (from, Payee::Store(to)) = self.open(&node, None, [role; 2], 1).await? else {
-            bail!("--to is no store; give a store's URL");
+        let stores = match self.open(&node, None, [role; 2], 1).await? {
+            (from, Payee::Store(to)) => vec![from, to],
+            (from, Payee::Nobody) => vec![from],
+            (_, Payee::Service(_)) => bail!("--to is no store; give a store's URL, or `nowhere`"),
         };
-        Ok((scratch, node, [from, to]))
+        Ok((scratch, node, stores))
     }
 }
 

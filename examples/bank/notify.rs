@@ -58,13 +58,17 @@ impl Listener {
         })
     }
 
+    /// A message has the transfer's id as its body, and the account as its subject, key or correlation id.
     pub async fn tell(&self, txn: &TxnRef, account: u32, amount: i64) -> Result<()> {
-        let id = txn.id().to_string();
+        let (id, account) = (txn.id().to_string(), account.to_string());
         match self {
             Self::Nats(nats) => nats.publish(txn, &format!("transfers.{account}"), id).await?,
-            Self::Kafka(kafka) => kafka.publish(txn, Record::new("transfers", id)).await?,
+            Self::Kafka(kafka) => {
+                kafka.publish(txn, Record::new("transfers", id).key(account)).await?
+            }
             Self::RabbitMq(rabbitmq) => {
-                rabbitmq.publish(txn, Message::to_queue("transfers", id)).await?
+                let about = lapin::BasicProperties::default().with_correlation_id(account.into());
+                rabbitmq.publish(txn, Message::to_queue("transfers", id).properties(about)).await?
             }
             Self::Redis(redis) => redis.stream_add(txn, "transfers", [("id", id)]).await?,
             Self::Files(files) => files.create(txn, id, amount.to_string()).await?,

@@ -9,7 +9,7 @@ use dtm_core::{LogId, Node};
 use crate::serve::Remote;
 
 /// Waits until the log, its stores and the service hold nothing unfinished of this log's, or of
-/// the logs that were `taken` over.
+/// the logs that were `taken` over, and then until the outbox is empty.
 pub async fn settle(
     node: &Node,
     taken: &[LogId],
@@ -21,13 +21,19 @@ pub async fn settle(
         loop {
             let causes = unfinished(node, taken, service).await?;
             if causes.is_empty() {
-                return anyhow::Ok(());
+                break;
             }
             cause = causes.join("; ");
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
+        // Only now, since work that was prepared may have had messages.
+        cause = "the outbox is not empty".into();
+        anyhow::Ok(node.outboxes_emptied().await?)
     };
     let Ok(finished) = tokio::time::timeout(limit, wait).await else {
+        for backlog in node.backlogs() {
+            cause.extend(backlog.held_up.map(|why| format!("; `{}`: {why}", backlog.store)));
+        }
         bail!("work is unfinished: {cause}; run `bank recover` later");
     };
     match node.damage().first() {

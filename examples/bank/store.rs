@@ -110,8 +110,8 @@ impl Store {
         clients: u32,
     ) -> Result<Self> {
         let mut options = match role {
-            Role::Participant => Options::new().create_marker_table(),
-            Role::Decider | Role::Alone => Options::new().create_marker_table().decider(),
+            Role::Participant => Options::new(),
+            Role::Decider | Role::Alone => Options::new().decider(),
             Role::Reader => Options::new().read_only(),
         };
         if REUSES_CONNECTIONS.get() == Some(&true) {

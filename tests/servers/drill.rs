@@ -25,8 +25,7 @@ async fn thirty_kills_across_two_key_value_stores_split_nothing() {
 async fn thirty_kills_with_postgres_as_shipped_deciding_for_mariadb_split_nothing() {
     let server = Server::start("postgres", &["max_prepared_transactions=0"]).await;
     let db = Database::on(&server.url).await;
-    let mut bank = Bank::init(&db.url, "mariadb").await;
-    bank.flags.push("--decider=from".into());
+    let bank = Bank::init(&db.url, "mariadb").await;
     bank.kill_repeatedly(30).await;
     bank.verify().await;
     assert_eq!(db.run("select id from dtm_markers_v1").await, ["identity"]);
@@ -54,6 +53,41 @@ async fn thirty_kills_with_sqlite_deciding_for_nats_redis_and_files_deliver_each
         seen.sort();
         assert!(seen == held, "{} were seen, and {} committed", seen.len(), held.len());
     }
+}
+
+#[tokio::test]
+async fn with_no_log_recover_publishes_what_killed_runs_left_in_the_outbox() {
+    let (nats, mut bank) =
+        tokio::join!(Server::start("nats", &[]), Bank::init("postgres", "nowhere"));
+    bank.flags = vec!["--log=none".into(), format!("--notify={}", nats.url)];
+    bank.kill_repeatedly(6).await;
+    // While another replica seems to have the lease, this run leaves all of its messages.
+    let db = Database { url: bank.from.clone() };
+    let lease = async |term| {
+        let now = "extract(epoch from now()) * 1000";
+        db.run(&format!("update dtm_relays_v1 set holder = 'other', expires = {now} + {term}"))
+            .await
+    };
+    lease(3_600_000).await;
+    bank.kill_repeatedly(1).await;
+    assert!(!db.run("select id from dtm_outbox_v1").await.is_empty());
+    // That is longer than a shutdown waits.
+    lease(7_000).await;
+    succeed(bank.command("recover")).await;
+    succeed(bank.command("check")).await;
+
+    let context = crate::nats::connect(&nats.url, "admin").await;
+    let mut published =
+        crate::nats::messages(&context.get_stream("transfers").await.unwrap()).await;
+    published.sort();
+    let held = transfers(&bank.from).await;
+    assert!(
+        published.iter().eq(&held),
+        "{} were seen, and {} committed",
+        published.len(),
+        held.len()
+    );
+    assert!(bank.printed("commit").is_subset(&held), "a printed commit is missing");
 }
 
 #[tokio::test]
