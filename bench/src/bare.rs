@@ -10,7 +10,7 @@ use crate::limit::Log;
 use crate::measure::{Case, measure};
 use crate::works::{UPDATE, pool, urls};
 
-pub const MARKERS: &str =
+const MARKERS: &str =
     "create table if not exists markers (id varchar(112) primary key, value varchar(40))";
 
 pub async fn run(case: &Case) -> Result<()> {
@@ -73,6 +73,6 @@ async fn two_stores(case: &Case) -> Result<()> {
     .await
 }
 
-pub async fn send(connection: &mut PgConnection, sql: String) -> sqlx::Result<()> {
+async fn send(connection: &mut PgConnection, sql: String) -> sqlx::Result<()> {
     connection.execute(raw_sql(AssertSqlSafe(sql))).await.map(drop)
 }

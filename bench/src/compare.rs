@@ -2,12 +2,12 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::Args;
 use sqlx::{AssertSqlSafe, Connection, PgConnection, query_scalar, raw_sql};
 
 use crate::contender::{Contender, PEERS};
-use crate::measure::Case;
+use crate::measure::{Baseline, Case};
 use crate::report::{self, Row, Series};
 use crate::works::urls;
 
@@ -19,7 +19,7 @@ struct Group {
     works: &'static [(&'static str, &'static [&'static str])],
 }
 
-const GROUPS: [Group; 6] = [
+const GROUPS: [Group; 7] = [
     Group {
         clients: &[1, 64],
         has_peers: true,
@@ -35,18 +35,17 @@ const GROUPS: [Group; 6] = [
                 &[
                     "dtm",
                     "dtm-conn",
-                    "dtm-defaults",
+                    "dtm-reuse",
+                    "dtm-reuse-conn",
                     "dtm-tokio-postgres",
-                    "replay",
-                    "replay-conn",
                     "bare",
                     "limit",
                 ],
             ),
-            ("decider", &["dtm", "dtm-tokio-postgres", "replay", "bare"]),
+            ("decider", &["dtm", "dtm-tokio-postgres", "bare"]),
             ("two-services", &["dtm"]),
             ("postgres-shared-log", &["dtm"]),
-            ("one-store", &["dtm", "dtm-defaults", "replay", "bare", "limit"]),
+            ("one-store", &["dtm", "dtm-reuse", "bare", "limit"]),
         ],
     },
     Group {
@@ -54,18 +53,26 @@ const GROUPS: [Group; 6] = [
         has_peers: true,
         works: &[(
             "postgres-far",
-            &["dtm", "dtm-conn", "dtm-defaults", "dtm-tokio-postgres", "bare", "limit"],
+            &["dtm", "dtm-conn", "dtm-reuse", "dtm-tokio-postgres", "bare", "limit"],
         )],
     },
     Group {
         clients: &[16],
         has_peers: false,
-        works: &[("outbox", &["dtm", "dtm-decider", "by-hand"])],
+        works: &[("outbox", &["dtm", "dtm-reuse", "dtm-3-replicas", "by-hand", "limit"])],
     },
     Group {
         clients: &[16],
         has_peers: false,
-        works: &[("outbox-kafka", &["dtm", "dtm-at-least-once", "by-hand"])],
+        works: &[(
+            "outbox-kafka",
+            &["dtm", "dtm-at-least-once", "dtm-3-replicas", "by-hand", "limit"],
+        )],
+    },
+    Group {
+        clients: &[1],
+        has_peers: false,
+        works: &[("outbox-far", &["dtm", "dtm-reuse", "by-hand", "limit"])],
     },
 ];
 const SLICE: f64 = 0.45;
@@ -84,9 +91,12 @@ pub struct Options {
     /// Only this work.
     #[arg(long)]
     work: Vec<String>,
-    /// Only this system.
+    /// Only this system. `NAME=OTHER` gives what the baseline calls it.
     #[arg(long)]
     system: Vec<String>,
+    /// Another build of this program. Each of dtm's systems takes turns with the same one of that.
+    #[arg(long, value_parser = |path: &str| std::fs::canonicalize(path))]
+    baseline: Option<PathBuf>,
     /// How many turns each system gets.
     #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
@@ -99,9 +109,13 @@ pub async fn compare(options: &Options) -> Result<()> {
     let mut rows = Vec::new();
     for group in &GROUPS {
         for clients in group.clients {
-            rows.extend(take_turns(&group.cases(*clients, options), options).await?);
+            let cases = group.cases(*clients, options);
+            if !cases.is_empty() {
+                rows.extend(take_turns(&cases, options).await?);
+            }
         }
     }
+    ensure!(!rows.is_empty(), "no such work has such a system; docs/performance.md lists them");
     options.plot.iter().try_for_each(|path| std::fs::write(path, report::plot(&rows)))?;
     println!(
         "{}",
@@ -112,20 +126,34 @@ pub async fn compare(options: &Options) -> Result<()> {
 
 impl Group {
     fn cases(&self, clients: usize, options: &Options) -> Vec<Case> {
-        let chosen =
-            |given: &[String], name: &str| given.is_empty() || given.iter().any(|it| it == name);
         let mut cases = Vec::new();
         for (place, &(work, systems)) in self.works.iter().enumerate() {
             for &system in
                 systems.iter().chain(PEERS.iter().filter(|_| place == 0 && self.has_peers))
             {
-                if chosen(&options.work, work) && chosen(&options.system, system) {
-                    cases.push(Case { work: work.into(), clients, system: system.into() });
+                let Some(other_name) =
+                    chosen(&options.work, work).and(chosen(&options.system, system))
+                else {
+                    continue;
+                };
+                let case = Case::new(work, clients, system);
+                cases.push(case.clone());
+                if let Some(program) =
+                    options.baseline.clone().filter(|_| system.starts_with("dtm"))
+                {
+                    let baseline = Some(Baseline { program, system: other_name.into() });
+                    cases.push(Case { baseline, ..case });
                 }
             }
         }
         cases
     }
+}
+
+/// What the baseline calls `name`, if that is among those `given` or none is given.
+fn chosen<'n>(given: &'n [String], name: &'n str) -> Option<&'n str> {
+    let mut pairs = given.iter().map(|it| it.split_once('=').unwrap_or((it, it)));
+    pairs.find(|(own, _)| *own == name).map(|(_, other)| other).or(given.is_empty().then_some(name))
 }
 
 async fn take_turns(cases: &[Case], options: &Options) -> Result<Vec<Row>> {
@@ -134,10 +162,12 @@ async fn take_turns(cases: &[Case], options: &Options) -> Result<Vec<Row>> {
     for case in cases {
         eprintln!("warming up: {case}");
         let mut contender = Contender::start(case, None)?;
-        contender.slice(if PEERS.contains(&&*case.system) || case.work == "outbox-kafka" {
-            JVM_WARM
-        } else {
-            WARM
+        contender.slice(match &*case.work {
+            _ if PEERS.contains(&&*case.system) => JVM_WARM,
+            // The broker is a JVM too, and all systems share it.
+            "outbox-kafka" if contenders.is_empty() => JVM_WARM,
+            "outbox-kafka" => JVM_WARM / 3.0,
+            _ => WARM,
         })?;
         contenders.push((contender, Series { case: case.clone(), slices: Vec::new() }));
     }
@@ -153,7 +183,7 @@ async fn take_turns(cases: &[Case], options: &Options) -> Result<Vec<Row>> {
     let mut rows = Vec::new();
     for series in &all {
         let mut row = Row::new(series, &all);
-        if series.case.clients <= 64 && series.case.work != "postgres-far" && !options.no_syncs {
+        if series.case.clients <= 64 && !series.case.work.ends_with("-far") && !options.no_syncs {
             (row.own_syncs, row.server_syncs) = Some(count_syncs(&series.case).await?).unzip();
         }
         rows.push(row);

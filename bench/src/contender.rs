@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use tempfile::TempDir;
 
 use crate::far;
-use crate::measure::{Case, Figures};
+use crate::measure::{Baseline, Case, Figures};
 use crate::works::urls;
 
 pub const PEERS: [&str; 3] = ["narayana", "atomikos", "bitronix"];
@@ -26,7 +26,7 @@ impl Contender {
     /// With `trace`, it runs under `strace`, which counts its syncs into that file.
     pub fn start(case: &Case, trace: Option<&Path>) -> Result<Self> {
         let mut urls = urls()?;
-        if case.work == "postgres-far" {
+        if case.work.ends_with("-far") {
             urls = [far::relay(&urls[0])?, far::relay(&urls[1])?];
         }
         let mut words = Vec::new();
@@ -34,7 +34,11 @@ impl Contender {
             let strace = "strace --seccomp-bpf -f -c -e trace=fsync,fdatasync,msync -o";
             words.extend(strace.split(' ').map(String::from).chain([trace.display().to_string()]));
         }
-        let arguments = [case.work.clone(), case.clients.to_string(), case.system.clone()];
+        let (program, system) = match case.baseline.clone() {
+            Some(Baseline { program, system }) => (program, system),
+            None => (std::env::current_exe()?, case.system.clone()),
+        };
+        let arguments = [case.work.clone(), case.clients.to_string(), system];
         if PEERS.contains(&&*case.system) {
             let classes = std::env::var("DTM_BENCH_CLASSPATH")
                 .context("use scripts/bench, which builds the peers")?;
@@ -47,7 +51,7 @@ impl Contender {
             words.extend(JAVA.into_iter().chain([&classes, "dtm.bench.Main"]).map(String::from));
             words.extend(arguments.into_iter().chain(urls.iter().map(jdbc)));
         } else {
-            words.extend([std::env::current_exe()?.display().to_string(), "run".into()]);
+            words.extend([program.display().to_string(), "run".into()]);
             words.extend(arguments);
         }
         let folder = tempfile::tempdir()?;

@@ -12,7 +12,6 @@ mod noop;
 mod outbox;
 mod process;
 mod reactions;
-mod replay;
 mod report;
 mod small;
 mod works;
@@ -36,6 +35,13 @@ enum Command {
     Locks,
     /// The time to break a deadlock across two servers, and to take a dead member's log over.
     Reactions,
+    /// An outbox's rate while another session holds a snapshot.
+    Snapshot(outbox::snapshot::Options),
+    /// The rate and the memory of a process that drains a backlog of messages.
+    Backlog(outbox::backlog::Options),
+    /// That process.
+    #[command(hide = true)]
+    Drain { work: String, name: String },
 }
 
 #[tokio::main]
@@ -48,5 +54,8 @@ async fn main() -> anyhow::Result<()> {
         Command::Open => growth::open().await,
         Command::Locks => locks::run().await,
         Command::Reactions => reactions::run().await,
+        Command::Snapshot(options) => outbox::snapshot::run(&options).await,
+        Command::Backlog(options) => outbox::backlog::run(&options).await,
+        Command::Drain { work, name } => outbox::backlog::drain(&work, name).await,
     }
 }

@@ -1,6 +1,7 @@
 //! Clients that each repeat a transaction, and their figures.
 
 use std::fmt;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread::sleep;
@@ -27,11 +28,32 @@ pub struct Case {
     pub work: String,
     pub clients: usize,
     pub system: String,
+    #[arg(skip)]
+    pub baseline: Option<Baseline>,
+}
+
+/// Another build of the benchmark, which runs the case in place of this one.
+#[derive(Clone)]
+pub struct Baseline {
+    pub program: PathBuf,
+    /// What the system is called there.
+    pub system: String,
+}
+
+impl Case {
+    pub fn new(work: &str, clients: usize, system: &str) -> Self {
+        Self { work: work.into(), clients, system: system.into(), baseline: None }
+    }
+
+    /// The system's name in a report.
+    pub fn label(&self) -> String {
+        format!("{}{}", if self.baseline.is_some() { "baseline " } else { "" }, self.system)
+    }
 }
 
 impl fmt::Display for Case {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {} {}", self.work, self.clients, self.system)
+        write!(f, "{} {} {}", self.work, self.clients, self.label())
     }
 }
 

@@ -1,6 +1,6 @@
 //! The comparison's figures, as a table and as a plot.
 
-use comfy_table::{Table, presets};
+use comfy_table::{ColumnConstraint, Table, presets};
 use serde::Serialize;
 
 use crate::contender::PEERS;
@@ -37,9 +37,12 @@ pub struct Row {
     /// For each transaction.
     pub own_syncs: Option<f64>,
     pub server_syncs: Option<f64>,
-    /// To the peer with the best median, and to the limit or the work by hand, if they ran too.
+    /// To the peer with the best median, to the limit, to an outbox by hand, and to the same system
+    /// of another build, if they ran too.
     to_best_peer: Option<Ratio>,
     to_limit: Option<Ratio>,
+    to_by_hand: Option<Ratio>,
+    to_baseline: Option<Ratio>,
 }
 
 impl Series {
@@ -57,7 +60,7 @@ impl Series {
             || self.slices.iter().zip(&other.slices).map(|(a, b)| a.per_second / b.per_second);
         let at = |share| (quantile(ratios(), share) * 1e3).round() / 1e3;
         Ratio {
-            to: other.case.system.clone(),
+            to: other.case.label(),
             median: at(0.5),
             lower_quartile: at(0.25),
             upper_quartile: at(0.75),
@@ -75,7 +78,7 @@ fn quantile(values: impl Iterator<Item = f64>, share: f64) -> f64 {
 impl Row {
     /// `all` took turns with `series`.
     pub fn new(series: &Series, all: &[Series]) -> Self {
-        let Case { work, clients, system } = series.case.clone();
+        let Case { work, clients, system, baseline } = series.case.clone();
         // Variants of a work are compared with the work itself.
         let plain = match &*work {
             "decider" | "two-services" => "postgres",
@@ -84,13 +87,17 @@ impl Row {
         let others = || all.iter().filter(|it| it.case.work == plain);
         let peers = others().filter(|it| PEERS.contains(&&*it.case.system));
         let best = peers.max_by(|a, b| a.rate().total_cmp(&b.rate()));
-        let limit = others().find(|it| matches!(&*it.case.system, "limit" | "by-hand"));
+        let to = |name| others().find(|it| it.case.system == name).map(|it| series.ratio_to(it));
+        let twins = all.iter().filter(|it| it.case.work == work && it.case.system == system);
+        let twin = twins.filter(|_| baseline.is_none()).find(|it| it.case.baseline.is_some());
         Self {
             to_best_peer: best.map(|best| series.ratio_to(best)),
-            to_limit: limit.map(|limit| series.ratio_to(limit)),
+            to_limit: to("limit"),
+            to_by_hand: to("by-hand"),
+            to_baseline: twin.map(|twin| series.ratio_to(twin)),
             work,
             clients,
-            system,
+            system: series.case.label(),
             per_second: series.rate(),
             least: series.quantile(0.0, |it| it.per_second),
             most: series.quantile(1.0, |it| it.per_second),
@@ -119,6 +126,8 @@ pub fn table(rows: &[Row]) -> String {
         "A second",
         "To the best peer",
         "To the limit",
+        "To by-hand",
+        "To the baseline",
         "p50 µs",
         "p99 µs",
         "CPU µs",
@@ -127,19 +136,16 @@ pub fn table(rows: &[Row]) -> String {
         "Server syncs",
     ];
     table.load_style(presets::ASCII_MARKDOWN).set_header(head);
+    let mut is_filled = head.map(|_| false);
     for it in rows {
         let (whole, syncs) = (
             |figure: f64| format!("{figure:.0}"),
             |count: Option<f64>| count.map_or(String::new(), |it| format!("{it:.2}")),
         );
-        let names = [
-            it.work.clone(),
-            it.clients.to_string(),
-            it.system.clone(),
-            whole(it.per_second),
-            it.to_best_peer.as_ref().map(ToString::to_string).unwrap_or_default(),
-            it.to_limit.as_ref().map(ToString::to_string).unwrap_or_default(),
-        ];
+        let names =
+            [it.work.clone(), it.clients.to_string(), it.system.clone(), whole(it.per_second)];
+        let ratios = [&it.to_best_peer, &it.to_limit, &it.to_by_hand, &it.to_baseline]
+            .map(|ratio| ratio.as_ref().map(ToString::to_string).unwrap_or_default());
         let costs = [
             whole(it.p50_us),
             whole(it.p99_us),
@@ -148,7 +154,14 @@ pub fn table(rows: &[Row]) -> String {
             syncs(it.own_syncs),
             syncs(it.server_syncs),
         ];
-        table.add_row(names.into_iter().chain(costs));
+        let cells = Vec::from_iter(names.into_iter().chain(ratios).chain(costs));
+        is_filled.iter_mut().zip(&cells).for_each(|(is, cell)| *is |= !cell.is_empty());
+        table.add_row(cells);
+    }
+    for (place, column) in table.column_iter_mut().enumerate() {
+        if !is_filled[place] {
+            column.set_constraint(ColumnConstraint::Hidden);
+        }
     }
     table.to_string()
 }

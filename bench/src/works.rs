@@ -13,7 +13,7 @@ use sqlx::postgres::PgPoolOptions;
 
 use crate::measure::{Case, measure};
 use crate::noop::{Kind, declare, join};
-use crate::{bare, limit, outbox, replay};
+use crate::{bare, limit, outbox};
 
 pub const UPDATE: &str = "update bench set n = n + 1 where id = $1";
 
@@ -30,21 +30,25 @@ pub fn pool(url: &str, size: usize) -> Result<PgPool> {
         .connect_lazy(url)?)
 }
 
+pub fn options(case: &Case) -> Options {
+    match case.system.starts_with("dtm-reuse") {
+        true => Options::new().reuse_connections(),
+        false => Options::new(),
+    }
+}
+
 pub async fn run(case: &Case) -> Result<()> {
     match (&*case.work, &*case.system) {
-        ("outbox" | "outbox-kafka", _) => outbox::run(case).await,
+        (work, _) if work.starts_with("outbox") => outbox::run(case).await,
         (_, "limit") => limit::run(case).await,
         ("postgres" | "postgres-far" | "decider" | "one-store", "bare") => bare::run(case).await,
-        ("postgres", "replay" | "replay-conn") | ("decider" | "one-store", "replay") => {
-            replay::run(case).await
-        }
         ("noop", "dtm") => noop(case, Node::open("log").await?).await,
         ("noop-shared-log", "dtm") => {
             noop(case, Cluster::open(&urls()?[0]).await?.node().clone()).await
         }
         (
             "postgres" | "postgres-far" | "decider" | "one-store",
-            "dtm" | "dtm-conn" | "dtm-defaults",
+            "dtm" | "dtm-conn" | "dtm-reuse" | "dtm-reuse-conn",
         ) => postgres(case, Node::open("log").await?).await,
         ("postgres" | "postgres-far" | "decider", "dtm-tokio-postgres") => pipelined(case).await,
         ("postgres-shared-log", "dtm") => {
@@ -74,12 +78,9 @@ async fn noop(case: &Case, node: Node) -> Result<()> {
 
 async fn postgres(case: &Case, node: Node) -> Result<()> {
     let [a, b] = urls()?;
-    let options = match &*case.system {
-        "dtm-defaults" => Options::new(),
-        _ => Options::new().reuse_connections(),
-    };
+    let options = options(case);
     let first = match &*case.work {
-        "decider" => options.clone().decider().create_marker_table(),
+        "decider" => options.clone().decider(),
         _ => options.clone(),
     };
     let mut stores =
@@ -89,7 +90,7 @@ async fn postgres(case: &Case, node: Node) -> Result<()> {
     }
     measure(case, |row, mut lap| {
         let (node, stores) = (node.clone(), stores.clone());
-        let lends = case.system == "dtm-conn";
+        let lends = case.system.ends_with("-conn");
         async move {
             loop {
                 lap.next().await;
@@ -115,7 +116,7 @@ async fn pipelined(case: &Case) -> Result<()> {
         let manager = deadpool_postgres::Manager::new(url.parse()?, NoTls);
         let pool = deadpool_postgres::Pool::builder(manager).max_size(case.clients).build()?;
         let options = match (name, &*case.work) {
-            ("a", "decider") => Options::new().decider().create_marker_table(),
+            ("a", "decider") => Options::new().decider(),
             _ => Options::new(),
         };
         stores.push(tokio_postgres::Postgres::declare_with(&node, name, pool, options).await?);
@@ -143,8 +144,7 @@ async fn services(case: &Case) -> Result<()> {
     for (name, url) in ["a", "b"].into_iter().zip(urls()?) {
         let node = Node::open(name).await?;
         Link::builder().secret("a secret for the benchmark").listen(&node, "127.0.0.1:0").await?;
-        let (pool, options) = (pool(&url, case.clients)?, Options::new().reuse_connections());
-        services.push((Postgres::declare_with(&node, name, pool, options).await?, node));
+        services.push((Postgres::declare(&node, name, pool(&url, case.clients)?).await?, node));
     }
     measure(case, |row, mut lap| {
         let ((a, root), (b, other)) = (services[0].clone(), services[1].clone());

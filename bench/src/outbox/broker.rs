@@ -1,6 +1,7 @@
 //! A new subject or topic, and its consumer.
 
 use std::sync::Once;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use async_nats::jetstream::consumer::push::OrderedConfig;
@@ -8,7 +9,7 @@ use async_nats::jetstream::{self, stream};
 use futures::TryStreamExt;
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
 use rdkafka::client::DefaultClientContext;
-use rdkafka::consumer::{Consumer, StreamConsumer};
+use rdkafka::consumer::{BaseConsumer, Consumer, StreamConsumer};
 use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 
 use super::start_of;
@@ -27,23 +28,51 @@ pub enum Server {
 }
 
 impl Broker {
+    /// Makes the subject or the topic.
     pub async fn open(work: &str) -> Result<Self> {
+        let broker = Self::connect(work, format!("bench{}", std::process::id())).await?;
+        broker.make().await?;
+        Ok(broker)
+    }
+
+    pub async fn connect(work: &str, name: String) -> Result<Self> {
         let url = |name| std::env::var(name).context("use scripts/bench, which starts the servers");
-        let name = format!("bench{}", std::process::id());
         let server = if work == "outbox-kafka" {
             let mut settings = ClientConfig::new();
             settings
                 .set("bootstrap.servers", url("DTM_BENCH_KAFKA")?.trim_start_matches("kafka://"));
-            let admin: AdminClient<DefaultClientContext> = settings.create()?;
-            let topic = NewTopic::new(&name, 1, TopicReplication::Fixed(1));
-            admin.create_topics([&topic], &AdminOptions::new()).await?;
             Server::Kafka(settings)
         } else {
-            let jetstream = jetstream::new(async_nats::connect(url("DTM_BENCH_NATS")?).await?);
-            jetstream.create_stream(stream::Config::from(&*name)).await?;
-            Server::Nats(jetstream)
+            Server::Nats(jetstream::new(async_nats::connect(url("DTM_BENCH_NATS")?).await?))
         };
         Ok(Self { server, name })
+    }
+
+    pub async fn make(&self) -> Result<()> {
+        match &self.server {
+            Server::Kafka(settings) => {
+                let admin: AdminClient<DefaultClientContext> = settings.create()?;
+                let topic = NewTopic::new(&self.name, 1, TopicReplication::Fixed(1));
+                admin.create_topics([&topic], &AdminOptions::new()).await?;
+            }
+            Server::Nats(jetstream) => {
+                jetstream.create_stream(stream::Config::from(&*self.name)).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// How many messages it has. Kafka counts the ends of its transactions too.
+    pub async fn count(&self) -> Result<u64> {
+        Ok(match &self.server {
+            Server::Kafka(settings) => {
+                let client: BaseConsumer = settings.create()?;
+                client.fetch_watermarks(&self.name, 0, Duration::from_secs(10))?.1.try_into()?
+            }
+            Server::Nats(jetstream) => {
+                jetstream.get_stream(&self.name).await?.cached_info().state.messages
+            }
+        })
     }
 
     /// Starts the consumer, unless it runs.

@@ -1,74 +1,67 @@
 //! One update and one message, counted when a consumer has the message.
 
+pub mod backlog;
 mod broker;
 mod by_hand;
+mod replica;
+pub mod snapshot;
 
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use broker::Broker;
+use by_hand::ByHand;
 use dtm_core::Node;
-use dtm_rm::kafka::{self, Kafka, Record};
-use dtm_rm::nats::Nats;
-use dtm_rm::postgres::{Options, Postgres};
+use replica::Replica;
 
-use crate::measure::{Case, Lap, measure};
-use crate::works::{pool, update, urls};
+use crate::measure::{Case, measure};
 
 /// A message's body is the time since then at which its transaction began.
 static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 #[derive(Clone)]
-enum Store {
-    Nats(Nats),
-    Kafka(Kafka),
+enum Writer {
+    Dtm(Replica),
+    ByHand(ByHand),
 }
 
 pub async fn run(case: &Case) -> Result<()> {
     let broker = Broker::open(&case.work).await?;
-    if case.system == "by-hand" {
-        return by_hand::run(case, broker).await;
-    }
-    let (node, mut options) = (Node::open("log").await?, Options::new().reuse_connections());
-    if case.system == "dtm-decider" {
-        options = options.decider().create_marker_table();
-    }
-    let db = Postgres::declare_with(&node, "db", pool(&urls()?[0], case.clients)?, options).await?;
-    let store = match &broker.server {
-        broker::Server::Nats(jetstream) => {
-            Store::Nats(Nats::declare(&node, "broker", jetstream.clone()).await?)
+    let mut writers = Vec::new();
+    if case.system.starts_with("dtm") {
+        let replicas = if case.system == "dtm-3-replicas" { 3 } else { 1 };
+        for _ in 0..replicas {
+            // The systems share a database, so each is a service of its own.
+            let node = Node::new(&broker.name);
+            let own = Broker::connect(&case.work, broker.name.clone()).await?;
+            writers.push(Writer::Dtm(Replica::start(node, case, own).await?));
         }
-        broker::Server::Kafka(settings) => {
-            let options = match &*case.system {
-                "dtm-at-least-once" => kafka::Options::new().at_least_once(),
-                _ => kafka::Options::new(),
-            };
-            Store::Kafka(Kafka::declare_with(&node, "broker", settings, options).await?)
+    } else {
+        writers.push(Writer::ByHand(ByHand::start(case, broker.clone()).await?));
+    }
+    let (is_far, is_wide) = (case.work == "outbox-far", case.work == snapshot::WORK);
+    measure(case, |client, mut lap| {
+        let writer = writers[client as usize % writers.len()].clone();
+        if !is_far {
+            broker.consume_once(&lap);
         }
-    };
-    measure(case, |row, mut lap| {
-        let (node, db, store, name) =
-            (node.clone(), db.clone(), store.clone(), broker.name.clone());
-        broker.consume_once(&lap);
         async move {
             loop {
-                let (body, txn) = (next_body(&mut lap).await, node.begin().await?);
-                update(&db, &txn, row).await?;
-                match &store {
-                    Store::Nats(nats) => nats.publish(&txn, &name, body).await?,
-                    Store::Kafka(kafka) => kafka.publish(&txn, Record::new(&name, body)).await?,
+                lap.next_counted_elsewhere().await;
+                let row = if is_wide { fastrand::i32(0..snapshot::ROWS) } else { client };
+                let body = (EPOCH.elapsed().as_nanos() as u64).to_be_bytes();
+                let updated = match &writer {
+                    Writer::Dtm(replica) => replica.write(row, &body).await?,
+                    Writer::ByHand(outbox) => outbox.write(row, &body).await?,
+                };
+                if is_far {
+                    lap.meter().count_elsewhere(updated);
                 }
-                txn.commit().await?;
             }
         }
     })
     .await
-}
-
-async fn next_body(lap: &mut Lap) -> [u8; 8] {
-    lap.next_counted_elsewhere().await;
-    (EPOCH.elapsed().as_nanos() as u64).to_be_bytes()
 }
 
 fn start_of(body: &[u8]) -> Result<Instant> {
