@@ -7,6 +7,9 @@ use dtm_tests::server::Server;
 
 use crate::bank::{Bank, Running, output, succeed, transfers};
 
+#[path = "../storm/arrivals.rs"]
+mod arrivals;
+
 #[tokio::test]
 async fn thirty_kills_across_postgres_and_mariadb_split_nothing() {
     let bank = Bank::init("postgres", "mariadb").await;
@@ -162,4 +165,32 @@ async fn two_nodes_on_the_same_stores_keep_apart_when_a_clock_is_set_back() {
     bank.verify().await;
     assert!(other.printed("commit").iter().all(|id| id.starts_with("016f")), "the clock is real");
     assert!(bank.printed("abort").is_empty() && other.printed("abort").is_empty());
+}
+
+#[test]
+fn the_storms_judge_of_messages_names_each_broken_promise() {
+    use arrivals::{Arrival, Arrivals};
+    // Each message is its transfer, its account and its id. `a`, `b` and `c` committed in that order.
+    let judge = |messages: &str, early: &[&str], may_repeat| {
+        let arrival = |word: &str| {
+            let [transfer, account, id] = [0, 1, 2].map(|at| word[at..=at].into());
+            Arrival { transfer, account, id }
+        };
+        let (all, early) = (
+            messages.split(' ').map(arrival).collect(),
+            early.iter().map(|it| it.to_string()).collect(),
+        );
+        let turns = ["a", "b", "c"].map(String::from).into_iter().zip(1..).collect();
+        let verdict = Arrivals { all, early, turns, may_repeat }.check(&["x".into()].into());
+        verdict.unwrap_or_else(|error| error.to_string())
+    };
+    assert_says!(judge("c2c a1a b1b", &[], false), "3 messages, and 0 repeats");
+    assert_says!(judge("a1a b1b a1a c2c", &[], true), "3 messages, and 1 repeats");
+    assert_says!(judge("a1a c2c", &[], false), "never arrived, such as b");
+    assert_says!(judge("a1a b1b c2c x1x", &[], false), "x aborted");
+    assert_says!(judge("a1a b1b c2c y1y", &[], false), "y has no row");
+    assert_says!(judge("a1a b1b a1a c2c", &[], false), "a was published twice");
+    assert_says!(judge("a1a b1b a1z c2c", &[], true), "again as z");
+    assert_says!(judge("b1b a1a b1b c2c", &[], true), "a arrived after b");
+    assert_says!(judge("a1a b1b c2c", &["b"], false), "before their rows, such as b");
 }

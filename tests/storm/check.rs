@@ -14,14 +14,13 @@ use redb::{ReadableDatabase, ReadableTable, TableDefinition};
 
 use crate::place::Place;
 use crate::plan::{Kind, Purpose};
-use crate::round::ACCOUNTS;
 
 const OPENING_BALANCE: i64 = 1_000;
 
 /// The transfers by the outcome that their callers heard.
 pub struct Heard {
     pub commits: BTreeSet<String>,
-    aborts: BTreeSet<String>,
+    pub aborts: BTreeSet<String>,
     doubts: BTreeSet<String>,
 }
 
@@ -36,7 +35,7 @@ struct Books {
 
 impl Heard {
     pub fn read(folder: &Path) -> Self {
-        let printed = std::fs::read_to_string(folder.join("printed")).unwrap_or_default();
+        let printed = printed(folder);
         let ids = |word| {
             let lines = printed.lines().filter_map(move |line| line.strip_prefix(word));
             lines.filter_map(|rest: &str| rest.get(..36)).map(Into::into).collect()
@@ -46,7 +45,7 @@ impl Heard {
 
     /// Runs `meanwhile` again and again until there are more commits. False if `limit` came first.
     pub async fn await_more(folder: &Path, limit: Duration, mut meanwhile: impl FnMut()) -> bool {
-        let commits = || Self::read(folder).commits.len();
+        let commits = || printed(folder).lines().filter(|line| line.starts_with("commit ")).count();
         let (start, before) = (Instant::now(), commits());
         loop {
             meanwhile();
@@ -67,7 +66,11 @@ impl fmt::Display for Heard {
     }
 }
 
-pub async fn all(places: &[Place], heard: Heard) -> Result<Heard> {
+fn printed(folder: &Path) -> String {
+    std::fs::read_to_string(folder.join("printed")).unwrap_or_default()
+}
+
+pub async fn all(places: &[Place], accounts: usize, heard: &Heard) -> Result<()> {
     let mut first: Option<BTreeSet<String>> = None;
     for place in places.iter().filter(|place| place.plan.purpose != Purpose::Log) {
         let name = format!("{:?} {:?}", place.plan.purpose, place.plan.kind);
@@ -91,10 +94,10 @@ pub async fn all(places: &[Place], heard: Heard) -> Result<Heard> {
             Purpose::To => books.moved,
             _ => continue,
         };
-        let expected = ACCOUNTS as i64 * OPENING_BALANCE + change;
+        let expected = accounts as i64 * OPENING_BALANCE + change;
         ensure!(books.total == expected, "{name} holds {} in all, not {expected}", books.total);
     }
-    Ok(heard)
+    Ok(())
 }
 
 async fn read(place: &Place) -> Result<Books> {

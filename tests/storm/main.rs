@@ -4,7 +4,9 @@
 //! and the `bank` example, strikes them, heals everything, and reads the stores. A seed replays the
 //! choices, though not the timing.
 
+mod arrivals;
 mod check;
+mod consumer;
 mod fleet;
 mod place;
 mod plan;
@@ -15,9 +17,9 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use clap::Parser;
+use clap::{Parser, ValueEnum};
 use dtm_tests::drivers::BANK_DRIVERS;
-use plan::{Mode, Plan};
+use plan::{Broker, Given, Mode, Plan};
 use process::{Program, Programs};
 
 /// Real processes and servers under random faults.
@@ -37,6 +39,9 @@ struct Storm {
     /// Draw only rounds in this mode.
     #[arg(long)]
     mode: Option<Mode>,
+    /// Draw only this broker in the mode `outbox`.
+    #[arg(long)]
+    broker: Option<Broker>,
     /// The `bank` to run in place of the one that was built with this program.
     #[arg(long)]
     bank: Option<PathBuf>,
@@ -54,15 +59,17 @@ async fn main() -> ExitCode {
         release: storm.release.clone().map(Program::new),
     };
     let (start, limit) = (Instant::now(), Duration::from_secs_f64(storm.minutes * 60.0));
+    let given =
+        Given { mode: storm.mode, broker: storm.broker, has_release: storm.release.is_some() };
     let (mut rounds, mut faults, mut deploys) = (0, 0, 0);
     for seed in storm.seed.unwrap_or_else(|| fastrand::u32(..).into()).. {
-        let plan = Plan::draw(seed, storm.mode, programs.release.is_some());
+        let plan = Plan::draw(seed, given);
         programs.main.driver = BANK_DRIVERS[seed as usize % BANK_DRIVERS.len()];
         programs.release.iter_mut().for_each(|release| release.driver = programs.main.driver);
         println!("round {seed}: {plan}; {}", programs.main.driver.join(" "));
         let round = tokio::spawn(round::run(plan.clone(), programs.clone()));
         match round.await.unwrap_or_else(|panic| Err(panic.into())) {
-            Ok(heard) => println!("  {} faults; {heard}", plan.faults.len()),
+            Ok(summary) => println!("  {} faults; {summary}", plan.faults.len()),
             Err(error) => {
                 let blows: Vec<_> = plan.faults.iter().map(|fault| fault.blow).collect();
                 println!("  FAILED: {error:#}\n  faults: {blows:?}");
@@ -93,8 +100,10 @@ impl Storm {
     /// The flags that change what a seed draws.
     fn flags(&self) -> String {
         let mode = self.mode.map(|mode| format!(" --mode {mode}"));
+        let broker = self.broker.and_then(|it| it.to_possible_value());
+        let broker = broker.map(|it| format!(" --broker {}", it.get_name()));
         let bank = self.bank.as_ref().map(|path| format!(" --bank {}", path.display()));
         let release = self.release.as_ref().map(|path| format!(" --release {}", path.display()));
-        mode.into_iter().chain(bank).chain(release).collect()
+        mode.into_iter().chain(broker).chain(bank).chain(release).collect()
     }
 }

@@ -76,6 +76,13 @@ impl Place {
         Self { plan, url, served: Some(Served { server, standby: None, proxy }) }
     }
 
+    /// The administrator's URL, which passes no proxy. Kafka still leads its clients back to that.
+    pub fn direct_url(&self) -> String {
+        let Served { server, proxy, .. } = self.served.as_ref().unwrap();
+        as_user(&self.url, "admin")
+            .replace(&proxy.address.to_string(), &server.address().to_string())
+    }
+
     pub async fn jetstream(&self) -> jetstream::Context {
         let admin = async_nats::ConnectOptions::with_user_and_password(
             "admin".into(),

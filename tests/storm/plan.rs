@@ -7,6 +7,9 @@ use clap::ValueEnum;
 use fastrand::Rng;
 
 const FAULTS_PER_ROUND: usize = 25;
+/// These are brief, and their servers may be slow to start.
+const FAULTS_PER_OUTBOX_ROUND: usize = 50;
+const REPLICAS: usize = 3;
 
 const POSTGRES_SETTINGS: [&str; 6] = [
     "statement_timeout=2s",
@@ -37,6 +40,24 @@ pub enum Mode {
     Cluster,
     /// Two services in one cluster, whose replicas come and go.
     Deploys,
+    /// Three replicas with no log, on one database and one broker.
+    Outbox,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+#[value(rename_all = "lower")]
+pub enum Broker {
+    Nats,
+    Kafka,
+    RabbitMq,
+}
+
+/// What is settled before a seed draws the rest.
+#[derive(Clone, Copy)]
+pub struct Given {
+    pub mode: Option<Mode>,
+    pub broker: Option<Broker>,
+    pub has_release: bool,
 }
 
 /// One of the two services of [`Mode::Deploys`].
@@ -138,12 +159,14 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub fn draw(seed: u64, mode: Option<Mode>, has_release: bool) -> Self {
+    pub fn draw(seed: u64, Given { mode, broker, has_release }: Given) -> Self {
         use Kind::*;
         let rng = &mut Rng::with_seed(seed);
         let mode = mode.unwrap_or(pick(rng, Mode::value_variants()));
-        if mode == Mode::Deploys {
-            return Self::draw_deploys(rng, has_release);
+        match mode {
+            Mode::Deploys => return Self::draw_deploys(rng, has_release),
+            Mode::Outbox => return Self::draw_outbox(rng, broker),
+            _ => {}
         }
         let shared = [Postgres, PostgresPair, MariaDb, MariaDb];
         let any = if mode == Mode::Cluster { &shared[..] } else { &[&shared[..], &[Kv]].concat() };
@@ -221,8 +244,57 @@ impl Plan {
         }
     }
 
+    fn draw_outbox(rng: &mut Rng, broker: Option<Broker>) -> Self {
+        let broker = match broker.unwrap_or(pick(rng, Broker::value_variants())) {
+            Broker::Nats => Kind::Nats,
+            Broker::Kafka => Kind::Kafka,
+            Broker::RabbitMq => Kind::RabbitMq,
+        };
+        let (kind, mut settings) = match rng.bool() {
+            true => (Kind::Postgres, POSTGRES_SETTINGS.to_vec()),
+            false => (Kind::MariaDb, MARIADB_SETTINGS.to_vec()),
+        };
+        settings.retain(|_| rng.u8(..4) == 0);
+        settings.extend((kind == Kind::Postgres).then_some("max_prepared_transactions=0"));
+        let places = vec![
+            PlacePlan { purpose: Purpose::From, kind, settings },
+            PlacePlan { purpose: Purpose::Notify, kind: broker, settings: Vec::new() },
+        ];
+        // Kafka and RabbitMQ are slow to start, so each round kills its broker just once for sure.
+        let crash = rng.usize(..FAULTS_PER_OUTBOX_ROUND);
+        let fault = |step| {
+            let (process, place) = (rng.usize(..REPLICAS), rng.usize(..places.len()));
+            let blow = match rng.u8(..14) {
+                _ if step == crash => Blow::KillServer { place: 1 },
+                0..4 => Blow::Kill { process },
+                4..7 => Blow::Pause { process },
+                7 => Blow::KillServer { place: if broker == Kind::Nats { place } else { 0 } },
+                8..10 => Blow::PauseServer { place },
+                10..12 => Blow::CutOff { place },
+                _ => Blow::LoseReply { place, after: rng.u8(..12) },
+            };
+            // Often for longer than a relay's lease.
+            let millis = match (blow, rng.u8(..12)) {
+                (Blow::Pause { .. }, 0..6) | (_, 0) => rng.u64(1_500..2_200),
+                _ => rng.u64(20..300),
+            };
+            Fault { blow, lasts: Duration::from_millis(millis), crowds_the_next: rng.u8(..3) == 0 }
+        };
+        let faults = (0..FAULTS_PER_OUTBOX_ROUND).map(fault).collect();
+        Self { mode: Mode::Outbox, places, faults, outdated: None }
+    }
+
     pub fn processes(&self) -> usize {
-        if matches!(self.mode, Mode::Services | Mode::Cluster) { 2 } else { 1 }
+        match self.mode {
+            Mode::Outbox => REPLICAS,
+            Mode::Services | Mode::Cluster => 2,
+            _ => 1,
+        }
+    }
+
+    /// Order is promised only for one account's transfers, so where it is checked there are few.
+    pub fn accounts(&self) -> usize {
+        if self.mode == Mode::Outbox { 100 } else { 1_000 }
     }
 
     fn draw_fault(&self, rng: &mut Rng) -> Fault {

@@ -10,12 +10,12 @@ use dtm_tests::{PATIENCE, ms};
 use tokio::time::sleep;
 
 use crate::check::{self, Heard};
+use crate::consumer::Consumer;
 use crate::fleet::{self, Urls};
 use crate::place::Place;
 use crate::plan::{Blow, Fault, Mode, Plan, Purpose};
 use crate::process::{Process, Program, Programs};
 
-pub const ACCOUNTS: usize = 1_000;
 /// How long the bank gets to commit again before the next fault comes anyway.
 pub const RESPITE: Duration = Duration::from_millis(1_500);
 
@@ -25,9 +25,12 @@ struct Round<'f> {
     /// The first one makes transfers.
     processes: Vec<Process>,
     links: Vec<Proxy>,
+    /// It reads the broker in the mode `outbox`.
+    consumer: Option<Consumer>,
 }
 
-pub async fn run(plan: Plan, programs: Programs) -> Result<Heard> {
+/// It gives a summary.
+pub async fn run(plan: Plan, programs: Programs) -> Result<String> {
     let folder = tempfile::tempdir()?;
     let played = play(&plan, &programs, folder.path()).await;
     played.map_err(|error| {
@@ -37,28 +40,33 @@ pub async fn run(plan: Plan, programs: Programs) -> Result<Heard> {
     })
 }
 
-async fn play(plan: &Plan, programs: &Programs, folder: &Path) -> Result<Heard> {
+async fn play(plan: &Plan, programs: &Programs, folder: &Path) -> Result<String> {
     let program = &programs.main;
     let places = plan.places.iter().map(|place| Place::start(place.clone(), folder));
     let places = futures::future::join_all(places).await;
-    let mut round = Round { folder, places, processes: Vec::new(), links: Vec::new() };
+    let mut round =
+        Round { folder, places, processes: Vec::new(), links: Vec::new(), consumer: None };
     let (from, to) = (round.url(Purpose::From).unwrap(), round.url(Purpose::To));
     let unused = format!("kv:{}/unused", folder.display());
-    let init = format!("init --accounts={ACCOUNTS} --from={from} --to={}", to.unwrap_or(unused));
+    let accounts = plan.accounts();
+    let init = format!("init --accounts={accounts} --from={from} --to={}", to.unwrap_or(unused));
     program.run_to_end(&words(&init)).await?;
     if plan.mode == Mode::Deploys {
         let [to, log] = [Purpose::To, Purpose::Log].map(|purpose| round.url(purpose).unwrap());
         fleet::play(plan, programs, Urls { from, to, log }, folder).await?;
-        return check::all(&round.places, Heard::read(folder)).await;
+        return round.check(accounts).await;
+    }
+    if plan.mode == Mode::Outbox {
+        round.consumer = Some(Consumer::start(&round.places[0], &round.places[1]).await);
     }
 
     let flags = round.start(plan, program).await;
-    ensure!(round.progress(PATIENCE).await, "nothing commits");
+    ensure!(round.progress(PATIENCE).await, "nothing commits, or nothing arrives");
     for fault in &plan.faults {
         round.strike(*fault).await;
         round.progress(if fault.crowds_the_next { ms(0) } else { RESPITE }).await;
     }
-    ensure!(round.progress(PATIENCE).await, "nothing commits once all is healed");
+    ensure!(round.progress(PATIENCE).await, "nothing commits or arrives once all is healed");
 
     // Only a service stays, to be told the outcomes.
     round.processes.drain(..if plan.mode == Mode::Services { 1 } else { plan.processes() });
@@ -69,14 +77,17 @@ async fn play(plan: &Plan, programs: &Programs, folder: &Path) -> Result<Heard> 
         sleep(ms(200)).await;
     }
     round.processes.clear();
-    check::all(&round.places, Heard::read(folder)).await
+    round.check(accounts).await
 }
 
 impl Round<'_> {
     /// Starts the processes, and gives the flags that `run` and `recover` share.
     async fn start(&mut self, plan: &Plan, program: &Program) -> String {
         let own_log = |name: &str| self.folder.join(name).display().to_string();
-        let log = self.url(Purpose::Log).unwrap_or_else(|| own_log("log"));
+        let log = match plan.mode {
+            Mode::Outbox => "none".into(),
+            _ => self.url(Purpose::Log).unwrap_or_else(|| own_log("log")),
+        };
         let mut flags = format!("--log={log} --from={}", self.url(Purpose::From).unwrap());
         for place in self.places.iter().filter(|place| place.plan.purpose == Purpose::Notify) {
             flags += &format!(" --notify={}", place.url);
@@ -93,9 +104,9 @@ impl Round<'_> {
             flags += " --decider=from";
         }
         let run = format!("run {flags} --clients=4 --seconds=3600 --print");
-        let second = service.or_else(|| (plan.mode == Mode::Cluster).then(|| run.clone()));
+        let others = std::iter::repeat_n(service.unwrap_or(run.clone()), plan.processes() - 1);
         let start = |line: String| program.start(&words(&line), self.folder);
-        self.processes = [run].into_iter().chain(second).map(start).collect();
+        self.processes = [run].into_iter().chain(others).map(start).collect();
         flags
     }
 
@@ -134,10 +145,32 @@ impl Round<'_> {
         }
     }
 
-    /// Keeps the processes running until they have made more commits. False if `limit` came first.
+    async fn check(self, accounts: usize) -> Result<String> {
+        let heard = Heard::read(self.folder);
+        let Some(consumer) = self.consumer else {
+            check::all(&self.places, accounts, &heard).await?;
+            return Ok(heard.to_string());
+        };
+        check::all(&self.places[..1], accounts, &heard).await?;
+        Ok(format!("{heard}; {}", consumer.finish().await?.check(&heard.aborts)?))
+    }
+
+    /// Keeps the processes running until they have made more commits, and the consumer has more
+    /// messages. False if `limit` came first.
     async fn progress(&mut self, limit: Duration) -> bool {
-        let keep_running = || self.processes.iter_mut().for_each(Process::keep_running);
-        Heard::await_more(self.folder, limit, keep_running).await
+        let mut keep_running = || self.processes.iter_mut().for_each(Process::keep_running);
+        let arrived = || self.consumer.as_ref().map(Consumer::count);
+        let start = Instant::now();
+        let commits = Heard::await_more(self.folder, limit, &mut keep_running).await;
+        let before = arrived();
+        while before.is_some() && arrived() == before {
+            if start.elapsed() > limit {
+                return false;
+            }
+            keep_running();
+            sleep(ms(20)).await;
+        }
+        commits
     }
 
     fn url(&self, purpose: Purpose) -> Option<String> {
