@@ -31,7 +31,8 @@ struct Outbox {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Broker {
-    /// It takes messages one by one, from anybody.
+    /// It takes messages one by one, from anybody. None is in flight behind one of its lane that it
+    /// refuses, which RabbitMQ cannot promise.
     Plain,
     /// It takes a batch and its mark together, and only from the producer that was opened last.
     Marking,

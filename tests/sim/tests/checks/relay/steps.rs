@@ -157,14 +157,13 @@ impl Outbox {
         {
             return;
         }
-        let is_ahead_of_the_flow = |message: &usize| {
-            table.flowing & self.lane_of(*message) & ((1 << message) - 1) != 0
-                && !self.has(Bug::RetryingAheadOfTheFlow)
-        };
         let page = match shelf {
             Shelf::Flowing if early != 0 => early,
             Shelf::Flowing => table.flowing & !relay.below_high_water,
-            Shelf::Held => set(each(table.held).filter(|it| !is_ahead_of_the_flow(it))),
+            Shelf::Held if self.has(Bug::RetryingAheadOfTheFlow) => table.held,
+            Shelf::Held => {
+                set(each(table.held).filter(|it| each(table.flowing).all(|other| *it < other)))
+            }
         };
         let mut stopped = 0;
         for message in each(page).take(limit) {
