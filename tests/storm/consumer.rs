@@ -1,6 +1,6 @@
 //! A consumer that reads the broker throughout a round, and selects the row that each message names.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -122,12 +122,12 @@ async fn ask(kept: &mut Option<Client>, url: &str, sql: &str) -> Result<Vec<Stri
 
 /// Never ends, and connects again whenever the broker has failed.
 async fn read(kind: Kind, url: String, sender: UnboundedSender<Arrival>) {
-    let mut next_in_stream = 1;
+    let (mut next_in_stream, mut ids) = (1, HashSet::new());
     loop {
         let _ = match kind {
             Kind::Nats => read_nats(&url, &mut next_in_stream, &sender).await,
             Kind::Kafka => read_kafka(&url, &sender).await,
-            _ => read_rabbitmq(&url, &sender).await,
+            _ => read_rabbitmq(&url, &mut ids, &sender).await,
         };
         sleep(ms(100)).await;
     }
@@ -178,7 +178,12 @@ async fn read_kafka(url: &str, sender: &UnboundedSender<Arrival>) -> Result<()> 
     }
 }
 
-async fn read_rabbitmq(url: &str, sender: &UnboundedSender<Arrival>) -> Result<()> {
+/// It leaves out what the broker delivers again, since that is no repeat of the relay's.
+async fn read_rabbitmq(
+    url: &str,
+    ids: &mut HashSet<String>,
+    sender: &UnboundedSender<Arrival>,
+) -> Result<()> {
     let connection = lapin::Connection::connect(url, Default::default()).await?;
     let (channel, options) = (connection.create_channel().await?, Default::default());
     let deliveries =
@@ -189,7 +194,9 @@ async fn read_rabbitmq(url: &str, sender: &UnboundedSender<Arrival>) -> Result<(
         let [account, id] =
             [delivery.properties.correlation_id(), delivery.properties.message_id()]
                 .map(|it| it.as_ref().map(ToString::to_string).unwrap_or_default());
-        sender.send(Arrival { transfer: text(&delivery.data), account, id })?;
+        if ids.insert(id.clone()) || !delivery.redelivered {
+            sender.send(Arrival { transfer: text(&delivery.data), account, id })?;
+        }
         delivery.acker.ack(Default::default()).await?;
     }
     Ok(())

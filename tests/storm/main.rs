@@ -67,9 +67,12 @@ async fn main() -> ExitCode {
         programs.main.driver = BANK_DRIVERS[seed as usize % BANK_DRIVERS.len()];
         programs.release.iter_mut().for_each(|release| release.driver = programs.main.driver);
         println!("round {seed}: {plan}; {}", programs.main.driver.join(" "));
+        let began = Instant::now();
         let round = tokio::spawn(round::run(plan.clone(), programs.clone()));
         match round.await.unwrap_or_else(|panic| Err(panic.into())) {
-            Ok(summary) => println!("  {} faults; {summary}", plan.faults.len()),
+            Ok(summary) => {
+                println!("  {} faults in {:.0?}; {summary}", plan.faults.len(), began.elapsed())
+            }
             Err(error) => {
                 let blows: Vec<_> = plan.faults.iter().map(|fault| fault.blow).collect();
                 println!("  FAILED: {error:#}\n  faults: {blows:?}");
