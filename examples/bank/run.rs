@@ -24,6 +24,9 @@ pub struct Load {
     /// How long to keep starting transfers.
     #[arg(long, value_parser = seconds)]
     seconds: Duration,
+    /// How many seconds each client rests after a commit.
+    #[arg(long, value_parser = seconds)]
+    rest: Option<Duration>,
     /// Write one line for each outcome, in place of progress and figures.
     #[arg(long)]
     print: bool,
@@ -65,7 +68,7 @@ pub async fn run(
     let bank = Arc::new(Bank { node: node.clone(), from, to, listeners, accounts, report, left });
     let mut clients = JoinSet::new();
     for _ in 0..load.clients {
-        clients.spawn(bank.clone().client());
+        clients.spawn(bank.clone().client(load.rest));
     }
     let mut result = tokio::select! {
         () = tokio::time::sleep(load.seconds) => Ok(()),
@@ -87,7 +90,7 @@ impl Payee {
 }
 
 impl Bank {
-    async fn client(self: Arc<Self>) -> Result<()> {
+    async fn client(self: Arc<Self>, rest: Option<Duration>) -> Result<()> {
         while self.left.fetch_sub(1, Relaxed) > 0 {
             let start = Instant::now();
             let txn = self.node.transaction().timeout(TIMEOUT).class("transfer").begin().await?;
@@ -118,7 +121,11 @@ impl Bank {
                 };
             self.report.record(id, &ending, start.elapsed())?;
             match ending {
-                Ending::Commit => {}
+                Ending::Commit => {
+                    if let Some(rest) = rest {
+                        tokio::time::sleep(rest).await;
+                    }
+                }
                 // A cluster's log comes back with its database, and a file's does not.
                 Ending::Abort(reason) if !self.node.health().alive => {
                     return Err(reason.into());

@@ -103,7 +103,11 @@ impl Round<'_> {
         if plan.mode == Mode::Decider {
             flags += " --decider=from";
         }
-        let run = format!("run {flags} --clients=4 --seconds=3600 --print");
+        let mut run = format!("run {flags} --clients=4 --seconds=3600 --print");
+        if plan.mode == Mode::Outbox {
+            // Three replicas at full speed would leave a broker no time to restart.
+            run += " --rest=0.03";
+        }
         let others = std::iter::repeat_n(service.unwrap_or(run.clone()), plan.processes() - 1);
         let start = |line: String| program.start(&words(&line), self.folder);
         self.processes = [run].into_iter().chain(others).map(start).collect();
