@@ -1,5 +1,6 @@
 //! The outboxes that a node relays from.
 
+use std::collections::HashSet;
 use std::sync::{Arc, Weak};
 
 use futures::future::join_all;
@@ -24,7 +25,9 @@ impl Outboxes {
 
     /// Adds what they hold to the backlogs of their brokers.
     pub(super) fn add_to(&self, backlogs: &mut [Backlog]) {
-        for own in self.all().iter().map(|outbox| outbox.backlog()) {
+        let (mut all, mut seen) = (self.all(), HashSet::new());
+        all.retain(|outbox| outbox.id().is_none_or(|id| seen.insert(id)));
+        for own in all.iter().map(|outbox| outbox.backlog()) {
             if let Some(backlog) = backlogs.iter_mut().find(|it| it.store == own.store) {
                 backlog.add(own);
             }

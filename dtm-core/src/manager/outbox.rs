@@ -17,6 +17,9 @@ pub trait Outbox: Send + Sync {
     /// for as long as anybody could ask about that transaction. This runs under the transaction's lock.
     fn committed(&self, receipt: Weak<Receipt>);
 
+    /// It is the same for two that are one queue, as when two stores are on one database.
+    fn id(&self) -> Option<u128>;
+
     /// What was in it when it was last looked at.
     fn backlog(&self) -> Backlog;
 

@@ -42,12 +42,10 @@ impl Dialect for MySqlDialect {
         let server = Server::inspect(checkout, &store).await?;
         let (was_decider, was_writable) =
             (store.node.was_decider(store.name), !server::is_read_only(checkout).await?);
-        // The run that crashed may have had the right, and have left a branch.
-        if store.can_prepare
-            && !server.can_list
-            && was_decider
-            && outside::shows_orphan(checkout).await?
-        {
+        // The run that crashed may have had the right, and have left a branch. A tool that finishes
+        // branches declares the store for reading.
+        let may_owe = store.can_prepare && was_decider || store.options.read_only;
+        if may_owe && !server.can_list && outside::shows_orphan(checkout).await? {
             return Err(server::CANNOT_LIST.into());
         }
         store.can_prepare &= server.can_list;

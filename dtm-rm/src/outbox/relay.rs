@@ -38,7 +38,7 @@ pub(super) struct Relay {
     pub wakers: Wakers,
     /// What it is called in the lease.
     holder: String,
-    table: OnceCell<Table>,
+    pub table: OnceCell<Table>,
     has_lease: watch::Sender<bool>,
     stopped: SetOnce<()>,
 }

@@ -83,7 +83,8 @@ impl Table {
             (spelling.insert_unless_there)(&relays, &values),
         );
         let found = carrier.send(Access::Write, sql).await.map_err(|error| {
-            format!("its outbox does not work ({error}); {} and {}", OUTBOX.rights(), RELAYS.name)
+            let (rights, relays) = (OUTBOX.rights(), RELAYS.name);
+            format!("its outbox does not work ({error}); if the server has refused that, {rights} and {relays}")
         })?;
         let id = OutboxId(only(found)?.text(0)?.parse()?);
         let insert = format!("INSERT INTO {rows} ({columns}) VALUES").into();

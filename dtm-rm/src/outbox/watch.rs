@@ -25,6 +25,10 @@ impl Outbox for Relay {
         [lease, flow, receipts].into_iter().for_each(|waker| waker.notify_one());
     }
 
+    fn id(&self) -> Option<u128> {
+        self.table.get().map(|table| table.id.0.as_u128())
+    }
+
     fn backlog(&self) -> Backlog {
         let state = self.state.lock();
         let mut backlog = state.backlog.clone();

@@ -50,13 +50,16 @@ async fn an_outage_is_only_a_delay_and_a_restart_keeps_the_order(kind: &str) {
     let shop = Shop::new("mariadb", kind).await;
     let node = Node::builder().shutdown_grace(ms(100)).without_log("shop");
     let first = shop.replica_as(node, How { outbox: None, is_lazy: true }).await;
+    // It is on the same queue, which must not count twice.
+    let _again =
+        dtm_tests::rig::Store::declare(&first.node, "again", &shop.db.url, 1).await.unwrap();
     for _ in 0..48 {
         shop.count(&first, "b").await;
     }
     let last = shop.count(&first, "b").await;
     assert!(first.node.unfinished().is_empty(), "a backlog takes no memory");
     eventually!(first.node.backlogs()[0].messages == 49, "{:?}", first.node.backlogs());
-    assert_says!(first.node.health().problems.concat(), "with a backlog of 49");
+    eventually!(first.node.health().problems.concat().contains("with a backlog of 49"));
     assert!(!last.is_delivered() && waits(last.delivered()).await);
     first.node.shutdown().await;
 
