@@ -134,8 +134,7 @@ impl Cluster {
     }
 
     async fn read(&self, log: LogId) -> Result<Ledger, Error> {
-        on!(&mut *self.keeper.directory.line.lock().await, |db| logs::read(db, log).await)
-            .map_err(shared)
+        logs::load(&mut *self.keeper.directory.line.lock().await, log).await.map_err(shared)
     }
 }
 
@@ -197,7 +196,7 @@ impl ClusterBuilder {
         let node = start_member(self.node, log, entropy, sharing);
         let (member, retention, steady_since) = (Member::new(&node), self.retention, sent.into());
         locks.attach(member.clone());
-        let (wards, displaced, working, vacated) = Default::default();
+        let (wards, reading, displaced, working, vacated) = Default::default();
         let keeper = Keeper {
             me,
             db,
@@ -209,6 +208,7 @@ impl ClusterBuilder {
             retention,
             steady_since,
             wards,
+            reading,
             displaced,
             working,
             vacated,
@@ -277,7 +277,7 @@ pub async fn survey(url: &str) -> Result<Survey, Error> {
         on!(&mut line, |db| schema::prepare(db, false).await)?;
         let (members, mut ledgers) = (on!(&mut line, |db| logs::members(db).await)?, Vec::new());
         for log in members.iter().map(|member| member.log) {
-            ledgers.push((log, on!(&mut line, |db| logs::read(db, log).await)?));
+            ledgers.push((log, logs::load(&mut line, log).await?));
         }
         let resources = on!(&mut line, |db| locks::list(db).await)?;
         Ok(Survey {

@@ -67,7 +67,7 @@ impl Directory {
             if log == self.me || retired || among.is_some_and(|logs| !logs.contains(&log)) {
                 continue;
             }
-            let ledger = on!(&mut *self.line.lock().await, |db| logs::read(db, log).await)?;
+            let ledger = logs::load(&mut *self.line.lock().await, log).await?;
             let is_it = |name| ledger.stores.get(name).is_some_and(|known| known == identity);
             let entries = ledger.entries();
             let owes = entries.iter().flat_map(|entry| &entry.parties).any(

@@ -1,6 +1,6 @@
 //! A member's own tasks: writing its log, renewing its leases, and hearing notifications.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
@@ -33,6 +33,8 @@ pub(crate) struct Keeper {
     /// Since when its renewals have gone through without a break.
     pub steady_since: Mutex<Instant>,
     pub wards: Mutex<BTreeMap<LogId, Arc<Ward>>>,
+    /// The logs that it has taken and is still reading, which may outlast a lease.
+    pub reading: Mutex<BTreeSet<LogId>>,
     /// How many wards that only greet are to make room for ones with work.
     pub displaced: AtomicUsize,
     /// Each ward's task holds a share until it has let go of its log.
@@ -86,7 +88,10 @@ impl Keeper {
     async fn renew(&self) {
         let mut line = self.db.line();
         loop {
-            let (sent, loads) = (Instant::now(), self.member.loads());
+            let sent = Instant::now();
+            let reading = Vec::from_iter(self.reading.lock().iter().map(|log| (*log, 0)));
+            let loads =
+                Vec::from_iter(BTreeMap::from_iter(reading.into_iter().chain(self.member.loads())));
             match on!(&mut line, self.term / 2, |db| logs::renew(
                 db,
                 self.me,

@@ -6,11 +6,19 @@ use std::time::{Duration, Instant};
 use dtm_core::internal::cluster::{Ledger, Member, Record};
 use dtm_core::{BoxError, LogId, MemberInfo};
 use dtm_rm::standbys::Confirmer;
+use futures::TryStreamExt;
 use sqlx::{PgConnection, Row, query, query_as, query_scalar};
+use tokio::time::timeout;
 
+use crate::db::{Line, on};
 use crate::standbys;
 
 const FORMAT: u8 = 1;
+/// A row takes no more records once it has this many bytes.
+const ROW_BYTES: usize = 4 << 20;
+/// How long the next row of a log may take to come, and all of them.
+const ROW_PATIENCE: Duration = Duration::from_secs(30);
+const LOG_PATIENCE: Duration = Duration::from_secs(3_600);
 
 /// A log as its owner holds it.
 #[derive(Clone, Copy, Debug)]
@@ -42,10 +50,15 @@ pub(crate) enum Appended {
     Gap,
 }
 
-pub(crate) fn encode<'a>(records: impl Iterator<Item = &'a Record>) -> Vec<u8> {
-    let mut body = vec![FORMAT];
-    records.for_each(|record| record.encode(&mut body));
-    body
+/// Takes records from the start of `rest`, and gives the body of the row that holds them.
+pub(crate) fn next_row(rest: &mut &[Record]) -> Option<Vec<u8>> {
+    let mut body = rest.first().map(|_| vec![FORMAT])?;
+    while body.len() < ROW_BYTES
+        && let Some(record) = rest.split_off_first()
+    {
+        record.encode(&mut body);
+    }
+    Some(body)
 }
 
 pub(crate) async fn create(
@@ -64,29 +77,17 @@ pub(crate) async fn create(
     Ok(Tenure { log, epoch: 1, seq: 0, fenced: false })
 }
 
-/// Adds the batch after `tenure.seq`. One that `replaces` all others is a snapshot.
+/// Adds the batch after `tenure.seq`.
 ///
 /// A repeat finds its own batch. It still writes the row, so that it waits for the same standbys.
 pub(crate) async fn append(
     connection: &mut PgConnection,
     tenure: Tenure,
     body: &[u8],
-    replaces: bool,
     confirmer: &Confirmer,
 ) -> Result<Appended, BoxError> {
-    macro_rules! owned {
-        () => {
-            "WITH owned AS (UPDATE dtm_logs SET seq = $3 WHERE id = $1 AND epoch = $2 AND seq IN ($3 - 1, $3) RETURNING id), \
-             added AS (INSERT INTO dtm_records SELECT id, $3, $4 FROM owned ON CONFLICT DO NOTHING)"
-        };
-    }
-    let sql = match replaces {
-        false => concat!(owned!(), " SELECT FROM owned"),
-        true => concat!(
-            owned!(),
-            ", dropped AS (DELETE FROM dtm_records USING owned WHERE log = id AND seq < $3) SELECT FROM owned"
-        ),
-    };
+    let sql = "WITH owned AS (UPDATE dtm_logs SET seq = $3 WHERE id = $1 AND epoch = $2 AND seq IN ($3 - 1, $3) RETURNING id), \
+        added AS (INSERT INTO dtm_records SELECT id, $3, $4 FROM owned ON CONFLICT DO NOTHING) SELECT FROM owned";
     let log = tenure.log.to_string();
     let append = query(sql).bind(&log).bind(tenure.epoch).bind(tenure.seq + 1).bind(body);
     let sent = Instant::now();
@@ -101,29 +102,47 @@ pub(crate) async fn append(
     Ok(if epoch == Some(tenure.epoch) { Appended::Gap } else { Appended::Fenced })
 }
 
+/// Deletes the batches before `first`, where a whole snapshot starts. That is right whoever owns the log
+/// by now, so it takes no lock that a renewal would wait for.
+pub(crate) async fn trim(
+    connection: &mut PgConnection,
+    log: LogId,
+    first: i64,
+) -> sqlx::Result<()> {
+    let trim = query("DELETE FROM dtm_records WHERE log = $1 AND seq < $2");
+    trim.bind(log.to_string()).bind(first).execute(connection).await.map(drop)
+}
+
+/// Reads a log of any length, for as long as its rows keep coming.
+pub(crate) async fn load(line: &mut Line, log: LogId) -> Result<Ledger, BoxError> {
+    on!(line, LOG_PATIENCE, |db| read(db, log).await)
+}
+
 pub(crate) async fn read(connection: &mut PgConnection, log: LogId) -> Result<Ledger, BoxError> {
     let sql = "SELECT r.seq, body, l.seq FROM dtm_logs l LEFT JOIN dtm_records r ON log = id WHERE id = $1 ORDER BY r.seq";
-    let rows: Vec<(Option<i64>, Option<Vec<u8>>, i64)> =
-        query_as(sql).bind(log.to_string()).fetch_all(connection).await?;
-    let (mut ledger, count) = (Ledger::default(), rows.len() as i64);
-    for (place, (seq, body, last)) in (1..).zip(rows) {
-        let damaged = || {
-            format!(
-                "log {log} lacks a batch, or has one that needs a later dtm; restore the database, or upgrade"
-            )
-        };
-        let body = body.unwrap_or(vec![FORMAT]);
-        let mut rest = body
-            .strip_prefix(&[FORMAT])
-            .filter(|_| seq.unwrap_or(0) == last - count + place)
-            .ok_or_else(damaged)?;
+    let damaged = || {
+        format!(
+            "log {log} lacks a batch, or has one that needs a later dtm; restore the database, or upgrade"
+        )
+    };
+    let mut rows = query(sql).bind(log.to_string()).fetch(connection);
+    let (mut ledger, mut previous, mut last) = (Ledger::default(), None, 0);
+    let late = |_| "its database gave no answer in time";
+    while let Some(row) = timeout(ROW_PATIENCE, rows.try_next()).await.map_err(late)?? {
+        let seq = row.try_get::<Option<i64>, _>(0)?.unwrap_or(0);
+        let body = row.try_get::<Option<&[u8]>, _>(1)?.unwrap_or(&[FORMAT]);
+        let is_next = previous.replace(seq).is_none_or(|previous| seq == previous + 1);
+        let mut rest = body.strip_prefix(&[FORMAT]).filter(|_| is_next).ok_or_else(damaged)?;
         while !rest.is_empty() {
             let (record, after) = postcard::take_from_bytes(rest).map_err(|_| damaged())?;
             ledger.apply(record);
             rest = after;
         }
+        last = row.try_get(2)?;
+        // The member's renewals may run on this thread.
+        tokio::task::yield_now().await;
     }
-    Ok(ledger)
+    if previous.unwrap_or(0) == last { Ok(ledger) } else { Err(damaged().into()) }
 }
 
 /// Extends the leases of the logs in `loads`, and gives those that `owner` still has.

@@ -85,10 +85,8 @@ impl Keeper {
     ) -> Result<(), BoxError> {
         let Vacancy { log, seq, idle, .. } = vacancy;
         if seen.get(&log).is_none_or(|seen| seen.seq != seq) {
-            let (ledger, tried) = (
-                on!(line, |db| logs::read(db, log).await)?,
-                seen.get(&log).and_then(|it| it.tried),
-            );
+            let (ledger, tried) =
+                (logs::load(line, log).await?, seen.get(&log).and_then(|it| it.tried));
             seen.insert(log, Seen { seq, ledger, tried });
         }
         let Some(seen) = seen.get_mut(&log) else { return Ok(()) };

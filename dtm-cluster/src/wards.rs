@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use dtm_core::internal::cluster::{Marks, OpenLog, Ward};
+use dtm_core::internal::cluster::{Ledger, Marks, OpenLog, Ward};
 use dtm_core::{BoxError, LogId};
 use tokio::sync::OwnedRwLockReadGuard;
 use tokio::time::{Instant, sleep};
@@ -55,7 +55,10 @@ impl Keeper {
         let mut line = self.db.line();
         let taken = on!(&mut line, |db| logs::take(db, log, self.me, self.term).await)?;
         let Some(tenure) = taken else { return Ok(false) };
-        let read = on!(&mut line, self.term, |db| logs::read(db, log).await);
+        self.reading.lock().insert(log);
+        let read = self.member.unless_halted(logs::load(&mut line, log)).await;
+        self.reading.lock().remove(&log);
+        let read = read.unwrap_or_else(|| Ok(Ledger::default()));
         let ledger = match read {
             Ok(ledger) if !self.member.is_halted() => ledger,
             unused => {

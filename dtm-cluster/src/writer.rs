@@ -18,10 +18,12 @@ use crate::logs::{self, Appended, Tenure};
 /// After this long with nothing forced, lazy records are written.
 const IDLE: Duration = Duration::from_millis(200);
 const PAUSE: Duration = Duration::from_millis(100);
-/// A snapshot replaces the batches once they outweigh the last one by this many bytes.
+/// A snapshot replaces the batches once they outweigh it twice over, and by this many bytes.
 const SLACK: usize = 1 << 20;
 /// What a row costs beside its body.
 const ROW: usize = 200;
+/// A trim takes longer for a long log, and one that is cut short is made up for by the next.
+const TRIMMING: Duration = Duration::from_secs(60);
 
 pub(crate) struct Writer {
     pub line: Line,
@@ -29,15 +31,28 @@ pub(crate) struct Writer {
     /// The sum of what is durable.
     pub ledger: Ledger,
     pub queue: Arc<Queue>,
-    /// Bytes that may still be appended before the next snapshot.
-    room: usize,
+    /// The bytes of the rows that it has written and not trimmed.
+    stored: usize,
+    /// With this many, it looks at what a snapshot would save.
+    next_look: usize,
+    /// How many transactions were unfinished at the last look. It also looks once half of them have gone.
+    unfinished: usize,
     confirmer: Confirmer,
 }
 
 impl Writer {
     pub fn new(line: Line, tenure: Tenure, ledger: Ledger) -> Self {
         let confirmer = Confirmer::new(PATIENCE * 2);
-        Self { line, tenure, ledger, queue: Arc::default(), room: SLACK, confirmer }
+        Self {
+            line,
+            tenure,
+            ledger,
+            queue: Arc::default(),
+            stored: 0,
+            next_look: SLACK,
+            unfinished: 0,
+            confirmer,
+        }
     }
 
     /// Runs until the queue closes. False if the log failed or was lost.
@@ -63,21 +78,55 @@ impl Writer {
         }
     }
 
-    /// Tries until the database says what became of the batch, however long it is away.
     pub async fn append(&mut self, records: &mut Vec<Record>) -> Result<(), Unwritten> {
+        let start = Instant::now();
+        let snapshot = self.snapshot_if_due().await;
+        let (first, before) = (self.tenure.seq + 1, self.stored);
+        // Records that the log has already change nothing, so a snapshot may be cut short at any row.
+        let (mut kept, mut new) = (snapshot.as_deref().unwrap_or_default(), &records[..]);
+        while let Some(body) = logs::next_row(&mut kept).or_else(|| logs::next_row(&mut new)) {
+            self.append_row(&body).await.map_err(|unwritten| match self.tenure.seq < first {
+                true => unwritten,
+                false => Unwritten { durability: Durability::Unknown, ..unwritten },
+            })?;
+        }
+        if snapshot.is_some() {
+            let log = self.tenure.log;
+            let _ = on!(&mut self.line, TRIMMING, |db| logs::trim(db, log, first).await);
+            self.stored -= before;
+        }
+        batch_written(records.len(), start.elapsed());
+        records.drain(..).for_each(|record| self.ledger.apply(record));
+        Ok(())
+    }
+
+    /// A backlog that only grows is never written twice.
+    async fn snapshot_if_due(&mut self) -> Option<Vec<Record>> {
+        let has_shrunk = self.ledger.unfinished() < self.unfinished / 2;
+        if self.stored < if has_shrunk { SLACK } else { self.next_look } {
+            return None;
+        }
+        let (snapshot, mut size) = (self.ledger.snapshot(), 0);
+        let mut rest = &snapshot[..];
+        while let Some(body) = logs::next_row(&mut rest) {
+            size += body.len();
+            tokio::task::yield_now().await;
+        }
+        (self.next_look, self.unfinished) = (SLACK + 2 * size, self.ledger.unfinished());
+        (self.stored >= self.next_look).then_some(snapshot)
+    }
+
+    /// Tries until the database says what became of the row, however long it is away.
+    async fn append_row(&mut self, body: &[u8]) -> Result<(), Unwritten> {
         let failed = |durability, why| Unwritten { durability, error: LogError::Shared(why) };
-        let replaces = self.room == 0;
-        let kept = if replaces { self.ledger.snapshot() } else { Vec::new() };
-        let body = logs::encode(kept.iter().chain(records.iter()));
-        let (start, tenure) = (Instant::now(), self.tenure);
+        let tenure = self.tenure;
         let limit = PATIENCE * (2 + (body.len() >> 23) as u32);
         let (mut doubt, mut closed_at) = (Durability::Refused, None);
         loop {
             let why = match on!(&mut self.line, limit, |db| logs::append(
                 db,
                 tenure,
-                &body,
-                replaces,
+                body,
                 &self.confirmer
             )
             .await)
@@ -102,11 +151,8 @@ impl Writer {
             };
             return Err(failed(doubt, why));
         }
-        batch_written(records.len(), start.elapsed());
         self.tenure.seq += 1;
-        self.room =
-            if replaces { SLACK + body.len() } else { self.room.saturating_sub(ROW + body.len()) };
-        records.drain(..).for_each(|record| self.ledger.apply(record));
+        self.stored += ROW + body.len();
         Ok(())
     }
 

@@ -26,6 +26,7 @@ mod bank;
 mod brokers;
 mod cancellation;
 mod cluster;
+mod cluster_backlog;
 mod cluster_drill;
 mod cluster_locks;
 mod conformance;

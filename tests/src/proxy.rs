@@ -45,14 +45,16 @@ struct Shared {
     targets: Mutex<Vec<SocketAddr>>,
     traps: Mutex<Vec<(Matcher, Fault, watch::Sender<Stage>)>>,
     down: watch::Sender<bool>,
+    /// The bytes that pass each connection in a second, if there is a limit.
+    rate: Mutex<Option<u32>>,
 }
 
 impl Proxy {
     pub async fn to(target: SocketAddr) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
-        let (traps, down) = Default::default();
-        let shared = Arc::new(Shared { targets: vec![target].into(), traps, down });
+        let (traps, down, rate) = Default::default();
+        let shared = Arc::new(Shared { targets: vec![target].into(), traps, down, rate });
         let serving = shared.clone();
         let task = tokio::spawn(async move {
             let mut pipes = JoinSet::new();
@@ -106,6 +108,10 @@ impl Proxy {
         Trap(stage)
     }
 
+    pub fn slow_to(&self, bytes_a_second: u32) {
+        *self.shared.rate.lock() = Some(bytes_a_second);
+    }
+
     /// While down, it closes every connection.
     pub fn set_down(&self, down: bool) {
         self.shared.down.send_replace(down);
@@ -125,6 +131,10 @@ impl Shared {
             };
             if bytes.is_empty() {
                 return Ok(());
+            }
+            let rate = *self.rate.lock();
+            if let Some(rate) = rate {
+                tokio::time::sleep(crate::ms(1000) * bytes.len() as u32 / rate).await;
             }
             let to = if request { &mut server } else { &mut client };
             let Some((fault, stage)) = self.spring(request, bytes) else {

@@ -31,6 +31,7 @@ impl NodeRef {
     }
 
     /// What it shares with its replicas, and with no other service. That is its name, if it has one.
+    /// It is empty for a member of a cluster that has none, which others of any service may be too.
     pub fn service(&self) -> &str {
         &self.service
     }
@@ -91,6 +92,13 @@ impl NodeRef {
     /// The identity that the store called `name` last gave. `None` if the log has never had it.
     pub fn logged_identity(&self, name: Name) -> Option<String> {
         self.host.upgrade()?.journal().identity_of(name)
+    }
+
+    /// Logs a fuller identity of the store called `name`, which was declared before it could be asked.
+    pub fn log_identity(&self, name: Name, identity: String) {
+        if let Some(host) = self.host.upgrade() {
+            host.journal().record_identity(name, identity);
+        }
     }
 
     /// Records that the store of `xid` disagrees with its transaction's outcome. It is for damage

@@ -2,11 +2,13 @@
 
 use std::fmt;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use dtm_core::kit::{Permit, Place};
 use dtm_core::{LogId, TxnId, Xid};
 
 use super::{OutboxId, RowId};
+use crate::outbox::Objection;
 
 /// Committed messages in their order. A clone shares the answers, so a thread can take one.
 pub struct Batch<M> {
@@ -14,7 +16,12 @@ pub struct Batch<M> {
     pub source: Source,
     /// The messages.
     pub letters: Vec<Arc<Letter<M>>>,
-    pub(super) permits: Vec<Permit>,
+    /// How long the broker may take over the next answer. It allows for the bytes that are in the way, so
+    /// count it anew from each answer.
+    pub patience: Duration,
+    /// It could not be cut to what the broker has lately taken in a few seconds.
+    pub is_oversized: bool,
+    permits: Vec<Permit>,
     pub(super) mark: Arc<OnceLock<i64>>,
 }
 
@@ -44,16 +51,22 @@ pub(super) enum Origin {
 pub struct Letter<M> {
     /// The message.
     pub message: Arc<M>,
-    /// From a log: an earlier attempt, or an earlier process, may have published it. From an outbox: the
-    /// broker has refused it, or one ahead of it in its lane.
+    /// It is from a log, and an earlier attempt or an earlier process may have published it.
     pub is_repeat: bool,
+    /// The broker has refused it before, or one that it had to wait for.
+    pub was_held: bool,
     pub(super) origin: Origin,
     pub(super) lane: Vec<u8>,
     pub(super) place: Option<Place>,
-    pub(super) answer: OnceLock<Result<(), String>>,
+    pub(super) answer: OnceLock<Result<(), Objection>>,
 }
 
 impl<M> Batch<M> {
+    pub(super) fn new(source: Source, letters: Vec<Arc<Letter<M>>>, permits: Vec<Permit>) -> Self {
+        let (patience, is_oversized, mark) = Default::default();
+        Self { source, letters, patience, is_oversized, permits, mark }
+    }
+
     /// Whether they are still this node's to publish. Ask again after any long wait.
     pub fn is_permitted(&self) -> bool {
         self.permits.iter().all(|permit| permit())
@@ -66,12 +79,7 @@ impl<M> Batch<M> {
 
     /// The same batch with only these of its letters.
     pub fn with_only(&self, letters: Vec<Arc<Letter<M>>>) -> Self {
-        Self {
-            source: self.source,
-            letters,
-            permits: self.permits.clone(),
-            mark: self.mark.clone(),
-        }
+        Self { letters, permits: self.permits.clone(), mark: self.mark.clone(), ..*self }
     }
 
     /// Says where the broker has the mark of this batch. See [`Broker::resume`](super::Broker::resume).
@@ -133,7 +141,13 @@ impl<M> Letter<M> {
     /// Says that the broker will not take it now, for a reason of its own. It is tried again with
     /// back-off, and holds up its lane meanwhile.
     pub fn refuse(&self, why: impl Into<String>) {
-        let _ = self.answer.set(Err(why.into()));
+        let _ = self.answer.set(Err(Objection { why: why.into(), is_partial: false }));
+    }
+
+    /// As [`Self::refuse`], when some of its readers may have got it. Each attempt repeats it for those,
+    /// so the pauses are longer.
+    pub fn refuse_in_part(&self, why: impl Into<String>) {
+        let _ = self.answer.set(Err(Objection { why: why.into(), is_partial: true }));
     }
 
     /// Whether it has been confirmed.

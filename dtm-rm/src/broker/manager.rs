@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use dtm_core::kit::{Line, NodeRef};
 use dtm_core::rm::{Ack, Context, Participant, ResourceManager, Savepoint, Vote};
-use dtm_core::{AbortKind, AbortReason, BoxError, FullText, LogId, Name, Xid, async_trait};
+use dtm_core::{AbortKind, AbortReason, BoxError, LogId, Name, Node, Xid, async_trait};
 
 use super::outlet::{Outlet, Parcel};
 use super::reach::Reach;
@@ -16,12 +16,15 @@ use crate::staged::{Format, List};
 /// With an outbox, a commit waits at most this long for the broker, and not at all behind a job
 /// that has waited longer.
 pub(super) const MOMENT: Duration = Duration::from_millis(250);
-/// How often a check is tried on a broker that answers pings, and loses the check.
+/// How often a check is tried on a broker that is up. What it leaves open is found after the commit.
 const CHECKS: usize = 3;
 
 pub(super) struct Manager<B: Broker> {
     name: Name,
+    log: LogId,
     has_log: bool,
+    /// The identity that the log had for this store before it was declared.
+    logged: Option<String>,
     has_outbox: bool,
     queue: Arc<Queue<Outlet<B>>>,
 }
@@ -35,10 +38,11 @@ pub(super) struct Outgoing<B: Broker> {
 }
 
 impl<B: Broker> Manager<B> {
-    pub fn new(name: Name, reach: Arc<Reach<B>>, node: NodeRef, options: &Options) -> Self {
-        let has_log = node.has_log();
+    pub fn new(name: Name, reach: Arc<Reach<B>>, node: &Node, options: &Options) -> Self {
+        let (log, node) = (node.log_id(), NodeRef::of(node));
+        let (has_log, logged) = (node.has_log(), node.logged_identity(name));
         let queue = Queue::new(name, Outlet { reach }, node, options.outbox);
-        Self { name, has_log, has_outbox: options.outbox.is_some(), queue }
+        Self { name, log, has_log, logged, has_outbox: options.outbox.is_some(), queue }
     }
 
     fn reach(&self) -> &Arc<Reach<B>> {
@@ -51,27 +55,30 @@ impl<B: Broker> Manager<B> {
         if !self.has_outbox {
             reach.give_a_moment().await;
         }
-        let mut failure = None;
+        let mut is_busy = self.queue.is_busy();
         for _ in 0..CHECKS {
-            if reach.outage().is_some() {
+            if !reach.is_up() {
                 break;
             }
             let checked = tokio::select! {
                 biased;
-                checked = reach.broker.check(xid.txn(), messages, self.queue.is_busy()) => checked,
+                checked = reach.broker.check(xid.txn(), messages, is_busy) => checked,
                 () = reach.watch() => break,
             };
             match checked {
-                Ok(hold) => return Ok(hold),
-                Err(why) if reach.answers().await && !why.is::<Unanswered>() => {
+                Ok(hold) if is_busy => return Ok(hold),
+                Ok(hold) => {
+                    reach.hear();
+                    return Ok(hold);
+                }
+                // A refusal must rest on fresh answers.
+                Err(why) if reach.answers().await && !is_busy && !why.is::<Unanswered>() => {
                     return Err(refused(why));
                 }
-                Err(why) => failure = Some(why.full_text()),
+                Err(_) => is_busy = false,
             }
         }
-        if !self.has_outbox {
-            let why =
-                reach.outage().or(failure).unwrap_or_else(|| "the broker did not answer".into());
+        if let Some(why) = reach.outage().filter(|_| !self.has_outbox) {
             let why =
                 format!("{why}; to commit meanwhile, declare the store with `Options::outbox`");
             return Err(AbortReason::new(AbortKind::CommFail).with_source(why));
@@ -135,7 +142,7 @@ impl<B: Broker> ResourceManager for Manager<B> {
         };
         let patience = (self.has_outbox && !ticket.is_overdue()).then(|| {
             let is_behind = self.queue.oldest().is_some_and(|since| since.elapsed() > MOMENT);
-            if is_behind || self.reach().outage().is_some() { Duration::ZERO } else { MOMENT }
+            if is_behind || !self.reach().is_up() { Duration::ZERO } else { MOMENT }
         });
         match ticket.commit(cx, patience).await {
             Ok(ack) => ack,
@@ -161,8 +168,10 @@ impl<B: Broker> ResourceManager for Manager<B> {
         Ok(Vec::new())
     }
 
+    /// Until the broker has been inspected, it is taken to be the one that the log knows.
     async fn identity(&self) -> Result<Option<String>, BoxError> {
-        Ok(Some(self.reach().broker.identity()))
+        let logged = self.logged.clone().filter(|_| !self.reach().is_inspected());
+        Ok(logged.or_else(|| Some(self.reach().broker.identity())))
     }
 
     fn is_awaited(&self) -> bool {
@@ -170,18 +179,20 @@ impl<B: Broker> ResourceManager for Manager<B> {
     }
 
     fn had_identity(&self, identity: &str) -> bool {
-        self.reach().broker.had_identity(identity)
+        self.reach().is_inspected() && self.reach().broker.had_identity(identity)
     }
 
     async fn restore(&self, cx: &Context) -> Result<Option<Outgoing<B>>, BoxError> {
+        let logged = self.logged.as_ref().filter(|_| cx.xid().log() == self.log);
+        if let Some(logged) = logged.filter(|it| !it.is_empty() && !self.reach().may_be(it)) {
+            return Err(format!("messages wait for {logged}; point the store back").into());
+        }
         Ok(Some(Outgoing { ticket: Some(self.restore_ticket(cx)?), ..Outgoing::default() }))
     }
 
     async fn marks(&self, log: LogId) -> Result<Vec<Xid>, BoxError> {
-        if !self.has_log {
-            return Ok(Vec::new());
-        }
-        self.require_reach()?.marks(log).await
+        let broker = self.require_reach()?;
+        if self.has_log && self.reach().is_up() { broker.marks(log).await } else { Ok(Vec::new()) }
     }
 
     async fn remove_marks(&self, marks: &[Xid]) -> Result<(), BoxError> {

@@ -51,11 +51,17 @@
 //! # Ok(()) }
 //! ```
 
+#[cfg(any(feature = "kafka", feature = "nats", feature = "rabbitmq"))]
+#[cfg_attr(not(all(feature = "kafka", feature = "nats")), allow(dead_code))]
+pub(crate) mod answers;
 mod batch;
 mod consuming;
+#[cfg(any(feature = "kafka", feature = "nats", feature = "rabbitmq"))]
+pub(crate) mod identity;
 mod manager;
 mod options;
 mod outlet;
+mod pace;
 pub(crate) mod pending;
 mod reach;
 mod relayed;
@@ -77,8 +83,6 @@ pub use crate::outbox::{OutboxId, Resumed, RowId};
 
 /// The header that carries the W3C trace context.
 pub(crate) const TRACE_PARENT: &str = "traceparent";
-/// While other transactions are publishing, a check that is this fresh serves again.
-pub(crate) const FRESH_CHECK: Duration = Duration::from_millis(100);
 
 /// The conversation with one kind of broker. Making one must not need the broker.
 pub trait Broker: Sized + Send + Sync + 'static {
@@ -93,6 +97,8 @@ pub trait Broker: Sized + Send + Sync + 'static {
     const BATCH: usize = 1_000;
     /// How many batches from one log may be under way. No two have the same lane.
     const RUNNERS: usize = 1;
+    /// Whether a batch from a log has each of its transactions whole, however large that is.
+    const TAKES_WHOLE_UNITS: bool = false;
 
     /// Its key for order. The messages of one lane are published in the order of their commits.
     fn lane(message: &Self::Message) -> Vec<u8>;
@@ -105,7 +111,8 @@ pub trait Broker: Sized + Send + Sync + 'static {
     /// The message as a test sees it.
     fn show(message: &Self::Message) -> PendingMessage;
 
-    /// See [`ResourceManager::identity`](dtm_core::rm::ResourceManager::identity).
+    /// See [`ResourceManager::identity`](dtm_core::rm::ResourceManager::identity). It may say more once
+    /// the broker has been [inspected](Self::inspect).
     fn identity(&self) -> String;
 
     /// A round trip that is as cheap as can be. While it fails, the broker counts as down.
@@ -125,8 +132,9 @@ pub trait Broker: Sized + Send + Sync + 'static {
         async { Ok(()) }
     }
 
-    /// Fails if the broker would refuse any of the messages now, which are for the log. Unless the store
-    /// `is_busy`, it must hear from the broker. If it does not, it fails with [`Unanswered`].
+    /// Fails if the broker would refuse any of the messages now, which are for the log. It only reads,
+    /// since their transaction may still abort. Unless the store `is_busy`, it must hear from the broker.
+    /// If it does not, it fails with [`Unanswered`].
     fn check(
         &self,
         _txn: TxnId,
@@ -159,7 +167,7 @@ pub trait Broker: Sized + Send + Sync + 'static {
     ///
     /// Such a broker stores a *mark* with each batch, atomically, that lists its [rows](Letter::row),
     /// and tells its place to [`Batch::set_mark`]. This shuts out whoever published for `outbox` before,
-    /// and then gives the rows of the marks from the place `mark` on, or of all.
+    /// and then gives the rows of the marks behind the place `mark`, or of all.
     fn resume(
         &self,
         _outbox: OutboxId,
@@ -168,7 +176,8 @@ pub trait Broker: Sized + Send + Sync + 'static {
         async { Ok(None) }
     }
 
-    /// See [`ResourceManager::had_identity`](dtm_core::rm::ResourceManager::had_identity).
+    /// See [`ResourceManager::had_identity`](dtm_core::rm::ResourceManager::had_identity). Until the broker
+    /// has been inspected, it says whether that may be so.
     fn had_identity(&self, _identity: &str) -> bool {
         false
     }
@@ -188,12 +197,3 @@ pub trait Broker: Sized + Send + Sync + 'static {
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
 pub struct Unanswered(pub BoxError);
-
-/// What a store has learnt of its subjects, topics or routes. It keeps those that were used last.
-#[cfg(any(feature = "kafka", feature = "nats", feature = "rabbitmq"))]
-pub(crate) fn remembered<K: std::hash::Hash + Eq, V>() -> parking_lot::Mutex<lru::LruCache<K, V>> {
-    const MOST: std::num::NonZeroUsize = std::num::NonZeroUsize::new(10_000).expect("it is not 0");
-    let mut cache = lru::LruCache::unbounded();
-    cache.resize(MOST);
-    cache.into()
-}

@@ -5,10 +5,13 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use dtm_core::{BoxError, Xid};
+use postcard::ser_flavors::Size;
 
 use super::batch::Origin;
+use super::pace::Load;
 use super::reach::Reach;
 use super::{Batch, Broker, Letter, Source};
+use crate::outbox::Objection;
 use crate::staged::queue::{self, Answer, Job, Sink, Turn};
 
 /// A runner that waits for the broker gives up after this long, in case its node has stopped.
@@ -21,6 +24,7 @@ pub(super) struct Outlet<B> {
 /// One transaction's messages.
 pub(super) struct Parcel<B: Broker> {
     items: Vec<Item<B::Message>>,
+    was_refused: AtomicBool,
     _hold: B::Hold,
 }
 
@@ -34,12 +38,8 @@ impl<B: Broker> Parcel<B> {
     pub fn job(xid: Xid, messages: Vec<B::Message>, bytes: usize, hold: B::Hold) -> Job<Self> {
         let lanes = messages.iter().map(|message| B::lane(message).into()).collect();
         let item = |message| Item { message: Arc::new(message), is_sent: false.into() };
-        Job::new(
-            xid,
-            lanes,
-            bytes,
-            Self { items: messages.into_iter().map(item).collect(), _hold: hold },
-        )
+        let items = messages.into_iter().map(item).collect();
+        Job::new(xid, lanes, bytes, Self { items, was_refused: false.into(), _hold: hold })
     }
 }
 
@@ -58,14 +58,25 @@ impl<B: Broker> Sink for Outlet<B> {
     }
 
     async fn apply(&self, jobs: &queue::Batch<Self>) -> Result<(), BoxError> {
-        if self.outage().is_some() {
+        if !self.reach.is_up() {
             return Ok(());
         }
-        let by_turn: Vec<_> = jobs.turns.iter().map(unsent).collect();
+        // What is beyond the window gets no answer, and so comes again.
+        let (room, mut load, mut by_turn) = (self.reach.pace.room(), Load::default(), Vec::new());
+        for turn in &jobs.turns {
+            if load.bytes >= room {
+                break;
+            }
+            let fits = |letter: &Arc<Letter<_>>| {
+                let fits = B::TAKES_WHOLE_UNITS || load.bytes < room;
+                let size = || postcard::serialize_with_flavor(&*letter.message, Size::default());
+                fits.then(|| load.add(size().unwrap_or_default())).is_some()
+            };
+            by_turn.push(Vec::from_iter(unsent(turn).take_while(fits)));
+        }
         let permits = jobs.turns.iter().filter_map(|turn| turn.permit.clone()).collect();
-        let (source, mark) = (Source::Log(jobs.log), Arc::default());
-        let batch = Batch { source, letters: by_turn.concat(), permits, mark };
-        let published = self.reach.watching(self.reach.broker.publish(&batch)).await;
+        let mut batch = Batch::new(Source::Log(jobs.log), by_turn.concat(), permits);
+        let published = self.reach.publish(&mut batch, load).await;
         for (turn, letters) in jobs.turns.iter().zip(&by_turn) {
             answer(turn, letters).into_iter().for_each(|answer| jobs.answer(turn, answer));
         }
@@ -73,19 +84,20 @@ impl<B: Broker> Sink for Outlet<B> {
     }
 }
 
-fn unsent<B: Broker>(turn: &Turn<Parcel<B>>) -> Vec<Arc<Letter<B::Message>>> {
+fn unsent<B: Broker>(turn: &Turn<Parcel<B>>) -> impl Iterator<Item = Arc<Letter<B::Message>>> {
     let items = turn.job.work.items.iter().enumerate();
-    let letter = |(index, item): (usize, &Item<B::Message>)| {
+    let letter = move |(index, item): (usize, &Item<B::Message>)| {
         Arc::new(Letter {
             message: item.message.clone(),
             is_repeat: turn.is_repeat,
+            was_held: turn.job.work.was_refused.load(Relaxed),
             origin: Origin::Log { xid: turn.job.xid, index },
             lane: B::lane(&item.message),
             place: turn.place,
             answer: OnceLock::new(),
         })
     };
-    items.filter(|(_, item)| !item.is_sent.load(Relaxed)).map(letter).collect()
+    items.filter(|(_, item)| !item.is_sent.load(Relaxed)).map(letter)
 }
 
 /// Keeps the confirms, and says what the letters' answers mean for their job.
@@ -93,18 +105,22 @@ fn answer<B: Broker>(
     turn: &Turn<Parcel<B>>,
     letters: &[Arc<Letter<B::Message>>],
 ) -> Option<Answer> {
-    let mut refusal = None;
+    let (Parcel { items, was_refused, .. }, mut objection) = (&turn.job.work, None::<Objection>);
     for letter in letters {
         match (letter.answer.get(), &letter.origin) {
-            (Some(Ok(())), Origin::Log { index, .. }) => {
-                turn.job.work.items[*index].is_sent.store(true, Relaxed);
+            (Some(Ok(())), Origin::Log { index, .. }) => items[*index].is_sent.store(true, Relaxed),
+            (Some(Err(own)), _) => {
+                objection.get_or_insert_with(|| own.clone()).is_partial |= own.is_partial;
             }
-            (Some(Err(why)), _) => refusal = refusal.or(Some(why)),
             _ => {}
         }
     }
-    match refusal {
-        Some(why) => Some(Answer::Refused(why.clone())),
-        None => letters.iter().all(|letter| letter.is_answered()).then_some(Answer::Applied),
+    was_refused.store(objection.is_some(), Relaxed);
+    match objection {
+        Some(Objection { why, is_partial: true }) => {
+            Some(Answer::Deferred { why, backoff: Objection::SPARING })
+        }
+        Some(Objection { why, .. }) => Some(Answer::Refused(why)),
+        None => items.iter().all(|item| item.is_sent.load(Relaxed)).then_some(Answer::Applied),
     }
 }

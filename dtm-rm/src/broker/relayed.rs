@@ -11,6 +11,7 @@ use tokio::time::{sleep, timeout};
 
 use super::batch::Origin;
 use super::manager::Manager;
+use super::pace::Load;
 use super::reach::Reach;
 use super::{Batch, Broker, Letter, OutboxId, Resumed, Source};
 use crate::outbox::{Outgoing, Registry, Sender, Sent, Stored};
@@ -102,7 +103,19 @@ impl<B: Broker> Sender for Relayed<B> {
     }
 
     fn is_down(&self) -> bool {
-        self.reach.outage().is_some()
+        !self.reach.is_up()
+    }
+
+    fn identity(&self) -> String {
+        self.reach.broker.identity()
+    }
+
+    fn may_be(&self, identity: &str) -> bool {
+        self.reach.may_be(identity)
+    }
+
+    fn room(&self) -> usize {
+        self.reach.pace.room()
     }
 
     async fn resume(
@@ -114,11 +127,13 @@ impl<B: Broker> Sender for Relayed<B> {
     }
 
     async fn send(&self, outbox: OutboxId, messages: Vec<Stored>, were_held: bool) -> Sent {
-        let (mut read, mut unreadable_lanes) = (Vec::new(), Vec::new());
+        let (mut read, mut unreadable_lanes, mut load) = (Vec::new(), Vec::new(), Load::default());
         for Stored { id: row, lane, place, body } in messages {
+            load.add(body.len());
             let letter = |message| Letter {
                 message: Arc::new(message),
-                is_repeat: were_held,
+                is_repeat: false,
+                was_held: were_held,
                 origin: Origin::Outbox { outbox, row },
                 lane: lane.to_be_bytes().into(),
                 place,
@@ -129,16 +144,16 @@ impl<B: Broker> Sender for Relayed<B> {
             unreadable_lanes.extend(matches!(letter, Some(Err(_))).then_some(lane));
             read.push(letter);
         }
-        let (letters, mark) = (read.iter().flatten().flatten().cloned().collect(), Arc::default());
-        let batch = Batch { source: Source::Outbox(outbox), letters, permits: Vec::new(), mark };
-        let mut failure = self.reach.watching(self.reach.broker.publish(&batch)).await.err();
+        let letters = read.iter().flatten().flatten().cloned().collect();
+        let mut batch = Batch::new(Source::Outbox(outbox), letters, Vec::new());
+        let mut failure = self.reach.publish(&mut batch, load).await.err();
         let is_refused = |letter: &Arc<Letter<_>>| matches!(letter.answer.get(), Some(Err(_)));
         // What a broker does as it goes down says nothing about the messages.
         let is_down = batch.letters.iter().any(is_refused) && !self.reach.answers().await;
         failure = failure.or(self.reach.outage().filter(|_| is_down).map(Into::into));
         let answer = |letter: Option<Result<Arc<Letter<_>>, BoxError>>| match letter? {
             Ok(letter) => letter.answer.get().filter(|answer| answer.is_ok() || !is_down).cloned(),
-            Err(error) => Some(Err(format!("it cannot be read: {}", error.full_text()))),
+            Err(error) => Some(Err(format!("it cannot be read: {}", error.full_text()).into())),
         };
         Sent {
             answers: read.into_iter().map(answer).collect(),

@@ -29,11 +29,11 @@ impl<B: Broker> Store<B> {
     ) -> Result<Self, Error> {
         let name = Name::new(name)?;
         let reach = Reach::new(name, broker, options.patience);
-        reach.inspect().await.map_err(|error| Error::store(name, error))?;
+        reach.start().await.map_err(|error| Error::store(name, error))?;
         Self::declare_reach(node, name, reach, &options).await
     }
 
-    /// As [`Self::declare`], but it does not wait for the broker, which counts as down until it answers.
+    /// As [`Self::declare`], but it does not wait for the broker, which takes no messages until it answers.
     pub async fn declare_lazy(
         node: &Node,
         name: &str,
@@ -42,10 +42,17 @@ impl<B: Broker> Store<B> {
     ) -> Result<Self, Error> {
         let name = Name::new(name)?;
         let reach = Reach::new(name, broker, options.patience);
-        reach.count_as_unreached();
+        reach.start_in_background();
         // A broker that is up then checks even the first message.
         reach.wait_until_up(MOMENT).await;
-        Self::declare_reach(node, name, reach, &options).await
+        let (when_up, reference) = (reach.when_up(), NodeRef::of(node));
+        let store = Self::declare_reach(node, name, reach, &options).await?;
+        NodeRef::of(node).spawn(async move {
+            if let Some(reach) = when_up.await {
+                reference.log_identity(name, reach.broker.identity());
+            }
+        });
+        Ok(store)
     }
 
     async fn declare_reach(
@@ -55,7 +62,7 @@ impl<B: Broker> Store<B> {
         options: &Options,
     ) -> Result<Self, Error> {
         let relayed = Relayed::new(name, reach.clone(), NodeRef::of(node));
-        let manager = Manager::new(name, reach, NodeRef::of(node), options);
+        let manager = Manager::new(name, reach, node, options);
         let store = Self { manager: Lazy::declare_now(node, manager).await?, relayed };
         let added = Registry::add_sender(NodeRef::of(node), store.relayed.clone()).await;
         added.inspect_err(|_| store.clone().forget()).map(|()| store)

@@ -7,8 +7,9 @@ use rdkafka::consumer::{Consumer as _, StreamConsumer};
 use rdkafka::message::{Header, Headers, OwnedMessage};
 use rdkafka::{ClientConfig, Message};
 
-use super::blocking::{Detached, base_settings, unless_set, without_secrets};
+use super::blocking::Detached;
 use super::record::ID_HEADER;
+use super::settings::{Context, Settings};
 use super::{Kafka, Record};
 use crate::broker::{AsideCopy, Delivered, SOURCE_HEADER, TRACE_PARENT};
 use crate::inbox::Consumer;
@@ -34,6 +35,7 @@ impl Kafka {
         E: Into<BoxError>,
     {
         let store = self.store.name();
+        let settings = Settings::new(settings, self.context.clone());
         let client = subscribe(settings, topics).map_err(|error| Error::store(store, error))?;
         while let Some(received) = consumer.unless_stopped(client.recv()).await {
             let message = match received {
@@ -58,21 +60,20 @@ impl Kafka {
 }
 
 fn subscribe(
-    settings: &ClientConfig,
+    mut settings: Settings,
     topics: &[&str],
-) -> Result<Detached<StreamConsumer>, BoxError> {
-    if settings.get("group.id").is_none() {
+) -> Result<Detached<StreamConsumer<Context>>, BoxError> {
+    if settings.config.get("group.id").is_none() {
         return Err("a consumer needs a group; set `group.id`".into());
     }
-    let mut settings = base_settings(settings);
-    unless_set(&mut settings, "auto.offset.reset", "earliest");
-    unless_set(&mut settings, "auto.commit.interval.ms", "1000");
+    settings.suggest("auto.offset.reset", "earliest").suggest("auto.commit.interval.ms", "1000");
     settings
+        .config
         .set("isolation.level", "read_committed")
         .set("enable.auto.commit", "true")
         .set("enable.auto.offset.store", "false")
         .set("enable.partition.eof", "false");
-    let client = Detached::<StreamConsumer>::new(settings.create().map_err(without_secrets)?);
+    let client = settings.create::<StreamConsumer<Context>>()?;
     client.subscribe(topics)?;
     Ok(client)
 }

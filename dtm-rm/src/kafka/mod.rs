@@ -18,14 +18,19 @@
 //! `dtm_marks_v1`. So a consumer with `isolation.level=read_committed` sees each record exactly once,
 //! also through a crash and a takeover. Records keep their order on each key.
 
+mod admission;
+mod asker;
 mod blocking;
 mod cluster;
 mod consume;
+mod failures;
 mod marks;
+mod marks_topic;
 mod options;
 mod producer;
 mod publisher;
 mod record;
+mod settings;
 mod topics;
 
 use cluster::Cluster;
@@ -33,6 +38,7 @@ use dtm_core::{Error, Name, Node, TxnRef};
 pub use options::Options;
 use rdkafka::ClientConfig;
 pub use record::Record;
+use settings::{Settings, UserContext};
 
 use crate::broker::Store;
 
@@ -42,6 +48,7 @@ pub struct Kafka {
     store: Store<Cluster>,
     /// The prefix of its marks, unless it publishes at least once.
     marks: Option<String>,
+    context: UserContext,
 }
 
 impl Kafka {
@@ -61,21 +68,31 @@ impl Kafka {
         settings: &ClientConfig,
         options: Options,
     ) -> Result<Self, Error> {
-        let marks = options.marks()?;
+        let (marks, context) = (options.marks()?, options.context);
+        let settings = Settings::new(settings, context.clone());
         let cluster = Cluster::new(node, Name::new(name)?, settings, marks.clone())?;
-        Ok(Self { store: Store::declare(node, name, cluster, options.common).await?, marks })
+        Ok(Self {
+            store: Store::declare(node, name, cluster, options.common).await?,
+            marks,
+            context,
+        })
     }
 
-    /// As [`Self::declare_with`], but it does not wait for the cluster. That counts as down until it answers.
+    /// As [`Self::declare_with`], but it does not wait for the cluster. That takes no records until it answers.
     pub async fn declare_lazy(
         node: &Node,
         name: &str,
         settings: &ClientConfig,
         options: Options,
     ) -> Result<Self, Error> {
-        let marks = options.marks()?;
+        let (marks, context) = (options.marks()?, options.context);
+        let settings = Settings::new(settings, context.clone());
         let cluster = Cluster::new(node, Name::new(name)?, settings, marks.clone())?;
-        Ok(Self { store: Store::declare_lazy(node, name, cluster, options.common).await?, marks })
+        Ok(Self {
+            store: Store::declare_lazy(node, name, cluster, options.common).await?,
+            marks,
+            context,
+        })
     }
 
     /// Publishes `record` once `txn` has committed. If a known limit refuses it, `txn` aborts.

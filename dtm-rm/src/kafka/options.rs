@@ -1,8 +1,10 @@
 //! The options that users give a Kafka store.
 
 use dtm_core::Error;
+use rdkafka::ClientContext;
 
 use super::record::is_topic;
+use super::settings::UserContext;
 use crate::broker;
 
 const MAX_PREFIX: usize = 150;
@@ -13,6 +15,7 @@ const MAX_PREFIX: usize = 150;
 #[must_use]
 pub struct Options {
     pub(super) common: broker::Options,
+    pub(super) context: UserContext,
     is_at_least_once: bool,
     prefix: String,
 }
@@ -31,6 +34,16 @@ impl Options {
     /// that gives rights by prefix. It has up to 150 of the characters that a topic may have.
     pub fn prefix(mut self, prefix: &str) -> Self {
         self.prefix = prefix.into();
+        self
+    }
+
+    /// Gives every client of the store your own context, for a login that needs tokens, such as MSK's
+    /// IAM. It also gets their logs, errors and statistics.
+    ///
+    /// rdkafka's admin client cannot log in that way. So the store then makes no topic for its marks, and
+    /// reads no topic's settings.
+    pub fn context(mut self, context: impl ClientContext + 'static) -> Self {
+        self.context = UserContext::new(context);
         self
     }
 

@@ -3,21 +3,32 @@
 use std::time::{Duration, Instant};
 
 use dtm_core::BoxError;
-use parking_lot::Mutex;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
-use rdkafka::message::{Header, Message, OwnedHeaders};
-use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer as _, ProducerContext};
-use rdkafka::{ClientConfig, ClientContext};
+use rdkafka::message::{Header, OwnedHeaders};
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer as _, PurgeConfig};
 
-use super::blocking::{unless_set, without_secrets};
+use super::blocking::Detached;
 use super::record::{ID_HEADER, Staged};
+use super::settings::{Context, Delivery, Settings};
 
-/// How long one record, or one call, may take.
+/// How long one call may take, and a record of the store's own.
 pub(super) const PATIENCE: Duration = Duration::from_secs(10);
+/// How long a transaction may stay open, in milliseconds, unless it is a large one. If its producer
+/// dies and nobody takes over, it holds up consumers for that long.
+pub(super) const USUAL_TERM: usize = 20_000;
 const POLL: Duration = Duration::from_micros(1_100);
 
 pub(super) struct Producer {
-    pub client: BaseProducer<Reports>,
+    pub client: Detached<BaseProducer<Context>>,
+    fit: Fit,
+}
+
+/// What a producer is made for.
+#[derive(Clone, Copy)]
+pub(super) struct Fit {
+    pub batch_size: usize,
+    /// How many milliseconds a transaction may stay open, if that is more than usual.
+    pub term: Option<usize>,
 }
 
 /// A record, and the id that it gets unless it has one.
@@ -26,75 +37,89 @@ pub(super) struct Outgoing<'r> {
     pub id: Option<String>,
 }
 
-/// A record's offset, or why it has none.
-pub(super) type Delivery = Result<i64, KafkaError>;
-
-/// The deliveries so far, each with its record's position in the set.
-#[derive(Default)]
-pub(super) struct Reports(Mutex<Vec<(usize, Delivery)>>);
-
 impl Producer {
     /// It keeps the order of its records, and with an `id` it is transactional.
-    pub fn ordered(
-        settings: &ClientConfig,
-        id: Option<&str>,
-        batch_size: usize,
-    ) -> Result<Self, BoxError> {
+    pub fn new(settings: &Settings, id: Option<&str>, fit: Fit) -> Result<Self, BoxError> {
+        let producer = Self::unpolled(settings, id, fit)?;
+        // One of its first events may ask for the token without which it cannot connect.
+        for _ in 0..producer.client.in_flight_count() {
+            producer.client.poll(Duration::ZERO);
+        }
+        Ok(producer)
+    }
+
+    /// Fails if no such producer can have these settings. It does not block.
+    pub fn check(settings: &Settings, fit: Fit) -> Result<(), BoxError> {
+        Self::unpolled(settings, None, fit).map(drop)
+    }
+
+    fn unpolled(settings: &Settings, id: Option<&str>, fit: Fit) -> Result<Self, BoxError> {
         let mut settings = settings.clone();
-        settings
-            .remove("request.required.acks")
+        let size = fit.batch_size.min(settings.number("batch.size").unwrap_or(usize::MAX)).max(1);
+        (settings.config.remove("request.required.acks").remove("delivery.timeout.ms"))
             .set("acks", "all")
-            .set("enable.idempotence", "true");
-        let own_size = settings.get("batch.size").and_then(|size| size.parse().ok());
-        settings
-            .set("batch.size", batch_size.min(own_size.unwrap_or(1_000_000)).max(1).to_string());
-        if settings.get("queue.buffering.max.ms").is_none() {
-            unless_set(&mut settings, "linger.ms", "1");
+            .set("enable.idempotence", "true")
+            .set("batch.size", size.to_string())
+            .set("delivery.report.only.error", "false")
+            .set("message.timeout.ms", "0");
+        if settings.config.get("queue.buffering.max.ms").is_none() {
+            settings.suggest("linger.ms", "1");
         }
         if let Some(id) = id {
-            settings.set("transactional.id", id);
             // The client refuses one that is shorter than its socket's.
-            let socket = settings.get("socket.timeout.ms").and_then(|ms| ms.parse::<u32>().ok());
-            let timeout = socket.unwrap_or_default().max(20_000).to_string();
-            unless_set(&mut settings, "transaction.timeout.ms", &timeout);
+            let usual = USUAL_TERM.max(settings.number("socket.timeout.ms").unwrap_or_default());
+            let term = settings.number("transaction.timeout.ms").unwrap_or(usual);
+            (settings.config.set("transactional.id", id).remove("message.timeout.ms"))
+                .set("transaction.timeout.ms", term.max(fit.term.unwrap_or_default()).to_string());
         }
-        Self::new(settings)
+        Ok(Self { client: settings.create()?, fit })
     }
 
-    pub fn new(mut settings: ClientConfig) -> Result<Self, BoxError> {
-        let transaction = settings.get("transaction.timeout.ms").and_then(|ms| ms.parse().ok());
-        let timeout = PATIENCE.as_millis().min(transaction.unwrap_or(u128::MAX));
-        settings.remove("delivery.timeout.ms").set("message.timeout.ms", timeout.to_string());
-        settings.set("delivery.report.only.error", "false");
-        let client = settings.create_with_context(Reports::default()).map_err(without_secrets)?;
-        Ok(Self { client })
+    pub fn suits(&self, fit: Fit) -> bool {
+        let is_long_enough =
+            self.fit.term.is_some() == fit.term.is_some() && self.fit.term >= fit.term;
+        is_long_enough && self.fit.batch_size <= fit.batch_size
     }
 
-    /// Gives what became of each record. After an `Err`, this producer must not be used again.
-    pub fn send(&self, records: &[Outgoing<'_>]) -> Result<Vec<Delivery>, BoxError> {
-        let reports = &self.client.context().0;
-        for (position, outgoing) in records.iter().enumerate() {
+    /// Gives what became of each record. It gives up on the rest when none has been reported for
+    /// `patience`. After any failure, this producer must not send again.
+    pub fn send(&self, records: &[Outgoing<'_>], patience: Duration) -> Vec<Delivery> {
+        let reports = &self.client.context().deliveries;
+        let (mut reported, mut moved) = (0, Instant::now());
+        let mut wait = || {
+            self.client.poll(POLL);
+            if std::mem::replace(&mut reported, reports.lock().len()) != reported {
+                moved = Instant::now();
+            }
+            moved.elapsed() < patience
+        };
+        'sending: for (position, outgoing) in records.iter().enumerate() {
             let mut record = outgoing.for_client(position);
             while let Err((error, back)) = self.client.send(record) {
                 let is_full = error.rdkafka_error_code() == Some(RDKafkaErrorCode::QueueFull);
                 if !is_full || reports.lock().len() == position {
                     reports.lock().push((position, Err(error)));
                     break;
+                } else if !wait() {
+                    break 'sending;
                 }
-                self.client.poll(POLL);
                 record = back;
             }
         }
-        let start = Instant::now();
-        while reports.lock().len() < records.len() {
-            if start.elapsed() > PATIENCE * 2 {
-                return Err("the client gave no report of its records".into());
-            }
-            self.client.poll(POLL);
+        while reports.lock().len() < records.len() && wait() {}
+        let late = Err(KafkaError::MessageProduction(RDKafkaErrorCode::MessageTimedOut));
+        let mut deliveries = vec![late; records.len()];
+        for (position, delivery) in reports.lock().drain(..) {
+            deliveries.get_mut(position).into_iter().for_each(|slot| *slot = delivery.clone());
         }
-        let mut reports = std::mem::take(&mut *reports.lock());
-        reports.sort_by_key(|(position, _)| *position);
-        Ok(reports.into_iter().map(|(_, delivery)| delivery).collect())
+        deliveries
+    }
+
+    /// Aborts its transaction if that is done within `limit`. Otherwise the next producer does.
+    pub fn abandon(self, limit: Duration) {
+        // The client aborts only once each record has been reported.
+        self.client.purge(PurgeConfig::default().queue().inflight());
+        let _ = self.client.flush(limit).and_then(|()| self.client.abort_transaction(limit));
     }
 }
 
@@ -116,19 +141,5 @@ impl Outgoing<'_> {
             headers: Some(headers),
             delivery_opaque: position,
         }
-    }
-}
-
-impl ClientContext for Reports {
-    /// The store reports an outage once, where the client would report each attempt.
-    fn error(&self, _: KafkaError, _: &str) {}
-}
-
-impl ProducerContext for Reports {
-    type DeliveryOpaque = usize;
-
-    fn delivery(&self, result: &DeliveryResult<'_>, position: usize) {
-        let delivery = result.as_ref().map(Message::offset).map_err(|(error, _)| error.clone());
-        self.0.lock().push((position, delivery));
     }
 }

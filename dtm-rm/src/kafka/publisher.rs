@@ -2,21 +2,22 @@
 //!
 //! The transactional id names their source. So whoever has that next shuts out its last owner by
 //! opening a producer, which also settles that one's open transaction. The marks that it reads after
-//! that are the whole truth. The same serves after any failure whose outcome is unknown.
+//! that are the whole truth. Any failure is followed by the same, so that nothing which the old producer
+//! believed of the cluster lasts.
 
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use dtm_core::{BoxError, Name, Xid};
-use rdkafka::ClientConfig;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::producer::Producer as _;
 
-use super::blocking::Detached;
+use super::failures::{Denied, blame, with_advice};
 use super::marks::{self, Marks};
-use super::producer::{Delivery, Outgoing, PATIENCE, Producer};
+use super::producer::{Fit, Outgoing, PATIENCE, Producer};
 use super::record::Staged;
+use super::settings::{Delivery, Settings};
 use crate::broker::{Batch, Letter, OutboxId, Resumed, Source};
 
 /// A commit that took longer may have been sent twice. The repeat could end the next transaction,
@@ -26,14 +27,18 @@ const PROMPT: Duration = Duration::from_secs(2);
 type Letters<'l> = [&'l Arc<Letter<Staged>>];
 
 pub(super) struct Publisher {
-    settings: ClientConfig,
+    settings: Settings,
     /// Set unless it publishes at least once.
     marking: Option<Marking>,
     /// Set if it has that, and publishes for a log.
     marks: Option<Marks>,
+    /// For an outbox, the offset up to which its relay knows the marks.
+    last_mark: Option<i64>,
     /// The log has never had this store, so there are no marks to read at first.
     pub is_new: bool,
-    open: Option<Open>,
+    /// The longest term of a transaction that the cluster may allow, in milliseconds.
+    longest_term: usize,
+    producer: Option<Producer>,
     pub last_used: Instant,
 }
 
@@ -42,13 +47,8 @@ struct Marking {
     topic: String,
 }
 
-struct Open {
-    producer: Detached<Producer>,
-    batch_size: usize,
-}
-
 impl Publisher {
-    pub fn new(settings: &ClientConfig, source: Source, store: Name, prefix: Option<&str>) -> Self {
+    pub fn new(settings: &Settings, source: Source, store: Name, prefix: Option<&str>) -> Self {
         let (name, marks) = match source {
             Source::Log(log) => {
                 (format!("{log}-{store}"), prefix.map(|it| Marks::new(log, store, it)))
@@ -63,94 +63,109 @@ impl Publisher {
             settings: settings.clone(),
             marking: prefix.map(marking),
             marks,
+            last_mark: None,
             is_new: false,
-            open: None,
+            longest_term: 900_000,
+            producer: None,
             last_used: Instant::now(),
         }
     }
 
-    pub fn publish(&mut self, batch: &Batch<Staged>, batch_size: usize) -> Result<(), BoxError> {
-        self.last_used = Instant::now();
-        if let (Source::Outbox(outbox), Some(marking)) = (batch.source, &self.marking) {
-            let mark = marks::of_rows(
-                &marking.topic,
-                outbox,
-                batch.letters.iter().filter_map(|it| it.row()),
-            );
-            // With a new producer it would not know what others have published since the rows were read.
-            let open = self.open.take().filter(|open| open.batch_size <= batch_size);
-            let open = open.ok_or("its producer must be opened again")?;
-            let offset = self.publish_with_mark(open, &Vec::from_iter(&batch.letters), &mark)?;
-            offset.into_iter().for_each(|offset| batch.set_mark(offset));
-            return Ok(());
+    pub fn publish(&mut self, batch: &Batch<Staged>, fit: Fit) -> Result<(), BoxError> {
+        if let (Source::Outbox(outbox), Some(_)) = (batch.source, &self.marking) {
+            return self.publish_rows(outbox, batch, fit);
         }
-        let open = self.take_open(batch_size)?;
+        self.confirm_marked(batch, fit)?;
         // Opening can outlast the node, whose successor may have published these and removed their marks.
         if !batch.is_permitted() {
             return Err("the node has stopped, or has lost its log".into());
         }
-        let is_marked = |letter: &&Arc<Letter<_>>| {
-            self.marks.as_ref().zip(letter.xid()).is_some_and(|(marks, xid)| marks.has(&xid))
-        };
-        let (marked, due): (Vec<_>, Vec<_>) = batch.letters.iter().partition(is_marked);
-        marked.iter().for_each(|letter| letter.confirm());
-        match self.marks.is_some() {
-            _ if due.is_empty() => {
-                self.open = Some(open);
+        let due = Vec::from_iter(batch.letters.iter().filter(|letter| !letter.is_answered()));
+        match &self.marks {
+            _ if due.is_empty() => Ok(()),
+            None => self.publish_at_least_once(&due, batch.patience),
+            Some(marks) => {
+                let mut xids = Vec::from_iter(due.iter().filter_map(|letter| letter.xid()));
+                xids.dedup();
+                let key = marks.new_key();
+                let offset =
+                    self.publish_with_mark(&due, &marks.record(&key, &xids), batch.patience)?;
+                if let (Some(offset), Some(marks)) = (offset, &mut self.marks) {
+                    marks.add(&key, &xids);
+                    marks.known_to = Some(offset);
+                }
                 Ok(())
             }
-            true => self.publish_exactly_once(open, &due),
-            false => self.publish_at_least_once(open, &due),
         }
+    }
+
+    /// Confirms the letters from a log that have been published.
+    pub fn confirm_marked(&mut self, batch: &Batch<Staged>, fit: Fit) -> Result<(), BoxError> {
+        self.open(fit)?;
+        let Some(marks) = &mut self.marks else { return Ok(()) };
+        marks.make_sure_of(
+            &self.settings,
+            &batch.letters.iter().filter_map(|it| it.xid()).collect(),
+        )?;
+        let marked = batch.letters.iter().filter(|it| it.xid().is_some_and(|xid| marks.has(&xid)));
+        marked.for_each(|letter| letter.confirm());
+        Ok(())
     }
 
     /// See [`Broker::resume`](crate::broker::Broker::resume).
     pub fn resume(
         &mut self,
         outbox: OutboxId,
-        from: Option<i64>,
-        batch_size: usize,
+        known: Option<i64>,
+        fit: Fit,
     ) -> Result<Resumed, BoxError> {
-        (self.open, self.last_used) = (None, Instant::now());
-        let (open, mark) = self.shut_out_others(batch_size)?;
-        let rows = marks::read_rows(&self.settings, &self.marking()?.topic, outbox, from, mark)?;
-        self.open = Some(open);
+        self.last_mark = None;
+        let (producer, mark) = self.shut_out_others(fit)?;
+        let rows = marks::read_rows(&self.settings, &self.marking()?.topic, outbox, known, mark)?;
+        (self.producer, self.last_mark) = (Some(producer), Some(mark));
         Ok(Resumed { mark, rows })
     }
 
-    pub fn list_marks(&mut self, batch_size: usize) -> Result<Vec<Xid>, BoxError> {
+    pub fn list_marks(&mut self, fit: Fit) -> Result<Vec<Xid>, BoxError> {
         if self.marks.as_ref().is_some_and(|marks| marks.known_to.is_none()) {
-            self.open = Some(self.take_open(batch_size)?);
+            self.open(fit)?;
         }
         Ok(self.marks.as_ref().map(Marks::list).unwrap_or_default())
     }
 
-    pub fn remove_marks(&mut self, xids: &[Xid], batch_size: usize) -> Result<(), BoxError> {
+    pub fn remove_marks(&mut self, xids: &[Xid], fit: Fit) -> Result<(), BoxError> {
         let spent = self.marks.iter().flat_map(|marks| {
             marks.spent_without(xids).into_iter().map(|key| marks::tombstone(&marks.topic, &key))
         });
         let tombstones: Vec<_> = spent.collect();
         if !tombstones.is_empty() {
-            let open = self.take_open(batch_size)?;
-            let records: Vec<_> =
-                tombstones.iter().map(|record| Outgoing { record, id: None }).collect();
-            self.transact(open, &records)?.into_iter().try_for_each(|it| it.map(drop))?;
+            self.open(fit)?;
+            let records =
+                Vec::from_iter(tombstones.iter().map(|record| Outgoing { record, id: None }));
+            self.transact(&records, PATIENCE)?.into_iter().try_for_each(|it| it.map(drop))?;
         }
         self.marks.iter_mut().for_each(|marks| marks.remove(xids));
         Ok(())
     }
 
-    fn publish_exactly_once(&mut self, open: Open, letters: &Letters<'_>) -> Result<(), BoxError> {
-        let marks = self.marks.as_ref().ok_or("it has no marks")?;
-        let mut xids = Vec::from_iter(letters.iter().filter_map(|letter| letter.xid()));
-        xids.dedup();
-        let key = marks.new_key();
-        let mark = marks.record(&key, &xids);
-        if let (Some(offset), Some(marks)) =
-            (self.publish_with_mark(open, letters, &mark)?, &mut self.marks)
-        {
-            marks.add(&key, &xids);
-            marks.known_to = Some(offset);
+    fn publish_rows(
+        &mut self,
+        outbox: OutboxId,
+        batch: &Batch<Staged>,
+        fit: Fit,
+    ) -> Result<(), BoxError> {
+        if !self.has_producer_for(fit) {
+            let known = self.last_mark.ok_or("its producer must be opened again")?;
+            if !self.resume(outbox, Some(known), fit)?.rows.is_empty() {
+                return Err("another replica has published since these rows were read".into());
+            }
+        }
+        let rows = batch.letters.iter().filter_map(|letter| letter.row());
+        let mark = marks::of_rows(&self.marking()?.topic, outbox, rows);
+        let letters = Vec::from_iter(&batch.letters);
+        if let Some(offset) = self.publish_with_mark(&letters, &mark, batch.patience)? {
+            self.last_mark = Some(offset);
+            batch.set_mark(offset);
         }
         Ok(())
     }
@@ -158,13 +173,13 @@ impl Publisher {
     /// Gives the offset of `mark` if all is committed, and `None` if a letter was refused.
     fn publish_with_mark(
         &mut self,
-        open: Open,
         letters: &Letters<'_>,
         mark: &Staged,
+        patience: Duration,
     ) -> Result<Option<i64>, BoxError> {
         let mut records = outgoing(letters);
         records.push(Outgoing { record: mark, id: None });
-        let deliveries = self.transact(open, &records)?;
+        let deliveries = self.transact(&records, patience)?;
         let Some(Ok(offset)) = deliveries.last().filter(|_| deliveries.iter().all(Result::is_ok))
         else {
             return blame(letters, &deliveries).map(|()| None);
@@ -173,8 +188,13 @@ impl Publisher {
         Ok(Some(*offset))
     }
 
-    fn publish_at_least_once(&mut self, open: Open, letters: &Letters<'_>) -> Result<(), BoxError> {
-        let deliveries = open.producer.send(&outgoing(letters))?;
+    fn publish_at_least_once(
+        &mut self,
+        letters: &Letters<'_>,
+        patience: Duration,
+    ) -> Result<(), BoxError> {
+        let producer = self.producer.take().ok_or(CLOSED)?;
+        let deliveries = producer.send(&outgoing(letters), patience);
         // A record behind one that failed is sent again too, so that the last copies are in order.
         let mut failed_lanes = HashSet::new();
         for (letter, delivery) in letters.iter().zip(&deliveries) {
@@ -184,71 +204,86 @@ impl Publisher {
                 false => drop(failed_lanes.insert(letter.lane())),
             }
         }
-        if failed_lanes.is_empty() {
-            self.open = Some(open);
-        }
+        self.producer = failed_lanes.is_empty().then_some(producer);
         blame(letters, &deliveries)
     }
 
-    /// Commits the records if all are delivered, and aborts if not. It keeps the producer only if
-    /// the outcome is known.
+    /// Commits the records if all are delivered, and aborts if not. Only the first keeps the producer.
     fn transact(
         &mut self,
-        open: Open,
         records: &[Outgoing<'_>],
+        patience: Duration,
     ) -> Result<Vec<Delivery>, BoxError> {
-        let client = &open.producer.client;
-        client.begin_transaction()?;
-        let (deliveries, ending) = (open.producer.send(records)?, Instant::now());
-        let has_ended = match deliveries.iter().all(Result::is_ok) {
-            true => client.commit_transaction(PATIENCE).map(|()| true)?,
-            false => client.abort_transaction(PROMPT).is_ok(),
-        };
-        if has_ended && ending.elapsed() < PROMPT {
-            self.open = Some(open);
+        self.last_used = Instant::now();
+        let producer = self.producer.take().ok_or(CLOSED)?;
+        producer.client.begin_transaction()?;
+        let (deliveries, ending) = (producer.send(records, patience), Instant::now());
+        if deliveries.iter().all(Result::is_ok) {
+            producer.client.commit_transaction(PATIENCE)?;
+            self.producer = (ending.elapsed() < PROMPT).then_some(producer);
+            return Ok(deliveries);
         }
-        Ok(deliveries)
+        // It has no effect now, and fails with what has spoiled the transaction.
+        let cause = producer.client.begin_transaction().err();
+        producer.abandon(PROMPT);
+        match cause.as_ref().and_then(KafkaError::rdkafka_error_code) {
+            Some(RDKafkaErrorCode::TopicAuthorizationFailed) => Err(Denied.into()),
+            _ => Ok(deliveries),
+        }
     }
 
-    fn take_open(&mut self, batch_size: usize) -> Result<Open, BoxError> {
-        if let Some(open) = self.open.take().filter(|open| open.batch_size <= batch_size) {
-            return Ok(open);
+    fn has_producer_for(&self, fit: Fit) -> bool {
+        self.producer.as_ref().is_some_and(|producer| producer.suits(self.within_limits(fit)))
+    }
+
+    fn within_limits(&self, fit: Fit) -> Fit {
+        let term = fit.term.filter(|_| self.marking.is_some());
+        Fit { term: term.map(|term| term.min(self.longest_term)), ..fit }
+    }
+
+    /// Makes sure that it has a producer, and knows the marks of its log.
+    fn open(&mut self, fit: Fit) -> Result<(), BoxError> {
+        self.last_used = Instant::now();
+        if self.has_producer_for(fit) {
+            return Ok(());
+        } else if self.marking.is_none() {
+            self.producer = Some(Producer::new(&self.settings, None, self.within_limits(fit))?);
+            return Ok(());
         }
-        if self.marking.is_none() {
-            return self.new_producer(batch_size);
-        }
-        let (open, end) = self.shut_out_others(batch_size)?;
+        let (producer, end) = self.shut_out_others(fit)?;
         if let Some(marks) = &mut self.marks {
             match std::mem::take(&mut self.is_new) {
                 true => marks.known_to = Some(end),
                 false => marks.read_to(&self.settings, end)?,
             }
         }
-        Ok(open)
+        self.producer = Some(producer);
+        Ok(())
     }
 
     /// Opens a producer, and gives an offset that lies above every mark of an earlier one.
-    fn shut_out_others(&mut self, batch_size: usize) -> Result<(Open, i64), BoxError> {
-        let (open, Marking { transactional_id: id, topic }) =
-            (self.new_producer(batch_size)?, self.marking()?);
-        open.producer.client.init_transactions(PATIENCE * 2).map_err(|error| {
-            format!("cannot begin transactions as {id:?} ({error}); grant Write on that transactional id, or use `Options::at_least_once`")
-        })?;
+    fn shut_out_others(&mut self, fit: Fit) -> Result<(Producer, i64), BoxError> {
+        self.producer = None;
+        let (fit, Marking { transactional_id: id, topic }) =
+            (self.within_limits(fit), self.marking()?);
         let fence = marks::tombstone(topic, &format!("fence:{}", uuid::Uuid::new_v4().simple()));
-        let deliveries = self.transact(open, &[Outgoing { record: &fence, id: None }])?;
-        let open = self.open.take();
-        let end = deliveries.into_iter().next().ok_or("it gave no report")?.map_err(|error| {
-            format!("cannot write to the topic {:?} ({error}); grant Write on it", fence.topic)
-        })?;
-        Ok((open.ok_or("the cluster is slow to commit a transaction")?, end))
-    }
-
-    fn new_producer(&self, batch_size: usize) -> Result<Open, BoxError> {
-        let id = self.marking.as_ref().map(|marking| &*marking.transactional_id);
-        Ok(Open {
-            producer: Detached::new(Producer::ordered(&self.settings, id, batch_size)?),
-            batch_size,
-        })
+        let producer = Producer::new(&self.settings, Some(id), fit)?;
+        if let Err(error) = producer.client.init_transactions(PATIENCE * 2) {
+            let why = with_advice(format!("cannot begin transactions as {id:?}"), &error);
+            if error.rdkafka_error_code() == Some(RDKafkaErrorCode::InvalidTransactionTimeout) {
+                self.longest_term = fit.term.map_or(self.longest_term, |term| term / 2);
+            }
+            return Err(why);
+        }
+        self.producer = Some(producer);
+        let what = format!("cannot write to the topic {:?}", fence.topic);
+        let end = match self.transact(&[Outgoing { record: &fence, id: None }], PATIENCE) {
+            Ok(mut deliveries) => {
+                deliveries.pop().ok_or(CLOSED)?.map_err(|it| with_advice(what, &it))?
+            }
+            Err(error) => return Err(format!("{what}: {error}").into()),
+        };
+        Ok((self.producer.take().ok_or("the cluster is slow to commit a transaction")?, end))
     }
 
     fn marking(&self) -> Result<&Marking, BoxError> {
@@ -256,32 +291,8 @@ impl Publisher {
     }
 }
 
+const CLOSED: &str = "its producer is not open";
+
 fn outgoing<'l>(letters: &Letters<'l>) -> Vec<Outgoing<'l>> {
     letters.iter().map(|it| Outgoing { record: &it.message, id: Some(it.id()) }).collect()
-}
-
-/// Refuses the letters whose own records failed. It is an `Err` if a failure is none of theirs.
-fn blame(letters: &Letters<'_>, deliveries: &[Delivery]) -> Result<(), BoxError> {
-    let (is_reachable, mut is_blamed) = (deliveries.iter().any(Result::is_ok), false);
-    for (letter, delivery) in letters.iter().zip(deliveries) {
-        if let Some(error) = delivery.as_ref().err().filter(|it| is_own_fault(it, is_reachable)) {
-            letter.refuse(format!("cannot publish to {:?}: {error}", letter.message.topic));
-            is_blamed = true;
-        }
-    }
-    match deliveries.iter().find_map(|delivery| delivery.as_ref().err()) {
-        Some(error) if !is_blamed => Err(format!("cannot publish: {error}").into()),
-        _ => Ok(()),
-    }
-}
-
-fn is_own_fault(error: &KafkaError, is_reachable: bool) -> bool {
-    use RDKafkaErrorCode::*;
-    match error.rdkafka_error_code() {
-        Some(MessageTimedOut | NotEnoughReplicas | NotEnoughReplicasAfterAppend) => is_reachable,
-        Some(UnknownTopic | UnknownPartition | UnknownTopicOrPartition | InvalidTopic) => true,
-        Some(TopicAuthorizationFailed | MessageSizeTooLarge | MessageBatchTooLarge) => true,
-        Some(InvalidRecord | InvalidMessage | InvalidTimestamp | PolicyViolation) => true,
-        _ => false,
-    }
 }

@@ -18,8 +18,8 @@
 //! its duplicate window. Make that window longer than a crashed node takes to come back.
 
 mod consume;
+mod facts;
 mod message;
-mod recent;
 mod rights;
 mod room;
 mod server;
@@ -30,7 +30,7 @@ use std::time::Duration;
 use async_nats::HeaderMap;
 use async_nats::jetstream::Context;
 use dtm_core::kit::given_trace_parent;
-use dtm_core::{Error, Name, Node, TxnRef};
+use dtm_core::{Error, Node, TxnRef};
 use message::Message;
 use server::Server;
 
@@ -71,11 +71,11 @@ impl Nats {
         jetstream: Context,
         options: Options,
     ) -> Result<Self, Error> {
-        let server = Server::new(Name::new(name)?, jetstream.clone());
+        let server = Server::new(node, jetstream.clone());
         Ok(Self { store: Store::declare(node, name, server, options.common).await?, jetstream })
     }
 
-    /// As [`Self::declare_with`], but it does not wait for the server. That counts as down until it answers.
+    /// As [`Self::declare_with`], but it does not wait for the server. That takes no messages until it answers.
     ///
     /// Connect the client with `ConnectOptions::retry_on_initial_connect`.
     pub async fn declare_lazy(
@@ -84,7 +84,7 @@ impl Nats {
         jetstream: Context,
         options: Options,
     ) -> Result<Self, Error> {
-        let server = Server::new(Name::new(name)?, jetstream.clone());
+        let server = Server::new(node, jetstream.clone());
         Ok(Self {
             store: Store::declare_lazy(node, name, server, options.common).await?,
             jetstream,

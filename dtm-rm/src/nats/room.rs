@@ -4,8 +4,8 @@ use std::collections::{HashMap, HashSet};
 use std::ops::{Add, Sub};
 use std::sync::Arc;
 
-use async_nats::jetstream::Context;
 use async_nats::jetstream::response::Response;
+use async_nats::jetstream::{Context, ErrorCode};
 use dtm_core::{BoxError, TxnId};
 use parking_lot::Mutex;
 use serde::Deserialize;
@@ -19,6 +19,7 @@ const RECORD_OVERHEAD: usize = 34;
 /// of it only under Cargo features that the application chooses.
 #[derive(Deserialize)]
 pub(super) struct Stream {
+    pub created: String,
     config: Config,
     state: Load,
 }
@@ -45,7 +46,7 @@ struct Transform {
 }
 
 /// An account's use of storage and its limits, as a whole or for one number of replicas.
-#[derive(Clone, Default, Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(default)]
 pub(super) struct Account {
     memory: u64,
@@ -54,7 +55,7 @@ pub(super) struct Account {
     tiers: HashMap<String, Account>,
 }
 
-#[derive(Clone, Default, Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(default)]
 struct Limits {
     max_memory: i64,
@@ -89,9 +90,13 @@ pub(super) struct Promise {
 }
 
 impl Stream {
-    pub async fn fetch(jetstream: &Context, name: &str) -> Result<Self, BoxError> {
+    /// `None` if there is no such stream.
+    pub async fn fetch(jetstream: &Context, name: &str) -> Result<Option<Self>, BoxError> {
         match jetstream.request(format!("STREAM.INFO.{name}"), &serde_json::json!({})).await? {
-            Response::Ok(stream) => Ok(stream),
+            Response::Ok(stream) => Ok(Some(stream)),
+            Response::Err { error } if error.error_code() == ErrorCode::STREAM_NOT_FOUND => {
+                Ok(None)
+            }
             Response::Err { error } => Err(error.into()),
         }
     }
@@ -103,7 +108,7 @@ impl Stream {
         promised: Load,
         max_payload: usize,
     ) -> Result<(), String> {
-        let Self { config, state } = self;
+        let Self { config, state, .. } = self;
         let over = |used: u64, limit: i64| u64::try_from(limit).is_ok_and(|it| it > 0 && used > it);
         let limit = self.max_message_size().map_or(max_payload, |own| own.min(max_payload));
         let size = messages.iter().map(|message| message.size()).max().unwrap_or_default();

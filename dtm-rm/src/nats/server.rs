@@ -1,80 +1,55 @@
 //! Checking messages before the vote.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use async_nats::connection::State;
 use async_nats::jetstream::{self, context::GetStreamByNameErrorKind};
-use dtm_core::{BoxError, Name, TxnId};
-use lru::LruCache;
+use dtm_core::kit::NodeRef;
+use dtm_core::{BoxError, Node, TxnId};
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
+use super::facts::Facts;
 use super::message::Message;
-use super::recent::Recent;
-use super::rights::Rights;
-use super::room::{Account, Load, Promise, Promises, Stream};
-use super::{PATIENCE, waves};
+use super::room::{Promise, Promises};
+use super::waves;
 use crate::PendingMessage;
-use crate::broker::{Batch, Broker, FRESH_CHECK, Unanswered, remembered};
+use crate::broker::answers::{ago, fresh_for_check};
+use crate::broker::identity::{Identity, Likeness};
+use crate::broker::{Batch, Broker, Unanswered};
 use crate::staged::Format;
 
 /// The `max_payload` of a server as it is shipped.
 const USUAL_MAX_PAYLOAD: usize = 1 << 20;
 /// Between looks at the connection, whose events go only to its owner.
 const LOOK: Duration = Duration::from_millis(20);
+const NEVER: Duration = Duration::from_secs(86_400);
 
 pub(super) struct Server {
-    name: Name,
-    pub jetstream: jetstream::Context,
-    found: OnceLock<Found>,
+    jetstream: jetstream::Context,
+    /// The same, with no timeout of its own on an acknowledgement.
+    pub publisher: jetstream::Context,
+    pub facts: Facts,
     pub promises: Promises,
-    /// The latest check that each subject has passed.
-    passed: Mutex<LruCache<String, Passed>>,
-    limits: Mutex<LruCache<String, Limit>>,
+    is_nameless: bool,
+    identity: Mutex<Identity>,
 }
-
-/// The largest message that a subject's stream took when it was last asked.
-struct Limit {
-    at: Instant,
-    bytes: usize,
-}
-
-/// What the first inspection has found.
-struct Found {
-    rights: Rights,
-    /// Whether the account has limits. Set if the user may ask.
-    limited: Option<Recent<bool>>,
-}
-
-#[derive(Clone)]
-struct Passed {
-    at: Instant,
-    stream: Arc<Described>,
-}
-
-struct Described {
-    name: String,
-    stream: Stream,
-    /// It, or its account, refuses messages when it is full. So every vote must ask for its state.
-    can_fill: bool,
-}
-
-/// The room that a vote has taken in each stream, by subject.
-pub(super) type Room = HashMap<String, Arc<Promise>>;
 
 impl Server {
-    pub fn new(name: Name, jetstream: jetstream::Context) -> Self {
-        let (found, promises) = Default::default();
-        Self { name, jetstream, found, promises, passed: remembered(), limits: remembered() }
-    }
-
-    /// Has the rights on `subject` checked again, after a publish to it has failed.
-    pub fn doubt(&self, subject: &str) {
-        self.passed.lock().pop(subject);
-        self.found.get().inspect(|found| found.rights.doubt(subject));
+    pub fn new(node: &Node, jetstream: jetstream::Context) -> Self {
+        let mut publisher = jetstream.clone();
+        publisher.set_timeout(NEVER);
+        let (address, traits) = Default::default();
+        Self {
+            facts: Facts::new(jetstream.clone()),
+            jetstream,
+            publisher,
+            promises: Promises::default(),
+            is_nameless: NodeRef::of(node).service().is_empty(),
+            identity: Identity { kind: "NATS JetStream", address, traits }.into(),
+        }
     }
 
     /// Waits for the connection. A request that is made without one lingers in the client.
@@ -95,83 +70,43 @@ impl Server {
         Unanswered("the connection to the server was lost".into())
     }
 
-    /// Checks against fresh descriptions, if there is one for each subject and none can fill.
-    fn check_again(&self, txn: TxnId, messages: &[Message]) -> Option<Room> {
-        let (passed, mut room) = (self.passed.lock(), Room::new());
-        for message in messages {
-            let Passed { at, stream: described } = passed.peek(&message.subject)?;
-            if at.elapsed() > FRESH_CHECK || described.can_fill {
-                return None;
-            }
-            described.stream.admit(&[message], Load::default(), self.max_payload()).ok()?;
-            if !room.contains_key(&message.subject) {
-                let (promise, _) = self.promises.make(&described.name, txn, &[message]).ok()?;
-                room.insert(message.subject.clone(), Arc::new(promise));
-            }
-        }
-        Some(room)
-    }
-
-    async fn check_afresh(&self, txn: TxnId, messages: &[Message]) -> Result<Room, BoxError> {
-        let (found, at) = (self.found.get().ok_or("the server is not known yet")?, Instant::now());
-        let (mut names, mut by_stream) = (HashMap::new(), BTreeMap::<String, Vec<_>>::new());
-        for message @ Message { subject, .. } in messages {
-            if !names.contains_key(subject) {
-                let name = self.jetstream.stream_by_subject(subject).await.map_err(|error| {
-                    format!("no stream was found for {subject:?} ({error}); create one")
-                })?;
-                names.insert(subject, name);
-            }
-            by_stream.entry(names[subject].clone()).or_default().push(message);
-        }
-        let (mut room, mut passed) = (Room::new(), HashMap::new());
-        for (name, messages) in by_stream {
-            let (promise, stream) =
-                self.take_room(found, txn, &name, &messages).await.map_err(|why| {
-                    let subject = &messages[0].subject;
-                    format!("the stream {name:?} would refuse a message to {subject:?}: {why}")
-                })?;
-            let (promise, stream) = (Arc::new(promise), Arc::new(stream));
-            for Message { subject, .. } in messages {
-                room.insert(subject.clone(), promise.clone());
-                self.note_limit(subject, Some(&stream.stream));
-                passed.insert(subject.clone(), Passed { at, stream: stream.clone() });
-            }
-        }
-        for subject in names.into_keys() {
-            found.rights.check(subject).await?;
-        }
-        let mut all = self.passed.lock();
-        passed.into_iter().for_each(|(subject, passed)| drop(all.put(subject, passed)));
-        Ok(room)
-    }
-
     async fn take_room(
         &self,
-        found: &Found,
         txn: TxnId,
-        name: &str,
-        messages: &[&Message],
-    ) -> Result<(Promise, Described), BoxError> {
-        // First, so that a message that is published meanwhile counts twice rather than not at all.
-        let (promise, promised) = self.promises.make(name, txn, messages)?;
-        let stream = Stream::fetch(&self.jetstream, name).await?;
-        stream.admit(messages, promised, self.max_payload())?;
-        let (fetch, mut can_fill) =
-            (|| Account::fetch(&self.jetstream), stream.refuses_when_full());
-        if let Some(limited) = &found.limited
-            && limited.get(async { Ok(fetch().await?.has_limits()) }).await?
-        {
-            let discards_first = !self.jetstream.client().is_server_compatible(2, 10, 0);
-            fetch().await?.admit(&stream, promised, discards_first)?;
-            can_fill = true;
+        messages: &[Message],
+        since: Instant,
+    ) -> Result<Vec<Promise>, BoxError> {
+        let (mut by_stream, mut room) = (BTreeMap::<_, Vec<_>>::new(), Vec::new());
+        for message @ Message { subject, .. } in messages {
+            let name = self.facts.stream_for(subject, since).await.map_err(Unanswered)?;
+            by_stream.entry(name.ok_or_else(|| no_stream(subject))?).or_default().push(message);
         }
-        Ok((promise, Described { name: name.into(), stream, can_fill }))
-    }
-
-    fn note_limit(&self, subject: &str, stream: Option<&Stream>) {
-        let bytes = stream.and_then(Stream::max_message_size).unwrap_or(usize::MAX);
-        self.limits.lock().put(subject.into(), Limit { at: Instant::now(), bytes });
+        for (name, messages) in by_stream {
+            let subject = &messages[0].subject;
+            let refuse =
+                |why| format!("the stream {name:?} would refuse a message to {subject:?}: {why}");
+            let stream = async |since| {
+                let stream = self.facts.stream(&name, since).await.map_err(Unanswered)?;
+                stream.ok_or_else(|| no_stream(subject))
+            };
+            // First, so that a message that is published meanwhile counts twice rather than not at all.
+            let (promise, promised) = self.promises.make(&name, txn, &messages).map_err(refuse)?;
+            let promised_at = Instant::now();
+            let (mut state, account) =
+                (stream(since).await?, self.facts.limited_account(promised_at).await);
+            if state.refuses_when_full() || account.is_some() {
+                state = stream(promised_at).await?;
+            }
+            state.admit(&messages, promised, self.max_payload()).map_err(refuse)?;
+            if let Some(account) = account {
+                let discards_first = !self.jetstream.client().is_server_compatible(2, 10, 0);
+                account.admit(&state, promised, discards_first).map_err(refuse)?;
+            }
+            room.push(promise);
+        }
+        let rights = self.facts.rights().await;
+        messages.iter().try_for_each(|message| rights.check(&message.subject))?;
+        Ok(room)
     }
 
     fn max_payload(&self) -> usize {
@@ -183,7 +118,7 @@ impl Server {
 
 impl Broker for Server {
     type Message = Message;
-    type Hold = Room;
+    type Hold = Vec<Promise>;
 
     const FORMAT: u8 = Format::NATS.0;
     const BATCH: usize = 256;
@@ -198,14 +133,15 @@ impl Broker for Server {
     }
 
     async fn inspect(&self) -> Result<(), BoxError> {
-        let (name, client) = (self.name, self.jetstream.client());
-        let account = timeout(PATIENCE, Account::fetch(&self.jetstream));
-        let (account, rights) = tokio::join!(account, Rights::discover(name, client));
-        let limited = account.ok().and_then(Result::ok).map(|it| Recent::new(it.has_limits()));
-        if limited.is_none() {
-            tracing::warn!(store = %name, "the account's limits cannot be checked before a vote; let the user publish to $JS.API.INFO");
-        }
-        let _ = self.found.set(Found { rights, limited });
+        let (traits, _) =
+            tokio::join!(self.facts.traits(), self.facts.limited_account(Instant::now()));
+        let (traits, pool) = (traits?, self.jetstream.client().server_pool().await?);
+        let given = pool.iter().filter(|server| !server.is_discovered);
+        let mut servers =
+            Vec::from_iter(given.map(|it| format!("{}:{}", it.addr.host(), it.addr.port())));
+        servers.sort_unstable();
+        let mut identity = self.identity.lock();
+        (identity.address, identity.traits) = (servers.join(","), traits);
         Ok(())
     }
 
@@ -224,22 +160,19 @@ impl Broker for Server {
         txn: TxnId,
         messages: &[Message],
         is_busy: bool,
-    ) -> Result<Room, BoxError> {
+    ) -> Result<Vec<Promise>, BoxError> {
         self.connected().await;
-        match is_busy.then(|| self.check_again(txn, messages)).flatten() {
-            Some(room) => Ok(room),
-            None => tokio::select! {
-                biased;
-                lost = self.disconnected() => Err(lost.into()),
-                checked = Box::pin(self.check_afresh(txn, messages)) => checked,
-            },
+        tokio::select! {
+            biased;
+            checked = Box::pin(self.take_room(txn, messages, fresh_for_check(is_busy))) => checked,
+            lost = self.disconnected() => Err(lost.into()),
         }
     }
 
     fn check_from_memory(&self, messages: &[Message]) -> Result<(), BoxError> {
-        let limits = self.limits.lock();
         for message @ Message { subject, .. } in messages {
-            let own_limit = limits.peek(subject).map_or(usize::MAX, |limit| limit.bytes);
+            let stream = self.facts.known_stream_for(subject);
+            let own_limit = stream.and_then(|it| it.max_message_size()).unwrap_or(usize::MAX);
             let (size, limit) = (message.size(), own_limit.min(self.max_payload()));
             if size > limit {
                 let why = format!(
@@ -252,16 +185,12 @@ impl Broker for Server {
     }
 
     async fn learn(&self, messages: &[Message], fresh: Duration) {
+        self.connected().await;
+        let since = ago(fresh);
         for Message { subject, .. } in messages {
-            if self.limits.lock().get(subject).is_some_and(|limit| limit.at.elapsed() < fresh) {
-                continue;
+            if let Ok(Some(name)) = self.facts.stream_for(subject, since).await {
+                let _ = self.facts.stream(&name, since).await;
             }
-            self.connected().await;
-            let stream = match self.jetstream.stream_by_subject(subject).await {
-                Ok(name) => Stream::fetch(&self.jetstream, &name).await.ok(),
-                Err(_) => None,
-            };
-            self.note_limit(subject, stream.as_ref());
         }
     }
 
@@ -269,8 +198,22 @@ impl Broker for Server {
         waves::publish(self, batch).await
     }
 
-    /// An account has no id of its own, so this only tells the store from other kinds.
     fn identity(&self) -> String {
-        "NATS JetStream".into()
+        self.identity.lock().to_string()
     }
+
+    /// All of an account's streams may have been made again. But two services may also reach two
+    /// accounts at one address, and only a name tells that from the first.
+    fn had_identity(&self, identity: &str) -> bool {
+        self.identity.lock().compare(identity).is_some_and(
+            |Likeness { is_elsewhere, shares_a_trait }| match shares_a_trait {
+                Some(is_shared) => is_shared || !(is_elsewhere || self.is_nameless),
+                None => !(is_elsewhere && self.is_nameless),
+            },
+        )
+    }
+}
+
+fn no_stream(subject: &str) -> BoxError {
+    format!("no stream was found for {subject:?}; create one").into()
 }

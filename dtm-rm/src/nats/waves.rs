@@ -6,13 +6,14 @@
 //! are a *wave*. They are sent in order too, so only a fault can swap two of them.
 
 use std::collections::{HashMap, HashSet, VecDeque};
-use std::pin::pin;
+use std::time::Duration;
 
 use async_nats::header::NATS_MESSAGE_ID;
 use async_nats::jetstream::context::PublishAckFuture;
 use async_nats::jetstream::{self, ErrorCode};
 use dtm_core::{BoxError, TxnId};
-use futures::stream::{self, FuturesUnordered, StreamExt};
+use futures::stream::{self, StreamExt};
+use tokio::time::timeout;
 
 use super::message::Message;
 use super::server::Server;
@@ -40,19 +41,16 @@ pub(super) async fn publish(server: &Server, batch: &Batch<Message>) -> Result<(
 
 async fn publish_waves(server: &Server, batch: &Batch<Message>) {
     let mut left = VecDeque::from_iter(batch.letters.iter().map(|letter| &**letter));
-    let mut refused = Blocked::default();
+    let (mut refused, rights) = (Blocked::default(), server.facts.rights().await);
     while !left.is_empty() {
         let mut next = Vec::from_iter(left.drain(..WINDOW.min(left.len())));
         next.retain(|letter| !refused.holds_up(letter));
-        for (letter, ack) in send_all(server, next_wave(&next)).await {
-            match ack {
-                Ok(()) => letter.confirm(),
-                Err(error) => {
-                    refused.add(letter);
-                    letter.refuse(explain(server, letter, error));
-                }
-            }
+        let wave = next_wave(&next);
+        for letter in &wave {
+            rights.check(&letter.message.subject).unwrap_or_else(|why| letter.refuse(why));
         }
+        send_all(server, &wave, batch.patience).await;
+        wave.iter().filter(|letter| !letter.is_confirmed()).for_each(|letter| refused.add(letter));
         next.iter().rev().filter(|it| !it.is_answered()).for_each(|it| left.push_front(it));
     }
 }
@@ -90,24 +88,24 @@ impl<'b> Blocked<'b> {
     }
 }
 
-async fn send_all<'b>(
-    server: &Server,
-    wave: Vec<&'b Letter>,
-) -> Vec<(&'b Letter, Result<(), BoxError>)> {
-    let (mut acks, mut early) = (FuturesUnordered::new(), Vec::new());
-    for letter in wave {
-        // The client limits its unacknowledged messages, so a send may wait for these acks.
-        let mut sending = pin!(send(server, letter));
-        let sent = loop {
-            tokio::select! {
-                biased;
-                sent = &mut sending => break sent,
-                Some(ack) = acks.next() => early.push(ack),
-            }
-        };
-        acks.push(async move { (letter, async { acknowledged(sent?).await }.await) });
+/// Answers for each letter. It gives up on the rest when none has been acknowledged for `patience`.
+async fn send_all(server: &Server, wave: &[&Letter], patience: Duration) {
+    let due = Vec::from_iter((0..wave.len()).filter(|index| !wave[*index].is_answered()));
+    // The client limits its unacknowledged messages, so a send may wait for the acks of earlier ones.
+    let sent =
+        stream::iter(due).then(|index| async move { (index, send(server, wave[index]).await) });
+    let answer = |(index, sent): (usize, Result<PublishAckFuture, BoxError>)| async move {
+        match async { acknowledged(sent?).await }.await {
+            Ok(()) => wave[index].confirm(),
+            Err(error) => wave[index].refuse(explain(server, wave[index], error)),
+        }
+    };
+    let mut answers = sent.map(answer).buffer_unordered(WINDOW).boxed();
+    while let Ok(Some(())) = timeout(patience, answers.next()).await {}
+    for letter in wave.iter().filter(|letter| !letter.is_answered()) {
+        let why = "it was not acknowledged; check that the user may publish there";
+        letter.refuse(explain(server, letter, why.into()));
     }
-    stream::iter(early).chain(acks).collect().await
 }
 
 async fn send(server: &Server, letter: &Letter) -> Result<PublishAckFuture, BoxError> {
@@ -117,7 +115,7 @@ async fn send(server: &Server, letter: &Letter) -> Result<PublishAckFuture, BoxE
         headers.insert(NATS_MESSAGE_ID, letter.id());
     }
     let (subject, payload) = (message.subject.clone(), message.payload.clone().into());
-    Ok(server.jetstream.publish_with_headers(subject, headers, payload).await?)
+    Ok(server.publisher.publish_with_headers(subject, headers, payload).await?)
 }
 
 async fn acknowledged(ack: PublishAckFuture) -> Result<(), BoxError> {
@@ -133,7 +131,7 @@ async fn acknowledged(ack: PublishAckFuture) -> Result<(), BoxError> {
 
 fn explain(server: &Server, letter: &Letter, error: BoxError) -> String {
     let subject = &letter.message.subject;
-    server.doubt(subject);
+    server.facts.doubt(subject);
     let answer = error.source().and_then(|it| it.downcast_ref::<jetstream::Error>());
     if answer.is_some_and(|it| it.error_code() == ErrorCode::INSUFFICIENT_RESOURCES) {
         server.promises.refuse(letter.txn(), subject, &error.to_string());

@@ -27,8 +27,8 @@ use std::time::UNIX_EPOCH;
 pub use own_tables::{OwnTables, relay_nothing};
 pub(crate) use registry::Registry;
 use relay::Relay;
+pub(crate) use sender::{Objection, Outgoing, Sender, Sent, Stored};
 pub use sender::{OutboxId, Resumed, RowId};
-pub(crate) use sender::{Outgoing, Sender, Sent, Stored};
 
 /// This machine's time, in milliseconds since 1970.
 fn now() -> i64 {

@@ -90,7 +90,8 @@ impl Relay {
                 Err(why) => Some(format!("`{store}` cannot say whether it has committed: {why}")),
             })
         };
-        let Plan { mut batch, mut settlement, is_cut_short } = Plan::new(page, now(), obstacle);
+        let Plan { mut batch, mut settlement, is_cut_short } =
+            Plan::new(page, now(), self.sender.room(), obstacle);
         let mut sent = Sent { answers: Vec::new(), mark: None, failure: None };
         if !batch.is_empty() {
             table.fill(&mut batch).await?;

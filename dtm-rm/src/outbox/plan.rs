@@ -8,12 +8,10 @@ use std::collections::{BTreeMap, HashSet};
 use dtm_core::Name;
 use dtm_core::kit::{Backoff, Place};
 
-use super::RowId;
+use super::{Objection, RowId};
 
 /// The most rows that are read at once.
 pub(super) const PAGE: usize = 2_000;
-/// A batch takes no more rows once their bodies have this many bytes.
-const BATCH_BYTES: usize = 4 << 20;
 /// A row that has waited this many milliseconds for another store is held, so that others can pass.
 const PATIENCE: u64 = 1_000;
 const BACKOFF: Backoff = Backoff::millis(250, 10_000);
@@ -56,12 +54,18 @@ pub(super) struct Refusal {
 }
 
 impl Plan {
-    /// `obstacle` says why a row's transaction is not known to have committed in all of its stores.
-    pub fn new(page: Vec<Entry>, now: i64, obstacle: impl Fn(&Entry) -> Option<String>) -> Self {
+    /// The batch takes no more rows once their bodies have `room` bytes. `obstacle` says why a row's
+    /// transaction is not known to have committed in all of its stores.
+    pub fn new(
+        page: Vec<Entry>,
+        now: i64,
+        room: usize,
+        obstacle: impl Fn(&Entry) -> Option<String>,
+    ) -> Self {
         let mut plan = Self { is_cut_short: page.len() >= PAGE, ..Self::default() };
         let (mut stopped, mut bytes) = (HashSet::new(), 0);
         // Another replica's clock may have set it, and one that is too far ahead is not believed.
-        let resting = now + 1..=now + BACKOFF.longest.as_millis() as i64;
+        let resting = now + 1..=now + Objection::SPARING.longest.as_millis() as i64;
         for entry in page {
             if entry.is_behind_held {
                 plan.settlement.behind_held.push(entry.id);
@@ -70,9 +74,9 @@ impl Plan {
             } else if let Some(why) = obstacle(&entry) {
                 stopped.insert(entry.lane);
                 if now.abs_diff(entry.created) > PATIENCE {
-                    plan.settlement.refuse(&entry, now, why);
+                    plan.settlement.refuse(&entry, now, why.into());
                 }
-            } else if bytes >= BATCH_BYTES {
+            } else if bytes >= room {
                 plan.is_cut_short = true;
                 break;
             } else {
@@ -87,9 +91,10 @@ impl Plan {
 }
 
 impl Settlement {
-    pub fn refuse(&mut self, entry: &Entry, now: i64, why: String) {
+    pub fn refuse(&mut self, entry: &Entry, now: i64, Objection { why, is_partial }: Objection) {
         let attempts = entry.attempts.saturating_add(1).min(i32::MAX.unsigned_abs());
-        let due = now + BACKOFF.after(attempts).as_millis() as i64;
+        let backoff = if is_partial { Objection::SPARING } else { BACKOFF };
+        let due = now + backoff.after(attempts).as_millis() as i64;
         self.refused.entry(Refusal { attempts, due, why }).or_default().push(entry.id);
     }
 }

@@ -88,7 +88,7 @@ impl Relay {
 
     pub async fn table(&self) -> Result<&Table, BoxError> {
         let open =
-            || Box::pin(Table::open(self.carrier.clone(), self.node.service(), self.sender.name()));
+            || Box::pin(Table::open(self.carrier.clone(), self.node.service(), &*self.sender));
         self.table.get_or_try_init(open).await
     }
 

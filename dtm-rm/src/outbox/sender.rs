@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use dtm_core::kit::Place;
+use dtm_core::kit::{Backoff, Place};
 use dtm_core::{BoxError, Name, TxnId, async_trait};
 use sha2::{Digest, Sha256};
 use uuid::Uuid;
@@ -12,6 +12,15 @@ pub(crate) trait Sender: Send + Sync {
     fn name(&self) -> Name;
 
     fn is_down(&self) -> bool;
+
+    /// See [`Broker::identity`](crate::broker::Broker::identity).
+    fn identity(&self) -> String;
+
+    /// Whether it may be the broker of `identity`. If it then turns out not to be, it takes no messages.
+    fn may_be(&self, identity: &str) -> bool;
+
+    /// The next batch takes no more rows once their bodies have this many bytes.
+    fn room(&self) -> usize;
 
     /// See [`Broker::resume`](crate::broker::Broker::resume).
     async fn resume(
@@ -62,10 +71,29 @@ pub(crate) struct Stored {
 /// What became of some messages.
 pub(crate) struct Sent {
     /// For each in its order, the broker's confirm or refusal, if it gave one.
-    pub answers: Vec<Option<Result<(), String>>>,
+    pub answers: Vec<Option<Result<(), Objection>>>,
     pub mark: Option<i64>,
     /// One that no message is to blame for.
     pub failure: Option<BoxError>,
+}
+
+/// Why a message cannot be published now.
+#[derive(Clone)]
+pub(crate) struct Objection {
+    pub why: String,
+    /// Some of its readers may have got it, and would get it again.
+    pub is_partial: bool,
+}
+
+impl Objection {
+    /// Between attempts at a message that is refused in part.
+    pub const SPARING: Backoff = Backoff::millis(4_000, 120_000);
+}
+
+impl From<String> for Objection {
+    fn from(why: String) -> Self {
+        Self { why, is_partial: false }
+    }
 }
 
 impl Outgoing {

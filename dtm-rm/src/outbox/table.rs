@@ -11,7 +11,7 @@ use uuid::Uuid;
 
 use super::plan::{Entry, PAGE, Refusal, Settlement};
 use super::sender::number_for;
-use super::{OutboxId, Outgoing, RowId, now};
+use super::{OutboxId, Outgoing, RowId, Sender, now};
 use crate::sql::schema::{OUTBOX, RELAYS};
 use crate::sql::{Access, Carrier, Insert, Row, Spelling};
 
@@ -20,6 +20,7 @@ const INLINE: usize = 2 << 10;
 /// MariaDB turns a longer list of ids into a join, which may scan and lock other rows.
 const AT_ONCE: usize = 500;
 const MAX_SERVICE: usize = 255;
+const MAX_NAMELESS: usize = 100;
 const MAX_ERROR: usize = 1_000;
 /// What is left reads the same in any character set and SQL mode.
 const ENCODED: &AsciiSet = &CONTROLS.add(b'\'').add(b'\\').add(b'%');
@@ -33,6 +34,12 @@ pub(super) struct Table {
     pub rows: String,
     pub relays: String,
     insert: Arc<str>,
+}
+
+struct Opened {
+    table: Table,
+    /// The name of its service, or else the identity of its broker.
+    label: String,
 }
 
 /// Which of a queue's rows to read.
@@ -54,11 +61,39 @@ pub(super) enum Sight {
 
 impl Table {
     /// Makes the tables and the queue if they are missing, and fails unless they work.
+    ///
+    /// Nodes with no name may be of several services, so they have a numbered queue for each broker.
     pub async fn open(
         carrier: Arc<dyn Carrier>,
         service: &str,
-        store: Name,
+        sender: &dyn Sender,
     ) -> Result<Self, BoxError> {
+        let store = sender.name();
+        if !service.is_empty() {
+            let key = format!("{store}:{service}");
+            return Ok(Self::open_queue(carrier, &key, service, store).await?.table);
+        }
+        let mut own = sender.identity();
+        own.truncate(own.floor_char_boundary(MAX_SERVICE));
+        for number in 0..MAX_NAMELESS {
+            let key = format!("{store}#{number}");
+            let Opened { table, label } =
+                Self::open_queue(carrier.clone(), &key, &own, store).await?;
+            if sender.may_be(&label) || label == own {
+                return Ok(table);
+            }
+        }
+        Err(format!("nodes with no name have used {MAX_NAMELESS} brokers here; name this one")
+            .into())
+    }
+
+    /// A queue that is new gets `service` as its label.
+    async fn open_queue(
+        carrier: Arc<dyn Carrier>,
+        key: &str,
+        service: &str,
+        store: Name,
+    ) -> Result<Opened, BoxError> {
         if service.len() > MAX_SERVICE {
             return Err(
                 format!("a service's name has at most {MAX_SERVICE} bytes; shorten it").into()
@@ -69,8 +104,7 @@ impl Table {
             (Err(one), Err(other)) => return Err(format!("{one}; and {other}").into()),
             (Err(error), _) | (_, Err(error)) => return Err(error),
         };
-        let (spelling, queue) =
-            (carrier.spelling(), number_for(format!("{store}:{service}").as_bytes()));
+        let (spelling, queue) = (carrier.spelling(), number_for(key.as_bytes()));
         let columns = "queue, lane, txn, created, awaits, body, xact, follows";
         let id = OutboxId(Uuid::new_v4());
         let values = format!("{queue}, '{}', '{store}', '{id}', '', 0, NULL", encode(service));
@@ -79,16 +113,18 @@ impl Table {
             "{begin}; INSERT INTO {rows} ({columns}) SELECT {columns} FROM {rows} WHERE 1 = 0; \
              UPDATE {rows} SET due = 0 WHERE id = 0; {delete} WHERE id = 0; \
              UPDATE {relays} SET mark = NULL WHERE 1 = 0; {}; COMMIT; \
-             SELECT outbox FROM {relays} WHERE id = {queue}",
+             SELECT outbox, service FROM {relays} WHERE id = {queue}",
             (spelling.insert_unless_there)(&relays, &values),
         );
         let found = carrier.send(Access::Write, sql).await.map_err(|error| {
             let (rights, relays) = (OUTBOX.rights(), RELAYS.name);
             format!("its outbox does not work ({error}); if the server has refused that, {rights} and {relays}")
         })?;
-        let id = OutboxId(only(found)?.text(0)?.parse()?);
+        let found = only(found)?;
+        let id = OutboxId(found.text(0)?.parse()?);
+        let label = percent_decode_str(&found.text(1)?).decode_utf8_lossy().into_owned();
         let insert = format!("INSERT INTO {rows} ({columns}) VALUES").into();
-        Ok(Self { id, carrier, spelling, queue, rows, relays, insert })
+        Ok(Opened { table: Self { id, carrier, spelling, queue, rows, relays, insert }, label })
     }
 
     /// The rows for a transaction's messages, which must wait for its commit in the stores `awaits`.

@@ -1,4 +1,4 @@
-//! The store's one connection, and its idle channels.
+//! One connection, and its idle channels.
 //!
 //! The broker closes a channel at any refusal. So each use has one to itself, and gives it back only
 //! after it has gone well.
@@ -17,15 +17,7 @@ pub(super) struct Channels {
     connection: Mutex<Option<Arc<Connection>>>,
     /// Held while connecting.
     connecting: tokio::sync::Mutex<()>,
-    idle: Mutex<Vec<(Mode, Channel)>>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Mode {
-    /// The broker confirms each publish.
-    Confirming,
-    /// A publish counts only with a commit, which never comes.
-    Probing,
+    idle: Mutex<Vec<Channel>>,
 }
 
 impl Channels {
@@ -34,26 +26,32 @@ impl Channels {
         Self { connector, connection, connecting, idle }
     }
 
-    pub async fn take(&self, mode: Mode) -> Result<Channel, BoxError> {
+    /// The broker confirms each publish on it.
+    pub async fn take(&self) -> Result<Channel, BoxError> {
         let connection = self.connection().await?;
-        if connection.status().blocked() {
-            return Err(
-                "it takes no messages while it is short of memory or disk; see its alarms".into()
-            );
-        }
-        if let Some(channel) = self.take_idle(mode) {
+        self.require_unblocked()?;
+        let open = |channel: &Channel| channel.status().connected();
+        if let Some(channel) = std::iter::from_fn(|| self.idle.lock().pop()).find(open) {
             return Ok(channel);
         }
         let channel = connection.create_channel().await?;
-        match mode {
-            Mode::Confirming => channel.confirm_select(ConfirmSelectOptions::default()).await?,
-            Mode::Probing => channel.tx_select().await?,
-        }
+        channel.confirm_select(ConfirmSelectOptions::default()).await?;
         Ok(channel)
     }
 
-    pub fn give_back(&self, mode: Mode, channel: Channel) {
-        self.idle.lock().push((mode, channel));
+    pub fn give_back(&self, channel: Channel) {
+        self.idle.lock().push(channel);
+    }
+
+    pub fn require_unblocked(&self) -> Result<(), BoxError> {
+        let is_blocked = |it: &Arc<Connection>| it.status().connected() && it.status().blocked();
+        match self.connection.lock().as_ref().is_some_and(is_blocked) {
+            true => {
+                Err("it takes no messages while it is short of memory or disk; see its alarms"
+                    .into())
+            }
+            false => Ok(()),
+        }
     }
 
     /// Gives up on the connection, which may lead nowhere any more. One that the broker has blocked
@@ -73,11 +71,8 @@ impl Channels {
             .filter(|it| *it > 0)
     }
 
-    fn take_idle(&self, mode: Mode) -> Option<Channel> {
-        let mut idle = self.idle.lock();
-        idle.retain(|(_, channel)| channel.status().connected());
-        let position = idle.iter().position(|(own, _)| *own == mode)?;
-        Some(idle.swap_remove(position).1)
+    pub fn virtual_host(&self) -> Option<String> {
+        Some(self.connection.lock().as_ref()?.status().vhost().to_string())
     }
 
     async fn connection(&self) -> Result<Arc<Connection>, BoxError> {

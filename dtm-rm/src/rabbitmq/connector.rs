@@ -12,7 +12,12 @@ type Connect = dyn Fn() -> BoxFuture<'static, Result<Connection, BoxError>> + Se
 
 /// A way to connect to RabbitMQ. A URL is one.
 #[derive(Clone)]
-pub struct Connector(Arc<Connect>);
+pub struct Connector {
+    connect: Arc<Connect>,
+    /// Its host and port, if they are known.
+    pub(super) address: String,
+    pub(super) virtual_host: Option<String>,
+}
 
 impl Connector {
     /// For a connection that needs more than a URL, such as a client certificate. Leave lapin's own
@@ -21,17 +26,18 @@ impl Connector {
     where
         F: Future<Output = lapin::Result<Connection>> + Send + 'static,
     {
-        Self(Arc::new(move || {
+        let connect: Arc<Connect> = Arc::new(move || {
             let connecting = connect();
             Box::pin(async { Ok(connecting.await?) })
-        }))
+        });
+        Self { connect, address: String::new(), virtual_host: None }
     }
 
     pub(super) async fn connect(&self) -> Result<Connection, BoxError> {
         let explain = |error| {
             format!("{error}; check that the broker is up, and the user, password and virtual host")
         };
-        Ok(self.0().await.map_err(explain)?)
+        Ok((self.connect)().await.map_err(explain)?)
     }
 }
 
@@ -39,14 +45,17 @@ impl From<&str> for Connector {
     fn from(url: &str) -> Self {
         // The parser's own message may quote the URL, and so the password.
         let uri = url.parse::<AMQPUri>().ok();
-        Self(Arc::new(move || {
+        let address = uri.as_ref().map(|it| format!("{}:{}", it.authority.host, it.authority.port));
+        let virtual_host = uri.as_ref().map(|it| it.vhost.clone());
+        let connect: Arc<Connect> = Arc::new(move || {
             let uri = uri
                 .clone()
                 .ok_or("its URL is malformed, unlike amqp://USER:PASSWORD@HOST:PORT/VHOST");
             Box::pin(async {
                 Ok(Connection::connect_uri(uri?, ConnectionProperties::default()).await?)
             })
-        }))
+        });
+        Self { connect, address: address.unwrap_or_default(), virtual_host }
     }
 }
 

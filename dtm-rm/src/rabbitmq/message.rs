@@ -5,7 +5,7 @@ use std::fmt;
 use dtm_core::{BoxError, Error};
 use lapin::BasicProperties;
 use lapin::protocol::basic::{gen_properties, parse_properties};
-use lapin::types::AMQPValue;
+use lapin::types::{AMQPValue, ShortString};
 use serde::{Deserialize, Serialize};
 
 use crate::PendingMessage;
@@ -15,6 +15,10 @@ const MAX_NAME: usize = 255;
 /// They must fit one frame, which has 128 KiB unless the connection asks for less.
 const MAX_PROPERTIES: usize = 65_536;
 const PERSISTENT: u8 = 2;
+/// The start of an address for a direct reply, and what a request names to get one.
+const DIRECT_REPLY: &str = "amq.rabbitmq.reply-to";
+/// The longest `expiration`, in milliseconds.
+const TEN_YEARS: u64 = 315_360_000_000;
 
 /// A message for one exchange.
 #[derive(Clone)]
@@ -91,6 +95,18 @@ impl Message {
                 format!("an exchange or a routing key has at most {MAX_NAME} bytes; shorten it");
             return Err(Error::Limit(why));
         }
+        let is_time = |ms: &ShortString| ms.as_str().parse().is_ok_and(|ms: u64| ms <= TEN_YEARS);
+        if !properties.expiration().as_ref().is_none_or(is_time) {
+            return Err(Error::Invalid(
+                "an `expiration` is a number of milliseconds, up to ten years; change it".into(),
+            ));
+        }
+        if properties.reply_to().as_ref().is_some_and(|it| it.as_str() == DIRECT_REPLY) {
+            return Err(Error::Invalid(
+                "a direct reply needs the requester's own channel; name a queue in `reply_to`"
+                    .into(),
+            ));
+        }
         let mut headers = properties.headers().clone().unwrap_or_default();
         if !headers.contains_key(TRACE_PARENT) {
             headers.insert(TRACE_PARENT.into(), AMQPValue::LongString(trace_parent.into()));
@@ -130,6 +146,12 @@ impl Staged {
             headers: texts.collect(),
             payload: self.body.clone(),
         }
+    }
+
+    /// Whether it must reach a queue. Some versions return a direct reply even though they deliver it.
+    pub fn needs_queue(&self) -> bool {
+        self.is_mandatory
+            && !(self.exchange.is_empty() && self.routing_key.starts_with(DIRECT_REPLY))
     }
 
     /// Where it goes, for an error.

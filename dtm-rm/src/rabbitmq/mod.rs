@@ -19,6 +19,7 @@ mod channels;
 mod connector;
 mod consume;
 mod message;
+mod sending;
 mod server;
 
 pub use connector::Connector;
@@ -63,11 +64,11 @@ impl RabbitMq {
         options: Options,
     ) -> Result<Self, Error> {
         let connector = connector.into();
-        let server = Server::new(connector.clone());
+        let server = Server::new(node, &connector);
         Ok(Self { store: Store::declare(node, name, server, options.common).await?, connector })
     }
 
-    /// As [`Self::declare_with`], but it does not wait for the broker. That counts as down until it answers.
+    /// As [`Self::declare_with`], but it does not wait for the broker. That takes no messages until it answers.
     pub async fn declare_lazy(
         node: &Node,
         name: &str,
@@ -75,7 +76,7 @@ impl RabbitMq {
         options: Options,
     ) -> Result<Self, Error> {
         let connector = connector.into();
-        let server = Server::new(connector.clone());
+        let server = Server::new(node, &connector);
         Ok(Self {
             store: Store::declare_lazy(node, name, server, options.common).await?,
             connector,

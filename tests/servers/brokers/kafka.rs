@@ -29,8 +29,7 @@ async fn keys_headers_and_partitions_arrive_and_what_a_topic_would_refuse_aborts
     else {
         unreachable!()
     };
-    let (small, compact, foreign) =
-        (place.at("small"), place.at("compact"), place.name.replace("app.", "read."));
+    let (small, compact) = (place.at("small"), place.at("compact"));
     make_topic(&place.url, NewTopic::new(&small, 2, Fixed(1)).set("max.message.bytes", "2000"))
         .await;
     make_topic(&place.url, NewTopic::new(&compact, 1, Fixed(1)).set("cleanup.policy", "compact"))
@@ -38,11 +37,9 @@ async fn keys_headers_and_partitions_arrive_and_what_a_topic_would_refuse_aborts
     let gzip = place.at("gzip");
     let topic = NewTopic::new(&gzip, 1, Fixed(1)).set("compression.type", "gzip");
     make_topic(&place.url, topic.set("max.message.bytes", "1000000")).await;
-    broker::make(&place.url, &foreign).await;
     for (record, why) in [
         (Record::new(&place.at("missing"), ""), "make it"),
         (Record::new("secret", ""), "grant Write"),
-        (Record::new(&foreign, ""), "lacks the right"),
         (Record::new(&small, [0; 2000]), "`max.message.bytes` allows 2000"),
         (Record::new(&compact, [0; 1_000_001]).key("k"), "`message.max.bytes`"),
         (Record::new(&gzip, vec![0; 999_600]), "`max.message.bytes` allows"),

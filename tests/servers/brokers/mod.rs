@@ -2,7 +2,11 @@
 
 mod consuming;
 mod fixtures;
+mod identity;
 mod kafka;
+mod kafka_changes;
+mod kafka_marks;
+mod load;
 mod order;
 mod outages;
 mod own;

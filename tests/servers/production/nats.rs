@@ -58,18 +58,22 @@ async fn room_that_one_vote_has_taken_is_not_promised_to_another() {
 }
 
 #[tokio::test]
-async fn a_user_who_may_not_publish_aborts_and_nothing_is_stored() {
+async fn a_user_who_may_not_publish_aborts_if_the_server_tells_and_is_held_if_not() {
     let (url, (_folder, node)) = (server::shared("nats"), node().await);
     let (admin, name) = (connect(&url, "admin").await, format!("s{:x}", fastrand::u64(..)));
     let stream = admin.create_stream(Config::from(&*name)).await.unwrap();
     let nats = Nats::declare(&node, "nats", connect(&url, "app").await).await.unwrap();
     let (outcome, _) = publish(&node, &nats, &name, &[1]).await;
-    assert_says!(aborted(Ok(outcome)), name, "may not publish");
+    if admin.client().is_server_compatible(2, 10, 0) {
+        assert_says!(aborted(Ok(outcome)), name, "may not publish");
+    } else {
+        eventually!(node.health().problems.concat().contains("that the user may publish"));
+    }
     assert!(messages(&stream).await.is_empty());
 }
 
 #[tokio::test]
-async fn since_2_10_a_plain_subscriber_sees_nothing_but_what_was_committed() {
+async fn a_plain_subscriber_sees_nothing_but_what_was_committed() {
     let ((_folder, node), (context, _, start)) = (node().await, stream(Config::default()).await);
     let admin = connect(&server::shared("nats"), "admin").await.client();
     let mut seen = admin.subscribe(format!("{start}.>")).await.unwrap();
@@ -78,10 +82,6 @@ async fn since_2_10_a_plain_subscriber_sees_nothing_but_what_was_committed() {
     for _ in 0..2 {
         assert!(publish(&node, &nats, &format!("{start}.a"), &[1]).await.0.is_commit());
     }
-    if !admin.is_server_compatible(2, 10, 0) {
-        let probe = soon(seen.next()).await.unwrap();
-        assert!(probe.headers.unwrap().get("Dtm-Probe").is_some());
-    }
     for _ in 0..2 {
         assert_eq!(soon(seen.next()).await.unwrap().payload, "x");
     }
@@ -89,18 +89,15 @@ async fn since_2_10_a_plain_subscriber_sees_nothing_but_what_was_committed() {
 }
 
 #[tokio::test]
-async fn a_server_whose_store_is_full_aborts_what_it_would_refuse() {
+async fn a_server_whose_store_is_full_holds_the_first_message_and_aborts_later_ones() {
     let server = Server::nats_with("jetstream { max_file_store: 1MB }").await;
     let (context, _, start) = stream_on(&server.url, Config::default()).await;
     let (_folder, node) = node_with(Node::builder().acknowledgement_timeout(ms(500))).await;
     let nats = Nats::declare(&node, "nats", context.clone()).await.unwrap();
     let fill = async || context.publish(format!("{start}.a"), vec![0; 1 << 16].into()).await?.await;
     eventually!(fill().await.is_err());
-    if !context.client().is_server_compatible(2, 11, 0) {
-        // Only a message finds that out, and then no more are admitted behind it.
-        let (outcome, delivered) = publish(&node, &nats, &format!("{start}.b"), &[1]).await;
-        assert!(outcome.is_commit() && !delivered);
-    }
+    let (outcome, delivered) = publish(&node, &nats, &format!("{start}.b"), &[1]).await;
+    assert!(outcome.is_commit() && !delivered);
     let (outcome, _) = publish(&node, &nats, &format!("{start}.c"), &[1]).await;
     assert_says!(aborted(Ok(outcome)), "insufficient resources");
 }

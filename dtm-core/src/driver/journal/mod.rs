@@ -150,6 +150,13 @@ impl Journal {
         drop(self.write(record));
     }
 
+    /// Logs what the store behind `name` is now known by, unless that is so already.
+    pub fn record_identity(&self, name: Name, identity: String) {
+        if self.identity_of(name).as_ref() != Some(&identity) {
+            self.submit(Record::Store(name, identity));
+        }
+    }
+
     /// Nobody waits for the record. It is queued ahead of the transaction's end record, so the log
     /// never has the end without the damage.
     pub fn record_damage(&self, damage: DamageRecord) {

@@ -3,6 +3,7 @@
 use std::sync::{Arc, OnceLock};
 
 use dtm_core::Xid;
+use dtm_core::kit::Backoff;
 use tokio::sync::SetOnce;
 
 /// A key, a subject or a topic. The jobs that share one keep their order.
@@ -27,6 +28,11 @@ pub(crate) enum Answer {
     Damaged(String),
     /// It is not applied, for a reason of its own.
     Refused(String),
+    /// As `Refused`, with pauses of its own.
+    Deferred {
+        why: String,
+        backoff: Backoff,
+    },
 }
 
 impl<W> Job<W> {

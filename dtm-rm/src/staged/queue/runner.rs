@@ -30,18 +30,20 @@ impl<S: Sink> Batch<S> {
         let damage = match answer {
             Answer::Applied => None,
             Answer::Damaged(damage) => Some(damage),
-            Answer::Refused(why) => {
-                let refusals = queue.change(log, |shelf| shelf.lanes.refuse(number, why));
-                let queue = queue.clone();
-                self.queue.runtime.spawn(async move {
-                    sleep(BACKOFF.after(refusals.unwrap_or_default())).await;
-                    queue.change(log, |shelf| shelf.lanes.end_rest(number));
-                });
-                return;
-            }
+            Answer::Refused(why) => return self.rest(number, why, BACKOFF),
+            Answer::Deferred { why, backoff } => return self.rest(number, why, backoff),
         };
         queue.change(log, |shelf| shelf.lanes.remove(number));
         let _ = turn.job.applied.set(damage);
+    }
+
+    fn rest(&self, number: u64, why: String, backoff: Backoff) {
+        let (queue, log) = (self.queue.clone(), self.log);
+        let refusals = queue.change(log, |shelf| shelf.lanes.refuse(number, why));
+        self.queue.runtime.spawn(async move {
+            sleep(backoff.after(refusals.unwrap_or_default())).await;
+            queue.change(log, |shelf| shelf.lanes.end_rest(number));
+        });
     }
 }
 
