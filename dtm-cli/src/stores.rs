@@ -265,12 +265,27 @@ impl Store {
 ///
 /// A decider adds its marker table's id. MariaDB gives that id in any mode, once it has the table.
 fn could_be(identity: &str, logged: &str) -> bool {
+    if let Some(kind) =
+        ["NATS JetStream", "RabbitMQ", "Kafka"].iter().find(|it| identity.starts_with(*it))
+    {
+        let (own, logged_traits) = (traits(identity), traits(logged));
+        let is_shared = own.is_empty()
+            || logged_traits.is_empty()
+            || own.iter().any(|it| logged_traits.contains(it));
+        return logged.starts_with(kind) && is_shared;
+    }
     match identity.rsplit_once(", id ") {
         Some((server, id)) => {
             [identity, server, &format!("{server}, markers {id}")].contains(&logged)
         }
         None => logged == identity || logged.starts_with(&format!("{identity}, markers ")),
     }
+}
+
+/// What a broker's identity has beside its kind and its address.
+fn traits(identity: &str) -> Vec<&str> {
+    let parted = identity.split_once(" with ").or(identity.split_once(" cluster "));
+    parted.into_iter().flat_map(|(_, traits)| traits.split(',')).collect()
 }
 
 /// Whether a log may still have work under a name, unlike one that the store once had.

@@ -290,9 +290,14 @@ pub async fn survey(url: &str) -> Result<Survey, Error> {
     read.await.map_err(shared)
 }
 
-/// Joins a cluster as a member that takes no log by itself.
+/// Joins a cluster as a member that takes no log by itself. It has a name, so that its brokers may have
+/// other addresses than a log's own.
 pub async fn open_passive(url: &str) -> Result<Cluster, Error> {
-    Cluster::builder().join(url.into(), false).await.map_err(shared)
+    Cluster::builder()
+        .node(Node::builder().name("dtm"))
+        .join(url.into(), false)
+        .await
+        .map_err(shared)
 }
 
 /// Takes a log until the node stops, if its lease has lapsed or it has no owner.
