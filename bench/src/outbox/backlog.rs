@@ -23,7 +23,7 @@ const BODY: [u8; 100] = [b'.'; 100];
 /// Each copy has transactions of its own, which follow those of the copy before.
 const COPY: &str = "insert into dtm_outbox_v1 (queue, lane, txn, created, xact, follows, body) \
     select queue, lane, lpad(to_hex(copy), 8, '0') || substr(txn, 9), created, \
-    xact + copy * 1000000::int8, follows + copy * 1000000::int8, body \
+    xact + copy * 1000000::int8, follows, body \
     from dtm_outbox_v1, generate_series(1, $1::int4) as copy order by copy, id limit $2";
 
 #[derive(Args)]

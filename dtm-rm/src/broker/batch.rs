@@ -9,6 +9,7 @@ use dtm_core::{LogId, TxnId, Xid};
 
 use super::{OutboxId, RowId};
 use crate::outbox::Objection;
+use crate::sql::overlap::Overlap;
 
 /// Committed messages in their order. A clone shares the answers, so a thread can take one.
 pub struct Batch<M> {
@@ -40,10 +41,12 @@ pub(super) enum Origin {
     Log {
         xid: Xid,
         index: usize,
+        place: Option<Place>,
     },
     Outbox {
         outbox: OutboxId,
         row: RowId,
+        overlap: Option<Overlap>,
     },
 }
 
@@ -57,7 +60,6 @@ pub struct Letter<M> {
     pub was_held: bool,
     pub(super) origin: Origin,
     pub(super) lane: Vec<u8>,
-    pub(super) place: Option<Place>,
     pub(super) answer: OnceLock<Result<(), Objection>>,
 }
 
@@ -92,8 +94,10 @@ impl<M> Letter<M> {
     /// An id for a message that has none of its own. It is the same at every attempt.
     pub fn id(&self) -> String {
         match &self.origin {
-            Origin::Log { xid, index } => format!("{xid}:{index}"),
-            Origin::Outbox { outbox, row } => format!("dtm1:{}:{outbox}:{}", row.txn, row.number),
+            Origin::Log { xid, index, .. } => format!("{xid}:{index}"),
+            Origin::Outbox { outbox, row, .. } => {
+                format!("dtm1:{}:{outbox}:{}", row.txn, row.number)
+            }
         }
     }
 
@@ -129,8 +133,17 @@ impl<M> Letter<M> {
     /// Whether it is sure that neither transaction could have seen the other's commit, so that
     /// either order is a true one.
     pub fn is_beside(&self, other: &Self) -> bool {
-        let places = self.place.zip(other.place).filter(|_| self.txn() != other.txn());
-        places.is_some_and(|(own, other)| own.is_beside(&other) && other.is_beside(&own))
+        let is_beside = match (&self.origin, &other.origin) {
+            (Origin::Log { place: Some(own), .. }, Origin::Log { place: Some(other), .. }) => {
+                own.is_beside(other) && other.is_beside(own)
+            }
+            (
+                Origin::Outbox { overlap: Some(own), .. },
+                Origin::Outbox { overlap: Some(other), .. },
+            ) => own.is_beside(other),
+            _ => false,
+        };
+        is_beside && self.txn() != other.txn()
     }
 
     /// Says that the broker has it. Only the first answer counts.

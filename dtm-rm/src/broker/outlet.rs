@@ -91,9 +91,8 @@ fn unsent<B: Broker>(turn: &Turn<Parcel<B>>) -> impl Iterator<Item = Arc<Letter<
             message: item.message.clone(),
             is_repeat: turn.is_repeat,
             was_held: turn.job.work.was_refused.load(Relaxed),
-            origin: Origin::Log { xid: turn.job.xid, index },
+            origin: Origin::Log { xid: turn.job.xid, index, place: turn.place },
             lane: B::lane(&item.message),
-            place: turn.place,
             answer: OnceLock::new(),
         })
     };

@@ -128,15 +128,14 @@ impl<B: Broker> Sender for Relayed<B> {
 
     async fn send(&self, outbox: OutboxId, messages: Vec<Stored>, were_held: bool) -> Sent {
         let (mut read, mut unreadable_lanes, mut load) = (Vec::new(), Vec::new(), Load::default());
-        for Stored { id: row, lane, place, body } in messages {
+        for Stored { id: row, lane, overlap, body } in messages {
             load.add(body.len());
             let letter = |message| Letter {
                 message: Arc::new(message),
                 is_repeat: false,
                 was_held: were_held,
-                origin: Origin::Outbox { outbox, row },
+                origin: Origin::Outbox { outbox, row, overlap },
                 lane: lane.to_be_bytes().into(),
-                place,
                 answer: OnceLock::new(),
             };
             let is_next = !unreadable_lanes.contains(&lane);

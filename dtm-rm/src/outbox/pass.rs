@@ -147,6 +147,6 @@ impl Relay {
 }
 
 fn stored(entry: &mut Entry) -> Stored {
-    let Entry { id, lane, place, .. } = *entry;
-    Stored { id, lane, place, body: entry.body.take().unwrap_or_default() }
+    let Entry { id, lane, overlap, .. } = *entry;
+    Stored { id, lane, overlap, body: entry.body.take().unwrap_or_default() }
 }

@@ -6,9 +6,10 @@
 use std::collections::{BTreeMap, HashSet};
 
 use dtm_core::Name;
-use dtm_core::kit::{Backoff, Place};
+use dtm_core::kit::Backoff;
 
 use super::{Objection, RowId};
+use crate::sql::overlap::Overlap;
 
 /// The most rows that are read at once.
 pub(super) const PAGE: usize = 2_000;
@@ -21,7 +22,7 @@ pub(super) struct Entry {
     pub id: RowId,
     pub lane: i64,
     pub created: i64,
-    pub place: Option<Place>,
+    pub overlap: Option<Overlap>,
     /// The other stores in which its transaction must have committed.
     pub awaits: Vec<Name>,
     pub attempts: u32,

@@ -2,10 +2,12 @@
 
 use std::fmt;
 
-use dtm_core::kit::{Backoff, Place};
+use dtm_core::kit::Backoff;
 use dtm_core::{BoxError, Name, TxnId, async_trait};
 use sha2::{Digest, Sha256};
 use uuid::Uuid;
+
+use crate::sql::overlap::Overlap;
 
 #[async_trait]
 pub(crate) trait Sender: Send + Sync {
@@ -64,7 +66,7 @@ pub(crate) struct Outgoing {
 pub(crate) struct Stored {
     pub id: RowId,
     pub lane: i64,
-    pub place: Option<Place>,
+    pub overlap: Option<Overlap>,
     pub body: Vec<u8>,
 }
 

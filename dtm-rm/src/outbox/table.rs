@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use dtm_core::kit::Place;
 use dtm_core::{Backlog, BoxError, Name, TxnId};
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use uuid::Uuid;
@@ -12,6 +11,7 @@ use uuid::Uuid;
 use super::plan::{Entry, PAGE, Refusal, Settlement};
 use super::sender::number_for;
 use super::{OutboxId, Outgoing, RowId, Sender, now};
+use crate::sql::overlap::Overlap;
 use crate::sql::schema::{OUTBOX, RELAYS};
 use crate::sql::{Access, Carrier, Insert, Row, Spelling};
 
@@ -342,13 +342,13 @@ fn only(mut rows: Vec<Row>) -> Result<Row, BoxError> {
 }
 
 fn entry(row: Row) -> Result<Entry, BoxError> {
-    let place = row.optional_number(4)?.zip(row.optional_number(5)?);
+    let overlap = row.optional_number(4)?.zip(row.optional_number(5)?);
     let awaits = row.optional(6)?.unwrap_or_default();
     Ok(Entry {
         id: RowId { number: row.number(0)?, txn: row.text(1)?.parse()? },
         lane: row.number(2)?,
         created: row.number(3)?,
-        place: place.map(|(number, follows)| Place { number, follows }),
+        overlap: overlap.map(|(xact, follows)| Overlap { xact, follows }),
         awaits: awaits.split_whitespace().map(Name::new).collect::<Result<_, _>>()?,
         attempts: row.number(7)?,
         due: row.number(8)?,

@@ -7,7 +7,6 @@ use dtm_core::rm::{Context, OnePhase};
 use dtm_core::{AbortKind, AbortReason, BoxError, Xid};
 use tokio::time::Instant;
 
-use super::carrying::FOLLOWS;
 use super::check::Checked;
 use super::dialect::PgDialect;
 use super::errors::{explain, is_refusal};
@@ -16,7 +15,8 @@ use super::server::Status;
 use super::session::{self, Session, Step};
 use super::standbys::DURABLY;
 use super::voting::HAS_FOREIGN_TABLES;
-use super::{names, standbys};
+use super::{carrying, names, standbys};
+use crate::sql::overlap::Overlap;
 use crate::sql::{Age, Checkout, in_time};
 
 /// What is known of a commit that is about to be sent, in case its reply is lost.
@@ -107,8 +107,9 @@ async fn ticket(
         false => format!("current_setting('synchronous_commit'), {started}"),
         // A message must not leave for a row that a crash can still undo.
         true => format!(
-            "coalesce({DURABLY}, current_setting('synchronous_commit')), {started}, {FOLLOWS}, \
-             current_setting('role')"
+            "coalesce({DURABLY}, current_setting('synchronous_commit')), {started}, {}, \
+             current_setting('role')",
+            carrying::snapshot()
         ),
     };
     if recent.is_none() {
@@ -127,8 +128,8 @@ async fn ticket(
         let may_wait_for_standbys = xact.is_some() && !matches!(asked.bytes(0)?, b"off" | b"local");
         let mut inserts = String::new();
         if let Some(xact) = xact.filter(|_| has_messages) {
-            let follows =
-                asked.optional_number::<u64>(2)?.map_or("NULL".into(), |it| it.to_string());
+            let overlap = asked.optional(2)?.and_then(|it| Overlap::from_snapshot(xact, &it));
+            let follows = overlap.map_or("NULL".into(), |it| it.follows.to_string());
             inserts = dialect.inserts(&mut session.progress, &format!("{xact}, {follows}"));
             if asked.bytes(3)? != dialect.server.role_name.as_bytes() {
                 inserts = dialect.under_usual_role(inserts);

@@ -3,11 +3,15 @@
 
 use super::dialect::PgDialect;
 use super::session::Progress;
+use crate::sql::overlap::REACH;
 
-/// The highest id of a transaction that has ended. Any with a higher one was still running when this
-/// one began to commit. An older snapshot would not prove that.
-pub(super) const FOLLOWS: &str = "CASE WHEN current_setting('transaction_isolation') = 'read committed' \
-    THEN pg_snapshot_xmax(pg_current_snapshot())::text::int8 - 1 END";
+/// At any other level the snapshot is an old one, which does not show what has committed since.
+const IF_FRESH: &str = "CASE WHEN current_setting('transaction_isolation') = 'read committed' THEN";
+
+/// The text of a snapshot that is taken now, or else null.
+pub(super) fn snapshot() -> String {
+    format!("{IF_FRESH} pg_current_snapshot()::text END")
+}
 
 impl PgDialect {
     /// The statements that write the messages, if any, under whichever role the session has now.
@@ -18,7 +22,14 @@ impl PgDialect {
 
     /// The same where nothing has been asked of the session.
     pub(super) fn inserts_unasked(&self, progress: &mut Progress) -> String {
-        let place = format!("pg_current_xact_id()::text::int8, {FOLLOWS}");
+        // It takes every id below the snapshot's highest to have ended, which is cheap and safe.
+        let (xact, xmax) = (
+            "pg_current_xact_id()::text::int8",
+            "pg_snapshot_xmax(pg_current_snapshot())::text::int8",
+        );
+        let ended =
+            format!("greatest(0, least({}, {xmax} - {xact} + {REACH}))::int", 2 * REACH + 1);
+        let place = format!("{xact}, {IF_FRESH} ~((-1)::int8 << {ended}) END");
         self.under_usual_role(self.inserts(progress, &place))
     }
 

@@ -24,6 +24,7 @@ pub(crate) mod on_deadpool;
 pub(crate) mod on_sqlx;
 mod options;
 mod outside;
+pub(crate) mod overlap;
 mod pools;
 mod public;
 mod row;

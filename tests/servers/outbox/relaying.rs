@@ -258,3 +258,26 @@ async fn nothing_leaves_for_a_commit_that_a_failover_can_still_undo() {
     eventually!(!shop.db.run(&confirming).await.is_empty() || shop.waiting().await == 0);
     assert_eq!(shop.place.bodies("a").await, ["0"]);
 }
+
+/// NATS gets messages of one subject together only if neither transaction follows the other.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_row_says_which_commits_its_transaction_could_have_seen() {
+    // Nothing else uses its ids.
+    let server = dtm_tests::server::Server::start("postgres", &[]).await;
+    let shop = Shop::on(dtm_tests::rig::Database::on(&server.url).await, "nats").await;
+    let super::Replica { node, rows, events, .. } =
+        &shop.replica_as(Node::new("shop"), How { outbox: None, is_lazy: true }).await;
+    let mut open = Vec::new();
+    for id in 1..=3 {
+        let txn = node.begin().await.unwrap();
+        rows.insert(&txn, id).await.unwrap();
+        events.publish(&txn, &shop.place.at("a"), "").await.unwrap();
+        open.push(txn);
+    }
+    for index in [2, 1, 0] {
+        open.remove(index).commit().await.unwrap();
+    }
+    let pairs = "select own.id || ' follows ' || other.id from dtm_outbox_v1 own, dtm_outbox_v1 other \
+        where own.id <> other.id and own.follows >> (other.xact - own.xact + 31)::int & 1 = 1 order by 1";
+    assert_eq!(shop.db.run(pairs).await, ["2 follows 1", "3 follows 1", "3 follows 2"]);
+}
