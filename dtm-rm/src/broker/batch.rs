@@ -22,6 +22,9 @@ pub struct Batch<M> {
     pub patience: Duration,
     /// It could not be cut to what the broker has lately taken in a few seconds.
     pub is_oversized: bool,
+    /// The last [mark](super::Broker::resume) that its relay knew of when it read the rows. A later one
+    /// may list them.
+    pub known_mark: Option<i64>,
     permits: Vec<Permit>,
     pub(super) mark: Arc<OnceLock<i64>>,
 }
@@ -65,8 +68,8 @@ pub struct Letter<M> {
 
 impl<M> Batch<M> {
     pub(super) fn new(source: Source, letters: Vec<Arc<Letter<M>>>, permits: Vec<Permit>) -> Self {
-        let (patience, is_oversized, mark) = Default::default();
-        Self { source, letters, patience, is_oversized, permits, mark }
+        let (patience, is_oversized, known_mark, mark) = Default::default();
+        Self { source, letters, patience, is_oversized, known_mark, permits, mark }
     }
 
     /// Whether they are still this node's to publish. Ask again after any long wait.

@@ -126,7 +126,13 @@ impl<B: Broker> Sender for Relayed<B> {
         self.reach.watching(self.reach.broker.resume(outbox, mark)).await
     }
 
-    async fn send(&self, outbox: OutboxId, messages: Vec<Stored>, were_held: bool) -> Sent {
+    async fn send(
+        &self,
+        outbox: OutboxId,
+        mark: Option<i64>,
+        messages: Vec<Stored>,
+        were_held: bool,
+    ) -> Sent {
         let (mut read, mut unreadable_lanes, mut load) = (Vec::new(), Vec::new(), Load::default());
         for Stored { id: row, lane, overlap, body } in messages {
             load.add(body.len());
@@ -145,6 +151,7 @@ impl<B: Broker> Sender for Relayed<B> {
         }
         let letters = read.iter().flatten().flatten().cloned().collect();
         let mut batch = Batch::new(Source::Outbox(outbox), letters, Vec::new());
+        batch.known_mark = mark;
         let mut failure = self.reach.publish(&mut batch, load).await.err();
         let is_refused = |letter: &Arc<Letter<_>>| matches!(letter.answer.get(), Some(Err(_)));
         // What a broker does as it goes down says nothing about the messages.

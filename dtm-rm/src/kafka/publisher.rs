@@ -32,7 +32,7 @@ pub(super) struct Publisher {
     marking: Option<Marking>,
     /// Set if it has that, and publishes for a log.
     marks: Option<Marks>,
-    /// For an outbox, the offset up to which its relay knows the marks.
+    /// For an outbox, the offset of the last mark or fence that it has written.
     last_mark: Option<i64>,
     /// The log has never had this store, so there are no marks to read at first.
     pub is_new: bool,
@@ -154,11 +154,10 @@ impl Publisher {
         batch: &Batch<Staged>,
         fit: Fit,
     ) -> Result<(), BoxError> {
-        if !self.has_producer_for(fit) {
-            let known = self.last_mark.ok_or("its producer must be opened again")?;
-            if !self.resume(outbox, Some(known), fit)?.rows.is_empty() {
-                return Err("another replica has published since these rows were read".into());
-            }
+        // Two stores of a node may have one queue, and then both of their relays come here.
+        let is_current = self.has_producer_for(fit) && self.last_mark == batch.known_mark;
+        if !is_current && !self.resume(outbox, batch.known_mark, fit)?.rows.is_empty() {
+            return Err("another relay has published since these rows were read".into());
         }
         let rows = batch.letters.iter().filter_map(|letter| letter.row());
         let mark = marks::of_rows(&self.marking()?.topic, outbox, rows);

@@ -98,8 +98,8 @@ impl Relay {
             batch.retain(|entry| entry.body.is_some());
             table.confirm_reading().await?;
             let were_held = matches!(shelf, Shelf::HeldAbove(_));
-            sent =
-                self.sender.send(table.id, batch.iter_mut().map(stored).collect(), were_held).await;
+            let messages = batch.iter_mut().map(stored).collect();
+            sent = self.sender.send(table.id, *mark, messages, were_held).await;
         }
         let (mut first_moved, mut refused_lanes, now) = (None, HashSet::new(), now());
         for (entry, answer) in batch.iter().zip(sent.answers) {

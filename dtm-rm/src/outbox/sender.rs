@@ -31,7 +31,14 @@ pub(crate) trait Sender: Send + Sync {
         mark: Option<i64>,
     ) -> Result<Option<Resumed>, BoxError>;
 
-    async fn send(&self, outbox: OutboxId, messages: Vec<Stored>, were_held: bool) -> Sent;
+    /// The messages were read at `mark`.
+    async fn send(
+        &self,
+        outbox: OutboxId,
+        mark: Option<i64>,
+        messages: Vec<Stored>,
+        were_held: bool,
+    ) -> Sent;
 }
 
 /// Tells one service's messages for one broker, in one database, from all others. It is random.

@@ -123,6 +123,27 @@ async fn one_that_was_paused_changes_nothing_when_it_wakes(kind: &str) {
     assert_eq!(shop.place.bodies("b").await, numbers(1..4));
 }
 
+/// Both stores have a relay for the one queue, and the two share a producer.
+#[tokio::test(flavor = "multi_thread")]
+async fn kafka_repeats_nothing_when_two_stores_of_a_node_share_a_database() {
+    let shop = Shop::new("postgres", "kafka").await;
+    let replica = shop.replica().await;
+    soon(shop.count(&replica, "a").await.delivered()).await.unwrap();
+    let _again =
+        dtm_tests::rig::Store::declare(&replica.node, "again", &shop.db.url, 1).await.unwrap();
+    let topic = hex(&shop.place.at("b"));
+    let page = replica.to_db.trap_when(Fault::Hold, move |is_request, bytes| {
+        !is_request && String::from_utf8_lossy(bytes).contains(&topic)
+    });
+    shop.count(&replica, "b").await;
+    page.sprung().await;
+    eventually!(shop.waiting().await == 0);
+    drop(page);
+    // It waits for the pass that was held up.
+    replica.node.shutdown().await;
+    assert_eq!(shop.place.bodies("b").await, ["1"]);
+}
+
 fn hex(text: &str) -> String {
     text.bytes().map(|byte| format!("{byte:02x}")).collect()
 }
