@@ -30,7 +30,7 @@ pub(super) enum Footing {
 /// What one pass has done.
 pub(super) struct Pass {
     pub is_cut_short: bool,
-    /// The lane of the last row that it read, if it read any.
+    /// The lane of the last row that it got to, if there was any.
     pub last_lane: Option<i64>,
     /// The first lane that the broker took a message of.
     pub first_moved: Option<i64>,
@@ -77,7 +77,7 @@ impl Relay {
     ) -> Result<Pass, BoxError> {
         let start = Instant::now();
         let (stored_mark, mut page) = table.page(shelf).await?;
-        let (reading, last_lane) = (start.elapsed(), page.last().map(|entry| entry.lane));
+        let reading = start.elapsed();
         // Another relay has been at work, or the database has lost a commit.
         if mark.take_if(|mark| stored_mark != Some(*mark)).is_some() {
             page.clear();
@@ -90,7 +90,7 @@ impl Relay {
                 Err(why) => Some(format!("`{store}` cannot say whether it has committed: {why}")),
             })
         };
-        let Plan { mut batch, mut settlement, is_cut_short } =
+        let Plan { mut batch, mut settlement, is_cut_short, last_lane } =
             Plan::new(page, now(), self.sender.room(), obstacle);
         let mut sent = Sent { answers: Vec::new(), mark: None, failure: None };
         if !batch.is_empty() {

@@ -38,6 +38,8 @@ pub(super) struct Plan {
     pub settlement: Settlement,
     /// There may be more to do at once.
     pub is_cut_short: bool,
+    /// The lane of the last row that it got to.
+    pub last_lane: Option<i64>,
 }
 
 #[derive(Default)]
@@ -68,6 +70,7 @@ impl Plan {
         // Another replica's clock may have set it, and one that is too far ahead is not believed.
         let resting = now + 1..=now + Objection::SPARING.longest.as_millis() as i64;
         for entry in page {
+            let lane = entry.lane;
             if entry.is_behind_held {
                 plan.settlement.behind_held.push(entry.id);
             } else if stopped.contains(&entry.lane) || resting.contains(&entry.due) {
@@ -86,6 +89,7 @@ impl Plan {
                 bytes += entry.size;
                 plan.batch.push(entry);
             }
+            plan.last_lane = Some(lane);
         }
         plan
     }

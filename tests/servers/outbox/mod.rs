@@ -2,6 +2,7 @@
 
 mod carriers;
 mod fixtures;
+mod holdups;
 mod modes;
 mod relaying;
 mod tables;
