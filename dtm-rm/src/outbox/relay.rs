@@ -18,6 +18,8 @@ const LEASE: Duration = Duration::from_millis(1_200);
 const RENEWAL: Duration = Duration::from_millis(300);
 /// It keeps the lease for this long after the last message, since a new holder is slow to start.
 const LINGER: Duration = Duration::from_secs(60);
+/// When it has failed for this long, it lets the lease lapse, since another replica may fare better.
+const TURN: Duration = Duration::from_secs(3);
 /// Between looks at a queue whose lease it does not have, and at the rows that are held.
 const LOOK: Duration = Duration::from_millis(200);
 /// With more carriers than this, the idle ones take turns to look, and keep no connection.
@@ -124,8 +126,15 @@ impl Relay {
     }
 
     async fn keep_lease(&self) {
-        let mut failures = 0;
+        let (mut failures, mut was_well) = (0, Instant::now());
         loop {
+            if self.state.lock().failure.is_none() || !*self.has_lease.borrow() {
+                was_well = Instant::now();
+            } else if was_well.elapsed() > TURN {
+                self.has_lease.send_replace(false);
+                sleep(LEASE + LOOK).await;
+                was_well = Instant::now();
+            }
             let carriers = Registry::count_carriers(&self.node);
             let sight = self.seek_lease(carriers).await;
             let has_lease = matches!(sight, Ok(None));
