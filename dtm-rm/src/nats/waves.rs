@@ -13,14 +13,17 @@ use async_nats::jetstream::context::PublishAckFuture;
 use async_nats::jetstream::{self, ErrorCode};
 use dtm_core::{BoxError, TxnId};
 use futures::stream::{self, StreamExt};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::message::Message;
 use super::server::Server;
+use crate::broker::answers::ago;
 use crate::broker::{self, Batch};
 
 /// A wave is chosen from this many of the messages that are next.
 const WINDOW: usize = 512;
+/// When an acknowledgement takes this long, it asks whether one can come.
+const LATE: Duration = Duration::from_millis(250);
 
 type Letter = broker::Letter<Message>;
 
@@ -95,7 +98,12 @@ async fn send_all(server: &Server, wave: &[&Letter], patience: Duration) {
     let sent =
         stream::iter(due).then(|index| async move { (index, send(server, wave[index]).await) });
     let answer = |(index, sent): (usize, Result<PublishAckFuture, BoxError>)| async move {
-        match async { acknowledged(sent?).await }.await {
+        let answer = tokio::select! {
+            biased;
+            answer = async { acknowledged(sent?).await } => answer,
+            Some(why) = find_no_stream(server, wave[index]) => Err(why),
+        };
+        match answer {
             Ok(()) => wave[index].confirm(),
             Err(error) => wave[index].refuse(explain(server, wave[index], error)),
         }
@@ -127,6 +135,14 @@ async fn acknowledged(ack: PublishAckFuture) -> Result<(), BoxError> {
         return Err(why.into());
     }
     Ok(())
+}
+
+/// If anybody listens to a subject that no stream takes, the server answers with silence. A stream may
+/// also be out of sight, behind a mapping, so a letter that was held is waited for.
+async fn find_no_stream(server: &Server, letter: &Letter) -> Option<BoxError> {
+    (!letter.was_held).then(|| sleep(LATE))?.await;
+    let stream = Box::pin(server.facts.stream_for(&letter.message.subject, ago(LATE))).await;
+    stream.ok()?.is_none().then(|| "no stream was found for it; create one".into())
 }
 
 fn explain(server: &Server, letter: &Letter, error: BoxError) -> String {

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use dtm_core::{BoxError, Node};
 use dtm_rm::PendingMessage;
 use dtm_rm::broker::{Batch, Broker, Options, Store};
-use dtm_tests::{eventually, rig, soon};
+use dtm_tests::{broker, eventually, rig, soon};
 
 use super::Shop;
 
@@ -82,4 +82,17 @@ async fn a_replica_that_keeps_failing_lets_another_relay() {
         replicas.push((node, rows, events));
     }
     soon(replicas[1].0.outboxes_emptied()).await.unwrap();
+}
+
+/// With a plain subscriber there, the server does not say that no stream takes the subject.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_subject_with_a_listener_and_no_stream_is_not_waited_for() {
+    let shop = Shop::new("postgres", "nats").await;
+    let client = broker::clients::nats(&shop.place.url, Default::default()).await.unwrap();
+    let _listener = client.subscribe(shop.place.at("missing")).await.unwrap();
+    client.flush().await.unwrap();
+    let replica = shop.replica().await;
+    shop.count(&replica, "missing").await;
+    let why = "select error from dtm_outbox_v1";
+    eventually!(shop.db.run(why).await.concat().contains("no stream was found"));
 }
