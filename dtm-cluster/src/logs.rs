@@ -102,15 +102,23 @@ pub(crate) async fn append(
     Ok(if epoch == Some(tenure.epoch) { Appended::Gap } else { Appended::Fenced })
 }
 
-/// Deletes the batches before `first`, where a whole snapshot starts. That is right whoever owns the log
-/// by now, so it takes no lock that a renewal would wait for.
+/// Deletes the batches before `first`, where a snapshot starts, unless a failover has lost the rest of
+/// that. It would be right for a later owner too, so it takes no lock that a renewal would wait for.
 pub(crate) async fn trim(
     connection: &mut PgConnection,
-    log: LogId,
+    tenure: Tenure,
     first: i64,
 ) -> sqlx::Result<()> {
-    let trim = query("DELETE FROM dtm_records WHERE log = $1 AND seq < $2");
-    trim.bind(log.to_string()).bind(first).execute(connection).await.map(drop)
+    let trim = query(
+        "DELETE FROM dtm_records WHERE log = $1 AND seq < $2 AND EXISTS (SELECT FROM dtm_logs WHERE id = $1 AND epoch = $3 AND seq = $4)",
+    );
+    trim.bind(tenure.log.to_string())
+        .bind(first)
+        .bind(tenure.epoch)
+        .bind(tenure.seq)
+        .execute(connection)
+        .await
+        .map(drop)
 }
 
 /// Reads a log of any length, for as long as its rows keep coming.

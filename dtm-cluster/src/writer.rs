@@ -91,8 +91,8 @@ impl Writer {
             })?;
         }
         if snapshot.is_some() {
-            let log = self.tenure.log;
-            let _ = on!(&mut self.line, TRIMMING, |db| logs::trim(db, log, first).await);
+            let tenure = self.tenure;
+            let _ = on!(&mut self.line, TRIMMING, |db| logs::trim(db, tenure, first).await);
             self.stored -= before;
         }
         batch_written(records.len(), start.elapsed());

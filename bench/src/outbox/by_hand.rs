@@ -37,7 +37,7 @@ enum Alarm {
 }
 
 enum Publisher {
-    Nats(jetstream::Context),
+    Nats(Box<jetstream::Context>),
     Kafka { producer: FutureProducer, is_transactional: bool },
 }
 
@@ -121,7 +121,7 @@ async fn relay(
 impl Publisher {
     fn open(broker: &Broker, is_transactional: bool) -> Result<Self> {
         let mut settings = match broker.server.clone() {
-            Server::Nats(jetstream) => return Ok(Self::Nats(jetstream)),
+            Server::Nats(jetstream) => return Ok(Self::Nats(jetstream.into())),
             Server::Kafka(settings) => settings,
         };
         settings.set("enable.idempotence", "true").set("linger.ms", "1");

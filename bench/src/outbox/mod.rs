@@ -22,7 +22,7 @@ static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 #[derive(Clone)]
 enum Writer {
-    Dtm(Replica),
+    Dtm(Box<Replica>),
     ByHand(ByHand),
 }
 
@@ -35,7 +35,7 @@ pub async fn run(case: &Case) -> Result<()> {
             // The systems share a database, so each is a service of its own.
             let node = Node::new(&broker.name);
             let own = Broker::connect(&case.work, broker.name.clone()).await?;
-            writers.push(Writer::Dtm(Replica::start(node, case, own).await?));
+            writers.push(Writer::Dtm(Replica::start(node, case, own).await?.into()));
         }
     } else {
         writers.push(Writer::ByHand(ByHand::start(case, broker.clone()).await?));

@@ -80,7 +80,7 @@ pub(crate) enum Conflict {
     )]
     NameTaken { name: Name, txn: TxnId },
     #[error("`{manager}` cannot decide transaction {txn}: {why}")]
-    CannotDecide { manager: Name, txn: TxnId, why: NoDecider },
+    CannotDecide { manager: Name, txn: TxnId, why: Box<NoDecider> },
 
     #[error(
         "a savepoint of transaction {txn} needs sole use of it, and that took over {limit:?}; \

@@ -69,7 +69,7 @@ impl Ledger {
             Record::RosterCleared(incarnation) => drop(self.rosters.remove(&incarnation)),
             Record::Roster(incarnation, roster) => drop(self.rosters.insert(incarnation, roster)),
             Record::Audit(record) => {
-                if self.audit.back() != Some(&record) {
+                if !self.audit.contains(&record) {
                     self.audit.push_back(record);
                 }
                 self.audit.drain(..self.audit.len().saturating_sub(AUDITED));

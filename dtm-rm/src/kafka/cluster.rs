@@ -202,6 +202,10 @@ impl Broker for Cluster {
         };
         if self.has_log {
             self.with_publisher(self.own.clone(), open).await?;
+        } else {
+            let id = format!("{prefix}dtm1-rights");
+            self.with_publisher(self.own.clone(), move |it, fit| it.check_right_to(&id, fit))
+                .await?;
         }
         Ok(())
     }

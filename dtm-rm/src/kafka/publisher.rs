@@ -126,6 +126,20 @@ impl Publisher {
         Ok(Resumed { mark, rows })
     }
 
+    /// Fails if the user may not have the transactional `id`, which nobody publishes with. Any other
+    /// failure may come from a replica that is asking the same.
+    pub fn check_right_to(&self, id: &str, fit: Fit) -> Result<(), BoxError> {
+        match Producer::new(&self.settings, Some(id), fit)?.client.init_transactions(PROMPT) {
+            Err(error)
+                if error.rdkafka_error_code()
+                    == Some(RDKafkaErrorCode::TransactionalIdAuthorizationFailed) =>
+            {
+                Err(with_advice(format!("cannot begin transactions as {id:?}"), &error))
+            }
+            _ => Ok(()),
+        }
+    }
+
     pub fn list_marks(&mut self, fit: Fit) -> Result<Vec<Xid>, BoxError> {
         if self.marks.as_ref().is_some_and(|marks| marks.known_to.is_none()) {
             self.open(fit)?;

@@ -69,7 +69,7 @@ impl Facts {
 
     /// The account as it has been since `since`, if it has limits.
     pub async fn limited_account(&self, since: Instant) -> Option<Arc<Account>> {
-        let ask = || async { Ok(timeout(PATIENCE, Account::fetch(&self.jetstream)).await??) };
+        let ask = || async { timeout(PATIENCE, Account::fetch(&self.jetstream)).await? };
         told(&self.account, ago(FRESH), ask).await.filter(|account| account.has_limits())?;
         told(&self.account, since, ask).await
     }

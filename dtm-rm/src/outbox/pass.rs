@@ -110,6 +110,10 @@ impl Relay {
                 }
                 // The later ones of its lane are held behind it by the next pass.
                 Some(Err(why)) if refused_lanes.insert(entry.lane) => {
+                    if entry.attempts == 0 && refused_lanes.len() == 1 {
+                        let (store, txn) = (self.sender.name(), entry.id.txn);
+                        tracing::warn!(%store, %txn, why = ?why.why, "a message is refused, and is held");
+                    }
                     settlement.refuse(entry, now, why)
                 }
                 _ => {}

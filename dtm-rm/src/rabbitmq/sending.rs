@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use dtm_core::BoxError;
@@ -24,10 +25,34 @@ struct Answered<'b> {
     confirmation: Confirmation,
 }
 
-pub(super) async fn publish(channels: &Channels, batch: &Batch<Staged>) -> Result<(), BoxError> {
-    // A queue that is nearly full may reject one and take the next, so those that were held go singly.
+/// A queue that is nearly full may reject one message and take the next. So those that were held go
+/// singly, until so many have been confirmed since the last refusal. A busy key can then catch up.
+const CALM: usize = 1_000;
+
+/// `streak` counts the held messages that have been confirmed since the last refusal.
+pub(super) async fn publish(
+    channels: &Channels,
+    streak: &AtomicUsize,
+    batch: &Batch<Staged>,
+) -> Result<(), BoxError> {
     let were_held = batch.letters.iter().any(|letter| letter.was_held);
-    if !were_held && send(channels, &batch.letters, batch.patience).await?.is_none() {
+    let published =
+        publish_in_turn(channels, batch, were_held && streak.load(Relaxed) < CALM).await;
+    for letter in batch.letters.iter().filter(|letter| letter.is_answered()) {
+        match letter.is_confirmed() {
+            true => drop(streak.fetch_add(were_held.into(), Relaxed)),
+            false => streak.store(0, Relaxed),
+        }
+    }
+    published
+}
+
+async fn publish_in_turn(
+    channels: &Channels,
+    batch: &Batch<Staged>,
+    is_singly: bool,
+) -> Result<(), BoxError> {
+    if !is_singly && send(channels, &batch.letters, batch.patience).await?.is_none() {
         return Ok(());
     }
     // When the broker closes the channel, it does not say for which message.

@@ -1,5 +1,6 @@
 //! RabbitMQ as a broker, and what can be read of it before the vote.
 
+use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use dtm_core::kit::NodeRef;
@@ -29,6 +30,7 @@ const NOT_FOUND: u16 = 404;
 
 pub(super) struct Server {
     publishing: Channels,
+    streak: AtomicUsize,
     /// It has a connection of its own, so that no question waits behind messages.
     asking: Channels,
     checks: Semaphore,
@@ -45,6 +47,7 @@ impl Server {
         let traits = Vec::from_iter(connector.virtual_host.as_deref().map(digest));
         Self {
             publishing: Channels::new(connector.clone()),
+            streak: AtomicUsize::new(0),
             asking: Channels::new(connector.clone()),
             checks: Semaphore::new(CHECKS_AT_ONCE),
             exchanges: Answers::default(),
@@ -168,7 +171,7 @@ impl Broker for Server {
     }
 
     async fn publish(&self, batch: &Batch<Staged>) -> Result<(), BoxError> {
-        sending::publish(&self.publishing, batch).await
+        sending::publish(&self.publishing, &self.streak, batch).await
     }
 
     fn identity(&self) -> String {

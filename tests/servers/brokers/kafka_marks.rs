@@ -85,3 +85,13 @@ async fn a_mark_whose_transaction_was_aborted_stops_nothing() {
     }
     assert_eq!(dtm_tests::broker::read(&place.url, &topic).await.len(), 20);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_with_no_log_does_not_start_without_the_right_to_transactions() {
+    let (place, node) = (Place::new(&server::shared("kafka"), &[]).await, Node::new("shop"));
+    declare(&node, &place, "").await.unwrap();
+    let settings = clients::kafka(&server::as_user(&place.url, "app"));
+    let refused =
+        Kafka::declare_with(&node, "other", &settings, Options::new().prefix(&place.at(""))).await;
+    assert_says!(refused.unwrap_err(), "grant Write on that transactional id");
+}

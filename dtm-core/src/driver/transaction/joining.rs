@@ -185,6 +185,6 @@ impl Transaction {
             None if !of.may_decide => NoDecider::Undeclared,
             None => return Ok(()),
         };
-        Err(Conflict::CannotDecide { manager: of.name, txn: self.id, why })
+        Err(Conflict::CannotDecide { manager: of.name, txn: self.id, why: why.into() })
     }
 }
