@@ -10,7 +10,7 @@ use dtm_rm::kafka::{self, Kafka, Record};
 use dtm_rm::nats::{self, Nats};
 use dtm_rm::rabbitmq::{self, Message, RabbitMq};
 use futures::StreamExt;
-use lapin::options::{BasicAckOptions, BasicConsumeOptions, QueueDeclareOptions};
+use lapin::options::{BasicConsumeOptions, QueueDeclareOptions};
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
 use rdkafka::client::DefaultClientContext;
 use rdkafka::consumer::{BaseConsumer, Consumer as _};
@@ -315,8 +315,10 @@ async fn read_queue(url: &str, queue: &str) -> Vec<Found> {
     let options = BasicConsumeOptions::default();
     let deliveries =
         channel.basic_consume(queue.into(), "".into(), options, Default::default()).await.unwrap();
-    let found = deliveries.take(count as usize).map(|delivery| {
-        let lapin::message::Delivery { data, properties, .. } = delivery.unwrap();
+    let found = deliveries.take(count as usize).then(|delivery| async move {
+        let lapin::message::Delivery { data, properties, acker, .. } = delivery.unwrap();
+        // A quorum queue stops at 2,000 that are not acknowledged.
+        acker.ack(Default::default()).await.unwrap();
         let headers = properties.headers().iter().flatten();
         let headers = headers.filter_map(|(name, value)| {
             Some((name.to_string(), value.as_long_string()?.to_string()))
@@ -325,9 +327,6 @@ async fn read_queue(url: &str, queue: &str) -> Vec<Found> {
         Found::new(&data, "id", headers.chain(id).collect())
     });
     let found = found.collect().await;
-    if count > 0 {
-        channel.basic_ack(count.into(), BasicAckOptions { multiple: true }).await.unwrap();
-    }
     connection.close(200, "".into()).await.unwrap();
     found
 }

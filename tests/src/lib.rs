@@ -13,6 +13,8 @@ pub mod pair;
 pub mod pooler;
 pub mod proxy;
 #[cfg(feature = "servers")]
+pub mod replicated;
+#[cfg(feature = "servers")]
 pub mod rig;
 pub mod says;
 pub mod server;

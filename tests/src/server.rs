@@ -45,9 +45,16 @@ impl Server {
 
     /// A NATS server with these lines in its configuration file.
     pub async fn nats_with(lines: &str) -> Self {
-        let mut server = Self::new("nats");
-        std::fs::write(server.folder().join("extra.conf"), lines).unwrap();
-        server.restart(&[]).await;
+        Self::with_files("nats", &[("extra.conf", lines)], &[]).await
+    }
+
+    /// It finds each of `files`, a name and a text, in its folder.
+    pub async fn with_files(kind: &'static str, files: &[(&str, &str)], settings: &[&str]) -> Self {
+        let mut server = Self::new(kind);
+        for (name, text) in files {
+            std::fs::write(server.folder().join(name), text).unwrap();
+        }
+        server.restart(settings).await;
         server
     }
 
