@@ -39,9 +39,12 @@ struct Storm {
     /// Draw only rounds in this mode.
     #[arg(long)]
     mode: Option<Mode>,
-    /// Draw only this broker in the mode `outbox`.
+    /// Draw only this broker in the modes `outbox` and `log`.
     #[arg(long)]
     broker: Option<Broker>,
+    /// Whether their broker has three servers. Otherwise it has in one round of four.
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    replicated: Option<bool>,
     /// The `bank` to run in place of the one that was built with this program.
     #[arg(long)]
     bank: Option<PathBuf>,
@@ -59,8 +62,12 @@ async fn main() -> ExitCode {
         release: storm.release.clone().map(Program::new),
     };
     let (start, limit) = (Instant::now(), Duration::from_secs_f64(storm.minutes * 60.0));
-    let given =
-        Given { mode: storm.mode, broker: storm.broker, has_release: storm.release.is_some() };
+    let given = Given {
+        mode: storm.mode,
+        broker: storm.broker,
+        replicated: storm.replicated,
+        has_release: storm.release.is_some(),
+    };
     let (mut rounds, mut faults, mut deploys) = (0, 0, 0);
     for seed in storm.seed.unwrap_or_else(|| fastrand::u32(..).into()).. {
         let plan = Plan::draw(seed, given);
@@ -105,8 +112,9 @@ impl Storm {
         let mode = self.mode.map(|mode| format!(" --mode {mode}"));
         let broker = self.broker.and_then(|it| it.to_possible_value());
         let broker = broker.map(|it| format!(" --broker {}", it.get_name()));
+        let replicated = self.replicated.map(|it| format!(" --replicated={it}"));
         let bank = self.bank.as_ref().map(|path| format!(" --bank {}", path.display()));
         let release = self.release.as_ref().map(|path| format!(" --release {}", path.display()));
-        mode.into_iter().chain(broker).chain(bank).chain(release).collect()
+        mode.into_iter().chain(broker).chain(replicated).chain(bank).chain(release).collect()
     }
 }

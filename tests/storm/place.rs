@@ -7,6 +7,7 @@ use async_nats::jetstream::{self, stream};
 use dtm_tests::broker;
 use dtm_tests::pair::Pair;
 use dtm_tests::proxy::{Fault, Proxy};
+use dtm_tests::replicated::{Replicated, SERVERS};
 use dtm_tests::rig::Database;
 use dtm_tests::server::{Server, as_user};
 use dtm_tests::site::own_address;
@@ -18,7 +19,17 @@ pub struct Place {
     pub plan: PlacePlan,
     /// As `bank` is given it.
     pub url: String,
-    served: Option<Served>,
+    servers: Servers,
+}
+
+enum Servers {
+    None,
+    One(Served),
+    /// Blows strike them in turn, and `next` is the next to be struck.
+    Three {
+        broker: Replicated,
+        next: usize,
+    },
 }
 
 struct Served {
@@ -31,21 +42,26 @@ impl Place {
     pub async fn start(plan: PlacePlan, folder: &Path) -> Self {
         let file = |scheme| format!("{scheme}:{}/{:?}", folder.display(), plan.purpose);
         let kind = match plan.kind {
-            Kind::Sqlite => return Self { url: file("sqlite"), plan, served: None },
-            Kind::Kv => return Self { url: file("kv"), plan, served: None },
-            Kind::Files => return Self { url: file("files"), plan, served: None },
+            Kind::Sqlite => return Self { url: file("sqlite"), plan, servers: Servers::None },
+            Kind::Kv => return Self { url: file("kv"), plan, servers: Servers::None },
+            Kind::Files => return Self { url: file("files"), plan, servers: Servers::None },
             Kind::PostgresPair => {
                 let Pair { primary, standby, proxy, db } = Pair::start(&plan.settings).await;
                 let served = Served { server: primary, standby: Some(standby), proxy };
-                return Self { plan, url: db.url, served: Some(served) };
+                return Self { plan, url: db.url, servers: Servers::One(served) };
             }
             Kind::Postgres => "postgres",
             Kind::MariaDb => "mariadb",
             Kind::Nats => "nats",
             Kind::Redis => "redis",
             Kind::RabbitMq => "rabbitmq",
-            Kind::Kafka => return Self::start_kafka(plan).await,
+            Kind::Kafka => "kafka",
         };
+        if plan.is_replicated {
+            return Self::start_replicated(plan, kind).await;
+        } else if plan.kind == Kind::Kafka {
+            return Self::start_kafka(plan).await;
+        }
         let server = Server::start(kind, &plan.settings).await;
         let direct = match plan.kind {
             Kind::Nats | Kind::Redis => as_user(&server.url, "app"),
@@ -56,13 +72,21 @@ impl Place {
             _ => Database::on(&server.url).await.url,
         };
         let (proxy, url) = Proxy::for_url(&direct).await;
-        let place = Self { plan, url, served: Some(Served { server, standby: None, proxy }) };
+        let place =
+            Self { plan, url, servers: Servers::One(Served { server, standby: None, proxy }) };
         if place.plan.kind == Kind::Nats {
             let (name, subjects) = ("transfers".into(), vec!["transfers.*".into()]);
             let config = stream::Config { name, subjects, ..Default::default() };
             place.jetstream().await.create_stream(config).await.unwrap();
         }
         place
+    }
+
+    async fn start_replicated(plan: PlacePlan, kind: &'static str) -> Self {
+        let broker = Replicated::start(kind).await;
+        let name = if plan.kind == Kind::Nats { "transfers.*" } else { "transfers" };
+        broker.make("transfers", vec![name.into()]).await;
+        Self { plan, url: as_user(&broker.url, "app"), servers: Servers::Three { broker, next: 0 } }
     }
 
     /// The broker tells its clients the address of its proxy.
@@ -73,14 +97,14 @@ impl Place {
         proxy.point_at(server.address());
         broker::make(&server.url, "transfers").await;
         let url = format!("kafka://app:app-secret@{}", proxy.address);
-        Self { plan, url, served: Some(Served { server, standby: None, proxy }) }
+        Self { plan, url, servers: Servers::One(Served { server, standby: None, proxy }) }
     }
 
-    /// The administrator's URL, which passes no proxy. Kafka still leads its clients back to that.
+    /// The administrator's URL, which passes no proxy but a balancer. Kafka still leads its clients back.
     pub fn direct_url(&self) -> String {
-        let Served { server, proxy, .. } = self.served.as_ref().unwrap();
-        as_user(&self.url, "admin")
-            .replace(&proxy.address.to_string(), &server.address().to_string())
+        let url = as_user(&self.url, "admin");
+        let Servers::One(Served { server, proxy, .. }) = &self.servers else { return url };
+        url.replace(&proxy.address.to_string(), &server.address().to_string())
     }
 
     pub async fn jetstream(&self) -> jetstream::Context {
@@ -92,13 +116,31 @@ impl Place {
     }
 
     pub async fn crash(&mut self) {
-        let server = &mut self.served.as_mut().unwrap().server;
-        server.kill().await;
-        server.restart(&self.plan.settings).await;
+        match &mut self.servers {
+            Servers::One(Served { server, .. }) => {
+                server.kill().await;
+                server.restart(&self.plan.settings).await;
+            }
+            Servers::Three { broker, next } => {
+                let index = take_turn(next);
+                broker.kill(index).await;
+                broker.restart(index).await;
+            }
+            Servers::None => unreachable!(),
+        }
     }
 
-    pub async fn pause(&self, time: Duration) {
-        let server = &self.served.as_ref().unwrap().server;
+    pub async fn roll(&mut self, time: Duration) {
+        let Servers::Three { broker, .. } = &mut self.servers else { unreachable!() };
+        broker.roll(time).await;
+    }
+
+    pub async fn pause(&mut self, time: Duration) {
+        let server = match &mut self.servers {
+            Servers::One(served) => &served.server,
+            Servers::Three { broker, next } => &broker.servers[take_turn(next)],
+            Servers::None => unreachable!(),
+        };
         server.set_paused(true).await;
         sleep(time).await;
         server.set_paused(false).await;
@@ -119,7 +161,9 @@ impl Place {
     }
 
     pub async fn lose_standby(&mut self, time: Duration, fails_over: bool) {
-        let Served { server, standby, proxy } = self.served.as_mut().unwrap();
+        let Servers::One(Served { server, standby, proxy }) = &mut self.servers else {
+            unreachable!()
+        };
         let mut lost = standby.take().unwrap();
         lost.kill().await;
         sleep(time).await;
@@ -137,6 +181,14 @@ impl Place {
     }
 
     fn proxy(&self) -> &Proxy {
-        &self.served.as_ref().unwrap().proxy
+        match &self.servers {
+            Servers::One(served) => &served.proxy,
+            Servers::Three { broker, .. } => &broker.balancer,
+            Servers::None => unreachable!(),
+        }
     }
+}
+
+fn take_turn(next: &mut usize) -> usize {
+    std::mem::replace(next, (*next + 1) % SERVERS)
 }

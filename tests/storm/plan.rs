@@ -4,6 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use clap::ValueEnum;
+use dtm_tests::replicated::SERVERS;
 use fastrand::Rng;
 
 const FAULTS_PER_ROUND: usize = 25;
@@ -42,6 +43,8 @@ pub enum Mode {
     Deploys,
     /// Three replicas with no log, on one database and one broker.
     Outbox,
+    /// No SQL store, so that the messages for its one broker ride in the log.
+    Log,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
@@ -57,6 +60,7 @@ pub enum Broker {
 pub struct Given {
     pub mode: Option<Mode>,
     pub broker: Option<Broker>,
+    pub replicated: Option<bool>,
     pub has_release: bool,
 }
 
@@ -96,6 +100,8 @@ pub struct PlacePlan {
     pub purpose: Purpose,
     pub kind: Kind,
     pub settings: Vec<&'static str>,
+    /// A broker on three servers. A blow to its server strikes one of them.
+    pub is_replicated: bool,
 }
 
 /// `process` and `place` count within the round.
@@ -112,6 +118,10 @@ pub enum Blow {
         place: usize,
     },
     PauseServer {
+        place: usize,
+    },
+    /// Stops and starts the servers of a replicated broker, one by one.
+    RollServers {
         place: usize,
     },
     CutOff {
@@ -159,13 +169,14 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub fn draw(seed: u64, Given { mode, broker, has_release }: Given) -> Self {
+    pub fn draw(seed: u64, given: Given) -> Self {
         use Kind::*;
         let rng = &mut Rng::with_seed(seed);
-        let mode = mode.unwrap_or(pick(rng, Mode::value_variants()));
+        let mode = given.mode.unwrap_or(pick(rng, Mode::value_variants()));
         match mode {
-            Mode::Deploys => return Self::draw_deploys(rng, has_release),
-            Mode::Outbox => return Self::draw_outbox(rng, broker),
+            Mode::Deploys => return Self::draw_deploys(rng, given.has_release),
+            Mode::Outbox => return Self::draw_outbox(rng, given),
+            Mode::Log => return Self::draw_log(rng, given),
             _ => {}
         }
         let shared = [Postgres, PostgresPair, MariaDb, MariaDb];
@@ -198,19 +209,10 @@ impl Plan {
             settings.retain(|_| rng.u8(..4) == 0);
             // A store that commits alone is only as durable as it is told to be.
             settings.retain(|it| mode != Mode::OneStore || *it != "synchronous_commit=off");
-            PlacePlan { purpose, kind, settings }
+            PlacePlan { settings, ..PlacePlan::new(purpose, kind) }
         };
-        let mut plan = Self {
-            mode,
-            places: kinds.into_iter().map(place).collect(),
-            faults: Vec::new(),
-            outdated: None,
-        };
-        for _ in 0..FAULTS_PER_ROUND {
-            let fault = plan.draw_fault(rng);
-            plan.faults.push(fault);
-        }
-        plan
+        let places = kinds.into_iter().map(place).collect();
+        Self { mode, places, faults: Vec::new(), outdated: None }.with_faults(rng)
     }
 
     pub fn deploys(&self) -> usize {
@@ -223,7 +225,7 @@ impl Plan {
         let mut place = |purpose| {
             let kind =
                 if purpose != Purpose::Log && rng.bool() { Kind::MariaDb } else { Kind::Postgres };
-            PlacePlan { purpose, kind, settings: Vec::new() }
+            PlacePlan::new(purpose, kind)
         };
         let places = vec![place(Purpose::From), place(Purpose::To), place(Purpose::Log)];
         let fault = |step| {
@@ -244,22 +246,15 @@ impl Plan {
         }
     }
 
-    fn draw_outbox(rng: &mut Rng, broker: Option<Broker>) -> Self {
-        let broker = match broker.unwrap_or(pick(rng, Broker::value_variants())) {
-            Broker::Nats => Kind::Nats,
-            Broker::Kafka => Kind::Kafka,
-            Broker::RabbitMq => Kind::RabbitMq,
-        };
+    fn draw_outbox(rng: &mut Rng, given: Given) -> Self {
+        let broker = PlacePlan::draw_broker(rng, given);
         let (kind, mut settings) = match rng.bool() {
             true => (Kind::Postgres, POSTGRES_SETTINGS.to_vec()),
             false => (Kind::MariaDb, MARIADB_SETTINGS.to_vec()),
         };
         settings.retain(|_| rng.u8(..4) == 0);
         settings.extend((kind == Kind::Postgres).then_some("max_prepared_transactions=0"));
-        let places = vec![
-            PlacePlan { purpose: Purpose::From, kind, settings },
-            PlacePlan { purpose: Purpose::Notify, kind: broker, settings: Vec::new() },
-        ];
+        let places = vec![PlacePlan { settings, ..PlacePlan::new(Purpose::From, kind) }, broker];
         // Kafka and RabbitMQ are slow to start, so each round kills its broker just once for sure.
         let crash = rng.usize(..FAULTS_PER_OUTBOX_ROUND);
         let fault = |step| {
@@ -268,7 +263,9 @@ impl Plan {
                 _ if step == crash => Blow::KillServer { place: 1 },
                 0..4 => Blow::Kill { process },
                 4..7 => Blow::Pause { process },
-                7 => Blow::KillServer { place: if broker == Kind::Nats { place } else { 0 } },
+                7 => {
+                    Blow::KillServer { place: if places[1].kind == Kind::Nats { place } else { 0 } }
+                }
                 8..10 => Blow::PauseServer { place },
                 10..12 => Blow::CutOff { place },
                 _ => Blow::LoseReply { place, after: rng.u8(..12) },
@@ -281,7 +278,42 @@ impl Plan {
             Fault { blow, lasts: Duration::from_millis(millis), crowds_the_next: rng.u8(..3) == 0 }
         };
         let faults = (0..FAULTS_PER_OUTBOX_ROUND).map(fault).collect();
-        Self { mode: Mode::Outbox, places, faults, outdated: None }
+        Self { mode: Mode::Outbox, places, faults, outdated: None }.with_replicas(rng)
+    }
+
+    fn draw_log(rng: &mut Rng, given: Given) -> Self {
+        let [from, to] = [Purpose::From, Purpose::To].map(|it| PlacePlan::new(it, Kind::Kv));
+        let places = vec![from, to, PlacePlan::draw_broker(rng, given)];
+        Self { mode: Mode::Log, places, faults: Vec::new(), outdated: None }
+            .with_faults(rng)
+            .with_replicas(rng)
+    }
+
+    fn with_faults(mut self, rng: &mut Rng) -> Self {
+        for _ in 0..FAULTS_PER_ROUND {
+            let fault = self.draw_fault(rng);
+            self.faults.push(fault);
+        }
+        self
+    }
+
+    /// Fits the faults to a replicated broker, if there is one.
+    fn with_replicas(mut self, rng: &mut Rng) -> Self {
+        let Some(place) = self.places.iter().position(|it| it.is_replicated) else { return self };
+        for Fault { blow, .. } in &mut self.faults {
+            // Kafka's clients pass no balancer.
+            if let Blow::CutOff { place: at } | Blow::LoseReply { place: at, .. } = *blow
+                && at == place
+                && self.places[place].kind == Kind::Kafka
+            {
+                *blow = Blow::PauseServer { place };
+            }
+        }
+        for blow in [Blow::KillServer { place }, Blow::RollServers { place }] {
+            let step = rng.usize(..self.faults.len());
+            self.faults[step].blow = blow;
+        }
+        self
     }
 
     pub fn processes(&self) -> usize {
@@ -333,6 +365,22 @@ impl Plan {
     }
 }
 
+impl PlacePlan {
+    fn new(purpose: Purpose, kind: Kind) -> Self {
+        Self { purpose, kind, settings: Vec::new(), is_replicated: false }
+    }
+
+    fn draw_broker(rng: &mut Rng, Given { broker, replicated, .. }: Given) -> Self {
+        let kind = match broker.unwrap_or(pick(rng, Broker::value_variants())) {
+            Broker::Nats => Kind::Nats,
+            Broker::Kafka => Kind::Kafka,
+            Broker::RabbitMq => Kind::RabbitMq,
+        };
+        let is_replicated = replicated.unwrap_or(rng.u8(..4) == 0);
+        Self { is_replicated, ..Self::new(Purpose::Notify, kind) }
+    }
+}
+
 fn pick<T: Copy>(rng: &mut Rng, among: &[T]) -> T {
     among[rng.usize(..among.len())]
 }
@@ -346,8 +394,11 @@ impl fmt::Display for Mode {
 impl fmt::Display for Plan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.mode)?;
-        for PlacePlan { purpose, kind, settings } in &self.places {
+        for PlacePlan { purpose, kind, settings, is_replicated } in &self.places {
             write!(f, ", {} {kind:?}", format!("{purpose:?}").to_lowercase())?;
+            if *is_replicated {
+                write!(f, " on {SERVERS} servers")?;
+            }
             settings.iter().try_for_each(|setting| write!(f, " [{setting}]"))?;
         }
         self.outdated.iter().try_for_each(|it| write!(f, ", {it:?} on the latest release"))

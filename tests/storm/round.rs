@@ -138,6 +138,7 @@ impl Round<'_> {
             }
             Blow::KillServer { place } => self.places[place].crash().await,
             Blow::PauseServer { place } => self.places[place].pause(lasts).await,
+            Blow::RollServers { place } => self.places[place].roll(lasts).await,
             Blow::CutOff { place } => self.places[place].cut_off(lasts).await,
             Blow::LoseReply { place, after } => self.places[place].lose_reply(after).await,
             Blow::LoseStandby { place, fails_over } => {
