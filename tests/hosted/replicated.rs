@@ -128,6 +128,18 @@ async fn kafkas_marks_outlast_any_one_broker_and_weaker_ones_are_refused() {
     let refusal = Kafka::declare_with(&other, "k", &settings, Options::new().prefix("weak.")).await;
     assert_says!(refusal.unwrap_err(), "1 of the 3 replicas", "kafka-reassign-partitions");
 
+    // One of them is the broker that the store asks its questions.
+    for server in &servers.servers {
+        let (Service { node, store, .. }, to) = (&services[0], services[0].place.at("b"));
+        server.set_paused(true).await;
+        let resume = async {
+            tokio::time::sleep(ms(3000)).await;
+            server.set_paused(false).await;
+        };
+        tokio::join!(store.send(node, &to, "meanwhile"), resume).0.unwrap();
+        services[0].delivered().await;
+    }
+
     let mut sent = Vec::new();
     for index in 0..SERVERS {
         servers.stop(index).await;

@@ -5,18 +5,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dtm_core::BoxError;
+use futures::FutureExt;
+use futures::future::select_ok;
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier};
 use rdkafka::client::Client;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::RDKafkaErrorCode;
 use rdkafka::producer::{Producer as _, ThreadedProducer};
 use tokio::sync::Semaphore;
+use tokio::time::sleep;
 
 use super::blocking::{Detached, on_thread};
 use super::settings::{Context, Settings};
 
 const PATIENCE: Duration = Duration::from_secs(4);
 const THREADS: usize = 4;
+/// How long a ping waits for the usual broker before it also asks others.
+const HEAD_START: Duration = Duration::from_millis(100);
 /// No topic can have this name, so asking about it makes none.
 const NO_TOPIC: &str = "..";
 
@@ -26,6 +31,9 @@ pub(super) struct Asker {
     threads: Arc<Semaphore>,
     /// A ping waits for no other question.
     pings: Arc<Semaphore>,
+    settings: Settings,
+    /// One question at a time goes to each of two brokers, of which at least one is not the usual one.
+    witnesses: [Arc<Semaphore>; 2],
 }
 
 pub(super) struct Admin {
@@ -51,11 +59,33 @@ pub(super) struct Shape {
 impl Asker {
     pub fn new(settings: &Settings) -> Result<Self, BoxError> {
         let (threads, pings) = (Semaphore::new(THREADS).into(), Semaphore::new(2).into());
-        Ok(Self { client: for_questions(settings).create().map(Arc::new)?, threads, pings })
+        let (settings, witnesses) =
+            (for_questions(settings), [1, 1].map(|it| Semaphore::new(it).into()));
+        Ok(Self { client: settings.create().map(Arc::new)?, threads, pings, settings, witnesses })
     }
 
+    /// The client keeps to one broker, whose silence says nothing of the others.
     pub async fn ping(&self) -> Result<(), BoxError> {
-        self.ask(&self.pings, |client| describe(client, NO_TOPIC).map(drop)).await
+        let usual = self.ask(&self.pings, |client| describe(client, NO_TOPIC).map(drop));
+        let brokers = self.client.client().context().brokers.lock().clone();
+        if brokers.len() < 2 {
+            return usual.await;
+        }
+        let others = brokers.into_iter().zip(&self.witnesses);
+        let others = others.map(|(address, thread)| self.ping_at(address, thread).boxed());
+        select_ok(others.chain([usual.boxed()])).await.map(drop)
+    }
+
+    /// Only a new client can be told which broker to ask.
+    async fn ping_at(&self, address: String, thread: &Arc<Semaphore>) -> Result<(), BoxError> {
+        sleep(HEAD_START).await;
+        let (mut settings, thread) = (self.settings.clone(), thread.clone().acquire_owned().await?);
+        settings.config.remove("metadata.broker.list").set("bootstrap.servers", address);
+        on_thread(move || {
+            let (witness, _thread) = (settings.create::<ThreadedProducer<Context>>()?, thread);
+            describe(witness.client(), NO_TOPIC).map(drop)
+        })
+        .await
     }
 
     pub async fn cluster_id(&self) -> Result<String, BoxError> {
@@ -134,6 +164,11 @@ fn describe(client: &Client<Context>, topic: &str) -> Result<Described, BoxError
         format!("{why}; check that the cluster is up, and the client's settings")
     })?;
     said.lock().take();
+    let addresses = metadata.brokers().iter().map(|it| match it.host().contains(':') {
+        true => format!("[{}]:{}", it.host(), it.port()),
+        false => format!("{}:{}", it.host(), it.port()),
+    });
+    *client.context().brokers.lock() = addresses.collect();
     let topic = metadata.topics().first().ok_or("it did not describe the topic")?;
     let replicas = topic.partitions().first().map_or(0, |first| first.replicas().len());
     let shape = Shape { partitions: topic.partitions().len(), replicas };

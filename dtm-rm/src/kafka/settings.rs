@@ -33,6 +33,8 @@ pub(super) struct Context {
     user: UserContext,
     /// The client's last word on why it cannot connect.
     pub last_error: Mutex<Option<String>>,
+    /// The addresses of the brokers that were up when it last asked.
+    pub brokers: Mutex<Vec<String>>,
     /// A producer's deliveries so far, each with its record's position in the set.
     pub deliveries: Mutex<Vec<(usize, Delivery)>>,
 }
@@ -82,8 +84,8 @@ impl Settings {
     where
         C: FromClientConfigAndContext<Context> + Send,
     {
-        let (last_error, deliveries) = Default::default();
-        let context = Context { user: self.user.clone(), last_error, deliveries };
+        let (last_error, brokers, deliveries) = Default::default();
+        let context = Context { user: self.user.clone(), last_error, brokers, deliveries };
         match self.config.create_with_context(context) {
             Ok(client) => Ok(Detached::new(client)),
             // rdkafka's own message quotes the value, and that may be a secret.
