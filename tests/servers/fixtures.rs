@@ -71,6 +71,8 @@ async fn write(folder: &Path) {
         .await
         .unwrap();
     let (stores, mock) = (servers.declare(&node, folder).await, Mock::new("mock").on(&node).await);
+    // Only now, since the log would know this server by the stream, and be refused on any other.
+    servers.make_stream().await;
     Link::builder().secret(SECRET).listen(&node, "127.0.0.1:0").await.unwrap();
     let txn = node.begin().await.unwrap();
     stores.kv.put(&txn, "old", "kept").await.unwrap();
@@ -138,6 +140,7 @@ async fn open(archive: &Path) {
     // With no link, it contacts none of the addresses that the log has.
     let node = Node::open(folder.path().join("log")).await.unwrap();
     mock.on(&node).await;
+    servers.make_stream().await;
     let stores = servers.declare(&node, folder.path()).await;
     assert!(mock.has(text(&facts["decided"]).parse().unwrap()));
     assert_eq!((node.damage().len(), node.admin().repairs().len()), (1, 1));
@@ -188,9 +191,13 @@ impl Servers {
         Self { redis, nats, cluster }
     }
 
-    async fn declare(&self, node: &Node, folder: &Path) -> Stores {
+    async fn make_stream(&self) {
         let context = crate::nats::connect(&self.nats.url, "admin").await;
         context.create_stream(stream::Config::from("fixture")).await.unwrap();
+    }
+
+    async fn declare(&self, node: &Node, folder: &Path) -> Stores {
+        let context = crate::nats::connect(&self.nats.url, "admin").await;
         let pool = dtm_tests::rig::pool(&format!("sqlite:{}/sqlite?mode=rwc", folder.display()), 1);
         Stores {
             kv: Kv::declare(node, "kv", folder.join("kv")).await.unwrap(),

@@ -1,6 +1,6 @@
 //! Backlogs and waits in the status, and the doctor on each broker.
 
-use dtm_tests::broker::{How, Place, Store, clients};
+use dtm_tests::broker::{How, Place, Store};
 use dtm_tests::mock::Mock;
 use dtm_tests::proxy::Proxy;
 use dtm_tests::server::{self, as_user};
@@ -18,16 +18,13 @@ async fn the_status_shows_a_backlog_which_the_doctor_finishes_for_a_dead_service
         let store =
             Store::declare(&node, &down, How { outbox: Some(10), is_lazy: true }).await.unwrap();
         store.send(&node, &place.at("a"), "0").await.unwrap();
+        eventually!(node.backlogs()[0].held_up.is_some());
         let status = dtm(1, format!("status {}", admin(&node).await)).await;
         assert_says!(status, "Backlogs", "`broker` is held up, with a backlog of 1");
         node.shutdown().await;
 
         let url = as_user(&place.url, "app");
-        // The doctor repeats the store's warning about NATS 2.9.
-        let client = async || clients::nats(&url, Default::default()).await.unwrap();
-        let code = i32::from(kind == "nats" && !client().await.is_server_compatible(2, 10, 0));
-        let report =
-            dtm(code, format!("doctor {} --finish --yes broker={url}", log(&folder))).await;
+        let report = dtm(0, format!("doctor {} --finish --yes broker={url}", log(&folder))).await;
         assert_says!(report, "declared as `broker`");
         assert!(!report.contains("secret"));
         assert_eq!(place.bodies("a").await, ["0"]);

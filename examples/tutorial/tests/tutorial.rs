@@ -96,7 +96,7 @@ async fn the_shop_takes_orders_and_survives_its_crashes() {
     let setting = Setting::new().await;
     let first = setting.start(env!("CARGO_BIN_EXE_first-shop"), "SHOP").await;
     assert_eq!([setting.order(2).await, setting.order(0).await], [Some(200), Some(422)]);
-    assert_eq!(setting.totals("SHOP").await, [1, 1, 2]);
+    eventually!(setting.totals("SHOP").await == [1, 1, 2]);
     drop(first);
 
     let _stock = setting.start(env!("CARGO_BIN_EXE_stock"), "STOCK").await;
