@@ -52,7 +52,6 @@
 //! ```
 
 #[cfg(any(feature = "kafka", feature = "nats", feature = "rabbitmq"))]
-#[cfg_attr(not(all(feature = "kafka", feature = "nats")), allow(dead_code))]
 pub(crate) mod answers;
 mod batch;
 mod consuming;

@@ -12,6 +12,10 @@
 //! only what the broker has. A broker that takes each message once shuts other relays out by itself.
 
 mod content;
+#[cfg_attr(
+    not(any(feature = "_mysql", feature = "_postgres", feature = "sqlite")),
+    allow(dead_code)
+)]
 mod own_tables;
 mod pass;
 mod plan;
