@@ -143,6 +143,7 @@ async fn its_consumer_loop_handles_each_message_once_and_sets_a_bad_one_aside() 
         };
         assert!(soon(consumer.handle(&message, handler, set_aside)).await);
     }
+    soon(node.outboxes_emptied()).await.unwrap();
     assert_eq!(queues.bodies("out"), ["good", "last"]);
     let [aside] = <[_; 1]>::try_from(queues.bodies("aside")).unwrap();
     assert_says!(aside, "bad: ", "it is bad");
