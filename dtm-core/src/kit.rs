@@ -8,6 +8,7 @@
 //! | Decide only those transactions that write to the store | [`decide`] |
 //! | Put work into another store's commit | [`before_vote`], [`dismiss`] and [`Outbox`] |
 //! | Give a library's own transactions their meaning | [`library_savepoint`] and [`work_beside`] |
+//! | Show a loop of your own in the node's health | [`NodeRef::add_loop`] |
 //! | Keep a reference to the node | [`NodeRef`] |
 //! | Wait between attempts | [`Backoff`] |
 //!
@@ -18,9 +19,10 @@ use std::sync::Arc;
 
 pub use crate::base::Backoff;
 use crate::driver::Owner;
+pub use crate::driver::{LoopEvent, LoopMeter, LoopProblem, Under};
 use crate::manager::ResourceManager;
-pub use crate::manager::{Line, Outbox, OutboxRepairs, Permit, Place, Receipt};
-pub use crate::node::NodeRef;
+pub use crate::manager::{JobRepairs, Line, Outbox, OutboxRepairs, Permit, Place, Receipt};
+pub use crate::node::{NodeRef, ShutdownDelay};
 use crate::txn::{Declared, Work};
 pub use crate::txn::{Holder, Lazy, Trouble};
 use crate::{BoxError, Error, Name, TxnId, TxnRef};
@@ -86,9 +88,20 @@ pub fn work_beside(txn: &TxnRef, store: Name) -> Option<u64> {
     txn.transaction.work_beside(store)
 }
 
+/// The savepoints of `txn` that the caller is under.
+pub fn savepoints_of_caller(txn: &TxnRef) -> Under {
+    txn.transaction.savepoints_of_caller()
+}
+
 /// The names of the participants that have joined `txn` on this node.
 pub fn participants(txn: &TxnRef) -> Vec<Name> {
     txn.transaction.participants()
+}
+
+/// Asks the stores of `txn` whether it waits for a lock there. While one is silent, so is this.
+pub async fn waits_for_lock(txn: &TxnRef) -> bool {
+    let host = txn.transaction.host();
+    host.detector().is_waiting(host, txn.id()).await
 }
 
 /// The transaction's one value of this type, which its stores share.

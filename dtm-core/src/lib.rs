@@ -54,9 +54,11 @@ pub use base::{BoxError, Damage, Error, FullText, InDoubt, LogError, Unknowable}
 pub use base::{BranchId, LogId, Name, TxnId, Xid};
 pub use driver::{BranchInfo, MemberInfo, ParticipantInfo, ParticipantState, TxnInfo, TxnState};
 pub use driver::{Counts, Deadlock, Health, NodeInfo, RecoveryReport, WaitInfo};
+pub use driver::{LoopInfo, LoopKind, LoopState};
 pub use dtm_macros::transactional;
 pub use manager::{Backlog, MessageContent, MessageId, OutboxQueue, RefusedMessage};
-pub use node::{Admin, Decision, Node, NodeBuilder, OutboxAdmin, Repair};
+pub use manager::{FailedJob, JobId, JobQueue};
+pub use node::{Admin, Decision, JobAdmin, Node, NodeBuilder, OutboxAdmin, Repair};
 pub use protocol::BranchState;
 pub use txn::{Active, Branch, BranchKind, BranchToken, State, Synced, Txn, TxnBuilder, TxnRef};
 pub use txn::{Completion, Imported, Preparation, Prepared};

@@ -7,7 +7,7 @@ use metrics::gauge;
 
 use super::Host;
 use super::refusal::LAPSED;
-use crate::Backlog;
+use crate::{Backlog, LoopInfo};
 
 /// A transaction that has waited this long for a verdict or an acknowledgement is stuck.
 const STUCK: Duration = Duration::from_secs(10);
@@ -24,6 +24,8 @@ pub struct Health {
     pub alive: bool,
     /// What needs an operator, or will if it lasts. Each says what to do.
     pub problems: Vec<String>,
+    /// Its consumer loops and its queues of jobs, whose problems are among those.
+    pub loops: Vec<LoopInfo>,
 }
 
 impl Health {
@@ -45,8 +47,10 @@ fn health_with(host: &Host, work: Vec<String>) -> Health {
     };
     let alive = dead.is_none();
     let lapsed = (alive && !host.custody().holds_lease()).then(|| LAPSED.into());
-    let problems = dead.into_iter().chain(lapsed).chain(outages(host)).chain(work).collect();
-    Health { alive, problems }
+    let loops = host.loops().all();
+    let own = dead.into_iter().chain(lapsed).chain(outages(host));
+    let problems = own.chain(loops.iter().filter_map(LoopInfo::complaint)).chain(work).collect();
+    Health { alive, problems, loops }
 }
 
 /// Keeps the gauges current, and warns of problems without flooding the log.
@@ -61,6 +65,7 @@ pub(super) async fn watch(host: &Arc<Host>) {
         let hosts = host.with_wards();
         set_gauges(&hosts);
         set_backlog_gauges(host);
+        host.loops().all().iter().for_each(LoopInfo::set_gauges);
         let work: Vec<_> = hosts.iter().flat_map(|host| problems(host)).collect();
         let first = work.first().cloned();
         gauge!("dtm_problems").set(health_with(host, work).problems.len() as f64);

@@ -9,6 +9,7 @@ use super::deadlock::Detector;
 use super::imports::{Import, Imports};
 use super::journal::Journal;
 use super::lifecycle::Lifecycle;
+use super::loops::Loops;
 use super::managers::Managers;
 use super::outboxes::Outboxes;
 use super::recovery::Recovery;
@@ -43,6 +44,7 @@ pub(crate) struct Host {
     wards: Wards,
     tally: Tally,
     outboxes: Outboxes,
+    loops: Loops,
     locals: Locals,
     /// Set only on the node of an application's test.
     script: OnceLock<Script>,
@@ -128,6 +130,10 @@ impl Host {
 
     pub fn tally(&self) -> &Tally {
         &self.tally
+    }
+
+    pub fn loops(&self) -> &Loops {
+        &self.loops
     }
 
     pub fn outboxes(&self) -> &Outboxes {
@@ -308,6 +314,7 @@ impl Host {
             wards: Wards::default(),
             tally: Tally::default(),
             outboxes: Outboxes::default(),
+            loops: Loops::default(),
             locals: Locals::default(),
             script: OnceLock::new(),
         });
@@ -334,7 +341,10 @@ impl Host {
 
     async fn close(&self, grace_ends: Instant) {
         let timing = self.settings.timing;
-        let _ = timeout_at(grace_ends, self.outboxes.drain()).await;
+        let _ = tokio::join!(
+            timeout(timing.acknowledgement, self.lifecycle.loops_left()),
+            timeout_at(grace_ends, self.outboxes.drain())
+        );
         let _ = timeout(timing.heartbeat, self.outboxes.close()).await;
         // A superior that misses the reply to its verdict would wait for this node's return.
         let _ = timeout(timing.heartbeat, self.lifecycle.replies_sent()).await;

@@ -11,6 +11,7 @@ pub(crate) struct Lifecycle {
     runtime: Handle,
     /// Transactions finish, and no new ones begin.
     closing: AtomicBool,
+    close: CancellationToken,
     /// Nothing more is started, and another node may own the log by now. Every event reads
     /// this, so it is a flag beside the token, which would take a lock.
     halted: AtomicBool,
@@ -18,6 +19,8 @@ pub(crate) struct Lifecycle {
     tasks: TaskTracker,
     /// One token for each message from another node that is being answered.
     replies: TaskTracker,
+    /// One token for each loop that has not left yet.
+    delays: TaskTracker,
 }
 
 impl Lifecycle {
@@ -26,10 +29,12 @@ impl Lifecycle {
         Self {
             runtime: Handle::current(),
             closing: AtomicBool::new(false),
+            close: CancellationToken::new(),
             halted: AtomicBool::new(false),
             halt: CancellationToken::new(),
             tasks: TaskTracker::new(),
             replies: TaskTracker::new(),
+            delays: TaskTracker::new(),
         }
     }
 
@@ -61,6 +66,21 @@ impl Lifecycle {
 
     pub(super) fn begin_closing(&self) {
         self.closing.store(true, SeqCst);
+        self.close.cancel();
+    }
+
+    /// Waits until no transaction may begin.
+    pub fn closing(&self) -> impl Future<Output = ()> + use<> {
+        self.close.clone().cancelled_owned()
+    }
+
+    pub fn delay_shutdown(&self) -> TaskTrackerToken {
+        self.delays.token()
+    }
+
+    pub(super) async fn loops_left(&self) {
+        self.delays.close();
+        self.delays.wait().await;
     }
 
     pub(super) fn halt(&self) {

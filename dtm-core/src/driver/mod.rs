@@ -19,6 +19,7 @@ mod imports;
 mod info;
 mod journal;
 mod lifecycle;
+mod loops;
 mod managers;
 mod outboxes;
 mod recovery;
@@ -45,6 +46,7 @@ pub use info::{
     BranchInfo, MemberInfo, NodeInfo, ParticipantInfo, ParticipantState, TxnInfo, TxnState,
 };
 pub use journal::OpenLog;
+pub use loops::{LoopEvent, LoopInfo, LoopKind, LoopMeter, LoopProblem, LoopState};
 pub(crate) use managers::{
     Claim, Hosted, Manager, Reservation, Start, StateCell, announce, declare, forget,
 };
@@ -55,7 +57,7 @@ pub(crate) use script::{Script, Twist};
 pub(crate) use settings::Settings;
 pub use tally::Counts;
 pub(crate) use trace::is_trace_parent;
-pub use transaction::Attachment;
+pub use transaction::{Attachment, Under};
 pub(crate) use transaction::{CoordinatorsWord, Joined, MAX_CLASS, OpenSavepoint, Origin};
 pub(crate) use transaction::{Owner, Transaction, under};
 pub use wards::{Coverage, Ward};

@@ -4,6 +4,7 @@
 
 mod context;
 mod events;
+mod jobs;
 mod line;
 mod outbox;
 mod replies;
@@ -14,6 +15,7 @@ use std::error::Error as StdError;
 use async_trait::async_trait;
 pub use context::{Context, Savepoint, Started};
 pub use events::Events;
+pub use jobs::{FailedJob, JobId, JobQueue, JobRepairs};
 pub use line::{Backlog, Line, Permit, Place};
 pub use outbox::{MessageContent, MessageId, OutboxQueue, RefusedMessage};
 pub use outbox::{Outbox, OutboxRepairs, Receipt};

@@ -44,6 +44,13 @@ impl Waits {
         self.sessions.push((session, txn));
     }
 
+    pub(crate) fn has_waiter(&self, txn: TxnId) -> bool {
+        self.edges.iter().any(|(waiter, _)| match *waiter {
+            Waiter::Txn(waiting) => waiting == txn,
+            Waiter::Session(session) => self.sessions.contains(&(session, txn)),
+        })
+    }
+
     /// Whether nobody waits.
     pub fn is_empty(&self) -> bool {
         self.edges.is_empty()

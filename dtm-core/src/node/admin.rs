@@ -86,6 +86,11 @@ impl Admin {
         OutboxAdmin::on(self.clone(), outboxes.into_iter().map(|it| it.repairs()).collect())
     }
 
+    /// The handle for the queues of jobs that this node has opened so far.
+    pub fn jobs(&self) -> super::JobAdmin {
+        super::JobAdmin::on(self.clone(), self.node.host().loops().queues())
+    }
+
     /// Tries everything that the transaction waits for now, rather than after its back-off.
     pub fn retry(&self, id: TxnId) -> Result<(), Error> {
         self.find(id)?.retry();

@@ -3,6 +3,7 @@
 mod admin;
 mod builder;
 mod installed;
+mod job_admin;
 mod outbox_admin;
 mod query;
 mod reference;
@@ -13,8 +14,9 @@ use std::sync::Arc;
 
 pub use admin::{Admin, Decision, Repair};
 pub use builder::NodeBuilder;
+pub use job_admin::JobAdmin;
 pub use outbox_admin::OutboxAdmin;
-pub use reference::NodeRef;
+pub use reference::{NodeRef, ShutdownDelay};
 
 use crate::driver::{Claim, Host};
 use crate::manager::ResourceManager;
@@ -123,7 +125,8 @@ impl Node {
     /// Stops the node for all of its clones, and unlocks the log.
     ///
     /// New transactions are refused. Running ones get [`NodeBuilder::shutdown_grace`] to end, and
-    /// then abort. The outboxes drain for the rest of that time. What cannot be delivered stays for
+    /// then abort. Consumers and workers give back what they have not finished. The outboxes drain
+    /// for the rest of that time. What cannot be delivered stays for
     /// another replica, or the next start. Once polled, the shutdown completes even if this future is
     /// dropped.
     pub async fn shutdown(&self) {

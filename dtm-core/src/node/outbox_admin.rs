@@ -8,7 +8,8 @@ use std::time::Duration;
 use futures::future::try_join_all;
 
 use crate::manager::OutboxRepairs;
-use crate::{Admin, BoxError, Error, MessageContent, MessageId, OutboxQueue, RefusedMessage};
+use crate::{Admin, BoxError, Error, MessageContent, MessageId, Name};
+use crate::{OutboxQueue, RefusedMessage};
 
 /// How long a database may take to answer.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -44,8 +45,9 @@ impl OutboxAdmin {
 
     /// The queues, the one with the oldest message first.
     pub async fn queues(&self) -> Result<Vec<OutboxQueue>, Error> {
-        let mut all =
-            try_join_all(self.tables.iter().map(|it| ask(it, it.queues()))).await?.concat();
+        let mut all = try_join_all(self.tables.iter().map(|it| ask(it.carrier(), it.queues())))
+            .await?
+            .concat();
         all.sort_by_key(|it| (Reverse(it.oldest), it.service.clone(), it.store));
         all.truncate(Self::MAX_LISTED);
         Ok(all)
@@ -55,7 +57,7 @@ impl OutboxAdmin {
     /// these need not be the oldest of all.
     pub async fn refused(&self, limit: usize) -> Result<Vec<RefusedMessage>, Error> {
         let limit = limit.min(Self::MAX_LISTED);
-        let lists = self.tables.iter().map(|it| ask(it, it.refused(limit)));
+        let lists = self.tables.iter().map(|it| ask(it.carrier(), it.refused(limit)));
         let mut all = try_join_all(lists).await?.concat();
         all.sort_by_key(|it| it.id);
         // Two stores may be one database.
@@ -72,13 +74,13 @@ impl OutboxAdmin {
     /// What a refused message says.
     pub async fn content(&self, id: MessageId) -> Result<MessageContent, Error> {
         let (table, _) = self.locate(id).await?.ok_or_else(|| gone(id))?;
-        ask(table, table.content(id)).await?.ok_or_else(|| gone(id))
+        ask(table.carrier(), table.content(id)).await?.ok_or_else(|| gone(id))
     }
 
     /// Has a refused message tried now, rather than after its back-off. It does not wait for that.
     pub async fn retry(&self, id: MessageId) -> Result<(), Error> {
         let table = self.announce("retried", id).await?;
-        ask(table, table.retry(id)).await
+        ask(table.carrier(), table.retry(id)).await
     }
 
     /// Deletes a refused message for good, so that those behind it can go.
@@ -87,7 +89,7 @@ impl OutboxAdmin {
     /// still publish it.
     pub async fn drop_message(&self, id: MessageId) -> Result<(), Error> {
         let table = self.announce("dropped", id).await?;
-        ask(table, table.drop_message(id)).await
+        ask(table.carrier(), table.drop_message(id)).await
     }
 
     pub(super) fn on(admin: Admin, tables: Vec<Arc<dyn OutboxRepairs>>) -> Self {
@@ -111,7 +113,7 @@ impl OutboxAdmin {
     ) -> Result<Option<(&Arc<dyn OutboxRepairs>, RefusedMessage)>, Error> {
         let mut none = Ok(None);
         for table in &self.tables {
-            match ask(table, table.find(id)).await {
+            match ask(table.carrier(), table.find(id)).await {
                 Ok(Some(message)) => return Ok(Some((table, message))),
                 Ok(None) => {}
                 Err(error) => none = Err(error),
@@ -127,13 +129,13 @@ impl fmt::Debug for OutboxAdmin {
     }
 }
 
-async fn ask<T>(
-    table: &Arc<dyn OutboxRepairs>,
+pub(super) async fn ask<T>(
+    store: Name,
     question: impl Future<Output = Result<T, BoxError>>,
 ) -> Result<T, Error> {
     let silent = |_| Err(format!("it gave no answer within {PATIENCE:?}").into());
     let answer = tokio::time::timeout(PATIENCE, question).await.unwrap_or_else(silent);
-    answer.map_err(|error| Error::store(table.carrier(), error))
+    answer.map_err(|error| Error::store(store, error))
 }
 
 fn gone(id: MessageId) -> Error {

@@ -106,6 +106,11 @@ impl Node {
         check_health(self.host())
     }
 
+    /// Its consumer loops, and its queues of jobs.
+    pub fn loops(&self) -> Vec<crate::LoopInfo> {
+        self.host().loops().all()
+    }
+
     /// For each broker and Redis store, the committed work that has not reached it yet.
     pub fn backlogs(&self) -> Vec<Backlog> {
         self.host().backlogs()

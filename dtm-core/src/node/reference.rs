@@ -4,18 +4,28 @@ use std::any::Any;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use crate::driver::{Host, Settings};
+use tokio_util::task::task_tracker::TaskTrackerToken;
+
+use super::Owner;
+use crate::driver::{Host, LoopMeter, Settings};
 use crate::log::DamageRecord;
-use crate::manager::Outbox;
-use crate::{Name, Node, Xid};
+use crate::manager::{JobRepairs, Outbox};
+use crate::{Error, LoopKind, Name, Node, Xid};
 
 /// A store's view of its node. It is cheap to clone, and unlike a [`Node`] it does not keep that open.
 #[derive(Clone, Debug)]
 pub struct NodeRef {
     host: Weak<Host>,
+    owner: Weak<Owner>,
     settings: Arc<Settings>,
     service: Arc<str>,
     has_log: bool,
+}
+
+/// While one lives, [`Node::shutdown`] waits for a little beyond the last transaction.
+#[derive(Clone, Debug)]
+pub struct ShutdownDelay {
+    _token: Option<TaskTrackerToken>,
 }
 
 impl NodeRef {
@@ -24,10 +34,16 @@ impl NodeRef {
         let host = node.host();
         Self {
             host: Arc::downgrade(host),
+            owner: Arc::downgrade(&node.owner),
             settings: Arc::new(*host.settings()),
             service: node.owner.service.clone(),
             has_log: host.custody().has_log(),
         }
+    }
+
+    /// The node itself, unless its last clone has been dropped.
+    pub fn upgrade(&self) -> Result<Node, Error> {
+        Ok(Node { owner: self.owner.upgrade().ok_or(Error::ShutDown)? })
     }
 
     /// What it shares with its replicas, and with no other service. That is its name, if it has one.
@@ -71,6 +87,30 @@ impl NodeRef {
     pub fn add_outbox(&self, outbox: Weak<dyn Outbox>) {
         if let Some(host) = self.host.upgrade() {
             host.outboxes().add(outbox);
+        }
+    }
+
+    /// Has the node show a loop, for as long as its meter lives.
+    pub fn add_loop(&self, kind: LoopKind, name: &str, source: &str) -> Arc<LoopMeter> {
+        let meter = LoopMeter::new(kind, name, source);
+        self.host.upgrade().inspect(|host| host.loops().add(&meter));
+        meter
+    }
+
+    /// Has [`Admin::jobs`](crate::Admin::jobs) cover `queue`.
+    pub fn add_jobs(&self, queue: Weak<dyn JobRepairs>) {
+        self.host.upgrade().inspect(|host| host.loops().add_queue(queue));
+    }
+
+    /// For a loop that has something to give back when the node shuts down.
+    pub fn delay_shutdown(&self) -> ShutdownDelay {
+        ShutdownDelay { _token: self.host.upgrade().map(|host| host.lifecycle().delay_shutdown()) }
+    }
+
+    /// Waits until it begins no more transactions.
+    pub async fn closing(&self) {
+        if let Some(closing) = self.host.upgrade().map(|host| host.lifecycle().closing()) {
+            closing.await;
         }
     }
 

@@ -88,6 +88,21 @@ impl Detector {
         Graph::new(&self.read_all(host).await).list()
     }
 
+    /// Whether `txn` waits for a lock, as far as its stores will tell.
+    pub async fn is_waiting(&self, host: &Host, txn: TxnId) -> bool {
+        let Some(info) = host.registry().get(txn).map(|it| it.describe()) else { return false };
+        for manager in host.managers().all() {
+            let parties = host.registry().owed_to(manager.registration().name);
+            let own = Vec::from_iter(
+                parties.iter().filter_map(PartyRef::xid).filter(|it| it.txn() == txn),
+            );
+            if !own.is_empty() && manager.waits(&own).await.is_ok_and(|it| it.has_waiter(txn)) {
+                return true;
+            }
+        }
+        info.waits_for_lock
+    }
+
     /// The latest deadlocks that cost this host a transaction, oldest first.
     pub fn broken(&self) -> Vec<Deadlock> {
         self.broken.lock().iter().cloned().collect()

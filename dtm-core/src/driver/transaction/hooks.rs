@@ -34,15 +34,35 @@ pub(super) struct Hooks {
 pub(super) struct Hook<F> {
     run: F,
     /// The savepoints that it was added under. It does not run if one of them is undone.
-    levels: Vec<Arc<Level>>,
+    under: Under,
+}
+
+/// The savepoints under which something was asked for.
+pub struct Under(Vec<Arc<Level>>);
+
+impl Under {
+    /// False if one of them has been undone.
+    pub fn is_kept(&self) -> bool {
+        !self.0.iter().any(|level| level.is_undone())
+    }
+}
+
+impl std::fmt::Debug for Under {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Under").field("is_kept", &self.is_kept()).finish()
+    }
 }
 
 impl Transaction {
+    pub fn savepoints_of_caller(&self) -> Under {
+        Under(self.inner.lock().savepoints.of_caller())
+    }
+
     pub fn add_before_hook(&self, run: Before) -> Result<(), Refusal> {
         let inner = &mut *self.inner.lock();
         self.admit_hook(inner, inner.hooks.before.len())?;
         inner.hooks.added += 1;
-        inner.hooks.before.push(Hook { run, levels: inner.savepoints.of_caller() });
+        inner.hooks.before.push(Hook { run, under: Under(inner.savepoints.of_caller()) });
         inner.machine.add_before_hook();
         Ok(())
     }
@@ -51,7 +71,7 @@ impl Transaction {
     pub fn add_last_hook(&self, run: Before) -> Result<(), Refusal> {
         let inner = &mut *self.inner.lock();
         self.admit_hook(inner, inner.hooks.last.len())?;
-        inner.hooks.last.push(Hook { run, levels: Vec::new() });
+        inner.hooks.last.push(Hook { run, under: Under(Vec::new()) });
         inner.machine.add_before_hook();
         Ok(())
     }
@@ -60,7 +80,7 @@ impl Transaction {
         let inner = &mut *self.inner.lock();
         self.admit_hook(inner, inner.hooks.after.len())?;
         inner.hooks.added += 1;
-        inner.hooks.after.push(Hook { run, levels: inner.savepoints.of_caller() });
+        inner.hooks.after.push(Hook { run, under: Under(inner.savepoints.of_caller()) });
         inner.machine.add_after_hook();
         Ok(())
     }
@@ -112,6 +132,6 @@ impl Transaction {
 
 impl<F> Hook<F> {
     fn is_kept(&self) -> bool {
-        !self.levels.iter().any(|level| level.is_undone())
+        self.under.is_kept()
     }
 }

@@ -32,6 +32,7 @@ use std::time::Duration;
 use attachments::Attached;
 pub use attachments::Attachment;
 use hooks::Hooks;
+pub use hooks::Under;
 pub(crate) use imported::CoordinatorsWord;
 pub(crate) use joining::Joined;
 use parking_lot::Mutex;
