@@ -14,6 +14,7 @@
 //! | `rabbitmq` | Messages to RabbitMQ, on lapin | Staged |
 //! | `redis` | Writes to Redis, and cache invalidation | Staged, and volatile |
 //! | `files` | The files under one folder, on Unix | Staged |
+//! | `jobs` | Work for after the commit, or later, in any of the SQL stores | |
 //! | `broker` | What it takes to add a broker of your own | Staged |
 //! | `conformance` | Tests for a manager of your own | |
 //!
@@ -39,8 +40,14 @@ pub mod diesel;
 #[cfg(all(feature = "files", unix))]
 pub mod files;
 #[cfg(feature = "_sql")]
-#[cfg_attr(not(feature = "broker"), allow(dead_code))]
+#[cfg_attr(not(all(feature = "kafka", feature = "nats")), allow(dead_code, unused_imports))]
 pub mod inbox;
+#[cfg(feature = "jobs")]
+#[cfg_attr(
+    not(any(feature = "_mysql", feature = "_postgres", feature = "sqlite")),
+    allow(dead_code)
+)]
+pub mod jobs;
 #[cfg(feature = "kafka")]
 pub mod kafka;
 #[cfg(feature = "kv")]
@@ -66,6 +73,8 @@ pub mod tokio_postgres;
 #[cfg(feature = "broker")]
 pub use broker::pending::PendingMessage;
 #[cfg(feature = "_sql")]
+pub use handling::Retry;
+#[cfg(feature = "_sql")]
 pub use outbox::OwnTables;
 #[cfg(feature = "_sql")]
 #[doc(hidden)]
@@ -79,11 +88,19 @@ mod postgres;
 
 // Each store uses only a part of what they share.
 #[cfg(feature = "_sql")]
-#[cfg_attr(not(feature = "broker"), allow(dead_code, unused_imports))]
+#[cfg_attr(not(all(feature = "broker", feature = "jobs")), allow(dead_code, unused_imports))]
+mod handling;
+#[cfg(feature = "_sql")]
+#[cfg_attr(not(all(feature = "broker", feature = "jobs")), allow(dead_code, unused_imports))]
 mod outbox;
 #[cfg(feature = "_sql")]
 #[cfg_attr(
-    not(all(feature = "diesel", feature = "sea-orm", feature = "tokio-postgres")),
+    not(all(
+        feature = "diesel",
+        feature = "jobs",
+        feature = "sea-orm",
+        feature = "tokio-postgres"
+    )),
     allow(dead_code, unused_imports, unused_macros)
 )]
 mod sql;

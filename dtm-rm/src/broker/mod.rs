@@ -54,7 +54,7 @@
 #[cfg(any(feature = "kafka", feature = "nats", feature = "rabbitmq"))]
 pub(crate) mod answers;
 mod batch;
-mod consuming;
+pub(crate) mod consume;
 #[cfg(any(feature = "kafka", feature = "nats", feature = "rabbitmq"))]
 pub(crate) mod identity;
 mod manager;
@@ -69,7 +69,7 @@ mod store;
 use std::time::Duration;
 
 pub use batch::{Batch, Letter, Source};
-pub use consuming::{AsideCopy, Delivered, SOURCE_HEADER};
+pub use consume::{AsideCopy, Delivered, SOURCE_HEADER, SetAsideMessage};
 use dtm_core::{BoxError, LogId, TxnId, Xid};
 pub use options::Options;
 pub(crate) use options::common_options;

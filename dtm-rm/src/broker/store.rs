@@ -87,6 +87,10 @@ impl<B: Broker> Store<B> {
         Ok(outgoing.messages.items().iter().map(B::show).collect())
     }
 
+    pub(crate) fn node(&self) -> &NodeRef {
+        self.manager.node()
+    }
+
     /// The name that it was declared as.
     pub fn name(&self) -> Name {
         self.manager.name()

@@ -20,14 +20,20 @@
 //! Each broker's `consume` does this for you, with a [`Consumer`].
 
 mod consumer;
+mod envelope;
+mod rows;
 
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use consumer::Consumer;
-use dtm_core::{Error, TxnRef, async_trait};
-use sha2::{Digest, Sha256};
+pub(crate) use consumer::Order;
+use dtm_core::{BoxError, Error, TxnRef, async_trait};
+pub use envelope::Envelope;
+pub(crate) use rows::{Key, Noted, SHARED};
+
+use crate::sql::{Access, Row, Spelling};
 
 const WEEK: Duration = Duration::from_secs(7 * 86_400);
 const CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
@@ -39,17 +45,32 @@ const MAX_NAME: usize = 255;
 pub struct Inbox {
     table: Arc<dyn Table>,
     name: Arc<str>,
-    keep: Duration,
+    pub(crate) keep: Duration,
 }
 
 /// The table of one store, which all of its inboxes share.
 #[async_trait]
 pub(crate) trait Table: Send + Sync {
-    async fn create(&self) -> Result<(), Error>;
+    fn spelling(&self) -> &'static Spelling;
 
-    /// Inserts `key`, which is hexadecimal, unless it is there. True if it was not.
-    async fn insert(&self, txn: &TxnRef, key: &str, keep: Duration) -> Result<bool, Error>;
+    /// Makes it, unless it is there. The inner error says why it cannot be made, and the outer one why
+    /// the store cannot be asked.
+    async fn create(&self) -> Result<Result<(), Error>, Error>;
+
+    /// Runs the statements that `sql` words for the table's name in `txn`, and gives the first column of
+    /// their rows. Now and then it also starts a purge.
+    async fn execute(
+        &self,
+        txn: &TxnRef,
+        sql: Wording<'_>,
+        keep: Duration,
+    ) -> Result<Vec<String>, Error>;
+
+    /// The same for whole transactions, from outside the pool.
+    async fn send(&self, access: Access, sql: Wording<'_>) -> Result<Vec<Row>, BoxError>;
 }
+
+pub(crate) type Wording<'a> = &'a (dyn Fn(&str) -> String + Sync);
 
 impl Inbox {
     /// How long an id is remembered, at least. The default is a week. Make it longer than a message
@@ -59,9 +80,9 @@ impl Inbox {
         self
     }
 
-    /// Makes the table `dtm_inbox_v1`, unless it is there.
+    /// Makes the table `dtm_inbox_v1`, unless it is there. A broker's `consume` does so by itself.
     pub async fn create_table(&self) -> Result<(), Error> {
-        self.table.create().await
+        self.table.create().await?
     }
 
     /// Marks `id` inside `txn`, and says whether it is new. If `txn` aborts, it is new again.
@@ -70,15 +91,13 @@ impl Inbox {
     /// may have any length and any bytes, since the table keeps its hash. Now and then a call also
     /// starts the removal of ids that have expired, in the background.
     pub async fn mark(&self, txn: &TxnRef, id: impl AsRef<[u8]>) -> Result<bool, Error> {
-        if self.name.len() > MAX_NAME {
-            return Err(Error::Limit(format!(
-                "an inbox's name has at most {MAX_NAME} bytes; shorten it"
-            )));
-        }
-        let hash = Sha256::new().chain_update([self.name.len() as u8]).chain_update(&*self.name);
-        let key: String =
-            hash.chain_update(id).finalize().iter().map(|byte| format!("{byte:02x}")).collect();
-        self.table.insert(txn, &key, self.keep).await
+        self.check_name()?;
+        self.mark_keys(txn, &self.key(id.as_ref()), None).await
+    }
+
+    pub(crate) fn check_name(&self) -> Result<(), Error> {
+        let why = || format!("an inbox's name has at most {MAX_NAME} bytes; shorten it");
+        if self.name.len() > MAX_NAME { Err(Error::Limit(why())) } else { Ok(()) }
     }
 
     pub(crate) fn new(table: Arc<dyn Table>, name: &str) -> Self {

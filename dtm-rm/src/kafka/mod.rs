@@ -19,16 +19,21 @@
 //! also through a crash and a takeover. Records keep their order on each key.
 
 mod admission;
+mod aside;
 mod asker;
 mod blocking;
 mod cluster;
 mod consume;
+mod continuity;
 mod failures;
+mod group;
 mod marks;
 mod marks_topic;
+mod member;
 mod options;
 mod producer;
 mod publisher;
+mod reader;
 mod record;
 mod settings;
 mod topics;
@@ -38,17 +43,18 @@ use dtm_core::{Error, Name, Node, TxnRef};
 pub use options::Options;
 use rdkafka::ClientConfig;
 pub use record::Record;
-use settings::{Settings, UserContext};
+use settings::Settings;
 
 use crate::broker::Store;
+use crate::broker::consume::{set_aside_methods, to_json};
 
 /// A Kafka cluster that takes part in transactions. It is cheap to clone.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Kafka {
     store: Store<Cluster>,
     /// The prefix of its marks, unless it publishes at least once.
     marks: Option<String>,
-    context: UserContext,
+    settings: Settings,
 }
 
 impl Kafka {
@@ -68,13 +74,12 @@ impl Kafka {
         settings: &ClientConfig,
         options: Options,
     ) -> Result<Self, Error> {
-        let (marks, context) = (options.marks()?, options.context);
-        let settings = Settings::new(settings, context.clone());
-        let cluster = Cluster::new(node, Name::new(name)?, settings, marks.clone())?;
+        let (marks, settings) = (options.marks()?, Settings::new(settings, options.context));
+        let cluster = Cluster::new(node, Name::new(name)?, settings.clone(), marks.clone())?;
         Ok(Self {
             store: Store::declare(node, name, cluster, options.common).await?,
             marks,
-            context,
+            settings,
         })
     }
 
@@ -85,13 +90,12 @@ impl Kafka {
         settings: &ClientConfig,
         options: Options,
     ) -> Result<Self, Error> {
-        let (marks, context) = (options.marks()?, options.context);
-        let settings = Settings::new(settings, context.clone());
-        let cluster = Cluster::new(node, Name::new(name)?, settings, marks.clone())?;
+        let (marks, settings) = (options.marks()?, Settings::new(settings, options.context));
+        let cluster = Cluster::new(node, Name::new(name)?, settings.clone(), marks.clone())?;
         Ok(Self {
             store: Store::declare_lazy(node, name, cluster, options.common).await?,
             marks,
-            context,
+            settings,
         })
     }
 
@@ -104,6 +108,19 @@ impl Kafka {
         self.store.publish(txn, staged).await
     }
 
+    /// As [`Self::publish`], for a record with this key and with `value` as JSON.
+    pub async fn publish_json(
+        &self,
+        txn: &TxnRef,
+        topic: &str,
+        key: impl AsRef<[u8]>,
+        value: &impl serde::Serialize,
+    ) -> Result<(), Error> {
+        self.publish(txn, Record::new(topic, to_json(value)?).key(key)).await
+    }
+
+    set_aside_methods!(aside::Topic::open);
+
     /// The messages that `txn` will publish here if it commits, in order. It is meant for tests.
     pub async fn pending(&self, txn: &TxnRef) -> Result<Vec<crate::PendingMessage>, Error> {
         self.store.pending(txn).await
@@ -112,5 +129,12 @@ impl Kafka {
     /// Withdraws the store, as [`Declared::forget`](dtm_core::rm::Declared::forget) does.
     pub fn forget(self) {
         self.store.forget();
+    }
+}
+
+impl std::fmt::Debug for Kafka {
+    /// Leaves out the settings, which may hold a password.
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Kafka").field(&self.store).finish()
     }
 }

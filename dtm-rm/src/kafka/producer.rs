@@ -8,7 +8,7 @@ use rdkafka::message::{Header, OwnedHeaders};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer as _, PurgeConfig};
 
 use super::blocking::Detached;
-use super::record::{ID_HEADER, Staged};
+use super::record::{ID_HEADER, Staged, TOPIC_HEADER};
 use super::settings::{Context, Delivery, Settings};
 
 /// How long one call may take, and a record of the store's own.
@@ -128,7 +128,10 @@ impl Outgoing<'_> {
         let Staged { topic, partition, key, value, headers, .. } = self.record;
         let id = self.id.as_ref().filter(|_| !self.record.has_header(ID_HEADER));
         let own = headers.iter().map(|(name, value)| (name.as_str(), value.as_slice()));
-        let headers = own.chain(id.map(|id| (ID_HEADER, id.as_bytes())));
+        let headers = own.chain(
+            id.into_iter()
+                .flat_map(|id| [(ID_HEADER, id.as_bytes()), (TOPIC_HEADER, topic.as_bytes())]),
+        );
         let headers = headers.fold(OwnedHeaders::new(), |all, (key, value)| {
             all.insert(Header { key, value: Some(value) })
         });

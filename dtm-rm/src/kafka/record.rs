@@ -10,9 +10,11 @@ use crate::broker::TRACE_PARENT;
 
 /// The header by which a consumer can tell a repeat.
 pub(super) const ID_HEADER: &str = "dtm-id";
+/// The topic for which dtm made the id. In any other, the id has only been copied.
+pub(super) const TOPIC_HEADER: &str = "dtm-topic";
 const MAX_TOPIC: usize = 249;
-/// The most that a batch of one record adds to it, with an [`ID_HEADER`].
-const OVERHEAD: usize = 61 + 36 + 140;
+/// The most that a batch of one record adds to it, with those two headers but for the topic.
+const OVERHEAD: usize = 61 + 36 + 140 + 20;
 const HEADER_OVERHEAD: usize = 10;
 
 /// A record for one topic.
@@ -60,10 +62,10 @@ impl Record {
         self
     }
 
-    /// Adds a header, unless it is `dtm-id`. So a record that is given another's headers is not
+    /// Adds a header, unless it is `dtm-id` or `dtm-topic`. So a record that is given another's headers is not
     /// taken for a repeat of that one.
     pub fn header(mut self, name: &str, value: impl AsRef<[u8]>) -> Self {
-        if name != ID_HEADER {
+        if name != ID_HEADER && name != TOPIC_HEADER {
             self.0.headers.push((name.into(), value.as_ref().into()));
         }
         self
@@ -117,7 +119,7 @@ impl Staged {
         let headers =
             self.headers.iter().map(|(name, value)| HEADER_OVERHEAD + name.len() + value.len());
         let body = [&self.key, &self.value].into_iter().flatten().map(Vec::len);
-        OVERHEAD + headers.chain(body).sum::<usize>()
+        OVERHEAD + self.topic.len() + headers.chain(body).sum::<usize>()
     }
 }
 

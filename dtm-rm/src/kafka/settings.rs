@@ -8,12 +8,13 @@ use dtm_core::BoxError;
 use parking_lot::Mutex;
 use rdkafka::client::{DefaultClientContext, OAuthToken};
 use rdkafka::config::{FromClientConfigAndContext, RDKafkaLogLevel};
-use rdkafka::consumer::ConsumerContext;
+use rdkafka::consumer::{BaseConsumer, ConsumerContext, Rebalance};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::producer::{DeliveryResult, ProducerContext};
 use rdkafka::{ClientConfig, ClientContext, Message};
 
 use super::blocking::Detached;
+use super::group::Group;
 
 /// A record's offset, or why it has none.
 pub(super) type Delivery = Result<i64, KafkaError>;
@@ -37,6 +38,8 @@ pub(super) struct Context {
     pub brokers: Mutex<Vec<String>>,
     /// A producer's deliveries so far, each with its record's position in the set.
     pub deliveries: Mutex<Vec<(usize, Delivery)>>,
+    /// A consumer's partitions.
+    pub group: Group,
 }
 
 /// A [`ClientContext`] of any type.
@@ -63,6 +66,11 @@ impl Settings {
         settings
     }
 
+    /// Other settings, with the same context.
+    pub fn with(&self, config: &ClientConfig) -> Self {
+        Self::new(config, self.user.clone())
+    }
+
     /// Sets it, unless the user has.
     pub fn suggest(&mut self, name: &str, value: &str) -> &mut Self {
         if self.config.get(name).is_none() {
@@ -84,8 +92,8 @@ impl Settings {
     where
         C: FromClientConfigAndContext<Context> + Send,
     {
-        let (last_error, brokers, deliveries) = Default::default();
-        let context = Context { user: self.user.clone(), last_error, brokers, deliveries };
+        let (last_error, brokers, deliveries, group) = Default::default();
+        let context = Context { user: self.user.clone(), last_error, brokers, deliveries, group };
         match self.config.create_with_context(context) {
             Ok(client) => Ok(Detached::new(client)),
             // rdkafka's own message quotes the value, and that may be a secret.
@@ -158,7 +166,11 @@ impl ProducerContext for Context {
     }
 }
 
-impl ConsumerContext for Context {}
+impl ConsumerContext for Context {
+    fn pre_rebalance(&self, _: &BaseConsumer<Self>, rebalance: &Rebalance<'_>) {
+        self.group.follow(rebalance);
+    }
+}
 
 impl<C: ClientContext> Callbacks for C {
     fn makes_tokens(&self) -> bool {

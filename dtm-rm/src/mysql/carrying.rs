@@ -22,8 +22,8 @@ impl MySqlDialect {
         for statement in insert.statements("NULL, NULL") {
             if statement.len() > longest {
                 return Err(AbortReason::new(AbortKind::Vetoed).with_source(format!(
-                    "a message takes {} bytes as a statement, and the server takes {longest}; raise \
-                     `max_allowed_packet`, or make the message smaller",
+                    "a message or a job takes {} bytes as a statement, and the server takes {longest}; raise \
+                     `max_allowed_packet`, or make it smaller",
                     statement.len()
                 )));
             }

@@ -14,7 +14,7 @@ use crate::sql::{Checkout, Decider, Markers, Spelling, SqlError, SqlResult, in_t
 
 /// A binary log of statements allows writes at no lower isolation.
 const BEGIN: &str = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; START TRANSACTION";
-
+const BEGIN_READING: &str = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; START TRANSACTION";
 const TABLE_OPTIONS: &str = " ENGINE = InnoDB DEFAULT CHARSET = ascii COLLATE = ascii_bin";
 
 pub(super) const SPELLING: Spelling = Spelling {
@@ -30,12 +30,18 @@ pub(super) const SPELLING: Spelling = Spelling {
         AND table_name = '{table}' AND engine = 'InnoDB'"
         )
     },
-    insert_new: |table, values| {
-        format!("INSERT IGNORE INTO {table} VALUES ({values}); SELECT row_count() LIMIT 1")
+    insert_new: |table, rows| {
+        let insert = |(id, expires): &(&str, String)| {
+            format!(
+                "INSERT IGNORE INTO {table} VALUES ('{id}', {expires}); \
+                 SELECT if(row_count() = 1, '{id}', NULL) LIMIT 1"
+            )
+        };
+        Vec::from_iter(rows.iter().map(insert)).join("; ")
     },
-    insert_unless_there: |table, values| {
-        format!("INSERT INTO {table} VALUES ({values}) ON DUPLICATE KEY UPDATE id = id")
-    },
+    unless_there: " ON DUPLICATE KEY UPDATE id = id",
+    if_changed: "; SELECT if(row_count() > 0, 'changed', NULL) LIMIT 1",
+    skip_locked: " FOR UPDATE SKIP LOCKED",
     now: "unix_timestamp()",
     now_in_ms: "timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(3)) DIV 1000",
     serial: "bigint AUTO_INCREMENT PRIMARY KEY",
@@ -45,7 +51,8 @@ pub(super) const SPELLING: Spelling = Spelling {
     body_as_hex: "hex(body)",
     has_inline_indexes: true,
     seal: None,
-    begin_reading: "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; START TRANSACTION",
+    begin_reading: BEGIN_READING,
+    begin_looking: BEGIN_READING,
     prefer_indexes: "",
     through_index: |index| format!("FORCE INDEX ({index})"),
 };

@@ -69,6 +69,10 @@ impl Dialect for MySqlDialect {
         errors::kind(error)
     }
 
+    fn is_outage(error: &ServerError) -> bool {
+        errors::is_outage(error)
+    }
+
     fn identity(&self) -> Option<String> {
         Some(self.identity.to_string())
     }

@@ -34,6 +34,16 @@ pub(super) fn kind(error: &ServerError) -> Option<AbortKind> {
     }
 }
 
+pub(super) fn is_outage(error: &ServerError) -> bool {
+    const NUMBERS: [u32; 14] =
+        [1021, 1040, 1114, 1142, 1143, 1203, 1205, 1290, 1305, 1412, 1615, 1792, 1836, 1879];
+    // Diesel gives no number, so its errors are known by their states and their texts.
+    const TEXTS: [&str; 4] = ["read-only", "read only", " is full", "definition has changed"];
+    NUMBERS.contains(&error.number)
+        || matches!(&*error.state, "42S02" | "42S22" | "25006")
+        || error.state == "HY000" && TEXTS.iter().any(|text| error.message.contains(text))
+}
+
 pub(super) fn explain(error: SqlError) -> AbortReason {
     error.into_reason(kind)
 }

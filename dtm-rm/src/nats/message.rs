@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::Nats;
 use crate::PendingMessage;
 use crate::broker::TRACE_PARENT;
+use crate::broker::consume::is_made_by_dtm;
 
 /// The header block's first and last lines, and the longest `Nats-Msg-Id` line that is added.
 const HEADER_OVERHEAD: usize = 12 + 15 + 112 + 9;
@@ -43,6 +44,8 @@ impl Message {
         let pairs = headers.iter().flat_map(|(name, values)| {
             values.iter().map(move |value| (name.to_string(), value.to_string()))
         });
+        let pairs = pairs
+            .filter(|(name, value)| name != "Nats-Msg-Id" || !is_made_by_dtm(value.as_bytes()));
         let trace_parent = trace_parent.filter(|_| headers.get(TRACE_PARENT).is_none());
         let pairs = pairs.chain(trace_parent.map(|it| (TRACE_PARENT.into(), it.into())));
         let message =

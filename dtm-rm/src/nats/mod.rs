@@ -17,12 +17,15 @@
 //! Delivery is at least once. Each message has a `Nats-Msg-Id`, so the stream drops a repeat within
 //! its duplicate window. Make that window longer than a crashed node takes to come back.
 
+mod aside;
 mod consume;
 mod facts;
 mod message;
+mod pulling;
 mod rights;
 mod room;
 mod server;
+mod stored;
 mod waves;
 
 use std::time::Duration;
@@ -35,6 +38,7 @@ use message::Message;
 use server::Server;
 
 use crate::broker::Store;
+use crate::broker::consume::{set_aside_methods, to_json};
 
 /// For an answer that never comes if the user lacks the right to ask.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -104,7 +108,8 @@ impl Nats {
     }
 
     /// As [`Self::publish`], with headers. Of those that start with `Nats-`, only `Nats-Msg-Id` is
-    /// allowed, since the others could make the server refuse the message after the decision.
+    /// allowed, since the others could make the server refuse the message after the decision. An id
+    /// that dtm made for another message is replaced.
     pub async fn publish_with_headers(
         &self,
         txn: &TxnRef,
@@ -116,6 +121,18 @@ impl Nats {
         let message = Message::new(subject, headers, trace_parent, payload.as_ref())?;
         self.store.publish(txn, message).await
     }
+
+    /// As [`Self::publish`], with `value` as JSON.
+    pub async fn publish_json(
+        &self,
+        txn: &TxnRef,
+        subject: &str,
+        value: &impl serde::Serialize,
+    ) -> Result<(), Error> {
+        self.publish(txn, subject, to_json(value)?).await
+    }
+
+    set_aside_methods!(aside::Subject::open);
 
     /// The JetStream context, for work outside transactions.
     pub fn context(&self) -> &Context {

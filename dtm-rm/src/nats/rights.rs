@@ -37,7 +37,7 @@ impl Rights {
     }
 }
 
-fn matches(pattern: &str, subject: &str) -> bool {
+pub(super) fn matches(pattern: &str, subject: &str) -> bool {
     let mut words = subject.split('.');
     for wanted in pattern.split('.') {
         match words.next() {

@@ -11,6 +11,7 @@
 //! The lease only saves repeats. Order holds without it, since every relay sends in order and deletes
 //! only what the broker has. A broker that takes each message once shuts other relays out by itself.
 
+mod awaits;
 mod content;
 #[cfg_attr(
     not(any(feature = "_mysql", feature = "_postgres", feature = "sqlite")),
@@ -28,13 +29,15 @@ mod watch;
 
 use std::time::UNIX_EPOCH;
 
+pub(crate) use awaits::{Prepared, awaits_as_sql};
 pub use own_tables::{OwnTables, relay_nothing};
 pub(crate) use registry::Registry;
 use relay::Relay;
-pub(crate) use sender::{Objection, Outgoing, Sender, Sent, Stored};
+pub(crate) use repairs::age;
+pub(crate) use sender::{Objection, Outgoing, Sender, Sent, Stored, number_for};
 pub use sender::{OutboxId, Resumed, RowId};
 
 /// This machine's time, in milliseconds since 1970.
-fn now() -> i64 {
+pub(crate) fn now() -> i64 {
     UNIX_EPOCH.elapsed().unwrap_or_default().as_millis().try_into().unwrap_or(i64::MAX)
 }

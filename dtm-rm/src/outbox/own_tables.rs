@@ -8,17 +8,17 @@ use dtm_core::kit::{Lazy, NodeRef};
 use dtm_core::{BoxError, Name, Node, OutboxAdmin};
 
 use super::repairs::Repairs;
-use crate::sql::schema::{INBOX, MARKERS, OUTBOX, OwnTable, RELAYS};
+use crate::sql::schema::{CLOCKS, INBOX, JOBS, MARKERS, OUTBOX, OwnTable, RELAYS};
 use crate::sql::{Decider, Driver, Manager, Options, Pools, Row, Spelling};
 
-const ALL: [&OwnTable; 4] = [&MARKERS, &OUTBOX, &RELAYS, &INBOX];
+const ALL: [&OwnTable; 6] = [&MARKERS, &OUTBOX, &RELAYS, &INBOX, &JOBS, &CLOCKS];
 
 /// dtm's own tables in one database. Each SQL store's `own_tables` gives it. It creates nothing.
 #[derive(Clone)]
 pub struct OwnTables {
     /// What errors call the database.
-    pub(super) name: Name,
-    pub(super) spelling: &'static Spelling,
+    pub(crate) name: Name,
+    pub(crate) spelling: &'static Spelling,
     pools: Arc<Pools>,
 }
 
@@ -44,6 +44,12 @@ impl OwnTables {
         OutboxAdmin::of(Arc::new(Repairs::Database(self.clone())))
     }
 
+    /// The handle for the jobs of all services there. With no table, it has none.
+    #[cfg(feature = "jobs")]
+    pub fn jobs(&self) -> dtm_core::JobAdmin {
+        dtm_core::JobAdmin::of(Arc::new(crate::jobs::Repairs::Database(self.clone())))
+    }
+
     pub(crate) fn new<S, D: Decider>(_: Field<S, D>, driver: Box<dyn Driver>) -> Self {
         let name = Name::new("database").expect("it is a valid name");
         let pools = Pools::new(name, driver, &Options::new(), D::SETUP).into();
@@ -55,14 +61,14 @@ impl OwnTables {
     }
 
     /// Its full name, if it is there.
-    pub(super) async fn find(&self, table: &OwnTable) -> Result<Option<String>, BoxError> {
+    pub(crate) async fn find(&self, table: &OwnTable) -> Result<Option<String>, BoxError> {
         let mut checkout = self.pools.reserved().await?;
         let found = table.find(&mut checkout, self.spelling).await?;
         checkout.release();
         Ok(found)
     }
 
-    pub(super) async fn send(&self, sql: String) -> Result<Vec<Row>, BoxError> {
+    pub(crate) async fn send(&self, sql: String) -> Result<Vec<Row>, BoxError> {
         let mut checkout = self.pools.reserved().await?;
         let rows = checkout.send(sql).await?;
         checkout.release();

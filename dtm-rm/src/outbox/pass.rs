@@ -4,18 +4,15 @@
 //! table keeps the place of the last mark whose rows are deleted. Whenever the two may disagree, the
 //! relay *resumes*: it shuts out other relays, deletes the rows of the later marks, and only then reads.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::HashSet;
 use std::time::Duration;
 
-use dtm_core::{BoxError, FullText, Name, TxnId, Xid};
-use tokio::time::{Instant, timeout};
+use dtm_core::BoxError;
+use tokio::time::Instant;
 
 use super::plan::{Entry, Plan, Settlement};
 use super::table::{Shelf, Table};
-use super::{Registry, Relay, Resumed, Sent, Stored, now};
-
-/// How long another store may take to say what it has prepared.
-const ASKING: Duration = Duration::from_secs(1);
+use super::{Prepared, Relay, Resumed, Sent, Stored, now};
 
 /// How far the relay knows the table and the broker to agree.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -82,14 +79,9 @@ impl Relay {
         if mark.take_if(|mark| stored_mark != Some(*mark)).is_some() {
             page.clear();
         }
-        let prepared = self.prepared_elsewhere(&page).await;
-        let obstacle = |entry: &Entry| {
-            entry.awaits.iter().find_map(|store| match &prepared[store] {
-                Ok(txns) if !txns.contains(&entry.id.txn) => None,
-                Ok(_) => Some(format!("its transaction has not committed in `{store}` yet")),
-                Err(why) => Some(format!("`{store}` cannot say whether it has committed: {why}")),
-            })
-        };
+        let awaited = page.iter().flat_map(|entry| entry.awaits.clone()).collect();
+        let prepared = Prepared::ask(&self.node, awaited).await;
+        let obstacle = |entry: &Entry| prepared.obstacle(entry.id.txn, &entry.awaits);
         let Plan { mut batch, mut settlement, is_cut_short, last_lane } =
             Plan::new(page, now(), self.sender.room(), obstacle);
         let mut sent = Sent { answers: Vec::new(), mark: None, failure: None };
@@ -125,28 +117,6 @@ impl Relay {
         let has_changed = gone.len() + behind_held.len() + refused.len() > 0;
         sent.failure
             .map_or(Ok(Pass { is_cut_short, last_lane, first_moved, has_changed, reading }), Err)
-    }
-
-    /// The transactions that are still prepared in each store that a row awaits. A row is seen only
-    /// after the decision, so one that is not among these has committed there.
-    async fn prepared_elsewhere(
-        &self,
-        page: &[Entry],
-    ) -> HashMap<Name, Result<HashSet<TxnId>, String>> {
-        let ask = async |store: Name| {
-            let carrier = Registry::carrier(&self.node, store).ok_or("it is not declared here")?;
-            let ids =
-                timeout(ASKING, carrier.prepared()).await.map_err(|_| "it does not answer")??;
-            let xids = ids.iter().filter_map(|id| id.parse::<Xid>().ok());
-            Ok::<_, BoxError>(
-                xids.filter(|xid| xid.participant() == store).map(|xid| xid.txn()).collect(),
-            )
-        };
-        let mut prepared = HashMap::new();
-        for store in BTreeSet::from_iter(page.iter().flat_map(|entry| entry.awaits.clone())) {
-            prepared.insert(store, ask(store).await.map_err(|error| error.full_text()));
-        }
-        prepared
     }
 }
 

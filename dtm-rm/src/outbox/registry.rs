@@ -47,6 +47,28 @@ impl Registry {
         node.local::<Self>().0.lock().carriers.len()
     }
 
+    /// Whether `error` is the driver's of a store here, and comes from the state of its server.
+    pub fn sees_outage_in(node: &NodeRef, error: &(dyn std::error::Error + 'static)) -> bool {
+        node.local::<Self>().0.lock().carriers.values().any(|it| it.sees_outage_in(error))
+    }
+
+    /// The stores beside `carrier` that `txn` has written to, and whose commit may come after its own.
+    pub async fn awaited(
+        node: &NodeRef,
+        txn: &TxnRef,
+        carrier: Name,
+    ) -> Result<Vec<Name>, BoxError> {
+        let mut awaited = Vec::new();
+        for name in participants(txn).into_iter().filter(|name| *name != carrier) {
+            if let Some(other) = Self::carrier(node, name).filter(|it| it.can_prepare())
+                && other.standing(txn, true).await? == Standing::Written
+            {
+                awaited.push(name);
+            }
+        }
+        Ok(awaited)
+    }
+
     pub(super) fn carrier(node: &NodeRef, name: Name) -> Option<Arc<dyn Carrier>> {
         node.local::<Self>().0.lock().carriers.get(&name).cloned()
     }
@@ -87,7 +109,7 @@ impl Registry {
                 AbortReason::new(AbortKind::CommFail).with_participant(name).with_source(error)
             })?;
             let insert = table.insert(txn.id(), &awaits, &encode()?);
-            if relay.carrier.carry(txn, insert).await? {
+            if relay.carrier.carry(txn, Some(insert)).await? {
                 post_to(txn, relay.clone());
                 return Ok(true);
             }

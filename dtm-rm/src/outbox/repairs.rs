@@ -9,10 +9,10 @@ use std::time::Duration;
 use dtm_core::kit::OutboxRepairs;
 use dtm_core::{BoxError, MessageContent, MessageId, Name, async_trait};
 use dtm_core::{OutboxAdmin, OutboxQueue, RefusedMessage};
-use percent_encoding::percent_decode;
 
 use super::table::are;
 use super::{OwnTables, Relay, RowId, content, now};
+use crate::sql::encoding::decode;
 use crate::sql::schema::{OUTBOX, RELAYS};
 use crate::sql::{Access, Row, Spelling};
 
@@ -152,7 +152,7 @@ impl Found<'_> {
             OutboxAdmin::MAX_LISTED
         );
         let queue = |row: &Row| {
-            Ok((row.number(0)?, OutboxQueue::empty(decoded(row.bytes(1)?), row.text(2)?.parse()?)))
+            Ok((row.number(0)?, OutboxQueue::empty(decode(row.bytes(1)?), row.text(2)?.parse()?)))
         };
         self.read(sql).await?.iter().map(queue).collect()
     }
@@ -172,7 +172,7 @@ impl Found<'_> {
         );
         let message = |row: &Row| {
             let id = MessageId { txn: row.text(0)?.parse()?, row: row.number(1)? };
-            let (service, reason) = (decoded(row.bytes(2)?), decoded(row.bytes(4)?));
+            let (service, reason) = (decode(row.bytes(2)?), decode(row.bytes(4)?));
             let mut message = RefusedMessage::new(id, service, row.text(3)?.parse()?, reason);
             (message.age, message.attempts) = (age(row.number(5)?), row.number(6)?);
             let (queue, lane): (i64, i64) = (row.number(7)?, row.number(8)?);
@@ -217,10 +217,6 @@ fn is(id: MessageId) -> String {
     are(&[RowId { number: id.row, txn: id.txn }])
 }
 
-fn age(created: i64) -> Duration {
+pub(crate) fn age(created: i64) -> Duration {
     Duration::from_millis(now().saturating_sub(created).try_into().unwrap_or(0))
-}
-
-fn decoded(text: &[u8]) -> String {
-    percent_decode(text).decode_utf8_lossy().into_owned()
 }

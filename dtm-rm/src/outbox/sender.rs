@@ -112,7 +112,7 @@ impl Outgoing {
 }
 
 /// A positive number that stands for `name`. It is a stored format.
-pub(super) fn number_for(name: &[u8]) -> i64 {
+pub(crate) fn number_for(name: &[u8]) -> i64 {
     let digest = Sha256::digest(name);
     (i64::from_be_bytes(std::array::from_fn(|index| digest[index])) & i64::MAX).max(1)
 }

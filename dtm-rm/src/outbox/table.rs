@@ -5,12 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dtm_core::{Backlog, BoxError, Name, TxnId};
-use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use uuid::Uuid;
 
+use super::awaits::awaits_as_sql;
 use super::plan::{Entry, PAGE, Refusal, Settlement};
 use super::sender::number_for;
 use super::{OutboxId, Outgoing, RowId, Sender, now};
+use crate::sql::encoding::{decode, encode, list};
 use crate::sql::overlap::Overlap;
 use crate::sql::schema::{OUTBOX, RELAYS};
 use crate::sql::{Access, Carrier, Insert, Row, Spelling};
@@ -22,8 +23,6 @@ const AT_ONCE: usize = 500;
 const MAX_SERVICE: usize = 255;
 const MAX_NAMELESS: usize = 100;
 const MAX_ERROR: usize = 1_000;
-/// What is left reads the same in any character set and SQL mode.
-const ENCODED: &AsciiSet = &CONTROLS.add(b'\'').add(b'\\').add(b'%');
 
 pub(super) struct Table {
     pub id: OutboxId,
@@ -114,7 +113,7 @@ impl Table {
              UPDATE {rows} SET due = 0 WHERE id = 0; {delete} WHERE id = 0; \
              UPDATE {relays} SET mark = NULL WHERE 1 = 0; {}; COMMIT; \
              SELECT outbox, service FROM {relays} WHERE id = {queue}",
-            (spelling.insert_unless_there)(&relays, &values),
+            format_args!("INSERT INTO {relays} VALUES ({values}){}", spelling.unless_there),
         );
         let found = carrier.send(Access::Write, sql).await.map_err(|error| {
             let (rights, relays) = (OUTBOX.rights(), RELAYS.name);
@@ -122,17 +121,14 @@ impl Table {
         })?;
         let found = only(found)?;
         let id = OutboxId(found.text(0)?.parse()?);
-        let label = percent_decode_str(&found.text(1)?).decode_utf8_lossy().into_owned();
+        let label = decode(found.bytes(1)?);
         let insert = format!("INSERT INTO {rows} ({columns}) VALUES").into();
         Ok(Opened { table: Self { id, carrier, spelling, queue, rows, relays, insert }, label })
     }
 
     /// The rows for a transaction's messages, which must wait for its commit in the stores `awaits`.
     pub fn insert(&self, txn: TxnId, awaits: &[Name], messages: &[Outgoing]) -> Insert {
-        let awaits = match Vec::from_iter(awaits.iter().map(Name::as_str)).join(" ") {
-            none if none.is_empty() => "NULL".into(),
-            names => format!("'{names}'"),
-        };
+        let awaits = awaits_as_sql(awaits);
         let (queue, created, [before, after]) = (self.queue, now(), self.spelling.from_hex);
         let row = |Outgoing { lane, body }: &Outgoing| {
             format!(
@@ -140,7 +136,11 @@ impl Table {
                 hex::encode(body)
             )
         };
-        Insert { head: self.insert.clone(), rows: messages.iter().map(row).collect() }
+        Insert {
+            head: self.insert.clone(),
+            rows: messages.iter().map(row).collect(),
+            is_placed: true,
+        }
     }
 
     pub async fn look(&self, holder: &str, access: Access) -> Result<Sight, BoxError> {
@@ -314,7 +314,7 @@ impl Table {
         let age = sums.optional_number(3)?.map_or(0, |created: i64| now().saturating_sub(created));
         backlog.oldest = Duration::from_millis(age.try_into().unwrap_or(0));
         if let Some(refused) = found.get(1) {
-            let why = percent_decode_str(&refused.text(0)?).decode_utf8_lossy().into_owned();
+            let why = decode(refused.bytes(0)?);
             backlog.held_up =
                 Some(format!("{} wait because {why}; see `dtm outbox`", backlog.held));
         }
@@ -362,17 +362,9 @@ fn entry(row: Row) -> Result<Entry, BoxError> {
 pub(super) fn are(ids: &[RowId]) -> String {
     let mut txns = Vec::from_iter(ids.iter().map(|id| id.txn));
     txns.dedup();
-    let numbers = list(ids.iter().map(|id| id.number.to_string()));
+    let numbers = list(ids.iter().map(|id| id.number));
     format!(
         "id IN ({numbers}) AND trim(txn) IN ({})",
         list(txns.iter().map(|txn| format!("'{txn}'")))
     )
-}
-
-fn list(items: impl Iterator<Item = String>) -> String {
-    Vec::from_iter(items).join(",")
-}
-
-fn encode(text: &str) -> String {
-    utf8_percent_encode(text, ENCODED).to_string()
 }

@@ -14,10 +14,13 @@ use crate::sql::{Checkout, Decider, Markers, Spelling, SqlError, in_time};
 /// The name of no setting, so that reading it fails with these words.
 const RENAMED: &str = "a function changed application_name, so dtm could not stop a late commit";
 
+const BEGIN_LAZILY: &str =
+    "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL synchronous_commit = local";
+
 pub(super) const SPELLING: Spelling = Spelling {
     table_options: "",
     begin: "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL synchronous_commit = on",
-    begin_lazily: "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL synchronous_commit = local",
+    begin_lazily: BEGIN_LAZILY,
     delete_from: |table| format!("DELETE FROM {table}"),
     // A real write, so that the answer waits for the same standbys as the commit that it reads.
     keep: "ON CONFLICT (id) DO UPDATE SET value = dtm_markers_v1.value",
@@ -27,12 +30,10 @@ pub(super) const SPELLING: Spelling = Spelling {
         WHERE oid = to_regclass('{table}') AND relpersistence = 'p'"
         )
     },
-    insert_new: |table, values| {
-        format!("INSERT INTO {table} VALUES ({values}) ON CONFLICT (id) DO NOTHING RETURNING 1")
-    },
-    insert_unless_there: |table, values| {
-        format!("INSERT INTO {table} VALUES ({values}) ON CONFLICT (id) DO NOTHING")
-    },
+    insert_new: crate::sql::insert_returning,
+    unless_there: " ON CONFLICT DO NOTHING",
+    if_changed: " RETURNING 'changed'",
+    skip_locked: " FOR UPDATE SKIP LOCKED",
     now: "extract(epoch FROM statement_timestamp())::int8",
     now_in_ms: "(extract(epoch FROM clock_timestamp()) * 1000)::int8",
     serial: "bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY",
@@ -52,6 +53,7 @@ pub(super) const SPELLING: Spelling = Spelling {
         )
     }),
     begin_reading: "BEGIN ISOLATION LEVEL READ COMMITTED",
+    begin_looking: BEGIN_LAZILY,
     prefer_indexes: "; SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; \
         SET LOCAL enable_sort = off; SET LOCAL jit = off",
     through_index: |_| String::new(),

@@ -61,6 +61,14 @@ impl Dialect for PgDialect {
         errors::kind(error)
     }
 
+    fn is_outage(error: &ServerError) -> bool {
+        errors::is_outage(error)
+    }
+
+    fn with_own_rights(&self, statements: String) -> String {
+        self.under_usual_role(statements + "; ")
+    }
+
     fn follows_from_earlier(error: &ServerError) -> bool {
         errors::follows_from_earlier(error)
     }

@@ -84,3 +84,20 @@ struct Explained {
     why: String,
     source: BoxError,
 }
+
+pub(super) fn is_outage(error: &ServerError) -> bool {
+    const STATES: [&str; 9] = [
+        "25006",
+        "55P03",
+        "55006",
+        "3F000",
+        "42P01",
+        "42703",
+        "42883",
+        UNDEFINED_OBJECT,
+        ACCESS_DENIED,
+    ];
+    STATES.contains(&&*error.state)
+        || ["53", "58"].iter().any(|class| error.state.starts_with(class))
+        || error.state == NOT_SUPPORTED && error.message.contains("cached plan")
+}

@@ -15,9 +15,11 @@
 //! published afterwards, until the broker confirms them. That is at least once: a repeat has the same
 //! `message_id`, and RabbitMQ does not drop it. They keep their order on each routing key of an exchange.
 
+mod aside;
 mod channels;
 mod connector;
 mod consume;
+mod deliveries;
 mod message;
 mod sending;
 mod server;
@@ -28,6 +30,7 @@ pub use message::{Message, Received};
 use server::Server;
 
 use crate::broker::Store;
+use crate::broker::consume::{set_aside_methods, to_json};
 
 /// What a store does while its broker is down.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -86,10 +89,30 @@ impl RabbitMq {
     /// Publishes `message` once `txn` has committed. If a known limit refuses it, `txn` aborts.
     ///
     /// It is persistent, and gets a `message_id` and the header `traceparent`, unless its properties
-    /// say otherwise. This waits for no other transaction, and is safe to cancel.
+    /// say otherwise. An id that dtm made for another message is replaced. This waits for no other transaction, and is safe to cancel.
     pub async fn publish(&self, txn: &TxnRef, message: Message) -> Result<(), Error> {
         self.store.publish(txn, message.stage(&txn.trace_parent())?).await
     }
+
+    /// As [`Self::publish`], for a message with `value` as JSON. The exchange `""` takes a queue's name
+    /// as the routing key.
+    pub async fn publish_json(
+        &self,
+        txn: &TxnRef,
+        exchange: &str,
+        routing_key: &str,
+        value: &impl serde::Serialize,
+    ) -> Result<(), Error> {
+        let properties =
+            lapin::BasicProperties::default().with_content_type("application/json".into());
+        self.publish(
+            txn,
+            Message::new(exchange, routing_key, to_json(value)?).properties(properties),
+        )
+        .await
+    }
+
+    set_aside_methods!(aside::Queue::open);
 
     /// The messages that `txn` will publish here if it commits, in order. It is meant for tests.
     pub async fn pending(&self, txn: &TxnRef) -> Result<Vec<crate::PendingMessage>, Error> {

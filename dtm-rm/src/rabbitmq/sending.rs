@@ -16,6 +16,7 @@ use tokio::time::timeout;
 
 use super::channels::Channels;
 use super::message::Staged;
+use crate::broker::consume::is_made_by_dtm;
 use crate::broker::{Batch, Letter};
 
 /// A message that the broker has answered for.
@@ -86,7 +87,9 @@ async fn send(
     for letter in letters {
         let (message, own_id) = (&*letter.message, || letter.id().into());
         let properties = message.decode_properties()?;
-        let id = properties.message_id().clone().unwrap_or_else(own_id);
+        let id =
+            properties.message_id().clone().filter(|id| !is_made_by_dtm(id.as_str().as_bytes()));
+        let id = id.unwrap_or_else(own_id);
         let options = BasicPublishOptions { mandatory: message.needs_queue(), immediate: false };
         let (exchange, key) =
             (message.exchange.as_str().into(), message.routing_key.as_str().into());

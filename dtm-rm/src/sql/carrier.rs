@@ -1,5 +1,6 @@
-//! A store as the outbox sees it, whatever its server and its driver.
+//! A store as the outbox, the inbox and jobs see it, whatever its server and its driver.
 
+use std::error::Error as StdError;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,7 +10,9 @@ use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout};
 
 use super::schema::OwnTable;
-use super::{Age, Checkout, Decider, Manager, Row, ServerError, Session, Spelling, Use, decider};
+use super::{
+    Age, Checkout, Decider, Manager, Row, Running, ServerError, Session, Spelling, Use, decider,
+};
 
 /// The relays' connection is replaced after this long, since the pool may have moved to another server.
 const LONGEST_KEPT: Duration = Duration::from_secs(30);
@@ -32,8 +35,15 @@ pub(crate) trait Carrier: Send + Sync {
     /// What `txn`, which has joined it, has done there. It asks the server only if `is_worth_asking`.
     async fn standing(&self, txn: &TxnRef, is_worth_asking: bool) -> Result<Standing, BoxError>;
 
-    /// Adds `insert` to the work of `txn`. False if it can neither prepare nor decide.
-    async fn carry(&self, txn: &TxnRef, insert: Insert) -> Result<bool, BoxError>;
+    /// Makes it a store that `txn` writes to, and adds `insert` to that work. False if it can neither
+    /// prepare nor decide.
+    async fn carry(&self, txn: &TxnRef, insert: Option<Insert>) -> Result<bool, BoxError>;
+
+    /// Runs a statement of the store's own in `txn`. True if [`Spelling::if_changed`] says so.
+    async fn execute(&self, txn: &TxnRef, sql: String) -> Result<bool, Error>;
+
+    /// Whether `error` is its driver's, and comes from the state of the server.
+    fn sees_outage_in(&self, error: &(dyn StdError + 'static)) -> bool;
 
     /// The full name of `table`, which is made if it is missing.
     async fn open(&self, table: &'static OwnTable) -> Result<String, BoxError>;
@@ -68,14 +78,16 @@ pub(crate) enum Access {
     Visit,
 }
 
-/// Rows for the outbox, without the last two columns. Those are `xact` and `follows`.
+/// Rows for one of the store's own tables.
 pub(crate) struct Insert {
     /// The statement up to its values.
     pub head: Arc<str>,
     pub rows: Vec<String>,
+    /// The rows lack their last two columns, which are the outbox's `xact` and `follows`.
+    pub is_placed: bool,
 }
 
-pub(super) struct Carrying<D> {
+pub(crate) struct Carrying<D> {
     store: Lazy<Manager<D>>,
     kept: Mutex<Option<Kept>>,
 }
@@ -88,11 +100,12 @@ struct Kept {
 impl Insert {
     /// `place` has the values of the last two columns.
     pub fn statements(&self, place: &str) -> Vec<String> {
+        let place = if self.is_placed { format!(", {place}") } else { String::new() };
         let mut statements = Vec::<String>::new();
         for row in &self.rows {
             match statements.last_mut().filter(|last| last.len() + row.len() < STATEMENT_BYTES) {
-                Some(last) => last.extend([", (", row, ", ", place, ")"]),
-                None => statements.push(format!("{} ({row}, {place})", self.head)),
+                Some(last) => last.extend([", (", row, &place, ")"]),
+                None => statements.push(format!("{} ({row}{place})", self.head)),
             }
         }
         statements
@@ -178,7 +191,7 @@ impl<D: Decider> Carrier for Carrying<D> {
         })
     }
 
-    async fn carry(&self, txn: &TxnRef, insert: Insert) -> Result<bool, BoxError> {
+    async fn carry(&self, txn: &TxnRef, insert: Option<Insert>) -> Result<bool, BoxError> {
         let unreached = |error: Error| match error {
             Error::Aborted(reason) => reason,
             other => AbortReason::new(AbortKind::CommFail).with_source(other),
@@ -190,9 +203,23 @@ impl<D: Decider> Carrier for Carrying<D> {
             return Ok(false);
         }
         declared.admit_write(&mut work)?;
+        let Some(insert) = insert else { return Ok(true) };
         let carried = declared.dialect().carry(insert, &mut work).await;
         carried.map_err(|reason| reason.with_participant(self.name()))?;
         Ok(true)
+    }
+
+    async fn execute(&self, txn: &TxnRef, sql: String) -> Result<bool, Error> {
+        let declared = self.store.get(txn).await?;
+        let (sql, is_proof) =
+            (declared.dialect().with_own_rights(sql), |it: &String| it == "changed");
+        Ok(Running::execute_own(declared, txn, sql, is_proof).await?.iter().any(is_proof))
+    }
+
+    fn sees_outage_in(&self, error: &(dyn StdError + 'static)) -> bool {
+        let said =
+            self.store.now().and_then(|it| it.dialect().store().pools.driver.server_error(error));
+        said.is_some_and(|said| said.is_fatal || D::is_outage(&said))
     }
 
     async fn open(&self, table: &'static OwnTable) -> Result<String, BoxError> {

@@ -71,6 +71,15 @@ pub(crate) trait Dialect: Sized + Send + Sync + 'static {
     /// What kind of abort the server's error stands for.
     fn kind(error: &ServerError) -> Option<AbortKind>;
 
+    /// Whether the error comes from the server's state, and not from the work: it is read-only or
+    /// full, another has a lock, or a migration has changed what the statement needs.
+    fn is_outage(error: &ServerError) -> bool;
+
+    /// Has the store's own `statements` run with the pool's rights, whatever role the session has.
+    fn with_own_rights(&self, statements: String) -> String {
+        statements
+    }
+
     /// Whether the error says only that an earlier statement has failed.
     fn follows_from_earlier(_error: &ServerError) -> bool {
         false

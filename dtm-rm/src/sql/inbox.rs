@@ -8,11 +8,11 @@ use dtm_core::rm::Declared;
 use dtm_core::{BoxError, Error, FullText, TxnRef, async_trait};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use super::schema::INBOX;
-use super::{Decider, Manager, Running, Spelling};
-use crate::inbox::{Inbox, Table};
+use super::{Access, Decider, Manager, Row, Running, Spelling};
+use crate::inbox::{Inbox, SHARED, Table, Wording};
 
 const TABLE: &str = INBOX.name;
 const PURGE_INTERVAL: Duration = Duration::from_secs(60);
@@ -36,36 +36,54 @@ pub(crate) fn inbox<D: Decider>(store: &Lazy<Manager<D>>, name: &str) -> Inbox {
 
 #[async_trait]
 impl<D: Decider> Table for SqlTable<D> {
-    async fn create(&self) -> Result<(), Error> {
-        let dialect = self.0.wait().await?.dialect();
-        let create = async {
-            let mut checkout = dialect.store().pools.reserved().await?;
-            INBOX.open(&mut checkout, D::SPELLING).await?;
-            checkout.release();
-            Ok(())
-        };
-        dialect.in_turn(None, create).await.map_err(|error| Error::store(self.0.name(), error))
+    fn spelling(&self) -> &'static Spelling {
+        D::SPELLING
     }
 
-    async fn insert(&self, txn: &TxnRef, key: &str, keep: Duration) -> Result<bool, Error> {
+    async fn create(&self) -> Result<Result<(), Error>, Error> {
+        let (dialect, failed) =
+            (self.0.wait().await?.dialect(), |it| Error::store(self.0.name(), it));
+        let create = async {
+            let mut checkout = dialect.store().pools.reserved().await?;
+            INBOX.find(&mut checkout, D::SPELLING).await?;
+            let made = INBOX.open(&mut checkout, D::SPELLING).await;
+            Ok(made.map(|_| checkout.release()))
+        };
+        Ok(dialect.in_turn(None, create).await.map_err(failed)?.map_err(failed))
+    }
+
+    async fn execute(
+        &self,
+        txn: &TxnRef,
+        sql: Wording<'_>,
+        keep: Duration,
+    ) -> Result<Vec<String>, Error> {
         let (declared, name) = (self.0.get(txn).await?, self.0.name());
         let table =
             txn.unless_stopped(table_of(declared)).await?.map_err(|it| Error::store(name, it))?;
-        // The margin is for the fractions that both the clock and `keep` lose.
-        let expires = format!("{} + {}", D::SPELLING.now, keep.as_secs() + 2);
-        let sql = (D::SPELLING.insert_new)(table, &format!("'{key}', {expires}"));
-        let mut running = Running::admit(declared, txn, &sql, None).await?;
-        let is_new = match txn.unless_stopped(running.connection().send(sql)).await? {
-            Ok(rows) => rows.last().is_some_and(|row| row.bytes(0).is_ok_and(|it| it == b"1")),
-            Err(error) => {
-                let error = BoxError::from(error);
-                running.failed(&*error);
-                return Err(Error::store(name, error));
+        let texts = Running::execute_own(declared, txn, sql(table), |_| true).await?;
+        start_purge_if_due(declared, keep);
+        Ok(texts)
+    }
+
+    async fn send(&self, access: Access, sql: Wording<'_>) -> Result<Vec<Row>, BoxError> {
+        let (declared, limit) = (self.0.wait().await?, self.0.node().call_timeout());
+        let send = async {
+            let sql = sql(table_of(declared).await?);
+            let mut checkout = declared.dialect().store().pools.reserved().await?;
+            let rows = checkout.send(sql).await?;
+            checkout.release();
+            Ok(rows)
+        };
+        let in_turn = async {
+            if access == Access::Write {
+                declared.dialect().in_turn(None, send).await
+            } else {
+                send.await
             }
         };
-        running.succeeded(is_new);
-        start_purge_if_due(declared, keep);
-        Ok(is_new)
+        let silent = |_| format!("`{}` gave no answer within {limit:?}", self.0.name());
+        timeout(limit, in_turn).await.map_err(silent)?
     }
 }
 
@@ -104,19 +122,21 @@ async fn purge<D: Decider>(declared: &Declared<Manager<D>>) -> Result<(), BoxErr
     let (dialect, table) = (declared.dialect(), table_of(declared).await?);
     let Ok(_alone) = dialect.store().inbox.purging.try_lock() else { return Ok(()) };
     let Spelling { now, begin_lazily, delete_from, .. } = D::SPELLING;
+    let (own, shared) =
+        (format!("expires < {now}"), format!("expires BETWEEN {SHARED} AND {SHARED} + {now}"));
     loop {
         let mut checkout = dialect.store().pools.reserved().await?;
-        let expired =
-            format!("SELECT id FROM {table} WHERE expires < {now} LIMIT {PURGED_AT_ONCE}");
-        let mut ids = checkout.texts(expired).await?;
+        let select = |range| format!("SELECT id FROM {table} WHERE {range} LIMIT {PURGED_AT_ONCE}");
+        let mut ids = checkout.texts(format!("{}; {}", select(&own), select(&shared))).await?;
         checkout.release();
         ids.retain(|id| id.bytes().all(|byte| byte.is_ascii_hexdigit()));
         if ids.is_empty() {
             return Ok(());
         }
         let (delete, list) = (delete_from(table), ids.join("', '"));
-        let sql =
-            format!("{begin_lazily}; {delete} WHERE id IN ('{list}') AND expires < {now}; COMMIT");
+        let sql = format!(
+            "{begin_lazily}; {delete} WHERE id IN ('{list}') AND ({own} OR {shared}); COMMIT"
+        );
         let remove = async {
             let mut checkout = dialect.store().pools.reserved().await?;
             checkout.send(sql).await?;

@@ -44,6 +44,8 @@ impl<D: Decider> Manager<D> {
 
     pub fn forget(store: Lazy<Self>) {
         Registry::remove(store.node(), store.name());
+        #[cfg(feature = "jobs")]
+        crate::jobs::forget(store.node(), store.name());
         store.forget();
     }
 

@@ -53,6 +53,20 @@ macro_rules! declaring {
                 $crate::sql::inbox::inbox(&self.declared, name)
             }
 
+            /// The queue of jobs `name`, which keeps them in this store. It makes its tables if they
+            /// are missing. All replicas of a service share it, and no other service does.
+            #[cfg(feature = "jobs")]
+            pub async fn jobs<T>(
+                &self,
+                name: &str,
+            ) -> Result<$crate::jobs::Jobs<T>, dtm_core::Error>
+            where
+                T: serde::Serialize + serde::de::DeserializeOwned,
+            {
+                let carrier = || $crate::sql::Carrying::new(self.declared.clone()) as _;
+                $crate::jobs::Jobs::open(self.declared.node(), &carrier, name).await
+            }
+
             /// The pool, for work outside transactions.
             pub fn pool(&self) -> &$pool {
                 &self.pool

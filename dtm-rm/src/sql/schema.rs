@@ -8,8 +8,20 @@ use super::{Checkout, Spelling, SqlResult};
 pub(crate) struct OwnTable {
     pub name: &'static str,
     columns: &'static str,
-    /// What each index's name ends in, and its columns.
-    indexes: &'static [(&'static str, &'static str)],
+    indexes: &'static [Index],
+}
+
+struct Index {
+    /// What its name ends in.
+    name: &'static str,
+    columns: &'static str,
+    is_unique: bool,
+    /// Where the server can, it leaves out the rows in which this column is null.
+    only_with: Option<&'static str>,
+}
+
+const fn index(name: &'static str, columns: &'static str) -> Index {
+    Index { name, columns, is_unique: false, only_with: None }
 }
 
 pub(crate) const MARKERS: OwnTable = OwnTable {
@@ -21,7 +33,7 @@ pub(crate) const MARKERS: OwnTable = OwnTable {
 pub(crate) const INBOX: OwnTable = OwnTable {
     name: "dtm_inbox_v1",
     columns: "id char(64) PRIMARY KEY, expires bigint NOT NULL",
-    indexes: &[("expires", "expires")],
+    indexes: &[index("expires", "expires")],
 };
 
 pub(crate) const OUTBOX: OwnTable = OwnTable {
@@ -30,13 +42,33 @@ pub(crate) const OUTBOX: OwnTable = OwnTable {
         created bigint NOT NULL, xact bigint, follows bigint, awaits text, \
         held bigint NOT NULL DEFAULT 0, attempts int NOT NULL DEFAULT 0, \
         due bigint NOT NULL DEFAULT 0, error text, body BYTES NOT NULL",
-    indexes: &[("order", "queue, held, id"), ("txn", "txn")],
+    indexes: &[index("order", "queue, held, id"), index("txn", "txn")],
 };
 
 pub(crate) const RELAYS: OwnTable = OwnTable {
     name: "dtm_relays_v1",
     columns: "id bigint PRIMARY KEY, service text NOT NULL, store varchar(32) NOT NULL, \
         outbox varchar(32) NOT NULL, holder varchar(32) NOT NULL, expires bigint NOT NULL, mark bigint",
+    indexes: &[],
+};
+
+pub(crate) const JOBS: OwnTable = OwnTable {
+    name: "dtm_jobs_v1",
+    columns: "id SERIAL, queue bigint NOT NULL, state bigint NOT NULL DEFAULT 0, due bigint NOT NULL, \
+        lane bigint, turn int NOT NULL, uniq char(64), claim bigint NOT NULL DEFAULT 0, \
+        failures int NOT NULL DEFAULT 0, delays int NOT NULL DEFAULT 0, crashes int NOT NULL DEFAULT 0, \
+        txn varchar(36) NOT NULL, created bigint NOT NULL, service text NOT NULL, name text NOT NULL, \
+        trace text NOT NULL, awaits text, error text, body BYTES NOT NULL",
+    indexes: &[
+        index("due", "queue, state, due, id"),
+        Index { only_with: Some("lane"), ..index("lane", "lane, turn, id") },
+        Index { only_with: Some("uniq"), is_unique: true, ..index("uniq", "uniq") },
+    ],
+};
+
+pub(crate) const CLOCKS: OwnTable = OwnTable {
+    name: "dtm_clocks_v1",
+    columns: "id bigint PRIMARY KEY, seen bigint NOT NULL, ticker bigint",
     indexes: &[],
 };
 
@@ -49,10 +81,12 @@ impl OwnTable {
         let mut columns =
             self.columns.replace("SERIAL", spelling.serial).replace("BYTES", spelling.bytes);
         let mut after = String::new();
-        for (index, of) in self.indexes {
+        for Index { name: index, columns: of, is_unique, only_with } in self.indexes {
+            let kind = if *is_unique { "UNIQUE INDEX" } else { "INDEX" };
+            let only = only_with.map(|it| format!(" WHERE {it} IS NOT NULL")).unwrap_or_default();
             match spelling.has_inline_indexes {
-                true => columns += &format!(", INDEX {name}_{index} ({of})"),
-                false => after += &format!("; CREATE INDEX {name}_{index} ON {name} ({of})"),
+                true => columns += &format!(", {kind} {name}_{index} ({of})"),
+                false => after += &format!("; CREATE {kind} {name}_{index} ON {name} ({of}){only}"),
             }
         }
         after.extend(spelling.seal.map(|seal| format!("; {}", seal(name))));

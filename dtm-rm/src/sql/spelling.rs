@@ -14,10 +14,14 @@ pub(crate) struct Spelling {
     pub keep: &'static str,
     /// A query for a table's full name, quoted, since a transaction may change its search path.
     pub full_name: fn(&str) -> String,
-    /// Inserts values into a table unless their `id` is there. Its last row is 1 if it did.
-    pub insert_new: fn(&str, &str) -> String,
-    /// The same, with no row as its answer.
-    pub insert_unless_there: fn(&str, &str) -> String,
+    /// Inserts each pair of an id and an expiry, unless that id is there. Its rows are the new ids.
+    pub insert_new: fn(&str, &[(&str, String)]) -> String,
+    /// Follows an `INSERT`, so that it leaves out a row whose unique values are there already.
+    pub unless_there: &'static str,
+    /// Follows a `DELETE` or an `UPDATE`, so that it gives the row `changed` if it has changed any.
+    pub if_changed: &'static str,
+    /// Follows a `SELECT`, so that it leaves out the rows that others have locked.
+    pub skip_locked: &'static str,
     /// An expression for the server's time, in seconds since 1970.
     pub now: &'static str,
     /// The same in milliseconds.
@@ -38,8 +42,19 @@ pub(crate) struct Spelling {
     pub seal: Option<fn(&str) -> String>,
     /// Begins a transaction that reads what is committed, and locks nothing.
     pub begin_reading: &'static str,
+    /// Begins one that reads what is committed, and locks some of that for a moment.
+    pub begin_looking: &'static str,
     /// Follows a `begin`, so that statistics from when a table was empty do not lead to a full scan.
     pub prefer_indexes: &'static str,
     /// Follows a table's name, so that the statement uses the given index.
     pub through_index: fn(&str) -> String,
+}
+
+/// [`Spelling::insert_new`], where the server has `RETURNING`.
+pub(crate) fn insert_returning(table: &str, rows: &[(&str, String)]) -> String {
+    let rows = Vec::from_iter(rows.iter().map(|(id, expires)| format!("('{id}', {expires})")));
+    format!(
+        "INSERT INTO {table} VALUES {} ON CONFLICT (id) DO NOTHING RETURNING id",
+        rows.join(", ")
+    )
 }

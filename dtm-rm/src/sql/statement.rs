@@ -55,6 +55,21 @@ impl<'t, D: Decider> Running<'t, D> {
         Ok(Self { turn, work, store, changes_rows: effects.changes_rows, follows_cancelled })
     }
 
+    /// Runs statements that write to the store's own tables, and gives the first column of their rows.
+    /// `shows_change` says whether such a value proves that a row was changed.
+    pub(super) async fn execute_own(
+        declared: &'t Declared<Manager<D>>,
+        txn: &'t TxnRef,
+        sql: String,
+        shows_change: fn(&String) -> bool,
+    ) -> Result<Vec<String>, Error> {
+        let running = Self::admit(declared, txn, &sql, None).await?;
+        let (running, rows) = running.send_own(sql).await?;
+        let texts = Vec::from_iter(rows.iter().filter_map(|row| row.text(0).ok()));
+        running.succeeded(texts.iter().any(shows_change));
+        Ok(texts)
+    }
+
     pub fn pace(&self) -> Arc<Pace> {
         self.turn.pace.clone()
     }
@@ -105,7 +120,7 @@ impl<'t, D: Decider> Running<'t, D> {
     pub fn failed(mut self, error: &(dyn StdError + 'static)) {
         let said = self.store.pools.driver.server_error(error);
         let is_lost = error.source().is_some_and(|cause| cause.is::<std::io::Error>());
-        if said.as_ref().map_or(is_lost, |said| said.is_fatal) {
+        if said.as_ref().map_or(is_lost, |said| said.is_fatal || D::is_outage(said)) {
             Trouble::of(self.work.txn()).note_outage();
         }
         let Some(said) = said else { return };

@@ -17,12 +17,10 @@ pub(super) const SPELLING: Spelling = Spelling {
     full_name: |table| {
         format!("SELECT 'main.' || name FROM main.sqlite_master WHERE name = '{table}'")
     },
-    insert_new: |table, values| {
-        format!("INSERT INTO {table} VALUES ({values}) ON CONFLICT (id) DO NOTHING RETURNING '1'")
-    },
-    insert_unless_there: |table, values| {
-        format!("INSERT INTO {table} VALUES ({values}) ON CONFLICT (id) DO NOTHING")
-    },
+    insert_new: crate::sql::insert_returning,
+    unless_there: " ON CONFLICT DO NOTHING",
+    if_changed: " RETURNING 'changed'",
+    skip_locked: "",
     now: "unixepoch()",
     now_in_ms: "CAST(unixepoch('subsec') * 1000 AS integer)",
     serial: "integer PRIMARY KEY AUTOINCREMENT",
@@ -33,6 +31,7 @@ pub(super) const SPELLING: Spelling = Spelling {
     has_inline_indexes: false,
     seal: None,
     begin_reading: "BEGIN",
+    begin_looking: "BEGIN",
     prefer_indexes: "",
     through_index: |_| String::new(),
 };

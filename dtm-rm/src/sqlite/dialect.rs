@@ -62,6 +62,10 @@ impl Dialect for SqliteDialect {
         session::kind(error)
     }
 
+    fn is_outage(error: &ServerError) -> bool {
+        session::is_outage(error)
+    }
+
     fn identity(&self) -> Option<String> {
         self.store.markers.as_ref().map(|markers| format!("SQLite markers {}", markers.identity))
     }

@@ -72,6 +72,14 @@ pub(super) fn kind(error: &ServerError) -> Option<AbortKind> {
     }
 }
 
+pub(super) fn is_outage(error: &ServerError) -> bool {
+    const TEXTS: [&str; 3] = ["no such table", "no such column", "has no column named"];
+    match error.number & 0xff {
+        1 => TEXTS.iter().any(|text| error.message.contains(text)),
+        code => matches!(code, 7 | 8 | 10 | 13 | 14 | 17),
+    }
+}
+
 pub(super) fn explain(error: SqlError) -> AbortReason {
     error.into_reason(kind)
 }

@@ -1,0 +1,193 @@
+//! One connection's deliveries from a queue.
+//!
+//! A quorum queue counts each delivery that is not acknowledged, and from RabbitMQ 4 it drops a message
+//! at the twentieth. So a loop takes none that it cannot use, and renews one that is near that limit.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+
+use dtm_core::{BoxError, Error, TxnRef};
+use futures::StreamExt;
+use lapin::options::{BasicPublishOptions, QueueDeclareOptions};
+use lapin::types::{AMQPValue, ShortString};
+use lapin::{Acker, Channel, Connection};
+
+use super::aside::{copy_for, received, texts, with_route};
+use super::{RabbitMq, Received};
+use crate::broker::AsideCopy;
+use crate::broker::consume::{Arrival, Delivery, Intake, Loop, Lost, Source};
+use crate::inbox::Envelope;
+
+const COUNT_HEADER: &str = "x-delivery-count";
+const RENEWED_AT: i64 = 18;
+
+pub(super) struct Deliveries {
+    rabbitmq: RabbitMq,
+    of: Arc<Loop>,
+    queue: ShortString,
+    connection: Connection,
+    channel: Channel,
+    /// How many sessions in a row have acknowledged nothing.
+    fruitless: Arc<AtomicU32>,
+    in_hand: AtomicU64,
+}
+
+impl Deliveries {
+    pub async fn open(
+        rabbitmq: &RabbitMq,
+        of: &Arc<Loop>,
+        queue: &ShortString,
+        fruitless: &Arc<AtomicU32>,
+    ) -> Result<Self, Lost> {
+        let connection = rabbitmq.connector.connect().await?;
+        let channel = connection.create_channel().await?;
+        // A replica that has lost its lease keeps its messages until the broker sees it go.
+        if inspect(&channel, queue).await?.consumer_count() > 0 && of.consumer.order.is_by_key() {
+            connection.close(200, "".into()).await?;
+            return Err(Lost::Standby);
+        }
+        channel.confirm_select(Default::default()).await?;
+        let (rabbitmq, of, queue, fruitless) =
+            (rabbitmq.clone(), of.clone(), queue.clone(), fruitless.clone());
+        Ok(Self { rabbitmq, of, queue, connection, channel, fruitless, in_hand: 0.into() })
+    }
+
+    async fn take_messages(&self, intake: &Intake<Self>) -> Result<Infallible, Lost> {
+        let Self { of, queue, channel, .. } = self;
+        // The client may be losing its connection at a message that it cannot read. Then they come one
+        // at a time, so that no other's deliveries are used up.
+        let is_wary = self.fruitless.fetch_add(1, Relaxed) >= 2;
+        let window = if is_wary { 1 } else { of.window().try_into().unwrap_or(u16::MAX) };
+        channel.basic_qos(window, Default::default()).await?;
+        let mut deliveries = channel
+            .basic_consume(queue.clone(), "".into(), Default::default(), Default::default())
+            .await?;
+        loop {
+            let gone = "the broker has cancelled the consumer; its queue may be gone";
+            let delivery = deliveries.next().await.ok_or(gone)??;
+            let is_again = delivery.redelivered;
+            if is_wary && !is_again {
+                self.fruitless.store(0, Relaxed);
+                return Err(Lost::Finished);
+            }
+            let (message, acker) = received(delivery, queue);
+            if renew_if_worn(channel, queue, &message, &acker).await? {
+                continue;
+            }
+            let Received { routing_key, properties, body, .. } = &message;
+            let envelope = Envelope {
+                route: routing_key,
+                key: None,
+                headers: texts(properties).collect(),
+                body,
+            };
+            let id = properties
+                .message_id()
+                .as_ref()
+                .map(ShortString::as_str)
+                .filter(|id| !id.is_empty());
+            let (name, shared_id) = (queue.as_str(), id.map(|id| format!("{queue}\0{id}").into()));
+            let delivery = Delivery {
+                destination: name,
+                scope: name,
+                id: id.map(str::as_bytes),
+                place: None,
+                shared_id,
+            };
+            let mut case = of.subscriber.case(&of.consumer.inbox, &envelope, delivery);
+            case.is_suspect |= is_again;
+            let lane = intake.lane(&envelope, 0, Some(routing_key.as_bytes()), &mut case);
+            self.in_hand.fetch_add(1, Relaxed);
+            intake.give(Arrival { message, receipt: acker, case, lane, stop: intake.stop.clone() });
+        }
+    }
+}
+
+impl Source for Deliveries {
+    type Message = Received;
+    type Receipt = Acker;
+    const KEEPS_KEYS_TOGETHER: bool = false;
+
+    fn body(message: &Received) -> &[u8] {
+        &message.body
+    }
+
+    async fn feed(&self, intake: &Intake<Self>) -> Lost {
+        let Err(lost) = self.take_messages(intake).await;
+        lost
+    }
+
+    async fn acknowledge(&self, acker: &Acker) -> Result<(), BoxError> {
+        self.in_hand.fetch_sub(1, Relaxed);
+        if acker.ack(Default::default()).await? {
+            self.fruitless.store(0, Relaxed);
+        }
+        Ok(())
+    }
+
+    async fn set_aside(
+        &self,
+        txn: TxnRef,
+        message: &Received,
+        copy: AsideCopy<'_>,
+    ) -> Result<(), Error> {
+        self.rabbitmq
+            .publish(&txn, copy_for(&self.of.consumer.set_aside_to, message, &copy, &self.queue))
+            .await
+    }
+
+    async fn survey(&self) -> Result<u64, BoxError> {
+        let ready = inspect(&self.channel, &self.queue).await?.message_count();
+        Ok(u64::from(ready) + self.in_hand.load(Relaxed))
+    }
+
+    async fn close(self: Arc<Self>) {
+        // The broker deals with a channel's acknowledgements before it confirms its end.
+        let _ = self.channel.close(200, "".into()).await;
+        let _ = self.connection.close(200, "".into()).await;
+    }
+}
+
+pub(super) fn queue_name(name: &str) -> Result<ShortString, Error> {
+    let name = ShortString::try_new(name).ok().filter(|_| !name.is_empty());
+    name.ok_or_else(|| Error::Limit("a queue's name has 1 to 255 bytes".into()))
+}
+
+pub(super) async fn inspect(channel: &Channel, queue: &ShortString) -> lapin::Result<lapin::Queue> {
+    let passive = QueueDeclareOptions { passive: true, ..Default::default() };
+    channel.queue_declare(queue.clone(), passive, Default::default()).await
+}
+
+/// Moves a message that the broker would soon drop to the end of its queue, where its count starts again.
+pub(super) async fn renew_if_worn(
+    channel: &Channel,
+    queue: &ShortString,
+    message: &Received,
+    acker: &Acker,
+) -> Result<bool, BoxError> {
+    let count = message.properties.headers().as_ref().and_then(|it| it.inner().get(COUNT_HEADER));
+    if count.and_then(AMQPValue::as_long_long_int).is_none_or(|count| count < RENEWED_AT) {
+        return Ok(false);
+    }
+    let mut properties = with_route(message, queue, |_, _| true, &[]);
+    properties = message
+        .properties
+        .message_id()
+        .iter()
+        .cloned()
+        .fold(properties, lapin::BasicProperties::with_message_id);
+    let options = BasicPublishOptions { mandatory: true, ..Default::default() };
+    let sent = channel.basic_publish(
+        "".into(),
+        queue.clone(),
+        options,
+        &message.body,
+        properties.with_delivery_mode(2),
+    );
+    let confirmation = sent.await?.await?;
+    // If the queue is full, it is still better handled than left.
+    Ok(confirmation.is_ack()
+        && confirmation.take_message().is_none()
+        && acker.ack(Default::default()).await?)
+}
