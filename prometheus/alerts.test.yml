@@ -122,3 +122,67 @@ tests:
               severity: warning
             exp_annotations:
               summary: Over 5% of transactions abort for a failed connection or a timeout.
+
+  - interval: 1m
+    input_series:
+      - series: 'dtm_loop_held_up{kind="consumer", name="mail"}'
+        values: 1 0 1 1 1
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: DtmConsumerHeldUp
+      - eval_time: 4m
+        alertname: DtmConsumerHeldUp
+        exp_alerts:
+          - exp_labels:
+              severity: warning
+              name: mail
+            exp_annotations:
+              summary: The consumer mail is held up. Run dtm status.
+
+  - interval: 1m
+    input_series:
+      - series: 'dtm_loop_events_total{kind="consumer", name="mail", event="given_up"}'
+        values: 0 0 0 1
+    alert_rule_test:
+      - eval_time: 2m
+        alertname: DtmMessagesSetAside
+      - eval_time: 3m
+        alertname: DtmMessagesSetAside
+        exp_alerts:
+          - exp_labels:
+              severity: warning
+              name: mail
+            exp_annotations:
+              summary: The consumer mail has set messages aside. Run dtm set-aside.
+
+  - interval: 1m
+    input_series:
+      - series: 'dtm_jobs_oldest_seconds{name="mail"}'
+        values: 250 310 370
+    alert_rule_test:
+      - eval_time: 1m
+        alertname: DtmJobsLate
+      - eval_time: 2m
+        alertname: DtmJobsLate
+        exp_alerts:
+          - exp_labels:
+              severity: warning
+              name: mail
+            exp_annotations:
+              summary: A job of mail has been due for over five minutes. Run dtm jobs.
+
+  - interval: 1m
+    input_series:
+      - series: 'dtm_jobs_failed{name="mail"}'
+        values: 0 0 1
+    alert_rule_test:
+      - eval_time: 1m
+        alertname: DtmJobsFailed
+      - eval_time: 2m
+        alertname: DtmJobsFailed
+        exp_alerts:
+          - exp_labels:
+              severity: warning
+              name: mail
+            exp_annotations:
+              summary: Jobs of mail have failed for good. Run dtm jobs.

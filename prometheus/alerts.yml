@@ -44,6 +44,36 @@ groups:
         annotations:
           summary: Committed messages have not reached {{ $labels.store }} for over a minute.
 
+      - alert: DtmConsumerHeldUp
+        expr: max by (job, name, source) (dtm_loop_held_up{kind="consumer"}) > 0
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: The consumer {{ $labels.name }} is held up. Run dtm status.
+
+      - alert: DtmMessagesSetAside
+        expr: sum by (job, name) (increase(dtm_loop_events_total{kind="consumer", event="given_up"}[10m])) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: The consumer {{ $labels.name }} has set messages aside. Run dtm set-aside.
+
+      - alert: DtmJobsLate
+        expr: max by (job, name) (dtm_jobs_oldest_seconds) > 300
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: A job of {{ $labels.name }} has been due for over five minutes. Run dtm jobs.
+
+      - alert: DtmJobsFailed
+        expr: max by (job, name) (dtm_jobs_failed) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: Jobs of {{ $labels.name }} have failed for good. Run dtm jobs.
+
       # The second half catches a counter that begins at its first event.
       - alert: DtmUnknownOutcome
         expr: >

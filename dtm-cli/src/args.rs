@@ -16,14 +16,15 @@ Examples:
   dtm list --log dtm-log --older-than 1m      What is unfinished in a log
   dtm show 019b3c5e --log dtm-log             One transaction, by the start of its id
   dtm outbox postgres://app@db/orders         What waits for the brokers, and what they refuse
+  dtm jobs postgres://app@db/orders           What jobs wait, and which have failed
   dtm doctor postgres://app@db/orders         Whether a database is set up right
 
 Exit codes:
   0  done, and nothing needs attention    3  the log, node or database cannot be read
-  1  something needs attention            4  no such transaction or message
+  1  something needs attention            4  no such transaction, message or job
   2  the command line is wrong            5  refused, or not confirmed";
 
-/// Shows what is stuck in a dtm node, log or outbox, and repairs it.
+/// Shows what is stuck in a dtm node, log, outbox or queue of jobs, and repairs it.
 #[derive(Parser)]
 #[command(name = "dtm", version, after_help = EXAMPLES)]
 pub struct Cli {
@@ -38,12 +39,15 @@ impl Cli {
     pub fn with_default_admin(mut self) -> Self {
         let needs_no_node = match &self.command {
             Command::Doctor { .. } | Command::Log(_) | Command::Schema { .. } => true,
+            Command::SetAside(_) => true,
+            Command::Jobs(jobs) => jobs.url().is_some(),
             Command::Outbox(outbox) => outbox.url().is_some(),
             Command::Resolve { store, .. } => !store.is_empty(),
             _ => false,
         };
-        // A log knows nothing of an outbox.
-        let has_log = self.common.log.is_some() && !matches!(self.command, Command::Outbox(_));
+        // A log knows nothing of an outbox, or of jobs.
+        let has_log = self.common.log.is_some()
+            && !matches!(self.command, Command::Outbox(_) | Command::Jobs(_));
         if self.common.admin.is_none() && !has_log && !needs_no_node {
             let address = std::env::var("DTM_ADMIN").unwrap_or_default();
             self.common.admin =
@@ -152,6 +156,21 @@ Examples:
   dtm outbox show ID --content postgres://app@db/orders
   dtm outbox drop ID --admin 127.0.0.1:7071")]
     Outbox(Outbox),
+    /// List the queues of jobs, and show, retry or drop a job that has failed.
+    #[command(after_help = "\
+Examples:
+  dtm jobs --admin 127.0.0.1:7071           One service's queues
+  dtm jobs postgres://app@db/orders         Every service's, with no node
+  dtm jobs show ID --content postgres://app@db/orders
+  dtm jobs retry-all welcome --admin 127.0.0.1:7071")]
+    Jobs(crate::jobs::Arguments),
+    /// List the messages that a consumer has set aside, and replay them.
+    #[command(after_help = "\
+Examples:
+  dtm set-aside kafka://broker:9092 orders.failed --content
+  dtm set-aside nats://broker orders.failed replay 17
+  dtm set-aside amqp://app:PASSWORD@broker orders.failed replay-all")]
+    SetAside(crate::set_aside::Arguments),
     /// Print the SQL that makes dtm's own tables, for a migration. It connects to nothing.
     #[command(after_help = "\
 Examples:
@@ -162,7 +181,7 @@ Examples:
         #[arg(value_name = "KIND|URL")]
         server: String,
         /// Only these tables.
-        #[arg(long, value_delimiter = ',', value_parser = ["markers", "outbox", "relays", "inbox"])]
+        #[arg(long, value_delimiter = ',', value_parser = ["markers", "outbox", "relays", "inbox", "jobs", "clocks"])]
         tables: Vec<String>,
     },
     /// Check stores' settings, rights and outboxes, and say whose each prepared transaction is.

@@ -101,6 +101,35 @@ pub async fn status(common: &Common) -> Result<Finding> {
         ["STORE", "MESSAGES", "OLDEST", "HELD", "HELD UP BY"],
         backlogs,
     )?;
+    let loops = status.loops.iter().map(|it| {
+        let [handled, repeats, failures, given_up] =
+            [it.handled, it.repeats, it.failures, it.given_up].map(|count| count.to_string());
+        let (lag, error) =
+            (or_dash(&it.lag.map(|it| it.to_string())), print::clip(&or_dash(&it.last_error), 160));
+        [
+            it.name.clone(),
+            it.source.clone(),
+            it.state.clone(),
+            lag,
+            handled,
+            repeats,
+            failures,
+            given_up,
+            error,
+        ]
+    });
+    let head = [
+        "NAME",
+        "SOURCE",
+        "STATE",
+        "LAG",
+        "HANDLED",
+        "REPEATS",
+        "FAILURES",
+        "GIVEN UP",
+        "LAST ERROR",
+    ];
+    section("Consumers and jobs", head, loops)?;
     section(
         "Damage",
         ["ID", "PARTICIPANT", "WHAT HAPPENED", "NEXT STEP"],

@@ -6,14 +6,17 @@ mod databases;
 mod doctor;
 mod exit;
 mod inspect;
+mod jobs;
 mod log;
 mod outbox;
 mod print;
 mod remote;
 mod repair;
 mod schema;
+mod set_aside;
 mod source;
 mod stores;
+mod tables;
 mod typed;
 
 use std::process::ExitCode;
@@ -65,6 +68,8 @@ async fn run(Cli { command, common }: Cli) -> Result<Finding> {
         }
         Command::Retry { id } => repair::repair(common, Action::Retry, id, None, &[]).await,
         Command::Outbox(args) => outbox::run(common, &args).await,
+        Command::Jobs(args) => jobs::run(common, &args).await,
+        Command::SetAside(args) => set_aside::run(common, &args).await,
         Command::Schema { server, tables } => schema::print(common, &server, &tables),
         Command::Doctor { stores, finish } => doctor::doctor(common, &stores, finish).await,
         Command::Log(command) => log::run(common, command).await,

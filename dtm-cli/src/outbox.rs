@@ -1,36 +1,18 @@
 //! `dtm outbox`, through a running node or on a database alone.
 
-use anyhow::{Result, bail};
-use dtm_core::OutboxAdmin;
+use anyhow::Result;
 use dtm_net::internal::outbox;
-use dtm_net::internal::repair::{Action, Plan, Request};
-use dtm_net::internal::report::{Bytes, Content, Message, Outbox, Queue};
+use dtm_net::internal::repair::Action;
+use dtm_net::internal::report::{Content, Message, Outbox, Queue};
 
 use crate::args::{self, Common, OutboxCommand};
-use crate::exit::{Finding, Usage};
-use crate::print::{self, age, clip, line, section, table};
-use crate::remote::Remote;
-use crate::repair::{ask_and_do, dry_run};
-use crate::stores::Store;
-
-const WHERE: Usage = Usage(
-    "outbox takes either a database's URL (postgres://…, mysql://… or sqlite:PATH) or --admin ADDR; a log has no outbox",
-);
-
-enum Source {
-    Node(Remote),
-    Database(OutboxAdmin),
-}
+use crate::exit::Finding;
+use crate::print::{self, age, bytes as text, clip, line, section, table};
+use crate::repair::dry_run;
+use crate::tables::Source;
 
 pub async fn run(common: &Common, args: &args::Outbox) -> Result<Finding> {
-    let source = match (&common.admin, args.url()) {
-        (Some(address), None) => Source::Node(Remote::new(address)?),
-        (None, Some(url)) => {
-            let stores = Store::parse_all(std::slice::from_ref(url)).map_err(|_| WHERE)?;
-            Source::Database(stores[0].own_tables()?.ok_or(WHERE)?.outbox())
-        }
-        _ => bail!(WHERE),
-    };
+    let source = Source::new(common, args.url())?;
     match &args.command {
         None => list(common, &source, args.limit as usize).await,
         Some(OutboxCommand::Show { message, content }) => {
@@ -47,7 +29,7 @@ pub async fn run(common: &Common, args: &args::Outbox) -> Result<Finding> {
 async fn list(common: &Common, source: &Source, limit: usize) -> Result<()> {
     let found: Outbox = match source {
         Source::Node(remote) => remote.get("outbox", &[("limit", Some(limit.to_string()))])?,
-        Source::Database(admin) => outbox::list(admin, limit).await?,
+        Source::Database(tables) => outbox::list(&tables.outbox(), limit).await?,
     };
     if common.json {
         return print::json(&found);
@@ -88,7 +70,7 @@ async fn show(common: &Common, source: &Source, id: &str, with_content: bool) ->
         Source::Node(remote) => {
             remote.get_one("outbox", id, &[("content", Some(with_content.to_string()))])?
         }
-        Source::Database(admin) => outbox::show(admin, id, with_content).await?,
+        Source::Database(tables) => outbox::show(&tables.outbox(), id, with_content).await?,
     };
     if common.json {
         return print::json(&it);
@@ -113,24 +95,12 @@ async fn show(common: &Common, source: &Source, id: &str, with_content: bool) ->
         );
         fields.push(("Body", body.map_or("none; it is a tombstone".into(), text)));
     }
-    fields.iter().try_for_each(|(name, value)| line(format!("{name:<12} {value}")))
+    print::fields(&fields)
 }
 
 async fn repair(common: &Common, source: &Source, action: Action, id: &str) -> Result<()> {
-    let run = async |request: Request| -> Result<Plan> {
-        match source {
-            Source::Node(remote) => remote.post("repair", &request),
-            Source::Database(admin) => Ok(outbox::repair(admin, request).await?),
-        }
-    };
-    let plan = ask_and_do(common, dry_run(action, Some(id.into()), None), run).await?;
-    match &plan.result {
-        _ if common.json => print::json(&plan),
-        Some(result) => line(format!("{result}.")),
-        None => line(format!("Done: {}.", plan.summary)),
-    }
-}
-
-fn text(Bytes { text, hex }: Bytes) -> String {
-    text.unwrap_or_else(|| format!("(hex) {}", hex.unwrap_or_default()))
+    let request = dry_run(action, Some(id.into()), None);
+    source
+        .repair(common, request, async |tables, it| outbox::repair(&tables.outbox(), it).await)
+        .await
 }

@@ -6,6 +6,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use anyhow::Result;
 use comfy_table::{Table, presets};
 use dtm_net::internal::ids::Failure;
+use dtm_net::internal::report::Bytes;
 
 use crate::args::Common;
 
@@ -52,6 +53,14 @@ pub fn section<const N: usize>(
     } else {
         raw(&format!("\n{title}\n")).and_then(|()| table(head, rows))
     }
+}
+
+pub fn fields(fields: &[(&str, String)]) -> Result<()> {
+    fields.iter().try_for_each(|(name, value)| line(format!("{name:<12} {value}")))
+}
+
+pub fn bytes(Bytes { text, hex }: Bytes) -> String {
+    text.unwrap_or_else(|| format!("(hex) {}", hex.unwrap_or_default()))
 }
 
 pub fn plain(text: &str) -> String {

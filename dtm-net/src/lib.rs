@@ -40,7 +40,7 @@ pub use xa::XaGateway;
 /// For the sibling crates and the project's own tests. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::admin::{ids, outbox, repair, report};
+    pub use crate::admin::{ids, jobs, outbox, repair, report};
     pub use crate::link::wire::proto;
     pub use crate::typed::trim;
 }

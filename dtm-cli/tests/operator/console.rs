@@ -202,3 +202,35 @@ async fn the_console_shows_retries_and_drops_a_refused_message() {
     soon(shop.node.outboxes_emptied()).await.unwrap();
     assert_eq!(shop.place.bodies("missing").await, ["1"]);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_console_shows_retries_and_drops_a_failed_job() {
+    let db = Db::new("sqlite").await;
+    let (node, jobs, ids) = crate::loops::with_failed_jobs(&db).await;
+    let url = format!("http://{}/dtm/admin/#token={TOKEN}", &admin(&node).await[8..]);
+    let script = r##"
+        const find = (selector) => document.querySelector(selector);
+        const rows = [...(await until(() => find("#failed tr"))).parentElement.children];
+        const press = async (row, place) => {
+            rows[row].querySelectorAll("button")[place].click();
+            await until(() => !find("#message-text").textContent.startsWith("Asking"));
+            return find("#message-text").innerHTML;
+        };
+        const seen = { page: document.body.innerText, shown: await press(0, 0), retried: await press(1, 1), risk: await press(0, 2) };
+        find("#message-drop").click();
+        await until(() => !rows[0].isConnected);
+        return { ...seen, title: document.title };"##;
+    let seen = tokio::task::spawn_blocking(move || operate(&url, script)).await.unwrap();
+    assert_says!(
+        seen["page"],
+        "Failed jobs",
+        "Consumers and jobs",
+        "held-up",
+        ids[2],
+        "cannot send 3"
+    );
+    assert_says!(seen["shown"], "&lt;img src=x");
+    assert_eq!(seen["title"], "dtm console");
+    let queue = &jobs.admin().queues().await.unwrap()[0];
+    assert_eq!((queue.due, queue.failed), (1, 1));
+}

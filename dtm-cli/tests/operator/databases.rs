@@ -1,7 +1,6 @@
 //! A new database of any of the three kinds.
 
 use dtm_core::Node;
-use dtm_rm::sqlite::Sqlite;
 use dtm_tests::rig::{Database, Store, pool};
 use sqlx::{AssertSqlSafe, Row, SqlitePool};
 use tempfile::TempDir;
@@ -29,11 +28,8 @@ impl Db {
     }
 
     /// As the store `db`.
-    pub async fn declare(&self, node: &Node) {
-        match self {
-            Self::Server(db) => drop(Store::declare(node, "db", &db.url, 2).await.unwrap()),
-            Self::File(_) => drop(Sqlite::declare(node, "db", pool(&self.url(), 2)).await.unwrap()),
-        }
+    pub async fn declare(&self, node: &Node) -> Store {
+        Store::declare(node, "db", &self.url(), 2).await.unwrap()
     }
 
     /// Gives the first column of each row.

@@ -5,6 +5,7 @@ mod brokers;
 mod commands;
 mod console;
 mod databases;
+mod loops;
 mod outbox;
 mod runbook;
 mod tables;

@@ -2,6 +2,7 @@
 
 mod advice;
 pub mod ids;
+pub mod jobs;
 pub mod outbox;
 pub mod repair;
 pub mod report;
@@ -21,6 +22,7 @@ use dtm_lock::LockManager;
 use http::StatusCode;
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use ids::Failure;
+use repair::Action::{DropJob, DropMessage, RetryJob, RetryJobs, RetryMessage};
 use serde::Deserialize;
 
 use crate::Error;
@@ -52,7 +54,8 @@ pub struct AdminRoutes {
 type Shared = State<Arc<AdminRoutes>>;
 
 #[derive(Deserialize)]
-struct OutboxQuery {
+struct Wanted {
+    queues: Option<bool>,
     limit: Option<usize>,
     #[serde(default)]
     content: bool,
@@ -70,7 +73,8 @@ impl AdminRoutes {
         })
     }
 
-    /// Allows `resolve`, `forget` and `retry`, and reading, retrying and dropping a refused message.
+    /// Allows `resolve`, `forget` and `retry`, and reading, retrying and dropping a refused message or a
+    /// failed job.
     /// Whoever has the token can then split a commit.
     pub fn allow_repairs(mut self) -> Self {
         self.repairs = true;
@@ -99,6 +103,8 @@ impl AdminRoutes {
             .route("/dtm/admin/v1/locks", get(locks))
             .route("/dtm/admin/v1/outbox", get(list_outbox))
             .route("/dtm/admin/v1/outbox/{id}", get(show_message))
+            .route("/dtm/admin/v1/jobs", get(list_jobs))
+            .route("/dtm/admin/v1/jobs/{id}", get(show_job))
             .route("/dtm/admin/v1/repair", post(repair))
             .layer(DefaultBodyLimit::max(MAX_BODY));
         let file = |kind, text: &'static str| {
@@ -121,8 +127,8 @@ impl AdminRoutes {
                 file("text/javascript; charset=utf-8", include_str!("console/console.js")),
             )
             .route(
-                "/dtm/admin/outbox.js",
-                file("text/javascript; charset=utf-8", include_str!("console/outbox.js")),
+                "/dtm/admin/failures.js",
+                file("text/javascript; charset=utf-8", include_str!("console/failures.js")),
             )
             .route(
                 "/dtm/admin/console.css",
@@ -190,7 +196,7 @@ async fn locks(State(routes): Shared) -> Json<report::Locks> {
 
 async fn list_outbox(
     State(routes): Shared,
-    Query(query): Query<OutboxQuery>,
+    Query(query): Query<Wanted>,
 ) -> Result<Json<report::Outbox>, Failure> {
     Ok(Json(outbox::list(&routes.admin.outbox(), query.limit.unwrap_or(outbox::LISTED)).await?))
 }
@@ -198,7 +204,7 @@ async fn list_outbox(
 async fn show_message(
     State(routes): Shared,
     Path(id): Path<String>,
-    Query(query): Query<OutboxQuery>,
+    Query(query): Query<Wanted>,
 ) -> Result<Response, Failure> {
     // A token that only watches is not trusted with users' data.
     if query.content && !routes.repairs {
@@ -207,13 +213,34 @@ async fn show_message(
     Ok(Json(outbox::show(&routes.admin.outbox(), &id, query.content).await?).into_response())
 }
 
+async fn list_jobs(
+    State(routes): Shared,
+    Query(query): Query<Wanted>,
+) -> Result<Json<report::Jobs>, Failure> {
+    let limit = query.limit.unwrap_or(outbox::LISTED);
+    Ok(Json(jobs::list(&routes.admin.jobs(), limit, query.queues != Some(false)).await?))
+}
+
+async fn show_job(
+    State(routes): Shared,
+    Path(id): Path<String>,
+    Query(query): Query<Wanted>,
+) -> Result<Response, Failure> {
+    if query.content && !routes.repairs {
+        return Ok(read_only("give the database's URL"));
+    }
+    Ok(Json(jobs::show(&routes.admin.jobs(), &id, query.content).await?).into_response())
+}
+
 async fn repair(
     State(routes): Shared,
     Json(request): Json<repair::Request>,
 ) -> Result<Response, Failure> {
     if !routes.repairs {
         return Ok(read_only(match request.action {
-            repair::Action::RetryMessage | repair::Action::DropMessage => "give the database's URL",
+            RetryMessage | DropMessage | RetryJob | RetryJobs | DropJob => {
+                "give the database's URL"
+            }
             _ if NodeRef::of(routes.admin.node()).has_log() => "stop the node and use --log",
             _ => "restart the node, which has no log and so forgets its transactions",
         }));

@@ -90,7 +90,7 @@ async fn find(outbox: &OutboxAdmin, id: &str) -> Result<RefusedMessage, Failure>
     })
 }
 
-fn failure(error: Error) -> Failure {
+pub(super) fn failure(error: Error) -> Failure {
     match error {
         Error::Store { .. } => Failure::Unanswered(error.full_text()),
         other => other.into(),
@@ -110,7 +110,8 @@ fn content(it: MessageContent) -> Content {
     Content { destination: it.destination, key, headers: headers.collect(), body }
 }
 
-fn bytes(bytes: Vec<u8>) -> Bytes {
+/// Text where it is that, and otherwise hexadecimal digits.
+pub fn bytes(bytes: Vec<u8>) -> Bytes {
     match String::from_utf8(bytes) {
         Ok(text) => Bytes { text: Some(text), hex: None },
         Err(error) => Bytes { text: None, hex: Some(hex::encode(error.as_bytes())) },

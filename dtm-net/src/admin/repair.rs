@@ -12,9 +12,9 @@ use super::retry::retry;
 pub struct Request {
     /// What to do.
     pub action: Action,
-    /// A transaction or a message, as an operator pasted it.
+    /// A transaction, a message or a job, as an operator pasted it.
     pub id: Option<String>,
-    /// A participant or a store.
+    /// A participant, a store or a queue of jobs.
     pub name: Option<String>,
     /// For the audit record.
     #[serde(default)]
@@ -47,6 +47,12 @@ pub enum Action {
     RetryMessage,
     /// Delete a refused message.
     DropMessage,
+    /// Make a failed job due now.
+    RetryJob,
+    /// The same for all of the queue that is named.
+    RetryJobs,
+    /// Delete a failed job.
+    DropJob,
 }
 
 /// What a repair does.
@@ -83,6 +89,9 @@ pub async fn run(admin: &Admin, request: Request) -> Result<Plan, Failure> {
     let admin = admin.clone().operator(operator);
     if matches!(request.action, Action::RetryMessage | Action::DropMessage) {
         return super::outbox::repair(&admin.outbox(), request).await;
+    }
+    if matches!(request.action, Action::RetryJob | Action::RetryJobs | Action::DropJob) {
+        return super::jobs::repair(&admin.jobs(), request).await;
     }
     let id = request.id.as_deref().map(|text| ids::find(admin.node(), text)).transpose()?;
     let step = choose(&admin, &request, id)?;

@@ -56,7 +56,21 @@ reports! {
         latencies: Vec<(f64, u64)>, unfinished: usize, damage: Vec<Damage>, stores: Vec<Store>,
         unrecovered: BTreeSet<String>, members: Vec<MemberRow>, repairs: Vec<Repair>,
         backlogs: Vec<Backlog>, name: Option<String>, address: Option<String>, allows_repairs: bool,
-        service: String, without_log: bool,
+        service: String, without_log: bool, loops: Vec<Loop>,
+    }
+    Loop {
+        kind: String, name: String, source: String, state: String, problem: Option<String>,
+        last_error: Option<String>, lag: Option<u64>, oldest_seconds: f64, retrying: u64, failed: u64,
+        handled: u64, repeats: u64, failures: u64, given_up: u64,
+    }
+    Jobs { queues: Vec<JobQueue>, failed: Vec<Job> }
+    JobQueue {
+        service: String, name: String, due: u64, oldest_seconds: f64, later: u64, running: u64,
+        retrying: u64, failed: u64,
+    }
+    Job {
+        id: String, service: String, queue: String, age_seconds: f64, attempts: u32, error: String,
+        next_seconds: Option<f64>, body: Option<String>,
     }
     Backlog {
         store: String, transactions: usize, messages: u64, bytes: u64, oldest_seconds: f64,
@@ -200,6 +214,7 @@ pub async fn status(admin: &Admin, running: bool) -> Status {
         damage: damage(node),
         stores: node.recovery_reports().into_iter().map(store).collect(),
         unrecovered,
+        loops: health.loops.into_iter().map(a_loop).collect(),
         backlogs: node.backlogs().into_iter().map(backlog).collect(),
         members: members.unwrap_or_default().into_iter().map(member).collect(),
         repairs: admin.repairs().into_iter().map(repair).collect(),
@@ -259,6 +274,25 @@ fn backlog(it: dtm_core::Backlog) -> Backlog {
     let dtm_core::Backlog { store, transactions, messages, bytes, oldest, held, held_up, .. } = it;
     let (store, oldest_seconds) = (store.to_string(), oldest.as_secs_f64());
     Backlog { store, transactions, messages, bytes, oldest_seconds, held, held_up }
+}
+
+fn a_loop(it: dtm_core::LoopInfo) -> Loop {
+    Loop {
+        kind: it.kind.to_string(),
+        name: it.name,
+        source: it.source,
+        state: it.state.to_string(),
+        problem: it.problem,
+        last_error: it.last_error,
+        lag: it.lag,
+        oldest_seconds: it.oldest.as_secs_f64(),
+        retrying: it.retrying,
+        failed: it.failed,
+        handled: it.handled,
+        repeats: it.repeats,
+        failures: it.failures,
+        given_up: it.given_up,
+    }
 }
 
 fn describe(txn: TxnInfo, damage: &[Damage], running: bool) -> Txn {

@@ -158,6 +158,8 @@ async function refresh() {
   tree(shown ?? txns[0]);
   const backlogs = status.backlogs.filter((it) => it.oldest_seconds >= 1 || it.held);
   table("backlogs", ["Store", "Messages", "Oldest", "Held", "Held up by"], backlogs.map((it) => [it.store, it.messages, age(it.oldest_seconds), it.held, it.held_up]));
+  const loop = (it) => [it.name, it.kind, it.source, it.state, it.lag, it.handled, it.repeats, it.failures, it.given_up, it.last_error];
+  table("loops", ["Name", "Kind", "Source", "State", "Lag", "Handled", "Repeats", "Failures", "Given up", "Last error"], status.loops.map(loop));
   table("damage", ["Transaction", "Participant", "What happened", "Next step"], status.damage.map((it) => [link(it.txn), it.participant, it.detail, it.next_step]));
   const member = (it) => [it.log, it.name, it.state, it.owner, it.address, age(it.lease_seconds), it.unfinished];
   table("members", ["Log", "Name", "State", "Owner", "Address", "Lease", "Unfinished"], status.members.slice(0, ROWS).map(member));

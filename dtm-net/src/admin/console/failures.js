@@ -1,9 +1,7 @@
-// The messages that brokers refuse. It uses console.js's helpers, and that script's latest status.
+// The messages that brokers refuse, and the jobs that fail. It uses console.js's helpers, and that script's latest status.
 "use strict";
 
-const COLUMNS = ["Message", "Service", "Store", "Age", "Attempts", "Behind it", "Reason", "Actions"];
 const LONGEST_SHOWN = 10000;
-const refusedRows = new Map();
 
 // A database may be slow to count a large outbox.
 const ask = (path, request) => get(path, { ...request, signal: AbortSignal.timeout(60000) });
@@ -22,70 +20,88 @@ async function tell(title, work) {
 
 function readable(bytes) {
   const text = bytes.text ?? `(hex) ${bytes.hex}`;
-  return text.length > LONGEST_SHOWN ? `${text.slice(0, LONGEST_SHOWN)}… (dtm outbox show has the rest)` : text;
+  return text.length > LONGEST_SHOWN ? `${text.slice(0, LONGEST_SHOWN)}… (the dtm command shows the rest)` : text;
 }
 
-const ACTIONS = {
-  Show: (id) =>
-    tell(`Message ${id}`, async () => {
-      const { destination, key, headers, body } = (await ask(`outbox/${id}?content=true`)).content;
-      const fields = [
-        ["Destination", destination ?? "unknown; the message cannot be decoded, so its body is shown as it is stored"],
-        ...(key ? [["Key", readable(key)]] : []),
-        ...headers.map((it) => ["Header", `${it.name}: ${readable(it.value)}`]),
-        ["Body", body ? readable(body) : "none; it is a tombstone"],
-      ];
-      return element("dl", {}, ...fields.flatMap(([name, value]) => [element("dt", {}, name), element("dd", {}, value)]));
-    }),
-  Retry: (id) => tell(`Retry message ${id}`, async () => `${(await change({ action: "retry_message", id })).result}.`),
+const fieldList = (fields) => element("dl", {}, ...fields.flatMap(([name, value]) => [element("dt", {}, name), element("dd", {}, value)]));
+
+// `noun` is "message" or "job", and `content` gives the fields of one.
+const actionsOn = (noun, content) => ({
+  Show: (id) => tell(`Content of ${noun} ${id}`, async () => fieldList(await content(id))),
+  Retry: (id) => tell(`Retry ${noun} ${id}`, async () => `${(await change({ action: `retry_${noun}`, id })).result}.`),
   Drop: (id) =>
-    tell(`Drop message ${id}`, async (isShown) => {
-      const { risk } = await change({ action: "drop_message", id, dry_run: true });
-      const drop = async () => `Done: ${(await change({ action: "drop_message", id, accept_risk: true })).summary}.`;
-      if (isShown()) Object.assign($("message-drop"), { hidden: false, onclick: () => tell(`Drop message ${id}`, drop) });
+    tell(`Drop ${noun} ${id}`, async (isShown) => {
+      const { risk } = await change({ action: `drop_${noun}`, id, dry_run: true });
+      const drop = async () => `Done: ${(await change({ action: `drop_${noun}`, id, accept_risk: true })).summary}.`;
+      if (isShown()) Object.assign($("message-drop"), { hidden: false, onclick: () => tell(`Drop ${noun} ${id}`, drop) });
       return risk;
     }),
-};
+});
 
-function refusedRow(id) {
-  const cells = COLUMNS.map(() => element("td", {}));
-  cells.forEach((cell, place) => (cell.dataset.label = COLUMNS[place]));
-  const button = ([name, act]) => element("button", { onclick: () => act(id) }, name);
-  if (previous.allows_repairs) cells.at(-1).append(...Object.entries(ACTIONS).map(button));
-  return $("refused").appendChild(element("tr", {}, ...cells));
+// Keeps the section `name` current. A row stays for as long as its item does, so that no click, focus or selection is lost.
+async function watch(name, { title, columns, values, actions, hasAny, list }) {
+  const [rows, labels] = [new Map(), [...columns, "Actions"]];
+  const newRow = (id) => {
+    const cells = labels.map(() => element("td", {}));
+    cells.forEach((cell, place) => (cell.dataset.label = labels[place]));
+    const button = ([verb, act]) => element("button", { onclick: () => act(id) }, verb);
+    if (previous.allows_repairs) cells.at(-1).append(...Object.entries(actions).map(button));
+    return $(name).appendChild(element("tr", {}, ...cells));
+  };
+  const draw = (items) => {
+    for (const [id, row] of rows) {
+      if (items.some((it) => it.id === id)) continue;
+      row.remove();
+      rows.delete(id);
+    }
+    for (const it of items) {
+      if (!rows.has(it.id)) rows.set(it.id, newRow(it.id));
+      values(it).forEach((value, place) => {
+        const [cell, text] = [rows.get(it.id).cells[place], spelt(String(value))];
+        if (cell.textContent !== text) cell.textContent = text;
+      });
+    }
+    $(`${name}-title`).textContent = items.length < ROWS ? title : `${title}, of which ${ROWS} are shown`;
+  };
+  $(`${name}-head`).append(...labels.map((label) => element("th", {}, label)));
+  for (;;) {
+    const start = performance.now();
+    let failure = "";
+    try {
+      draw(sessionStorage.getItem("dtm-token") && previous && hasAny(previous) ? await list() : []);
+    } catch (error) {
+      failure = `This list is not current. ${await reason(error)}`;
+    }
+    [$(`${name}-failure`).textContent, $(name).closest("section").hidden] = [spelt(failure), !rows.size && !failure];
+    // Asking takes at most a tenth of the database's time.
+    await new Promise((go) => setTimeout(go, Math.max(1000, 10 * (performance.now() - start))));
+  }
 }
 
-// A row stays for as long as its message does, so that no click, focus or selection is lost.
-function showRefused(messages) {
-  for (const [id, row] of refusedRows) {
-    if (messages.some((it) => it.id === id)) continue;
-    row.remove();
-    refusedRows.delete(id);
-  }
-  for (const it of messages) {
-    if (!refusedRows.has(it.id)) refusedRows.set(it.id, refusedRow(it.id));
-    [it.id, it.service, it.store, age(it.age_seconds), it.attempts, it.behind, it.reason].forEach((value, place) => {
-      const [cell, text] = [refusedRows.get(it.id).cells[place], spelt(String(value))];
-      if (cell.textContent !== text) cell.textContent = text;
-    });
-  }
-  $("refused-title").textContent = messages.length < ROWS ? "Refused messages" : `Refused messages, of which ${ROWS} are shown`;
-}
-
-async function watchOutbox() {
-  const start = performance.now();
-  let failure = "";
-  try {
-    const isHeld = sessionStorage.getItem("dtm-token") && previous?.backlogs.some((it) => it.held);
-    showRefused(isHeld ? (await ask(`outbox?limit=${ROWS}`)).refused : []);
-  } catch (error) {
-    failure = `This list is not current. ${await reason(error)}`;
-  }
-  [$("outbox-failure").textContent, $("outbox").hidden] = [spelt(failure), !refusedRows.size && !failure];
-  // Asking takes at most a tenth of the database's time.
-  setTimeout(watchOutbox, Math.max(1000, 10 * (performance.now() - start)));
-}
-
-$("refused-head").append(...COLUMNS.map((name) => element("th", {}, name)));
 $("message-close").addEventListener("click", () => $("message").close());
-watchOutbox();
+
+watch("refused", {
+  title: "Refused messages",
+  columns: ["Message", "Service", "Store", "Age", "Attempts", "Behind it", "Reason"],
+  values: (it) => [it.id, it.service, it.store, age(it.age_seconds), it.attempts, it.behind, it.reason],
+  hasAny: (status) => status.backlogs.some((it) => it.held),
+  list: async () => (await ask(`outbox?limit=${ROWS}`)).refused,
+  actions: actionsOn("message", async (id) => {
+    const { destination, key, headers, body } = (await ask(`outbox/${id}?content=true`)).content;
+    return [
+      ["Destination", destination ?? "unknown; the message cannot be decoded, so its body is shown as it is stored"],
+      ...(key ? [["Key", readable(key)]] : []),
+      ...headers.map((it) => ["Header", `${it.name}: ${readable(it.value)}`]),
+      ["Body", body ? readable(body) : "none; it is a tombstone"],
+    ];
+  }),
+});
+
+watch("failed", {
+  title: "Failed jobs",
+  columns: ["Job", "Service", "Queue", "Age", "Attempts", "Next in", "Error"],
+  values: (it) => [it.id, it.service, it.queue, age(it.age_seconds), it.attempts, it.next_seconds === null ? "never" : age(it.next_seconds), it.error],
+  hasAny: (status) => status.loops.some((it) => it.failed || it.retrying),
+  list: async () => (await ask(`jobs?queues=false&limit=${ROWS}`)).failed,
+  actions: actionsOn("job", async (id) => [["Body", readable({ text: (await ask(`jobs/${id}?content=true`)).body })]]),
+});
