@@ -1,8 +1,9 @@
 //! Consumes from a broker, writes to PostgreSQL and publishes, with each message's effect once.
 //!
-//! Run it with `cargo run --features servers --example pipeline -- LOG POSTGRES_URL BROKER_URL NAME`.
-//! It reads `NAME.in`, adds each message to the table `effects (body text)`, and publishes it to
-//! `NAME.out`, or after five failures to `NAME.failed`. Those subjects, topics or queues must exist.
+//! Run it with `cargo run --features servers --example pipeline -- POSTGRES_URL BROKER_URL NAME`, as
+//! often as you like. It reads `NAME.in`, adds each message to the table `effects (body text)`, and
+//! publishes it to `NAME.out`, or if it keeps failing to `NAME.failed`. Those subjects, topics or queues
+//! must exist. It handles 16 messages at once, and those that start with the same word in order.
 //! NATS also needs a durable pull consumer `pipeline` of `NAME.in`, on a stream `NAME` with `_` for `.`.
 
 mod clients;
@@ -18,18 +19,20 @@ use rdkafka::Message as _;
 
 #[tokio::main]
 async fn main() -> Result<()> {
-    let argument = |place| {
-        std::env::args().nth(place).context("usage: pipeline LOG POSTGRES_URL BROKER_URL NAME")
-    };
-    let (node, url, name) = (Node::open(argument(1)?).await?, argument(3)?, argument(4)?);
+    let argument =
+        |place| std::env::args().nth(place).context("usage: pipeline POSTGRES_URL BROKER_URL NAME");
+    let (node, url, name) = (Node::new("pipeline"), argument(2)?, argument(3)?);
     let (input, output) = (format!("{name}.in"), format!("{name}.out"));
 
-    let db = Postgres::declare(&node, "db", sqlx::PgPool::connect(&argument(2)?).await?).await?;
-    let inbox = db.inbox("pipeline");
-    inbox.create_table().await?;
-    let consumer = Consumer::new(&node, inbox, &format!("{name}.failed"));
+    let pool =
+        sqlx::postgres::PgPoolOptions::new().max_connections(16).connect(&argument(1)?).await?;
+    let db = Postgres::declare(&node, "db", pool).await?;
+    let consumer = Consumer::new(&node, db.inbox("pipeline"), &format!("{name}.failed"))
+        .concurrency(16)
+        .key(|message| message.body.split(|byte| *byte == b' ').next().map(Vec::from));
     let write = async |body: &[u8]| {
-        let insert = sqlx::query("insert into effects values ($1)").bind(str::from_utf8(body)?);
+        let insert =
+            sqlx::query("insert into effects (body) values ($1)").bind(str::from_utf8(body)?);
         anyhow::Ok(insert.execute(&db).await?)
     };
 
@@ -49,8 +52,11 @@ async fn main() -> Result<()> {
         Some(("kafka", _)) => {
             let mut settings = clients::kafka(&url);
             let kafka = Kafka::declare(&node, "broker", &settings).await?;
-            // With an id of its own, it gets its partitions back at once after a restart.
-            settings.set("group.id", &name).set("group.instance.id", node.log_id().to_string());
+            // The others take over this soon after one has died.
+            settings
+                .set("group.id", &name)
+                .set("session.timeout.ms", "6000")
+                .set("heartbeat.interval.ms", "500");
             let handler = async |message: rdkafka::message::OwnedMessage| {
                 let body = message.payload().unwrap_or_default();
                 write(body).await?;

@@ -41,6 +41,7 @@ mod executor;
 mod false_yes;
 mod fixtures;
 mod inbox;
+mod jobs;
 mod lazy;
 mod lost_reply;
 mod markers;

@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use async_nats::jetstream::consumer::{PullConsumer, pull};
 use async_nats::jetstream::{self, stream};
 use dtm_core::{BoxError, Error, Node, TxnRef};
+use dtm_rm::broker::SetAsideMessage;
 use dtm_rm::inbox::Consumer;
 use dtm_rm::kafka::{self, Kafka, Record};
 use dtm_rm::nats::{self, Nats};
@@ -90,9 +91,12 @@ impl Place {
 
     /// The durable consumer `pipeline` of the subject `in`.
     pub async fn make_nats_consumer(&self) {
-        let (durable_name, filter_subject) = (Some("pipeline".into()), self.at("in"));
-        let config =
-            pull::Config { durable_name, filter_subject, ack_wait: ms(2000), ..Default::default() };
+        self.make_nats_consumer_with("pipeline", ms(2000)).await;
+    }
+
+    pub async fn make_nats_consumer_with(&self, name: &str, ack_wait: std::time::Duration) {
+        let (durable_name, filter_subject) = (Some(name.into()), self.at("in"));
+        let config = pull::Config { durable_name, filter_subject, ack_wait, ..Default::default() };
         self.jetstream().await.create_consumer_on_stream(config, self.stream()).await.unwrap();
     }
 
@@ -127,11 +131,11 @@ impl Place {
         found.collect().await
     }
 
-    async fn jetstream(&self) -> jetstream::Context {
+    pub async fn jetstream(&self) -> jetstream::Context {
         jetstream::new(clients::nats(&self.url, Default::default()).await.unwrap())
     }
 
-    fn stream(&self) -> String {
+    pub fn stream(&self) -> String {
         self.name.replace('.', "_")
     }
 }
@@ -200,6 +204,26 @@ impl Store {
         txn.commit().await
     }
 
+    pub async fn list_set_aside(&self, place: &Place) -> Vec<SetAsideMessage> {
+        let place = &place.at("failed");
+        match self {
+            Self::Nats(store) => store.list_set_aside(place, 100).await,
+            Self::Kafka(store, _) => store.list_set_aside(place, 100).await,
+            Self::RabbitMq(store) => store.list_set_aside(place, 100).await,
+        }
+        .unwrap()
+    }
+
+    pub async fn replay_all(&self, place: &Place) -> usize {
+        let place = &place.at("failed");
+        match self {
+            Self::Nats(store) => store.replay_all(place).await,
+            Self::Kafka(store, _) => store.replay_all(place).await,
+            Self::RabbitMq(store) => store.replay_all(place).await,
+        }
+        .unwrap()
+    }
+
     /// Handles the bodies of the place's `in`.
     pub async fn consume<F>(
         &self,
@@ -221,7 +245,7 @@ impl Store {
             }
             Self::Kafka(store, settings) => {
                 let mut settings = settings.clone();
-                settings.set("group.id", &place.name);
+                settings.set("group.id", &place.name).set("heartbeat.interval.ms", "200");
                 let handler = |message: rdkafka::message::OwnedMessage| {
                     handler(text(message.payload().unwrap()))
                 };

@@ -1,8 +1,9 @@
-//! A SQL store of either kind, on the driver that the run has chosen.
+//! A SQL store of any kind, on the driver that the run has chosen.
 
 use anyhow::Result;
 use dtm_core::{Error, Node, TxnRef, async_trait};
 use dtm_rm::inbox::Inbox;
+use dtm_rm::jobs::Jobs;
 use dtm_rm::mysql::MySql;
 use dtm_rm::postgres::{Options, Postgres};
 use sqlx::{AssertSqlSafe, Row, raw_sql};
@@ -18,6 +19,7 @@ pub enum Store {
     DieselPostgres(dtm_rm::diesel::Postgres),
     DieselMySql(dtm_rm::diesel::MySql),
     TokioPostgres(dtm_rm::tokio_postgres::Postgres),
+    Sqlite(dtm_rm::sqlite::Sqlite),
 }
 
 macro_rules! each {
@@ -28,6 +30,7 @@ macro_rules! each {
             Store::DieselPostgres($store) => $work,
             Store::DieselMySql($store) => $work,
             Store::TokioPostgres($store) => $work,
+            Store::Sqlite($store) => $work,
         }
     };
 }
@@ -91,6 +94,11 @@ impl Store {
         size: u32,
         options: Options,
     ) -> Result<Self, Error> {
+        if url.starts_with("sqlite") {
+            return dtm_rm::sqlite::Sqlite::declare_with(node, name, pool(url, size), options)
+                .await
+                .map(Self::Sqlite);
+        }
         Box::pin(async { declare!(declare_with, driver, node, name, url, size, options) }).await
     }
 
@@ -124,6 +132,7 @@ impl Store {
                 }
                 Self::Postgres(store) => Ok(column!(store.on(txn), sql)?),
                 Self::MySql(store) => Ok(column!(store.on(txn), sql)?),
+                Self::Sqlite(store) => Ok(column!(store.on(txn), sql)?),
                 Self::TokioPostgres(store) => {
                     Ok(drivers::first_column(store.on(txn).simple_query(sql).await?))
                 }
@@ -142,6 +151,13 @@ impl Store {
         each!(self, |store| store.inbox(name))
     }
 
+    pub async fn jobs<T: serde::Serialize + serde::de::DeserializeOwned>(
+        &self,
+        name: &str,
+    ) -> Result<Jobs<T>, Error> {
+        each!(self, |store| store.jobs(name).await)
+    }
+
     pub async fn insert(&self, txn: &TxnRef, id: usize) -> Result<()> {
         self.send(txn, &format!("insert into t (id) values ({id})")).await.map(drop)
     }
@@ -151,6 +167,7 @@ impl Store {
         let idle = match self {
             Self::Postgres(store) => store.pool().num_idle(),
             Self::MySql(store) => store.pool().num_idle(),
+            Self::Sqlite(store) => store.pool().num_idle(),
             Self::DieselPostgres(store) => store.pool().status().available,
             Self::DieselMySql(store) => store.pool().status().available,
             Self::TokioPostgres(store) => store.pool().status().available,
@@ -189,6 +206,7 @@ impl Store {
             Ok(match self {
                 Self::Postgres(store) => Box::new(store.pool().acquire().await?) as Box<dyn Text>,
                 Self::MySql(store) => Box::new(store.pool().acquire().await?),
+                Self::Sqlite(store) => Box::new(store.pool().acquire().await?),
                 Self::DieselPostgres(store) => Box::new(store.pool().get().await?),
                 Self::DieselMySql(store) => Box::new(store.pool().get().await?),
                 Self::TokioPostgres(store) => Box::new(store.pool().get().await?),
@@ -211,6 +229,8 @@ macro_rules! on_sqlx {
 on_sqlx!(
     dtm_rm::postgres::Conn<'_>,
     dtm_rm::mysql::Conn<'_>,
+    dtm_rm::sqlite::Conn<'_>,
+    sqlx::pool::PoolConnection<sqlx::Sqlite>,
     sqlx::pool::PoolConnection<sqlx::Postgres>,
     sqlx::pool::PoolConnection<sqlx::MySql>
 );
