@@ -1,5 +1,6 @@
 //! Keeps all systems warm and lets them take short turns, so that a slow minute hits them alike.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
@@ -14,12 +15,12 @@ use crate::works::urls;
 /// Cases that take turns with each other, for each count of clients.
 struct Group {
     clients: &'static [usize],
-    /// Whether the first work is also run by the peers.
+    /// Whether the first work is also run by the JVM's transaction managers.
     has_peers: bool,
     works: &'static [(&'static str, &'static [&'static str])],
 }
 
-const GROUPS: [Group; 7] = [
+const GROUPS: [Group; 11] = [
     Group {
         clients: &[1, 64],
         has_peers: true,
@@ -73,6 +74,14 @@ const GROUPS: [Group; 7] = [
         clients: &[1],
         has_peers: false,
         works: &[("outbox-far", &["dtm", "dtm-reuse", "by-hand", "limit"])],
+    },
+    Group { clients: &[32], has_peers: false, works: &[("consume", &["by-hand"])] },
+    Group { clients: &[1, 16], has_peers: false, works: &[("consume-quick", &["by-hand"])] },
+    Group { clients: &[16], has_peers: false, works: &[("jobs", &["graphile-worker", "apalis"])] },
+    Group {
+        clients: &[32],
+        has_peers: false,
+        works: &[("jobs-drain", &["graphile-worker", "apalis"])],
     },
 ];
 const SLICE: f64 = 0.45;
@@ -191,9 +200,13 @@ async fn take_turns(cases: &[Case], options: &Options) -> Result<Vec<Row>> {
     Ok(rows)
 }
 
-/// Gives both servers a new table, and clears away what the last process left as it exited.
+fn servers() -> Result<BTreeSet<String>> {
+    Ok(urls()?.into())
+}
+
+/// Gives each server a new table, and clears away what the last process left as it exited.
 pub async fn reset() -> Result<()> {
-    for url in urls()? {
+    for url in servers()? {
         let mut connection = PgConnection::connect(&url).await?;
         let others = "select pg_terminate_backend(pid, 5000) from pg_stat_activity \
             where backend_type = 'client backend' and pid <> pg_backend_pid()";
@@ -201,11 +214,16 @@ pub async fn reset() -> Result<()> {
         let left: Vec<String> = query_scalar("select quote_literal(gid) from pg_prepared_xacts")
             .fetch_all(&mut connection)
             .await?;
+        let databases: Vec<String> =
+            query_scalar("select datname::text from pg_database where datname like 'jobs%'")
+                .fetch_all(&mut connection)
+                .await?;
+        let drops = databases.iter().map(|name| format!("drop database {name}"));
         let fresh = "drop schema public cascade; create schema public; \
             create table bench (id int primary key, n bigint not null) with (fillfactor = 10); \
             insert into bench select generate_series(0, 511), 0";
         let rollbacks = left.iter().map(|gid| format!("rollback prepared {gid}"));
-        for sql in rollbacks.chain([fresh.into(), "checkpoint".into()]) {
+        for sql in rollbacks.chain(drops).chain([fresh.into(), "checkpoint".into()]) {
             raw_sql(AssertSqlSafe(sql)).execute(&mut connection).await?;
         }
     }
@@ -234,7 +252,7 @@ async fn server_syncs() -> Result<f64> {
     // A session reports its counts as it ends.
     reset().await?;
     let mut sum = 0.0;
-    for url in urls()? {
+    for url in servers()? {
         let mut connection = PgConnection::connect(&url).await?;
         sum += query_scalar::<_, f64>("select wal_sync::float8 from pg_stat_wal")
             .fetch_one(&mut connection)

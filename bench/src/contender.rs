@@ -12,6 +12,8 @@ use crate::measure::{Baseline, Case, Figures};
 use crate::works::urls;
 
 pub const PEERS: [&str; 3] = ["narayana", "atomikos", "bitronix"];
+/// These run in the program of `bench/job-peers`.
+pub const JOB_PEERS: [&str; 2] = ["graphile-worker", "apalis"];
 /// Narayana puts its journal's native library in the current folder.
 const JAVA: [&str; 4] = ["java", "-XX:+UseParallelGC", "-Djava.library.path=.", "-cp"];
 
@@ -50,6 +52,10 @@ impl Contender {
             };
             words.extend(JAVA.into_iter().chain([&classes, "dtm.bench.Main"]).map(String::from));
             words.extend(arguments.into_iter().chain(urls.iter().map(jdbc)));
+        } else if JOB_PEERS.contains(&&*case.system) {
+            let program = std::env::var("DTM_BENCH_JOB_PEERS");
+            words.push(program.context("use scripts/bench, which builds the peers")?);
+            words.extend(arguments);
         } else {
             words.extend([program.display().to_string(), "run".into()]);
             words.extend(arguments);

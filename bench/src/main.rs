@@ -2,9 +2,11 @@
 
 mod bare;
 mod compare;
+mod consume;
 mod contender;
 mod far;
 mod growth;
+mod kafka;
 mod limit;
 mod locks;
 mod measure;

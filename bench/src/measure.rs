@@ -2,12 +2,12 @@
 
 use std::fmt;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::Args;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{OwnedRwLockReadGuard, RwLock};
@@ -22,6 +22,19 @@ const BUCKETS: usize = 1_300;
 const SETS: usize = 8;
 /// The start of each slice is not counted.
 const RUN_UP: Duration = Duration::from_millis(50);
+/// A system that finishes nothing for so long has lost something, or is stuck.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A process measures one case.
+pub static METER: LazyLock<Meter> = LazyLock::new(|| {
+    Meter(Arc::new(Shared {
+        buckets: (0..SETS * BUCKETS).map(|_| AtomicU64::new(0)).collect(),
+        is_running: false.into(),
+        uncounted: 0.into(),
+        gate: Arc::default(),
+    }))
+});
+static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 #[derive(Args, Clone)]
 pub struct Case {
@@ -102,10 +115,6 @@ impl Lap {
         self.meter.0.uncounted.fetch_add(1, Relaxed);
     }
 
-    pub fn meter(&self) -> Meter {
-        self.meter.clone()
-    }
-
     async fn wait_for_slice(&mut self) {
         if self.began.is_some() && self.meter.0.is_running.load(Relaxed) {
             return;
@@ -155,6 +164,23 @@ impl Meter {
         sleep(RUN_UP);
         let (before, used, start) = (self.counts(), cpu()?, Instant::now());
         sleep(Duration::from_secs_f64(seconds));
+        self.figures_since(before, used, start)
+    }
+
+    /// Waits until all that has begun is counted.
+    fn settle(&self) -> Result<()> {
+        let (mut least, mut moved) = (u64::MAX, Instant::now());
+        while let left @ 1.. = self.0.uncounted.load(Relaxed) {
+            if left < least {
+                (least, moved) = (left, Instant::now());
+            }
+            ensure!(moved.elapsed() < PATIENCE, "{} never arrived", left as i64);
+            sleep(Duration::from_millis(1));
+        }
+        Ok(())
+    }
+
+    fn figures_since(&self, before: Vec<u64>, used: f64, start: Instant) -> Result<Figures> {
         let (after, seconds) = (self.counts(), start.elapsed().as_secs_f64());
         let during: Vec<_> =
             after.iter().zip(before).map(|(after, before)| after - before).collect();
@@ -183,13 +209,7 @@ pub async fn measure<F>(case: &Case, client: impl Fn(i32, Lap) -> F) -> Result<(
 where
     F: Future<Output = Result<()>> + Send + 'static,
 {
-    let buckets = (0..SETS * BUCKETS).map(|_| AtomicU64::new(0)).collect();
-    let meter = Meter(Arc::new(Shared {
-        buckets,
-        is_running: false.into(),
-        uncounted: 0.into(),
-        gate: Arc::default(),
-    }));
+    let meter = METER.clone();
     let mut stopped = meter.0.gate.clone().write_owned().await;
     let lap = || Lap { meter: meter.clone(), began: None };
     let mut tasks: JoinSet<_> =
@@ -202,9 +222,7 @@ where
             let figures = meter.slice(line?.parse()?)?;
             meter.0.is_running.store(false, Relaxed);
             stopped = runtime.block_on(meter.0.gate.clone().write_owned());
-            while meter.0.uncounted.load(Relaxed) > 0 {
-                sleep(Duration::from_millis(1));
-            }
+            meter.settle()?;
             println!("{}", serde_json::to_string(&figures)?);
         }
         Ok(())
@@ -214,4 +232,49 @@ where
         std::process::exit(1)
     }
     std::process::exit(0)
+}
+
+/// For each line of input, `fill` makes `size` items appear at once. The clock runs from then until
+/// [`Meter::count_elsewhere`] has counted them all and `is_empty` agrees, so the filling is no part
+/// of the figures.
+pub async fn drain(
+    size: u64,
+    mut fill: impl AsyncFnMut() -> Result<()>,
+    is_empty: impl AsyncFn() -> Result<bool>,
+) -> Result<()> {
+    for line in std::io::stdin().lines() {
+        line?;
+        METER.0.uncounted.fetch_add(size, Relaxed);
+        fill().await?;
+        let (before, used, start) = (METER.counts(), cpu()?, Instant::now());
+        METER.settle()?;
+        let settled = Instant::now();
+        while !is_empty().await? {
+            ensure!(settled.elapsed() < PATIENCE, "all were handled, but some are still there");
+            sleep(Duration::from_millis(2));
+        }
+        println!("{}", serde_json::to_string(&METER.figures_since(before, used, start)?)?);
+    }
+    std::process::exit(0)
+}
+
+/// Runs a loop that must never end, and fails the process if it does.
+pub fn keep_running<T: fmt::Debug>(
+    what: &'static str,
+    run: impl Future<Output = T> + Send + 'static,
+) {
+    tokio::spawn(async move {
+        let ended = run.await;
+        eprintln!("{what} has ended: {ended:?}");
+        std::process::exit(1)
+    });
+}
+
+/// The time now, as the body of a message or a job that this process will receive.
+pub fn stamp() -> u64 {
+    EPOCH.elapsed().as_nanos() as u64
+}
+
+pub fn time_of(stamp: u64) -> Instant {
+    *EPOCH + Duration::from_nanos(stamp)
 }

@@ -3,7 +3,7 @@
 use comfy_table::{ColumnConstraint, Table, presets};
 use serde::Serialize;
 
-use crate::contender::PEERS;
+use crate::contender::{JOB_PEERS, PEERS};
 use crate::measure::{Case, Figures};
 
 /// One case's figures in each round.
@@ -85,7 +85,8 @@ impl Row {
             work => work.trim_end_matches("-shared-log"),
         };
         let others = || all.iter().filter(|it| it.case.work == plain);
-        let peers = others().filter(|it| PEERS.contains(&&*it.case.system));
+        let peers = others()
+            .filter(|it| PEERS.iter().chain(&JOB_PEERS).any(|peer| *peer == it.case.system));
         let best = peers.max_by(|a, b| a.rate().total_cmp(&b.rate()));
         let to = |name| others().find(|it| it.case.system == name).map(|it| series.ratio_to(it));
         let twins = all.iter().filter(|it| it.case.work == work && it.case.system == system);

@@ -13,12 +13,16 @@ use sqlx::postgres::PgPoolOptions;
 
 use crate::measure::{Case, measure};
 use crate::noop::{Kind, declare, join};
-use crate::{bare, limit, outbox};
+use crate::{bare, consume, limit, outbox};
 
 pub const UPDATE: &str = "update bench set n = n + 1 where id = $1";
 
+pub fn url(variable: &str) -> Result<String> {
+    std::env::var(variable).context("use scripts/bench, which starts the servers")
+}
+
+/// Both are the same if no work needs two servers.
 pub fn urls() -> Result<[String; 2]> {
-    let url = |name| std::env::var(name).context("use scripts/bench, which starts the servers");
     Ok([url("DTM_BENCH_A")?, url("DTM_BENCH_B")?])
 }
 
@@ -40,6 +44,7 @@ pub fn options(case: &Case) -> Options {
 pub async fn run(case: &Case) -> Result<()> {
     match (&*case.work, &*case.system) {
         (work, _) if work.starts_with("outbox") => outbox::run(case).await,
+        ("consume" | "consume-quick", "by-hand") => consume::run(case).await,
         (_, "limit") => limit::run(case).await,
         ("postgres" | "postgres-far" | "decider" | "one-store", "bare") => bare::run(case).await,
         ("noop", "dtm") => noop(case, Node::open("log").await?).await,

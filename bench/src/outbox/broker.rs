@@ -1,19 +1,18 @@
 //! A new subject or topic, and its consumer.
 
-use std::sync::Once;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use async_nats::jetstream::consumer::push::OrderedConfig;
 use async_nats::jetstream::{self, stream};
 use futures::TryStreamExt;
-use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
-use rdkafka::client::DefaultClientContext;
 use rdkafka::consumer::{BaseConsumer, Consumer, StreamConsumer};
 use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 
 use super::start_of;
-use crate::measure::{Lap, Meter};
+use crate::kafka;
+use crate::measure::METER;
+use crate::works::url;
 
 #[derive(Clone)]
 pub struct Broker {
@@ -36,12 +35,8 @@ impl Broker {
     }
 
     pub async fn connect(work: &str, name: String) -> Result<Self> {
-        let url = |name| std::env::var(name).context("use scripts/bench, which starts the servers");
         let server = if work == "outbox-kafka" {
-            let mut settings = ClientConfig::new();
-            settings
-                .set("bootstrap.servers", url("DTM_BENCH_KAFKA")?.trim_start_matches("kafka://"));
-            Server::Kafka(settings)
+            Server::Kafka(kafka::settings()?)
         } else {
             Server::Nats(jetstream::new(async_nats::connect(url("DTM_BENCH_NATS")?).await?))
         };
@@ -50,11 +45,7 @@ impl Broker {
 
     pub async fn make(&self) -> Result<()> {
         match &self.server {
-            Server::Kafka(settings) => {
-                let admin: AdminClient<DefaultClientContext> = settings.create()?;
-                let topic = NewTopic::new(&self.name, 1, TopicReplication::Fixed(1));
-                admin.create_topics([&topic], &AdminOptions::new()).await?;
-            }
+            Server::Kafka(settings) => kafka::make_topic(settings, &self.name).await?,
             Server::Nats(jetstream) => {
                 jetstream.create_stream(stream::Config::from(&*self.name)).await?;
             }
@@ -75,20 +66,7 @@ impl Broker {
         })
     }
 
-    /// Starts the consumer, unless it runs.
-    pub fn consume_once(&self, lap: &Lap) {
-        static STARTED: Once = Once::new();
-        let (broker, meter) = (self.clone(), lap.meter());
-        STARTED.call_once(|| {
-            tokio::spawn(async move {
-                let ended = broker.consume(meter).await;
-                eprintln!("the consumer has ended: {ended:?}");
-                std::process::exit(1)
-            });
-        });
-    }
-
-    async fn consume(self, meter: Meter) -> Result<()> {
+    pub async fn consume(self) -> Result<()> {
         match self.server {
             Server::Nats(jetstream) => {
                 let config = OrderedConfig {
@@ -98,7 +76,7 @@ impl Broker {
                 let consumer = jetstream.create_consumer_on_stream(config, &self.name).await?;
                 let mut messages = consumer.messages().await?;
                 while let Some(message) = messages.try_next().await? {
-                    meter.count_elsewhere(start_of(&message.payload)?);
+                    METER.count_elsewhere(start_of(&message.payload)?);
                 }
                 Ok(())
             }
@@ -109,7 +87,7 @@ impl Broker {
                 partition.add_partition_offset(&self.name, 0, Offset::Beginning)?;
                 consumer.assign(&partition)?;
                 loop {
-                    meter.count_elsewhere(start_of(
+                    METER.count_elsewhere(start_of(
                         consumer.recv().await?.payload().unwrap_or_default(),
                     )?);
                 }

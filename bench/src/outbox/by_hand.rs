@@ -17,7 +17,7 @@ use tokio::sync::Notify;
 use tokio::task::block_in_place;
 
 use super::broker::{Broker, Server};
-use crate::measure::Case;
+use crate::measure::{Case, keep_running};
 use crate::works::{UPDATE, pool, urls};
 
 const BATCH: usize = 1_000;
@@ -61,10 +61,8 @@ impl ByHand {
         };
         let publisher = Publisher::open(&broker, waker.is_some())?;
         let connection = PgConnection::connect(&url).await?;
-        tokio::spawn(async move {
-            let ended = relay(alarm, connection, publisher, &broker.name).await;
-            eprintln!("the relay has ended: {ended:?}");
-            std::process::exit(1)
+        keep_running("the relay", async move {
+            relay(alarm, connection, publisher, &broker.name).await
         });
         Ok(Self { pool, insert: insert.into(), waker })
     }

@@ -6,8 +6,7 @@ mod by_hand;
 mod replica;
 pub mod snapshot;
 
-use std::sync::LazyLock;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Context, Result};
 use broker::Broker;
@@ -15,10 +14,7 @@ use by_hand::ByHand;
 use dtm_core::Node;
 use replica::Replica;
 
-use crate::measure::{Case, measure};
-
-/// A message's body is the time since then at which its transaction began.
-static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
+use crate::measure::{Case, METER, keep_running, measure, stamp, time_of};
 
 #[derive(Clone)]
 enum Writer {
@@ -41,22 +37,22 @@ pub async fn run(case: &Case) -> Result<()> {
         writers.push(Writer::ByHand(ByHand::start(case, broker.clone()).await?));
     }
     let (is_far, is_wide) = (case.work == "outbox-far", case.work == snapshot::WORK);
+    if !is_far {
+        keep_running("the consumer", broker.consume());
+    }
     measure(case, |client, mut lap| {
         let writer = writers[client as usize % writers.len()].clone();
-        if !is_far {
-            broker.consume_once(&lap);
-        }
         async move {
             loop {
                 lap.next_counted_elsewhere().await;
                 let row = if is_wide { fastrand::i32(0..snapshot::ROWS) } else { client };
-                let body = (EPOCH.elapsed().as_nanos() as u64).to_be_bytes();
+                let body = stamp().to_be_bytes();
                 let updated = match &writer {
                     Writer::Dtm(replica) => replica.write(row, &body).await?,
                     Writer::ByHand(outbox) => outbox.write(row, &body).await?,
                 };
                 if is_far {
-                    lap.meter().count_elsewhere(updated);
+                    METER.count_elsewhere(updated);
                 }
             }
         }
@@ -65,6 +61,5 @@ pub async fn run(case: &Case) -> Result<()> {
 }
 
 fn start_of(body: &[u8]) -> Result<Instant> {
-    let nanos = u64::from_be_bytes(body.try_into().ok().context("a message is not ours")?);
-    Ok(*EPOCH + Duration::from_nanos(nanos))
+    Ok(time_of(u64::from_be_bytes(body.try_into().ok().context("a message is not ours")?)))
 }
