@@ -8,6 +8,7 @@ use clap::Args;
 use sqlx::{AssertSqlSafe, Connection, PgConnection, query_scalar, raw_sql};
 
 use crate::contender::{Contender, PEERS};
+use crate::jobs::MILLION;
 use crate::measure::{Baseline, Case};
 use crate::report::{self, Row, Series};
 use crate::works::urls;
@@ -75,13 +76,17 @@ const GROUPS: [Group; 11] = [
         has_peers: false,
         works: &[("outbox-far", &["dtm", "dtm-reuse", "by-hand", "limit"])],
     },
-    Group { clients: &[32], has_peers: false, works: &[("consume", &["by-hand"])] },
-    Group { clients: &[1, 16], has_peers: false, works: &[("consume-quick", &["by-hand"])] },
-    Group { clients: &[16], has_peers: false, works: &[("jobs", &["graphile-worker", "apalis"])] },
+    Group { clients: &[32], has_peers: false, works: &[("consume", &["dtm", "by-hand"])] },
+    Group { clients: &[1, 16], has_peers: false, works: &[("consume-quick", &["dtm", "by-hand"])] },
+    Group {
+        clients: &[16],
+        has_peers: false,
+        works: &[("jobs", &["dtm", MILLION, "graphile-worker", "apalis"])],
+    },
     Group {
         clients: &[32],
         has_peers: false,
-        works: &[("jobs-drain", &["graphile-worker", "apalis"])],
+        works: &[("jobs-drain", &["dtm", "graphile-worker", "apalis"])],
     },
 ];
 const SLICE: f64 = 0.45;
@@ -192,7 +197,8 @@ async fn take_turns(cases: &[Case], options: &Options) -> Result<Vec<Row>> {
     let mut rows = Vec::new();
     for series in &all {
         let mut row = Row::new(series, &all);
-        if series.case.clients <= 64 && !series.case.work.ends_with("-far") && !options.no_syncs {
+        let Case { clients, work, system, .. } = &series.case;
+        if *clients <= 64 && !work.ends_with("-far") && system != MILLION && !options.no_syncs {
             (row.own_syncs, row.server_syncs) = Some(count_syncs(&series.case).await?).unzip();
         }
         rows.push(row);

@@ -6,6 +6,7 @@ mod consume;
 mod contender;
 mod far;
 mod growth;
+mod jobs;
 mod kafka;
 mod limit;
 mod locks;
@@ -44,6 +45,9 @@ enum Command {
     /// That process.
     #[command(hide = true)]
     Drain { work: String, name: String },
+    /// Enqueues the million jobs of the system `dtm-million`.
+    #[command(hide = true)]
+    Postpone { url: String },
 }
 
 #[tokio::main]
@@ -59,5 +63,6 @@ async fn main() -> anyhow::Result<()> {
         Command::Snapshot(options) => outbox::snapshot::run(&options).await,
         Command::Backlog(options) => outbox::backlog::run(&options).await,
         Command::Drain { work, name } => outbox::backlog::drain(&work, name).await,
+        Command::Postpone { url } => jobs::postpone(&url).await,
     }
 }

@@ -4,6 +4,7 @@ use comfy_table::{ColumnConstraint, Table, presets};
 use serde::Serialize;
 
 use crate::contender::{JOB_PEERS, PEERS};
+use crate::jobs::MILLION;
 use crate::measure::{Case, Figures};
 
 /// One case's figures in each round.
@@ -38,7 +39,7 @@ pub struct Row {
     pub own_syncs: Option<f64>,
     pub server_syncs: Option<f64>,
     /// To the peer with the best median, to the limit, to an outbox by hand, and to the same system
-    /// of another build, if they ran too.
+    /// of another build, if they ran too. With no other build, the baseline of `dtm-million` is `dtm`.
     to_best_peer: Option<Ratio>,
     to_limit: Option<Ratio>,
     to_by_hand: Option<Ratio>,
@@ -95,7 +96,10 @@ impl Row {
             to_best_peer: best.map(|best| series.ratio_to(best)),
             to_limit: to("limit"),
             to_by_hand: to("by-hand"),
-            to_baseline: twin.map(|twin| series.ratio_to(twin)),
+            to_baseline: match &*system {
+                MILLION if twin.is_none() => to("dtm"),
+                _ => twin.map(|twin| series.ratio_to(twin)),
+            },
             work,
             clients,
             system: series.case.label(),

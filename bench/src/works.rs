@@ -13,7 +13,7 @@ use sqlx::postgres::PgPoolOptions;
 
 use crate::measure::{Case, measure};
 use crate::noop::{Kind, declare, join};
-use crate::{bare, consume, limit, outbox};
+use crate::{bare, consume, jobs, limit, outbox};
 
 pub const UPDATE: &str = "update bench set n = n + 1 where id = $1";
 
@@ -44,7 +44,8 @@ pub fn options(case: &Case) -> Options {
 pub async fn run(case: &Case) -> Result<()> {
     match (&*case.work, &*case.system) {
         (work, _) if work.starts_with("outbox") => outbox::run(case).await,
-        ("consume" | "consume-quick", "by-hand") => consume::run(case).await,
+        ("consume" | "consume-quick", "dtm" | "by-hand") => consume::run(case).await,
+        ("jobs" | "jobs-drain", "dtm") | ("jobs", jobs::MILLION) => jobs::run(case).await,
         (_, "limit") => limit::run(case).await,
         ("postgres" | "postgres-far" | "decider" | "one-store", "bare") => bare::run(case).await,
         ("noop", "dtm") => noop(case, Node::open("log").await?).await,

@@ -3,6 +3,7 @@
 //! Each round drains one batch of records, so the consumer never waits for the producer.
 
 mod by_hand;
+mod dtm;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -52,8 +53,14 @@ pub async fn run(case: &Case) -> Result<()> {
     settings.set("group.id", name);
     let insert = format!("insert into {name} values ($1, $2)").leak();
     let handler = Handler { insert, waits: case.work == "consume" };
-    let size = if handler.waits { SLOW_ROUND } else { QUICK_ROUND };
-    keep_running("the consumer", by_hand::consume(pool, settings, name, handler));
+    let is_dtm = case.system == "dtm";
+    let at_once = if is_dtm { case.clients } else { 1 };
+    let size = if handler.waits { SLOW_ROUND * at_once as u64 } else { QUICK_ROUND };
+    if is_dtm {
+        keep_running("the consumer", dtm::consume(pool, settings, name, handler, at_once));
+    } else {
+        keep_running("the consumer", by_hand::consume(pool, settings, name, handler));
+    }
     let mut sent = [0; KEYS];
     let fill = async || {
         let mut deliveries = Vec::new();
