@@ -3,7 +3,8 @@
 use comfy_table::{ColumnConstraint, Table, presets};
 use serde::Serialize;
 
-use crate::contender::PEERS;
+use crate::contender::{JOB_PEERS, PEERS};
+use crate::jobs::MILLION;
 use crate::measure::{Case, Figures};
 
 /// One case's figures in each round.
@@ -38,7 +39,7 @@ pub struct Row {
     pub own_syncs: Option<f64>,
     pub server_syncs: Option<f64>,
     /// To the peer with the best median, to the limit, to an outbox by hand, and to the same system
-    /// of another build, if they ran too.
+    /// of another build, if they ran too. With no other build, the baseline of `dtm-million` is `dtm`.
     to_best_peer: Option<Ratio>,
     to_limit: Option<Ratio>,
     to_by_hand: Option<Ratio>,
@@ -85,7 +86,8 @@ impl Row {
             work => work.trim_end_matches("-shared-log"),
         };
         let others = || all.iter().filter(|it| it.case.work == plain);
-        let peers = others().filter(|it| PEERS.contains(&&*it.case.system));
+        let peers = others()
+            .filter(|it| PEERS.iter().chain(&JOB_PEERS).any(|peer| *peer == it.case.system));
         let best = peers.max_by(|a, b| a.rate().total_cmp(&b.rate()));
         let to = |name| others().find(|it| it.case.system == name).map(|it| series.ratio_to(it));
         let twins = all.iter().filter(|it| it.case.work == work && it.case.system == system);
@@ -94,7 +96,10 @@ impl Row {
             to_best_peer: best.map(|best| series.ratio_to(best)),
             to_limit: to("limit"),
             to_by_hand: to("by-hand"),
-            to_baseline: twin.map(|twin| series.ratio_to(twin)),
+            to_baseline: match &*system {
+                MILLION if twin.is_none() => to("dtm"),
+                _ => twin.map(|twin| series.ratio_to(twin)),
+            },
             work,
             clients,
             system: series.case.label(),
