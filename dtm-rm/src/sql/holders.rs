@@ -1,6 +1,5 @@
 //! Which transactions hold a pool's connections.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -67,14 +66,10 @@ impl Holders {
         self.txns.lock().is_empty()
     }
 
-    pub fn contains(&self, txn: &TxnId) -> bool {
-        self.txns.lock().contains_key(txn)
-    }
-
-    /// Whether the pool is full, and every holder is among `txns`.
-    pub fn is_held_by(&self, txns: &HashSet<TxnId>) -> bool {
+    /// The holders if the pool is full, and otherwise none.
+    pub fn if_full(&self) -> Vec<TxnId> {
         let holders = self.txns.lock();
-        holders.len() >= self.size && holders.keys().all(|txn| txns.contains(txn))
+        holders.keys().copied().filter(|_| holders.len() >= self.size).collect()
     }
 }
 
