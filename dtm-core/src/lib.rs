@@ -62,4 +62,4 @@ pub use node::{Admin, Decision, JobAdmin, Node, NodeBuilder, OutboxAdmin, Repair
 pub use protocol::BranchState;
 pub use txn::{Active, Branch, BranchKind, BranchToken, State, Synced, Txn, TxnBuilder, TxnRef};
 pub use txn::{Completion, Imported, Preparation, Prepared};
-pub use txn::{Unsynced, current, without_transaction};
+pub use txn::{Unsynced, current, spawn, without_transaction};

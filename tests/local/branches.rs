@@ -100,3 +100,40 @@ async fn a_reason_that_comes_too_late_may_own_a_handle_on_its_transaction() {
     txn.doom(dtm_core::AbortReason::new(AbortKind::Aborted).with_source(unsent));
     assert_eq!(aborted(txn.end().await).kind(), AbortKind::Integrity);
 }
+
+#[tokio::test]
+async fn the_commit_waits_for_a_spawned_task_whose_failure_aborts() {
+    let (_folder, node) = node().await;
+    let (a, b) = pair(&node).await;
+    for ending in ["ok", "error", "panic"] {
+        let (txn, store, (go, wait)) =
+            (node.begin().await.unwrap(), b.clone(), tokio::sync::oneshot::channel());
+        work(&txn, &[&a]).await;
+        let task = dtm_core::spawn(async move {
+            wait.await?;
+            work(&dtm_core::current()?, &[&store]).await;
+            assert_ne!(ending, "panic");
+            anyhow::ensure!(ending == "ok", "it went wrong");
+            Ok(())
+        });
+        let (id, _handle) = (txn.id(), txn.scope(task).await.unwrap());
+        let mut end = Box::pin(txn.commit());
+        assert!(waits(&mut end).await);
+        go.send(()).unwrap();
+        let outcome = end.await;
+        assert_eq!([outcome.is_ok(), a.has(id), b.has(id)], [ending == "ok"; 3]);
+        if ending == "error" {
+            assert_says!(outcome.unwrap_err(), "it went wrong");
+        }
+    }
+
+    let (txn, node) = (node.begin().await.unwrap(), dtm_core::Node::new("no log"));
+    let task =
+        txn.scope(dtm_core::spawn(std::future::pending::<anyhow::Result<()>>())).await.unwrap();
+    txn.abort().await;
+    assert_says!(task.await.unwrap().unwrap_err(), "aborted");
+    let txn = node.begin().await.unwrap();
+    let task = txn.scope(dtm_core::spawn(async { anyhow::Ok(7) })).await.unwrap();
+    assert_eq!(task.await.unwrap().unwrap(), 7);
+    txn.commit().await.unwrap();
+}

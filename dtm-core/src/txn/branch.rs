@@ -1,10 +1,15 @@
 //! A part of a transaction that another task or node owns.
 
+use std::fmt::Display;
 use std::marker::PhantomData;
 use std::ops::Deref;
+use std::sync::Arc;
 
-use super::{BranchToken, TxnRef};
-use crate::driver::{Refusal, Start, announce, join_remote};
+use tokio::task::JoinHandle;
+
+use super::{BranchToken, Trouble, TxnRef};
+use crate::driver::{Refusal, Start, Transaction, announce, join_remote};
+use crate::link::Claims;
 use crate::{AbortKind, AbortReason, BoxError, BranchId, Error, InDoubt, Node, Outcome};
 
 /// The handle that owns one branch. Dropping it before its work is complete aborts the transaction.
@@ -59,6 +64,45 @@ impl sealed::Sealed for Synced {
 
 impl sealed::Sealed for Unsynced {
     const SYNCED: bool = false;
+}
+
+/// Runs `work` in a task of its own, in the [current](crate::current) transaction, whose end waits for it.
+///
+/// An error, a panic or the task's cancellation aborts the transaction, and an abort stops the task.
+/// This returns once the task has started. Its handle need not be awaited.
+///
+/// ```
+/// #[dtm_core::transactional]
+/// async fn fan_out() -> anyhow::Result<()> {
+///     dtm_core::spawn(async {
+///         // Work in any declared store, through `dtm_core::current()?`.
+///         anyhow::Ok(())
+///     })
+///     .await?;
+///     Ok(())
+/// }
+/// ```
+pub async fn spawn<T, E>(
+    work: impl Future<Output = Result<T, E>> + Send + 'static,
+) -> Result<JoinHandle<Result<T, E>>, Error>
+where
+    T: Send + 'static,
+    E: From<Error> + Display + Send + 'static,
+{
+    let transaction = super::current()?.transaction;
+    let claims = transaction.authorize_branch(None)?;
+    let mut branch = Branch::<Synced>::start_in(transaction, &claims).await?;
+    Ok(tokio::spawn(async move {
+        let result = branch.unless_stopped(branch.scope(work)).await?;
+        match &result {
+            Ok(_) => branch.complete(),
+            Err(error) => {
+                let reason = Trouble::of(&branch).failure().unwrap_or(AbortKind::Aborted.into());
+                branch.fail(reason.with_source(format!("a spawned task failed: {error:#}")));
+            }
+        }
+        result
+    }))
 }
 
 impl Branch<Synced> {
@@ -122,6 +166,10 @@ impl<K: BranchKind> Branch<K> {
             true => host.registry().get(claims.txn).ok_or(Refusal::Ended(claims.txn))?,
             false => Box::pin(join_remote(host, claims, class)).await?,
         };
+        Self::start_in(transaction, claims).await
+    }
+
+    async fn start_in(transaction: Arc<Transaction>, claims: &Claims) -> Result<Self, Error> {
         transaction.start_branch(claims, K::SYNCED)?;
         // From here on, a failure or a cancellation drops the handle, which aborts.
         let txn = TxnRef::new(transaction);
@@ -129,7 +177,7 @@ impl<K: BranchKind> Branch<K> {
         if K::SYNCED {
             branch.transaction.hold_above(branch.id).await?;
         }
-        if host.managers().wants_started() {
+        if branch.transaction.host().managers().wants_started() {
             Box::pin(announce(&branch.transaction, Start::Branch)).await;
             branch.check()?;
         }

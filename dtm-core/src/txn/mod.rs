@@ -20,7 +20,7 @@ use std::marker::PhantomData;
 use std::ops::Deref;
 use std::sync::Arc;
 
-pub use branch::{Branch, BranchKind, Synced, Unsynced};
+pub use branch::{Branch, BranchKind, Synced, Unsynced, spawn};
 pub use builder::TxnBuilder;
 pub use current::{current, without_transaction};
 pub use declared::{Declared, Holder, Work};
