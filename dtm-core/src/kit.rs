@@ -25,7 +25,7 @@ pub use crate::manager::{JobRepairs, Line, Outbox, OutboxRepairs, Permit, Place,
 pub use crate::node::{NodeRef, ShutdownDelay};
 use crate::txn::{Declared, Work};
 pub use crate::txn::{Holder, Lazy, Trouble};
-use crate::{BoxError, Error, Name, TxnId, TxnRef};
+use crate::{AbortReason, BoxError, Error, Name, TxnId, TxnRef};
 
 /// As [`Declared::join`]. While it waits for another guard, it asks `holder` ten times a second who
 /// has that. An error from `holder` ends the wait.
@@ -86,6 +86,13 @@ pub async fn library_savepoint<T, E: From<Error>>(
 /// branch. It is `None` while another participant's guard is held.
 pub fn work_beside(txn: &TxnRef, store: Name) -> Option<u64> {
     txn.transaction.work_beside(store)
+}
+
+/// Fails the innermost savepoint that the caller is under, or else aborts `txn`. The caller must
+/// give the application an error too.
+pub fn doom_innermost(txn: &TxnRef, reason: AbortReason) {
+    txn.transaction.note_abort_seen();
+    txn.transaction.doom_innermost(reason);
 }
 
 /// The savepoints of `txn` that the caller is under.

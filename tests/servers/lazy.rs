@@ -21,8 +21,11 @@ async fn a_service_serves_what_does_not_need_the_store_which_is_recovered_before
         );
 
         let txn = rig.node.begin().await.unwrap();
-        assert_says!(soon(rig.b.execute(&txn, "select 1")).await.unwrap_err(), "not been reached");
         assert_says!(soon(rig.b.send(&txn, "select 1")).await.unwrap_err(), "not been reached");
+        assert_says!(txn.commit().await.unwrap_err(), "got no connection");
+        let txn = rig.node.begin().await.unwrap();
+        let optional = txn.savepoint(rig.b.execute(&txn, "select 1"));
+        assert_says!(soon(optional).await.unwrap_err(), "not been reached");
         assert_eq!(rig.a.execute(&txn, "select 7").await.unwrap(), ["7"]);
         txn.commit().await.unwrap();
         assert_says!(rig.node.health().problems[0], "`b`", "not been reached");

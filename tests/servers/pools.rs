@@ -189,3 +189,46 @@ async fn a_reused_connection_nests_rightly_and_returns_to_its_pool_outside_any_t
     assert_eq!(db.ids().await, kept);
     assert_eq!(node.damage(), []);
 }
+
+#[tokio::test]
+async fn to_ignore_a_full_pool_aborts_unless_that_is_under_a_savepoint() {
+    let rig = Rig::new("postgres").await;
+    let pool = PgPoolOptions::new().max_connections(1).acquire_timeout(ms(2000));
+    let pool = pool.connect(&rig.b.db.url).await.unwrap();
+    let full = Postgres::declare(&rig.node, "full", pool.clone()).await.unwrap();
+    let _only = pool.acquire().await.unwrap();
+    for (id, is_nested) in [(1, false), (2, true)] {
+        let txn = rig.node.begin().await.unwrap();
+        rig.a.insert(&txn, id).await.unwrap();
+        let write = async {
+            anyhow::Ok(sqlx::query("insert into t values (1)").execute(full.on(&txn)).await?)
+        };
+        if is_nested { txn.savepoint(write).await } else { write.await }.unwrap_err();
+        assert_eq!(txn.commit().await.is_ok(), is_nested);
+    }
+    assert_eq!(rig.a.db.ids().await, ["2"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn thousands_that_wait_for_a_pool_are_all_served() {
+    let (node, db) = (Node::new("shop"), Database::new("postgres").await);
+    let pool = PgPoolOptions::new().max_connections(10).acquire_timeout(dtm_tests::PATIENCE);
+    let store = Postgres::declare(&node, "db", pool.connect(&db.url).await.unwrap()).await.unwrap();
+    let read = async |node: Node, store: Postgres| {
+        let txn = node.begin().await?;
+        sqlx::query("select 1").execute(store.on(&txn)).await?;
+        anyhow::Ok(txn)
+    };
+    let first =
+        futures::future::try_join_all((0..10).map(|_| read(node.clone(), store.clone()))).await;
+    let request = |_| {
+        let txn = read(node.clone(), store.clone());
+        tokio::spawn(async { anyhow::Ok(txn.await?.commit().await?) })
+    };
+    let waiting = Vec::from_iter((0..4_000).map(request));
+    tokio::time::sleep(ms(1000)).await;
+    drop(first.unwrap());
+    for request in waiting {
+        request.await.unwrap().unwrap();
+    }
+}

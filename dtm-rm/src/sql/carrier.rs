@@ -210,7 +210,7 @@ impl<D: Decider> Carrier for Carrying<D> {
     }
 
     async fn execute(&self, txn: &TxnRef, sql: String) -> Result<bool, Error> {
-        let declared = self.store.get(txn).await?;
+        let declared = Manager::reach(&self.store, txn).await?;
         let (sql, is_proof) =
             (declared.dialect().with_own_rights(sql), |it: &String| it == "changed");
         Ok(Running::execute_own(declared, txn, sql, is_proof).await?.iter().any(is_proof))

@@ -58,7 +58,7 @@ impl<D: Decider> Table for SqlTable<D> {
         sql: Wording<'_>,
         keep: Duration,
     ) -> Result<Vec<String>, Error> {
-        let (declared, name) = (self.0.get(txn).await?, self.0.name());
+        let (declared, name) = (Manager::reach(&self.0, txn).await?, self.0.name());
         let table =
             txn.unless_stopped(table_of(declared)).await?.map_err(|it| Error::store(name, it))?;
         let texts = Running::execute_own(declared, txn, sql(table), |_| true).await?;

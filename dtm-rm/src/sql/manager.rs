@@ -2,10 +2,12 @@
 
 use std::error::Error as StdError;
 
-use dtm_core::kit::{Lazy, NodeRef, could_decide, decide, join_in_turn};
+use dtm_core::kit::{Lazy, NodeRef, could_decide, decide, doom_innermost, join_in_turn};
 use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
 use dtm_core::rm::{Declared, Participant, ResourceManager, Work};
-use dtm_core::{AbortKind, BoxError, Error, LogId, Name, Node, TxnRef, Xid, async_trait};
+use dtm_core::{
+    AbortKind, AbortReason, BoxError, Error, FullText, LogId, Name, Node, TxnRef, Xid, async_trait,
+};
 
 use super::carrier::Carrying;
 use super::{Age, Decider, Driver, Options, Pools, Session, Store, Use, decider, in_time};
@@ -78,9 +80,17 @@ impl<D: Decider> Manager<D> {
         Ok(Self { dialect })
     }
 
+    /// The manager, for work of `txn` that must not be left out.
+    pub(super) async fn reach<'s>(
+        store: &'s Lazy<Self>,
+        txn: &TxnRef,
+    ) -> Result<&'s Declared<Self>, Error> {
+        store.get(txn).await.inspect_err(|error| doom_unsent(txn, store.name(), error))
+    }
+
     /// The session of `txn`, with a connection that the application may borrow.
     pub async fn lend<'t>(store: &Lazy<Self>, txn: &'t TxnRef) -> Result<Work<'t, Self>, Error> {
-        let declared = store.get(txn).await?;
+        let declared = Self::reach(store, txn).await?;
         let mut work = Self::join(declared, txn).await?;
         work.nesting.note_use(None)?;
         dtm_core::kit::Trouble::of(txn).note_unseen();
@@ -116,7 +126,8 @@ impl<D: Decider> Manager<D> {
             let txn = work.txn();
             work.options = self.store().options.for_transaction(txn);
             work.could_decide = could_decide(work);
-            Box::pin(self.dialect.begin(txn, *work.xid(), first_use, work)).await?;
+            let begun = Box::pin(self.dialect.begin(txn, *work.xid(), first_use, work)).await;
+            begun.inspect_err(|error| doom_unsent(txn, self.store().name, error))?;
         }
         Ok(())
     }
@@ -138,6 +149,17 @@ impl<D: Decider> Manager<D> {
 
     fn store(&self) -> &Store {
         self.dialect.store()
+    }
+}
+
+/// The application may ignore `error`, and the other stores would then commit without this one.
+fn doom_unsent(txn: &TxnRef, store: Name, error: &Error) {
+    if let Error::Store { source, .. } = error {
+        let why = format!("a statement got no connection: {}", source.full_text());
+        doom_innermost(
+            txn,
+            AbortReason::new(AbortKind::CommFail).with_participant(store).with_source(why),
+        );
     }
 }
 

@@ -38,7 +38,7 @@ impl<D: Decider> Target<D> {
     }
 
     pub async fn admit<'t>(&'t self, txn: &'t TxnRef, sql: &str) -> Result<Running<'t, D>, Error> {
-        let declared = self.declared.get(txn).await?;
+        let declared = Manager::reach(&self.declared, txn).await?;
         Running::admit(declared, txn, sql, self.level.as_ref()).await
     }
 
@@ -89,7 +89,7 @@ impl<D: Decider> Nested<D> {
         let txn = self.target.txn()?;
         self.level.require_open()?;
         self.decide(fate);
-        Manager::join(self.target.declared.get(&txn).await?, &txn).await.map(drop)
+        Manager::join(Manager::reach(&self.target.declared, &txn).await?, &txn).await.map(drop)
     }
 }
 
