@@ -2,16 +2,21 @@
 //!
 //! A quorum queue counts each delivery that is not acknowledged, and from RabbitMQ 4 it drops a message
 //! at the twentieth. So a loop takes none that it cannot use, and renews one that is near that limit.
+//! A process may not live to renew a whole window. So it first leaves a note, and until the worn messages
+//! are gone, its successors take one at a time.
 
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use dtm_core::{BoxError, Error, TxnRef};
 use futures::StreamExt;
 use lapin::options::{BasicPublishOptions, QueueDeclareOptions};
 use lapin::types::{AMQPValue, ShortString};
 use lapin::{Acker, Channel, Connection};
+use parking_lot::Mutex;
+use tokio::time::timeout;
 
 use super::aside::{copy_for, received, texts, with_route};
 use super::{RabbitMq, Received};
@@ -21,6 +26,8 @@ use crate::inbox::Envelope;
 
 const COUNT_HEADER: &str = "x-delivery-count";
 const RENEWED_AT: i64 = 18;
+const NOTE_KEPT: Duration = Duration::from_secs(366 * 86_400);
+const NOTING: Duration = Duration::from_secs(1);
 
 pub(super) struct Deliveries {
     rabbitmq: RabbitMq,
@@ -28,6 +35,8 @@ pub(super) struct Deliveries {
     queue: ShortString,
     connection: Connection,
     channel: Channel,
+    /// To drop it would cancel it, and another consumer would go on before the messages in hand are back.
+    subscription: Mutex<Option<lapin::Consumer>>,
     /// How many sessions in a row have acknowledged nothing.
     fruitless: Arc<AtomicU32>,
     in_hand: AtomicU64,
@@ -50,7 +59,8 @@ impl Deliveries {
         channel.confirm_select(Default::default()).await?;
         let (rabbitmq, of, queue, fruitless) =
             (rabbitmq.clone(), of.clone(), queue.clone(), fruitless.clone());
-        Ok(Self { rabbitmq, of, queue, connection, channel, fruitless, in_hand: 0.into() })
+        let (subscription, in_hand) = Default::default();
+        Ok(Self { rabbitmq, of, queue, connection, channel, subscription, fruitless, in_hand })
     }
 
     async fn take_messages(&self, intake: &Intake<Self>) -> Result<Infallible, Lost> {
@@ -58,20 +68,30 @@ impl Deliveries {
         // The client may be losing its connection at a message that it cannot read. Then they come one
         // at a time, so that no other's deliveries are used up.
         let is_wary = self.fruitless.fetch_add(1, Relaxed) >= 2;
-        let window = if is_wary { 1 } else { of.window().try_into().unwrap_or(u16::MAX) };
+        let (inbox, wear) = (&of.consumer.inbox, of.subscriber.key(&of.consumer.inbox, "wear", ""));
+        let mut noted = inbox.read(&wear).await?;
+        let is_renewing = noted.note.is_some();
+        let mut has_noted = is_renewing;
+        let window =
+            if is_wary || is_renewing { 1 } else { of.window().try_into().unwrap_or(u16::MAX) };
         channel.basic_qos(window, Default::default()).await?;
         let mut deliveries = channel
             .basic_consume(queue.clone(), "".into(), Default::default(), Default::default())
             .await?;
+        *self.subscription.lock() = Some(deliveries.clone());
         loop {
             let gone = "the broker has cancelled the consumer; its queue may be gone";
             let delivery = deliveries.next().await.ok_or(gone)??;
             let is_again = delivery.redelivered;
-            if is_wary && !is_again {
+            let (message, acker) = received(delivery, queue);
+            if is_worn(&message) && !std::mem::replace(&mut has_noted, true) {
+                let _ = timeout(NOTING, inbox.note(&wear, &mut noted, Some(1), NOTE_KEPT)).await;
+            }
+            if is_wary && !is_again || is_renewing && !is_worn(&message) {
+                inbox.note(&wear, &mut noted, None, NOTE_KEPT).await?;
                 self.fruitless.store(0, Relaxed);
                 return Err(Lost::Finished);
             }
-            let (message, acker) = received(delivery, queue);
             if renew_if_worn(channel, queue, &message, &acker).await? {
                 continue;
             }
@@ -159,15 +179,20 @@ pub(super) async fn inspect(channel: &Channel, queue: &ShortString) -> lapin::Re
     channel.queue_declare(queue.clone(), passive, Default::default()).await
 }
 
-/// Moves a message that the broker would soon drop to the end of its queue, where its count starts again.
+/// Whether the broker would soon drop it.
+fn is_worn(message: &Received) -> bool {
+    let count = message.properties.headers().as_ref().and_then(|it| it.inner().get(COUNT_HEADER));
+    count.and_then(AMQPValue::as_long_long_int).is_some_and(|count| count >= RENEWED_AT)
+}
+
+/// Moves a message that is worn to the end of its queue, where its count starts again.
 pub(super) async fn renew_if_worn(
     channel: &Channel,
     queue: &ShortString,
     message: &Received,
     acker: &Acker,
 ) -> Result<bool, BoxError> {
-    let count = message.properties.headers().as_ref().and_then(|it| it.inner().get(COUNT_HEADER));
-    if count.and_then(AMQPValue::as_long_long_int).is_none_or(|count| count < RENEWED_AT) {
+    if !is_worn(message) {
         return Ok(false);
     }
     let mut properties = with_route(message, queue, |_, _| true, &[]);
