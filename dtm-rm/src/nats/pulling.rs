@@ -18,7 +18,7 @@ use async_nats::{Message, Request, Subject};
 use dtm_core::{BoxError, Error, TxnRef};
 use futures::{FutureExt, StreamExt, TryStreamExt};
 use parking_lot::Mutex;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::aside::copy_headers;
 use super::stored::{Stored, pairs};
@@ -32,8 +32,9 @@ const BATCH: usize = 64;
 /// A pull outlives no lease.
 const EXPIRES: Duration = Duration::from_secs(2);
 const LOOK: Duration = Duration::from_millis(100);
-/// The most sequences that are called back. Any beyond them come after their `ack_wait`.
-const MAX_CALLED_BACK: usize = 100_000;
+/// The client gives up a pull that has had no answer for a second longer than this.
+const SILENCE: Duration = Duration::from_secs(4);
+const CALLED_BACK_AT_ONCE: u64 = 1_024;
 
 pub(super) struct Pulling {
     nats: Nats,
@@ -101,7 +102,8 @@ impl Pulling {
         let expires =
             Some(config.max_expires).filter(|it| !it.is_zero()).unwrap_or(EXPIRES).min(EXPIRES);
         if *num_ack_pending > 0 && !matches!(order, Order::Any) {
-            self.call_back(&self.info).await;
+            // After this long, the server has taken them back by itself.
+            let _ = timeout(config.ack_wait.saturating_add(PATIENCE), self.call_back()).await;
             // They come in the order in which they were given back.
             let mut again = Vec::new();
             while let wanted @ 1.. =
@@ -117,10 +119,10 @@ impl Pulling {
             again.sort_by_key(|it| it.info().map(|info| info.stream_sequence).ok());
             again.into_iter().try_for_each(|message| self.take(intake, message))?;
         }
-        let (mut last, mut place) = (None, self.batch.lock().await);
+        let (mut last, mut place, silence) = (None, self.batch.lock().await, self.of.problem());
         loop {
             intake.until(|| intake.room(window) > 0).await;
-            let wanted = intake.room(window).clamp(1, BATCH.min(most));
+            let (wanted, start) = (intake.room(window).clamp(1, BATCH.min(most)), Instant::now());
             let batch = place.insert(
                 self.source.batch().max_messages(wanted).expires(expires).messages().await?,
             );
@@ -134,6 +136,10 @@ impl Pulling {
                     );
                 }
                 self.take(intake, message)?;
+            }
+            match start.elapsed() > expires + SILENCE {
+                true => _ = silence.set(unanswered("a pull", "$JS.API.CONSUMER.MSG.NEXT.>")),
+                false => silence.clear(),
             }
         }
     }
@@ -208,14 +214,34 @@ impl Pulling {
     }
 
     /// Gives back each message that may be unacknowledged, whoever has it.
-    async fn call_back(&self, info: &Info) {
-        let (client, first) = (self.nats.jetstream.client(), info.ack_floor.stream_sequence + 1);
-        for sequence in (first..=info.delivered.stream_sequence).take(MAX_CALLED_BACK) {
-            let _ = client.publish(ack_subject(info, sequence), "-NAK".into()).await;
+    async fn call_back(&self) {
+        let (jetstream, info) = (&self.nats.jetstream, &self.info);
+        let (mut from, end) = (info.ack_floor.stream_sequence + 1, info.delivered.stream_sequence);
+        while from <= end {
+            let last = end.min(from + CALLED_BACK_AT_ONCE);
+            for sequence in from..last {
+                let _ =
+                    jetstream.client().publish(ack_subject(info, sequence), "-NAK".into()).await;
+            }
+            // The answer comes once the server has done all of those.
+            let _ = self.ask(last, "-NAK").await;
+            from = last + 1;
+            // Most of a stream may be for others.
+            if from <= end
+                && let [filter] = &filters(&info.config)[..]
+                && let Ok(Some(next)) =
+                    Stored::next(jetstream, &info.stream_name, filter, from).await
+            {
+                from = next.sequence;
+            }
         }
-        // The answer comes once the server has done all of those.
-        let request = Request::new().payload("-NAK".into()).timeout(Some(PATIENCE));
-        let _ = client.send_request(ack_subject(info, first), request).await;
+    }
+
+    /// Sends this kind of acknowledgement for a message, and waits for the answer.
+    async fn ask(&self, sequence: u64, kind: &'static str) -> Result<Message, BoxError> {
+        let request = Request::new().payload(kind.into()).timeout(Some(PATIENCE));
+        let (client, subject) = (self.nats.jetstream.client(), ack_subject(&self.info, sequence));
+        Ok(client.send_request(subject, request).await?)
     }
 
     fn take(&self, intake: &Intake<Self>, message: jetstream::Message) -> Result<(), Lost> {
@@ -308,6 +334,11 @@ impl Source for Pulling {
         if number > floors.get().map_or(0, |floor| floor.number) {
             floors.set(Some(Floor { number, time, print: 0 })).await?;
         }
+        // What it may not acknowledge comes again. No message has this sequence.
+        if info.num_redelivered > 0 {
+            let answer = self.ask(i64::MAX as u64, "+WPI").await;
+            answer.map_err(|_| unanswered("an acknowledgement", "$JS.ACK.>"))?;
+        }
         Ok(info.num_pending + info.num_ack_pending as u64)
     }
 
@@ -341,6 +372,10 @@ pub(super) fn filters(config: &Config) -> Vec<String> {
     Some(Vec::from_iter(all.map(String::from)))
         .filter(|all| !all.is_empty())
         .unwrap_or(vec![">".into()])
+}
+
+fn unanswered(what: &str, subjects: &str) -> String {
+    format!("the server does not answer {what}; the user must be able to publish to {subjects}")
 }
 
 fn connects(nats: &Nats) -> u64 {

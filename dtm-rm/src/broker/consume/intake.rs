@@ -3,8 +3,10 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use tokio::sync::{mpsc, watch};
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::lease::Lease;
@@ -13,6 +15,7 @@ use crate::inbox::{Envelope, Order};
 
 /// No more is fetched while the bodies in hand take this much.
 const MAX_BYTES: usize = 64 << 20;
+const LOOK: Duration = Duration::from_millis(500);
 
 pub(crate) struct Intake<S: Source> {
     pub(super) of: Arc<Loop>,
@@ -48,11 +51,12 @@ impl<S: Source> Intake<S> {
         if is_held_up || bytes >= MAX_BYTES { 0 } else { window.saturating_sub(count) }
     }
 
-    /// Waits until `condition` holds, which is asked whenever a message has left.
+    /// Waits until `condition` holds, which is asked whenever a message has left, and now and then,
+    /// since an inbox also comes back without that.
     pub async fn until(&self, condition: impl Fn() -> bool) {
         let mut changes = self.load.subscribe();
         while !condition() {
-            let _ = changes.changed().await;
+            let _ = timeout(LOOK, changes.changed()).await;
         }
     }
 

@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use dtm_core::{LoopState, current};
+use dtm_rm::inbox::Consumer;
 use dtm_tests::broker;
-use dtm_tests::rig::{Database, KINDS, Side};
+use dtm_tests::rig::{Database, KINDS, Side, Store};
 use dtm_tests::server::Server;
 use dtm_tests::{assert_says, eventually, ms, soon};
 
-use super::Shop;
+use super::{Replica, Running, Shop};
 
 for_each_broker!(nothing_is_fetched_while_the_inbox_is_down);
 
@@ -142,4 +143,35 @@ async fn failures_are_counted_across_restarts() {
         replica.node.shutdown().await;
     }
     assert_eq!(shop.place.bodies("failed").await, ["bad"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_inbox_in_mariadb_or_sqlite_keeps_counts_and_turns() {
+    let (folder, shop) = (tempfile::tempdir().unwrap(), Shop::new("rabbitmq").await);
+    let sqlite = format!("sqlite:{}/inbox.db?mode=rwc", folder.path().display());
+    let pool = dtm_tests::rig::pool::<sqlx::Sqlite>(&sqlite, 1);
+    sqlx::raw_sql("pragma journal_mode = wal").execute(&pool).await.unwrap();
+    for url in [Database::new("mariadb").await.url, sqlite] {
+        shop.send(["bad", "good"]).await;
+        let start = async || {
+            let Replica { node, broker, place, .. } = shop.replica().await;
+            let inbox = Store::declare(&node, "inbox", &url, 4).await.unwrap().inbox("test");
+            let consumer = Consumer::new(&node, inbox, &place.at("failed")).concurrency(4);
+            let consumer = consumer.attempts(2).backoff(ms(600_000), ms(600_000));
+            let running = Running(tokio::spawn(async move {
+                let handler = async |body| if body == "bad" { Err("no".into()) } else { Ok(()) };
+                broker.consume(&consumer, &place, handler).await.unwrap();
+            }));
+            eventually!(!node.loops().is_empty());
+            (running, node)
+        };
+        let (_running, first) = start().await;
+        eventually!(first.loops()[0].failures == 1, "{:?}", first.loops());
+        let (_running, second) = start().await;
+        eventually!(second.loops()[0].state == LoopState::Standby, "{:?}", second.loops());
+        first.shutdown().await;
+        eventually!(second.loops()[0].handled == 1, "{:?}", second.loops());
+        assert_eq!((second.loops()[0].failures, second.loops()[0].given_up), (1, 1));
+        second.shutdown().await;
+    }
 }
