@@ -115,7 +115,7 @@ impl Member {
     }
 
     /// The first record from `offset` on.
-    async fn record_at(
+    pub async fn record_at(
         &self,
         partition: &Partition,
         offset: i64,

@@ -50,6 +50,8 @@ pub(super) struct Member {
     /// When the client reported the error that is shown.
     failed: Mutex<Option<Instant>>,
     problem: LoopProblem,
+    /// Why the client has given up a partition for good.
+    halted: LoopProblem,
 }
 
 pub(super) struct Receipt {
@@ -79,6 +81,7 @@ impl Member {
             is_doubtful: false.into(),
             failed: Mutex::default(),
             problem: of.problem(),
+            halted: of.problem(),
         })
     }
 
@@ -131,6 +134,8 @@ impl Member {
         let partition = self.group().of(topic, record.partition(), offset);
         let is_new = !partition.progress.lock().has_begun();
         if is_new {
+            // A group that has no offset yet may be set to start at the end, and would lose this one.
+            self.store(&partition, offset - 1);
             Box::pin(self.read_floor(&partition, this)).await?;
         }
         if self.is_doubtful.swap(false, Relaxed) || is_new {
@@ -166,6 +171,14 @@ impl Member {
         Ok(partition)
     }
 
+    /// Has the group go on after the offset `finished`.
+    fn store(&self, partition: &Partition, finished: i64) {
+        // This fails if the partition has gone to another member, whose inbox drops the repeats.
+        if !partition.is_revoked() {
+            let _ = self.client.store_offset(&partition.topic, partition.number, finished);
+        }
+    }
+
     /// The client goes on by itself, unless the error is fatal.
     async fn report(&self, error: KafkaError) -> Result<(), Lost> {
         if let Some((_, why)) = self.client.client().fatal_error() {
@@ -174,6 +187,12 @@ impl Member {
         let advice = match error.rdkafka_error_code() {
             Some(RDKafkaErrorCode::NotImplemented | RDKafkaErrorCode::BadCompression) => {
                 "the client cannot decompress a batch; turn on rdkafka's feature `zstd`, or for gzip `libz`"
+            }
+            Some(RDKafkaErrorCode::AutoOffsetReset) => {
+                self.halted.set(format!(
+                    "{error}; stop the consumer and set the group's offsets, or change `auto.offset.reset`"
+                ));
+                return Ok(());
             }
             _ => {
                 self.is_doubtful.store(true, Relaxed);
@@ -207,7 +226,17 @@ impl Member {
             }
             Ok(true)
         });
-        if are_all_there.await? && self.failed.lock().take_if(|at| *at == failed).is_some() {
+        if !are_all_there.await? {
+            return Ok(());
+        }
+        // Any right to a topic shows it, so only a fetch tells whether it may be read.
+        let one_of_each = HashMap::<_, _>::from_iter(
+            self.group().all().into_iter().map(|it| (it.topic.clone(), it)),
+        );
+        for partition in one_of_each.into_values() {
+            self.record_at(&partition, i64::MAX).await?;
+        }
+        if self.failed.lock().take_if(|at| *at == failed).is_some() {
             self.problem.clear();
         }
         Ok(())
@@ -233,10 +262,7 @@ impl Source for Member {
     async fn acknowledge(&self, Receipt { partition, offset }: &Receipt) -> Result<(), BoxError> {
         let mut progress = partition.progress.lock();
         progress.finish(*offset);
-        // This fails if the partition has gone to another member, whose inbox drops the repeats.
-        if let Some(floor) = progress.floor().filter(|_| !partition.is_revoked()) {
-            let _ = self.client.store_offset(&partition.topic, partition.number, floor.number);
-        }
+        progress.floor().inspect(|floor| self.store(partition, floor.number));
         Ok(())
     }
 

@@ -63,6 +63,8 @@ struct Alone(tokio::sync::Mutex<()>);
 struct Counts {
     failures: u32,
     crashes: u32,
+    /// Only this shows that a message which has no mark was not handled. Any other note may be left over.
+    was_set_aside: bool,
 }
 
 struct Hearing<'a> {
@@ -166,11 +168,11 @@ impl Hearing<'_> {
         let is_first = case.is_first.as_ref().is_some_and(|it| it.load(Relaxed));
         let mut _turn = None;
         if case.is_suspect || is_first || self.counts.crashes > 0 {
-            let noted = self.read().await?;
-            if noted.is_marked || case.is_old && noted.note.is_none() {
+            if self.read().await?.is_marked || case.is_old && !self.counts.was_set_aside {
+                let _ = self.write(None).await;
                 return Ok(Step::Over(LoopEvent::Repeat));
             }
-            let Counts { failures, crashes } = self.counts;
+            let crashes = self.counts.crashes;
             if crashes >= MAX_CRASHES {
                 self.verdict = Some(format!("its process has died {crashes} times while it ran"));
                 return Ok(Step::Again(Duration::ZERO));
@@ -178,7 +180,7 @@ impl Hearing<'_> {
             if crashes > 0 {
                 _turn = Some(alone.0.lock().await);
             }
-            self.write(Some(Counts { failures, crashes: crashes + 1 })).await?;
+            self.write(Some(Counts { crashes: crashes + 1, ..self.counts })).await?;
         }
         let ending = self.attempt(case.own.as_ref(), case.shared.as_ref(), |_| handler()).await;
         if matches!(ending, Ending::Failed(_)) {
@@ -235,7 +237,7 @@ impl Hearing<'_> {
             // If it comes again it has all of its attempts, but only one more crash.
             let crashes = self.counts.crashes.min(MAX_CRASHES - 1);
             let _ = self.read().await;
-            let _ = self.write(Some(Counts { failures: 0, crashes })).await;
+            let _ = self.write(Some(Counts { failures: 0, crashes, was_set_aside: true })).await;
         }
         step
     }
@@ -289,7 +291,7 @@ impl Hearing<'_> {
             self.court.is_inbox_down.store(noted.is_err(), Relaxed);
             let note = self.noted.insert(noted?).note.unwrap_or(0);
             let failures = self.counts.failures.max((note >> 32) as u32);
-            self.counts = Counts { failures, crashes: note as u32 };
+            self.counts = Counts { failures, crashes: note as u32, was_set_aside: note >> 64 != 0 };
         }
         Ok(self.noted.get_or_insert_default())
     }
@@ -297,7 +299,11 @@ impl Hearing<'_> {
     /// It does nothing unless the note has been read.
     async fn write(&mut self, counts: Option<Counts>) -> Result<(), BoxError> {
         let (Some(own), Some(noted)) = (&self.case.own, &mut self.noted) else { return Ok(()) };
-        let note = counts.map(|it| u128::from(it.failures) << 32 | u128::from(it.crashes));
+        let note = counts.map(|it| {
+            u128::from(it.was_set_aside) << 64
+                | u128::from(it.failures) << 32
+                | u128::from(it.crashes)
+        });
         self.consumer.inbox.note(own, noted, note, NOTES_KEPT).await
     }
 }

@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use dtm_core::current;
 use dtm_rm::kafka::Record;
-use dtm_tests::broker::{self, Store, clients};
-use dtm_tests::{PATIENCE, assert_says, eventually, soon};
+use dtm_tests::broker::{self, Place, Store, clients};
+use dtm_tests::{PATIENCE, assert_says, eventually, ms, soon};
 use rdkafka::admin::{AdminClient, NewTopic, TopicReplication};
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
 use rdkafka::message::OwnedMessage;
@@ -166,4 +166,69 @@ async fn what_can_never_work_is_refused_and_a_missing_topic_is_a_problem() {
     eventually!(replica.problems().contains("each topic exists"));
     shop.place.add("later").await;
     eventually!(replica.node.health().is_ok());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_group_that_starts_at_the_end_keeps_a_first_record_that_is_unfinished() {
+    let (shop, latest) = (Shop::new("kafka").await, [("auto.offset.reset", "latest")]);
+    shop.db.run("alter table effects add constraint held check (body = '')").await;
+    let first = shop.replica().await;
+    let _running = run_with(&first, &["in"], &latest);
+    eventually!({
+        shop.send(["early"]).await;
+        first.info().failures > 0
+    });
+    first.node.shutdown().await;
+    shop.db.run("alter table effects drop constraint held").await;
+    let second = shop.replica().await;
+    let _running = run_with(&second, &["in"], &latest);
+    eventually!(!shop.effects().await.is_empty());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_error_that_the_client_reports_only_once_stays_a_problem() {
+    let shop = Shop::new("kafka").await;
+    let stays = async |place: Arc<Place>, more: &[(&str, &str)], why: &str| {
+        let replica = Replica { place, ..shop.replica().await };
+        let _running = run_with(&replica, &["in"], more);
+        eventually!(!replica.node.health().is_ok() && replica.info().last_error.is_some());
+        tokio::time::sleep(ms(5000)).await;
+        assert_says!(replica.problems(), why);
+    };
+    let (url, name) = (shop.place.url.clone(), format!("blind.{}", shop.place.name));
+    let (blind, group) = (Place { url, name }.with(&["in"]).await, shop.place.at("blind"));
+    let (other_group, no_reset) = ([("group.id", &*group)], [("auto.offset.reset", "error")]);
+    tokio::join!(
+        stays(blind.into(), &other_group, "may read it"),
+        stays(shop.place.clone(), &no_reset, "set the group's offsets")
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_record_that_once_failed_is_not_handled_again_when_all_is_forgotten() {
+    let shop = Shop::new("kafka").await;
+    shop.send(["a", "b"]).await;
+    let start = async |is_broken: bool| {
+        let replica = shop.replica().await;
+        let inbox = replica.db.inbox("test").keep_for(ms(1000));
+        let consumer = dtm_rm::inbox::Consumer::new(&replica.node, inbox, &shop.place.at("failed"));
+        let consumer = consumer.key(|record| record.body[0]).backoff(ms(600_000), ms(600_000));
+        let handler = move |_| async move { if is_broken { Err("no".into()) } else { Ok(()) } };
+        (replica.run(consumer, handler), replica)
+    };
+    let (_running, first) = start(true).await;
+    eventually!(first.info().failures == 2);
+    first.node.shutdown().await;
+    let (_running, second) = start(false).await;
+    shop.expect(["a", "b"]).await;
+    second.node.shutdown().await;
+
+    tokio::time::sleep(ms(1000)).await;
+    shop.db.run("delete from dtm_inbox_v1 where expires < extract(epoch from now()) + 60").await;
+    shop.db.run("delete from dtm_inbox_v1 where expires > 1e12").await;
+    let admin: AdminClient<_> = clients::kafka(&shop.place.url).create().unwrap();
+    admin.delete_groups(&[&shop.place.name], &Default::default()).await.unwrap().remove(0).unwrap();
+    let (_running, third) = start(false).await;
+    eventually!(third.info().handled + third.info().repeats == 2);
+    assert_eq!(shop.effects().await, ["a", "b"]);
 }
