@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
-use dtm_core::{LoopState, current};
+use dtm_core::{LoopState, Node, current};
 use dtm_rm::inbox::Consumer;
 use dtm_tests::broker;
 use dtm_tests::rig::{Database, KINDS, Side, Store};
 use dtm_tests::server::Server;
 use dtm_tests::{assert_says, eventually, ms, soon};
 
-use super::{Replica, Running, Shop};
+use super::{Running, Shop};
 
 for_each_broker!(nothing_is_fetched_while_the_inbox_is_down);
 
@@ -154,7 +154,9 @@ async fn an_inbox_in_mariadb_or_sqlite_keeps_counts_and_turns() {
     for url in [Database::new("mariadb").await.url, sqlite] {
         shop.send(["bad", "good"]).await;
         let start = async || {
-            let Replica { node, broker, place, .. } = shop.replica().await;
+            let (node, place) = (Node::new("shop"), shop.place.clone());
+            let broker =
+                broker::Store::declare(&node, &place.url, Default::default()).await.unwrap();
             let inbox = Store::declare(&node, "inbox", &url, 4).await.unwrap().inbox("test");
             let consumer = Consumer::new(&node, inbox, &place.at("failed")).concurrency(4);
             let consumer = consumer.attempts(2).backoff(ms(600_000), ms(600_000));
@@ -173,5 +175,6 @@ async fn an_inbox_in_mariadb_or_sqlite_keeps_counts_and_turns() {
         eventually!(second.loops()[0].handled == 1, "{:?}", second.loops());
         assert_eq!((second.loops()[0].failures, second.loops()[0].given_up), (1, 1));
         second.shutdown().await;
+        assert_eq!(shop.place.bodies("failed").await, ["bad"]);
     }
 }
