@@ -1,7 +1,7 @@
 //! The task that takes a worker's jobs from the table, and records what has become of them.
 //!
 //! It looks without holding a lock, chooses, and then claims what is still free. A job that it finds
-//! behind another of its key is put out of the way, so that a stuck key costs nothing. Whoever finishes
+//! behind another of its key is put out of the way, so that a stuck key costs a look nothing. Whoever finishes
 //! a job of that key, or has put one away, then looks at the key's first.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
@@ -78,6 +78,7 @@ impl Dispatcher {
             heartbeat.end(&queue).await
         };
         let left = timeout(LEASE, leave).await.unwrap_or_else(|late| Err(late.into()));
+        queue.rest_if_ended().await;
         if self.frame.is_some() {
             return ended.and(left);
         }
@@ -191,8 +192,8 @@ impl Dispatcher {
             (Vec::new(), Vec::new(), HashSet::new(), None);
         for Candidate { id, lane, crashes, is_first, is_behind, .. } in found {
             if !is_first || lane.is_some_and(|lane| !taken_lanes.insert(lane)) {
-                behind.push(id);
-                desk.lanes.extend(lane);
+                behind.extend((!is_behind).then_some(id));
+                desk.lanes.extend(lane.filter(|_| !is_behind));
             } else if chosen.len() == room {
                 desk.lanes.extend(lane.filter(|_| is_behind));
             } else if crashes < SUSPECT {

@@ -97,6 +97,13 @@ impl Queue {
         self.table.get_or_try_init(open).await
     }
 
+    /// Closes its connections if its node or its store has ended, since a handle may outlive those.
+    pub(super) async fn rest_if_ended(&self) {
+        if !self.node.is_open() || self.forgotten.is_cancelled() {
+            tokio::join!(self.carrier.rest(), self.upkeep.rest());
+        }
+    }
+
     fn start(node: &NodeRef, [carrier, upkeep]: [Arc<dyn Carrier>; 2], name: &str) -> Opened {
         let meter = node.add_loop(LoopKind::Jobs, name, &format!("`{}`", carrier.name()));
         meter.update(|info| info.state = LoopState::Standby);
@@ -122,6 +129,7 @@ impl Queue {
                 _ = own.forgotten.run_until_cancelled(work) => {}
                 () = own.node.closing() => {}
             }
+            own.rest_if_ended().await;
         });
         Opened { queue, _repairs: repairs }
     }

@@ -9,6 +9,7 @@ use dtm_core::{BoxError, FailedJob, JobAdmin, JobId, JobQueue, Name, async_trait
 use super::Queue;
 use super::statements::AT_ONCE;
 use super::table::state::{FAILED, READY, RETRYING};
+use super::table::turn::{APART, WAITING};
 use crate::OwnTables;
 use crate::outbox::age;
 use crate::sql::encoding::{decode, encode, list};
@@ -160,8 +161,10 @@ impl Found<'_> {
 
     async fn retry(&self, chosen: &str) -> Result<(), BoxError> {
         let Self { jobs, spelling: Spelling { now_in_ms, through_index, .. }, .. } = self;
-        let changes =
-            format!("state = {READY}, due = {now_in_ms}, failures = 0, delays = 0, crashes = 0");
+        let changes = format!(
+            "state = {READY}, turn = CASE turn WHEN {APART} THEN {WAITING} ELSE turn END, \
+            due = {now_in_ms}, failures = 0, delays = 0, crashes = 0"
+        );
         self.write(format!(
             "UPDATE {jobs} {} SET {changes} WHERE {chosen}",
             through_index("PRIMARY")

@@ -142,9 +142,11 @@ impl Entry {
         let table = queue.table().await?;
         let Spelling { begin, begin_lazily, now_in_ms, unless_there, .. } = table.spelling;
         let (clocks, id) = (&table.clocks, table.number_for("schedule", &self.name));
+        let unique = table.unique(self.job.unique.as_deref().unwrap_or_default());
         let ask = format!(
             "{begin_lazily}; INSERT INTO {clocks} VALUES ({id}, {now_in_ms}, 0){unless_there}; COMMIT; \
-             SELECT seen, {now_in_ms} FROM {clocks} WHERE id = {id}"
+             SELECT seen, {now_in_ms}, (SELECT 1 FROM {} WHERE uniq = '{unique}') FROM {clocks} WHERE id = {id}",
+            table.jobs
         );
         let row = queue.upkeep.send(Access::Write, ask).await?.pop().ok_or("its row has gone")?;
         let (mut last, now): (i64, i64) = (row.number(0)?, time.map_or(row.number(1), Ok)?);
@@ -153,15 +155,20 @@ impl Entry {
                 fastrand::i64(1..),
                 Author { txn: Uuid::now_v7().to_string(), trace_parent: "", awaits: &[] },
             );
-            // Only the replica whose update finds the old time gets a row from the query.
-            let enqueue = format!(
-                "{begin}; UPDATE {clocks} SET seen = {now}, ticker = {ticker} WHERE id = {id} AND seen = {last}; \
-                 {} SELECT {} FROM (SELECT ticker FROM {clocks} WHERE id = {id}) AS tick \
-                 WHERE ticker = {ticker}{unless_there}; COMMIT",
-                table.insert_into(),
-                table.values(&self.job, &author, &now.to_string())
+            let mut enqueue = format!(
+                "{begin}; UPDATE {clocks} SET seen = {now}, ticker = {ticker} WHERE id = {id} AND seen = {last}"
             );
-            queue.upkeep.send(Access::Write, enqueue).await?;
+            // An insert would wait for a transaction that has deleted the last job, and so would heartbeats.
+            if row.optional(2)?.is_none() {
+                // Only the replica whose update finds the old time gets a row from the query.
+                enqueue += &format!(
+                    "; {} SELECT {} FROM (SELECT ticker FROM {clocks} WHERE id = {id}) AS tick \
+                     WHERE ticker = {ticker}{unless_there}",
+                    table.insert_into(),
+                    table.values(&self.job, &author, &now.to_string())
+                );
+            }
+            queue.upkeep.send(Access::Write, enqueue + "; COMMIT").await?;
             queue.enqueued.send_replace(());
             last = now;
         }

@@ -13,7 +13,7 @@ use super::Queue;
 use super::job::Encoded;
 use super::table::{Author, state};
 use crate::outbox::Registry;
-use crate::sql::Insert;
+use crate::sql::{Access, Insert};
 
 const MAX_BYTES: usize = 64 << 20;
 
@@ -56,16 +56,11 @@ pub(super) fn enqueue(queue: &Arc<Queue>, txn: &TxnRef, job: Encoded) -> Result<
 }
 
 pub(super) async fn cancel(queue: &Arc<Queue>, txn: &TxnRef, id: &str) -> Result<bool, Error> {
-    let table =
-        txn.unless_stopped(queue.table()).await?.map_err(|it| Error::store(queue.store(), it))?;
-    let sql = format!(
-        "DELETE FROM {} WHERE uniq = '{}' AND state <= {}{}",
-        table.jobs,
-        table.unique(id),
-        state::FAILED,
-        table.spelling.if_changed
-    );
-    let was_stored = queue.carrier.execute(txn, sql).await?;
+    let delete = txn.unless_stopped(deletion(queue, id)).await?;
+    let was_stored = match delete.map_err(|it| Error::store(queue.store(), it))? {
+        Some(sql) => queue.carrier.execute(txn, sql).await?,
+        None => false,
+    };
     let was_staged = with_list(queue, txn, |list| {
         let own = list.by_id.get(id).into_iter().flatten().map(|place| &list.changes[*place]);
         matches!(own.rev().find(|(_, under)| under.is_kept()), Some((Change::Enqueue(_), _)))
@@ -74,6 +69,22 @@ pub(super) async fn cancel(queue: &Arc<Queue>, txn: &TxnRef, id: &str) -> Result
         stage(queue, txn, Change::Cancel(id.into()))?;
     }
     Ok(was_stored || was_staged)
+}
+
+/// The statement that deletes the job with this unique id, unless it is running.
+async fn deletion(queue: &Queue, id: &str) -> Result<Option<String>, BoxError> {
+    let table = queue.table().await?;
+    let mut chosen = format!("uniq = '{}' AND state <= {}", table.unique(id), state::FAILED);
+    if table.spelling.locks_gaps {
+        // A lock on a gap would hold up all enqueues, and the transaction's snapshot may lack the job.
+        let look = format!("SELECT id FROM {} WHERE {chosen}", table.jobs);
+        let look = table.whole(table.spelling.begin_reading, &look);
+        let Some(row) = queue.carrier.send(Access::Visit, look).await?.pop() else {
+            return Ok(None);
+        };
+        chosen = format!("id = {} AND {chosen}", row.number::<i64>(0)?);
+    }
+    Ok(Some(format!("{} WHERE {chosen}{}", table.delete(), table.spelling.if_changed)))
 }
 
 pub(super) fn pending(queue: &Queue, txn: &TxnRef) -> Vec<Encoded> {

@@ -8,7 +8,7 @@ use super::Queue;
 use super::job::millis;
 use super::table::Table;
 use super::table::state::{BEHIND, FAILED, READY, RETRYING};
-use super::table::turn::{APART, BEGUN, WAITING};
+use super::table::turn::{APART, BEGUN, LATER, WAITING};
 use crate::sql::encoding::{decode, encode, list};
 use crate::sql::{Access, Row, Spelling};
 
@@ -108,16 +108,16 @@ impl Statements<'_> {
             (access == Access::Write).then(|| table.whole(begin_lazily, &writes.join("; "))),
         );
 
-        let first = |what, lane: &str| {
-            let jobs = table.through("other", "lane");
-            format!(
-                "(SELECT {what} FROM {jobs} WHERE other.lane = {lane} AND turn < {APART} ORDER BY turn, id LIMIT 1)"
-            )
-        };
-        let ahead =
-            first(format!("CASE turn WHEN {BEGUN} THEN -id ELSE id END AS ahead"), "own.lane");
+        let ahead = table.first_of(
+            "own.lane",
+            &format!("CASE turn WHEN {BEGUN} THEN -id WHEN {WAITING} THEN id END"),
+        );
+        let arrived = table.first_of(
+            &format!("own.lane AND turn = {LATER}"),
+            &format!("CASE WHEN arrival <= {now} THEN id END"),
+        );
         let (columns, only) = (
-            format!("SELECT id, due, lane, crashes, state, {ahead}"),
+            format!("SELECT id, due, lane, crashes, state, {ahead}, {arrived}"),
             format!("id + 0 <= {last_id} AND crashes <= {most_crashes}"),
         );
         let due = [READY, RETRYING].map(|state| {
@@ -129,7 +129,7 @@ impl Statements<'_> {
             )
         });
         let behind = lanes.iter().map(|lane| {
-            let id = first("id".into(), &lane.to_string());
+            let id = table.first_of(&lane.to_string(), "id");
             format!("{columns} FROM {} AS own WHERE id = {id} AND state + 0 = {BEHIND} AND {only}{skip_locked}", table.jobs)
         });
         let looks = Vec::from_iter(due.into_iter().chain(behind));
@@ -151,13 +151,15 @@ impl Statements<'_> {
         let free =
             |ids| format!("id IN ({}) AND state + 0 < {FAILED} AND due + 0 <= {now}", list(ids));
         if !behind.is_empty() {
-            let park =
-                format!("{update} state = {BEHIND}, turn = {WAITING} WHERE {}", free(behind));
+            let park = format!(
+                "{update} state = {BEHIND}, turn = {WAITING}, arrival = 0 WHERE {}",
+                free(behind)
+            );
             message.push(table.whole(begin_lazily, &park));
         }
         if !ids.is_empty() {
             let take = format!(
-                "{update} state = {worker}, claim = {claim}, turn = {BEGUN} WHERE {}",
+                "{update} state = {worker}, claim = {claim}, turn = {BEGUN}, arrival = 0 WHERE {}",
                 free(ids)
             );
             let read = format!(
@@ -212,11 +214,10 @@ impl Statements<'_> {
         let table = self.table;
         let look = format!(
             "SELECT lane FROM (SELECT DISTINCT lane FROM {} WHERE queue = {} AND state = {BEHIND}) AS waiting \
-             WHERE (SELECT state FROM {} WHERE other.lane = waiting.lane AND turn < {APART} \
-             ORDER BY turn, id LIMIT 1) = {BEHIND} LIMIT {}",
+             WHERE {} = {BEHIND} LIMIT {}",
             table.through("own", "due"),
             table.queue,
-            table.through("other", "lane"),
+            table.first_of("waiting.lane", "state"),
             10 * AT_ONCE
         );
         let rows = self
@@ -261,14 +262,15 @@ pub(super) fn are(holds: &[Hold]) -> String {
 
 fn candidate(row: &Row) -> Result<Candidate, BoxError> {
     let id = row.number(0)?;
+    // The id of a job that has begun is negative here.
+    let (ahead, arrived): (Option<i64>, _) = (row.optional_number(5)?, row.optional_number(6)?);
     Ok(Candidate {
         id,
         due: row.number(1)?,
         lane: row.optional_number(2)?,
         crashes: row.number(3)?,
         is_behind: row.number::<i64>(4)? == BEHIND,
-        // The id of a job that has begun is negative here.
-        is_first: row.optional_number(5)?.is_none_or(|ahead: i64| ahead >= id || ahead == -id),
+        is_first: ahead == Some(-id) || ahead.into_iter().chain(arrived).all(|other| other >= id),
     })
 }
 

@@ -21,16 +21,18 @@ pub(super) mod state {
     pub const FAILED: i64 = 3;
 }
 
-/// The values of the column `turn`. The first job of a key is the first by this, and then by id.
+/// The values of the column `turn`. The first job of a key is the first by this, by `arrival`, and by id.
 pub(super) mod turn {
     pub const BEGUN: i64 = 0;
     pub const WAITING: i64 = 1;
-    /// It is for later, or has failed for good.
-    pub const APART: i64 = 2;
+    /// It is for later. Only such a job has an `arrival` other than 0, which is when it is due.
+    pub const LATER: i64 = 2;
+    /// It has failed for good.
+    pub const APART: i64 = 3;
 }
 
 const COLUMNS: &str =
-    "queue, due, lane, turn, uniq, txn, created, service, name, trace, awaits, body";
+    "queue, due, lane, turn, arrival, uniq, txn, created, service, name, trace, awaits, body";
 
 pub(super) struct Table {
     pub spelling: &'static Spelling,
@@ -83,18 +85,19 @@ impl Table {
             // One that is overdue must not pass earlier ones, or count as having waited.
             Some(time) => (
                 format!("CASE WHEN {0} > {now} THEN {0} ELSE {now} END", since_1970(time)),
-                turn::APART,
+                turn::LATER,
             ),
             None if job.delay.is_zero() => (now.into(), turn::WAITING),
-            None => (format!("{now} + {}", millis(job.delay)), turn::APART),
+            None => (format!("{now} + {}", millis(job.delay)), turn::LATER),
         };
+        let arrival = if turn == turn::LATER { &due } else { "0" };
         let lane =
             job.key.as_ref().map_or("NULL".into(), |key| self.number_for("key", key).to_string());
         let unique =
             job.unique.as_ref().map_or("NULL".into(), |id| format!("'{}'", self.unique(id)));
         let (Self { queue, names, .. }, [before, after]) = (self, self.spelling.from_hex);
         format!(
-            "{queue}, {due}, {lane}, {turn}, {unique}, '{}', {}, {names}, '{}', {}, {before}{}{after}",
+            "{queue}, {due}, {lane}, {turn}, {arrival}, {unique}, '{}', {}, {names}, '{}', {}, {before}{}{after}",
             author.txn,
             crate::outbox::now(),
             encode(author.trace_parent),
@@ -116,6 +119,16 @@ impl Table {
     /// The table under the name `own`, to be read through one of its indexes.
     pub fn through(&self, own: &str, index: &str) -> String {
         through(self.spelling, &self.jobs, own, index)
+    }
+
+    /// An expression for `what` of the first job of `lane`. That may end in `AND turn = ...`.
+    ///
+    /// MySQL sorts all of a key's jobs unless the order names the whole index, and it uses no range here.
+    pub fn first_of(&self, lane: &str, what: &str) -> String {
+        format!(
+            "(SELECT {what} AS head FROM {} WHERE other.lane = {lane} ORDER BY lane, turn, arrival, id LIMIT 1)",
+            self.through("other", "lane")
+        )
     }
 
     /// An `UPDATE` of rows that are named by their ids, up to its `SET`.

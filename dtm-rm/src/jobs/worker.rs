@@ -128,7 +128,6 @@ impl Worker {
         let Claimed { id, hold, failures, delays, crashes, trace_parent, awaits, body, .. } = job;
         let (is_deleted, problem) = (&AtomicBool::new(false), &queue.meter.problem());
         let prepared = Prepared::ask(&queue.node, awaits.iter().copied().collect()).await;
-        let unreadable = |error| format!("this version cannot read its body: {error}");
         let ending = match (
             prepared.obstacle(id.txn, &awaits),
             serde_json::from_slice(&body).map_err(unreadable),
@@ -189,6 +188,15 @@ impl Default for Worker {
     fn default() -> Self {
         Self::new()
     }
+}
+
+/// Without the text that serde quotes from the body, since this goes to the node's health.
+fn unreadable(error: serde_json::Error) -> String {
+    let mut why = error.to_string();
+    if let Some((start, end)) = why.find('"').zip(why.rfind('"')) {
+        why.replace_range(start..=end, "...");
+    }
+    format!("this version cannot read its body: {why}")
 }
 
 /// Deletes the job in `txn`, unless that has nothing else to commit. It fails if another worker has it.

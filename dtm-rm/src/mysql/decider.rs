@@ -50,6 +50,7 @@ pub(super) const SPELLING: Spelling = Spelling {
     from_hex: ["x'", "'"],
     body_as_hex: "hex(body)",
     has_inline_indexes: true,
+    locks_gaps: true,
     seal: None,
     begin_reading: BEGIN_READING,
     begin_looking: BEGIN_READING,

@@ -42,6 +42,7 @@ pub(super) const SPELLING: Spelling = Spelling {
     from_hex: ["decode('", "', 'hex')"],
     body_as_hex: "encode(body, 'hex')",
     has_inline_indexes: false,
+    locks_gaps: false,
     seal: Some(|table| {
         format!(
             "DO $$ DECLARE given record; BEGIN FOR given IN SELECT DISTINCT oid::regclass AS name, grantee \

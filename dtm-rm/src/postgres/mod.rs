@@ -14,8 +14,8 @@
 //!
 //! On a server as it is shipped, the store is a [decider](Options::decider). To write to two such
 //! stores in one transaction, give one `max_prepared_transactions` of at least the pool's size.
-//! The store keeps up to three connections beside the pool, and opens a
-//! fourth for a moment. A proxy in between may pool sessions or transactions.
+//! The store keeps up to three connections beside the pool, or five with the feature `jobs`, and opens
+//! another for a moment. A proxy in between may pool sessions or transactions.
 
 mod alone;
 mod carrying;

@@ -35,6 +35,9 @@ pub(crate) trait Driver: Send + Sync {
     fn server_error(&self, error: &(dyn StdError + 'static)) -> Option<ServerError>;
 }
 
+/// How many connections a driver opens beside the pool. A relay keeps one of them, and jobs keep two.
+pub(crate) const RESERVED: u32 = if cfg!(feature = "jobs") { 5 } else { 3 };
+
 /// How old a reserved connection may be.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Age {

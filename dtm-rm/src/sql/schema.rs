@@ -55,13 +55,14 @@ pub(crate) const RELAYS: OwnTable = OwnTable {
 pub(crate) const JOBS: OwnTable = OwnTable {
     name: "dtm_jobs_v1",
     columns: "id SERIAL, queue bigint NOT NULL, state bigint NOT NULL DEFAULT 0, due bigint NOT NULL, \
-        lane bigint, turn int NOT NULL, uniq char(64), claim bigint NOT NULL DEFAULT 0, \
+        lane bigint, turn int NOT NULL, arrival bigint NOT NULL, uniq char(64), \
+        claim bigint NOT NULL DEFAULT 0, \
         failures int NOT NULL DEFAULT 0, delays int NOT NULL DEFAULT 0, crashes int NOT NULL DEFAULT 0, \
         txn varchar(36) NOT NULL, created bigint NOT NULL, service text NOT NULL, name text NOT NULL, \
         trace text NOT NULL, awaits text, error text, body BYTES NOT NULL",
     indexes: &[
         index("due", "queue, state, due, id"),
-        Index { only_with: Some("lane"), ..index("lane", "lane, turn, id") },
+        Index { only_with: Some("lane"), ..index("lane", "lane, turn, arrival, id") },
         Index { only_with: Some("uniq"), is_unique: true, ..index("uniq", "uniq") },
     ],
 };

@@ -38,6 +38,8 @@ pub(crate) struct Spelling {
     pub body_as_hex: &'static str,
     /// Indexes are named inside `CREATE TABLE`, which then needs no other right.
     pub has_inline_indexes: bool,
+    /// A write that goes through an index may also lock the rows and gaps that it does not change.
+    pub locks_gaps: bool,
     /// Follows the making of a table, and takes away the rights that others got by default.
     pub seal: Option<fn(&str) -> String>,
     /// Begins a transaction that reads what is committed, and locks nothing.

@@ -29,6 +29,7 @@ pub(super) const SPELLING: Spelling = Spelling {
     from_hex: ["x'", "'"],
     body_as_hex: "hex(body)",
     has_inline_indexes: false,
+    locks_gaps: false,
     seal: None,
     begin_reading: "BEGIN",
     begin_looking: "BEGIN",

@@ -25,6 +25,7 @@ macro_rules! for_each_store {
 mod drill;
 mod enqueuing;
 mod fixtures;
+mod locks;
 mod replicas;
 mod working;
 

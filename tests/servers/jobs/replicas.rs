@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use dtm_core::Node;
 use dtm_rm::jobs::{Job, Worker};
+use dtm_tests::broker::{self, How, Place};
 use dtm_tests::pooler::Pooler;
 use dtm_tests::proxy::Fault;
 use dtm_tests::rig::{Database, PREPARING, Rig};
-use dtm_tests::{assert_says, eventually, ms, soon};
+use dtm_tests::{assert_says, eventually, ms, server, soon};
 use tokio::sync::{Barrier, Notify};
 
 use super::{Replica, Site};
@@ -137,4 +138,54 @@ async fn a_job_waits_for_the_other_store_of_its_transaction_and_commits_in_both(
         assert_eq!(rig.settle().await, ["1", "2"]);
         assert_eq!(rig.a.db.run("select count(*) from dtm_jobs_v1").await, ["0"]);
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_handler_publishes_and_the_store_still_has_connections_of_its_own() {
+    let replica = Site::new("postgres").await.replica().await;
+    let place = Place::new(&server::shared("nats"), &["a"]).await;
+    let events = broker::Store::declare(&replica.node, &place.url, How::default()).await.unwrap();
+    let to = place.at("a");
+    replica.work(Worker::new(), move |_| {
+        let (events, to) = (events.clone(), to.clone());
+        async move { Ok(events.publish(&dtm_core::current()?, &to, "sent").await?) }
+    });
+    replica.enqueue([Job::new(1)]).await;
+    eventually!(place.bodies("a").await == ["sent"]);
+    // The relay, the worker and its heartbeat each keep a connection by now.
+    assert!(replica.is_empty().await);
+    replica.node.shutdown().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_subordinates_job_exists_only_if_its_root_commits() {
+    let (root, sub) = (dtm_tests::site::Site::new().await, dtm_tests::site::Site::new().await);
+    let replica = Replica::on(sub.node.clone(), &Site::new("postgres").await.url).await;
+    for body in [-1, 1] {
+        let txn = root.node.begin().await.unwrap();
+        let branch = sub.start::<dtm_core::Unsynced>(&txn).await;
+        replica.jobs.enqueue(&branch, Job::new(body).key("k")).await.unwrap();
+        branch.leave();
+        if body < 0 {
+            txn.abort().await;
+        } else {
+            txn.commit().await.unwrap();
+        }
+    }
+    replica.work(Worker::new(), async |_| Ok(()));
+    replica.expect(&[1]).await;
+    replica.node.shutdown().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_shutdown_closes_the_workers_connections() {
+    let db = Database::new("postgres").await;
+    let replica = Replica::on(Node::new("site"), &db.url).await;
+    replica.work(Worker::new(), async |_| Ok(()));
+    replica.enqueue([Job::new(1)]).await;
+    replica.expect(&[1]).await;
+    replica.node.shutdown().await;
+    let open = "select query from pg_stat_activity where datname = current_database() \
+        and usename = 'app' and query like '%dtm_clocks_v1%'";
+    eventually!(db.run(open).await.is_empty());
 }

@@ -102,6 +102,8 @@ async fn a_missing_table_or_an_unreadable_body_is_no_failure(kind: &str) {
     eventually!(node.health().problems.concat().contains("a job waits"));
     db.send_plain("create table later (id int)").await.unwrap();
     replica.expect(&[1]).await;
+    let waiting = node.admin().jobs().failed(9).await.unwrap();
+    assert!(waiting.iter().all(|job| !job.error.contains("text")), "an error quotes a body");
     working.abort();
     let read = async |job: Running<String>| Ok::<_, dtm_core::Error>(assert_eq!(job.body, "text"));
     let later = SystemTime::now() + Duration::from_secs(60);

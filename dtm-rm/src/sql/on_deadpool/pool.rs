@@ -11,9 +11,9 @@ use tokio::time::{sleep, timeout};
 use super::held::Reserve;
 use super::pooler::keep_sessions_apart;
 use super::{Held, Pooled, Wire};
+use crate::sql::driver::RESERVED;
 use crate::sql::{Age, Connection, Driver, ServerError, SqlError, SqlResult};
 
-const RESERVED: usize = 3;
 const PATIENCE: Duration = Duration::from_secs(10);
 /// How long a reserved connection is kept unused.
 const KEPT: Duration = Duration::from_secs(10);
@@ -33,7 +33,7 @@ struct Settings {
 
 impl<W: Wire> DeadpoolDriver<W> {
     pub fn new(user: Pool<W::Manager>) -> Self {
-        let reserve = Pool::builder(Reserve(user.clone())).max_size(RESERVED).build();
+        let reserve = Pool::builder(Reserve(user.clone())).max_size(RESERVED as usize).build();
         let reserve = reserve.expect("a pool with no timeouts needs nothing more");
         tokio::spawn(Self::close_unused(reserve.weak()));
         Self { user, reserve, settings: OnceCell::new() }

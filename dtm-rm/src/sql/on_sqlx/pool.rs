@@ -9,9 +9,9 @@ use sqlx::{ConnectOptions, Connection as _, Pool};
 
 use super::Pooled;
 use super::backend::Backend;
+use crate::sql::driver::RESERVED;
 use crate::sql::{Age, Connection, Driver, ServerError, SqlResult};
 
-const RESERVED: u32 = 3;
 const PROBE: Duration = Duration::from_secs(2);
 /// How long a reserved connection to a server is kept unused.
 const KEPT: Duration = Duration::from_secs(10);
