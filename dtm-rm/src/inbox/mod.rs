@@ -95,6 +95,11 @@ impl Inbox {
         self.mark_keys(txn, &self.key(id.as_ref()), None).await
     }
 
+    /// A queue of handlers there would only keep a lease from being renewed.
+    pub(crate) fn takes_one_at_a_time(&self) -> bool {
+        self.table.spelling().has_one_writer
+    }
+
     pub(crate) fn check_name(&self) -> Result<(), Error> {
         let why = || format!("an inbox's name has at most {MAX_NAME} bytes; shorten it");
         if self.name.len() > MAX_NAME { Err(Error::Limit(why())) } else { Ok(()) }

@@ -4,7 +4,7 @@
 //! behind another of its key is put out of the way, so that a stuck key costs a look nothing. Whoever finishes
 //! a job of that key, or has put one away, then looks at the key's first.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,6 +23,13 @@ use crate::sql::Access;
 const POLL: Duration = Duration::from_millis(250);
 /// Between looks while jobs trickle in, so that they are taken in batches.
 const PACE: Duration = Duration::from_millis(4);
+/// The same once it has finished this many quick jobs lately, and so is not idle.
+const BUSY_PACE: Duration = Duration::from_millis(20);
+const BUSY: usize = 32;
+/// A job is quick if it is over this soon after its claim. A worker takes as many jobs ahead as it has
+/// finished quickly within such a time, and with no more bytes than this.
+const QUICK: Duration = Duration::from_millis(50);
+const BYTES_AHEAD: usize = 16 << 20;
 const SWEEP: Duration = Duration::from_secs(1);
 const FAILING: Backoff = Backoff::millis(20, 2_000);
 /// A job that was under way at this many deaths runs beside no other such job on its node.
@@ -53,9 +60,12 @@ struct Desk {
     /// How many more jobs it looks at than it has room for, while it finds some to put away.
     beyond: usize,
     next_sweep: Option<Instant>,
+    /// When the latest quick jobs were over.
+    quick: VecDeque<Instant>,
 }
 
 struct Taken {
+    at: Instant,
     hold: Hold,
     lane: Option<i64>,
     _alone: Option<OwnedMutexGuard<()>>,
@@ -142,7 +152,7 @@ impl Dispatcher {
                 () = sleep_until(desk.alarms.first().map_or(next, |alarm| next.min(*alarm))) => {}
             }
             if !is_full && desk.lanes.is_empty() {
-                sleep_until(start + PACE).await;
+                sleep_until(start + if desk.quick.len() < BUSY { PACE } else { BUSY_PACE }).await;
             }
         }
     }
@@ -168,11 +178,10 @@ impl Dispatcher {
         if is_open && !heartbeat.is_alive() {
             return Err("its heartbeat does not reach the store".into());
         }
-        let room = if is_open {
-            self.concurrency.saturating_sub(desk.running.len()).min(AT_ONCE)
-        } else {
-            0
-        };
+        while desk.quick.pop_front_if(|at| at.elapsed() > QUICK).is_some() {}
+        let free = self.concurrency.saturating_sub(desk.running.len());
+        let most = if is_open { self.concurrency + desk.quick.len() } else { 0 };
+        let room = most.saturating_sub(desk.running.len()).min(AT_ONCE);
         let alone = self.queue.node.local::<Alone>().0.clone();
         let most_crashes = if alone.try_lock().is_ok() { i32::MAX as u32 } else { SUSPECT - 1 };
         let lanes = Vec::from_iter(desk.lanes.iter().copied().take(room));
@@ -190,11 +199,13 @@ impl Dispatcher {
 
         let (mut chosen, mut behind, mut taken_lanes, mut turn) =
             (Vec::new(), Vec::new(), HashSet::new(), None);
-        for Candidate { id, lane, crashes, is_first, is_behind, .. } in found {
+        let mut bytes = 0;
+        for Candidate { id, lane, crashes, size, is_first, is_behind, .. } in found {
+            bytes += size;
             if !is_first || lane.is_some_and(|lane| !taken_lanes.insert(lane)) {
                 behind.extend((!is_behind).then_some(id));
                 desk.lanes.extend(lane.filter(|_| !is_behind));
-            } else if chosen.len() == room {
+            } else if chosen.len() == room || chosen.len() >= free && bytes > BYTES_AHEAD {
                 desk.lanes.extend(lane.filter(|_| is_behind));
             } else if crashes < SUSPECT {
                 chosen.push(id);
@@ -213,7 +224,7 @@ impl Dispatcher {
         for job in claimed {
             let (row, _alone) =
                 (job.hold.row, turn.take_if(|(id, _)| *id == job.hold.row).map(|(_, it)| it));
-            desk.running.insert(row, Taken { hold: job.hold, lane: job.lane, _alone });
+            desk.running.insert(row, Taken { at: job.at, hold: job.hold, lane: job.lane, _alone });
             if job.has_clashed {
                 desk.note(row, Fate::Clashed);
             } else if self.claimed.send(job).is_err() {
@@ -266,7 +277,9 @@ impl Dispatcher {
 
 impl Desk {
     fn note(&mut self, row: i64, fate: Fate) {
-        if let Some(Taken { hold, lane, .. }) = self.running.remove(&row) {
+        if let Some(Taken { at, hold, lane, .. }) = self.running.remove(&row) {
+            let is_quick = at.elapsed() < QUICK && matches!(fate, Fate::Done | Fate::Gone);
+            self.quick.extend(is_quick.then(Instant::now));
             self.lanes.extend(lane);
             self.fates.push((hold, fate));
         }

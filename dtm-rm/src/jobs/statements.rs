@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use dtm_core::{BoxError, JobId, Name};
+use tokio::time::Instant;
 
 use super::Queue;
 use super::job::millis;
@@ -31,6 +32,7 @@ pub(super) struct Candidate {
     pub due: i64,
     pub lane: Option<i64>,
     pub crashes: u32,
+    pub size: usize,
     /// No other of its key must run before it.
     pub is_first: bool,
     pub is_behind: bool,
@@ -44,6 +46,7 @@ pub(super) struct Hold {
 }
 
 pub(super) struct Claimed {
+    pub at: Instant,
     pub id: JobId,
     pub hold: Hold,
     pub lane: Option<i64>,
@@ -117,7 +120,7 @@ impl Statements<'_> {
             &format!("CASE WHEN arrival <= {now} THEN id END"),
         );
         let (columns, only) = (
-            format!("SELECT id, due, lane, crashes, state, {ahead}, {arrived}"),
+            format!("SELECT id, due, lane, crashes, state, {ahead}, {arrived}, length(body)"),
             format!("id + 0 <= {last_id} AND crashes <= {most_crashes}"),
         );
         let due = [READY, RETRYING].map(|state| {
@@ -269,6 +272,7 @@ fn candidate(row: &Row) -> Result<Candidate, BoxError> {
         due: row.number(1)?,
         lane: row.optional_number(2)?,
         crashes: row.number(3)?,
+        size: row.number(7)?,
         is_behind: row.number::<i64>(4)? == BEHIND,
         is_first: ahead == Some(-id) || ahead.into_iter().chain(arrived).all(|other| other >= id),
     })
@@ -278,6 +282,7 @@ fn claimed(row: &Row, claim: i64) -> Result<Claimed, BoxError> {
     let (id, awaits) =
         (JobId { row: row.number(0)?, txn: row.text(1)?.parse()? }, row.optional(7)?);
     Ok(Claimed {
+        at: Instant::now(),
         id,
         hold: Hold { row: id.row, claim },
         lane: row.optional_number(2)?,

@@ -1,5 +1,6 @@
 //! A worker's settings, and its attempts at the jobs that its dispatcher gives it.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
@@ -10,6 +11,7 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use serde::de::DeserializeOwned;
 use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep_until};
 
 use super::dispatch::Dispatcher;
 use super::job::since_1970;
@@ -19,6 +21,8 @@ use crate::handling::{Attempt, Ending, Failure, MAX_CONCURRENCY, MAX_CRASHES, Po
 use crate::handling::{jittered, one_line, policy_options};
 use crate::outbox::Prepared;
 
+/// A job that was taken ahead goes back after this long, since another replica may be idle.
+const KEPT_WAITING: Duration = Duration::from_millis(250);
 const DELAYED: Backoff = Backoff::millis(20, 30_000);
 
 /// How [`Jobs::work`](super::Jobs::work) runs jobs.
@@ -93,12 +97,22 @@ impl Worker {
         let ((end, ended), delay) = (oneshot::channel(), queue.node.delay_shutdown());
         queue.node.spawn(async move { drop((end.send(dispatcher.run().await), delay)) });
         let (mut running, mut ran) = (FuturesUnordered::new(), Ran::default());
+        let mut waiting = VecDeque::<Claimed>::new();
         loop {
+            while running.len() < self.concurrency
+                && let Some(job) = waiting.pop_front()
+            {
+                running.push(self.attempt(&node, queue, job, &handler));
+            }
+            let first = waiting.front().map(|job| job.at);
             tokio::select! {
                 job = jobs.recv() => match job {
-                    Some(job) => running.push(self.attempt(&node, queue, job, &handler)),
+                    Some(job) => waiting.push_back(job),
                     None => break,
                 },
+                () = async { sleep_until(first.unwrap_or_else(Instant::now) + KEPT_WAITING).await }, if first.is_some() => {
+                    waiting.drain(..).for_each(|job| _ = report.send((job.hold.row, Fate::GivenBack)));
+                }
                 Some((row, fate)) = running.next() => {
                     match &fate {
                         _ if frame.is_none() => {}

@@ -18,6 +18,7 @@ const BEGIN_READING: &str = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; STA
 const TABLE_OPTIONS: &str = " ENGINE = InnoDB DEFAULT CHARSET = ascii COLLATE = ascii_bin";
 
 pub(super) const SPELLING: Spelling = Spelling {
+    has_one_writer: false,
     table_options: TABLE_OPTIONS,
     begin: BEGIN,
     begin_lazily: BEGIN,

@@ -18,6 +18,7 @@ const BEGIN_LAZILY: &str =
     "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL synchronous_commit = local";
 
 pub(super) const SPELLING: Spelling = Spelling {
+    has_one_writer: false,
     table_options: "",
     begin: "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL synchronous_commit = on",
     begin_lazily: BEGIN_LAZILY,

@@ -2,6 +2,8 @@
 
 #[derive(Debug)]
 pub(crate) struct Spelling {
+    /// Transactions that write take turns.
+    pub has_one_writer: bool,
     /// What follows the columns in `CREATE TABLE`.
     pub table_options: &'static str,
     /// Begins a transaction whose commit is durable.

@@ -9,6 +9,7 @@ use super::session::{self, Progress, Session, explain};
 use crate::sql::{Checkout, Decider, Markers, Spelling};
 
 pub(super) const SPELLING: Spelling = Spelling {
+    has_one_writer: true,
     table_options: " WITHOUT ROWID",
     begin: "BEGIN IMMEDIATE",
     begin_lazily: "BEGIN IMMEDIATE",

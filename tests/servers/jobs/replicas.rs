@@ -189,3 +189,27 @@ async fn a_shutdown_closes_the_workers_connections() {
         and usename = 'app' and query like '%dtm_clocks_v1%'";
     eventually!(db.run(open).await.is_empty());
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn jobs_that_were_taken_ahead_go_back_when_the_worker_is_stuck() {
+    let site = Site::new("postgres").await;
+    let (first, second) = (site.replica().await, site.replica().await);
+    first.enqueue((0..600).map(Job::new)).await;
+    let (stuck, worker) = (Notify::new(), Worker::new().concurrency(1));
+    let handler = async |job: dtm_rm::jobs::Running<i32>| {
+        if job.body == 300 {
+            stuck.notify_one();
+            std::future::pending::<()>().await;
+        }
+        anyhow::Ok(())
+    };
+    let rest = async {
+        soon(stuck.notified()).await;
+        second.work(Worker::new(), async |_| Ok(()));
+        eventually!(second.effects().await.len() == 299);
+    };
+    tokio::select! {
+        ended = first.jobs.work(&worker, handler) => panic!("{ended:?}"),
+        () = rest => second.node.shutdown().await,
+    }
+}

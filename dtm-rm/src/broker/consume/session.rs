@@ -98,7 +98,8 @@ impl Loop {
         let (node, source) =
             (NodeRef::of(&consumer.node), format!("`{}` ({reads})", subscriber.store));
         let meter = node.add_loop(LoopKind::Consumer, consumer.inbox.name(), &source);
-        let (problem, court) = (meter.problem(), Court::new(meter, consumer.concurrency));
+        let slots = if consumer.inbox.takes_one_at_a_time() { 1 } else { consumer.concurrency };
+        let (problem, court) = (meter.problem(), Court::new(meter, slots));
         Ok(Arc::new(Self {
             consumer: consumer.clone(),
             subscriber,
