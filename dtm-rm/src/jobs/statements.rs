@@ -168,7 +168,7 @@ impl Statements<'_> {
             let read = format!(
                 "SELECT id, txn, lane, failures, delays, crashes, trace, awaits, {body_as_hex}, \
                  (SELECT 1 FROM {} WHERE other.lane = own.lane AND turn = {BEGUN} AND other.id <> own.id LIMIT 1) \
-                 FROM {} AS own WHERE id IN ({}) AND claim = {claim} ORDER BY id",
+                 FROM {} AS own WHERE id IN ({}) AND claim = {claim} ORDER BY due + 0, id",
                 table.through("other", "lane"),
                 table.jobs,
                 list(ids)
