@@ -114,7 +114,8 @@ async fn what_is_beyond_a_limit_is_refused_and_the_transaction_goes_on() {
     jobs.enqueue(&txn, Job::new(body.clone())).await.unwrap();
     jobs.enqueue(&txn, Job::new(String::new()).after(Duration::MAX)).await.unwrap();
     txn.commit().await.unwrap();
-    let compare = async |job: Running<String>| Ok::<_, Error>(assert!(job.body == body));
+    let compare =
+        async |job: Running<String>| if job.body == body { Ok(()) } else { Err("it has changed") };
     assert_eq!(jobs.run_due(&Worker::new(), SystemTime::now(), compare).await.unwrap().done, 1);
 }
 

@@ -15,7 +15,11 @@ async fn a_cancel_that_removes_nothing_holds_up_nothing() {
         let replica = Site::new(kind).await.replica().await;
         replica.enqueue([Job::new(1).unique("running")]).await;
         let (long, step) = (replica.node.begin().await.unwrap(), Barrier::new(2));
-        let handler = async |_| anyhow::Ok(drop((step.wait().await, step.wait().await)));
+        let handler = async |_| {
+            step.wait().await;
+            step.wait().await;
+            anyhow::Ok(())
+        };
         let cancel = async {
             step.wait().await;
             for id in ["missing", "running"] {

@@ -111,7 +111,10 @@ impl Replica {
     /// Runs what is due after `seconds`, with a handler that uses no store, and gives the bodies.
     async fn due_in(&self, seconds: u64) -> Vec<i32> {
         let (bodies, worker) = (parking_lot::Mutex::new(Vec::new()), Worker::new().concurrency(1));
-        let handler = async |job: Running<i32>| anyhow::Ok(bodies.lock().push(job.body));
+        let handler = async |job: Running<i32>| {
+            bodies.lock().push(job.body);
+            anyhow::Ok(())
+        };
         let time = SystemTime::now() + Duration::from_secs(seconds);
         let ran = soon(self.jobs.run_due(&worker, time, handler)).await.unwrap();
         assert_eq!((ran.done, ran.errors), (bodies.lock().len(), vec![]));

@@ -21,7 +21,11 @@ async fn a_worker_cannot_commit_a_job_that_another_has_taken(kind: &str) {
     first.enqueue([Job::new(1)]).await;
     first.work(Worker::new().concurrency(1), move |_| {
         let paused = paused.clone();
-        async move { Ok(drop((paused.wait().await, paused.wait().await))) }
+        async move {
+            paused.wait().await;
+            paused.wait().await;
+            Ok(())
+        }
     });
     soon(pause.wait()).await;
     // As another does once this one has been silent for its lease.
@@ -46,7 +50,10 @@ async fn a_dead_replicas_job_starts_again_and_a_live_ones_does_not() {
             replica.enqueue([Job::new(body).key(body.to_string())]).await;
             replica.work(Worker::new().concurrency(1), move |_| {
                 let (start, finish) = (start.clone(), finish.clone());
-                async move { Ok(tokio::join!(finish.notified(), async { start.notify_one() }).0) }
+                async move {
+                    tokio::join!(finish.notified(), async { start.notify_one() });
+                    Ok(())
+                }
             });
             soon(started.notified()).await;
         }
@@ -71,7 +78,8 @@ async fn one_that_has_seen_five_deaths_has_failed_for_good() {
     let alone = tokio::sync::Mutex::new(());
     let handler = async |_| {
         let _alone = alone.try_lock()?;
-        anyhow::Ok(tokio::time::sleep(ms(50)).await)
+        tokio::time::sleep(ms(50)).await;
+        anyhow::Ok(())
     };
     let ran =
         replica.jobs.run_due(&Worker::new(), std::time::SystemTime::now(), handler).await.unwrap();

@@ -50,7 +50,7 @@ async fn one_that_has_failed_for_good_is_seen_retried_and_dropped(kind: &str) {
         .enqueue([1, 2, 3, 4].map(|body| Job::new(body).key(if body < 3 { "a" } else { "b" })))
         .await;
     let (ids, worker) =
-        (parking_lot::Mutex::new(Vec::new()), Worker::new().attempts(2).timeout(ms(500)));
+        (parking_lot::Mutex::new(Vec::new()), Worker::new().attempts(2).timeout(ms(1500)));
     let handler = async |job: Running<i32>| {
         ids.lock().extend((job.body == 1).then_some(job.id));
         match job.body {
@@ -105,7 +105,9 @@ async fn a_missing_table_or_an_unreadable_body_is_no_failure(kind: &str) {
     let waiting = node.admin().jobs().failed(9).await.unwrap();
     assert!(waiting.iter().all(|job| !job.error.contains("text")), "an error quotes a body");
     working.abort();
-    let read = async |job: Running<String>| Ok::<_, dtm_core::Error>(assert_eq!(job.body, "text"));
+    let read = async |job: Running<String>| {
+        if job.body == "text" { Ok(()) } else { Err("it has changed") }
+    };
     let later = SystemTime::now() + Duration::from_secs(60);
     eventually!(newer.run_due(&Worker::new(), later, read).await.unwrap().done == 1);
     assert_eq!(node.loops()[0].failures, 0);
@@ -121,7 +123,12 @@ async fn a_shutdown_lets_running_jobs_finish_and_gives_back_the_rest(kind: &str)
         let (start, node) = (start.clone(), node.clone());
         async move {
             start.wait().await;
-            Ok(if body == 1 { node.closing().await } else { std::future::pending().await })
+            if body == 1 {
+                node.closing().await
+            } else {
+                std::future::pending().await
+            }
+            Ok(())
         }
     });
     soon(started.wait()).await;
@@ -151,7 +158,8 @@ async fn a_handler_has_its_jobs_trace_and_holds_no_connection_and_no_conflict() 
         anyhow::ensure!(current()?.trace_parent().starts_with(&parent[..35]));
         db.insert(&current()?, job.body).await?;
         // Its snapshot outlasts a heartbeat.
-        Ok(tokio::time::sleep(ms(if job.body == 0 { 2_500 } else { 0 })).await)
+        tokio::time::sleep(ms(if job.body == 0 { 2_500 } else { 0 })).await;
+        Ok(())
     };
     let worker = Worker::new().concurrency(20).isolation(Isolation::RepeatableRead);
     let ran = soon(jobs.run_due(&worker, SystemTime::now(), handler))

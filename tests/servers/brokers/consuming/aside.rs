@@ -140,9 +140,7 @@ async fn a_replay_is_handled_once_and_leaves_the_list(kind: &str) {
     let _running = replica.run(replica.consumer(), move |body| {
         let is_bad = body.starts_with("bad") && !fixed.load(SeqCst);
         async move {
-            Ok(if is_bad {
-                Err(anyhow::Error::from(Retry::never("it is bad")))?
-            })
+            if is_bad { Err(anyhow::Error::from(Retry::never("it is bad")).into()) } else { Ok(()) }
         }
     });
     eventually!(replica.broker.list_set_aside(&shop.place).await.len() == 2);
@@ -202,7 +200,10 @@ async fn a_body_that_is_not_the_json_is_set_aside_at_once(kind: &str) {
     let (consumer, txn, value) =
         (&replica.consumer(), replica.node.begin().await.unwrap(), &(7, "seven"));
     shop.send(["[7, 7]"]).await;
-    let handler = async |pair: (u8, String)| anyhow::Ok(seen.lock().push(pair));
+    let handler = async |pair: (u8, String)| {
+        seen.lock().push(pair);
+        anyhow::Ok(())
+    };
     let consume = async {
         match &replica.broker {
             Store::Nats(it) => {

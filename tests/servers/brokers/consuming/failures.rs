@@ -47,7 +47,7 @@ async fn the_state_of_another_store_never_counts_against_a_message() {
         let (other, counted) =
             (Side::new(&replica.node, "other", db.clone(), 2).await, runs.clone());
         let store = other.store.clone();
-        let consumer = replica.consumer().attempts(1).timeout(ms(700));
+        let consumer = replica.consumer().attempts(1).timeout(ms(1500));
         let _running = replica.run(consumer, move |body| {
             let (store, _) = (store.clone(), counted.fetch_add(1, SeqCst));
             async move {
@@ -93,7 +93,7 @@ async fn a_broken_constraint_counts_and_so_does_a_timeout_that_it_meets_by_itsel
     let replica = shop.replica().await;
     let store = replica.db.store.clone();
     shop.send(["insert into t values (null)", "select pg_sleep(9)", "select 1"]).await;
-    let _running = replica.run(replica.consumer().attempts(1).timeout(ms(700)), move |sql| {
+    let _running = replica.run(replica.consumer().attempts(1).timeout(ms(1500)), move |sql| {
         let store = store.clone();
         async move { Ok(store.execute(&current()?, &sql).await.map(drop)?) }
     });

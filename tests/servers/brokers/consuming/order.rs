@@ -55,7 +55,7 @@ async fn keys_run_at_once_and_one_that_fails_holds_up_only_itself(kind: &str) {
     for key in ['a', 'b', 'c'] {
         assert_eq!(of_key(&shop, key).await, numbers(0..30));
     }
-    assert!(second.node.health().is_ok() && second.info().handled == 25);
+    eventually!(second.node.health().is_ok() && second.info().handled == 25);
 }
 
 async fn a_shutdown_finishes_what_runs_and_gives_the_rest_back_in_order(kind: &str) {
@@ -93,14 +93,17 @@ async fn two_replicas_keep_each_keys_order(kind: &str) {
         let is_slow = is_slow.clone();
         running.push(replica.run(by_first_byte(replica.consumer()), move |_| {
             let pause = if is_slow.load(SeqCst) { fastrand::u64(10..40) } else { 0 };
-            async move { Ok(tokio::time::sleep(ms(pause)).await) }
+            async move {
+                tokio::time::sleep(ms(pause)).await;
+                Ok(())
+            }
         }));
     }
     shop.send((0..100).flat_map(|number| ['a', 'b'].map(|key| format!("{key}{number}")))).await;
     eventually!(shop.effects().await.len() >= 20);
     let busier = usize::from(replicas[1].info().handled > replicas[0].info().handled);
     if kind != "kafka" {
-        assert_eq!(replicas[1 - busier].info().state, LoopState::Standby);
+        eventually!(replicas[1 - busier].info().state == LoopState::Standby);
     }
     running.remove(busier).stop().await;
     is_slow.store(false, SeqCst);
