@@ -8,7 +8,7 @@ use diesel::{IntoSql, QueryDsl, QueryResult};
 use diesel_async::{AsyncConnectionCore, AsyncMysqlConnection, RunQueryDsl};
 use futures::TryStreamExt;
 
-use super::wire::{Conflict, Kind, ManagerOf};
+use super::wire::{Kind, Known, ManagerOf};
 use crate::sql::text::Syntax;
 use crate::sql::{Row, ServerError};
 
@@ -21,9 +21,16 @@ impl Kind for AsyncMysqlConnection {
         if(current_role() IS NULL, 'NONE', concat('`', replace(current_role(), '`', '``'), '`')), \
         if(database() IS NULL, ' ', concat('; USE `', replace(database(), '`', '``'), '`'))), \
         0 LIMIT 1";
-    const CONFLICTS: &'static [Conflict] = &[
-        Conflict { text: "Deadlock found when trying to get lock", state: "40001" },
-        Conflict { text: "Record has changed since last read", state: "HY000" },
+    const KNOWN: &'static [Known] = &[
+        Known { start: "Deadlock found when trying to get lock", then: "", state: "40001" },
+        Known { start: "Record has changed since last read", then: "", state: "HY000" },
+        Known { start: "Table '", then: "doesn't exist", state: "42S02" },
+        Known { start: "Unknown column '", then: "", state: "42S22" },
+        Known { start: "The table '", then: "is full", state: "HY000" },
+        Known { start: "The MariaDB server is running with", then: "", state: "HY000" },
+        Known { start: "The MySQL server is running with", then: "", state: "HY000" },
+        Known { start: "Lock wait timeout", then: "", state: "HY000" },
+        Known { start: "Table definition has changed", then: "", state: "HY000" },
     ];
 
     async fn rows(&mut self, sql: String) -> QueryResult<Vec<Row>> {

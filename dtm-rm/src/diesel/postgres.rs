@@ -7,7 +7,7 @@ use diesel::row::{Field, Row as _};
 use diesel_async::{AsyncConnectionCore, AsyncPgConnection};
 use futures::TryStreamExt;
 
-use super::wire::{Conflict, Kind, ManagerOf};
+use super::wire::{Kind, Known, ManagerOf};
 use crate::sql::on_deadpool::POSTGRES_SETTINGS;
 use crate::sql::text::Syntax;
 use crate::sql::{Row, ServerError};
@@ -17,9 +17,18 @@ impl Kind for AsyncPgConnection {
 
     const SYNTAX: Syntax = Syntax::Postgres;
     const SETTINGS: &'static str = POSTGRES_SETTINGS;
-    const CONFLICTS: &'static [Conflict] = &[
-        Conflict { text: "could not serialize access", state: "40001" },
-        Conflict { text: "deadlock detected", state: "40P01" },
+    const KNOWN: &'static [Known] = &[
+        Known { start: "could not serialize access", then: "", state: "40001" },
+        Known { start: "deadlock detected", then: "", state: "40P01" },
+        Known { start: "relation \"", then: "does not exist", state: "42P01" },
+        Known { start: "column ", then: "does not exist", state: "42703" },
+        Known { start: "permission denied for ", then: "", state: "42501" },
+        Known { start: "cannot execute ", then: "read-only transaction", state: "25006" },
+        Known { start: "canceling statement due to lock", then: "", state: "55P03" },
+        Known { start: "canceling statement due to statement", then: "", state: "57014" },
+        Known { start: "cached plan must not change", then: "", state: "0A000" },
+        Known { start: "could not extend file", then: "", state: "53100" },
+        Known { start: "terminating connection due to", then: "", state: "57P01" },
     ];
 
     async fn rows(&mut self, sql: String) -> QueryResult<Vec<Row>> {

@@ -24,8 +24,8 @@ pub(crate) trait Kind:
 
     const SYNTAX: Syntax;
     const SETTINGS: &'static str;
-    /// The server's errors that are worth a retry.
-    const CONFLICTS: &'static [Conflict];
+    /// The server's errors that are no fault of the work.
+    const KNOWN: &'static [Known];
 
     /// Runs one statement, and gives its columns as text.
     fn rows(&mut self, sql: String) -> impl Future<Output = QueryResult<Vec<Row>>> + Send;
@@ -38,9 +38,11 @@ pub(crate) trait Kind:
     fn describe(state: String, error: &dyn DatabaseErrorInformation) -> ServerError;
 }
 
-/// How an error's English text starts, and its SQLSTATE.
-pub(crate) struct Conflict {
-    pub text: &'static str,
+/// An error that can be told by its English text, and its SQLSTATE.
+pub(crate) struct Known {
+    /// How its message starts, and what comes later in that.
+    pub start: &'static str,
+    pub then: &'static str,
     pub state: &'static str,
 }
 
@@ -104,7 +106,7 @@ impl<C: Kind> Wire for DieselWire<C> {
             Some(Error::DatabaseError(_, said)) => {
                 Some(C::describe(said.sqlstate()?.to_string(), &**said))
             }
-            None if error.source().is_none() => conflict_by_text::<C>(error.to_string()),
+            None if error.source().is_none() => known_by_text::<C>(error.to_string()),
             _ => None,
         }
     }
@@ -130,9 +132,12 @@ async fn send_in_parts<C: Kind>(connection: &mut C, sql: &str) -> SqlResult<Vec<
 }
 
 /// Diesel's error has no source, so a wrapper with `#[error(transparent)]` leaves only its text.
-fn conflict_by_text<C: Kind>(message: String) -> Option<ServerError> {
-    let conflict = C::CONFLICTS.iter().find(|it| message.starts_with(it.text))?;
-    Some(C::describe(conflict.state.into(), &message))
+/// So does an `anyhow::Error` that has been boxed.
+fn known_by_text<C: Kind>(message: String) -> Option<ServerError> {
+    let fits =
+        |it: &&Known| message.strip_prefix(it.start).is_some_and(|rest| rest.contains(it.then));
+    let known = C::KNOWN.iter().find(fits)?;
+    Some(C::describe(known.state.into(), &message))
 }
 
 fn failure<C: Kind>(error: Error) -> SqlError {
