@@ -86,7 +86,8 @@ async fn a_schedule_gives_one_job_for_each_time_among_replicas(kind: &str) {
     }
     for years in [1, 2, 9] {
         let (first, second) = tokio::join!(one.due_in(years * year), other.due_in(years * year));
-        assert_eq!([first, second].concat(), [1]);
+        // Each may pass over the job while the other's look has it locked.
+        assert_eq!([first, second, one.due_in(years * year).await].concat(), [1]);
     }
     one.jobs.schedule("often", Schedule::every(dtm_tests::ms(50)), Job::new(2)).await.unwrap();
     let _working = other.work(Worker::new(), async |_| Ok(()));
