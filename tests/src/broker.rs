@@ -337,9 +337,9 @@ async fn read_queue(url: &str, queue: &str) -> Vec<Found> {
         .unwrap()
         .message_count();
     let options = BasicConsumeOptions::default();
-    let deliveries =
+    let mut deliveries =
         channel.basic_consume(queue.into(), "".into(), options, Default::default()).await.unwrap();
-    let found = deliveries.take(count as usize).then(|delivery| async move {
+    let found = deliveries.by_ref().take(count as usize).then(|delivery| async move {
         let lapin::message::Delivery { data, properties, acker, .. } = delivery.unwrap();
         // A quorum queue stops at 2,000 that are not acknowledged.
         acker.ack(Default::default()).await.unwrap();
@@ -351,6 +351,8 @@ async fn read_queue(url: &str, queue: &str) -> Vec<Found> {
         Found::new(&data, "id", headers.chain(id).collect())
     });
     let found = found.collect().await;
+    // To drop the consumer first would send a cancellation, which lapin races with the closing.
+    channel.close(200, "".into()).await.unwrap();
     connection.close(200, "".into()).await.unwrap();
     found
 }

@@ -5,7 +5,7 @@ use lapin::message::Delivery;
 use lapin::types::{AMQPValue, FieldTable, ShortString};
 use lapin::{Acker, BasicProperties, Channel, Connection};
 
-use super::deliveries::{inspect, queue_name, renew_if_worn};
+use super::deliveries::{inspect, queue_name, renew_if_due};
 use super::{Message, RabbitMq, Received};
 use crate::broker::consume::{Piece, Shelf};
 use crate::broker::{AsideCopy, SOURCE_HEADER, SetAsideMessage};
@@ -47,7 +47,7 @@ impl Shelf for Queue {
             && let Some(got) = self.channel.basic_get(self.name.clone(), Default::default()).await?
         {
             let (message, acker) = received(got.delivery, &self.name);
-            if !renew_if_worn(&self.channel, &self.name, &message, &acker).await? {
+            if !renew_if_due(&self.channel, &self.name, &message, &acker).await? {
                 self.left -= 1;
                 let Received { properties, body, .. } = message;
                 let id = properties.message_id().iter().map(ToString::to_string).collect();

@@ -2,8 +2,8 @@
 //!
 //! A quorum queue counts each delivery that is not acknowledged, and from RabbitMQ 4 it drops a message
 //! at the twentieth. So a loop takes none that it cannot use, and renews one that is near that limit.
-//! A process may not live to renew a whole window. So it first leaves a note, and until the worn messages
-//! are gone, its successors take one at a time.
+//! A process may not live to renew a whole window. So it leaves a note at half the limit, and until
+//! those messages are gone, its successors take one at a time.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -25,7 +25,8 @@ use crate::broker::consume::{Arrival, Delivery, Intake, Loop, Lost, Source};
 use crate::inbox::Envelope;
 
 const COUNT_HEADER: &str = "x-delivery-count";
-const RENEWED_AT: i64 = 18;
+const NOTED_AT: i64 = 10;
+const RENEWED_AT: i64 = 16;
 const NOTE_KEPT: Duration = Duration::from_secs(366 * 86_400);
 const NOTING: Duration = Duration::from_secs(1);
 
@@ -70,10 +71,10 @@ impl Deliveries {
         let is_wary = self.fruitless.fetch_add(1, Relaxed) >= 2;
         let (inbox, wear) = (&of.consumer.inbox, of.subscriber.key(&of.consumer.inbox, "wear", ""));
         let mut noted = inbox.read(&wear).await?;
-        let is_renewing = noted.note.is_some();
-        let mut has_noted = is_renewing;
+        let is_sparing = noted.note.is_some();
+        let mut has_noted = is_sparing;
         let window =
-            if is_wary || is_renewing { 1 } else { of.window().try_into().unwrap_or(u16::MAX) };
+            if is_wary || is_sparing { 1 } else { of.window().try_into().unwrap_or(u16::MAX) };
         channel.basic_qos(window, Default::default()).await?;
         let mut deliveries = channel
             .basic_consume(queue.clone(), "".into(), Default::default(), Default::default())
@@ -84,15 +85,16 @@ impl Deliveries {
             let delivery = deliveries.next().await.ok_or(gone)??;
             let is_again = delivery.redelivered;
             let (message, acker) = received(delivery, queue);
-            if is_worn(&message) && !std::mem::replace(&mut has_noted, true) {
+            let is_worn = deliveries_of(&message) >= NOTED_AT;
+            if is_worn && !std::mem::replace(&mut has_noted, true) {
                 let _ = timeout(NOTING, inbox.note(&wear, &mut noted, Some(1), NOTE_KEPT)).await;
             }
-            if is_wary && !is_again || is_renewing && !is_worn(&message) {
+            if is_wary && !is_again || is_sparing && !is_worn {
                 inbox.note(&wear, &mut noted, None, NOTE_KEPT).await?;
                 self.fruitless.store(0, Relaxed);
                 return Err(Lost::Finished);
             }
-            if renew_if_worn(channel, queue, &message, &acker).await? {
+            if renew_if_due(channel, queue, &message, &acker).await? {
                 continue;
             }
             let Received { routing_key, properties, body, .. } = &message;
@@ -179,20 +181,20 @@ pub(super) async fn inspect(channel: &Channel, queue: &ShortString) -> lapin::Re
     channel.queue_declare(queue.clone(), passive, Default::default()).await
 }
 
-/// Whether the broker would soon drop it.
-fn is_worn(message: &Received) -> bool {
+/// How often the broker has counted a delivery of it before this one.
+fn deliveries_of(message: &Received) -> i64 {
     let count = message.properties.headers().as_ref().and_then(|it| it.inner().get(COUNT_HEADER));
-    count.and_then(AMQPValue::as_long_long_int).is_some_and(|count| count >= RENEWED_AT)
+    count.and_then(AMQPValue::as_long_long_int).unwrap_or(0)
 }
 
-/// Moves a message that is worn to the end of its queue, where its count starts again.
-pub(super) async fn renew_if_worn(
+/// Moves a message that is near the limit to the end of its queue, where its count starts again.
+pub(super) async fn renew_if_due(
     channel: &Channel,
     queue: &ShortString,
     message: &Received,
     acker: &Acker,
 ) -> Result<bool, BoxError> {
-    if !is_worn(message) {
+    if deliveries_of(message) < RENEWED_AT {
         return Ok(false);
     }
     let mut properties = with_route(message, queue, |_, _| true, &[]);
