@@ -9,6 +9,7 @@
 //! | Put work into another store's commit | [`before_vote`], [`dismiss`] and [`Outbox`] |
 //! | Give a library's own transactions their meaning | [`library_savepoint`] and [`work_beside`] |
 //! | Show a loop of your own in the node's health | [`NodeRef::add_loop`] |
+//! | Refuse a server that could lose a commit | [`NodeRef::check_risk`] |
 //! | Keep a reference to the node | [`NodeRef`] |
 //! | Wait between attempts | [`Backoff`] |
 //!
@@ -17,7 +18,7 @@
 use std::any::Any;
 use std::sync::Arc;
 
-pub use crate::base::Backoff;
+pub use crate::base::{Backoff, causes};
 use crate::driver::Owner;
 pub use crate::driver::{LoopEvent, LoopMeter, LoopProblem, Under};
 use crate::manager::ResourceManager;

@@ -49,7 +49,7 @@ mod txn;
 pub mod internal;
 
 pub use async_trait::async_trait;
-pub use base::{AbortKind, AbortReason, Isolation, Outcome};
+pub use base::{AbortKind, AbortReason, Isolation, Outcome, Risk};
 pub use base::{BoxError, Damage, Error, FullText, InDoubt, LogError, Unknowable};
 pub use base::{BranchId, LogId, Name, TxnId, Xid};
 pub use driver::{BranchInfo, MemberInfo, ParticipantInfo, ParticipantState, TxnInfo, TxnState};

@@ -30,7 +30,7 @@ pub trait FullText: StdError {
 impl<E: StdError + ?Sized> FullText for E {}
 
 /// `error` and then each of its sources.
-pub(crate) fn causes<'a>(
+pub fn causes<'a>(
     error: &'a (dyn StdError + 'static),
 ) -> impl Iterator<Item = &'a (dyn StdError + 'static)> {
     std::iter::successors(Some(error), |&error| error.source())

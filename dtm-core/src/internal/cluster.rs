@@ -19,6 +19,11 @@ pub fn check_settings(builder: NodeBuilder) -> Result<NodeBuilder, Error> {
     builder.checked()
 }
 
+/// As [`NodeRef::check_risk`](crate::kit::NodeRef::check_risk), before there is a node.
+pub fn check_risk(builder: &NodeBuilder, risk: crate::Risk<'_>, why: &str) -> Result<(), Error> {
+    builder.accepted.check(risk, why)
+}
+
 /// The name that a node would have.
 pub fn name_of(builder: &NodeBuilder) -> Option<String> {
     builder.given_name()

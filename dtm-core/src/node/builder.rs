@@ -4,10 +4,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::base::Entropy;
+use crate::base::{Accepted, Entropy};
 use crate::driver::{Custody, Host, OpenLog, Settings, Sharing};
 use crate::log::{Disk, FileLog, Folder, Ledger, Queue, Record, discard, spawn_writer};
-use crate::{Error, LogError, Name, Node};
+use crate::{Error, LogError, Name, Node, Risk};
 
 /// Settings for a [`Node`]. Each wait is kept between one millisecond and one year.
 #[derive(Clone, Debug)]
@@ -17,11 +17,13 @@ pub struct NodeBuilder {
     log_space: u64,
     name: Option<String>,
     requires_log: bool,
+    pub(crate) accepted: Accepted,
 }
 
 impl Default for NodeBuilder {
     fn default() -> Self {
-        Self { settings: Settings::default(), log_space: 4 << 20, name: None, requires_log: false }
+        let (settings, accepted) = Default::default();
+        Self { settings, log_space: 4 << 20, name: None, requires_log: false, accepted }
     }
 }
 
@@ -110,6 +112,12 @@ impl NodeBuilder {
         self.requires_log
     }
 
+    /// Lets the node run with `risk`, where it would refuse a store, a log or a link. Calls add up.
+    pub fn accept(mut self, risk: Risk<'_>) -> Self {
+        self.accepted.add(risk);
+        self
+    }
+
     /// Opens the node, as [`Node::open`] does.
     pub async fn open(self, folder: impl AsRef<Path>) -> Result<Node, Error> {
         let folder = folder.as_ref().to_owned();
@@ -136,7 +144,11 @@ impl NodeBuilder {
         tokio::spawn(discard(queue.clone()));
         self.settings.name = Name::new(name).ok();
         let log = OpenLog { id: entropy.stand_in_for_log_id(), ledger, queue };
-        Node::on(Host::start(log, self.settings, entropy, Custody::without_log()), name.into())
+        Node::on(
+            Host::start(log, self.settings, entropy, Custody::without_log()),
+            name.into(),
+            self.accepted,
+        )
     }
 
     pub(crate) fn checked(mut self) -> Result<Self, Error> {
@@ -165,7 +177,7 @@ impl NodeBuilder {
         // Nothing says that two folders with no name belong to one service.
         let unnamed = if sharing.is_some() { String::new() } else { format!("log:{}", log.id) };
         let host = Host::start(log, self.settings, entropy, Custody::own(sharing));
-        Node::on(host, self.name.unwrap_or(unnamed).into())
+        Node::on(host, self.name.unwrap_or(unnamed).into(), self.accepted)
     }
 }
 

@@ -18,6 +18,7 @@ pub use job_admin::JobAdmin;
 pub use outbox_admin::OutboxAdmin;
 pub use reference::{NodeRef, ShutdownDelay};
 
+use crate::base::Accepted;
 use crate::driver::{Claim, Host};
 use crate::manager::ResourceManager;
 use crate::txn::Declared;
@@ -37,6 +38,7 @@ pub struct Node {
 struct Owner {
     host: Arc<Host>,
     service: Arc<str>,
+    accepted: Accepted,
 }
 
 impl Node {
@@ -134,8 +136,8 @@ impl Node {
         let _ = host.lifecycle().runtime().spawn(host.clone().shut_down()).await;
     }
 
-    pub(crate) fn on(host: Arc<Host>, service: Arc<str>) -> Self {
-        Self { owner: Arc::new(Owner { host, service }) }
+    pub(crate) fn on(host: Arc<Host>, service: Arc<str>, accepted: Accepted) -> Self {
+        Self { owner: Arc::new(Owner { host, service, accepted }) }
     }
 
     pub(crate) fn host(&self) -> &Arc<Host> {

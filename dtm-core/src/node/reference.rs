@@ -10,7 +10,7 @@ use super::Owner;
 use crate::driver::{Host, LoopMeter, Settings};
 use crate::log::DamageRecord;
 use crate::manager::{JobRepairs, Outbox};
-use crate::{Error, LoopKind, Name, Node, Xid};
+use crate::{Error, LoopKind, Name, Node, Risk, Xid};
 
 /// A store's view of its node. It is cheap to clone, and unlike a [`Node`] it does not keep that open.
 #[derive(Clone, Debug)]
@@ -55,6 +55,11 @@ impl NodeRef {
     /// False if it was made by [`Node::new`].
     pub fn has_log(&self) -> bool {
         self.has_log
+    }
+
+    /// Fails unless the node accepts `risk`. `why` says what is wrong with the set-up, and how to mend it.
+    pub fn check_risk(&self, risk: Risk<'_>, why: &str) -> Result<(), Error> {
+        self.upgrade()?.owner.accepted.check(risk, why)
     }
 
     /// Whether it has a manager that can be written to only as the decider: one that

@@ -30,7 +30,8 @@ use crate::driver::{Script, Twist};
 pub use crate::protocol::{Call, OutcomeKind, Reply};
 use crate::{AbortKind, AbortReason, Error, Node, NodeBuilder};
 
-/// A node for one test. It is installed, keeps its log in memory, and derefs to [`Node`].
+/// A node for one test. It is installed, keeps its log in memory, accepts every
+/// [`Risk`](crate::Risk), and derefs to [`Node`].
 ///
 /// Dropping it stops the node at once and lets go of its stores, so that a test's database can be
 /// dropped after it. Its log goes with it, so never use one in a service.
@@ -50,7 +51,8 @@ impl TestNode {
     }
 
     /// Starts one with these settings.
-    pub async fn start_with(builder: NodeBuilder) -> Result<Self, Error> {
+    pub async fn start_with(mut builder: NodeBuilder) -> Result<Self, Error> {
+        builder.accepted.all = true;
         let node = builder.log_space(64 << 10).checked()?.open_disk(|| Ok(memory::Memory)).await?;
         node.install();
         Ok(Self { node })
