@@ -9,6 +9,7 @@
 //! | Put work into another store's commit | [`before_vote`], [`dismiss`] and [`Outbox`] |
 //! | Give a library's own transactions their meaning | [`library_savepoint`] and [`work_beside`] |
 //! | Show a loop of your own in the node's health | [`NodeRef::add_loop`] |
+//! | Keep one future from holding a connection up for the others | [`Errand`] |
 //! | Refuse a server that could lose a commit | [`NodeRef::check_risk`] |
 //! | Keep a reference to the node | [`NodeRef`] |
 //! | Wait between attempts | [`Backoff`] |
@@ -20,7 +21,7 @@ use std::sync::Arc;
 
 pub use crate::base::{Backoff, causes};
 use crate::driver::Owner;
-pub use crate::driver::{LoopEvent, LoopMeter, LoopProblem, Under};
+pub use crate::driver::{Errand, LoopEvent, LoopMeter, LoopProblem, Sending, Under};
 use crate::manager::ResourceManager;
 pub use crate::manager::{JobRepairs, Line, Outbox, OutboxRepairs, Permit, Place, Receipt};
 pub use crate::node::{NodeRef, ShutdownDelay};
@@ -29,11 +30,11 @@ pub use crate::txn::{Holder, Lazy, Trouble};
 use crate::{AbortReason, BoxError, Error, Name, TxnId, TxnRef};
 
 /// As [`Declared::join`]. While it waits for another guard, it asks `holder` ten times a second who
-/// has that. An error from `holder` ends the wait.
+/// has that.
 pub fn join_in_turn<'t, R: ResourceManager>(
     declared: &Declared<R>,
     txn: &'t TxnRef,
-    holder: impl FnMut() -> Result<Holder, Error>,
+    holder: impl FnMut() -> Holder,
 ) -> impl Future<Output = Result<Work<'t, R>, Error>> {
     declared.enter(txn, declared.name(), holder)
 }

@@ -13,6 +13,11 @@ pub enum Risk<'a> {
         /// The name that it is declared under.
         store: &'a str,
     },
+    /// A store's database has tables, or a default engine, whose writes no abort undoes.
+    LastingWrites {
+        /// The name that it is declared under.
+        store: &'a str,
+    },
     /// A cluster's database may lose a decision that it has acknowledged.
     LostLog,
     /// The link has no secret, so any process on this machine can speak for a node.

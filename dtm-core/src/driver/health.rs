@@ -124,6 +124,15 @@ fn problems(host: &Host) -> Vec<String> {
             problems.push(format!("transaction {id} is damaged; see `dtm show {id}`"));
         }
     });
+    let is_overdue = !host.custody().is_ward() && host.timers().now() >= STUCK;
+    for store in host.journal().rosters().unrecovered().into_iter().filter(|_| is_overdue) {
+        if !host.managers().has(store) {
+            problems.push(format!(
+                "`{store}` is not declared, and work that an earlier run has prepared there keeps its \
+                 locks until it is; declare every store before a migration or any other use"
+            ));
+        }
+    }
     for report in host.managers().reports() {
         let (store, count) = (report.manager, report.unknown.len());
         let unknown = (count > 0).then(|| {

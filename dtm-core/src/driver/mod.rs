@@ -57,7 +57,7 @@ pub(crate) use script::{Script, Twist};
 pub(crate) use settings::Settings;
 pub use tally::Counts;
 pub(crate) use trace::is_trace_parent;
-pub use transaction::{Attachment, Under};
+pub use transaction::{Attachment, Errand, Sending, Under};
 pub(crate) use transaction::{CoordinatorsWord, Joined, MAX_CLASS, OpenSavepoint, Origin};
 pub(crate) use transaction::{Owner, Transaction, under};
 pub use wards::{Coverage, Ward};

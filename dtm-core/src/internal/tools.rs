@@ -7,7 +7,13 @@ use crate::driver::{Marks, OpenLog, Ward};
 use crate::log::Queue;
 pub use crate::log::{Contents, Entry, Ledger, LoggedParty, Record, Salvaged, Superior};
 pub use crate::log::{is_open, move_log, read, salvage};
-use crate::{Error, LogId, Node, NodeInfo};
+use crate::{Error, LogId, Node, NodeBuilder, NodeInfo};
+
+/// A tool finishes work in whatever store has it.
+pub fn accepting_all_risks(mut builder: NodeBuilder) -> NodeBuilder {
+    builder.accepted.all = true;
+    builder
+}
 
 /// A node that only shows what is in some logs. It can change nothing.
 #[derive(Debug)]

@@ -103,6 +103,12 @@ pub trait ResourceManager: Participant {
         OnePhase::Declined
     }
 
+    /// Whether the store is still at work on a one-phase commit that has not been answered. While it is,
+    /// and the transaction has time left, that call is not dropped and its caller keeps waiting.
+    async fn is_committing(&self, _cx: &Context) -> Result<bool, BoxError> {
+        Ok(false)
+    }
+
     /// Finds out how a one-phase commit ended, after it gave [`OnePhase::Unknown`], panicked or
     /// timed out. Answer [`OnePhase::Veto`] only once that commit can no longer land.
     ///
@@ -120,7 +126,7 @@ pub trait ResourceManager: Participant {
     /// Stops and undoes unprepared work while the application still holds its [`Work`](crate::rm::Work) guard.
     ///
     /// `true` means that nothing is left to undo, and `abort` is not called. Otherwise `abort`
-    /// follows once the guard is dropped.
+    /// follows once the guard is dropped, which also cuts this call off.
     async fn interrupt(&self, _cx: &Context) -> bool {
         false
     }

@@ -18,9 +18,14 @@ impl Machine {
         }
         let is_committing = outcome == OutcomeKind::Commit
             && self.parties.iter().any(|it| it.progress == Progress::Prepared && !it.commits_last);
+        // Locks that a reader holds may be all that guards what the others have written.
+        let is_writing = outcome == OutcomeKind::Commit
+            && !self.impatient
+            && self.parties.iter().any(|it| it.is_durable() && !it.excused);
         for party in 0..self.parties.len() {
             let state = &self.parties[party];
-            if state.commits_last && is_committing {
+            let is_reader = state.progress == Progress::Listening && state.kind != Kind::Volatile;
+            if state.commits_last && is_committing || is_reader && is_writing {
                 continue;
             }
             if !matches!(state.progress, Progress::Done | Progress::Deciding) && state.is_due(now) {

@@ -52,7 +52,12 @@ impl Machine {
             Event::Written(write, durability) => self.written(now, write, durability),
             Event::Told(verdict) => self.told(now, verdict, Cause::Given),
             Event::SuperiorReplied(reply) => self.superior_replied(now, reply),
-            Event::Heard(party) => self.parties[party].heard = now,
+            Event::Heard(party) => {
+                self.parties[party].heard = now;
+                if self.parties[party].busy == Some(Call::OnePhase) && self.patience.is_some() {
+                    self.await_verdict(now, self.stage);
+                }
+            }
             Event::Retry => {
                 for party in &mut self.parties {
                     party.retry = Retry::Now;

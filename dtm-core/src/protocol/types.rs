@@ -138,7 +138,7 @@ pub enum Event {
     Told(OutcomeKind),
     /// [`Action::Ask`] ended.
     SuperiorReplied(AskReply),
-    /// A remote party showed a sign of life.
+    /// A remote party, or one that commits in one phase, showed a sign of life.
     Heard(usize),
     /// Try everything that waits, now.
     Retry,

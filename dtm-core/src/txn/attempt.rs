@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::Trouble;
 use super::current::try_current;
 use crate::base::causes;
-use crate::driver::{OpenSavepoint, Owner, scope, under};
+use crate::driver::{OpenSavepoint, Owner, Under, scope, under};
 use crate::{AbortKind, AbortReason, Error, FullText, Isolation, Node, Outcome, Txn, TxnRef};
 
 /// How a function relates to its caller's transaction.
@@ -54,13 +54,15 @@ pub struct Invocation {
     pub began: bool,
 }
 
-/// One run of the body. Dropping it unfinished aborts its transaction, joined or owned.
+/// One run of the body. Dropping it unfinished aborts its transaction, or fails the savepoint that it
+/// has joined under.
 #[derive(Debug)]
 pub struct Attempt {
     function: &'static str,
     owned: Option<Txn>,
     txn: Option<TxnRef>,
     savepoint: Option<OpenSavepoint>,
+    under: Under,
 }
 
 /// What the body's error says about the transaction.
@@ -106,7 +108,8 @@ impl Invocation {
                 self.require_isolation(&txn)?;
                 let savepoint =
                     Some(Box::pin(txn.transaction.open_savepoint(Owner::Application)).await?);
-                return Ok(Attempt { function, owned: None, txn: Some(txn), savepoint });
+                let under = Under::default();
+                return Ok(Attempt { function, owned: None, txn: Some(txn), savepoint, under });
             }
             (Mandatory, None) => return Err(Error::NoTransaction),
             (Never, Some(txn)) => {
@@ -123,7 +126,8 @@ impl Invocation {
                 (Some(txn), Some(reference))
             }
         };
-        Ok(Attempt { function, owned, txn, savepoint: None })
+        let under = txn.as_ref().map(|txn| txn.transaction.savepoints_of_caller());
+        Ok(Attempt { function, owned, txn, savepoint: None, under: under.unwrap_or_default() })
     }
 
     /// Whether to run the body again. If so, it first waits out a growing, random pause.
@@ -253,7 +257,8 @@ impl Drop for Attempt {
     fn drop(&mut self) {
         if let Some(txn) = &self.txn {
             let why = format!("`{}` was cancelled or panicked part way", self.function);
-            txn.doom(AbortReason::because(AbortKind::SegFail, why));
+            txn.transaction.note_abort_seen();
+            txn.transaction.doom_under(&self.under, AbortReason::because(AbortKind::SegFail, why));
         }
     }
 }

@@ -66,13 +66,13 @@ impl<R: ResourceManager> Declared<R> {
     /// [`NodeBuilder::guard_timeout`](crate::NodeBuilder::guard_timeout). It fails if the
     /// transaction has ended or aborted. Cancelling it leaves the participant joined.
     pub async fn join<'t>(&self, txn: &'t TxnRef) -> Result<Work<'t, R>, Error> {
-        self.enter(txn, self.name(), || Ok(Holder::Application)).await
+        self.enter(txn, self.name(), || Holder::Application).await
     }
 
     /// As [`Self::join`], for one of several participants of this manager. Each name has its own
     /// state, `Xid` and vote.
     pub async fn join_as<'t>(&self, txn: &'t TxnRef, name: &str) -> Result<Work<'t, R>, Error> {
-        self.enter(txn, Name::new(name)?, || Ok(Holder::Application)).await
+        self.enter(txn, Name::new(name)?, || Holder::Application).await
     }
 
     /// While it waits for another guard, it asks `holder` who has that.
@@ -80,7 +80,7 @@ impl<R: ResourceManager> Declared<R> {
         &self,
         txn: &'t TxnRef,
         name: Name,
-        holder: impl FnMut() -> Result<Holder, Error>,
+        holder: impl FnMut() -> Holder,
     ) -> Result<Work<'t, R>, Error> {
         if !Arc::ptr_eq(&self.host, txn.transaction.host()) {
             return Err(Error::Refused(format!(
@@ -138,23 +138,24 @@ impl<R: ResourceManager> Declared<R> {
         cell: Arc<Mutex<R::State>>,
         txn: &TxnRef,
         name: Name,
-        mut holder: impl FnMut() -> Result<Holder, Error>,
+        mut holder: impl FnMut() -> Holder,
     ) -> Result<OwnedMutexGuard<R::State>, Error> {
         let limit = self.host.settings().guard_timeout;
         let mut lock = pin!(txn.unless_stopped(cell.lock_owned()));
         let mut since = Instant::now();
         loop {
+            txn.transaction.hurry(Some(self.name()));
             if let Ok(state) = tokio::time::timeout(LOOK.min(limit), &mut lock).await {
                 return state;
             }
-            match holder()? {
+            match holder() {
                 Holder::Store => since = Instant::now(),
                 Holder::Application if since.elapsed() < limit => {}
                 Holder::Application => {
                     return Err(Error::Refused(format!(
                         "`{name}` is still in use by another guard of transaction {} after \
                          {limit:?}; a transaction has one connection to each store, so drop the \
-                         first guard, or finish the future that has it, before taking a second",
+                         first guard, or finish the future or stream that has it, before taking a second",
                         txn.id()
                     )));
                 }

@@ -1,6 +1,6 @@
 //! The graph of waits, and the choice of a victim.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
@@ -110,6 +110,18 @@ impl Graph {
             Vertex::Session(..) => None,
         });
         waiting.collect()
+    }
+
+    /// For each of `holders` that somebody waits for, one such wait in words.
+    pub fn waiters_for(&self, holders: &BTreeSet<TxnId>) -> BTreeMap<TxnId, String> {
+        let waits = self.0.iter().flat_map(|(waiter, all)| all.iter().map(move |it| (waiter, it)));
+        let chosen = waits.rev().filter_map(|(waiter, (holder, place))| match holder {
+            Vertex::Txn(txn) if holders.contains(txn) => {
+                Some((*txn, format!("{waiter} was waiting in {place}")))
+            }
+            _ => None,
+        });
+        chosen.collect()
     }
 
     pub fn list(&self) -> Vec<WaitInfo> {

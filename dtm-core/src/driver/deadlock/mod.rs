@@ -72,6 +72,8 @@ pub struct Deadlock {
 pub(crate) struct Detector {
     /// The transactions that are in a long operation.
     stalled: Mutex<BTreeSet<TxnId>>,
+    /// Those that are about to time out.
+    late: Mutex<BTreeSet<TxnId>>,
     tables: Mutex<Vec<Weak<dyn WaitSource>>>,
     /// When each store that has failed may be asked again.
     resting: Mutex<BTreeMap<Name, Instant>>,
@@ -129,6 +131,11 @@ impl Detector {
         self.wake.notify_one();
     }
 
+    pub(super) fn report_late(&self, txn: TxnId) {
+        self.late.lock().insert(txn);
+        self.wake.notify_one();
+    }
+
     pub(super) fn remember(&self, victim: TxnId, reason: &AbortReason) {
         metrics::counter!("dtm_deadlocks_total").increment(1);
         let mut broken = self.broken.lock();
@@ -145,7 +152,8 @@ impl Detector {
             self.wake.notified().await;
             let mut earlier = Graph::default();
             while let stalled = self.is_anybody_stalled(host.registry())
-                && (stalled || *self.wanted_until.lock() > Some(Instant::now()))
+                && let late = self.take_late()
+                && (stalled || !late.is_empty() || *self.wanted_until.lock() > Some(Instant::now()))
             {
                 let mut readings = match membership {
                     None => self.read_all(host).await,
@@ -159,6 +167,9 @@ impl Detector {
                     readings.extend(elsewhere::identify(host.registry(), &readings).await);
                 }
                 let graph = Graph::new(&readings);
+                for (holder, waiter) in graph.waiters_for(&late) {
+                    host.registry().get(holder).inspect(|txn| txn.note_held_up(waiter));
+                }
                 abort_victims(host.registry(), graph.shared_with(&earlier));
                 earlier = graph;
                 if membership.is_none() {
@@ -166,6 +177,10 @@ impl Detector {
                 }
             }
         }
+    }
+
+    fn take_late(&self) -> BTreeSet<TxnId> {
+        std::mem::take(&mut self.late.lock())
     }
 
     fn is_anybody_stalled(&self, registry: &Registry) -> bool {

@@ -62,6 +62,13 @@ impl<'a> Rosters<'a> {
         earlier.map(|(_, roster)| roster.clone()).filter(|it| !it.deciders.is_empty()).collect()
     }
 
+    /// The stores in which earlier incarnations may have left work that recovery has not finished.
+    pub fn unrecovered(&self) -> BTreeSet<Name> {
+        let ledger = self.journal.ledger.lock();
+        let earlier = ledger.rosters.iter().filter(|(of, _)| **of != self.own);
+        earlier.flat_map(|(_, roster)| roster.stores.iter().copied()).collect()
+    }
+
     /// The deciders that may know of work from `incarnation` that the log has no entry for.
     pub fn deciders_of(&self, incarnation: u64) -> BTreeSet<Name> {
         // The running incarnation forgets a transaction only once all of its stores have confirmed.

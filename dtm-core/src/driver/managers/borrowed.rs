@@ -62,6 +62,10 @@ impl Manager for Borrowed {
         self.lent.waits(live)
     }
 
+    fn is_committing<'a>(&'a self, cx: &'a Context) -> Fallible<'a, bool> {
+        self.lent.is_committing(cx)
+    }
+
     fn identity(&self) -> Fallible<'_, Option<String>> {
         self.lent.identity()
     }

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, MutexGuard};
+use tokio::time::sleep;
 
 use super::{DetailedReply, Registration};
 use crate::driver::{Host, scope};
@@ -17,6 +18,8 @@ use crate::manager::{
 use crate::protocol::{Call, OutcomeKind, Reply};
 use crate::{AbortKind, BoxError, LogId, Name, Xid};
 
+/// An operation that sees the abort drops its guard within this time, which saves its connection.
+const LETTING_GO: Duration = Duration::from_millis(20);
 /// How long one abort attempt waits for the application to drop its guard.
 const GUARD_WAIT: Duration = Duration::from_secs(1);
 
@@ -46,6 +49,7 @@ pub(crate) trait Manager: Send + Sync {
     fn classify(&self, error: &(dyn StdError + 'static)) -> Option<AbortKind>;
     fn recover(&self) -> Fallible<'_, Vec<String>>;
     fn waits<'a>(&'a self, live: &'a [Xid]) -> Fallible<'a, Waits>;
+    fn is_committing<'a>(&'a self, cx: &'a Context) -> Fallible<'a, bool>;
     fn identity(&self) -> Fallible<'_, Option<String>>;
     fn had_identity(&self, identity: &str) -> bool;
     fn restore<'a>(&'a self, cx: &'a Context) -> Fallible<'a, Option<StateCell>>;
@@ -82,15 +86,33 @@ impl<R: ResourceManager> Hosted<R> {
         let mut state = match state.try_lock() {
             Ok(state) => state,
             // Only an abort can meet a guard, since a held guard stops the vote.
-            Err(_) if self.manager.interrupt(cx).await => return Reply::Forget.into(),
-            Err(_) => match Box::pin(tokio::time::timeout(GUARD_WAIT, state.lock())).await {
+            Err(_) => match Box::pin(self.dislodge(cx, state)).await {
                 Ok(state) => state,
-                Err(_) => {
-                    return DetailedReply::failed("the application still holds its guard");
-                }
+                Err(reply) => return reply,
             },
         };
         self.reply(call, cx, Some(&mut state)).await
+    }
+
+    /// Gives the state as soon as its guard is dropped, and meanwhile stops the work from outside.
+    async fn dislodge<'s>(
+        &self,
+        cx: &Context,
+        state: &'s Mutex<R::State>,
+    ) -> Result<MutexGuard<'s, R::State>, DetailedReply> {
+        let interrupt = async {
+            sleep(LETTING_GO).await;
+            if self.manager.interrupt(cx).await {
+                return Reply::Forget.into();
+            }
+            sleep(GUARD_WAIT).await;
+            DetailedReply::failed("the application still holds its guard")
+        };
+        tokio::select! {
+            biased;
+            reply = interrupt => Err(reply),
+            state = state.lock() => Ok(state),
+        }
     }
 
     async fn reply(&self, call: Call, cx: &Context, state: Option<&mut R::State>) -> DetailedReply {
@@ -186,6 +208,10 @@ impl<R: ResourceManager> Manager for Hosted<R> {
 
     fn waits<'a>(&'a self, live: &'a [Xid]) -> Fallible<'a, Waits> {
         outside(|| self.manager.waits(live))
+    }
+
+    fn is_committing<'a>(&'a self, cx: &'a Context) -> Fallible<'a, bool> {
+        outside(|| self.manager.is_committing(cx))
     }
 
     fn identity(&self) -> Fallible<'_, Option<String>> {

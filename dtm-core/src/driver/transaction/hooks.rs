@@ -6,9 +6,8 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use super::jobs::Job;
-use super::savepoints::Level;
 use super::step::Input;
-use super::{Inner, Transaction};
+use super::{Inner, Transaction, Under};
 use crate::driver::guarded::guarded;
 use crate::driver::refusal::Limit;
 use crate::driver::{Refusal, scope};
@@ -37,32 +36,12 @@ pub(super) struct Hook<F> {
     under: Under,
 }
 
-/// The savepoints under which something was asked for.
-pub struct Under(Vec<Arc<Level>>);
-
-impl Under {
-    /// False if one of them has been undone.
-    pub fn is_kept(&self) -> bool {
-        !self.0.iter().any(|level| level.is_undone())
-    }
-}
-
-impl std::fmt::Debug for Under {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Under").field("is_kept", &self.is_kept()).finish()
-    }
-}
-
 impl Transaction {
-    pub fn savepoints_of_caller(&self) -> Under {
-        Under(self.inner.lock().savepoints.of_caller())
-    }
-
     pub fn add_before_hook(&self, run: Before) -> Result<(), Refusal> {
         let inner = &mut *self.inner.lock();
         self.admit_hook(inner, inner.hooks.before.len())?;
         inner.hooks.added += 1;
-        inner.hooks.before.push(Hook { run, under: Under(inner.savepoints.of_caller()) });
+        inner.hooks.before.push(Hook { run, under: inner.savepoints.of_caller() });
         inner.machine.add_before_hook();
         Ok(())
     }
@@ -71,7 +50,7 @@ impl Transaction {
     pub fn add_last_hook(&self, run: Before) -> Result<(), Refusal> {
         let inner = &mut *self.inner.lock();
         self.admit_hook(inner, inner.hooks.last.len())?;
-        inner.hooks.last.push(Hook { run, under: Under(Vec::new()) });
+        inner.hooks.last.push(Hook { run, under: Under::default() });
         inner.machine.add_before_hook();
         Ok(())
     }
@@ -80,7 +59,7 @@ impl Transaction {
         let inner = &mut *self.inner.lock();
         self.admit_hook(inner, inner.hooks.after.len())?;
         inner.hooks.added += 1;
-        inner.hooks.after.push(Hook { run, under: Under(inner.savepoints.of_caller()) });
+        inner.hooks.after.push(Hook { run, under: inner.savepoints.of_caller() });
         inner.machine.add_after_hook();
         Ok(())
     }

@@ -39,6 +39,8 @@ enum Body {
 enum Cutoff {
     AtAbort,
     AtCallTimeout,
+    /// At the call timeout, counted from when this party was last known to be committing.
+    AtSilence(usize),
     Never,
 }
 
@@ -49,7 +51,11 @@ impl Job {
     }
 
     pub fn call(party: usize, call: Call, reply: BoxFuture<'static, DetailedReply>) -> Self {
-        let cutoff = if call == Call::Prepare { Cutoff::AtAbort } else { Cutoff::AtCallTimeout };
+        let cutoff = match call {
+            Call::Prepare => Cutoff::AtAbort,
+            Call::OnePhase => Cutoff::AtSilence(party),
+            _ => Cutoff::AtCallTimeout,
+        };
         Self { body: Body::Call { party, reply }, cutoff }
     }
 
@@ -87,15 +93,20 @@ impl Job {
     }
 
     /// The future is dropped before this returns, so the next call finds its state unlocked.
-    async fn finish(mut self, txn: &Transaction) -> Input {
+    async fn finish(mut self, txn: &Arc<Transaction>) -> Input {
         let cutoff = self.cutoff;
         let work = std::future::poll_fn(|cx| self.poll(cx));
+        let limit = txn.host.settings().timing.call;
         let result = match cutoff {
             Cutoff::Never => Ok(work.await),
             Cutoff::AtCallTimeout => {
-                let limit = txn.host.settings().timing.call;
                 tokio::time::timeout(limit, work).await.map_err(|_| no_answer(limit))
             }
+            Cutoff::AtSilence(party) => tokio::select! {
+                biased;
+                input = work => Ok(input),
+                () = txn.silence_of(party, limit) => Err(no_answer(limit)),
+            },
             Cutoff::AtAbort => tokio::select! {
                 biased;
                 input = work => Ok(input),

@@ -7,6 +7,7 @@ mod attachments;
 mod branches;
 mod describe;
 mod ending;
+mod errands;
 mod hooks;
 mod imported;
 mod jobs;
@@ -31,8 +32,9 @@ use std::time::Duration;
 
 use attachments::Attached;
 pub use attachments::Attachment;
+use errands::Errands;
+pub use errands::{Errand, Sending};
 use hooks::Hooks;
-pub use hooks::Under;
 pub(crate) use imported::CoordinatorsWord;
 pub(crate) use joining::Joined;
 use parking_lot::Mutex;
@@ -41,6 +43,7 @@ pub(crate) use parties::{PartyRef, Who};
 pub(super) use reasons::lost_work;
 use receipts::Posted;
 use savepoints::Savepoints;
+pub use savepoints::Under;
 pub(crate) use savepoints::{OpenSavepoint, Owner, under};
 use smallvec::SmallVec;
 use stalls::Watch;
@@ -102,6 +105,7 @@ struct Inner {
     /// Set if it comes from the log, or once it is logged with a payload for a line.
     place: Option<Place>,
     hooks: Hooks,
+    errands: Errands,
     attachments: Vec<Attached>,
     posted: Vec<Posted>,
     savepoints: Savepoints,
@@ -138,7 +142,7 @@ impl Transaction {
             machine.fence();
         }
         let mut inner = Inner {
-            watch: Watch::new(host, now),
+            watch: Watch::new(host, now, machine.deadline()),
             stopwatch: Stopwatch::start(now),
             owners: u32::from(role == Role::Imported),
             ..Inner::new(machine, Vec::with_capacity(2))
@@ -345,6 +349,7 @@ impl Inner {
             reason: None,
             place: None,
             hooks: Hooks::default(),
+            errands: Errands::default(),
             attachments: Vec::new(),
             posted: Vec::new(),
             savepoints: Savepoints::default(),

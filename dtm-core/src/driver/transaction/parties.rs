@@ -2,10 +2,14 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::jobs::Job;
 use super::step::Input;
 use super::{Inner, Transaction};
+use crate::driver::guarded::guarded;
 use crate::driver::managers::DetailedReply;
 use crate::driver::refusal::LAPSED;
 use crate::driver::{Manager, StateCell};
@@ -82,6 +86,27 @@ impl Transaction {
         match reply {
             Ok(reply) => Job::call(party, call, self.traced(who, call, reply)),
             Err(in_its_place) => Job::ready(Input::replied(party, in_its_place)),
+        }
+    }
+
+    /// Returns once a party has shown no work on its one-phase commit for `limit`.
+    pub(super) async fn silence_of(self: &Arc<Self>, party: usize, limit: Duration) {
+        let is_committing = async || {
+            let (manager, cx) = {
+                let inner = self.inner.lock();
+                let slot = &inner.slots[party];
+                (slot.manager.clone()?, self.context(&inner, party, slot.who.name()?))
+            };
+            let has_time = cx.time_left() != Some(Duration::ZERO);
+            (has_time && guarded(limit / 2, manager.is_committing(&cx)).await.ok()?).then_some(())
+        };
+        loop {
+            let start = Instant::now();
+            sleep(limit / 2).await;
+            if Box::pin(is_committing()).await.is_none() {
+                return sleep_until(start + limit).await;
+            }
+            self.feed_detached(Event::Heard(party));
         }
     }
 

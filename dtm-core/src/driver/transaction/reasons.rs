@@ -68,7 +68,15 @@ impl Transaction {
             Cause::Given => return given.take().unwrap_or_else(|| AbortKind::Unknown.into()),
             Cause::Restarted => return AbortKind::Unknown.into(),
             Cause::Timeout => {
-                (AbortKind::Timeout, "its deadline passed before it could commit".into())
+                let held_up = inner.watch.held_up.as_ref().map(|waiter| {
+                    format!(
+                        "; {waiter} for its locks. If this transaction awaited that work, as on the \
+                         pool or in a task of its own, the work has gone ahead without it; do it in \
+                         the transaction, or use `dtm_core::spawn`"
+                    )
+                });
+                let why = "its deadline passed before it could commit";
+                (AbortKind::Timeout, format!("{why}{}", held_up.unwrap_or_default()))
             }
             Cause::NeverStarted => (
                 AbortKind::SyncFail,

@@ -37,9 +37,13 @@ pub(super) struct Savepoints {
     undoing: Option<AbortReason>,
 }
 
+/// The savepoints under which something was asked for, outermost first.
+#[derive(Clone, Debug, Default)]
+pub struct Under(Vec<Arc<Level>>);
+
 /// What became of one savepoint. Hooks that were added under it look here later.
 #[derive(Debug, Default)]
-pub(super) struct Level {
+struct Level {
     owner: Owner,
     is_undone: AtomicBool,
     /// There may be work under it that it cannot undo.
@@ -69,7 +73,9 @@ pub(crate) struct OpenSavepoint {
 
 impl Transaction {
     pub async fn open_savepoint(self: &Arc<Self>, owner: Owner) -> Result<OpenSavepoint, Refusal> {
+        self.await_dropped().await?;
         self.await_turn(|| {
+            self.hurry(None);
             let inner = &mut *self.inner.lock();
             self.check_in(inner)?;
             let holder = match owner {
@@ -108,11 +114,20 @@ impl Transaction {
         Err(Conflict::NoTurn { txn: self.id, limit }.into())
     }
 
+    pub fn savepoints_of_caller(&self) -> Under {
+        self.inner.lock().savepoints.of_caller()
+    }
+
     /// Dooms the innermost savepoint that the caller is under, or else the whole transaction.
     pub fn doom_innermost(self: &Arc<Self>, reason: AbortReason) {
-        let innermost = self.inner.lock().savepoints.of_caller().pop();
-        match innermost {
-            Some(level) => drop(level.failure.set(reason)),
+        self.doom_under(&self.savepoints_of_caller(), reason);
+    }
+
+    /// Dooms the innermost of `under` that is still open, or else the whole transaction.
+    pub fn doom_under(self: &Arc<Self>, under: &Under, reason: AbortReason) {
+        let open = self.inner.lock().savepoints.open.clone();
+        match under.0.iter().zip(&open).rfind(|(level, open)| Arc::ptr_eq(level, open)) {
+            Some((level, _)) => drop(level.failure.set(reason)),
             None => self.doom(reason),
         }
     }
@@ -177,7 +192,7 @@ impl OpenSavepoint {
         failure: Option<AbortReason>,
     ) -> Result<(), Refusal> {
         let (txn, depth) = (&self.txn, self.depth);
-        txn.check()?;
+        txn.await_dropped().await?;
         let used: Vec<_> = {
             let mut inner = txn.inner.lock();
             let used = inner.slots.iter_mut().filter(|slot| slot.savepoints >= depth);
@@ -215,9 +230,18 @@ impl Drop for OpenSavepoint {
     }
 }
 
-impl Level {
-    pub fn is_undone(&self) -> bool {
-        self.is_undone.load(Relaxed)
+impl Under {
+    /// False if one of them has been undone.
+    pub fn is_kept(&self) -> bool {
+        !self.0.iter().any(|level| level.is_undone.load(Relaxed))
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(super) fn scope<F: Future>(self, work: F) -> impl Future<Output = F::Output> {
+        UNDER.scope(self.0, work)
     }
 }
 
@@ -241,8 +265,8 @@ impl Savepoints {
     }
 
     /// The open savepoints that the running future is under.
-    pub fn of_caller(&self) -> Vec<Arc<Level>> {
-        self.open.iter().filter(|level| is_under(level)).cloned().collect()
+    pub fn of_caller(&self) -> Under {
+        Under(self.open.iter().filter(|level| is_under(level)).cloned().collect())
     }
 
     /// Why the latest savepoint was undone, if `error` is the one that said so. That error has

@@ -8,11 +8,17 @@ use crate::protocol::{Stage, Time};
 
 /// An operation is long once two looks, this far apart, have both found it.
 const LOOK: Duration = Duration::from_millis(150);
+/// The last look comes this long before the deadline, or half way there.
+const LAST_LOOK: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub(super) struct Watch {
     /// `None` while the transaction is idle.
     next_look: Option<Time>,
+    /// When to ask who waits for it, so that its timeout can say so.
+    last_look: Option<Time>,
+    /// The answer.
+    pub held_up: Option<String>,
     /// An operation has begun since the last look.
     has_moved: bool,
     lock_waits: u32,
@@ -21,12 +27,16 @@ pub(super) struct Watch {
 }
 
 impl Watch {
-    pub fn new(host: &Host, now: Time) -> Self {
-        Self { next_look: host.settings().detects_deadlocks.then(|| now + LOOK), ..Self::default() }
+    pub fn new(host: &Host, now: Time, deadline: Option<Time>) -> Self {
+        if !host.settings().detects_deadlocks {
+            return Self::default();
+        }
+        let last_look = deadline.map(|at| at.saturating_sub(LAST_LOOK).max((now + at) / 2));
+        Self { next_look: Some(now + LOOK), last_look, ..Self::default() }
     }
 
     pub fn next_look(&self) -> Option<Time> {
-        self.next_look
+        self.next_look.into_iter().chain(self.last_look).min()
     }
 
     pub fn waits_for_lock(&self) -> bool {
@@ -70,6 +80,11 @@ impl Transaction {
         self.inner.lock().machine.may_abort()
     }
 
+    /// Notes who waits for its locks, shortly before its deadline.
+    pub fn note_held_up(&self, waiter: String) {
+        self.inner.lock().watch.held_up = Some(waiter);
+    }
+
     /// Notes that an operation begins.
     pub(super) fn note_activity(&self, inner: &mut Inner) {
         inner.watch.has_moved = true;
@@ -82,6 +97,9 @@ impl Transaction {
     /// Takes a look if one is due, and tells the detector of a stall.
     pub(super) fn look_for_stall(&self, inner: &mut Inner) {
         let now = self.host.timers().now();
+        if inner.watch.last_look.take_if(|at| *at <= now).is_some() && inner.machine.takes_work() {
+            self.host.detector().report_late(self.id);
+        }
         if inner.watch.next_look.take_if(|at| *at <= now).is_none() || !is_busy(inner) {
             return;
         }
