@@ -6,11 +6,11 @@
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use dtm_core::rm::{OnePhase, Vote};
+use dtm_core::rm::Vote;
 use dtm_core::{AbortKind, AbortReason, BoxError};
 
 use crate::XaError;
-use crate::code::{Code, TMFAIL, TMNOFLAGS, TMONEPHASE, TMSUCCESS, Verb};
+use crate::code::{Code, TMFAIL, TMNOFLAGS, TMSUCCESS, Verb};
 use crate::connection::Connection;
 use crate::outcomes::{self, Finish};
 use crate::registration::{self, Offer};
@@ -22,13 +22,9 @@ pub(crate) struct Branch<'s> {
     phase: Phase,
     /// Why it can only roll back.
     failure: Option<AbortReason>,
-    /// How its one-phase commit ended.
-    decision: Option<Decision>,
     has_sent_commit: bool,
     /// `xa_end` has failed, so the thread may still be in the branch.
     may_be_working: bool,
-    /// The store has committed it on its own, and has not forgotten that yet.
-    pub awaits_forget: bool,
 }
 
 #[derive(Debug)]
@@ -39,16 +35,9 @@ enum Phase {
     Working,
     /// The store has it, unprepared, and it takes no more work.
     Idle,
-    /// The store has been asked to prepare it, or to commit it.
+    /// The store has been asked to prepare it.
     Offered,
     Finished(Finish),
-}
-
-#[derive(Clone)]
-enum Decision {
-    Committed,
-    RolledBack(AbortReason),
-    Unknowable,
 }
 
 impl<'s> Branch<'s> {
@@ -58,10 +47,8 @@ impl<'s> Branch<'s> {
             xid,
             phase: Phase::Unstarted,
             failure: None,
-            decision: None,
             has_sent_commit: false,
             may_be_working: false,
-            awaits_forget: false,
         }
     }
 
@@ -97,32 +84,6 @@ impl<'s> Branch<'s> {
         match error.code {
             Code::RDONLY => Vote::ReadOnly,
             _ => Vote::Veto(reason(error.into())),
-        }
-    }
-
-    pub fn commit_one_phase(&mut self) -> OnePhase {
-        if self.decision.is_none() {
-            self.decision = Some(match self.end_work() {
-                Ok(()) if matches!(self.phase, Phase::Unstarted) => Decision::Committed,
-                Ok(()) => self.decide(),
-                Err(reason) => Decision::RolledBack(reason),
-            });
-        }
-        self.verify()
-    }
-
-    /// How the one-phase commit ended. If that never reached this thread, it now never will.
-    pub fn verify(&mut self) -> OnePhase {
-        let never_sent =
-            || Decision::RolledBack(reason("its commit never reached the store".into()));
-        match self.decision.get_or_insert_with(never_sent).clone() {
-            Decision::Committed => OnePhase::Committed,
-            Decision::Unknowable => OnePhase::Unknowable,
-            Decision::RolledBack(reason) => {
-                // No abort follows a veto. If this fails, the end of the lease tries again.
-                self.roll_back();
-                OnePhase::Veto(reason)
-            }
         }
     }
 
@@ -190,37 +151,6 @@ impl<'s> Branch<'s> {
             }
         }
         self.failure.clone().map_or(Ok(()), Err)
-    }
-
-    fn decide(&mut self) -> Decision {
-        self.phase = Phase::Offered;
-        let Err(error) = self.connection.call(Verb::Commit, self.xid, TMONEPHASE) else {
-            return Decision::Committed;
-        };
-        let rolled_back = Decision::RolledBack(reason(error.into()));
-        match error.code {
-            Code::HEURCOM => {
-                self.awaits_forget = outcomes::forget(self.connection, self.xid).is_err();
-                Decision::Committed
-            }
-            // The rollback that follows finds the same code, and forgets it.
-            Code::HEURRB => rolled_back,
-            // XA says that this means a rollback, but stores also give it for other faults.
-            Code::RMERR if matches!(self.roll_back(), Finish::Done) => rolled_back,
-            code if code.is_refusal() || error.is_of_opening() => {
-                self.phase = Phase::Idle;
-                rolled_back
-            }
-            code if code.is_rollback() || code == Code::NOTA => {
-                self.phase = Phase::Finished(Finish::Done);
-                rolled_back
-            }
-            // The store lists a mixed outcome, and recovery then records the damage.
-            _ => {
-                tracing::error!(xid = self.xid.to_text(), %error, "a one-phase commit has no sure outcome");
-                Decision::Unknowable
-            }
-        }
     }
 
     fn finish(&mut self, tell: impl FnOnce(&mut Connection, RawXid) -> Finish) -> Finish {

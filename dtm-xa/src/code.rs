@@ -13,7 +13,6 @@ pub(crate) const TMENDRSCAN: c_long = 0x0080_0000;
 pub(crate) const TMSTARTRSCAN: c_long = 0x0100_0000;
 pub(crate) const TMSUCCESS: c_long = 0x0400_0000;
 pub(crate) const TMFAIL: c_long = 0x2000_0000;
-pub(crate) const TMONEPHASE: c_long = 0x4000_0000;
 
 /// What one of a switch's functions returned.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

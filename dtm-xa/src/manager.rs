@@ -1,9 +1,11 @@
 //! The node's events, passed to a branch's own thread, or after a restart to a spare one.
+//!
+//! A store prepares even when it is alone, since XA has no way to ask how a one-phase commit ended.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use dtm_core::rm::{Ack, Context, OnePhase, Participant, ResourceManager, Vote};
+use dtm_core::rm::{Ack, Context, Participant, ResourceManager, Vote};
 use dtm_core::{BoxError, LogId, Xid, async_trait};
 use parking_lot::Mutex;
 
@@ -83,28 +85,6 @@ impl ResourceManager for Manager {
             _ if state.is_running => Vote::veto(CANCELLED),
             Some(lease) => lease.run(|branch| branch.prepare()).await.unwrap_or_else(Vote::veto),
             None => Vote::ReadOnly,
-        }
-    }
-
-    async fn commit_one_phase(&self, cx: &Context, state: &mut State) -> OnePhase {
-        let may_commit = !state.is_running && !self.options.always_prepares;
-        let Some(lease) = state.lease.as_ref().filter(|_| may_commit) else {
-            return OnePhase::Declined;
-        };
-        let step = lease.run(|branch| (branch.commit_one_phase(), branch.awaits_forget));
-        let Ok((reply, awaits_forget)) = step.await else { return OnePhase::Unknowable };
-        if awaits_forget {
-            self.to_forget.lock().insert(*cx.xid());
-        }
-        reply
-    }
-
-    async fn verify(&self, _: &Context, state: Option<&mut State>) -> OnePhase {
-        match state.and_then(|state| state.lease.as_ref()) {
-            Some(lease) => {
-                lease.run(|branch| branch.verify()).await.unwrap_or(OnePhase::Unknowable)
-            }
-            None => OnePhase::Unknowable,
         }
     }
 

@@ -9,7 +9,6 @@ const MAX_THREADS: usize = 1_024;
 #[must_use]
 pub struct Options {
     pub(crate) threads: usize,
-    pub(crate) always_prepares: bool,
     pub(crate) takes_turns: bool,
     pub(crate) close_string: String,
     pub(crate) identity: Option<String>,
@@ -17,13 +16,7 @@ pub struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        Self {
-            threads: 16,
-            always_prepares: false,
-            takes_turns: false,
-            close_string: String::new(),
-            identity: None,
-        }
+        Self { threads: 16, takes_turns: false, close_string: String::new(), identity: None }
     }
 }
 
@@ -38,14 +31,6 @@ impl Options {
     /// between 1 and 1,024.
     pub fn threads(mut self, count: usize) -> Self {
         self.threads = count.clamp(1, MAX_THREADS);
-        self
-    }
-
-    /// Uses two phases even where this is the only store. That costs a sync of the log. In return a
-    /// store that fails during the commit no longer leaves the outcome unknown, since XA has no way
-    /// to ask how a one-phase commit ended.
-    pub fn always_prepare(mut self) -> Self {
-        self.always_prepares = true;
         self
     }
 
@@ -75,7 +60,6 @@ impl fmt::Debug for Options {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Options")
             .field("threads", &self.threads)
-            .field("always_prepares", &self.always_prepares)
             .field("takes_turns", &self.takes_turns)
             .field("identity", &self.identity)
             .finish_non_exhaustive()

@@ -42,11 +42,11 @@ struct Bench {
 }
 
 #[derive(PartialEq)]
-enum Phases {
-    One,
-    Two,
+enum Company {
+    Alone,
+    Other,
     /// The other store vetoes once this one has prepared.
-    TwoWithVeto,
+    Veto,
 }
 
 impl Bench {
@@ -63,12 +63,12 @@ impl Bench {
         bench
     }
 
-    async fn transact(&self, phases: Phases) -> Result<Outcome, InDoubt> {
+    async fn transact(&self, company: Company) -> Result<Outcome, InDoubt> {
         let txn = self.node.begin().await.unwrap();
-        if self.shelf.put(&self.store, &txn, 1).await.is_ok() && phases != Phases::One {
+        if self.shelf.put(&self.store, &txn, 1).await.is_ok() && company != Company::Alone {
             work(&txn, &[&self.other]).await;
         }
-        if phases != Phases::TwoWithVeto {
+        if company != Company::Veto {
             return txn.end().await;
         }
         let (_never, watcher) = (self.other.hold("prepare"), txn.clone());
@@ -85,19 +85,19 @@ impl Bench {
         assert_eq!(self.node.recover().await.iter().find_map(|it| it.error.clone()), None);
         assert_eq!((&*self.shelf.committed(), self.shelf.count_listed()), (committed, 0));
         assert_eq!(self.node.damage().len(), damage);
-        assert!(self.transact(Phases::Two).await.unwrap().is_commit());
+        assert!(self.transact(Company::Other).await.unwrap().is_commit());
     }
 }
 
 #[tokio::test]
 async fn each_rollback_code_gives_its_kind_of_abort_from_any_call() {
     for (code, kind) in ROLLBACKS {
-        let calls = [("start", Phases::Two), ("end", Phases::Two), ("end", Phases::One)];
-        for (call, phases) in
-            calls.into_iter().chain([("prepare", Phases::Two), ("commit", Phases::One)])
+        let calls = [("start", Company::Other), ("end", Company::Other), ("end", Company::Alone)];
+        for (call, company) in
+            calls.into_iter().chain([("prepare", Company::Other), ("prepare", Company::Alone)])
         {
             let bench = Bench::answering(call, code).await;
-            let reason = aborted(bench.transact(phases).await);
+            let reason = aborted(bench.transact(company).await);
             assert_eq!(
                 (reason.kind(), reason.participant()),
                 (kind, Some("shelf")),
@@ -114,14 +114,14 @@ async fn any_error_before_the_decision_aborts_and_leaves_nothing() {
     for code in [ASYNC, RMERR, NOTA, INVAL, PROTO, RMFAIL, -8, -9, RETRY, 9, UNDEFINED] {
         for call in ["start", "end", "prepare"] {
             let bench = Bench::answering(call, code).await;
-            let ending = bench.transact(Phases::Two).await;
+            let ending = bench.transact(Company::Other).await;
             let is_reopened = (call, code) == ("start", RMFAIL);
             assert_eq!(ending.unwrap().is_commit(), is_reopened, "{call} {code}");
             bench.expect(&[1][..is_reopened.into()], 0).await;
         }
     }
     let bench = Bench::answering("prepare", format!("{RMFAIL} after")).await;
-    assert_eq!(aborted(bench.transact(Phases::Two).await).kind(), CommFail);
+    assert_eq!(aborted(bench.transact(Company::Other).await).kind(), CommFail);
     bench.expect(&[], 0).await;
 }
 
@@ -141,12 +141,12 @@ async fn an_outcome_is_sent_again_until_the_store_takes_it() {
         [RETRY, ASYNC, RMERR, NOTA, INVAL, PROTO, RMFAIL, UNDEFINED].map(|it| it.to_string());
     for answer in plain.into_iter().chain([format!("{RMFAIL} after")]) {
         let bench = Bench::answering("commit", &answer).await;
-        assert!(bench.transact(Phases::Two).await.unwrap().is_commit());
+        assert!(bench.transact(Company::Other).await.unwrap().is_commit());
         assert_eq!(bench.shelf.count_calls("commit"), 2, "{answer}");
         bench.expect(&[1], 0).await;
 
         let bench = Bench::answering("rollback", &answer).await;
-        aborted(bench.transact(Phases::TwoWithVeto).await);
+        aborted(bench.transact(Company::Veto).await);
         assert_eq!(bench.shelf.count_calls("rollback"), 2, "{answer}");
         bench.expect(&[], 0).await;
     }
@@ -155,11 +155,11 @@ async fn an_outcome_is_sent_again_until_the_store_takes_it() {
 #[tokio::test]
 async fn a_heuristic_outcome_is_damage_unless_it_agrees_and_is_forgotten_only_once_recorded() {
     for code in [HEURMIX, HEURRB, HEURCOM, HEURHAZ] {
-        for (call, phases, agrees) in
-            [("commit", Phases::Two, HEURCOM), ("rollback", Phases::TwoWithVeto, HEURRB)]
+        for (call, company, agrees) in
+            [("commit", Company::Other, HEURCOM), ("rollback", Company::Veto, HEURRB)]
         {
             let (bench, is_damage) = (Bench::answering(call, code).await, code != agrees);
-            assert_eq!(bench.transact(phases).await.unwrap().is_commit(), call == "commit");
+            assert_eq!(bench.transact(company).await.unwrap().is_commit(), call == "commit");
             assert_eq!(bench.shelf.count_calls("forget"), usize::from(!is_damage), "{call} {code}");
             if is_damage {
                 assert_says!(bench.node.damage()[0].detail, "XA_HEUR");
@@ -173,7 +173,7 @@ async fn a_heuristic_outcome_is_damage_unless_it_agrees_and_is_forgotten_only_on
 async fn a_failed_forget_is_repeated_and_a_commit_that_finds_its_work_undone_is_damage() {
     let bench = Bench::answering("commit", HEURCOM).await;
     bench.shelf.next("forget", RMERR);
-    assert!(bench.transact(Phases::Two).await.unwrap().is_commit());
+    assert!(bench.transact(Company::Other).await.unwrap().is_commit());
     bench.expect(&[1], 0).await;
 
     for list_fails in [false, true] {
@@ -181,42 +181,17 @@ async fn a_failed_forget_is_repeated_and_a_commit_that_finds_its_work_undone_is_
         if list_fails {
             bench.shelf.next("recover", RMFAIL);
         }
-        assert!(bench.transact(Phases::Two).await.unwrap().is_commit());
+        assert!(bench.transact(Company::Other).await.unwrap().is_commit());
         bench.expect(&[], 1).await;
     }
 }
 
 #[tokio::test]
-async fn a_one_phase_commit_reports_only_what_the_store_has_said() {
-    for code in [HEURRB, RMERR, NOTA, INVAL, PROTO, ASYNC, RETRY] {
-        let bench = Bench::answering("commit", code).await;
-        aborted(bench.transact(Phases::One).await);
-        bench.expect(&[], 0).await;
+async fn a_store_that_is_alone_prepares_so_that_a_lost_reply_leaves_no_doubt() {
+    for answer in [RMFAIL.to_string(), format!("{RMFAIL} after")] {
+        let bench = Bench::answering("commit", &answer).await;
+        assert!(bench.transact(Company::Alone).await.unwrap().is_commit(), "{answer}");
+        assert_eq!(bench.shelf.count_calls("prepare"), 1);
+        bench.expect(&[1], 0).await;
     }
-    let bench = Bench::answering("commit", HEURCOM).await;
-    assert!(bench.transact(Phases::One).await.unwrap().is_commit());
-    assert_eq!(bench.shelf.count_calls("prepare"), 0);
-    bench.expect(&[1], 0).await;
-    for code in [HEURMIX, HEURHAZ] {
-        let bench = Bench::answering("commit", code).await;
-        bench.transact(Phases::One).await.unwrap_err();
-        bench.expect(&[], 1).await;
-    }
-
-    let bench = Bench::answering("commit", HEURCOM).await;
-    bench.shelf.next("forget", RMERR);
-    assert!(bench.transact(Phases::One).await.unwrap().is_commit());
-    bench.expect(&[1], 0).await;
-    let bench = Bench::answering("commit", format!("{RMERR} after")).await;
-    bench.transact(Phases::One).await.unwrap_err();
-    bench.expect(&[1], 0).await;
-
-    let lost_reply = format!("{RMFAIL} after");
-    let bench = Bench::answering("commit", &lost_reply).await;
-    bench.transact(Phases::One).await.unwrap_err();
-    bench.expect(&[1], 0).await;
-    let bench = Bench::with(Options::new().always_prepare()).await;
-    bench.shelf.next("commit", lost_reply);
-    assert!(bench.transact(Phases::One).await.unwrap().is_commit());
-    bench.expect(&[1], 0).await;
 }

@@ -49,16 +49,17 @@ async fn a_timeout_frees_the_caller_of_a_stuck_closure_and_its_work_is_undone_wh
 }
 
 #[tokio::test]
-async fn a_stuck_commit_is_sent_once_and_its_outcome_is_learnt_when_it_returns() {
+async fn a_stuck_commit_is_sent_once_and_is_delivered_when_it_returns() {
     let (shelf, (_folder, node)) =
         (Shelf::new(Static), node_with(Node::builder().call_timeout(ms(500))).await);
     let (store, txn) =
         (shelf.declare(&node, "shelf", Options::new()).await.unwrap(), node.begin().await.unwrap());
     shelf.put(&store, &txn, 1).await.unwrap();
     let (stall, watcher) = (shelf.stall("commit"), txn.clone());
-    txn.end().await.unwrap_err();
+    txn.commit().await.unwrap();
+    assert!(!watcher.is_delivered());
     drop(stall);
-    assert!(soon(watcher.outcome()).await.unwrap().is_commit());
+    soon(watcher.delivered()).await.unwrap();
     assert_eq!((shelf.count_calls("commit"), shelf.committed()), (1, vec![1]));
 }
 
@@ -92,7 +93,7 @@ async fn a_set_up_that_waits_holds_up_no_other_threads_reopening() {
     let (tickets, gate) = mpsc::channel();
     let gate = std::sync::Mutex::new(gate);
     let set_up = move |_| Ok(gate.lock().unwrap().recv()?);
-    let options = Options::new().always_prepare();
+    let options = Options::new();
     let store: Xa =
         Xa::declare_with(&node, "shelf", switch, folder, options, set_up).await.unwrap();
     let (first, second) = (node.begin().await.unwrap(), node.begin().await.unwrap());
