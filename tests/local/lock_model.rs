@@ -145,3 +145,16 @@ fn the_table_grants_as_the_model_does_and_breaks_exactly_the_real_deadlocks() {
     }
     assert!(victims > 1_000);
 }
+
+#[test]
+fn many_requests_behind_many_holders_cost_their_sum_and_not_their_product() {
+    const EACH: usize = 500;
+    let mut table = Table::new(usize::MAX, 0);
+    for (number, mode) in [Mode::PR; EACH].into_iter().chain([Mode::EX; EACH]).enumerate() {
+        let owner = table.add_owner(number as u64, None, false);
+        table.request(owner, Scope::Namespace(""), b"hot", mode, Flags::default()).unwrap();
+    }
+    assert_eq!(std::iter::from_fn(|| table.next_notice()).count(), EACH);
+    let waits = serde_json::to_value(table.waits()).unwrap();
+    assert_eq!(waits["edges"].as_array().unwrap().len(), EACH + (EACH - 1));
+}

@@ -13,6 +13,9 @@ use super::{LockId, Notice, OwnerId, ResourceId, Table};
 
 /// A longer cycle is described by its start.
 const DESCRIBED: usize = 8;
+/// Behind more holders than this, a request is said to wait for the first one that they hold up. A
+/// pair for each holder and each request would grow as the square of the load.
+const MANY_HOLDERS: usize = 32;
 
 /// For each queue met so far, who stands just ahead of whom.
 type Predecessors = HashMap<ResourceId, HashMap<LockId, LockId>>;
@@ -26,18 +29,7 @@ impl Table {
         }
         let waiting = self.owners.values().flat_map(|owner| &owner.waiting);
         let resources: HashSet<_> = waiting.map(|id| self.locks[*id].resource).collect();
-        for resource in resources {
-            // Whoever blocks a request also blocks everybody behind it.
-            let mut ahead = HashSet::new();
-            for &id in &self.resources[resource].queue {
-                ahead.extend(self.blocking_owners(id));
-                let entry = &self.locks[id];
-                if !entry.flags.no_deadlock_wait {
-                    let waiter = self.waiter(entry.owner);
-                    ahead.iter().for_each(|holder| waits.add(waiter, self.waiter(*holder)));
-                }
-            }
-        }
+        resources.into_iter().for_each(|resource| self.add_waits(resource, &mut waits));
         waits
     }
 
@@ -58,6 +50,32 @@ impl Table {
                 let queue = &self.resources[entry.resource].queue;
                 let behind = queue.iter().skip_while(|queued| **queued != id).skip(1);
                 self.suspects.extend(behind.filter(|queued| counts(**queued).is_some()));
+            }
+        }
+    }
+
+    fn add_waits(&self, resource: ResourceId, waits: &mut Waits) {
+        // Whoever blocks a request also blocks everybody behind it.
+        let mut ahead = HashSet::new();
+        let mut modes_met = HashSet::new();
+        let mut first_held_up = None;
+        for &id in &self.resources[resource].queue {
+            let (entry, before) = (&self.locks[id], ahead.len());
+            if entry.status.granted.is_some() || modes_met.insert(entry.status.requested) {
+                ahead.extend(self.blocking_owners(id));
+            }
+            if ahead.len() > before {
+                first_held_up = None;
+            }
+            let waiter = self.waiter(entry.owner);
+            match first_held_up {
+                _ if entry.flags.no_deadlock_wait => {}
+                Some(first) if first == waiter => {}
+                Some(first) => waits.add(waiter, first),
+                None => {
+                    ahead.iter().for_each(|holder| waits.add(waiter, self.waiter(*holder)));
+                    first_held_up = (ahead.len() > MANY_HOLDERS).then_some(waiter);
+                }
             }
         }
     }

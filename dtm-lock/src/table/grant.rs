@@ -45,12 +45,20 @@ impl Table {
             Some(_) => resource.queue.partition_point(converting),
             None => resource.queue.len(),
         };
+        // Those in its way have heard already, if a new request waits for the same mode.
+        let is_alike = |other: &LockId| {
+            let other = &self.locks[*other].status;
+            other.granted.is_none() && other.requested == entry.status.requested
+        };
+        let is_news = !resource.queue.iter().rev().any(is_alike);
         resource.queue.insert(place, id);
         self.owners[entry.owner].waiting.push(id);
         self.waiting += 1;
         self.suspects.push(id);
-        let blockers: Vec<_> = self.blockers(id).map(Notice::Changed).collect();
-        self.notices.extend(blockers);
+        if is_news {
+            let blockers: Vec<_> = self.blockers(id).map(Notice::Changed).collect();
+            self.notices.extend(blockers);
+        }
     }
 
     /// Takes a request out of its queue without granting it, and lets nobody move up yet.
