@@ -2,11 +2,13 @@
 
 use std::fs;
 use std::os::unix::fs::{PermissionsExt, symlink};
+use std::process::Command;
 
 use dtm_core::Node;
 use dtm_rm::files::Files;
 use dtm_tests::mock::{Mock, work};
-use dtm_tests::{assert_says, eventually, ms, node, node_with, soon, waits};
+use dtm_tests::small_disk::on_small_disk;
+use dtm_tests::{aborted, assert_says, eventually, ms, node, node_with, soon, waits};
 use tokio::io::AsyncReadExt;
 
 #[tokio::test]
@@ -113,4 +115,40 @@ async fn a_stuck_change_keeps_its_path_locked_through_a_restart_and_no_other() {
     assert!(waits(files.write(&txn, "a/b", "")).await);
     fs::remove_dir_all(root.join("a")).unwrap();
     assert_eq!(soon(files.read(&txn, "a")).await.unwrap().unwrap(), b"first");
+}
+
+#[tokio::test]
+async fn a_change_that_a_bind_mount_would_block_aborts() {
+    on_small_disk(async |disk| {
+        let ((_folder, node), root) = (node().await, disk.join("files"));
+        fs::create_dir_all(root.join("volume")).unwrap();
+        for name in ["volume/old", "single"] {
+            fs::write(root.join(name), "old").unwrap();
+        }
+        for path in ["volume", "single"].map(|name| root.join(name)) {
+            assert!(
+                Command::new("mount").arg("--bind").args([&path; 2]).status().unwrap().success()
+            );
+        }
+        let files = Files::declare(&node, "files", &root).await.unwrap();
+        for (path, why) in [
+            ("volume/old", "a store of its own"),
+            ("volume/more/new", "a store of its own"),
+            ("single", "mount its folder"),
+        ] {
+            let txn = node.begin().await.unwrap();
+            files.write(&txn, path, "new").await.unwrap();
+            assert_says!(aborted(txn.end().await), path, why);
+        }
+        let txn = node.begin().await.unwrap();
+        files.delete(&txn, "single").await.unwrap();
+        assert_says!(aborted(txn.end().await), "mount its folder");
+
+        let txn = node.begin().await.unwrap();
+        assert_eq!(files.read(&txn, "volume/old").await.unwrap().unwrap(), b"old");
+        files.delete(&txn, "volume/old").await.unwrap();
+        txn.commit().await.unwrap();
+        eventually!(!root.join("volume/old").exists());
+    })
+    .await;
 }

@@ -9,8 +9,8 @@ use std::path::Path;
 
 use cap_std::fs::{Dir, Metadata, MetadataExt, OpenOptions};
 use dtm_core::{BoxError, Xid};
-use rustix::fs::{Access, AtFlags, accessat};
 
+use super::obstacles;
 use super::plan::{Plan, folders};
 
 const OWN: &str = ".dtm/v1";
@@ -79,21 +79,17 @@ impl Folder {
 
     /// Checks all that could refuse the plan, and makes the spool durable.
     pub fn prepare(&self, xid: &Xid, plan: &Plan) -> Result<(), BoxError> {
-        for path in plan.keys() {
+        let spool = format!("{SPOOL}/{xid}");
+        self.root.create_dir_all(&spool)?;
+        for (path, contents) in plan {
             let check = || {
-                self.has_file(path, &removed_folders(plan, path))?;
+                let exists = self.has_file(path, &removed_folders(plan, path))?;
                 let deepest = folders(path).take_while(|folder| self.root.is_dir(folder)).last();
-                let wanted = Access::READ_OK | Access::WRITE_OK | Access::EXEC_OK;
-                let allowed =
-                    accessat(&self.root, deepest.unwrap_or("."), wanted, AtFlags::EACCESS);
-                allowed.map_err(|error| {
-                    BoxError::from(format!("its folder cannot be written: {error}"))
-                })
+                let (file, source) = (exists.then_some(&**path), contents.map(|_| &*spool));
+                obstacles::check(&self.root, deepest.unwrap_or("."), file, source)
             };
             check().map_err(|error| format!("{path:?}: {error}"))?;
         }
-        let spool = format!("{SPOOL}/{xid}");
-        self.root.create_dir_all(&spool)?;
         Ok(self.sync([&spool, SPOOL])?)
     }
 

@@ -19,10 +19,12 @@
 //! serializable with each other. Other programs see each file change whole, one file at a time.
 //!
 //! A path is relative UTF-8 text of up to 1,024 bytes, with no `..` and no symbolic link in it.
-//! Folders are made as needed and never removed.
+//! Folders are made as needed and never removed. A write to a path that lies on another mount than
+//! `.dtm` aborts its transaction, so declare each volume as a store of its own.
 
 mod folder;
 mod manager;
+mod obstacles;
 mod plan;
 
 use std::path::Path;
