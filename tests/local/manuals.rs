@@ -109,6 +109,13 @@ async fn a_coordinator_gives_two_nodes_one_id_which_serves_only_once() {
 }
 
 #[tokio::test]
+async fn a_logs_path_that_only_a_shell_would_expand_is_refused() {
+    // With this setting, a path that is not refused makes no folder.
+    let error = Node::builder().require_existing_log(true).open("~/log").await.unwrap_err();
+    assert_says!(error, "whole path", "`./`");
+}
+
+#[tokio::test]
 async fn a_service_can_require_that_its_log_exists() {
     let (folder, node) = node().await;
     let (strict, mistyped) = (Node::builder().require_existing_log(true), folder.path().join("x"));

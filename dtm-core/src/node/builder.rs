@@ -126,11 +126,11 @@ impl NodeBuilder {
             return Err(Error::Invalid(why.into()));
         }
         if folder.to_string_lossy().starts_with('~') {
-            tracing::warn!(
-                ?folder,
-                "the log's path starts with `~`, which only a shell reads as the home folder, so the \
-                 log is under the working directory; give its whole path"
-            );
+            return Err(Error::Invalid(format!(
+                "the log's path {folder:?} starts with `~`, which only a shell reads as the home \
+                 folder; give its whole path, or if the service has run with this one, put `./` \
+                 before it, since its log is under the working directory"
+            )));
         }
         let lock = if self.requires_log { Folder::lock_existing } else { Folder::lock };
         self.checked()?.open_disk(move || lock(&folder)).await
