@@ -21,7 +21,10 @@ pub async fn run() -> Result<()> {
     cycles("one node", [&node, &node]).await?;
     let members = [Cluster::open(&a).await?, Cluster::open(&a).await?];
     for member in &members {
-        Link::builder().listen(member.node(), "127.0.0.1:0").await?;
+        Link::builder()
+            .secret("a secret for the benchmark")
+            .listen(member.node(), "127.0.0.1:0")
+            .await?;
     }
     cycles("two services", [members[0].node(), members[1].node()]).await?;
 

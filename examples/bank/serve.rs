@@ -10,7 +10,7 @@ use axum::http::{Method, StatusCode};
 use axum::routing::{get, post};
 use axum::serve::ListenerExt;
 use clap::Args;
-use dtm_core::{LogId, Node, TxnRef, transactional};
+use dtm_core::{LogId, Node, TxnRef, transactional, without_transaction};
 use dtm_net::{ClientLayer, Link, ServerLayer, XaGateway};
 use reqwest_middleware::{ClientBuilder, ClientWithMiddleware};
 use tokio::sync::OnceCell;
@@ -50,10 +50,9 @@ type Reply = Result<String, (StatusCode, String)>;
 impl LinkFlags {
     pub async fn start(&self, node: &Node) -> Result<()> {
         let Some(address) = &self.link else { return Ok(()) };
-        let mut link = Link::builder();
-        if let Some(secret) = std::env::var_os("DTM_SECRET") {
-            link = link.secret(secret.as_encoded_bytes());
-        }
+        let secret = std::env::var_os("DTM_SECRET")
+            .context("--link needs a secret; set DTM_SECRET to the same one for every node")?;
+        let mut link = Link::builder().secret(secret.as_encoded_bytes());
         if let Some(advertised) = &self.advertise {
             link = link.advertise(advertised);
         }
@@ -132,7 +131,7 @@ impl Remote {
         }
         let client = reqwest::Client::builder().no_proxy().timeout(Duration::from_secs(20));
         let client = client.redirect(dtm_net::redirect_policy()).build()?;
-        let client = ClientBuilder::new(client).with(ClientLayer::new()).build();
+        let client = ClientBuilder::new(client).with(ClientLayer::new().hosts([url])?).build();
         Ok(Some(Self { client, url: url.trim_end_matches('/').into() }))
     }
 
@@ -144,7 +143,7 @@ impl Remote {
 
     /// What still waits there for `log`, or nothing.
     pub async fn unfinished(&self, log: LogId) -> Result<String> {
-        self.call(Method::GET, &format!("unfinished/{log}")).await
+        without_transaction(self.call(Method::GET, &format!("unfinished/{log}"))).await
     }
 
     async fn call(&self, method: Method, path: &str) -> Result<String> {

@@ -112,6 +112,8 @@ async fn secrets_rotate_under_a_running_transaction() {
 async fn unsafe_settings_are_refused_before_any_socket_is_opened() {
     let (_folder, node) = node().await;
     assert_says!(Link::builder().listen(&node, "0.0.0.0:0").await.unwrap_err(), "a secret or TLS");
+    let open = Link::builder().listen(&node, "127.0.0.1:0").await.unwrap_err();
+    assert_says!(open, "the same `secret`", ".accept(Risk::OpenLink)");
     let builder = Link::builder().secret("hush");
     assert!(!format!("{builder:?}").contains("hush"));
     assert_says!(builder.clone().listen(&node, "0.0.0.0:0").await.unwrap_err(), "`advertise`");
@@ -248,10 +250,7 @@ async fn a_token_that_was_cut_short_is_refused_by_its_issuer() {
 
 #[tokio::test]
 async fn a_made_up_token_gets_one_attempt_and_no_detail_from_a_link_with_no_secret() {
-    let lines = dtm_tests::lines::Lines::default();
-    let _collecting = lines.collect();
     let (a, b) = (Site::with(Link::builder()).await, Site::with(Link::builder()).await);
-    assert_says!(lines.with("no secret")[0], "WARN", "`secret`");
     let other = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = format!("http://{}", other.local_addr().unwrap());
     let txn = a.node.begin().await.unwrap();

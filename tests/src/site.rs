@@ -1,7 +1,7 @@
 //! A node with a real link behind a proxy, and a scripted store.
 
 use dtm_core::rm::Declared;
-use dtm_core::{Branch, BranchKind, Node, TxnRef, Unsynced};
+use dtm_core::{Branch, BranchKind, Node, Risk, TxnRef, Unsynced};
 use dtm_net::{Link, LinkBuilder};
 
 use crate::disk::Memory;
@@ -57,7 +57,8 @@ impl Site {
     }
 
     async fn open(disk: Memory, store: Mock, link: LinkBuilder) -> Self {
-        let (node, address) = (disk.open(Node::builder()).await, own_address());
+        let node = disk.open(Node::builder().accept(Risk::OpenLink)).await;
+        let address = own_address();
         let proxy = Proxy::to(address).await;
         let link = link.advertise(proxy.address.to_string()).listen(&node, address).await.unwrap();
         Self { store: store.on(&node).await, node, link, disk, proxy }

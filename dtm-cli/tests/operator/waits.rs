@@ -4,6 +4,7 @@ use dtm_core::{Node, Unsynced};
 use dtm_lock::{LockManager, Mode};
 use dtm_net::Link;
 use dtm_tests::mock::{pair, work};
+use dtm_tests::site::SECRET;
 use dtm_tests::{assert_says, eventually, ms, node_with};
 
 use crate::{admin, brief, dtm};
@@ -14,8 +15,8 @@ async fn other_nodes_are_shown_by_name_and_address() {
     let (_stock, stock) = node_with(Node::builder().name("stock")).await;
     let mut addresses = Vec::new();
     for node in [&shop, &stock] {
-        addresses
-            .push(Link::builder().listen(node, "127.0.0.1:0").await.unwrap().address().to_owned());
+        let link = Link::builder().secret(SECRET).listen(node, "127.0.0.1:0").await.unwrap();
+        addresses.push(link.address().to_owned());
     }
     let txn = shop.begin().await.unwrap();
     stock.start_branch::<Unsynced>(txn.add_branch().unwrap()).await.unwrap().leave();

@@ -3,8 +3,9 @@
 use std::fmt;
 use std::sync::Arc;
 
-use dtm_core::Node;
 use dtm_core::internal::link::{Endpoint, MAX_ADDRESS};
+use dtm_core::kit::NodeRef;
+use dtm_core::{Node, Risk};
 use http::Uri;
 use tokio::net::{TcpListener, ToSocketAddrs};
 
@@ -15,7 +16,8 @@ use super::{Link, Tls, server};
 use crate::Error;
 use crate::typed::trim;
 
-/// Settings for a [`Link`]. Beyond loopback it needs a [secret](Self::secret) or [TLS](Self::tls).
+/// Settings for a [`Link`]. It needs a [secret](Self::secret) or [TLS](Self::tls), unless it is on
+/// loopback and its node accepts [`Risk::OpenLink`].
 #[derive(Clone, Default)]
 #[must_use = "call `listen` or `mount` to start the link"]
 pub struct LinkBuilder {
@@ -72,8 +74,14 @@ impl LinkBuilder {
         let wanted: Vec<_> = tokio::net::lookup_host(&address).await.map_err(failed)?.collect();
         let open = wanted.iter().any(|wanted| !wanted.ip().is_loopback());
         let refused = |why: &str| Err(Error::Settings(format!("a link on {address} {why}")));
-        if open && self.secret.is_none() && self.tls.is_none() {
-            return refused("is open to other machines; give it a secret or TLS");
+        if self.secret.is_none() && self.tls.is_none() {
+            if open {
+                return refused("is open to other machines; give it a secret or TLS");
+            }
+            let why = "the link has no secret, so any process on this machine could speak for a \
+                       node; give every node's link the same `secret`";
+            let accepted = NodeRef::of(node).check_risk(Risk::OpenLink, why);
+            accepted.map_err(|refusal| Error::Settings(refusal.to_string()))?;
         }
         if self.advertised.is_none() && wanted.iter().any(|wanted| wanted.ip().is_unspecified()) {
             return refused("does not tell other nodes where it is; `advertise` an address");
@@ -92,12 +100,6 @@ impl LinkBuilder {
         }
         let loopback_only = open && self.tls.is_none() && !self.plaintext;
         let link = self.attach(node, &advertised, open)?;
-        if !link.client.trust.authenticates() {
-            tracing::warn!(
-                "the link has no secret, so any process on this machine can speak for a node, and \
-                 any request can make it connect to a local port; give it a `secret`"
-            );
-        }
         listener::start(&link, Port { socket, loopback_only });
         Ok(link)
     }

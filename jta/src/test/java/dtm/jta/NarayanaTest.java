@@ -148,6 +148,7 @@ class NarayanaTest {
         ProcessBuilder builder = new ProcessBuilder(variable("DTM_TEST_BANK"), "serve", "--log=" + folder.resolve("log"),
                 "--store=" + store, "--listen=" + url.getAuthority(), "--link=127.0.0.1:0");
         builder.environment().put("DTM_XA_TOKEN", SECRET);
+        builder.environment().put("DTM_SECRET", "a secret for the link alone");
         service = builder.redirectError(folder.resolve("errors").toFile()).start();
         assertEquals("serving on " + url, service.inputReader().readLine());
     }
