@@ -2,7 +2,7 @@
 
 use crate::driver::scope;
 use crate::txn::Trouble;
-use crate::{Isolation, Node, TxnId, TxnRef};
+use crate::{AbortKind, AbortReason, Isolation, Node, TxnId, TxnRef};
 
 /// Whether the running future is inside any scope, also that of `without_transaction`.
 pub fn is_scoped() -> bool {
@@ -24,10 +24,16 @@ pub async fn abort_reported(txn: &TxnRef) {
     txn.transaction.abort_reported().await;
 }
 
-/// Whether a conflict has aborted `txn`, or has failed its latest statement in a store.
-pub fn has_met_conflict(txn: &TxnRef) -> bool {
+/// The conflict that has aborted `txn`, or has failed its latest statement in a store.
+pub fn conflict(txn: &TxnRef) -> Option<AbortReason> {
     let mut causes = Trouble::of(txn).failure().into_iter().chain(txn.abort_reason());
-    causes.any(|reason| reason.is_retryable())
+    causes.find(AbortReason::is_retryable)
+}
+
+/// Whether `txn` has timed out with nothing that depends on it: no store, lock, hook or branch.
+pub fn has_expired_unused(txn: &TxnRef) -> bool {
+    txn.abort_reason().is_some_and(|reason| reason.kind() == AbortKind::Timeout)
+        && txn.transaction.is_unused()
 }
 
 /// The isolation that work in `txn` can rely on.

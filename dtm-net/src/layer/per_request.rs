@@ -3,7 +3,7 @@
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use dtm_core::internal::layers::{has_met_conflict, is_traced, sure_isolation};
+use dtm_core::internal::layers::{conflict, has_expired_unused, is_traced, sure_isolation};
 use dtm_core::{AbortKind, AbortReason, Error, FullText, Isolation, Node, Txn, TxnRef};
 use dtm_core::{current, without_transaction};
 use futures::future::BoxFuture;
@@ -12,9 +12,9 @@ use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, StatusCode};
 use http_body::Body;
 use tower::{Layer, Service};
 
-use super::rule::{ReplyHead, Rule, is_grpc};
+use super::rule::{ReplyHead, Rule, is_grpc, is_internal_error};
 use super::server::{Reply, Served, ServerLayer, call, is_own_route};
-use super::{ReplyBody, TOKEN_HEADER};
+use super::{ReplyBody, TOKEN_HEADER, refusal};
 
 const OUTCOME_HEADER: HeaderName = HeaderName::from_static("dtm-outcome");
 
@@ -29,7 +29,8 @@ const OUTCOME_HEADER: HeaderName = HeaderName::from_static("dtm-outcome");
 /// | aborted for another reason | 500 | `aborted` |
 /// | is in doubt | 500 | `in-doubt` |
 ///
-/// A handler's own 500 becomes the first of these if a conflict caused it. A streamed body runs after
+/// A handler's own 500 becomes the first of these if a conflict caused it. A request that never uses
+/// its transaction keeps its response, however long it takes. A streamed body runs after
 /// the end, with no transaction. A request that has a caller's transaction joins that instead, on
 /// either side of [`ServerLayer`]. Applied twice, the outer layer begins the transaction and the inner
 /// one joins it. Put it inside any middleware that spawns a task.
@@ -163,25 +164,31 @@ impl TransactionLayer {
         };
         request.extensions_mut().insert(Begun(txn.clone()));
         let mut response = txn.scope(call(inner, request)).await?;
-        // gRPC reports a failure under the status 200, which a plain route's client takes for success.
-        let grpc = grpc && is_grpc(response.headers());
         let rule = self.rule.or_inner(response.extensions_mut());
-        if let Some(why) = rule.failure(response.status(), response.headers()) {
-            let is_conflict =
-                response.status() == StatusCode::INTERNAL_SERVER_ERROR && has_met_conflict(&txn);
-            let reason = txn.abort_with(format!("its handler answered with {why}")).await;
-            return Ok(if is_conflict {
-                self.answer(Setback::Retryable, &reason.into(), grpc)
-            } else {
-                response
-            });
+        let (status, headers, ended) = (response.status(), response.headers(), txn.clone());
+        let (setback, cause) = match rule.failure(status, headers) {
+            Some(why) => {
+                let reason = txn.abort_with(format!("its handler answered with {why}")).await;
+                // A store that has lent its connection may learn of a conflict only as it rolls back.
+                if !is_internal_error(status, headers) || conflict(&ended).is_none() {
+                    return Ok(response);
+                }
+                (Setback::Retryable, reason.into())
+            }
+            None => match txn.commit().await {
+                Ok(()) => return Ok(response),
+                Err(_) if has_expired_unused(&ended) => return Ok(response),
+                Err(error @ Error::InDoubt(_)) => (Setback::InDoubt, error),
+                Err(error) if error.is_retryable() => (Setback::Retryable, error),
+                Err(error) => (Setback::Aborted, error),
+            },
+        };
+        let grpc = grpc && is_grpc(response.headers());
+        let mut answer = self.answer(setback, &cause, grpc);
+        if grpc {
+            *answer.status_mut() = StatusCode::OK;
         }
-        Ok(match txn.commit().await {
-            Ok(()) => response,
-            Err(error @ Error::InDoubt(_)) => self.answer(Setback::InDoubt, &error, grpc),
-            Err(error) if error.is_retryable() => self.answer(Setback::Retryable, &error, grpc),
-            Err(error) => self.answer(Setback::Aborted, &error, grpc),
-        })
+        Ok(answer)
     }
 
     /// `is_judged` says that an outer layer ends the work by the response, with this one's rule.
@@ -210,10 +217,8 @@ impl TransactionLayer {
             Err(_) => Some("an error".into()),
         };
         if let Some(why) = failure {
-            txn.doom(
-                AbortReason::new(AbortKind::Aborted)
-                    .with_source(format!("a handler answered with {why}")),
-            );
+            let reason = conflict(&txn).unwrap_or(AbortKind::Aborted.into());
+            txn.doom(reason.with_source(format!("a handler answered with {why}")));
         }
         result
     }
@@ -260,12 +265,7 @@ impl TransactionLayer {
                 "a request's transaction has not committed"
             ),
         }
-        let mut response = Response::default();
-        if grpc {
-            response = tonic::Status::new(code, word).into_http();
-        } else {
-            *response.status_mut() = status;
-        }
+        let mut response = refusal::failure(status, grpc.then(|| tonic::Status::new(code, word)));
         if setback == Setback::Retryable {
             response.headers_mut().insert(RETRY_AFTER, 1.into());
         }
@@ -301,7 +301,7 @@ where
         // The one that was polled is the one that is ready.
         let spare = self.clone();
         let Self { layer, inner } = std::mem::replace(self, spare);
-        Box::pin(async move {
+        Box::pin(self.layer.node.scope(async move {
             if !request.headers().contains_key(TOKEN_HEADER) {
                 return layer.run(inner, request).await;
             }
@@ -309,7 +309,7 @@ where
             let (server, mut request) = (ServerLayer::new(&layer.node), request);
             server.mark_as_early(&mut request);
             without_transaction(server.serve(request, |request| layer.run(inner, request))).await
-        })
+        }))
     }
 }
 

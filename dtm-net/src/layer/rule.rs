@@ -77,6 +77,13 @@ impl Rule {
     }
 }
 
+/// Whether a reply says only that something went wrong inside the service.
+pub(super) fn is_internal_error(status: StatusCode, headers: &HeaderMap) -> bool {
+    let code = ReplyHead { status, headers }.grpc_code();
+    status == StatusCode::INTERNAL_SERVER_ERROR
+        || matches!(code, Some(tonic::Code::Internal | tonic::Code::Unknown))
+}
+
 /// Whether a request or a reply with these headers is gRPC.
 pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
     let kind = headers.get(http::header::CONTENT_TYPE);

@@ -2,7 +2,7 @@
 
 use std::task::{Context, Poll};
 
-use dtm_core::internal::layers::{abort_reported, is_scoped, takes_part};
+use dtm_core::internal::layers::{abort_reported, conflict, is_scoped, takes_part};
 use dtm_core::without_transaction;
 use dtm_core::{
     AbortKind, AbortReason, Branch, BranchToken, Error, FullText, Node, TxnRef, Unsynced,
@@ -29,9 +29,10 @@ tokio::task_local! {
 /// streamed body: the branch ends with the reply. A status of 400 or more, a gRPC error, a body that
 /// fails, a panic or a cancellation aborts the whole transaction. A request with no token has no
 /// transaction, unless a [`TransactionLayer`](crate::TransactionLayer) gives it one. Applied twice, the layer acts once.
+/// Its node is the [default](Node::scope) for its handlers.
 ///
-/// A token that cannot start is answered with 400, 409 or 503, or gRPC's `ABORTED` or
-/// `UNAVAILABLE`, and the handler does not run. The header `dtm-error` says why.
+/// A token that cannot start is answered with 400, 409 or 503, and in gRPC with `ABORTED` or
+/// `UNAVAILABLE` too. The handler does not run. The header `dtm-error` says why.
 #[derive(Clone, Debug)]
 pub struct ServerLayer {
     node: Node,
@@ -256,7 +257,7 @@ where
         // The one that was polled is the one that is ready.
         let spare = self.clone();
         let Self { layer, inner } = std::mem::replace(self, spare);
-        Box::pin(async move {
+        Box::pin(self.layer.node.scope(async move {
             let served =
                 request.extensions().get::<Served>().is_some() || SERVING.try_with(|()| ()).is_ok();
             if request.headers().contains_key(TOKEN_HEADER) {
@@ -268,7 +269,7 @@ where
             } else {
                 without_transaction(layer.serve(request, |request| call(inner, request))).await
             }
-        })
+        }))
     }
 }
 
@@ -277,9 +278,9 @@ impl<S: tonic::server::NamedService> tonic::server::NamedService for ServerServi
 }
 
 impl Serving {
-    fn doom(&self, kind: AbortKind, what: &str) {
+    fn doom(&self, reason: AbortReason, what: &str) {
         let why = format!("a handler on node {} {what}", self.node.log_id());
-        self.txn.doom(AbortReason::new(kind).with_source(why));
+        self.txn.doom(reason.with_source(why));
     }
 
     fn leave(&mut self) {
@@ -299,7 +300,9 @@ impl Watcher for Serving {
 
     fn end(mut self: Box<Self>, failure: Option<String>) -> Option<BoxFuture<'static, ()>> {
         if let Some(why) = failure {
-            self.doom(AbortKind::Vetoed, &format!("answered with {why}"));
+            // After a conflict the caller may try again.
+            let reason = conflict(&self.txn).unwrap_or(AbortKind::Vetoed.into());
+            self.doom(reason, &format!("answered with {why}"));
         }
         self.leave();
         // The caller then knows the real reason, and so whether to retry, when it sees the reply.
@@ -309,7 +312,7 @@ impl Watcher for Serving {
 
     fn cut_short(self: Box<Self>, _: bool) {
         if self.branch.is_some() {
-            self.doom(AbortKind::CommFail, "was cut off while it streamed its reply");
+            self.doom(AbortKind::CommFail.into(), "was cut off while it streamed its reply");
         }
     }
 }

@@ -14,6 +14,7 @@ use axum::http::Request;
 use axum::routing::{MethodRouter, any};
 use dtm_core::rm::Declared;
 use dtm_core::{Node, current, transactional};
+use dtm_net::ClientLayer;
 use dtm_tests::mock::{Mock, work};
 use dtm_tests::site::Site;
 use reqwest_middleware::{ClientBuilder, ClientWithMiddleware, Middleware};
@@ -42,7 +43,7 @@ fn commits(site: &Site) -> usize {
 }
 
 fn get(path: &str) -> Request<Body> {
-    Request::get(path).body(Body::empty()).unwrap()
+    Request::get(path).header("host", "127.0.0.1").body(Body::empty()).unwrap()
 }
 
 async fn serve(routes: Router) -> String {
@@ -50,6 +51,11 @@ async fn serve(routes: Router) -> String {
     let url = format!("http://{}", listener.local_addr().unwrap());
     tokio::spawn(axum::serve(listener, routes).into_future());
     url
+}
+
+/// A layer for which every server of these tests takes part.
+fn to_all() -> ClientLayer {
+    ClientLayer::new().hosts(["127.0.0.1"]).unwrap()
 }
 
 /// The client that the manual teaches.

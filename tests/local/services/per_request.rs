@@ -3,14 +3,16 @@
 use axum::Router;
 use axum::http::StatusCode;
 use axum::routing::any;
+use dtm_core::kit::Trouble;
 use dtm_core::{AbortKind, Isolation, current};
-use dtm_net::{ClientLayer, ReplyHead, ServerLayer, TransactionLayer};
+use dtm_lock::{LockManager, Mode};
+use dtm_net::{ReplyHead, ServerLayer, TransactionLayer};
 use dtm_tests::mock::{Act, work};
 use dtm_tests::site::Site;
-use dtm_tests::{aborted, assert_says};
+use dtm_tests::{aborted, assert_says, eventually, ms, soon};
 use tower::ServiceExt;
 
-use super::{client, commits, get, serve};
+use super::{client, commits, get, serve, to_all};
 
 /// A handler that needs a transaction, and answers with the status that its path names.
 fn routes(site: &Site) -> Router {
@@ -83,7 +85,7 @@ async fn a_plain_route_fails_with_its_status_whatever_type_the_request_claims() 
 async fn it_joins_a_callers_transaction_on_either_side_of_the_server_layer_with_its_own_rule() {
     let (a, b) = (Site::new().await, Site::new().await);
     let is_failure = |reply: &ReplyHead<'_>| reply.status().is_server_error();
-    let client = client(ClientLayer::new().failure_when(is_failure));
+    let client = client(to_all().failure_when(is_failure));
     for app in each_order(&b, &TransactionLayer::new(&b.node).failure_when(is_failure)) {
         let (url, txn, before) = (serve(app).await, a.node.begin().await.unwrap(), commits(&b));
         let id = txn.id();
@@ -111,4 +113,107 @@ async fn no_header_or_path_takes_a_request_out_of_its_transaction() {
         assert_eq!(app.clone().oneshot(request).await.unwrap().status(), status);
         assert_eq!(commits(&site), 0);
     }
+}
+
+#[tokio::test]
+async fn a_request_that_no_handler_answers_has_an_error_status_whatever_type_it_claims() {
+    let site = Site::new().await;
+    let (server, layer) = (ServerLayer::new(&site.node), TransactionLayer::new(&site.node));
+    let ask = async |app: Router, token: Option<&str>| {
+        let mut request = get("/200");
+        request.headers_mut().insert("content-type", "application/grpc".parse().unwrap());
+        request.headers_mut().extend(token.map(|it| (dtm_net::TOKEN_HEADER, it.parse().unwrap())));
+        let response = app.oneshot(request).await.unwrap();
+        assert_ne!(response.headers()["grpc-status"], "0");
+        response.status()
+    };
+    assert_eq!(ask(routes(&site).layer(server.clone()), Some("x")).await, 400);
+    let demanding = routes(&site).layer(layer.clone().isolation(Isolation::Serializable));
+    assert_eq!(ask(demanding.layer(layer.clone()), None).await, 500);
+    server.drain().await;
+    assert_eq!(ask(routes(&site).layer(server), None).await, 503);
+    site.node.shutdown().await;
+    assert_eq!(ask(routes(&site).layer(layer), None).await, 503);
+}
+
+#[tokio::test]
+async fn a_request_that_outlasts_the_timeout_keeps_its_reply_unless_it_needed_the_transaction() {
+    let site = Site::new().await;
+    for step in ["nothing", "store", "lock", "hook", "branch", "late store"] {
+        let store = site.store.clone();
+        let handler = async move || {
+            let (txn, locks) = (current().unwrap(), LockManager::new());
+            match step {
+                "store" => drop(store.join(&txn).await),
+                "lock" => drop(async { locks.owner_for(&txn)?.lock("a", Mode::EX).await }.await),
+                "hook" => drop(txn.before_commit(async |_| Ok(()))),
+                "branch" => drop(txn.add_branch()),
+                _ => {}
+            }
+            assert!(!soon(txn.outcome()).await.unwrap().is_commit());
+            if step == "late store" {
+                let elsewhere = async move { store.join(&txn).await.is_err() };
+                assert!(tokio::spawn(elsewhere).await.unwrap());
+            }
+            StatusCode::CREATED
+        };
+        let layer = TransactionLayer::new(&site.node).timeout(ms(50));
+        let response = Router::new().route("/", any(handler)).layer(layer).oneshot(get("/")).await;
+        assert_eq!(response.unwrap().status(), if step == "nothing" { 201 } else { 500 }, "{step}");
+    }
+}
+
+#[tokio::test]
+async fn a_request_that_is_dropped_during_its_commit_still_commits() {
+    let site = Site::new().await;
+    let gate = site.store.hold("one_phase");
+    tokio::select! {
+        _ = routes(&site).layer(TransactionLayer::new(&site.node)).oneshot(get("/200")) => {
+            panic!("it answered before its commit");
+        }
+        () = site.store.called("one_phase") => gate.open(),
+    }
+    eventually!(commits(&site) == 1);
+}
+
+#[tokio::test]
+async fn a_conflict_that_a_store_finds_only_as_it_rolls_back_is_retryable() {
+    let site = Site::new().await;
+    let (store, gate) = (site.store.clone(), site.store.hold("abort"));
+    let handler = async move || {
+        let txn = current().unwrap();
+        work(&txn, &[&store]).await;
+        tokio::spawn(async move {
+            store.called("abort").await;
+            Trouble::of(&txn).note_failure(AbortKind::PartSerial.into());
+            gate.open();
+        });
+        StatusCode::INTERNAL_SERVER_ERROR
+    };
+    let app = Router::new().route("/", any(handler)).layer(TransactionLayer::new(&site.node));
+    assert_eq!(app.oneshot(get("/")).await.unwrap().status(), 503);
+}
+
+#[tokio::test]
+async fn a_conflict_behind_a_handlers_failure_is_retryable_in_grpc_and_for_a_caller() {
+    let (a, b) = (Site::new().await, Site::new().await);
+    let conflicted = async || {
+        Trouble::of(&current().unwrap()).note_failure(AbortKind::PartSerial.into());
+        tonic::Status::internal("").into_http::<String>()
+    };
+    let routes = Router::new().route("/", any(conflicted));
+    let own = routes.clone().layer(TransactionLayer::new(&b.node));
+    let mut request = get("/");
+    request.headers_mut().insert("content-type", "application/grpc".parse().unwrap());
+    let response = own.clone().oneshot(request).await.unwrap();
+    assert!(response.status() == 200 && response.headers()["grpc-status"] == "10");
+
+    let txn = b.node.begin().await.unwrap();
+    txn.scope(own.oneshot(get("/"))).await.unwrap();
+    assert!(aborted(txn.end().await).is_retryable());
+
+    let url = serve(routes.layer(ServerLayer::new(&b.node))).await;
+    let txn = a.node.begin().await.unwrap();
+    txn.scope(client(to_all()).get(url).send()).await.unwrap();
+    assert!(aborted(txn.end().await).is_retryable());
 }

@@ -34,6 +34,7 @@ impl Transaction {
         }
         let value = Arc::new(make());
         inner.attachments.push(Attached { key, value: value.clone() });
+        inner.has_been_needed.set(true);
         inner.machine.listen();
         Ok(value)
     }

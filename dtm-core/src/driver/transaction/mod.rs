@@ -23,6 +23,7 @@ mod step;
 mod stopwatch;
 mod waiting;
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
@@ -115,6 +116,8 @@ struct Inner {
     forcing: SmallVec<[Write; 4]>,
     /// How many handles own it, if it is imported.
     owners: u32,
+    /// It has been given an attachment, or has refused something since its abort.
+    has_been_needed: Cell<bool>,
     /// Those who wait have something new to see.
     has_news: bool,
     /// The target of each token that was issued with no link, and so with no proof.
@@ -250,6 +253,15 @@ impl Transaction {
         self.check_in(&self.inner.lock())
     }
 
+    /// Whether nothing has depended on it, so that its outcome makes no difference.
+    pub fn is_unused(&self) -> bool {
+        let inner = self.inner.lock();
+        inner.slots.is_empty()
+            && inner.hooks.added == 0
+            && inner.machine.branches().count() == 0
+            && !inner.has_been_needed.get()
+    }
+
     /// Runs `future`, but drops it and fails as soon as the transaction takes no more work.
     pub async fn unless_stopped<F: Future>(&self, future: F) -> Result<F::Output, Refusal> {
         tokio::select! {
@@ -284,6 +296,7 @@ impl Transaction {
         match &inner.reason {
             Some(reason) => {
                 self.note_abort_seen();
+                inner.has_been_needed.set(true);
                 Err(Refusal::Aborted(reason.clone()))
             }
             None if inner.abandoned => Err(Refusal::ShutDown),
@@ -354,6 +367,7 @@ impl Inner {
             stopwatch: Stopwatch::default(),
             forcing: SmallVec::new(),
             owners: 0,
+            has_been_needed: Cell::new(false),
             has_news: false,
             unproven: BTreeMap::new(),
             timer: None,
