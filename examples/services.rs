@@ -14,14 +14,20 @@ use reqwest_middleware::{ClientBuilder, ClientWithMiddleware};
 struct Service {
     node: Node,
     store: Kv,
+}
+
+/// A service that takes part in the transactions of this one.
+#[derive(Clone)]
+struct Remote {
+    url: String,
     client: ClientWithMiddleware,
 }
 
 impl Service {
     #[transactional(node = self.node)]
-    async fn order(&self, stock: &str, item: &str) -> anyhow::Result<()> {
+    async fn order(&self, stock: &Remote, item: &str) -> anyhow::Result<()> {
         self.store.put(&current()?, item, "ordered").await?;
-        self.client.post(format!("{stock}/{item}")).send().await?.error_for_status()?;
+        stock.client.post(format!("{}/{item}", stock.url)).send().await?.error_for_status()?;
         Ok(())
     }
 
@@ -38,14 +44,15 @@ async fn main() -> anyhow::Result<()> {
     let reserve = async |State(stock): State<Service>, Path(item): Path<String>| {
         stock.reserve(&item).await.map_err(conflict)
     };
-    let stock = start(&folder.path().join("stock"), post(reserve)).await?;
+    let stock = remote(start(&folder.path().join("stock"), post(reserve)).await?)?;
     let order = |State(orders): State<Service>, Path(item): Path<String>| async move {
         orders.order(&stock, &item).await.map_err(conflict)
     };
     let orders = start(&folder.path().join("orders"), post(order)).await?;
 
+    let customer = reqwest::Client::builder().no_proxy().build()?;
     for item in ["tea", "coffee"] {
-        let response = client()?.post(format!("{orders}/{item}")).send().await?;
+        let response = customer.post(format!("{orders}/{item}")).send().await?;
         println!("{item}: {} {}", response.status(), response.text().await?);
     }
     Ok(())
@@ -61,17 +68,18 @@ async fn start(
     Link::builder().secret("read this from the environment").listen(&node, "127.0.0.1:0").await?;
 
     let routes = Router::new().route("/{item}", handler).layer(ServerLayer::new(&node));
-    let routes = routes.with_state(Service { node, store, client: client()? });
+    let routes = routes.with_state(Service { node, store });
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
     let url = format!("http://{}", listener.local_addr()?);
     tokio::spawn(axum::serve(listener, routes).into_future());
     Ok(url)
 }
 
-fn client() -> reqwest::Result<ClientWithMiddleware> {
+fn remote(url: String) -> anyhow::Result<Remote> {
     let client =
         reqwest::Client::builder().no_proxy().redirect(dtm_net::redirect_policy()).build()?;
-    Ok(ClientBuilder::new(client).with(ClientLayer::new()).build())
+    let client = ClientBuilder::new(client).with(ClientLayer::new().hosts([&url])?).build();
+    Ok(Remote { url, client })
 }
 
 fn conflict(error: anyhow::Error) -> (StatusCode, String) {

@@ -1,7 +1,7 @@
 //! One transaction across services.
 //!
 //! A [`Link`] lets a node talk to other nodes. [`ClientLayer`] puts a token for the current
-//! transaction on each outgoing request, and [`ServerLayer`] runs the handler in it.
+//! transaction on each request to the hosts that it names, and [`ServerLayer`] runs the handler in it.
 //! [`TransactionLayer`] begins a transaction for each request that comes with none.
 //!
 //! [`AdminRoutes`] serves the `dtm` command and a console page. [`XaGateway`] lets another
@@ -15,7 +15,8 @@
 //!
 //! let routes = routes.layer(ServerLayer::new(&node));
 //! let client = reqwest::Client::builder().redirect(dtm_net::redirect_policy()).build()?;
-//! let client = reqwest_middleware::ClientBuilder::new(client).with(ClientLayer::new()).build();
+//! let layer = ClientLayer::new().hosts(["stock:8080"])?;
+//! let client = reqwest_middleware::ClientBuilder::new(client).with(layer).build();
 //! # Ok(()) }
 //! ```
 

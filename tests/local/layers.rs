@@ -4,7 +4,7 @@ use axum::Router;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use dtm_core::rm::Declared;
-use dtm_core::{AbortKind, current};
+use dtm_core::{AbortKind, current, without_transaction};
 use dtm_net::internal::proto::{Frame, link_client, link_server};
 use dtm_net::{ClientLayer, ServerLayer, TOKEN_HEADER};
 use dtm_tests::mock::{Mock, work};
@@ -39,7 +39,8 @@ async fn setup() -> (Site, Site, Proxy, String, ClientWithMiddleware) {
     let routes = routes.layer(ServerLayer::new(&b.node)).route("/plain/", axum::routing::get("ok"));
     let (proxy, url) = serve(routes.with_state(b.store.clone())).await;
     let client = reqwest::Client::builder().no_proxy().build().unwrap();
-    (a, b, proxy, url, ClientBuilder::new(client).with(ClientLayer::new()).build())
+    let layer = ClientLayer::new().hosts([&url]).unwrap();
+    (a, b, proxy, url, ClientBuilder::new(client).with(layer).build())
 }
 
 #[tokio::test]
@@ -52,7 +53,7 @@ async fn a_failed_handler_dooms_the_transaction_and_the_next_request_has_none() 
         let result = txn.commit().await;
         assert_eq!([result.is_ok(), b.store.has(id)], [step == "work"; 2]);
         assert_eq!(result.is_err_and(|error| error.is_retryable()), step == "conflict");
-        let plain = client.get(format!("{url}/work")).send().await.unwrap();
+        let plain = without_transaction(client.get(format!("{url}/work")).send()).await.unwrap();
         assert_eq!(plain.status(), StatusCode::NO_CONTENT);
     }
 }
@@ -84,8 +85,8 @@ async fn a_repeated_or_malformed_token_never_reaches_the_handler() {
     let txn = a.node.begin().await.unwrap();
     let token = txn.add_branch().unwrap().to_string();
     for (token, status, why) in [(&*token, 200, ""), (&token, 409, "used"), ("x", 400, "not a")] {
-        let response = client.get(format!("{url}/work")).header(TOKEN_HEADER, token).send().await;
-        let response = response.unwrap();
+        let request = client.get(format!("{url}/work")).header(TOKEN_HEADER, token);
+        let response = without_transaction(request.send()).await.unwrap();
         assert_eq!(response.status(), status);
         assert_says!(format!("{:?}", response.headers().get("dtm-error")), why);
     }
@@ -117,8 +118,9 @@ async fn a_tonic_handler_runs_in_its_callers_transaction() {
         .layer(ServerLayer::new(&b.node))
         .add_service(link_server::LinkServer::new(Handler(b.store.clone())));
     tokio::spawn(server.serve_with_incoming(incoming));
-    let channel = tonic::transport::Endpoint::new(url).unwrap().connect_lazy();
-    let mut client = link_client::LinkClient::new(ClientLayer::new().layer(channel));
+    let channel = tonic::transport::Endpoint::new(url.clone()).unwrap().connect_lazy();
+    let channel = ClientLayer::new().hosts([&url]).unwrap().layer(channel);
+    let mut client = link_client::LinkClient::with_origin(channel, url.parse().unwrap());
     for nonce in [0, 1] {
         let txn = a.node.begin().await.unwrap();
         let id = txn.id();

@@ -76,7 +76,8 @@ async fn nginx_keeps_each_transaction_on_one_replica() {
     let sites = [Site::new().await, Site::new().await];
     let nginx = Nginx::start([replica(&sites[0], &db).await, replica(&sites[1], &db).await]).await;
     let client = reqwest::Client::builder().no_proxy().build().unwrap();
-    let client = reqwest_middleware::ClientBuilder::new(client).with(ClientLayer::new()).build();
+    let layer = ClientLayer::new().hosts([&nginx.url]).unwrap();
+    let client = reqwest_middleware::ClientBuilder::new(client).with(layer).build();
     let (mut used, mut sum) = (std::collections::BTreeSet::new(), 0);
     for _ in 0..40 {
         let txn = caller.node.begin().await.unwrap();

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use dtm_core::internal::layers::is_scoped;
-use dtm_core::{BoxError, current};
+use dtm_core::BoxError;
 use futures::future::BoxFuture;
 use http::{Request, Response};
 use http_body::Body;
@@ -12,7 +11,7 @@ use tower::{Layer, Service};
 
 use super::body::{Expected, ReplyBody};
 use super::outgoing::{Redirect, Withheld};
-use super::policy::{ClientLayer, Route};
+use super::policy::{Caller, ClientLayer, Route};
 use super::scoped::RequestBody;
 use super::shared::Shared;
 
@@ -58,17 +57,22 @@ where
     }
 
     fn call(&mut self, request: Request<In>) -> Self::Future {
-        let (policy, inner, made_in) = (self.policy.clone(), self.inner.clone(), current().ok());
+        let (policy, inner, made_in) = (self.policy.clone(), self.inner.clone(), Caller::now());
         Box::pin(async move {
             // A future that was spawned has no scope of its own, and belongs to its maker's.
-            let txn = if is_scoped() { current().ok() } else { made_in };
+            let caller = match Caller::now() {
+                Caller::Unknown => made_in,
+                caller => caller,
+            };
             let (mut head, mut body) = request.into_parts();
-            let route = policy.route(txn, &head.uri, &mut head.headers, &mut head.extensions)?;
+            let route = policy.route(caller, &head.uri, &mut head.headers, &mut head.extensions)?;
             if let Route::Outgoing(call) = &route {
                 body = body.run_in(call.txn());
             }
             let method = head.method.clone();
-            let response = send(inner, Request::from_parts(head, body)).await?;
+            let sent = inner.call(Request::from_parts(head, body)).await.map_err(Into::into)?;
+            drop(inner);
+            let response = sent.await.map_err(Into::into)?;
             let (mut head, mut body) = response.map(ReplyBody::new).into_parts();
             match route {
                 Route::Plain => {}
@@ -87,16 +91,4 @@ where
             Ok(Response::from_parts(head, body))
         })
     }
-}
-
-async fn send<S, R>(inner: Arc<Shared<S>>, request: R) -> Result<S::Response, BoxError>
-where
-    S: Service<R, Error: Into<BoxError>>,
-{
-    let mut request = Some(request);
-    let sent = std::future::poll_fn(move |cx| {
-        let call = |service: &mut S| service.call(request.take().expect("it is sent once"));
-        inner.poll_ready(cx, call).map_err(Into::<BoxError>::into)
-    });
-    sent.await?.await.map_err(Into::into)
 }

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-use dtm_core::{AbortKind, AbortReason, Error, TxnRef, current};
+use dtm_core::{AbortKind, AbortReason, Error, TxnRef};
 use http::header::{AUTHORIZATION, COOKIE, HOST, PROXY_AUTHORIZATION};
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
 use http::{Extensions, HeaderMap, Method, StatusCode, Uri};
@@ -13,11 +13,13 @@ use reqwest_middleware::{Middleware, Next, Result};
 use super::ClientLayer;
 use super::body::{Expected, ReplyBody};
 use super::outgoing::{self, Outgoing, Redirect, Withheld};
-use super::policy::Route;
+use super::policy::{Caller, Route};
 use super::scoped::Scoped;
 
 /// As many as reqwest follows.
 const MAX_REDIRECTS: usize = 10;
+const INWARD: &str = "a host that takes no part redirected a call to one that does, where it would \
+                      work outside the transaction; call the second host, or name both in `hosts`";
 
 tokio::task_local! {
     /// Set while a request with a token is under way. It receives the target of a redirect.
@@ -50,18 +52,13 @@ impl Drop for HalfDone {
 /// The redirect policy for a reqwest client that has a [`ClientLayer`].
 ///
 /// By itself reqwest follows a redirect below the layer, and takes the token along to any host.
-/// With this policy the layer follows it, with a new token. In a transaction, a redirect to another
-/// origin is an error, unless [`ClientLayer::hosts`] names that host. A request that has no token
-/// is redirected as usual.
+/// The layer can then only abort the transaction, if [`ClientLayer::hosts`] does not name that host.
+/// With this policy the layer follows it, with a new token, and one to such a host is an error before
+/// anything is sent there. A request that has no token is redirected as usual.
 pub fn redirect_policy() -> Policy {
     Policy::custom(|attempt| {
-        let lists_target = |policy: &ClientLayer| {
-            matches!(policy.lists(&uri(attempt.url()), &HeaderMap::new()), Ok(Some(true)))
-        };
-        if UNLISTED.try_with(lists_target).unwrap_or(false) {
-            let why = "a host that takes no part redirected a call to one that does, where it would \
-                       work outside the transaction; call the second host, or name both in `hosts`";
-            return attempt.error(Error::Refused(why.into()));
+        if UNLISTED.try_with(|policy| policy.lists_url(attempt.url())).unwrap_or(false) {
+            return attempt.error(Error::Refused(INWARD.into()));
         }
         match REDIRECT.try_with(|to| to.set(Some(attempt.url().clone()))) {
             Ok(()) => attempt.stop(),
@@ -81,12 +78,15 @@ impl Middleware for ClientLayer {
         let mut half_done = HalfDone(None);
         for _ in 0..=MAX_REDIRECTS {
             let uri = uri(request.url());
-            let route = self.route(current().ok(), &uri, request.headers_mut(), extensions);
+            let route = self.route(Caller::now(), &uri, request.headers_mut(), extensions);
             let call = match route.map_err(failed)? {
                 Route::Plain => return next.run(request, extensions).await,
                 Route::Unlisted => {
                     let send = next.run(request, extensions);
                     let mut response = UNLISTED.scope(self.clone(), send).await?;
+                    if self.lists_url(response.url()) {
+                        return Err(strayed(dtm_core::current().ok().as_ref(), INWARD.into()));
+                    }
                     response.extensions_mut().insert(Withheld);
                     return Ok(response);
                 }
@@ -130,7 +130,7 @@ impl ClientLayer {
         if let Some(body) = request.body_mut().take_if(|body| body.as_bytes().is_none()) {
             *request.body_mut() = Some(Body::wrap(Scoped { body, txn: call.txn().clone() }));
         }
-        let method = request.method().clone();
+        let (method, origin) = (request.method().clone(), request.url().origin());
         let send = async { (next.run(request, extensions).await, REDIRECT.with(Cell::take)) };
         let (response, redirect) = REDIRECT.scope(Cell::new(None), send).await;
         let response = response?;
@@ -138,6 +138,14 @@ impl ClientLayer {
         let followed = if redirect.is_some() { Redirect::Followed } else { Redirect::NotFollowed };
 
         let url = response.url().clone();
+        if url.origin() != origin && !self.lists_url(&url) {
+            let why = format!(
+                "reqwest followed a redirect to {}, which may not take part; build the client with \
+                 `dtm_net::redirect_policy()`, or name that host in `hosts`",
+                url.origin().ascii_serialization()
+            );
+            return Err(strayed(Some(call.txn()), why));
+        }
         let (mut head, mut body) = http::Response::from(response).into_parts();
         let rule = self.rule.or_inner(&mut head.extensions);
         let reading = call.answered(&head, &rule, followed).map_err(failed)?;
@@ -153,6 +161,10 @@ impl ClientLayer {
         Ok(Hop { response: http::Response::from_parts(head, body).into(), joined, redirect })
     }
 
+    fn lists_url(&self, url: &Url) -> bool {
+        self.lists(&uri(url), &HeaderMap::new()).unwrap_or(false)
+    }
+
     /// The request that a redirect asks for.
     fn redirected(
         &self,
@@ -165,7 +177,7 @@ impl ClientLayer {
             for name in [AUTHORIZATION, COOKIE, HOST, PROXY_AUTHORIZATION] {
                 request.headers_mut().remove(name);
             }
-            if self.lists(&uri(&to), request.headers())? != Some(true) {
+            if !self.lists_url(&to) {
                 return Err(Error::Refused(format!(
                     "a call was redirected to {}, which may not take part; name it in `hosts`, \
                      or make the call inside `without_transaction`",
@@ -202,6 +214,12 @@ fn copy(request: &mut Request) -> Request {
 /// The URL's origin alone, which is all that a policy looks at.
 fn uri(url: &Url) -> Uri {
     url.origin().ascii_serialization().parse().unwrap_or_default()
+}
+
+/// The error of a call that reqwest has redirected by itself, where the layer would have refused to.
+fn strayed(txn: Option<&TxnRef>, why: String) -> reqwest_middleware::Error {
+    txn.inspect(|txn| txn.doom(AbortReason::new(AbortKind::SyncFail).with_source(why.clone())));
+    failed(Error::Refused(why))
 }
 
 fn failed(error: Error) -> reqwest_middleware::Error {

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use dtm_core::TxnRef;
+use dtm_core::internal::layers::is_scoped;
+use dtm_core::{TxnRef, current};
 use http::header::HOST;
 use http::uri::Authority;
 use http::{Extensions, HeaderMap, Uri};
@@ -12,7 +13,8 @@ use super::outgoing::{self, Outgoing};
 use super::rule::{ReplyHead, Rule};
 use crate::Error;
 
-/// Makes each request of a tower or reqwest client a branch of the current transaction.
+/// Makes each request of a tower or reqwest client to one of its [`hosts`](Self::hosts) a branch of
+/// the current transaction.
 ///
 /// | The callee | and the call | Then |
 /// |---|---|---|
@@ -23,20 +25,30 @@ use crate::Error;
 /// | could not join | | the call fails with the cause, and may be retried |
 ///
 /// A call lasts until the end of its reply. Its transaction is the one in which its future runs.
-/// A request outside a transaction is left as it is. Put retries outside this layer. Applied twice,
-/// it acts once.
+/// With none, as in a spawned task, it fails with `Error::NoTransaction`, since its work would commit
+/// by itself. To mean that, make it inside `without_transaction`. Put retries outside this layer.
+/// Applied twice, it acts once.
 ///
 /// ```
 /// # fn main() -> Result<(), dtm_net::Error> {
-/// let layer = dtm_net::ClientLayer::new().strict().hosts(["stock:8080", "*.internal"])?;
+/// let layer = dtm_net::ClientLayer::new().hosts(["stock:8080", "*.internal"])?;
 /// # Ok(()) }
 /// ```
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct ClientLayer {
     strict: bool,
-    hosts: Option<Arc<[Pattern]>>,
+    hosts: Arc<[Pattern]>,
     pub(super) rule: Rule,
+}
+
+/// Where a request comes from.
+pub(super) enum Caller {
+    In(TxnRef),
+    /// A scope says that it has no transaction.
+    Outside,
+    /// It has no scope, so it may be a task that a transaction has spawned.
+    Unknown,
 }
 
 /// What a layer does about one request.
@@ -54,15 +66,24 @@ pub(super) enum Route {
 #[derive(Clone, PartialEq)]
 struct Unlisted(Option<Authority>);
 
+impl Caller {
+    pub fn now() -> Self {
+        match current() {
+            Ok(txn) => Self::In(txn),
+            Err(_) if is_scoped() => Self::Outside,
+            Err(_) => Self::Unknown,
+        }
+    }
+}
+
 impl ClientLayer {
-    /// A layer that gives every request in a transaction a token.
+    /// A layer that refuses every request until it is given [`Self::hosts`].
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Refuses to send a request that has no transaction, with `Error::NoTransaction`. That catches
-    /// a call from a spawned task, whose work would commit by itself. With [`Self::hosts`], it
-    /// applies only to those.
+    /// Also refuses a request to one of its hosts that is known to have no transaction: one inside
+    /// `without_transaction`, or from a handler to which `ServerLayer` has given none.
     pub fn strict(mut self) -> Self {
         self.strict = true;
         self
@@ -79,7 +100,7 @@ impl ClientLayer {
         if hosts.is_empty() {
             return Err(Error::Settings("no host takes part; name at least one".into()));
         }
-        self.hosts = Some(hosts);
+        self.hosts = hosts;
         Ok(self)
     }
 
@@ -96,43 +117,42 @@ impl ClientLayer {
     /// Decides how a request goes, and gives it the headers for that.
     pub(super) fn route(
         &self,
-        txn: Option<TxnRef>,
+        caller: Caller,
         uri: &Uri,
         headers: &mut HeaderMap,
         extensions: &mut Extensions,
     ) -> Result<Route, dtm_core::Error> {
+        if self.hosts.is_empty() {
+            let why = "`ClientLayer` does not know which hosts take part; name them with `hosts`";
+            return Err(dtm_core::Error::Refused(why.into()));
+        }
         let carried = outgoing::is_carried(headers, extensions);
-        if txn.is_none() && !carried && !self.strict {
+        if matches!(caller, Caller::Outside) && !carried && !self.strict {
             return Ok(Route::Plain);
         }
         let unlisted = Unlisted(uri.authority().cloned());
         if extensions.get() == Some(&unlisted) {
             return Ok(Route::Plain);
         }
-        if self.lists(uri, headers)? == Some(false) {
+        if !self.lists(uri, headers)? {
             outgoing::strip(headers);
             extensions.insert(unlisted);
             return Ok(Route::Unlisted);
         }
-        match txn {
+        match caller {
             _ if carried => Ok(Route::Carried),
-            Some(txn) => Outgoing::begin(txn, headers, extensions).map(Route::Outgoing),
-            None => Err(dtm_core::Error::NoTransaction),
+            Caller::In(txn) => Outgoing::begin(txn, headers, extensions).map(Route::Outgoing),
+            Caller::Outside | Caller::Unknown => Err(dtm_core::Error::NoTransaction),
         }
     }
 
-    /// Whether the request's host is among those named, if any are.
-    pub(super) fn lists(
-        &self,
-        uri: &Uri,
-        headers: &HeaderMap,
-    ) -> Result<Option<bool>, dtm_core::Error> {
-        let Some(hosts) = &self.hosts else { return Ok(None) };
+    /// Whether the request's host is among those named.
+    pub(super) fn lists(&self, uri: &Uri, headers: &HeaderMap) -> Result<bool, dtm_core::Error> {
         let target = Target::of(uri, headers.get(HOST)).ok_or_else(|| {
             let why = "the request names no host to compare with `hosts`; give it a whole URL, \
                        or make the tonic client with `with_origin`";
             dtm_core::Error::Refused(why.into())
         })?;
-        Ok(Some(hosts.iter().any(|host| host.matches(&target))))
+        Ok(self.hosts.iter().any(|host| host.matches(&target)))
     }
 }

@@ -9,16 +9,33 @@ use tower::Service;
 #[derive(Debug)]
 pub(super) struct Shared<S> {
     pub service: Mutex<S>,
+    /// Requests line up here, so that a service that becomes ready wakes one and not all.
+    line: tokio::sync::Mutex<()>,
     waiters: Arc<Waiters>,
 }
 
-/// A service wakes only the last task that asked if it is ready, and several may ask.
+/// A service wakes only the last task that asked if it is ready, and both its owner and the first in
+/// the line may ask.
 #[derive(Debug, Default)]
 struct Waiters(Mutex<Vec<Waker>>);
 
 impl<S> Shared<S> {
     pub fn new(service: S) -> Arc<Self> {
-        Arc::new(Self { service: Mutex::new(service), waiters: Arc::default() })
+        Arc::new(Self {
+            service: Mutex::new(service),
+            line: Default::default(),
+            waiters: Arc::default(),
+        })
+    }
+
+    /// Calls the service in its turn, and gives the call's future.
+    pub async fn call<R>(&self, request: R) -> Result<S::Future, S::Error>
+    where
+        S: Service<R>,
+    {
+        let (_turn, mut request) = (self.line.lock().await, Some(request));
+        let mut call = |service: &mut S| service.call(request.take().expect("it is sent once"));
+        std::future::poll_fn(|cx| self.poll_ready(cx, &mut call)).await
     }
 
     /// Once the service is ready, runs `then` on it before anybody else can.

@@ -107,7 +107,8 @@ async fn take_from_stock(cups: i32) -> Result<(), Error> {
     static CLIENT: LazyLock<ClientWithMiddleware> = LazyLock::new(|| {
         let client = reqwest::Client::builder().redirect(dtm_net::redirect_policy()).no_proxy();
         let client = client.build().expect("its settings are valid");
-        ClientBuilder::new(client).with(dtm_net::ClientLayer::new()).build()
+        let layer = dtm_net::ClientLayer::new().hosts(var("STOCK").ok());
+        ClientBuilder::new(client).with(layer.expect("STOCK names a host")).build()
     });
     let reply = CLIENT.post(format!("http://{}/take/{cups}", var("STOCK")?)).send().await?;
     if reply.status() == StatusCode::CONFLICT {

@@ -3,10 +3,10 @@
 use axum::Router;
 use axum::http::StatusCode;
 use dtm_core::{Error, Node, transactional};
-use dtm_net::{ClientLayer, ServerLayer};
+use dtm_net::ServerLayer;
 use dtm_tests::site::Site;
 
-use super::{client, commits, serve, writes};
+use super::{client, commits, serve, to_all, writes};
 
 #[derive(Debug, thiserror::Error)]
 enum AppError {
@@ -20,7 +20,7 @@ enum AppError {
 async fn a_failed_call_reaches_the_caller_as_the_functions_own_error() {
     #[transactional(node = node)]
     async fn call(node: &Node, url: &str) -> Result<(), AppError> {
-        match client(ClientLayer::new()).get(url).send().await.unwrap().status() {
+        match client(to_all()).get(url).send().await.unwrap().status() {
             StatusCode::FORBIDDEN => Err(AppError::Forbidden),
             _ => Ok(()),
         }

@@ -9,7 +9,7 @@ use axum::body::{Body, Bytes};
 use axum::http::{HeaderMap, Response};
 use axum::routing::any;
 use dtm_core::{AbortKind, Unsynced};
-use dtm_net::{ClientLayer, Link, ServerLayer, TOKEN_HEADER, TransactionLayer};
+use dtm_net::{Link, ServerLayer, TOKEN_HEADER, TransactionLayer};
 use dtm_tests::site::Site;
 use dtm_tests::{aborted, assert_says, ms, waits};
 use futures::{FutureExt, StreamExt, stream};
@@ -18,7 +18,7 @@ use http_body_util::{BodyExt, StreamBody};
 use tower::util::Either;
 use tower::{Layer, ServiceExt, service_fn};
 
-use super::{client, commits, get, serve, write, writes};
+use super::{client, commits, get, serve, to_all, write, writes};
 
 type Part = std::io::Result<Frame<Bytes>>;
 
@@ -58,7 +58,7 @@ async fn each_layer_alone_sees_a_failure_in_the_trailers_or_the_body() {
             node.start_branch::<Unsynced>(token).await.unwrap().leave();
             body()
         });
-        let caller = ClientLayer::new().layer(Router::new().route("/", by_hand));
+        let caller = to_all().layer(Router::new().route("/", by_hand));
         let txn = a.node.begin().await.unwrap();
         let _ = txn.scope(caller.oneshot(get("/"))).await.unwrap().collect().await;
         assert_says!(aborted(txn.end().await), "a call failed", why);
@@ -78,8 +78,7 @@ async fn a_body_that_fails_or_is_given_up_aborts_and_one_that_is_not_read_commit
         .route("/endless", writes(&b, || ending_in(std::future::pending())))
         .route("/sized", writes(&b, sized))
         .route("/large", writes(&b, || "x".repeat(8 << 20)));
-    let (url, client) =
-        (serve(routes.layer(ServerLayer::new(&b.node))).await, client(ClientLayer::new()));
+    let (url, client) = (serve(routes.layer(ServerLayer::new(&b.node))).await, client(to_all()));
     let call = async |method: &str, path: &str| {
         let txn = a.node.begin().await.unwrap();
         let request = client.request(method.parse().unwrap(), format!("{url}{path}"));
@@ -120,7 +119,7 @@ async fn work_in_a_streamed_body_is_in_the_transaction() {
     });
     let url = serve(Router::new().route("/", lazy).layer(ServerLayer::new(&b.node))).await;
     let txn = a.node.begin().await.unwrap();
-    txn.scope(client(ClientLayer::new()).get(url).send()).await.unwrap().text().await.unwrap();
+    txn.scope(client(to_all()).get(url).send()).await.unwrap().text().await.unwrap();
     assert_eq!(commits(&b), 0);
     txn.commit().await.unwrap();
     assert_eq!(commits(&b), 1);
@@ -133,8 +132,8 @@ async fn a_refusal_is_an_error_at_the_caller_and_a_warning_on_the_callee() {
     let (a, b) = (Site::new().await, Site::with(Link::builder().secret("another")).await);
     let routes = Router::new().route("/", writes(&b, || "done")).layer(ServerLayer::new(&b.node));
     let url = serve(routes).await;
-    let lenient = client(ClientLayer::new().failure_when(|_| false));
-    for client in [client(ClientLayer::new()), lenient] {
+    let lenient = client(to_all().failure_when(|_| false));
+    for client in [client(to_all()), lenient] {
         let txn = a.node.begin().await.unwrap();
         let error = txn.scope(client.get(&url).send()).await.unwrap_err();
         assert_says!(error, "could not join", "the same secret");
@@ -149,7 +148,7 @@ async fn a_grpc_reply_that_ends_with_no_status_has_failed() {
     for (kind, whole) in [("application/grpc", false), ("application/grpc-web", true)] {
         let reply =
             move || ([("content-type", kind)], ending_in(async { Ok(Frame::data("".into())) }));
-        let caller = ClientLayer::new().layer(ServerLayer::new(&b.node).layer(writes(&b, reply)));
+        let caller = to_all().layer(ServerLayer::new(&b.node).layer(writes(&b, reply)));
         let txn = a.node.begin().await.unwrap();
         txn.scope(caller.oneshot(get("/"))).await.unwrap().collect().await.unwrap();
         assert_eq!(txn.commit().await.is_ok(), whole, "{kind}");
@@ -169,9 +168,9 @@ async fn work_in_a_streamed_request_is_in_the_transaction() {
     let routes = Router::new().route("/", spawns).layer(ServerLayer::new(&b.node));
     let (url, txn) = (serve(routes.clone()).await, a.node.begin().await.unwrap());
 
-    let call = client(ClientLayer::new()).post(url).body(reqwest::Body::wrap(working())).send();
+    let call = client(to_all()).post(url).body(reqwest::Body::wrap(working())).send();
     txn.scope(call).await.unwrap();
-    let call = ClientLayer::new().layer(routes).oneshot(get("/").map(|_| Body::new(working())));
+    let call = to_all().layer(routes).oneshot(get("/").map(|_| Body::new(working())));
     txn.scope(call).await.unwrap();
     assert_eq!(commits(&a), 0);
     txn.commit().await.unwrap();
@@ -215,7 +214,7 @@ async fn a_body_of_any_type_works_in_the_transaction_and_can_abort_it() {
             false => Either::Right(ServerLayer::new(&b.node).layer(handler)),
         };
         let txn = a.node.begin().await.unwrap();
-        let reply = txn.scope(ClientLayer::new().layer(callee).oneshot(get("/"))).await.unwrap();
+        let reply = txn.scope(to_all().layer(callee).oneshot(get("/"))).await.unwrap();
         assert_eq!(reply.collect().await.is_err(), fails);
         assert_eq!(commits(&b), before, "its work committed by itself");
         assert_eq!(txn.commit().await.is_err(), fails);

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use axum::Router;
 use axum::body::Body;
 use axum::routing::any;
-use dtm_net::{ClientLayer, Link, ServerLayer, XaGateway};
+use dtm_core::without_transaction;
+use dtm_net::{Link, ServerLayer, XaGateway};
 use dtm_tests::mock::{Act, work};
 use dtm_tests::site::{SECRET, Site, own_address};
 use dtm_tests::{eventually, ms, node, soon, waits};
@@ -15,7 +16,7 @@ use http_body_util::BodyExt;
 use tokio::sync::{Barrier, oneshot};
 use tower::{Layer, ServiceExt};
 
-use super::{client, commits, get, serve, writes};
+use super::{client, commits, get, serve, to_all, writes};
 
 #[tokio::test]
 async fn a_callee_that_is_shutting_down_still_confirms_the_commit() {
@@ -50,7 +51,7 @@ async fn requests_that_are_draining_call_other_services_and_commit() {
             gate.wait().await;
             gate.wait().await;
             let txn = node.begin().await.unwrap();
-            txn.scope(client(ClientLayer::new()).get(url).send()).await.unwrap();
+            txn.scope(client(to_all()).get(url).send()).await.unwrap();
             format!("{:?}", txn.commit().await)
         });
 
@@ -64,7 +65,9 @@ async fn requests_that_are_draining_call_other_services_and_commit() {
         });
         let server = tokio::spawn(server.into_future());
 
-        let get = |path| client(ClientLayer::new()).get(format!("http://{address}/{path}")).send();
+        let get = |path| {
+            without_transaction(client(to_all()).get(format!("http://{address}/{path}")).send())
+        };
         let draining = tokio::spawn(get(""));
         gate.wait().await;
         stop.send(()).unwrap();
@@ -79,7 +82,7 @@ async fn requests_that_are_draining_call_other_services_and_commit() {
 #[tokio::test]
 async fn a_drain_serves_the_transactions_that_are_here_and_refuses_new_ones() {
     let (a, b) = (Site::new().await, Site::new().await);
-    let (layer, client) = (ServerLayer::new(&b.node), client(ClientLayer::new()));
+    let (layer, client) = (ServerLayer::new(&b.node), client(to_all()));
     let url = serve(Router::new().route("/", writes(&b, || "done")).layer(layer.clone())).await;
     let (old, new) = (a.node.begin().await.unwrap(), a.node.begin().await.unwrap());
     old.scope(client.get(&url).send()).await.unwrap();

@@ -61,8 +61,8 @@ async fn one_transaction_is_one_trace_across_a_service_and_a_broker_under_the_re
             axum::serve(listener, routes.layer(ServerLayer::new(&callee.node))).into_future(),
         );
         let client = reqwest::Client::builder().no_proxy().build().unwrap();
-        let client =
-            reqwest_middleware::ClientBuilder::new(client).with(ClientLayer::new()).build();
+        let layer = ClientLayer::new().hosts([&url]).unwrap();
+        let client = reqwest_middleware::ClientBuilder::new(client).with(layer).build();
 
         let exported = Exported::default();
         let provider = SdkTracerProvider::builder().with_simple_exporter(exported.clone()).build();
