@@ -9,7 +9,7 @@
 //! | Put work into another store's commit | [`before_vote`], [`dismiss`] and [`Outbox`] |
 //! | Give a library's own transactions their meaning | [`library_savepoint`] and [`work_beside`] |
 //! | Show a loop of your own in the node's health | [`NodeRef::add_loop`] |
-//! | Keep one future from holding a connection up for the others | [`Errand`] |
+//! | Keep one future from holding a connection up for the others | [`errand`] |
 //! | Refuse a server that could lose a commit | [`NodeRef::check_risk`] |
 //! | Keep a reference to the node | [`NodeRef`] |
 //! | Wait between attempts | [`Backoff`] |
@@ -37,6 +37,15 @@ pub fn join_in_turn<'t, R: ResourceManager>(
     holder: impl FnMut() -> Holder,
 ) -> impl Future<Output = Result<Work<'t, R>, Error>> {
     declared.enter(txn, declared.name(), holder)
+}
+
+/// Makes an [`Errand`] of `source`, which must not use `store` before it is polled.
+pub fn errand<T: Send + 'static>(
+    txn: &TxnRef,
+    store: Name,
+    source: impl FnOnce(Sending) -> futures::stream::BoxStream<'static, T>,
+) -> Errand<T> {
+    Errand::new(txn.transaction.clone(), store, source)
 }
 
 /// Makes a participant that [may decide](crate::rm::Participant::may_decide) the decider of its

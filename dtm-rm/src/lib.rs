@@ -110,3 +110,11 @@ mod sql;
     allow(dead_code, unused_imports)
 )]
 mod staged;
+
+/// The vote of a participant that has changed nothing. Its locks may guard what others have written, so
+/// it keeps them until they have committed.
+#[cfg(any(feature = "_postgres", feature = "_mysql", feature = "kv", feature = "files"))]
+fn reader_vote(cx: &dtm_core::rm::Context) -> dtm_core::rm::Vote {
+    use dtm_core::rm::Vote;
+    if cx.is_read_only() { Vote::ReadOnly } else { Vote::Listening }
+}

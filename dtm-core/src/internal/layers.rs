@@ -26,7 +26,9 @@ pub async fn abort_reported(txn: &TxnRef) {
 
 /// The conflict that has aborted `txn`, or has failed its latest statement in a store.
 pub fn conflict(txn: &TxnRef) -> Option<AbortReason> {
-    let mut causes = Trouble::of(txn).failure().into_iter().chain(txn.abort_reason());
+    let trouble = Trouble::of(txn);
+    let sign = trouble.has_sign_of_conflict().then(|| AbortKind::PartSerial.into());
+    let mut causes = trouble.failure().into_iter().chain(txn.abort_reason()).chain(sign);
     causes.find(AbortReason::is_retryable)
 }
 

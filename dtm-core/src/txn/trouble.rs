@@ -16,6 +16,7 @@ pub struct Trouble {
     failure: Mutex<Option<AbortReason>>,
     has_met_outage: AtomicBool,
     may_be_unseen: AtomicBool,
+    has_sign_of_conflict: AtomicBool,
 }
 
 impl Trouble {
@@ -52,6 +53,16 @@ impl Trouble {
     /// Says that a store will not see every failure, as when it lends its connection.
     pub fn note_unseen(&self) {
         self.may_be_unseen.store(true, Relaxed);
+    }
+
+    /// Says that a store has found, as it rolled back, that a failure which it did not see was probably
+    /// a conflict. That decides a request's status, and never whether work is run again.
+    pub fn note_sign_of_conflict(&self) {
+        self.has_sign_of_conflict.store(true, Relaxed);
+    }
+
+    pub(crate) fn has_sign_of_conflict(&self) -> bool {
+        self.has_sign_of_conflict.load(Relaxed)
     }
 
     pub(crate) fn may_be_unseen(&self) -> bool {

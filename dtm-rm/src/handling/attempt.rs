@@ -1,10 +1,10 @@
 //! One run of a handler in a transaction, and whose fault it is if that fails.
 
 use std::convert::Infallible;
-use std::error::Error as StdError;
 use std::panic::AssertUnwindSafe;
 use std::time::Duration;
 
+use dtm_core::kit::causes;
 use dtm_core::kit::{Backoff, LoopProblem, NodeRef, Trouble, waits_for_lock};
 use dtm_core::{AbortKind, AbortReason, BoxError, FullText, Node, Outcome, TxnRef};
 use futures::FutureExt;
@@ -145,12 +145,6 @@ impl Attempt<'_> {
             false => Ending::Failed(Failure { why, advice }),
         }
     }
-}
-
-fn causes<'a>(
-    error: &'a (dyn StdError + 'static),
-) -> impl Iterator<Item = &'a (dyn StdError + 'static)> {
-    std::iter::successors(Some(error), |&error| error.source())
 }
 
 pub(crate) fn one_line(text: &str) -> String {

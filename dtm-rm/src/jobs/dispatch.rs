@@ -136,7 +136,7 @@ impl Dispatcher {
                         tracing::warn!(%store, queue = queue.name, ?error, "cannot take jobs, and will try again");
                     }
                     desk.next_sweep = None;
-                    sleep(FAILING.after(failures.min(64))).await;
+                    sleep(FAILING.after(failures)).await;
                     continue;
                 }
             }

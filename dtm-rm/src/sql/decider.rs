@@ -1,6 +1,6 @@
 //! Committing with a marker, and finding out by that marker how a commit ended.
 
-use dtm_core::rm::{Context, OnePhase, Vote};
+use dtm_core::rm::{Context, OnePhase};
 use dtm_core::{AbortKind, AbortReason, BoxError, Xid};
 
 use super::{Age, Checkout, Dialect, Markers, Session, Spelling, in_time};
@@ -48,9 +48,13 @@ pub(super) async fn commit<D: Decider>(
     cx: &Context,
     session: &mut Session<D::Progress>,
 ) -> OnePhase {
-    let refusal = match in_time(cx, take_if_writer(dialect, cx, session)).await {
-        Ok(Some(checkout)) => return dialect.commit_marked(checkout, markers, cx, session).await,
-        Ok(None) => return OnePhase::Committed,
+    let is_writer = async { Ok(cx.decides_for_others() || has_written(dialect, session).await?) };
+    let refusal = match in_time(cx, is_writer).await {
+        Ok(true) => match session.checkout.take() {
+            Some(checkout) => return dialect.commit_marked(checkout, markers, cx, session).await,
+            None => AbortKind::CommFail.into(),
+        },
+        Ok(false) => return Box::pin(dialect.commit_alone(cx, session)).await,
         Err(reason) => reason,
     };
     // No abort follows this veto.
@@ -59,7 +63,7 @@ pub(super) async fn commit<D: Decider>(
 }
 
 /// Whether the session has a connection, and may have changed something through that.
-pub(super) async fn has_written<D: Dialect>(
+pub(crate) async fn has_written<D: Dialect>(
     dialect: &D,
     session: &mut Session<D::Progress>,
 ) -> Result<bool, AbortReason> {
@@ -85,19 +89,4 @@ pub(super) async fn verify<D: Decider>(
     };
     let owner = session.map(|session| &mut session.progress);
     dialect.in_turn(owner, ask).await.unwrap_or_else(OnePhase::Unknown)
-}
-
-/// The connection that must write a marker. `None` if the transaction only read, and has been ended.
-async fn take_if_writer<D: Decider>(
-    dialect: &D,
-    cx: &Context,
-    session: &mut Session<D::Progress>,
-) -> Result<Option<Checkout>, AbortReason> {
-    if cx.decides_for_others() || has_written(dialect, session).await? {
-        return Ok(Some(session.checkout.take().ok_or(AbortKind::CommFail)?));
-    }
-    match Box::pin(dialect.prepare(cx, session)).await {
-        Vote::Veto(reason) => Err(reason),
-        _ => Ok(None),
-    }
 }

@@ -2,7 +2,7 @@
 
 use dtm_core::kit::NodeRef;
 use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
-use dtm_core::{AbortKind, AbortReason, BoxError, Error, Name, TxnRef, Xid};
+use dtm_core::{AbortKind, AbortReason, BoxError, Error, Name, Risk, TxnRef, Xid};
 
 use super::inbox::InboxState;
 use super::text::Effects;
@@ -34,6 +34,14 @@ pub(crate) enum Use {
 }
 
 impl Store {
+    /// Fails unless the store only reads, or its node accepts that it may lose commits for this reason.
+    pub fn check_loss(&self, why: &str) -> Result<(), Error> {
+        match self.options.read_only {
+            true => Ok(()),
+            false => self.node.check_risk(Risk::LostCommits { store: self.name.as_str() }, why),
+        }
+    }
+
     /// Aborts `txn` in this store's name, and gives the error that says so.
     pub fn doom(&self, txn: &TxnRef, reason: AbortReason) -> Error {
         let reason = reason.with_participant(self.name);
@@ -163,19 +171,24 @@ pub(crate) trait Dialect: Sized + Send + Sync + 'static {
         async { Ok(()) }
     }
 
-    /// A session that cannot prepare is asked only if it has not written.
+    /// A session that cannot prepare is asked only if it has not written. One that has not written keeps
+    /// its locks until the outcome, unless the whole transaction is `read_only`.
     fn prepare(
         &self,
         cx: &Context,
         session: &mut Session<Self::Progress>,
     ) -> impl Future<Output = Vote> + Send;
 
-    /// Commits in one phase, with no marker.
+    /// Commits in one phase, with no marker. A session that cannot prepare and has only read ends so too.
     fn commit_alone(
         &self,
         cx: &Context,
         session: &mut Session<Self::Progress>,
     ) -> impl Future<Output = OnePhase> + Send;
+
+    fn is_committing(&self, _xid: &Xid) -> impl Future<Output = Result<bool, BoxError>> + Send {
+        async { Ok(false) }
+    }
 
     /// Finds out how [`Self::commit_alone`] ended.
     fn verify_alone(

@@ -2,7 +2,7 @@
 
 use std::error::Error as StdError;
 
-use dtm_core::kit::{Lazy, NodeRef, could_decide, decide, doom_innermost, join_in_turn};
+use dtm_core::kit::{Lazy, NodeRef, Trouble, could_decide, decide, doom_innermost, join_in_turn};
 use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
 use dtm_core::rm::{Declared, Participant, ResourceManager, Work};
 use dtm_core::{
@@ -93,7 +93,7 @@ impl<D: Decider> Manager<D> {
         let declared = Self::reach(store, txn).await?;
         let mut work = Self::join(declared, txn).await?;
         work.nesting.note_use(None)?;
-        dtm_core::kit::Trouble::of(txn).note_unseen();
+        work.trouble.get_or_insert_with(|| Trouble::of(txn)).note_unseen();
         let was_used = work.checkout.is_some();
         declared.begin_once(&mut work, Use::Loan).await?;
         if was_used {
@@ -108,7 +108,7 @@ impl<D: Decider> Manager<D> {
         txn: &'t TxnRef,
     ) -> Result<Work<'t, Self>, Error> {
         let store = declared.store();
-        let mut work = join_in_turn(declared, txn, store.turns.watch(store.name, txn.id())).await?;
+        let mut work = join_in_turn(declared, txn, store.turns.watch(txn.id())).await?;
         if !work.nesting.is_empty() {
             let unwound = Box::pin(txn.unless_stopped(work.unwind(D::kind))).await?;
             unwound.map_err(|reason| store.doom(txn, reason))?;
@@ -217,6 +217,10 @@ impl<D: Decider> ResourceManager for Manager<D> {
             Some(markers) => decider::verify(&self.dialect, markers, cx.xid(), session).await,
             None => self.dialect.verify_alone(cx, session).await,
         }
+    }
+
+    async fn is_committing(&self, cx: &Context) -> Result<bool, BoxError> {
+        self.dialect.is_committing(cx.xid()).await
     }
 
     async fn commit(&self, cx: &Context, session: Option<&mut Self::State>) -> Ack {

@@ -82,7 +82,11 @@ impl Markers {
 
     /// The statement that goes with the work.
     pub fn insert(&self, xid: &Xid) -> String {
-        format!("INSERT INTO {} VALUES ('{xid}', 'commit')", self.table)
+        self.insert_row(&xid.to_string(), "commit")
+    }
+
+    pub fn insert_row(&self, id: &str, value: &str) -> String {
+        format!("INSERT INTO {} VALUES ('{id}', '{value}')", self.table)
     }
 
     /// As [`Self::insert`], with an expression that gives the id or fails.

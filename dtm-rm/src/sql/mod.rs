@@ -58,4 +58,3 @@ pub(crate) use session::{ROLLBACK_GRACE, Session, in_time};
 pub(crate) use spelling::{Spelling, insert_returning};
 pub(crate) use statement::Running;
 pub(crate) use target::{Nested, Target};
-pub(crate) use turns::Pace;

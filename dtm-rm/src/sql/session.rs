@@ -1,7 +1,9 @@
 //! One transaction's share of a store.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use dtm_core::kit::Trouble;
 use dtm_core::rm::{Context, OnePhase, Savepoint};
 use dtm_core::{AbortKind, AbortReason, BoxError};
 
@@ -27,10 +29,14 @@ pub(crate) struct Session<P> {
     pub statement_error: Option<AbortReason>,
     /// It was given a statement that writes, or messages to carry.
     pub is_writer: bool,
+    /// It has marked a message or finished a job, so its commit must be durable.
+    pub is_relied_on: bool,
     /// The store has seen a statement change rows.
     pub has_changed_rows: bool,
     /// The latest statement that the store saw was cancelled, and may still be running.
     pub may_be_busy: bool,
+    /// Its transaction's, once the connection has been lent.
+    pub trouble: Option<Arc<Trouble>>,
     pub progress: P,
     pub(super) nesting: Nesting,
     pub(super) savepoints: usize,
@@ -56,6 +62,13 @@ impl<P> Session<P> {
     /// `begin`, and then the savepoints that were set before the transaction had a connection.
     pub fn with_savepoints(&self, begin: String) -> String {
         (1..=self.savepoints).fold(begin, |sql, at| format!("{sql}; SAVEPOINT dtm_{at}"))
+    }
+
+    /// Call it if the rollback shows that the application has probably met a conflict on a lent connection.
+    pub fn note_sign_of_conflict(&self) {
+        if let (Some(trouble), None) = (&self.trouble, &self.statement_error) {
+            trouble.note_sign_of_conflict();
+        }
     }
 
     /// Keeps `failure`, which is the abort's reason if the commit turns out not to have happened.

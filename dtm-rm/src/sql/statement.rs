@@ -3,20 +3,21 @@
 use std::error::Error as StdError;
 use std::sync::Arc;
 
-use dtm_core::kit::Trouble;
+use dtm_core::kit::{Sending, Trouble};
 use dtm_core::rm::{Declared, Work};
 use dtm_core::{AbortKind, AbortReason, BoxError, Error, TxnRef, Xid};
 
 use super::nesting::Level;
-use super::turns::{Pace, Turn};
+use super::turns::Turn;
 use super::{Connection, Decider, Manager, Row, Session, Store, Use};
 
 /// A statement that may be sent. It has the transaction's connection until it is dropped.
 pub(crate) struct Running<'t, D: Decider> {
     // Dropped first, so that it cannot remove the next statement's entry.
-    turn: Turn<'t>,
+    _turn: Turn<'t>,
     work: Work<'t, Manager<D>>,
     store: &'t Store,
+    sending: Sending,
     changes_rows: bool,
     /// An earlier statement was cancelled, and may still be running.
     follows_cancelled: bool,
@@ -52,7 +53,14 @@ impl<'t, D: Decider> Running<'t, D> {
             declared.admit_write(&mut work)?;
         }
         let follows_cancelled = std::mem::replace(&mut work.may_be_busy, true);
-        Ok(Self { turn, work, store, changes_rows: effects.changes_rows, follows_cancelled })
+        Ok(Self {
+            _turn: turn,
+            work,
+            store,
+            sending: Sending::default(),
+            changes_rows: effects.changes_rows,
+            follows_cancelled,
+        })
     }
 
     /// Runs statements that write to the store's own tables, and gives the first column of their rows.
@@ -63,15 +71,24 @@ impl<'t, D: Decider> Running<'t, D> {
         sql: String,
         shows_change: fn(&String) -> bool,
     ) -> Result<Vec<String>, Error> {
-        let running = Self::admit(declared, txn, &sql, None).await?;
+        let mut running = Self::admit(declared, txn, &sql, None).await?;
+        running.work.is_relied_on = true;
         let (running, rows) = running.send_own(sql).await?;
         let texts = Vec::from_iter(rows.iter().filter_map(|row| row.text(0).ok()));
         running.succeeded(texts.iter().any(shows_change));
         Ok(texts)
     }
 
-    pub fn pace(&self) -> Arc<Pace> {
-        self.turn.pace.clone()
+    #[cfg(feature = "_sqlx")]
+    pub(super) fn pace(&self) -> Arc<super::turns::Pace> {
+        self._turn.pace()
+    }
+
+    /// Call it as an errand is about to send it.
+    pub fn sent_by(mut self, sending: Sending) -> Self {
+        sending.begin();
+        self.sending = sending;
+        self
     }
 
     pub fn connection(&mut self) -> &mut dyn Connection {
@@ -126,7 +143,7 @@ impl<'t, D: Decider> Running<'t, D> {
         let Some(said) = said else { return };
         self.work.may_be_busy = false;
         if D::follows_from_earlier(&said) {
-            return;
+            return self.sending.give_way();
         }
         let kind = D::kind(&said);
         let reason = AbortReason::new(kind.unwrap_or(AbortKind::Vetoed))

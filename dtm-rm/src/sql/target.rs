@@ -3,8 +3,10 @@
 
 use std::sync::Arc;
 
-use dtm_core::kit::{Lazy, work_beside};
+use dtm_core::kit::{Errand, Lazy, Sending, errand, work_beside};
 use dtm_core::{Error, Isolation, Name, TxnRef};
+
+use futures::stream::{Stream, StreamExt, once};
 
 use super::nesting::{Fate, Level};
 use super::{Decider, Manager, Running};
@@ -40,6 +42,25 @@ impl<D: Decider> Target<D> {
     pub async fn admit<'t>(&'t self, txn: &'t TxnRef, sql: &str) -> Result<Running<'t, D>, Error> {
         let declared = Manager::reach(&self.declared, txn).await?;
         Running::admit(declared, txn, sql, self.level.as_ref()).await
+    }
+
+    /// Starts a statement that other futures of its transaction need not wait for in vain.
+    pub fn errand<S: Stream<Item: Send> + Send + 'static>(
+        self,
+        statement: impl FnOnce(Self, TxnRef, Sending) -> S,
+    ) -> Result<Errand<S::Item>, Error> {
+        let (txn, name) = (self.txn()?, self.declared.name());
+        Ok(errand(&txn, name, |sending| statement(self, txn.clone(), sending).boxed()))
+    }
+
+    /// As [`Self::errand`], for one whose answer comes all at once.
+    pub async fn answer<F: Future<Output: Send> + Send + 'static>(
+        self,
+        statement: impl FnOnce(Self, TxnRef, Sending) -> F,
+    ) -> Result<F::Output, Error> {
+        let mut errand =
+            self.errand(|target, txn, sending| once(statement(target, txn, sending)))?;
+        errand.next().await.ok_or(Error::ShutDown)
     }
 
     /// Sets a savepoint.

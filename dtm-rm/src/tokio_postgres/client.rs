@@ -11,6 +11,7 @@ use deadpool_postgres::tokio_postgres::{
 use dtm_core::kit::Trouble;
 use dtm_core::{AbortKind, AbortReason, TxnRef};
 
+use super::params::Encoded;
 use super::statement::prepare_on;
 use super::wire::PgWire;
 use super::{Error, Statement, ToStatement};
@@ -20,6 +21,8 @@ use crate::sql::{Nested, Running, SqlResult, Target};
 
 type Params<'p> = &'p [&'p (dyn ToSql + Sync)];
 type TypedParams<'p> = &'p [(&'p (dyn ToSql + Sync), Type)];
+
+const NO_PARAMS: [&(dyn ToSql + Sync); 0] = [];
 
 /// Runs statements in a transaction. Each method does what tokio-postgres's or deadpool-postgres's of
 /// that name does. It is cheap to clone.
@@ -41,40 +44,58 @@ pub struct Transaction {
 }
 
 /// Admits `$sql`, and evaluates `$talk` with the library's client and the transaction's opening. That
-/// gives the opening's failure, or else the statement's result.
+/// gives the opening's failure, or else the statement's result. It may borrow only `$sql`.
 macro_rules! admit {
-    ($self:ident, $sql:expr, $had_rows:expr, |$client:ident, $opening:ident, $witness:ident| $talk:expr) => {{
-        let txn = $self.target.txn()?;
-        let mut running = $self.target.admit(&txn, $sql).await?;
-        let (store, xid, pace) = (running.store(), running.xid(), running.pace());
-        // A store that cannot write cannot do damage.
-        let $witness = || (!store.options.read_only).then(|| (store.node.clone(), xid));
-        let PgWire { held, opening: $opening } = Pooled::inside_mut(running.connection());
-        let $client = &**held;
-        let answer = txn.unless_stopped(pace.await_reply(async { $talk })).await?;
-        conclude(running, &txn, answer, $had_rows)
+    ($self:ident, $sql:ident, $had_rows:expr, |$client:ident, $opening:ident, $witness:ident| $talk:expr) => {{
+        let text = String::from($sql);
+        let answer = $self.target.clone().answer(async move |target, txn, sending| {
+            let $sql = text.as_str();
+            let mut running = target.admit(&txn, $sql).await?.sent_by(sending);
+            let (store, xid) = (running.store(), running.xid());
+            // A store that cannot write cannot do damage.
+            let $witness = || (!store.options.read_only).then(|| (store.node.clone(), xid));
+            let PgWire { held, opening: $opening } = Pooled::inside_mut(running.connection());
+            let $client = &**held;
+            let answer = txn.unless_stopped(async { $talk }).await?;
+            conclude(running, &txn, answer, $had_rows)
+        });
+        answer.await?
     }};
 }
 
-/// Runs `$call`, which sends text.
+/// Runs `$call`, which sends text, with any typed `$params`.
 macro_rules! run_text {
-    ($self:ident, $sql:expr, $had_rows:expr, |$client:ident| $call:expr) => {
+    ($self:ident, $sql:ident, $had_rows:expr, |$client:ident| $call:expr) => {
         admit!($self, $sql, Some($had_rows), |$client, opening, witness| opening
             .ahead_of($call, witness)
             .await)
     };
+    ($self:ident, $sql:ident, $params:ident, $had_rows:expr, |$client:ident| $call:expr) => {{
+        let encoded = Encoded::typed($params.iter().map(|(param, of)| (*param, of.clone())));
+        admit!($self, $sql, Some($had_rows), |$client, opening, witness| {
+            let $params =
+                &Vec::from_iter(encoded.iter().map(|(it, of)| (it.as_param(), of.clone())));
+            opening.ahead_of($call, witness).await
+        })
+    }};
 }
 
-/// Prepares `$statement` if need be, and runs `$call` with it.
+/// Prepares `$statement` if need be, and runs `$call` with it and with `$params`.
 macro_rules! run {
-    ($self:ident, $statement:ident, $had_rows:expr, |$client:ident| $call:expr) => {
-        admit!($self, $statement.sql(), Some($had_rows), |$client, opening, witness| {
-            match opening.beside(prepare_on($client, $statement)).await? {
+    ($self:ident, $statement:ident, $params:ident = $given:expr, $had_rows:expr, |$client:ident| $call:expr) => {{
+        let prepared = match $statement.as_statement() {
+            Some(prepared) => prepared.clone(),
+            None => $self.prepare($statement.sql()).await?,
+        };
+        let (encoded, sql) = (Encoded::all($given, prepared.params()), $statement.sql());
+        admit!($self, sql, Some($had_rows), |$client, opening, witness| {
+            let $params = &Vec::from_iter(encoded.iter().map(Encoded::as_param));
+            match opening.beside(prepare_on($client, &prepared)).await? {
                 Ok(ref $statement) => opening.ahead_of($call, witness).await,
                 Err(error) => Ok(Err(error)),
             }
         })
-    };
+    }};
 }
 
 impl Client {
@@ -83,7 +104,8 @@ impl Client {
     where
         T: ToStatement + ?Sized,
     {
-        run!(self, statement, |count| *count > 0, |client| client.execute(statement, params))
+        run!(self, statement, params = params.iter().copied(), |count| *count > 0, |client| client
+            .execute(statement, params))
     }
 
     /// Gives all rows.
@@ -91,7 +113,9 @@ impl Client {
     where
         T: ToStatement + ?Sized,
     {
-        run!(self, statement, |rows| !rows.is_empty(), |client| client.query(statement, params))
+        run!(self, statement, params = params.iter().copied(), |rows| !rows.is_empty(), |client| {
+            client.query(statement, params)
+        })
     }
 
     /// Fails unless there is exactly one row.
@@ -99,7 +123,8 @@ impl Client {
     where
         T: ToStatement + ?Sized,
     {
-        run!(self, statement, |_| true, |client| client.query_one(statement, params))
+        run!(self, statement, params = params.iter().copied(), |_| true, |client| client
+            .query_one(statement, params))
     }
 
     /// Fails if there is more than one row.
@@ -111,11 +136,12 @@ impl Client {
     where
         T: ToStatement + ?Sized,
     {
-        run!(self, statement, Option::is_some, |client| client.query_opt(statement, params))
+        run!(self, statement, params = params.iter().copied(), Option::is_some, |client| client
+            .query_opt(statement, params))
     }
 
     /// As [`Self::query`], for rows of one column.
-    pub async fn query_scalar<R: FromSqlOwned, T>(
+    pub async fn query_scalar<R: FromSqlOwned + Send + 'static, T>(
         &self,
         statement: &T,
         params: Params<'_>,
@@ -123,12 +149,13 @@ impl Client {
     where
         T: ToStatement + ?Sized,
     {
-        run!(self, statement, |rows| !rows.is_empty(), |client| client
-            .query_scalar(statement, params))
+        run!(self, statement, params = params.iter().copied(), |rows| !rows.is_empty(), |client| {
+            client.query_scalar(statement, params)
+        })
     }
 
     /// As [`Self::query_one`], for a row of one column.
-    pub async fn query_one_scalar<R: FromSqlOwned, T>(
+    pub async fn query_one_scalar<R: FromSqlOwned + Send + 'static, T>(
         &self,
         statement: &T,
         params: Params<'_>,
@@ -136,11 +163,12 @@ impl Client {
     where
         T: ToStatement + ?Sized,
     {
-        run!(self, statement, |_| true, |client| client.query_one_scalar(statement, params))
+        run!(self, statement, params = params.iter().copied(), |_| true, |client| client
+            .query_one_scalar(statement, params))
     }
 
     /// As [`Self::query_opt`], for a row of one column.
-    pub async fn query_opt_scalar<R: FromSqlOwned, T>(
+    pub async fn query_opt_scalar<R: FromSqlOwned + Send + 'static, T>(
         &self,
         statement: &T,
         params: Params<'_>,
@@ -148,7 +176,8 @@ impl Client {
     where
         T: ToStatement + ?Sized,
     {
-        run!(self, statement, Option::is_some, |client| client.query_opt_scalar(statement, params))
+        run!(self, statement, params = params.iter().copied(), Option::is_some, |client| client
+            .query_opt_scalar(statement, params))
     }
 
     /// Gives the rows as they come. Later statements wait until the stream is read or dropped.
@@ -157,7 +186,8 @@ impl Client {
         T: ToStatement + ?Sized,
         I: IntoIterator<Item: BorrowToSql, IntoIter: ExactSizeIterator>,
     {
-        run!(self, statement, |_| false, |client| client.query_raw(statement, params))
+        run!(self, statement, params = params, |_| false, |client| client
+            .query_raw(statement, params.iter().copied()))
     }
 
     /// As [`Self::execute`], with an iterator.
@@ -166,22 +196,24 @@ impl Client {
         T: ToStatement + ?Sized,
         I: IntoIterator<Item: BorrowToSql, IntoIter: ExactSizeIterator>,
     {
-        run!(self, statement, |count| *count > 0, |client| client.execute_raw(statement, params))
+        run!(self, statement, params = params, |count| *count > 0, |client| client
+            .execute_raw(statement, params.iter().copied()))
     }
 
     /// As [`Self::execute`], with no round trip to prepare it.
     pub async fn execute_typed(&self, sql: &str, params: TypedParams<'_>) -> Result<u64, Error> {
-        run_text!(self, sql, |count| *count > 0, |client| client.execute_typed(sql, params))
+        run_text!(self, sql, params, |count| *count > 0, |client| client.execute_typed(sql, params))
     }
 
     /// As [`Self::query`], with no round trip to prepare it.
     pub async fn query_typed(&self, sql: &str, params: TypedParams<'_>) -> Result<Vec<Row>, Error> {
-        run_text!(self, sql, |rows| !rows.is_empty(), |client| client.query_typed(sql, params))
+        run_text!(self, sql, params, |rows| !rows.is_empty(), |client| client
+            .query_typed(sql, params))
     }
 
     /// As [`Self::query_one`], with no round trip to prepare it.
     pub async fn query_typed_one(&self, sql: &str, params: TypedParams<'_>) -> Result<Row, Error> {
-        run_text!(self, sql, |_| true, |client| client.query_typed_one(sql, params))
+        run_text!(self, sql, params, |_| true, |client| client.query_typed_one(sql, params))
     }
 
     /// As [`Self::query_opt`], with no round trip to prepare it.
@@ -190,7 +222,7 @@ impl Client {
         sql: &str,
         params: TypedParams<'_>,
     ) -> Result<Option<Row>, Error> {
-        run_text!(self, sql, Option::is_some, |client| client.query_typed_opt(sql, params))
+        run_text!(self, sql, params, Option::is_some, |client| client.query_typed_opt(sql, params))
     }
 
     /// As [`Self::query_raw`], with no round trip to prepare it.
@@ -199,7 +231,8 @@ impl Client {
         P: BorrowToSql,
         I: IntoIterator<Item = (P, Type)>,
     {
-        run_text!(self, sql, |_| false, |client| client.query_typed_raw(sql, params))
+        let encoded = Encoded::typed(params);
+        run_text!(self, sql, |_| false, |client| client.query_typed_raw(sql, encoded))
     }
 
     /// Runs several statements, and gives their rows as text.
@@ -218,7 +251,7 @@ impl Client {
         T: ToStatement + ?Sized,
         U: Buf + Send + 'static,
     {
-        run!(self, statement, |_| false, |client| client.copy_in(statement))
+        run!(self, statement, _params = NO_PARAMS, |_| false, |client| client.copy_in(statement))
     }
 
     /// Runs `COPY … TO STDOUT`. Later statements wait until the stream is read or dropped.
@@ -226,7 +259,7 @@ impl Client {
     where
         T: ToStatement + ?Sized,
     {
-        run!(self, statement, |_| false, |client| client.copy_out(statement))
+        run!(self, statement, _params = NO_PARAMS, |_| false, |client| client.copy_out(statement))
     }
 
     /// Prepares a statement.
@@ -236,8 +269,9 @@ impl Client {
 
     /// Prepares a statement, with the types of its first parameters.
     pub async fn prepare_typed(&self, sql: &str, types: &[Type]) -> Result<Statement, Error> {
+        let types = types.to_vec();
         admit!(self, sql, None, |client, opening, _witness| {
-            let prepared = opening.beside(client.prepare_typed(sql, types)).await?;
+            let prepared = opening.beside(client.prepare_typed(sql, &types)).await?;
             Ok(prepared.map(|prepared| Statement::new(sql, prepared, client)))
         })
     }
@@ -253,8 +287,9 @@ impl Client {
         sql: &str,
         types: &[Type],
     ) -> Result<Statement, Error> {
+        let types = types.to_vec();
         admit!(self, sql, None, |client, opening, _witness| {
-            let prepared = opening.beside(client.prepare_typed_cached(sql, types)).await?;
+            let prepared = opening.beside(client.prepare_typed_cached(sql, &types)).await?;
             Ok(prepared.map(|prepared| Statement::new(sql, prepared, client)))
         })
     }

@@ -17,6 +17,7 @@
 
 mod client;
 mod error;
+mod params;
 mod statement;
 mod wire;
 

@@ -48,14 +48,11 @@ impl Statement {
 /// The statement as `client` knows it.
 pub(super) async fn prepare_on(
     client: &ClientWrapper,
-    statement: &(impl ToStatement + ?Sized),
+    statement: &Statement,
 ) -> Result<tokio_postgres::Statement, Error> {
-    match statement.as_statement() {
-        Some(it) if it.owner.as_ptr() == Arc::as_ptr(&client.statement_cache) => {
-            Ok(it.prepared.clone())
-        }
-        Some(it) => client.prepare_typed(&it.sql, it.params()).await,
-        None => client.prepare(statement.sql()).await,
+    match statement.owner.as_ptr() == Arc::as_ptr(&client.statement_cache) {
+        true => Ok(statement.prepared.clone()),
+        false => client.prepare_typed(&statement.sql, statement.params()).await,
     }
 }
 

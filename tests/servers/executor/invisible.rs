@@ -79,7 +79,7 @@ async fn a_setting_does_not_outlive_an_abort_that_follows_the_prepare() {
 
 #[tokio::test]
 async fn idle_stores_hold_no_connections_and_are_still_recovered() {
-    let server = Server::start("postgres", &["max_connections=25", "fsync=off"]).await;
+    let server = Server::start("postgres", &["max_connections=25"]).await;
     let db = Database::on(&server.url).await;
     let (_folder, node) = node_with(Node::builder().recovery_interval(ms(4_000))).await;
     let declare = async |number: usize| {

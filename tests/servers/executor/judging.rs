@@ -98,7 +98,9 @@ async fn really(plain: &mut Client, setting: &str, sql: &str) -> [bool; 2] {
 async fn postgres_and_the_store_agree_on_which_texts_end_a_transaction() {
     // Prepared transactions have one name space for the whole server.
     let server = dtm_tests::server::Server::start("postgres", &["fsync=off"]).await;
-    let (db, (_folder, node)) = (Database::on(&server.url).await, node().await);
+    let db = Database::on(&server.url).await;
+    let accepting = dtm_core::Node::builder().accept(dtm_core::Risk::LostCommits { store: "db" });
+    let (_folder, node) = dtm_tests::node_with(accepting).await;
     db.run("alter table t owner to app").await;
     let store = Store::declare(&node, "db", &db.url, 1).await.unwrap();
     let mut plain = Client::connect(&db.url).await;

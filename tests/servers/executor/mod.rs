@@ -1,5 +1,6 @@
 //! Stores as sqlx executors, and what the application can see of dtm on either path.
 
+mod concurrent;
 mod differential;
 mod invisible;
 mod judging;

@@ -101,31 +101,6 @@ async fn futures_take_turns_for_however_long_a_statement_runs() {
 }
 
 #[tokio::test]
-async fn a_statement_inside_an_open_stream_fails_and_loses_nothing() {
-    let rig = Rig::with("mariadb", Node::builder().guard_timeout(ms(600_000)), 1).await;
-    let ((a, b), txn) = (both(&rig), rig.node.begin().await.unwrap());
-    macro_rules! nest {
-        ($store:expr) => {
-            let mut rows = query("select 1 union select 2").fetch($store.on(&txn));
-            rows.try_next().await.unwrap().unwrap();
-            let insert = || query("insert into t (id) values (1)").execute($store.on(&txn));
-            assert_says!(soon(insert()).await.unwrap_err(), "is still open", "fetch_all");
-            assert_says!(soon($store.conn(&txn)).await.unwrap_err(), "is still open");
-            drop(rows);
-            insert().await.unwrap();
-        };
-    }
-    nest!(a);
-    nest!(b);
-    let mut given_up = query("select pg_sleep(0.3)").fetch(a.on(&txn));
-    tokio::time::timeout(ms(50), given_up.try_next()).await.unwrap_err();
-    assert_says!(soon(query("select 1").execute(a.on(&txn))).await.unwrap_err(), "is still open");
-    drop(given_up);
-    txn.commit().await.unwrap();
-    assert_eq!(rig.settle().await, ["1"]);
-}
-
-#[tokio::test]
 async fn an_ignored_error_is_the_aborts_reason() {
     for rig in [Rig::new("postgres").await, Rig::deciding("postgres").await] {
         for alone in [false, true] {

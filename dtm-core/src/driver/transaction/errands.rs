@@ -16,8 +16,8 @@ use futures::task::AtomicWaker;
 use parking_lot::Mutex;
 
 use super::{Transaction, Under};
+use crate::Name;
 use crate::driver::{Refusal, scope};
-use crate::{Name, TxnRef};
 
 /// How many items a task reads ahead of their reader.
 const MAX_AHEAD: usize = 100_000;
@@ -25,13 +25,19 @@ const MAX_AHEAD: usize = 100_000;
 /// An operation on a store, as a stream of its results.
 ///
 /// If another future has to wait for that store, the node drives this one, and keeps up to 100,000
-/// items for it. If it is dropped between [`Sending::begin`] and its first item, it runs on to that item,
+/// items for it. If it is dropped while it waits, after [`Sending::begin`], it runs on to its next item,
 /// so that its connection stays in order. The commit and the savepoints wait for that.
 pub struct Errand<T: Send + 'static>(Arc<Shared<T>>);
 
 /// By this an [`Errand`] says that it must no longer be dropped part way.
 #[derive(Clone, Debug, Default)]
-pub struct Sending(Arc<AtomicBool>);
+pub struct Sending(Arc<Signs>);
+
+#[derive(Debug, Default)]
+struct Signs {
+    has_begun: AtomicBool,
+    gives_way: AtomicBool,
+}
 
 /// Those of one transaction.
 #[derive(Default)]
@@ -65,27 +71,27 @@ struct State<T> {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Stage {
-    BeforeFirstItem,
+    BetweenItems,
+    Waiting,
+    /// It was dropped while it waited.
     Dropped,
-    Giving,
 }
 
 /// Ends a task's turn, even if that panics or never runs.
 struct Driving<T: Send + 'static>(Arc<Shared<T>>);
 
 impl<T: Send + 'static> Errand<T> {
-    /// `source` must not use `store` before it is polled.
-    pub fn new(
-        txn: &TxnRef,
+    pub(crate) fn new(
+        txn: Arc<Transaction>,
         store: Name,
         source: impl FnOnce(Sending) -> BoxStream<'static, T>,
     ) -> Self {
-        let (txn, sending) = (txn.transaction.clone(), Sending::default());
+        let sending = Sending::default();
         let state = Mutex::new(State {
             source: Some(source(sending.clone())),
             ahead: VecDeque::new(),
             has_task: false,
-            stage: Stage::BeforeFirstItem,
+            stage: Stage::BetweenItems,
         });
         let (under, (reader, task)) = (txn.savepoints_of_caller(), Default::default());
         let shared = Arc::new(Shared { txn, under, sending, state, reader, task });
@@ -100,7 +106,13 @@ impl<T: Send + 'static> Errand<T> {
 impl Sending {
     /// Call it just before the request is sent.
     pub fn begin(&self) {
-        self.0.store(true, Relaxed);
+        self.0.has_begun.store(true, Relaxed);
+    }
+
+    /// Holds the next item back for one poll. It is for an error that only follows from an earlier
+    /// errand's, so that a `try_join!` over both gives that one.
+    pub fn give_way(&self) {
+        self.0.gives_way.store(true, Relaxed);
     }
 }
 
@@ -124,12 +136,18 @@ impl<T: Send + 'static> Stream for Errand<T> {
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<T>> {
         let mut state = self.0.state.lock();
-        if let Some(item) = state.ahead.pop_front() {
-            self.0.task.wake();
-            return Poll::Ready(Some(item));
-        }
         self.0.reader.register(cx.waker());
-        if state.has_task && state.source.is_some() { Poll::Pending } else { state.poll(cx) }
+        let item = match state.ahead.pop_front() {
+            Some(item) => Some(item).inspect(|_| self.0.task.wake()),
+            None if state.has_task && state.source.is_some() => return Poll::Pending,
+            None => ready!(state.poll(cx)),
+        };
+        if self.0.sending.0.gives_way.swap(false, Relaxed) {
+            item.into_iter().for_each(|item| state.ahead.push_front(item));
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        Poll::Ready(item)
     }
 }
 
@@ -138,8 +156,9 @@ impl<T: Send + 'static> Drop for Errand<T> {
         let (Shared { txn, sending, task, .. }, mut state) = (&*self.0, self.0.state.lock());
         let wait =
             |txn: Arc<Transaction>| Box::pin(async move { Ok(txn.await_dropped().await?) }) as _;
-        let is_under_way = state.stage == Stage::BeforeFirstItem
-            && sending.0.load(Relaxed)
+        let is_under_way = state.stage == Stage::Waiting
+            && state.source.is_some()
+            && sending.0.has_begun.load(Relaxed)
             && !std::thread::panicking();
         if is_under_way && txn.add_last_hook(Box::new(wait)).is_ok() {
             state.stage = Stage::Dropped;
@@ -163,14 +182,14 @@ impl<T: Send + 'static> TakeOver for Shared<T> {
 impl<T: Send + 'static> State<T> {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Option<T>> {
         let Some(source) = &mut self.source else { return Poll::Ready(None) };
-        let item = ready!(source.poll_next_unpin(cx));
-        if item.is_none() || self.stage == Stage::Dropped {
-            self.source = None;
+        let polled = source.poll_next_unpin(cx);
+        match (&polled, self.stage) {
+            (Poll::Ready(None), _) | (Poll::Ready(_), Stage::Dropped) => self.source = None,
+            (Poll::Ready(_), _) => self.stage = Stage::BetweenItems,
+            (Poll::Pending, Stage::Dropped) => {}
+            (Poll::Pending, _) => self.stage = Stage::Waiting,
         }
-        if self.stage == Stage::BeforeFirstItem {
-            self.stage = Stage::Giving;
-        }
-        Poll::Ready(item)
+        polled
     }
 
     /// `None` if it has a task, or needs none.

@@ -176,7 +176,7 @@ impl Loop {
                     if self.problem.set(error.clone()) {
                         tracing::warn!(%store, ?error, "cannot consume, and will try again");
                     }
-                    REOPENING.after(failures.min(64))
+                    REOPENING.after(failures)
                 }
             };
             self.consumer.unless_stopped(sleep(pause)).await;

@@ -82,7 +82,7 @@ impl<W: Wire> DeadpoolDriver<W> {
             PoolError::Backend(error) => {
                 // The libraries say only "db error", or "error connecting to server".
                 let first: &(dyn StdError + 'static) = &error;
-                let causes = Vec::from_iter(std::iter::successors(Some(first), |it| (*it).source()));
+                let causes = Vec::from_iter(dtm_core::kit::causes(first));
                 let server = causes.iter().find_map(|cause| W::server_error(*cause));
                 let why = causes.last().map(ToString::to_string).unwrap_or_default();
                 return SqlError::new(format!("cannot connect: {why}"), server);

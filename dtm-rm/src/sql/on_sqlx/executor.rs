@@ -1,18 +1,18 @@
 //! A store as sqlx's `Executor`.
 
 use std::pin::pin;
-use std::sync::Arc;
 
+use dtm_core::kit::Sending;
 use dtm_core::{Error, TxnRef};
-use futures::future::{BoxFuture, poll_immediate};
-use futures::stream::{BoxStream, TryStreamExt};
+use futures::future::{BoxFuture, TryFutureExt, lazy, poll_immediate};
+use futures::stream::{BoxStream, StreamExt, TryStreamExt};
 use sqlx::error::BoxDynError;
 use sqlx::{Database, Describe, Either, Execute, Executor, SqlStr};
 use sqlx_core::ext::async_stream::TryAsyncStream;
 
 use super::Pooled;
 use super::backend::Backend;
-use crate::sql::{Decider, Pace, Running, Target};
+use crate::sql::{Decider, Running, Target};
 
 type Step<DB> = Either<<DB as Database>::QueryResult, <DB as Database>::Row>;
 
@@ -33,23 +33,49 @@ impl<D: Decider> Target<D> {
         for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
     {
         let query = Opened::of(query);
-        Box::pin(TryAsyncStream::new(move |reader| async move {
-            let (query, txn) = (query?, self.txn().map_err(for_sqlx)?);
-            let mut running = self.admit(&txn, query.sql.as_str()).await.map_err(for_sqlx)?;
+        let start = lazy(move |_| {
+            let query = query?;
+            self.errand(|target, txn, sending| target.steps(txn, query, sending)).map_err(for_sqlx)
+        });
+        start.try_flatten_stream().boxed()
+    }
+
+    fn steps<DB: Backend>(
+        self,
+        txn: TxnRef,
+        query: Opened<DB>,
+        sending: Sending,
+    ) -> TryAsyncStream<'static, Step<DB>>
+    where
+        for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
+    {
+        TryAsyncStream::new(move |reader| async move {
+            let mut running =
+                self.admit(&txn, query.sql.as_str()).await.map_err(for_sqlx)?.sent_by(sending);
             let (pace, mut had_rows) = (running.pace(), false);
             let mut steps = Pooled::<DB>::inside_mut(running.connection()).fetch_many(query);
+            // sqlx's MySQL connection hangs if its stream is dropped just after a statement's result. So
+            // each result is held back until the stream has gone on.
+            let mut result = None;
             let ended = loop {
-                match take_reply(&txn, &pace, steps.try_next()).await {
-                    Ok(Some(step)) => {
-                        had_rows |= step.as_ref().left().is_none_or(|it| DB::rows_affected(it) > 0);
-                        pace.while_unread(reader.r#yield(step)).await;
-                    }
+                let step = match take_reply(&txn, steps.try_next()).await {
+                    Ok(Some(step)) => step,
                     ended => break ended.map(drop),
+                };
+                had_rows |= step.as_ref().left().is_none_or(|it| DB::rows_affected(it) > 0);
+                let (next, row) = step.either(|done| (Some(done), None), |row| (None, Some(row)));
+                let earlier = std::mem::replace(&mut result, next).map(Either::Left);
+                for step in earlier.into_iter().chain(row.map(Either::Right)) {
+                    pace.while_unread(reader.r#yield(step)).await;
                 }
             };
             drop(steps);
-            conclude(running, ended, had_rows)
-        }))
+            let ended = conclude(running, ended, |()| Some(had_rows));
+            if let Some(result) = result {
+                reader.r#yield(Either::Left(result)).await;
+            }
+            ended
+        })
     }
 
     /// sqlx would build this on [`Self::fetch_many`], whose stream costs more.
@@ -60,7 +86,7 @@ impl<D: Decider> Target<D> {
     where
         for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
     {
-        let had_rows = |done: &_| DB::rows_affected(done) > 0;
+        let had_rows = |done: &_| Some(DB::rows_affected(done) > 0);
         self.answer_once(Opened::of(query), |connection, query| connection.execute(query), had_rows)
     }
 
@@ -71,34 +97,11 @@ impl<D: Decider> Target<D> {
     where
         for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
     {
-        let query = Opened::of(query);
         self.answer_once(
-            query,
+            Opened::of(query),
             |connection, query| connection.fetch_optional(query),
-            Option::is_some,
+            |row| Some(row.is_some()),
         )
-    }
-
-    /// Runs a statement whose answer comes all at once.
-    fn answer_once<'e, DB: Backend, T: Send + 'static>(
-        self,
-        query: sqlx::Result<Opened<DB>>,
-        send: fn(&mut DB::Connection, Opened<DB>) -> BoxFuture<'_, sqlx::Result<T>>,
-        had_rows: fn(&T) -> bool,
-    ) -> BoxFuture<'e, sqlx::Result<T>> {
-        let query = match query {
-            Ok(query) => query,
-            Err(error) => return Box::pin(async { Err(error) }),
-        };
-        Box::pin(async move {
-            let txn = self.txn().map_err(for_sqlx)?;
-            let mut running = self.admit(&txn, query.sql.as_str()).await.map_err(for_sqlx)?;
-            let pace = running.pace();
-            let answer = send(Pooled::<DB>::inside_mut(running.connection()), query);
-            let answer = await_reply(&txn, &pace, answer).await;
-            let had_rows = answer.as_ref().is_ok_and(had_rows);
-            conclude(running, answer, had_rows)
-        })
     }
 
     pub fn prepare_with<'e, DB: Backend>(
@@ -109,72 +112,74 @@ impl<D: Decider> Target<D> {
     where
         for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
     {
-        Box::pin(async move {
-            let txn = self.txn().map_err(for_sqlx)?;
-            let mut running = self.admit(&txn, sql.as_str()).await.map_err(for_sqlx)?;
-            let pace = running.pace();
-            let prepared =
-                Pooled::<DB>::inside_mut(running.connection()).prepare_with(sql, parameters);
-            let prepared = take_reply(&txn, &pace, prepared).await;
-            conclude_prepare(running, prepared)
-        })
+        let parameters = parameters.to_vec();
+        self.answer_once(
+            Ok(Opened::<DB>::bare(sql)),
+            |connection, query| {
+                Box::pin(async move { connection.prepare_with(query.sql, &parameters).await })
+            },
+            |_| None,
+        )
     }
 
     pub fn describe<'e, DB: Backend>(self, sql: SqlStr) -> BoxFuture<'e, sqlx::Result<Describe<DB>>>
     where
         for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
     {
-        Box::pin(async move {
-            let txn = self.txn().map_err(for_sqlx)?;
-            let mut running = self.admit(&txn, sql.as_str()).await.map_err(for_sqlx)?;
-            let pace = running.pace();
-            let described = Pooled::<DB>::inside_mut(running.connection()).describe(sql);
-            let described = take_reply(&txn, &pace, described).await;
-            conclude_prepare(running, described)
-        })
+        let query = Ok(Opened::<DB>::bare(sql));
+        self.answer_once(query, |connection, query| connection.describe(query.sql), |_| None)
+    }
+
+    /// Runs a statement whose answer comes all at once.
+    fn answer_once<'e, DB: Backend, T: Send + 'static>(
+        self,
+        query: sqlx::Result<Opened<DB>>,
+        send: impl FnOnce(&mut DB::Connection, Opened<DB>) -> BoxFuture<'_, sqlx::Result<T>>
+        + Send
+        + 'static,
+        had_rows: fn(&T) -> Option<bool>,
+    ) -> BoxFuture<'e, sqlx::Result<T>> {
+        let run = async move |target: Self, txn: TxnRef, sending: Sending| {
+            let query = query?;
+            let mut running =
+                target.admit(&txn, query.sql.as_str()).await.map_err(for_sqlx)?.sent_by(sending);
+            let answer = send(Pooled::<DB>::inside_mut(running.connection()), query);
+            let answer = await_reply(&txn, answer).await;
+            conclude(running, answer, had_rows)
+        };
+        Box::pin(async { self.answer(run).await.map_err(for_sqlx)? })
     }
 }
 
 /// As [`await_reply`], but what has arrived already costs no look at the transaction.
 async fn take_reply<T>(
     txn: &TxnRef,
-    pace: &Arc<Pace>,
     reply: impl Future<Output = sqlx::Result<T>>,
 ) -> sqlx::Result<T> {
     let mut reply = pin!(reply);
     match poll_immediate(&mut reply).await {
         Some(reply) => reply,
-        None => await_reply(txn, pace, reply).await,
+        None => await_reply(txn, reply).await,
     }
 }
 
 /// Waits for the server, unless the transaction aborts.
 async fn await_reply<T>(
     txn: &TxnRef,
-    pace: &Arc<Pace>,
     reply: impl Future<Output = sqlx::Result<T>>,
 ) -> sqlx::Result<T> {
-    txn.unless_stopped(pin!(pace.await_reply(reply))).await.map_err(for_sqlx)?
+    txn.unless_stopped(reply).await.map_err(for_sqlx)?
 }
 
+/// `had_rows` gives `None` if the statement was only prepared.
 fn conclude<T>(
     running: Running<'_, impl Decider>,
     result: sqlx::Result<T>,
-    had_rows: bool,
+    had_rows: impl FnOnce(&T) -> Option<bool>,
 ) -> sqlx::Result<T> {
-    match &result {
-        Ok(_) => running.succeeded(had_rows),
-        Err(error) => running.failed(error),
-    }
-    result
-}
-
-fn conclude_prepare<T>(
-    running: Running<'_, impl Decider>,
-    result: sqlx::Result<T>,
-) -> sqlx::Result<T> {
-    match &result {
-        Ok(_) => running.prepared(),
+    match result.as_ref().map(had_rows) {
+        Ok(Some(had_rows)) => running.succeeded(had_rows),
+        Ok(None) => running.prepared(),
         Err(error) => running.failed(error),
     }
     result
@@ -192,6 +197,10 @@ pub(super) fn for_sqlx(error: Error) -> sqlx::Error {
 }
 
 impl<DB: Database> Opened<DB> {
+    fn bare(sql: SqlStr) -> Self {
+        Self { sql, statement: None, arguments: None, persistent: true }
+    }
+
     fn of<'q>(mut query: impl Execute<'q, DB>) -> sqlx::Result<Self> {
         Ok(Self {
             statement: query.statement().cloned(),

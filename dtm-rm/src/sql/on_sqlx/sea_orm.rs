@@ -149,7 +149,7 @@ pub(super) fn sqlx_error_in<'e>(
 
 /// Whether SeaORM's error holds one of dtm's that tells of a conflict.
 pub(crate) fn hides_conflict(error: &(dyn StdError + 'static)) -> bool {
-    let causes = std::iter::successors(sqlx_error_in(error), |&cause| cause.source());
+    let causes = sqlx_error_in(error).into_iter().flat_map(dtm_core::kit::causes);
     causes.filter_map(|cause| cause.downcast_ref()).any(AbortReason::is_retryable)
 }
 
