@@ -34,6 +34,8 @@ struct Checked {
     url: String,
     name: Option<String>,
     problems: Vec<String>,
+    /// What `declare` only warns of.
+    advice: Vec<String>,
     prepared: Vec<Prepared>,
     /// Those of dtm's own that `declare` would have to make, if it needs them.
     missing_tables: Vec<&'static str>,
@@ -103,7 +105,7 @@ pub async fn doctor(common: &Common, stores: &[String], finishes: bool) -> Resul
                 )?;
                 checked.name = known.map(|(name, _)| name.to_string());
                 let decider = known.is_some_and(|(_, decider)| decider);
-                checked.problems = check(store, view.is_some(), decider).await;
+                checked.declare(store, view.is_some(), decider).await;
                 if let Err(error) = checked.look_at_tables(store, view.as_ref()).await {
                     checked.problems.push(error.full_text());
                 }
@@ -170,31 +172,6 @@ async fn finish(node: &Node, stores: &[Store], view: &View) -> Result<()> {
     }
 }
 
-/// What `declare` refuses or warns of, in the mode that the store is used in.
-async fn check(store: &Store, has_log: bool, decider: bool) -> Vec<String> {
-    let warnings = Warnings::default();
-    let writer = warnings.clone();
-    let collector = tracing_subscriber::fmt()
-        .with_max_level(tracing::Level::WARN)
-        .without_time()
-        .with_level(false)
-        .with_target(false);
-    let probed = store
-        .try_writing(has_log, decider)
-        .with_subscriber(collector.with_writer(move || writer.clone()).finish())
-        .await;
-    let text = warnings
-        .0
-        .lock()
-        .map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
-        .unwrap_or_default();
-    let warned = text
-        .lines()
-        .filter_map(|line| line.split_once(" store=store"))
-        .map(|(warning, _)| warning.trim().into());
-    probed.err().map(|error| error.full_text()).into_iter().chain(warned).collect()
-}
-
 fn judge(xid: &Xid, view: Option<&View>) -> Prepared {
     let by_hand =
         format!("`dtm resolve {} --commit` or `--abort`, with a --store URL for each", xid.txn());
@@ -234,6 +211,35 @@ fn judge(xid: &Xid, view: Option<&View>) -> Prepared {
 }
 
 impl Checked {
+    /// Notes what `declare` refuses or warns of, in the mode that the store is used in.
+    async fn declare(&mut self, store: &Store, has_log: bool, decider: bool) {
+        let warnings = Warnings::default();
+        let writer = warnings.clone();
+        let collector = tracing_subscriber::fmt()
+            .with_max_level(tracing::Level::WARN)
+            .without_time()
+            .with_level(false)
+            .with_target(false);
+        let probed = store
+            .try_writing(has_log, decider)
+            .with_subscriber(collector.with_writer(move || writer.clone()).finish())
+            .await;
+        let text = warnings
+            .0
+            .lock()
+            .map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
+            .unwrap_or_default();
+        let warned = text
+            .lines()
+            .filter_map(|line| line.split_once(" store=store"))
+            .map(|(warning, _)| warning.trim().into());
+        self.advice.extend(warned);
+        // The name in the remedy is the one that the service has for it.
+        let own = format!("store: {:?}", self.name.as_deref().unwrap_or("NAME"));
+        self.problems
+            .extend(probed.err().map(|it| it.full_text().replace("store: \"store\"", &own)));
+    }
+
     async fn look_at_tables(&mut self, store: &Store, view: Option<&View>) -> Result<()> {
         let Some(tables) = store.own_tables()? else { return Ok(()) };
         self.missing_tables = store.missing_tables().await?;
@@ -268,7 +274,9 @@ impl Checked {
 impl Report {
     fn print(&self) -> Result<()> {
         self.problems.iter().try_for_each(|problem| line(format!("Problem: {problem}")))?;
-        for Checked { url, name, problems, prepared, missing_tables, queues } in &self.stores {
+        for Checked { url, name, problems, advice, prepared, missing_tables, queues } in
+            &self.stores
+        {
             line(format!(
                 "{url}{}",
                 name.as_ref().map(|name| format!(", declared as `{name}`")).unwrap_or_default()
@@ -276,6 +284,7 @@ impl Report {
             problems.iter().try_for_each(|problem| {
                 line(format!("  Problem: {}", problem.trim_start_matches(&format!("{url}: "))))
             })?;
+            advice.iter().try_for_each(|advice| line(format!("  Advice: {advice}")))?;
             if problems.is_empty() {
                 line(format!(
                     "  Its settings and rights are in order. Prepared transactions: {}.",

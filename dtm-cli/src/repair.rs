@@ -12,6 +12,7 @@ use crate::args::Common;
 use crate::exit::{Finding, Usage};
 use crate::print;
 use crate::remote::Remote;
+use crate::source::any_store;
 use crate::source::{Log, Taken, View};
 use crate::stores::Store;
 
@@ -97,7 +98,7 @@ async fn in_stores(
     stores: &[Store],
     log: Option<(Log<'_>, &View)>,
 ) -> Result<Plan> {
-    let Taken { node, .. } = &Taken::scratch().await?;
+    let Taken { node, .. } = &Taken::scratch(any_store()).await?;
     Store::declare_all(stores, node, &[]).await?;
     let run = async |request| Ok(repair::run(&node.admin(), request).await?);
     let request = approve(common, request, &run).await?;

@@ -14,6 +14,7 @@ use crate::args::Common;
 use crate::exit::{Finding, Usage};
 use crate::print::{self, clip, line, table};
 use crate::source::Taken;
+use crate::source::any_store;
 use crate::{brokers, typed};
 
 #[derive(Args)]
@@ -75,7 +76,7 @@ macro_rules! on {
 }
 
 pub async fn run(common: &Common, arguments: &Arguments) -> Result<Finding> {
-    let Taken { node, .. } = &Taken::scratch().await?;
+    let Taken { node, .. } = &Taken::scratch(any_store()).await?;
     let done = work(common, arguments, node).await;
     node.shutdown().await;
     done.map(|()| Finding::Fine)

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
 use dtm_cluster::internal::{Survey, open_passive, survey, take};
+use dtm_core::NodeBuilder;
 use dtm_core::internal::tools::{self, Ledger};
 use dtm_core::{LogError, LogId, Node};
 use dtm_net::internal::ids::Failure;
@@ -77,7 +78,7 @@ impl<'a> Log<'a> {
         };
         let node = match self {
             Self::Folder(folder) => {
-                match Node::builder().shutdown_grace(Duration::ZERO).open(folder).await {
+                match any_store().shutdown_grace(Duration::ZERO).open(folder).await {
                     Err(dtm_core::Error::Log(LogError::Locked { .. })) => {
                         bail!(busy("the log".into()))
                     }
@@ -103,15 +104,20 @@ impl<'a> Log<'a> {
 
 impl Taken {
     /// A node on a new log, to which all prepared work is another log's.
-    pub async fn scratch() -> Result<Self> {
+    pub async fn scratch(builder: NodeBuilder) -> Result<Self> {
         let scratch = tempfile::tempdir()?;
-        Ok(Self { node: Node::open(scratch.path()).await?, _scratch: Some(scratch) })
+        Ok(Self { node: builder.open(scratch.path()).await?, _scratch: Some(scratch) })
     }
 
     /// The same with no log, so it needs no disk.
-    pub fn without_log() -> Self {
-        Self { node: Node::new("dtm"), _scratch: None }
+    pub fn without_log(builder: NodeBuilder) -> Self {
+        Self { node: builder.without_log("dtm"), _scratch: None }
     }
+}
+
+/// For a node that finishes work or looks at it, in whatever store has it.
+pub fn any_store() -> NodeBuilder {
+    tools::accepting_all_risks(Node::builder())
 }
 
 pub fn explain(error: LogError, folder: &Path) -> anyhow::Error {

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use dtm_core::internal::tools::{Ledger, LoggedParty};
-use dtm_core::{FullText, LogId, Name, Node, RecoveryReport};
+use dtm_core::{FullText, LogId, Name, Node, NodeBuilder, RecoveryReport};
 use dtm_net::internal::ids::Failure;
 use dtm_rm::postgres::Options;
 use dtm_rm::{OwnTables, files::Files, kv::Kv, nats::Nats, redis::Redis};
@@ -13,7 +13,7 @@ use dtm_rm::{kafka::Kafka, rabbitmq::RabbitMq};
 
 use crate::databases::{Kind, MARKERS};
 use crate::exit::Malformed;
-use crate::source::Taken;
+use crate::source::{Taken, any_store};
 use crate::{brokers, typed};
 
 const KINDS: [&str; 12] = [
@@ -125,7 +125,7 @@ impl Store {
 
     /// Asks it who it is and what it has prepared.
     pub async fn probe(&self) -> Result<Probe> {
-        self.probe_with(Options::new().read_only(), false).await
+        self.probe_with(any_store(), Options::new().read_only(), false).await
     }
 
     /// Declares it for writing, as a service with or without a log would. It makes no table, and one
@@ -139,7 +139,10 @@ impl Store {
         let is_postgres = Kind::of(&self.url) == Some(Kind::Postgres);
         let options =
             if decider && is_postgres { Options::new().decider() } else { Options::new() };
-        match self.probe_with(options, has_log && (has_markers || !is_postgres)).await {
+        match self
+            .probe_with(Node::builder(), options, has_log && (has_markers || !is_postgres))
+            .await
+        {
             Err(error) if !has_markers && error.to_string().contains(MARKERS) => Ok(()),
             probed => probed.map(drop),
         }
@@ -172,10 +175,15 @@ impl Store {
     }
 
     /// A SQL database gets a node with a log only if it `wants_log`.
-    async fn probe_with(&self, options: Options, wants_log: bool) -> Result<Probe> {
+    async fn probe_with(
+        &self,
+        node: NodeBuilder,
+        options: Options,
+        wants_log: bool,
+    ) -> Result<Probe> {
         let Taken { node, .. } = &match wants_log || Kind::of(&self.url).is_none() {
-            true => Taken::scratch().await?,
-            false => Taken::without_log(),
+            true => Taken::scratch(node).await?,
+            false => Taken::without_log(node),
         };
         let declared = self.declare(node, "store", options).await;
         let (report, ledgers) =
@@ -275,8 +283,11 @@ fn could_be(identity: &str, logged: &str) -> bool {
         return logged.starts_with(kind) && is_shared;
     }
     match identity.rsplit_once(", id ") {
+        // A promoted replica is another server, with the same database and id.
         Some((server, id)) => {
-            [identity, server, &format!("{server}, markers {id}")].contains(&logged)
+            let database = server.rfind(", database ").map_or("", |at| &server[at..]);
+            let ends_in = |word| logged.ends_with(&format!("{database}, {word} {id}"));
+            logged == server || ends_in("id") || ends_in("markers")
         }
         None => logged == identity || logged.starts_with(&format!("{identity}, markers ")),
     }

@@ -7,11 +7,11 @@ use std::time::Duration;
 use dtm_core::internal::cluster::EntryState;
 use dtm_core::internal::cluster::{Entropy, Lease, Member, OpenLog, Sharing};
 use dtm_core::internal::cluster::{Ledger, Record};
-use dtm_core::internal::cluster::{check_settings, name_of, start_member};
-use dtm_core::internal::tools::View;
+use dtm_core::internal::cluster::{check_risk, check_settings, name_of, start_member};
+use dtm_core::internal::tools::{View, accepting_all_risks};
 use dtm_core::{
-    AbortKind, BoxError, Error, LogError, LogId, MemberInfo, Node, NodeBuilder, Outcome, TxnInfo,
-    TxnState, Xid,
+    AbortKind, BoxError, Error, LogError, LogId, MemberInfo, Node, NodeBuilder, Outcome, Risk,
+    TxnInfo, TxnState, Xid,
 };
 use dtm_lock::{LockManager, ResourceInfo};
 use sqlx::PgPool;
@@ -175,7 +175,12 @@ impl ClusterBuilder {
         let (mut line, me, term) = (db.line(), entropy.log_id(), self.lease);
         on!(&mut line, |db| schema::prepare(db, takes_over).await)?;
         for risk in on!(&mut line, |db| schema::risks(db).await)? {
-            tracing::warn!("the shared log's database is not safe: {risk}");
+            check_risk(&self.node, Risk::LostLog, &risk)?;
+        }
+        if on!(&mut line, |db| schema::has_only_late_standbys(db).await)? {
+            tracing::warn!(
+                "a failover of the shared log's database can lose decisions unless its standby is synchronous; set `synchronous_standby_names`"
+            );
         }
         if let Some(grants) = on!(&mut line, |db| schema::missing_rights(db).await)? {
             tracing::warn!(
@@ -294,7 +299,7 @@ pub async fn survey(url: &str) -> Result<Survey, Error> {
 /// other addresses than a log's own.
 pub async fn open_passive(url: &str) -> Result<Cluster, Error> {
     Cluster::builder()
-        .node(Node::builder().name("dtm"))
+        .node(accepting_all_risks(Node::builder().name("dtm")))
         .join(url.into(), false)
         .await
         .map_err(shared)

@@ -44,17 +44,25 @@ pub(crate) async fn missing_rights(
 
 /// How the database could lose a write that it has acknowledged.
 pub(crate) async fn risks(connection: &mut PgConnection) -> Result<Vec<String>, BoxError> {
-    let sql = "SELECT NOT current_setting('fsync')::bool, NOT current_setting('full_page_writes')::bool, \
-        current_setting('synchronous_standby_names') = '' AND EXISTS (SELECT FROM pg_stat_replication)";
-    let row = raw_sql(sql).fetch_one(connection).await?;
+    // Neon keeps its log on other servers, and has both settings off.
+    let sql = "SELECT NOT current_setting('fsync')::bool, NOT current_setting('full_page_writes')::bool \
+        WHERE current_setting('synchronous_standby_names') <> 'walproposer'";
+    let Some(row) = raw_sql(sql).fetch_optional(connection).await? else { return Ok(Vec::new()) };
     let risks = [
         "`fsync` is off, so a power cut can lose decisions; turn it on",
         "`full_page_writes` is off, so a power cut can damage the log; turn it on",
-        "it has a standby and `synchronous_standby_names` is empty, so a failover can lose decisions; make the standby synchronous",
     ];
     let found =
         risks.into_iter().enumerate().filter(|(column, _)| row.try_get(*column).unwrap_or(false));
     Ok(found.map(|(_, risk)| risk.into()).collect())
+}
+
+/// Whether a failover to a standby that it has now could lose decisions. Such a standby may as well be
+/// a backup or a change stream, so that is no reason to refuse the database.
+pub(crate) async fn has_only_late_standbys(connection: &mut PgConnection) -> sqlx::Result<bool> {
+    let sql = "SELECT current_setting('synchronous_standby_names') = '' \
+        AND EXISTS (SELECT FROM pg_stat_replication)";
+    raw_sql(sql).fetch_one(connection).await?.try_get(0)
 }
 
 async fn exists(connection: &mut PgConnection) -> sqlx::Result<bool> {

@@ -240,14 +240,15 @@ async fn a_taker_applies_staged_work_to_a_key_that_its_own_transactions_never_le
 }
 
 #[tokio::test]
-async fn a_member_warns_of_a_database_that_could_lose_its_writes() {
+async fn a_member_refuses_a_database_that_could_lose_its_writes() {
     let server = dtm_tests::server::Server::start("postgres", &["fsync=off"]).await;
-    let lines = dtm_tests::lines::Lines::default();
-    let _collecting = lines.collect();
-    Cluster::open(&Database::new("postgres").await.url).await.unwrap();
-    assert_eq!(lines.with("not safe"), [""; 0]);
-    Cluster::open(&server.url).await.unwrap();
-    assert_eq!(lines.with("`fsync` is off").len(), 1);
+    dtm_tests::assert_says!(
+        Cluster::open(&server.url).await.unwrap_err(),
+        "`fsync` is off",
+        "Risk::LostLog"
+    );
+    let accepting = dtm_core::Node::builder().accept(dtm_core::Risk::LostLog);
+    Cluster::builder().node(accepting).open(&server.url).await.unwrap();
 }
 
 #[tokio::test]

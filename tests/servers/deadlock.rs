@@ -98,7 +98,7 @@ async fn without_the_right_to_ask_a_server_the_timeout_breaks_the_cycle() {
     if dtm_tests::server::is_oracle() {
         rig.b.db.run(&format!("grant XA_RECOVER_ADMIN on *.* to {user}")).await;
     }
-    let blind = Store::declare(&rig.node, "blind", &url, 2).await.unwrap();
+    let blind = Store::decider(&rig.node, "blind", &url).await.unwrap();
     let one = rig.node.transaction().timeout(ms(3000)).begin().await.unwrap();
     let two = rig.node.begin().await.unwrap();
     rig.a.send(&one, UPDATE).await.and(blind.send(&two, UPDATE).await).unwrap();

@@ -11,7 +11,12 @@ async fn a_missing_right_is_named_and_plain_users_need_no_other() {
     let ((pg_user, pg_url), (maria_user, maria_url)) =
         tokio::join!(pg.new_user(), maria.new_user());
     pg.run(&format!("grant insert on t to {pg_user}; revoke select on pg_locks from public")).await;
-    maria.run(&format!("grant insert on t to {maria_user}")).await;
+    let listing = if dtm_tests::server::is_oracle() { ", XA_RECOVER_ADMIN" } else { "" };
+    maria
+        .run(&format!(
+            "grant insert on t to {maria_user}; grant process{listing} on *.* to {maria_user}"
+        ))
+        .await;
     let refused = Store::declare(&node, "b", &maria_url, 2).await.err().unwrap().full_text();
     maria.run(&refused[refused.find("CREATE TABLE dtm_").unwrap()..]).await;
     maria

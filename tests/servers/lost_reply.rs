@@ -82,7 +82,7 @@ async fn a_mariadb_branch_that_only_read_and_lost_its_connection_is_no_damage() 
     let txn = rig.node.begin().await.unwrap();
     rig.a.send(&txn, "insert into t values (1, 0); delete from t").await.unwrap();
     rig.b.send(&txn, "select id from t").await.unwrap();
-    let trap = rig.b.proxy.trap("XA COMMIT", Fault::Cut);
+    let trap = rig.b.proxy.trap("XA ROLLBACK", Fault::Cut);
     txn.commit().await.unwrap();
     trap.sprung().await;
     assert!(rig.settle().await.is_empty());

@@ -102,7 +102,7 @@ async fn a_crash_between_the_commits_is_finished_once_the_same_store_is_declared
 }
 
 #[tokio::test]
-async fn a_branch_rolled_back_by_hand_is_damage_that_names_the_store() {
+async fn a_branch_rolled_back_by_hand_is_damage_or_stays_owed() {
     for kind in PREPARING {
         let (rig, slow) = (Rig::new(kind).await, Mock::volatile("slow"));
         let (txn, gate) = (rig.node.begin().await.unwrap(), slow.hold("prepare"));
@@ -123,8 +123,13 @@ async fn a_branch_rolled_back_by_hand_is_damage_that_names_the_store() {
         rig.b.proxy.set_down(false);
         gate.open();
         end.await.unwrap().unwrap();
-        eventually!(rig.node.unfinished().is_empty());
-        assert_eq!(rig.node.damage().first().expect(kind).participant.unwrap(), "b");
+        if kind == "postgres" {
+            eventually!(rig.node.unfinished().is_empty());
+            assert_eq!(rig.node.damage()[0].participant.unwrap(), "b");
+        } else {
+            // It looks the same as an older copy of the server.
+            eventually!(rig.node.unfinished()[0].to_string().contains("somebody has rolled"));
+        }
     }
 }
 

@@ -227,7 +227,8 @@ async fn the_doctor_names_bad_settings_and_asks_a_decider() {
     let server = Server::start("postgres", &["max_prepared_transactions=0", "fsync=off"]).await;
     assert_says!(dtm(1, format!("doctor {}", server.url)).await, "fsync");
 
-    let (folder, node) = node_with(brief()).await;
+    let risk = dtm_core::Risk::LostCommits { store: "decider" };
+    let (folder, node) = node_with(brief().accept(risk)).await;
     let (decider, other) = (Database::on(&server.url).await, Database::new("postgres").await);
     let other = dtm_tests::rig::Side::new(&node, "other", other, 2).await;
     let txn = node.begin().await.unwrap();

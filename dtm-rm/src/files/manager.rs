@@ -40,13 +40,17 @@ impl ResourceManager for Manager {
         if plan.is_empty() {
             // Recovery must never find a spool whose transaction committed with no plan.
             let cleared = self.run(Some(changes), move |folder| folder.discard(&xid)).await;
-            return cleared.map_or_else(Vote::veto, |()| Vote::ReadOnly);
+            return cleared.map_or_else(Vote::veto, |()| crate::reader_vote(cx));
         }
         let prepared = self.run(Some(changes), move |folder| folder.prepare(&xid, &plan)).await;
         prepared.map_or_else(Vote::veto, |()| Format::FILES.vote(&changes.plan))
     }
 
     async fn commit(&self, cx: &Context, changes: Option<&mut Changes>) -> Ack {
+        if cx.payload().is_none() {
+            changes.into_iter().for_each(|changes| changes.locks.release());
+            return Ack::Forget;
+        }
         let (xid, plan) = (*cx.xid(), Format::FILES.decode(cx));
         match self.run(changes.as_deref(), move |folder| folder.apply(&xid, &plan?)).await {
             Ok(found) => {

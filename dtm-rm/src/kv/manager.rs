@@ -14,6 +14,7 @@ use tokio::task::spawn_blocking;
 
 use super::file::{Change, File, Pairs, Range, Writes};
 use super::writer::{Receipt, Writer};
+use crate::reader_vote;
 use crate::staged::{Format, Held, Keys};
 
 #[derive(Participant)]
@@ -52,10 +53,9 @@ struct Undo {
 
 #[async_trait]
 impl ResourceManager for Manager {
-    async fn prepare(&self, _: &Context, changes: &mut Changes) -> Vote {
+    async fn prepare(&self, cx: &Context, changes: &mut Changes) -> Vote {
         if changes.writes.is_empty() {
-            changes.locks.release();
-            return Vote::ReadOnly;
+            return reader_vote(cx);
         }
         Format::KV.vote(&changes.writes)
     }
@@ -94,6 +94,9 @@ impl ResourceManager for Manager {
     }
 
     async fn commit(&self, cx: &Context, changes: Option<&mut Changes>) -> Ack {
+        if cx.payload().is_none() {
+            return self.abort(cx, changes).await;
+        }
         let apply = async {
             let change = Change::Apply(Some(*cx.xid()), Arc::new(Format::KV.decode(cx)?));
             let locks = changes.as_ref().and_then(|changes| changes.locks.owner());

@@ -6,16 +6,19 @@ use std::time::Duration;
 use dtm_core::kit::local;
 use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
 use dtm_core::{AbortKind, AbortReason, BoxError, Error, Name, TxnRef, Xid};
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
-use super::errors::{self, explain, number};
+use super::errors::{self, explain};
 use super::identity::Identity;
-use super::outside::{self, Branch};
 use super::server::{self, Server};
 use super::session::{self, Mode, Progress, Session, Step, Undone, xa};
-use super::{decider, plain};
+use super::{decider, outside, plain};
+use crate::reader_vote;
+use crate::sql::decider::has_written;
 use crate::sql::text::{Effects, Syntax, effects};
-use crate::sql::{Age, Begin, Checkout, Dialect, Insert, ROLLBACK_GRACE, ServerError, Store, Use};
+use crate::sql::{
+    Age, Begin, Checkout, Dialect, Insert, ROLLBACK_GRACE, ServerError, Store, Use, in_time,
+};
 
 /// A connection that has idled longer since its prepare is tested before the commit. A commit sent
 /// into a dead one would hide that somebody had finished the branch first.
@@ -24,9 +27,9 @@ const FRESH: Duration = Duration::from_millis(10);
 pub(crate) struct MySqlDialect {
     pub(super) store: Store,
     pub(super) server: Server,
-    identity: Identity,
+    pub(super) identity: Identity,
     /// The server took writes when the store was declared.
-    was_writable: bool,
+    pub(super) was_writable: bool,
 }
 
 /// The store that has kept the decider's place of a transaction for itself, by beginning without XA.
@@ -90,10 +93,6 @@ impl Dialect for MySqlDialect {
     }
 
     async fn has_written(&self, session: &mut Session) -> Result<bool, AbortReason> {
-        // An XA branch prepares either way.
-        if session.progress.mode == Mode::Xa {
-            return Ok(true);
-        }
         let mut checkout = session.checkout.take().ok_or(AbortKind::CommFail)?;
         let ran = session.progress.unseen.ran(&mut checkout).await.map_err(explain)?;
         (session.checkout, session.may_be_busy) = (Some(checkout), false);
@@ -138,44 +137,53 @@ impl Dialect for MySqlDialect {
     ) -> Result<Effects, Error> {
         let effects = self.effects_of(txn, sql, session).await?;
         let is_known = session.is_writer || effects.changes_rows || session.options.read_only;
-        if session.progress.mode == Mode::Plain && (effects.hides_statements || !is_known) {
+        let may_end = session.progress.mode == Mode::Plain && effects.hides_statements;
+        if may_end || !is_known {
             Box::pin(self.watch(txn, session)).await?;
-            session.progress.unseen.may_have_ended |= effects.hides_statements;
+            session.progress.unseen.may_have_ended |= may_end;
         }
         Ok(effects)
     }
 
     async fn before_loan(&self, txn: &TxnRef, _: Xid, session: &mut Session) -> Result<(), Error> {
-        if session.progress.mode == Mode::Plain {
+        let is_plain = session.progress.mode == Mode::Plain;
+        if is_plain || !session.is_writer {
             self.watch(txn, session).await?;
-            (session.progress.unseen.may_have_ended, session.may_be_busy) = (true, true);
         }
+        (session.progress.unseen.may_have_ended, session.may_be_busy) = (is_plain, true);
         Ok(())
     }
 
     async fn prepare(&self, cx: &Context, session: &mut Session) -> Vote {
+        let is_writer = match has_written(self, session).await {
+            Ok(is_writer) => is_writer,
+            Err(reason) => return Vote::Veto(reason),
+        };
         let Some(mut checkout) = session.checkout.take() else { return Vote::ReadOnly };
-        if session.progress.mode == Mode::Plain {
-            return self.end_reading(checkout, cx.xid(), session).await;
+        if is_writer {
+            return self.prepare_branch(checkout, cx.xid(), session).await;
         }
-        session.progress.step = Step::Preparing;
-        match checkout.send(format!("XA END {0}; XA PREPARE {0}", xa(cx.xid()))).await {
-            Ok(_) => {
-                (session.checkout, session.progress.step) =
-                    (Some(checkout), Step::Prepared(Instant::now()));
-                Vote::Prepared
-            }
-            Err(error) => {
-                // After the server's own answer the connection can still roll back.
-                session.checkout = number(&error).map(|_| checkout);
-                Vote::Veto(explain(error))
-            }
+        if let (Mode::Plain, Vote::ReadOnly) = (session.progress.mode, reader_vote(cx)) {
+            let ended = self.end_reading(checkout, cx.xid(), session).await;
+            return ended.map_or_else(Vote::Veto, |()| Vote::ReadOnly);
         }
+        let whole = self.end_work(&mut checkout, cx.xid(), session).await;
+        session.checkout = Some(checkout);
+        whole.map_or_else(Vote::Veto, |()| Vote::Listening)
     }
 
     /// The server keeps no record of a one-phase XA commit, and with a binary log does not sync it.
-    async fn commit_alone(&self, _: &Context, _: &mut Session) -> OnePhase {
-        OnePhase::Declined
+    async fn commit_alone(&self, cx: &Context, session: &mut Session) -> OnePhase {
+        if session.progress.mode == Mode::Xa {
+            return OnePhase::Declined;
+        }
+        let Some(checkout) = session.checkout.take() else { return OnePhase::Committed };
+        let Err(reason) = in_time(cx, self.end_reading(checkout, cx.xid(), session)).await else {
+            return OnePhase::Committed;
+        };
+        // No abort follows this veto.
+        let _ = Box::pin(self.abort(cx, Some(session))).await;
+        OnePhase::Veto(reason)
     }
 
     async fn verify_alone(&self, _: &Context, _: Option<&mut Session>) -> OnePhase {
@@ -184,6 +192,11 @@ impl Dialect for MySqlDialect {
 
     async fn commit(&self, cx: &Context, session: Option<&mut Session>) -> Ack {
         let (checkout, prepared) = match session {
+            // It has only read, so a rollback ends it as well as a commit would.
+            Some(Session { checkout, progress, .. }) if progress.step == Step::Working => {
+                self.roll_back(cx, checkout.take(), progress).await;
+                return Ack::Forget;
+            }
             Some(Session {
                 checkout, progress: Progress { step: Step::Prepared(at), .. }, ..
             }) => (checkout.take(), Some(*at)),
@@ -210,11 +223,16 @@ impl Dialect for MySqlDialect {
             return Ack::Forget;
         }
         let mut checkout = session.checkout.take();
-        // It is asked only so that work which was left behind is recorded.
-        if let Some(open) = checkout.as_mut().filter(|_| session.progress.unseen.may_have_ended)
-            && timeout(ROLLBACK_GRACE, self.require_whole(open, cx.xid(), session)).await.is_err()
+        // It is asked so that work which was left behind is recorded, and a conflict is known.
+        let may_hide = session.progress.unseen.may_have_ended || session.trouble.is_some();
+        if let Some(open) =
+            checkout.as_mut().filter(|_| may_hide && session.progress.step == Step::Working)
         {
-            checkout = None;
+            match timeout(ROLLBACK_GRACE, self.end_work(open, cx.xid(), session)).await {
+                Ok(Err(reason)) if reason.is_retryable() => session.note_sign_of_conflict(),
+                Ok(_) => {}
+                Err(_) => checkout = None,
+            }
         }
         match self.roll_back(cx, checkout, &session.progress).await {
             Some(Undone::Wholly) => Ack::Forget,
@@ -239,12 +257,7 @@ impl Dialect for MySqlDialect {
         let Some((mut checkout, xid)) = session.checkout.take().zip(session.progress.xid) else {
             return Err(failure);
         };
-        let cause = match session.progress.mode {
-            Mode::Plain => {
-                self.require_whole(&mut checkout, &xid, session).await.err().map(Into::into)
-            }
-            Mode::Xa => checkout.send(format!("XA END {}", xa(&xid))).await.err().map(Into::into),
-        };
+        let cause = self.end_work(&mut checkout, &xid, session).await.err().map(Into::into);
         session.checkout = Some(checkout);
         Err(cause.unwrap_or(failure))
     }
@@ -305,16 +318,25 @@ impl MySqlDialect {
         Ok(if modes.concat().contains("NO_BACKSLASH_ESCAPES") { other } else { usual })
     }
 
+    /// Fails unless the transaction is whole. It takes no statement afterwards.
+    async fn end_work(
+        &self,
+        checkout: &mut Checkout,
+        xid: &Xid,
+        session: &mut Session,
+    ) -> Result<(), AbortReason> {
+        match session.progress.mode {
+            Mode::Plain => self.require_whole(checkout, xid, session).await,
+            Mode::Xa => {
+                checkout.send(format!("XA END {}", xa(xid))).await.map(drop).map_err(explain)
+            }
+        }
+    }
+
     async fn watch(&self, txn: &TxnRef, session: &mut Session) -> Result<(), Error> {
         let Some(checkout) = &mut session.checkout else { return Ok(()) };
         let watched = txn.unless_stopped(session.progress.unseen.watch(checkout)).await?;
         watched.map_err(|error| Error::store(self.store.name, error))
-    }
-
-    /// A replica has its primary's identity, and its lack of a branch proves nothing.
-    async fn require_primary(&self, checkout: &mut Checkout) -> Result<(), BoxError> {
-        let is_replica = !self.store.options.read_only && server::is_read_only(checkout).await?;
-        if is_replica { Err(server::MAY_BE_A_REPLICA.into()) } else { Ok(()) }
     }
 
     /// Returns a connection whose transaction has ended to its pool.
@@ -356,37 +378,5 @@ impl MySqlDialect {
         let undone = session::roll_back(&mut checkout, cx.xid(), progress).await?;
         self.release(checkout).await;
         Some(undone)
-    }
-
-    /// Commits or rolls back a branch whose own connection is lost.
-    async fn finish(
-        &self,
-        cx: &Context,
-        verb: &str,
-        prepared: Option<Instant>,
-    ) -> Result<Ack, BoxError> {
-        let mut checkout = self.store.pools.reserved_to_end(cx.xid(), Age::Any).await?;
-        let mut branch = outside::finish(&mut checkout, cx.xid(), verb).await?;
-        if let Branch::Absent = branch {
-            checkout.release();
-            checkout = self.store.pools.reserved_anew().await?;
-            branch = outside::finish(&mut checkout, cx.xid(), verb).await?;
-        }
-        let ack = match branch {
-            Branch::Finished => Ack::Forget,
-            Branch::Absent => {
-                self.identity.check(&mut checkout).await?;
-                if self.was_writable || verb == "COMMIT" {
-                    self.require_primary(&mut checkout).await?;
-                }
-                // A branch that only read does not outlive the server, and that is no damage.
-                let uptime = server::uptime(&mut checkout).await?;
-                let restarted =
-                    prepared.is_some_and(|at| uptime <= at.elapsed() + Duration::from_secs(1));
-                if restarted { Ack::Forget } else { Ack::Missing }
-            }
-        };
-        checkout.release();
-        Ok(ack)
     }
 }

@@ -27,17 +27,24 @@ impl Identity {
         Ok(Self { place: server::place(checkout).await?, table, decider: store.markers.is_some() })
     }
 
-    /// Whether this store gave `text` before it had the table, or while it did not write to that.
+    /// Whether this store gave `text`: before it had the table, while it did not write to that, or on
+    /// another server with the same data. The log knows a decider only as one.
     pub fn was(&self, text: &str) -> bool {
-        let Self { place, table, .. } = self;
-        text == place || table.as_ref().is_some_and(|id| text == format!("{place}, id {id}"))
+        let database = self.place.rfind(", database ").map_or("", |at| &self.place[at..]);
+        let ends_in = |word, id| text.ends_with(&format!("{database}, {word} {id}"));
+        text == self.place
+            || self
+                .table
+                .iter()
+                .any(|id| ends_in("id", id) || self.decider && ends_in("markers", id))
     }
 
     /// Fails unless `checkout` reaches this same store.
     pub async fn check(&self, checkout: &mut Checkout) -> Result<(), BoxError> {
         let place = server::place(checkout).await?;
         let table = if self.table.is_some() { table_id(checkout).await? } else { None };
-        same_store(&self.to_string(), &Self { place, table, ..*self }.to_string())
+        let (declared, reached) = (self.to_string(), Self { place, table, ..*self });
+        if reached.was(&declared) { Ok(()) } else { same_store(&declared, &reached.to_string()) }
     }
 }
 

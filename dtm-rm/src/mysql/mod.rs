@@ -18,6 +18,7 @@
 //! Tables must be InnoDB: a write to another engine survives an abort. The store opens up to three
 //! connections beside the pool. Grant the user `PROCESS`, and for XA on MySQL `XA_RECOVER_ADMIN`.
 
+mod branch;
 mod carrying;
 mod counters;
 mod decider;
@@ -29,6 +30,7 @@ mod plain;
 mod server;
 mod session;
 mod waits;
+mod witness;
 
 pub(crate) use dialect::MySqlDialect;
 #[cfg(feature = "diesel-mysql")]

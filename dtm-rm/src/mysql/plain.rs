@@ -4,7 +4,6 @@
 //! deadlock. Whatever ends the transaction takes the savepoint `dtm_guard` along, and the store's own
 //! commit starts by releasing that.
 
-use dtm_core::rm::Vote;
 use dtm_core::{AbortKind, AbortReason, Xid};
 
 use super::counters::{Counters, Ran};
@@ -76,19 +75,19 @@ impl MySqlDialect {
         mut checkout: Checkout,
         xid: &Xid,
         session: &mut Session,
-    ) -> Vote {
+    ) -> Result<(), AbortReason> {
         let end = format!("{RELEASE_GUARD}; {COMMIT}; {RESTORE}");
         match session::conclude(&mut checkout, end, xid).await {
             Ok(()) => {
                 self.release(checkout).await;
-                Vote::ReadOnly
+                Ok(())
             }
             Err(error) if is_guard_gone(&error) => {
                 let reason = self.explain_loss(&mut checkout, xid, session).await;
                 session.checkout = Some(checkout);
-                Vote::Veto(reason)
+                Err(reason)
             }
-            Err(error) => Vote::Veto(explain(error)),
+            Err(error) => Err(explain(error)),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use dtm_core::BoxError;
+use dtm_core::{BoxError, Risk};
 
 use super::errors::{ACCESS_DENIED, XA_FAILED, number};
 use super::outside;
@@ -16,6 +16,11 @@ pub(super) const SETUP: &str = "SET autocommit = 1, completion_type = 'NO_CHAIN'
     lc_messages = 'en_US'";
 
 pub(super) const CANNOT_LIST: &str = "the user may not run `XA RECOVER`; grant XA_RECOVER_ADMIN";
+
+/// Describes a table of the database that has no transactions. The server's own are left out.
+const OTHER_ENGINE: &str = "SELECT concat('the table ', quote(table_name), ' is ', engine) \
+    FROM information_schema.tables WHERE table_schema = database() AND table_schema <> 'mysql' \
+    AND engine IN ('MyISAM', 'MRG_MyISAM', 'Aria', 'MEMORY', 'CSV', 'ARCHIVE') LIMIT 1";
 
 /// What `declare` learned about the server.
 #[derive(Debug)]
@@ -49,29 +54,31 @@ impl Server {
         }
         let can_list = prepared(checkout).await?.is_some();
         let uses_xa = store.can_prepare && can_list;
-        let warn = |needed: bool, warning: &str| {
-            if needed && !options.read_only {
-                tracing::warn!(store = %name, "{warning}");
+        if row.text(1)? == "1" || binary_log && row.text(4)? != "1" {
+            store.check_loss(
+                "a crash can lose commits; set `innodb_flush_log_at_trx_commit` and `sync_binlog` to 1",
+            )?;
+        }
+        if uses_xa && oracle && binary_log && numbers[..] < [8, 0, 30][..] {
+            store.check_loss(
+                "before MySQL 8.0.30, a crash can lose XA work if there is a binary log; upgrade the \
+                 server, or declare the store with `Options::decider`",
+            )?;
+        }
+        if uses_xa && !outside::can_ask_innodb(checkout).await? {
+            store.check_loss(
+                "the user cannot see when a lost session has let go of its work, so a stalled server \
+                 could lose a commit; grant PROCESS, or declare the store with `Options::decider`",
+            )?;
+        }
+        if !options.read_only {
+            let engine = row.text(2)?;
+            let default = (engine != "InnoDB").then(|| format!("the default engine is {engine}"));
+            if let Some(found) = default.or(checkout.texts(OTHER_ENGINE.into()).await?.pop()) {
+                let why = format!("{found}, so writes can outlast an abort; use InnoDB");
+                store.node.check_risk(Risk::LastingWrites { store: name.as_str() }, &why)?;
             }
-        };
-        warn(
-            row.text(1)? == "1" || binary_log && row.text(4)? != "1",
-            "unless innodb_flush_log_at_trx_commit and sync_binlog are 1, a crash can split a commit",
-        );
-        warn(
-            uses_xa && oracle && binary_log && numbers[..] < [8, 0, 30][..],
-            "before MySQL 8.0.30, XA with a binary log is not crash-safe, and a crash can split a \
-             commit; upgrade the server",
-        );
-        warn(
-            row.text(2)? != "InnoDB",
-            "default_storage_engine is not InnoDB, and writes to other engines survive an abort",
-        );
-        warn(
-            uses_xa && !outside::can_ask_innodb(checkout).await?,
-            "the user cannot see when a lost session has let go of its work, so the store waits \
-             half a second, and a stalled server could lose a commit; grant PROCESS",
-        );
+        }
         let rollback_does_more = row.text(5)? != "NO_CHAIN";
         let longest_statement = row.number::<usize>(6)?.saturating_sub(16);
         Ok(Self { rollback_does_more, longest_statement, can_list, oracle })
@@ -89,7 +96,7 @@ impl Server {
     }
 }
 
-/// Where the data is. MariaDB keeps no id with it, so two servers can give the same answer.
+/// Where the data is. Two MariaDB servers can give the same answer, and a promoted replica gives another.
 pub(super) async fn place(checkout: &mut Checkout) -> SqlResult<String> {
     let row = checkout.ask("SELECT @@datadir, coalesce(database(), '')".into()).await?;
     let uuid = checkout.send("SHOW VARIABLES LIKE 'server_uuid'".into()).await?;

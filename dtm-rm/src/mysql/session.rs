@@ -22,7 +22,6 @@ pub(crate) struct Progress {
     pub xid: Option<Xid>,
     pub(super) mode: Mode,
     pub(super) step: Step,
-    /// Kept only in a plain transaction.
     pub(super) unseen: Unseen,
 }
 

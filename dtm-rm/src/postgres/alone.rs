@@ -10,11 +10,11 @@ use tokio::time::Instant;
 use super::check::Checked;
 use super::dialect::PgDialect;
 use super::errors::{explain, is_refusal};
+use super::foreign::{HAS_FOREIGN_TABLES, SERVERS_WRITTEN};
 use super::history::History;
 use super::server::Status;
 use super::session::{self, Session, Step};
 use super::standbys::DURABLY;
-use super::voting::HAS_FOREIGN_TABLES;
 use super::{carrying, names, standbys};
 use crate::sql::overlap::Overlap;
 use crate::sql::{Age, Checkout, in_time};
@@ -27,6 +27,8 @@ pub(super) struct Ticket {
     crash_mark: Arc<str>,
     /// False if it is known not to wait for standbys.
     may_wait_for_standbys: bool,
+    /// On how many other servers it has written, if that was asked.
+    servers: Option<u64>,
 }
 
 pub(super) async fn commit(dialect: &PgDialect, cx: &Context, session: &mut Session) -> OnePhase {
@@ -34,7 +36,7 @@ pub(super) async fn commit(dialect: &PgDialect, cx: &Context, session: &mut Sess
     let refusal = match in_time(cx, ticket(dialect, &mut checkout, cx.xid(), session)).await {
         Err(reason) => reason,
         Ok((ticket, inserts)) => {
-            let may_wait_for_standbys = ticket.may_wait_for_standbys;
+            let Ticket { may_wait_for_standbys, servers, .. } = ticket;
             session.progress.step = Step::Committing(ticket);
             let sent = Instant::now();
             match session::commit_after(&mut checkout, inserts).await {
@@ -48,7 +50,13 @@ pub(super) async fn commit(dialect: &PgDialect, cx: &Context, session: &mut Sess
                     checkout.release();
                     return OnePhase::Committed;
                 }
-                Err(error) if is_refusal(&error) || session.options.read_only => explain(error),
+                Err(error) if is_refusal(&error) || session.options.read_only => {
+                    let judged = dialect.judge_refusal(&mut checkout, cx.xid(), servers, &error);
+                    if Box::pin(judged).await.is_some() {
+                        return OnePhase::Unknowable;
+                    }
+                    explain(error)
+                }
                 Err(error) => return session.in_doubt(explain(error)),
             }
         }
@@ -65,7 +73,7 @@ pub(super) async fn verify(
     session: &Session,
 ) -> Result<OnePhase, BoxError> {
     let aborted = OnePhase::Veto(session.failure.clone().unwrap_or(AbortKind::CommFail.into()));
-    let Step::Committing(Ticket { xact, crash_mark, .. }) = &session.progress.step else {
+    let Step::Committing(Ticket { xact, crash_mark, servers, .. }) = &session.progress.step else {
         let _ = dialect.end_session(cx.xid()).await;
         return Ok(aborted);
     };
@@ -84,6 +92,7 @@ pub(super) async fn verify(
             }
             // After a crash or a failover, the id may belong to a later transaction.
             Status::Committed | Status::TooOld => OnePhase::Unknowable,
+            Status::Aborted | Status::Future if *servers > Some(0) => OnePhase::Unknowable,
             Status::Aborted | Status::Future => aborted,
             Status::Running => OnePhase::Unknown("its commit is still running".into()),
         }
@@ -103,17 +112,19 @@ async fn ticket(
     let history @ History { started, crash_mark, .. } = &dialect.server.history;
     let recent = history.recent();
     let has_messages = !session.progress.outgoing.is_empty();
-    let mut columns = match has_messages {
-        false => format!("current_setting('synchronous_commit'), {started}"),
-        // A message must not leave for a row that a crash can still undo.
-        true => format!(
-            "coalesce({DURABLY}, current_setting('synchronous_commit')), {started}, {}, \
-             current_setting('role')",
-            carrying::snapshot()
-        ),
-    };
+    // A message must not leave, or be acknowledged, for a row that a crash can still undo.
+    let raised = if has_messages || session.is_relied_on { DURABLY } else { "NULL" };
+    let mut columns =
+        format!("coalesce({raised}, current_setting('synchronous_commit')), {started}");
+    if has_messages {
+        columns += &format!(", {}, current_setting('role')", carrying::snapshot());
+    }
     if recent.is_none() {
         columns += &format!(", {crash_mark}");
+    }
+    let asks_for_servers = dialect.has_foreign_tables();
+    if asks_for_servers {
+        columns += &format!(", {SERVERS_WRITTEN}");
     }
     let Checked { xact, asked } = dialect.check(checkout, xid, session, &columns).await?;
     let read = async {
@@ -135,7 +146,9 @@ async fn ticket(
                 inserts = dialect.under_usual_role(inserts);
             }
         }
-        Ok((Ticket { xact, crash_mark, may_wait_for_standbys }, inserts))
+        let servers =
+            asks_for_servers.then(|| asked.number(asked.columns.len() - 1)).transpose()?;
+        Ok((Ticket { xact, crash_mark, may_wait_for_standbys, servers }, inserts))
     };
     read.await.map_err(explain)
 }

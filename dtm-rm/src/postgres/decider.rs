@@ -6,6 +6,7 @@ use tokio::time::Instant;
 
 use super::dialect::PgDialect;
 use super::errors::{explain, explain_in, is_refusal};
+use super::foreign::SERVERS_WRITTEN;
 use super::names;
 use super::session::{Progress, Session, for_drivers_rollback};
 use super::standbys::{self, DURABLY};
@@ -77,11 +78,20 @@ impl Decider for PgDialect {
         session: &mut Session,
     ) -> OnePhase {
         let Progress { custody, seen, .. } = &session.progress;
-        if (!custody.is_seen() || seen.changes_terms || session.may_be_busy)
-            && let Err(reason) = Box::pin(self.require_writable(&mut checkout, cx, session)).await
+        let mut servers = None;
+        if !custody.is_seen()
+            || seen.changes_terms
+            || session.may_be_busy
+            || self.has_foreign_tables()
         {
-            let _ = Box::pin(self.stop(cx.xid(), Some(checkout), &mut session.progress)).await;
-            return OnePhase::Veto(reason);
+            match Box::pin(self.require_writable(&mut checkout, cx, session)).await {
+                Ok(written) => servers = written,
+                Err(reason) => {
+                    let _ =
+                        Box::pin(self.stop(cx.xid(), Some(checkout), &mut session.progress)).await;
+                    return OnePhase::Veto(reason);
+                }
+            }
         }
         let sql = self.inserts_unasked(&mut session.progress)
             + &self.marked_commit(&checkout, markers, cx.xid(), &session.progress.key);
@@ -102,7 +112,8 @@ impl Decider for PgDialect {
                 ))
             }
             Err(error) if is_refusal(&error) && !is_duplicate_marker(&error) => {
-                explain_in(session, error)
+                let judged = Box::pin(self.judge_refusal(&mut checkout, cx.xid(), servers, &error));
+                judged.await.unwrap_or_else(|| explain_in(session, error))
             }
             Err(error) => return session.in_doubt(explain(error)),
         };
@@ -143,17 +154,19 @@ impl PgDialect {
         )
     }
 
-    /// Checks a transaction whose terms the application may have changed.
+    /// Checks a transaction whose terms the application may have changed. It gives on how many other
+    /// servers that has written, if there are foreign tables.
     async fn require_writable(
         &self,
         checkout: &mut Checkout,
         cx: &Context,
         session: &mut Session,
-    ) -> Result<(), AbortReason> {
-        let column = "current_setting('transaction_read_only')";
+    ) -> Result<Option<u64>, AbortReason> {
+        let servers = if self.has_foreign_tables() { SERVERS_WRITTEN } else { "NULL" };
+        let column = &format!("current_setting('transaction_read_only'), {servers}");
         let checked = in_time(cx, self.check(checkout, cx.xid(), session, column)).await?;
         if checked.asked.bytes(0).is_ok_and(|it| it == b"off") {
-            return Ok(());
+            return checked.asked.optional_number(1).map_err(explain);
         }
         Err(AbortReason::new(AbortKind::Vetoed).with_source(
             "it wrote or locked and was then made read-only, so it cannot take the decider's \

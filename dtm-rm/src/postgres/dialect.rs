@@ -4,16 +4,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
-use dtm_core::{AbortKind, AbortReason, BoxError, Decision, Error, TxnRef, Xid};
+use dtm_core::{AbortKind, AbortReason, BoxError, Decision, Error, Isolation, TxnRef, Xid};
 use tokio::sync::OnceCell;
 use tokio::time::Instant;
 
 use super::errors::{self, explain, is_lost_connection};
+use super::foreign::HAS_FOREIGN_TABLES;
 use super::guards::Naming;
 use super::prepared::{Finished, Finisher};
 use super::server::{self, Server, Status};
 use super::session::{self, Progress, Session, Step};
 use super::{alone, decider, names, standbys, voting};
+use crate::reader_vote;
 use crate::sql::schema::MARKERS;
 use crate::sql::text::Effects;
 use crate::sql::{Age, Checkout, Dialect, Insert, ServerError, Store, Use};
@@ -36,8 +38,7 @@ impl Dialect for PgDialect {
     type Progress = Progress;
 
     async fn connect(mut store: Store, checkout: &mut Checkout) -> Result<Self, BoxError> {
-        let size = store.pools.driver.size();
-        let server = Server::inspect(checkout, store.name, &store.options, size).await?;
+        let server = Server::inspect(checkout, &store).await?;
         store.can_prepare &= server.can_prepare;
         // With no log, nothing can hang on its commit.
         let decides_for_others =
@@ -153,14 +154,16 @@ impl Dialect for PgDialect {
         };
         let vote = match wrote {
             Some(xact) => Vote::PreparedWith(xact.to_be_bytes().into()),
-            None if session.options.read_only => match session::commit(&mut checkout).await {
-                Ok(()) => {
-                    checkout.release();
-                    return Vote::ReadOnly;
+            None if matches!(reader_vote(cx), Vote::ReadOnly) => {
+                match session::commit(&mut checkout).await {
+                    Ok(()) => {
+                        checkout.release();
+                        return Vote::ReadOnly;
+                    }
+                    Err(error) => Vote::Veto(explain(error)),
                 }
-                Err(error) => Vote::Veto(explain(error)),
-            },
-            // It wrote nothing, but may have sent a `NOTIFY` that must follow the outcome.
+            }
+            // It wrote nothing, but may have locks, or a `NOTIFY` that must follow the outcome.
             None => Vote::Listening,
         };
         session.checkout = Some(checkout);
@@ -169,6 +172,14 @@ impl Dialect for PgDialect {
 
     async fn commit_alone(&self, cx: &Context, session: &mut Session) -> OnePhase {
         alone::commit(self, cx, session).await
+    }
+
+    /// A deferred trigger may take any time. A wait for a lock or a standby may never end.
+    async fn is_committing(&self, xid: &Xid) -> Result<bool, BoxError> {
+        let mut checkout = self.store.pools.reserved().await?;
+        let is_at_work = names::is_at_work(&mut checkout, xid).await?;
+        checkout.release();
+        Ok(is_at_work)
     }
 
     async fn verify_alone(&self, cx: &Context, session: Option<&mut Session>) -> OnePhase {
@@ -191,7 +202,16 @@ impl Dialect for PgDialect {
         match session {
             Some(session) if matches!(session.progress.step, Step::Unused) => Ack::Forget,
             Some(session) if matches!(session.progress.step, Step::Working) => {
-                self.stop(cx.xid(), session.checkout.take(), &mut session.progress).await.into()
+                let stopped =
+                    self.stop(cx.xid(), session.checkout.take(), &mut session.progress).await;
+                // Conflicts are routine at these levels. Below them there are only deadlocks, which the node sees.
+                let is_isolated =
+                    session.options.isolation.map(|it| it >= Isolation::RepeatableRead);
+                let failed = session.progress.failed_loan.as_ref();
+                if failed.is_some_and(|it| is_isolated.unwrap_or(it.is_isolated_by_default)) {
+                    session.note_sign_of_conflict();
+                }
+                stopped.into()
             }
             session => {
                 self.finish(cx, session, Decision::Abort).await.unwrap_or_else(Ack::Remember)
@@ -222,6 +242,9 @@ impl Dialect for PgDialect {
             server::require_primary(&mut checkout).await?;
         }
         let prepared = server::prepared(&mut checkout).await?;
+        let has_foreign_tables =
+            checkout.ask(format!("SELECT {HAS_FOREIGN_TABLES}")).await?.flag(0)?;
+        self.server.has_foreign_tables.store(has_foreign_tables, Relaxed);
         checkout.release();
         Ok(prepared)
     }
@@ -243,6 +266,13 @@ impl PgDialect {
             answer => answer,
         };
         self.is_direct.get_or_try_init(ask).await.is_ok_and(|it| *it)
+    }
+
+    /// What goes before the first loan. A pooler may have no connection to spare for ending the session
+    /// from outside, so there the server keeps the deadline too.
+    pub fn backstop(&self, txn: &TxnRef) -> String {
+        let time_left = txn.time_left().filter(|_| self.is_direct.get() == Some(&false));
+        time_left.map(|left| self.server.limit_to(left)).unwrap_or_default()
     }
 
     pub fn is_known_to_be_direct(&self) -> bool {

@@ -147,7 +147,12 @@ impl PgDialect {
             if let Custody::Lent(loan) = &mut progress.custody {
                 loan.has_cursor = true;
             }
-            let sent = checkout.send(put_up(&progress.key, has_cursor));
+            let backstop = if is_first && !progress.seen.changes_terms {
+                self.backstop(txn)
+            } else {
+                String::new()
+            };
+            let sent = checkout.send(backstop + &put_up(&progress.key, has_cursor));
             let sent = async { unless_failed_earlier(sent.await) };
             if self.in_transaction(txn, sent).await?.is_none() {
                 (abort.txn, has_cursor) = (None, false);

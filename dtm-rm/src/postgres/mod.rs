@@ -23,6 +23,7 @@ mod check;
 mod decider;
 mod dialect;
 mod errors;
+mod foreign;
 mod guards;
 mod history;
 mod names;

@@ -6,7 +6,7 @@
 use dtm_core::{BoxError, Xid};
 
 use super::errors::{ACCESS_DENIED, code};
-use crate::sql::{Checkout, Termination, session_key};
+use crate::sql::{Checkout, SqlResult, Termination, session_key};
 
 /// What is left of the server's 63 bytes for the pool's own name.
 const MAX_PREFIX: usize = 41;
@@ -30,6 +30,16 @@ pub(super) fn is_named(key: &str) -> String {
 
 pub(super) fn key_of(xid: &Xid) -> String {
     format!("dtm1:{:016x}", session_key(xid))
+}
+
+/// Whether the session of `xid` runs a statement, and waits for no lock and no standby.
+pub(super) async fn is_at_work(checkout: &mut Checkout, xid: &Xid) -> SqlResult<bool> {
+    let sql = format!(
+        "SELECT pid FROM pg_stat_activity WHERE right(application_name, 21) = '{}' AND state = 'active' \
+         AND wait_event_type IS DISTINCT FROM 'Lock' AND wait_event IS DISTINCT FROM 'SyncRep'",
+        key_of(xid)
+    );
+    Ok(!checkout.send(sql).await?.is_empty())
 }
 
 /// Ends the session that works under `xid`, and waits until it has gone. After that, no prepare

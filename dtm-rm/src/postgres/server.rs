@@ -1,15 +1,21 @@
 //! What is said to the server from outside a transaction's own connection.
 
 use std::sync::atomic::AtomicBool;
+use std::time::Duration;
 
-use dtm_core::{BoxError, Name};
+use dtm_core::BoxError;
 
 use super::errors::code;
+use super::foreign::HAS_FOREIGN_TABLES;
 use super::history::History;
 use super::standbys::HAS_STANDBYS;
-use crate::sql::{Checkout, Options, SqlResult, same_store};
+use crate::sql::{Checkout, SqlResult, Store, same_store};
 
 const STANDBY: &str = "the pool now reaches a standby, which may lag; point it at the primary";
+/// The node's own timeout comes first, so that the abort has that for its reason.
+const LIMIT_MARGIN: Duration = Duration::from_millis(500);
+/// Neon has `fsync` off, and is durable, since each commit waits for its log on other servers.
+const IS_NEON: &str = "current_setting('synchronous_standby_names') = 'walproposer'";
 
 /// What `declare` learned about the server.
 #[derive(Debug)]
@@ -23,6 +29,10 @@ pub(super) struct Server {
     pub role_name: String,
     /// Whether it had synchronous standbys when it last said.
     pub has_standbys: AtomicBool,
+    /// Whether its database had foreign tables when it last said.
+    pub has_foreign_tables: AtomicBool,
+    /// The limits that its sessions begin with, in milliseconds. Each is 0 if there is none.
+    pub limits: Vec<(String, u128)>,
     pub history: History,
     /// Its `max_prepared_transactions` is not 0.
     pub can_prepare: bool,
@@ -47,18 +57,14 @@ pub(super) struct Finding {
 
 impl Server {
     /// Fails with what is missing, unless the store can keep its promises here.
-    pub async fn inspect(
-        checkout: &mut Checkout,
-        name: Name,
-        options: &Options,
-        pool_size: u32,
-    ) -> Result<Self, BoxError> {
+    pub async fn inspect(checkout: &mut Checkout, store: &Store) -> Result<Self, BoxError> {
+        let (name, options, pool_size) = (store.name, &store.options, store.pools.driver.size());
         let row = checkout
             .ask(format!(
                 "SELECT current_setting('server_version_num')::int4, \
              current_setting('max_prepared_transactions')::int4, \
-             current_setting('transaction_read_only')::bool, current_setting('fsync')::bool, \
-             current_setting('synchronous_commit') <> 'off', \
+             current_setting('transaction_read_only')::bool, \
+             current_setting('fsync')::bool OR {IS_NEON}, \
              quote_literal(current_setting('role')), \
              (SELECT string_agg(oid::regprocedure::text, ', ') FROM pg_proc \
               WHERE pronamespace = 'pg_catalog'::regnamespace \
@@ -67,7 +73,8 @@ impl Server {
              (SELECT string_agg(name, ', ') \
               FROM unnest(ARRAY['pg_prepared_xacts', 'pg_locks', 'pg_stat_activity']) name \
               WHERE NOT has_table_privilege('pg_catalog.' || name, 'SELECT')), \
-             current_setting('application_name'), current_setting('role'), {HAS_STANDBYS}"
+             current_setting('application_name'), current_setting('role'), {HAS_STANDBYS}, \
+             {HAS_FOREIGN_TABLES}"
             ))
             .await?;
         let (version, slots): (i32, i32) = (row.number(0)?, row.number(1)?);
@@ -81,7 +88,7 @@ impl Server {
                        to the primary, or declare the store with `Options::read_only`";
             missing.push(why.into());
         }
-        for (column, right) in [(6, "EXECUTE ON FUNCTION"), (7, "SELECT ON")] {
+        for (column, right) in [(5, "EXECUTE ON FUNCTION"), (6, "SELECT ON")] {
             let objects = row.optional(column)?;
             missing.extend(objects.map(|it| format!("the role needs `GRANT {right} {it}`")));
         }
@@ -94,18 +101,28 @@ impl Server {
         {
             tracing::warn!(store = %name, slots, pool_size, "max_prepared_transactions is below the pool's size");
         }
-        if !row.flag(3)? || !row.flag(4)? {
-            tracing::warn!(store = %name, "with fsync or synchronous_commit off, a crash can lose commits");
+        if !row.flag(3)? {
+            store.check_loss("`fsync` is off, so a crash can lose commits; turn it on")?;
         }
         Ok(Self {
             identity: identity(checkout).await?,
-            application_name: row.text(8)?,
-            role: row.text(5)?,
-            role_name: row.text(9)?,
-            has_standbys: AtomicBool::new(row.flag(10)?),
+            application_name: row.text(7)?,
+            role: row.text(4)?,
+            role_name: row.text(8)?,
+            has_standbys: AtomicBool::new(row.flag(9)?),
+            has_foreign_tables: AtomicBool::new(row.flag(10)?),
+            limits: limits(checkout).await?,
             can_prepare: slots > 0,
             history: History::inspect(checkout, name).await?,
         })
+    }
+
+    /// The statements by which the server itself ends work that outlasts `time_left`. They only ever
+    /// shorten the pool's own limits.
+    pub fn limit_to(&self, time_left: Duration) -> String {
+        let limit = (time_left + LIMIT_MARGIN).as_millis().min(i32::MAX as u128);
+        let looser = self.limits.iter().filter(|(_, own)| *own == 0 || *own > limit);
+        looser.map(|(name, _)| format!("SET LOCAL {name} = {limit}; ")).collect()
     }
 
     /// Asks about `xact`, after making sure that this is still the same store.
@@ -152,6 +169,12 @@ pub(super) async fn prepared(checkout: &mut Checkout) -> SqlResult<Vec<String>> 
     ids.sort();
     ids.dedup();
     Ok(ids)
+}
+
+async fn limits(checkout: &mut Checkout) -> SqlResult<Vec<(String, u128)>> {
+    let sql = "SELECT name, (extract(epoch FROM current_setting(name)::interval) * 1000)::int8 \
+               FROM unnest(ARRAY['statement_timeout', 'idle_in_transaction_session_timeout']) name";
+    checkout.send(sql.into()).await?.iter().map(|row| Ok((row.text(0)?, row.number(1)?))).collect()
 }
 
 async fn identity(checkout: &mut Checkout) -> SqlResult<String> {

@@ -10,6 +10,9 @@ use super::prepared::Finisher;
 use crate::sql::text::Effects;
 use crate::sql::{self, Begin, Checkout, Insert, ROLLBACK_GRACE, SqlResult, Use};
 
+const IS_ISOLATED: &str =
+    "current_setting('default_transaction_isolation') IN ('repeatable read', 'serializable')";
+
 pub(super) type Session = sql::Session<Progress>;
 
 #[derive(Default)]
@@ -25,6 +28,13 @@ pub(crate) struct Progress {
     pub(super) seen: Effects,
     /// The messages that it has yet to write.
     pub(super) outgoing: Vec<Insert>,
+    /// Set by the rollback, if the transaction had failed during a loan.
+    pub(super) failed_loan: Option<FailedLoan>,
+}
+
+/// The server does not say afterwards what the error was.
+pub(super) struct FailedLoan {
+    pub is_isolated_by_default: bool,
 }
 
 #[derive(Default)]
@@ -67,7 +77,11 @@ pub(super) async fn begin(
     if first_use == Use::Loan {
         // At these levels each statement takes a new snapshot.
         let has_cursor = session.options.isolation.is_some_and(|it| it <= Isolation::ReadCommitted);
-        sql = format!("{sql}; {}", guards::put_up(&progress.key, has_cursor));
+        sql = format!(
+            "{sql}; {}{}",
+            dialect.backstop(txn),
+            guards::put_up(&progress.key, has_cursor)
+        );
         progress.custody = Custody::Lent(Loan { is_checked: false, has_cursor });
     }
     let sql = session.with_savepoints(sql);
@@ -117,7 +131,10 @@ pub(super) async fn roll_back(
 ) -> bool {
     // The echo proves that the replies are to this message, and not to a cancelled one.
     let echo = xid.txn().to_string();
-    let sql = format!("ROLLBACK{}; SELECT '{echo}', {MARK}", for_drivers_rollback(&checkout));
+    let sql = format!(
+        "ROLLBACK{}; SELECT '{echo}', {MARK}, {IS_ISOLATED}",
+        for_drivers_rollback(&checkout)
+    );
     let talk = async {
         if progress.custody.is_unchecked() {
             // It records the damage if the application has ended the transaction already.
@@ -129,6 +146,10 @@ pub(super) async fn roll_back(
     let Some(row) = rows.last().filter(|row| row.text(0).is_ok_and(|it| it == echo)) else {
         return false;
     };
+    if progress.custody.is_unchecked() {
+        progress.failed_loan =
+            Some(FailedLoan { is_isolated_by_default: row.flag(2).unwrap_or(false) });
+    }
     let is_marked = row.text(1).is_ok_and(|mark| mark == progress.key);
     if is_marked && matches!(progress.custody, Custody::Lent(_)) {
         dialect.record_ending(&checkout, xid, progress);

@@ -10,17 +10,25 @@ use tokio::time::Instant;
 
 use super::dialect::PgDialect;
 use super::errors::{self, explain, explain_prepare};
+use super::foreign::{HAS_FOREIGN_TABLES, SERVERS_WRITTEN};
 use super::prepared::{self, Finisher};
 use super::session::{Session, Step, for_drivers_rollback};
 use super::standbys::{DURABLY, HAS_STANDBYS};
 use crate::sql::{Checkout, Row, SqlError, SqlResult};
 use crate::standbys::PROMPT;
 
-pub(super) const HAS_FOREIGN_TABLES: &str = "EXISTS (SELECT FROM pg_foreign_table)";
+/// It spares most writers the question below.
+const HAS_WRITTEN_TABLE: &str = "pg_current_xact_id_if_assigned() IS NOT NULL \
+    AND EXISTS (SELECT FROM pg_locks WHERE pid = pg_backend_pid() AND mode = 'RowExclusiveLock')";
 
-/// Whether the transaction wrote to a foreign table, which gives it no id on this server.
-const WROTE_ABROAD: &str = "EXISTS (SELECT FROM pg_locks JOIN pg_foreign_table ON ftrelid = relation \
-    WHERE pid = pg_backend_pid() AND mode <> 'AccessShareLock')";
+/// Whether a transaction that has an id has that only because it has locked rows. A write to a table
+/// leaves a stronger lock. One to a catalog may not, but is counted.
+const HAS_ONLY_LOCKED: &str = "CASE WHEN (SELECT bool_or(mode = 'RowShareLock') AND bool_and(locktype IN \
+    ('virtualxid', 'transactionid', 'advisory') OR mode IN ('AccessShareLock', 'RowShareLock', 'SIReadLock')) \
+    FROM pg_locks WHERE pid = pg_backend_pid()) THEN current_setting('track_counts')::bool \
+    AND NOT EXISTS (SELECT FROM pg_class WHERE oid < 16384 AND relkind = 'r' \
+    AND pg_stat_get_xact_tuples_inserted(oid) + pg_stat_get_xact_tuples_updated(oid) \
+    + pg_stat_get_xact_tuples_deleted(oid) > 0) ELSE false END";
 
 /// What makes a prepared transaction harder to finish.
 #[derive(Clone, Copy)]
@@ -65,15 +73,21 @@ impl PgDialect {
         session: &mut Session,
     ) -> Result<Option<Terms>, AbortReason> {
         let role = &self.server.role;
-        let columns =
-            format!("current_setting('role') <> {role}, {HAS_STANDBYS}, {HAS_FOREIGN_TABLES}");
+        let columns = format!(
+            "current_setting('role') <> {role}, {HAS_STANDBYS}, {HAS_FOREIGN_TABLES}, {}",
+            if session.is_writer { "true" } else { HAS_WRITTEN_TABLE }
+        );
         let checked = self.check(checkout, xid, session, &columns).await?;
         let flag = |column| checked.asked.flag(column).map_err(explain);
-        if checked.xact.is_some() {
+        if checked.xact.is_some()
+            && (flag(3)? || !ask(checkout, HAS_ONLY_LOCKED).await.map_err(explain)?)
+        {
             return Ok(Some(Terms { took_role: flag(0)?, has_standbys: flag(1)? }));
         }
         let may_write_abroad = flag(2)? && !session.options.read_only;
-        if may_write_abroad && ask(checkout, WROTE_ABROAD).await.map_err(explain)? {
+        if may_write_abroad
+            && ask(checkout, &format!("{SERVERS_WRITTEN} > 0")).await.map_err(explain)?
+        {
             return Err(errors::wrote_to_foreign_table());
         }
         Ok(None)
@@ -171,12 +185,12 @@ fn refused(session: &mut Session, error: SqlError) -> AbortReason {
     explain_prepare(session, error)
 }
 
-/// See [`Dialect::has_written`](crate::sql::Dialect::has_written). A lock on a row counts.
+/// See [`Dialect::has_written`](crate::sql::Dialect::has_written).
 pub(super) async fn has_written(session: &mut Session) -> Result<bool, AbortReason> {
     let checkout = session.checkout.as_mut().ok_or(AbortKind::CommFail)?;
     let question = format!(
-        "CASE WHEN pg_current_xact_id_if_assigned() IS NOT NULL THEN true \
-         WHEN {HAS_FOREIGN_TABLES} THEN {WROTE_ABROAD} ELSE false END"
+        "CASE WHEN {HAS_FOREIGN_TABLES} AND {SERVERS_WRITTEN} > 0 THEN true \
+         WHEN pg_current_xact_id_if_assigned() IS NOT NULL THEN NOT {HAS_ONLY_LOCKED} ELSE false END"
     );
     let answer = ask(checkout, &question).await;
     answer.map_err(|error| errors::explain_in(session, error))

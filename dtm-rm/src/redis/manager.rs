@@ -162,7 +162,7 @@ impl Manager {
         connection: ConnectionManager,
         node: NodeRef,
     ) -> Result<Self, BoxError> {
-        let id = settings::inspect(name, connection.clone()).await?;
+        let id = settings::inspect(name, &node, connection.clone()).await?;
         let queue = Queue::new(name, Database { connection, id }, node, None);
         Ok(Self { name, keys: Keys::new(name), queue })
     }

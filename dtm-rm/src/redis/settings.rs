@@ -2,15 +2,17 @@
 
 use std::collections::HashMap;
 
-use dtm_core::{BoxError, Name};
+use dtm_core::kit::NodeRef;
+use dtm_core::{BoxError, Name, Risk};
 use redis::aio::ConnectionManager;
-use redis::cmd;
+use redis::{InfoDict, cmd};
 
 use super::database::{ID, MARKS};
 
-/// Fails with what is missing, and warns of what is unsafe. It gives the database's id.
+/// Fails with what is missing or unsafe. It gives the database's id.
 pub(super) async fn inspect(
     name: Name,
+    node: &NodeRef,
     mut connection: ConnectionManager,
 ) -> Result<String, BoxError> {
     let modern = cmd("EVAL")
@@ -33,17 +35,32 @@ pub(super) async fn inspect(
     if differs("cluster-enabled", |it| it == "no") {
         return Err("Redis Cluster cannot apply writes together; use a single primary".into());
     }
-    if differs("appendonly", |it| it == "yes") || differs("appendfsync", |it| it == "always") {
-        tracing::warn!(store = %name, "unless appendfsync is always, a crash of Redis can lose commits");
-    }
-    if differs("no-appendfsync-on-rewrite", |it| it == "no") {
-        tracing::warn!(store = %name, "with no-appendfsync-on-rewrite, a crash of Redis can lose commits");
-    }
-    if differs("maxmemory-policy", |it| !it.starts_with("allkeys")) {
-        tracing::warn!(store = %name, "an allkeys eviction policy can drop marks, and so repeat writes");
-    }
-    if !differs("appendonly", |it| it == "yes") && default_user_is_limited(&mut connection).await {
-        tracing::warn!(store = %name, "Redis replays its append-only file with the rights of the user `default`, so a restart drops commits; give that user `~* +@all`, and leave it `off`");
+    // Most of those still answer this.
+    let info: Option<InfoDict> = cmd("INFO").query_async(&mut connection).await.ok();
+    let shown = |name| info.as_ref().and_then(|info| info.get::<String>(name)).unwrap_or_default();
+    let risks = [
+        (
+            shown("aof_enabled") == "0"
+                || differs("appendonly", |it| it == "yes")
+                || differs("appendfsync", |it| it == "always")
+                || differs("no-appendfsync-on-rewrite", |it| it == "no"),
+            "a crash of Redis can lose commits; set `appendonly yes`, `appendfsync always` and \
+             `no-appendfsync-on-rewrite no`",
+        ),
+        (
+            shown("maxmemory_policy").starts_with("allkeys")
+                || differs("maxmemory-policy", |it| !it.starts_with("allkeys")),
+            "an `allkeys` eviction policy can drop writes, or their marks and so repeat them; set \
+             `maxmemory-policy noeviction`",
+        ),
+        (
+            default_user_is_limited(&mut connection).await,
+            "Redis replays its append-only file with the rights of the user `default`, so a restart \
+             drops commits; give that user `~* +@all`, and leave it `off`",
+        ),
+    ];
+    for (_, why) in risks.iter().filter(|(is_there, _)| *is_there) {
+        node.check_risk(Risk::LostCommits { store: name.as_str() }, why)?;
     }
     let new = uuid::Uuid::new_v4().to_string();
     let known: Option<String> = cmd("GET").arg(ID).query_async(&mut connection).await?;

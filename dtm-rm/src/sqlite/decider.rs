@@ -61,7 +61,10 @@ impl Decider for SqliteDialect {
             Err(reason) => OnePhase::Veto(reason),
             Ok(apart) => match session::commit(&mut checkout).await.map_err(explain) {
                 Ok(()) => {
-                    checkout.release();
+                    let reset = self.reset_for(session);
+                    if reset.is_empty() || checkout.send(reset.into()).await.is_ok() {
+                        checkout.release();
+                    }
                     session.progress.turn.release();
                     return OnePhase::Committed;
                 }
@@ -78,7 +81,7 @@ impl Decider for SqliteDialect {
                 Err(reason) => session.in_doubt(reason),
             },
         };
-        let _ = session::roll_back(checkout, false).await;
+        let _ = session::roll_back(checkout, self.reset_for(session)).await;
         if !matches!(answer, OnePhase::Unknown(_)) {
             session.progress.turn.release();
         }

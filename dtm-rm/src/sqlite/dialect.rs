@@ -21,17 +21,23 @@ pub(super) struct SqliteDialect {
     pub store: Store,
     /// The pool's connections have `query_only` on already.
     is_query_only: bool,
+    /// It commits by deleting its journal, as it does when shipped. Only `synchronous = extra` syncs that.
+    needs_extra_sync: bool,
     /// Writers queue here rather than in SQLite, where they would poll and no deadlock would show.
     pub turns: Keys,
     /// So that an abort can stop the statement of a transaction whose state is in use.
     pub running: Mutex<HashMap<TxnId, Weak<AtomicBool>>>,
 }
 
+/// A value of `PRAGMA synchronous`.
+const FULL: u8 = 2;
+
 impl Dialect for SqliteDialect {
     type Progress = Progress;
 
     async fn connect(mut store: Store, checkout: &mut Checkout) -> Result<Self, BoxError> {
         store.can_prepare = false;
+        let mut needs_extra_sync = false;
         if !store.options.read_only {
             let sql = "SELECT * FROM pragma_journal_mode, pragma_synchronous";
             let row = checkout.ask(sql.into()).await?;
@@ -39,15 +45,19 @@ impl Dialect for SqliteDialect {
             if journal == "off" {
                 return Err("with `journal_mode = off` it cannot roll back; use `wal`".into());
             }
-            if journal == "memory" || synchronous < if journal == "wal" { 2 } else { 3 } {
-                let advice = "set journal_mode = wal and synchronous = full";
-                tracing::warn!(store = %store.name, "a power cut can undo a decision; {advice}");
+            if journal == "memory" || synchronous < FULL {
+                store.check_loss(
+                    "a power cut can undo a commit; keep the database in a file, with \
+                     `journal_mode = wal` and `synchronous = full`",
+                )?;
             }
+            needs_extra_sync = journal == "delete" && synchronous == FULL;
             store.open_markers(checkout, &SPELLING).await?;
         }
         let query_only = checkout.ask("PRAGMA query_only".into()).await?.flag(0)?;
         Ok(Self {
             is_query_only: query_only,
+            needs_extra_sync,
             turns: Keys::new(store.name),
             running: Mutex::default(),
             store,
@@ -86,13 +96,14 @@ impl Dialect for SqliteDialect {
         _: Use,
         session: &mut Session,
     ) -> Result<(), Error> {
-        let mut begin = "PRAGMA query_only = ON; BEGIN";
+        let mut begin = "PRAGMA query_only = ON; BEGIN".into();
         if !session.options.read_only {
             let mut turn = std::mem::take(&mut session.progress.turn);
             self.turns.lock(&mut turn, txn, None, Mode::EX).await?;
-            (session.progress.turn, begin) = (turn, SPELLING.begin);
+            let sync = if self.needs_extra_sync { "PRAGMA synchronous = EXTRA; " } else { "" };
+            (session.progress.turn, begin) = (turn, format!("{sync}{}", SPELLING.begin));
         }
-        let begin = Begin::Counted(session.with_savepoints(begin.into()));
+        let begin = Begin::Counted(session.with_savepoints(begin));
         let mut checkout = self.store.pools.begin(txn, begin).await?;
         let stopped = &session.progress.stopped;
         let guarded = checkout.set_guard(Some(stopped.clone())).await;
@@ -107,21 +118,35 @@ impl Dialect for SqliteDialect {
     }
 
     async fn prepare(&self, cx: &Context, session: &mut Session) -> Vote {
-        let whole = !session.progress.stopped.load(SeqCst);
-        self.abort(cx, Some(session)).await;
-        if whole { Vote::ReadOnly } else { Vote::Veto(rolled_back()) }
+        if session.progress.stopped.load(SeqCst) {
+            return Vote::Veto(rolled_back());
+        }
+        self.running.lock().remove(&cx.xid().txn());
+        // Its snapshot guards nothing.
+        if session.options.read_only {
+            self.abort(cx, Some(session)).await;
+            return Vote::ReadOnly;
+        }
+        Vote::Listening
     }
 
-    async fn commit_alone(&self, _: &Context, _: &mut Session) -> OnePhase {
-        OnePhase::Declined
+    async fn commit_alone(&self, cx: &Context, session: &mut Session) -> OnePhase {
+        let is_whole = !session.progress.stopped.load(SeqCst);
+        self.abort(cx, Some(session)).await;
+        if is_whole { OnePhase::Committed } else { OnePhase::Veto(rolled_back()) }
     }
 
     async fn verify_alone(&self, _: &Context, _: Option<&mut Session>) -> OnePhase {
         OnePhase::Unknowable
     }
 
-    async fn commit(&self, _: &Context, _: Option<&mut Session>) -> Ack {
-        Ack::remember("the log has prepared work for this name, and SQLite prepares none")
+    async fn commit(&self, cx: &Context, session: Option<&mut Session>) -> Ack {
+        match session {
+            Some(reader) => self.abort(cx, Some(reader)).await,
+            None => {
+                Ack::remember("the log has prepared work for this name, and SQLite prepares none")
+            }
+        }
     }
 
     async fn abort(&self, cx: &Context, session: Option<&mut Session>) -> Ack {
@@ -129,7 +154,7 @@ impl Dialect for SqliteDialect {
         if let Some(session) = session {
             session.progress.stopped.store(true, SeqCst);
             if let Some(checkout) = session.checkout.take() {
-                let _ = session::roll_back(checkout, self.has_shut_out_writes(session)).await;
+                let _ = session::roll_back(checkout, self.reset_for(session)).await;
             }
             session.progress.turn.release();
         }
@@ -160,8 +185,12 @@ impl Dialect for SqliteDialect {
 }
 
 impl SqliteDialect {
-    /// Whether the session turned `query_only` on, and must turn it off again.
-    pub fn has_shut_out_writes(&self, session: &Session) -> bool {
-        session.options.read_only && !self.is_query_only
+    /// The statements that undo the settings which the session began with.
+    pub fn reset_for(&self, session: &Session) -> &'static str {
+        match session.options.read_only {
+            true if !self.is_query_only => "PRAGMA query_only = OFF;",
+            false if self.needs_extra_sync => "PRAGMA synchronous = FULL;",
+            _ => "",
+        }
     }
 }

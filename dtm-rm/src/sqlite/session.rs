@@ -48,13 +48,12 @@ pub(super) async fn commit(checkout: &mut Checkout) -> SqlResult<()> {
 }
 
 /// Rolls back and returns the connection. After an error it is closed, which rolls back too.
-pub(super) async fn roll_back(mut checkout: Checkout, allow_writes: bool) -> SqlResult<()> {
+pub(super) async fn roll_back(mut checkout: Checkout, reset: &str) -> SqlResult<()> {
     checkout.set_guard(None).await?;
     while checkout.depth() > 0 {
         checkout.roll_back().await?;
     }
     // This fails if the application has left a transaction of its own open.
-    let reset = if allow_writes { "PRAGMA query_only = OFF;" } else { "" };
     checkout.send(format!("{reset} BEGIN; ROLLBACK")).await?;
     checkout.release();
     Ok(())

@@ -5,7 +5,7 @@ use dtm_rm::mysql::Options;
 use dtm_tests::mock::Mock;
 use dtm_tests::proxy::Fault;
 use dtm_tests::rig::{Database, Rig, Store};
-use dtm_tests::server::{Server, is_oracle};
+use dtm_tests::server::Server;
 use dtm_tests::{assert_says, eventually};
 
 use crate::bank::Bank;
@@ -141,25 +141,6 @@ async fn a_decider_with_only_its_tables_finishes_a_branch_that_was_left_prepared
     rig.b.store = Store::decider(&rig.node, "b", &url).await.unwrap();
     eventually!(rig.b.db.prepared(log).await.is_empty());
     rig.settle().await;
-}
-
-#[tokio::test]
-async fn a_server_that_can_lose_xa_work_in_a_crash_is_warned_of() {
-    let (lines, (_folder, node)) = (dtm_tests::lines::Lines::default(), dtm_tests::node().await);
-    let (_collecting, db) = (lines.collect(), Database::new("mariadb").await);
-    Store::declare(&node, "b", &db.url, 1).await.unwrap();
-    let patch: u32 =
-        db.run("select substring_index(version(), '.', -1) + 0").await[0].parse().unwrap();
-    assert_eq!(lines.with("8.0.30").len(), usize::from(is_oracle() && patch < 30));
-    assert_eq!(lines.with("grant PROCESS"), [""; 0]);
-
-    let (user, url) = db.new_user().await;
-    db.run(&format!("grant select, insert, update, delete on dtm_markers_v1 to {user}")).await;
-    if is_oracle() {
-        db.run(&format!("grant XA_RECOVER_ADMIN on *.* to {user}")).await;
-    }
-    Store::declare(&node, "blind", &url, 1).await.unwrap();
-    assert_eq!(lines.with("grant PROCESS").len(), 1);
 }
 
 #[tokio::test]

@@ -2,12 +2,14 @@
 
 mod full_disk;
 mod mariadb;
+mod mariadb_copies;
 mod mariadb_crashes;
 mod nats;
 mod old_primary;
 mod postgres;
 mod redis;
 mod reused_ids;
+mod risks;
 mod roles;
 mod sqlite;
 mod standby;

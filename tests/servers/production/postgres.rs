@@ -1,9 +1,9 @@
 //! What PostgreSQL cannot prepare, and the settings that the store changes.
 
-use dtm_core::Node;
+use dtm_core::{Isolation, Node};
 use dtm_rm::postgres::Postgres;
 use dtm_tests::proxy::Fault;
-use dtm_tests::rig::{Database, Rig};
+use dtm_tests::rig::{Database, Rig, decider};
 use dtm_tests::{aborted, assert_says, eventually, node};
 
 /// Gives `b` a foreign table `far`, and gives the database that it lies in.
@@ -46,6 +46,30 @@ async fn what_cannot_be_prepared_aborts_and_names_decider_mode() {
     rig.a.insert(&txn, 1).await.unwrap();
     rig.b.send(&txn, "select id from far").await.unwrap();
     txn.commit().await.unwrap();
+}
+
+#[tokio::test]
+async fn a_conflict_after_a_foreign_commit_is_damage_and_is_not_retried() {
+    for (is_alone, is_known) in [(true, true), (false, true), (true, false), (false, false)] {
+        let rig = Rig::on(Database::new("postgres").await, Node::builder(), decider()).await;
+        let far = add_foreign_table(&rig).await;
+        if is_known {
+            rig.node.recover().await;
+        }
+        let txn = rig.node.transaction().isolation(Isolation::Serializable).begin().await.unwrap();
+        let skew = |id| format!("insert into t select {id}, count(*) from t");
+        rig.b.execute(&txn, &format!("insert into far values (1, 7); {}", skew(1))).await.unwrap();
+        rig.b.db.run(&format!("begin isolation level serializable; {}; commit", skew(2))).await;
+        if !is_alone {
+            rig.a.insert(&txn, 1).await.unwrap();
+        }
+        let ending = txn.end().await;
+        assert_eq!(far.ids().await.len(), usize::from(is_alone), "{ending:?}");
+        assert_eq!(rig.node.damage().len(), usize::from(is_alone), "{ending:?}");
+        // Beside another store the marker meets the conflict, before anything has committed.
+        assert!(if is_alone { ending.is_err() } else { aborted(ending).is_retryable() });
+        assert_eq!(rig.b.db.ids().await, ["2"]);
+    }
 }
 
 #[tokio::test]

@@ -126,10 +126,8 @@ async fn another_database_behind_the_same_address_gets_no_work_that_it_did_not_v
 }
 
 #[tokio::test]
-async fn a_default_user_whose_rights_would_lose_commits_at_a_restart_is_warned_of() {
+async fn a_default_user_whose_rights_would_lose_commits_at_a_restart_is_refused() {
     let (mut server, (_folder, node)) = (Server::start("redis", &[]).await, node().await);
-    let lines = dtm_tests::lines::Lines::default();
-    let _collecting = lines.collect();
     let admin = redis::Client::open(&*server.url).unwrap();
     let declare = async |name| {
         Redis::declare(&node, name, admin.get_connection_manager().await.unwrap()).await
@@ -139,9 +137,8 @@ async fn a_default_user_whose_rights_would_lose_commits_at_a_restart_is_warned_o
     txn.commit().await.unwrap();
     server.kill().await;
     server.restart(&[]).await;
-    assert_eq!((ask::<i64>(&server.url, "exists n").await, lines.with("+@all").len()), (1, 0));
+    assert_eq!(ask::<i64>(&server.url, "exists n").await, 1);
 
     ask::<()>(&server.url, "acl setuser default -@all").await;
-    declare("second").await.unwrap();
-    assert_eq!(lines.with("+@all").len(), 1);
+    dtm_tests::assert_says!(declare("second").await.unwrap_err(), "+@all");
 }

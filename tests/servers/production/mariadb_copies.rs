@@ -1,0 +1,48 @@
+//! A promoted replica is the same store, and an older copy is not.
+
+use std::process::Command;
+
+use dtm_core::{Node, TxnState};
+use dtm_rm::mysql::Options;
+use dtm_tests::eventually;
+use dtm_tests::rig::{Database, Rig, Store};
+use dtm_tests::server::Server;
+
+/// Stops `from`, gives its data to `to`, and starts both. As a replica does, `to` has an id of its own.
+async fn copy(from: &mut Server, to: &mut Server) {
+    from.stop().await;
+    to.kill().await;
+    std::fs::remove_dir_all(to.folder().join("data")).unwrap();
+    let copied =
+        Command::new("cp").arg("-a").arg(from.folder().join("data")).arg(to.folder()).status();
+    assert!(copied.unwrap().success());
+    let _ = std::fs::remove_file(to.folder().join("data/auto.cnf"));
+    tokio::join!(from.restart(&[]), to.restart(&[]));
+}
+
+#[tokio::test]
+async fn a_commit_waits_out_an_older_copy_and_finishes_on_a_promoted_one() {
+    let (mut primary, mut other) =
+        tokio::join!(Server::start("mariadb", &[]), Server::start("mariadb", &[]));
+    let db = Database::on(&primary.url).await;
+    let mut rig = Rig::on(db, Node::builder(), Options::new()).await.on_xa().await;
+    copy(&mut primary, &mut other).await;
+    let _held = rig.commit_owed_to_b(1).await;
+    eventually!(rig.a.db.ids().await == ["1"]);
+    rig.reopen().await;
+
+    rig.b.proxy.point_at(other.address());
+    rig.b.store = Store::declare(&rig.node, "b", &rig.b.url, 4).await.unwrap();
+    let owed = || format!("{:?}", rig.node.unfinished());
+    eventually!(owed().contains("older copy"), "{}", owed());
+    assert_eq!(rig.node.unfinished()[0].state, TxnState::Committed);
+
+    rig.reopen().await;
+    copy(&mut primary, &mut other).await;
+    rig.b.db.url =
+        rig.b.db.url.replace(&primary.address().to_string(), &other.address().to_string());
+    rig.b.store = Store::declare(&rig.node, "b", &rig.b.url, 4).await.unwrap();
+    assert_eq!(rig.settle().await, ["1"]);
+    let witnesses = "select id from dtm_markers_v1 where value = 'witness'";
+    eventually!(rig.b.db.run(witnesses).await.is_empty());
+}
