@@ -13,6 +13,7 @@ mod locks;
 mod measure;
 mod noop;
 mod outbox;
+mod overload;
 mod process;
 mod reactions;
 mod report;
@@ -38,6 +39,8 @@ enum Command {
     Locks,
     /// The time to break a deadlock across two servers, and to take a dead member's log over.
     Reactions,
+    /// The time to serve up to 10,000 requests that have waited for a pool, beside plain sqlx.
+    Overload,
     /// An outbox's rate while another session holds a snapshot.
     Snapshot(outbox::snapshot::Options),
     /// The rate and the memory of a process that drains a backlog of messages.
@@ -60,6 +63,7 @@ async fn main() -> anyhow::Result<()> {
         Command::Open => growth::open().await,
         Command::Locks => locks::run().await,
         Command::Reactions => reactions::run().await,
+        Command::Overload => overload::run().await,
         Command::Snapshot(options) => outbox::snapshot::run(&options).await,
         Command::Backlog(options) => outbox::backlog::run(&options).await,
         Command::Drain { work, name } => outbox::backlog::drain(&work, name).await,

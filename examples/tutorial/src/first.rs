@@ -44,8 +44,10 @@ async fn totals(State(shop): State<Shop>) -> Result<String, Error> {
 
 impl Shop {
     async fn open(node: &Node, pool: PgPool) -> Result<Self> {
+        // This comes before any migration, which would wait for the locks of work that a crash has left.
+        let orders = Postgres::declare(node, "orders", pool).await?;
         let table = "create table if not exists orders (id serial primary key, cups int not null)";
-        sqlx::raw_sql(table).execute(&pool).await?;
+        sqlx::raw_sql(table).execute(orders.pool()).await?;
         let jetstream = jetstream::new(async_nats::connect(var("NATS_URL")?).await?);
         let (name, subjects) = ("ORDERS".into(), vec!["orders.>".into()]);
         // After a crash, an event may be sent again. The stream drops repeats for this long.
@@ -55,10 +57,7 @@ impl Shop {
         if jetstream.create_stream(config.clone()).await.is_err() {
             jetstream.create_stream(config).await?;
         }
-        Ok(Self {
-            orders: Postgres::declare(node, "orders", pool).await?,
-            events: Nats::declare(node, "events", jetstream).await?,
-        })
+        Ok(Self { orders, events: Nats::declare(node, "events", jetstream).await? })
     }
 }
 

@@ -28,8 +28,9 @@ async fn main() -> Result<()> {
     tracing_subscriber::fmt::init();
     let node = Node::builder().name("stock").open("stock-log").await?;
     let pool = sqlx::PgPool::connect(&var("DATABASE_URL")?).await?;
-    sqlx::raw_sql("create table if not exists stock as select 0 as taken").execute(&pool).await?;
     let db = Postgres::declare(&node, "stock", pool).await?;
+    let table = "create table if not exists stock as select 0 as taken";
+    sqlx::raw_sql(table).execute(db.pool()).await?;
     Link::builder().secret(var("DTM_SECRET")?).listen(&node, var("STOCK_LINK")?).await?;
 
     let routes = Router::new().route("/take/{cups}", post(take)).route("/totals", get(totals));
