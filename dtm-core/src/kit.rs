@@ -23,7 +23,9 @@ pub use crate::base::{Backoff, causes};
 use crate::driver::Owner;
 pub use crate::driver::{Errand, LoopEvent, LoopMeter, LoopProblem, Sending, Under};
 use crate::manager::ResourceManager;
-pub use crate::manager::{JobRepairs, Line, Outbox, OutboxRepairs, Permit, Place, Receipt};
+pub use crate::manager::{
+    JobRepairs, Line, Outbox, OutboxRepairs, Permit, Place, Receipt, ResponseStore,
+};
 pub use crate::node::{NodeRef, ShutdownDelay};
 use crate::txn::{Declared, Work};
 pub use crate::txn::{Holder, Lazy, Trouble};
@@ -104,6 +106,12 @@ pub fn work_beside(txn: &TxnRef, store: Name) -> Option<u64> {
 pub fn doom_innermost(txn: &TxnRef, reason: AbortReason) {
     txn.transaction.note_abort_seen();
     txn.transaction.doom_innermost(reason);
+}
+
+/// Whether the application has chosen to run with no transaction here, as with
+/// [`without_transaction`](crate::without_transaction). A store may then work outside one.
+pub fn is_transaction_waived() -> bool {
+    crate::driver::scope::is_waived()
 }
 
 /// The savepoints of `txn` that the caller is under.

@@ -29,13 +29,15 @@ use syn::{Ident, Path, parse_quote};
 /// | `isolation = "serializable"` | Or `"repeatable_read"`, `"read_committed"`, `"read_uncommitted"`, or an `Isolation` expression. Joining a transaction that has less is an error |
 /// | `read_only` | No store may be written to |
 /// | `retries = 3` | Run the body again after a retryable abort, with back-off |
+/// | `no_wait` | Return as soon as the decision is durable, as `end_no_wait` does |
+/// | `map_err = dtm_rm::sqlx_error` | A function from `dtm_core::Error` to the error type, if that has no `From` for it |
 /// | `crate = path` | Where `dtm_core` is, if it is only reached through a re-export |
 ///
 /// The propagation may also be written as `propagation = requires_new`. `node`, `timeout`, `class`,
-/// `read_only` and `retries` apply only when the function begins the transaction.
+/// `read_only`, `no_wait` and `retries` apply only when the function begins the transaction.
 ///
 /// A function that joined its caller's transaction dooms it by failing, panicking or being
-/// cancelled. Under a savepoint, failing dooms only the savepoint.
+/// cancelled. Under a savepoint, that dooms only the savepoint.
 /// With `retries`, arguments taken by value are cloned for each attempt. An outcome
 /// that is in doubt is never retried.
 ///

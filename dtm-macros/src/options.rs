@@ -39,6 +39,9 @@ pub struct Options {
     pub isolation: Option<Isolation>,
     /// Where it was written.
     pub read_only: Option<Span>,
+    /// Where it was written.
+    pub no_wait: Option<Span>,
+    pub map_err: Option<Expr>,
     pub retries: Option<Expr>,
     pub core: Option<Path>,
 }
@@ -57,7 +60,7 @@ impl Options {
             options.propagation.as_ref().is_none_or(|p| p != "NotSupported" && p != "Never");
         let isolation = options.isolation.as_ref().filter(|_| !may_join).map(Isolation::span);
         let timeout = options.timeout.as_ref().map(Spanned::span);
-        match unused.or(timeout).or(options.read_only).or(isolation) {
+        match unused.or(timeout).or(options.read_only).or(options.no_wait).or(isolation) {
             Some(span) if !begins => Err(Error::new(
                 span,
                 "this propagation never begins a transaction, so the option would do nothing; \
@@ -75,6 +78,8 @@ impl Options {
             "retries" => set(&mut self.retries, meta.value()?.parse()?, meta),
             "isolation" => set(&mut self.isolation, Isolation::of(meta.value()?.parse()?)?, meta),
             "read_only" => set(&mut self.read_only, meta.path.span(), meta),
+            "no_wait" => set(&mut self.no_wait, meta.path.span(), meta),
+            "map_err" => set(&mut self.map_err, meta.value()?.parse()?, meta),
             "crate" => set(&mut self.core, meta.value()?.parse()?, meta),
             "timeout" => set(&mut self.timeout, timeout(meta.value()?.parse()?)?, meta),
             "propagation" => {
@@ -92,7 +97,7 @@ impl Options {
                 Some(variant) => set(&mut self.propagation, variant, meta),
                 None => Err(meta.error(format!(
                     "unknown option; use `node`, `timeout`, `class`, `retries`, `isolation`, \
-                     `read_only`, or one of {}",
+                     `read_only`, `no_wait`, `map_err`, or one of {}",
                     names()
                 ))),
             },

@@ -123,7 +123,12 @@ fn rewrite(
     let span = returns.span();
     let mut returns = returns.clone();
     InferImplTrait.visit_type_mut(&mut returns);
-    let returned = quote_spanned!(span=> <#returns as #core::internal::macros::Returns>);
+    let returned = match options.map_err {
+        Some(_) => quote_spanned!(span=> <#returns as #core::internal::macros::ReturnsAny>),
+        None => quote_spanned!(span=> <#returns as #core::internal::macros::Returns>),
+    };
+    let (convert, no_wait) = (options.map_err.iter(), options.no_wait.is_some());
+    let fail = quote!(#returned::fail(#error #(, #convert)*));
     // Without retries no path repeats, so the body may consume its arguments.
     let (clones, again): (Vec<_>, _) = match options.retries {
         Some(_) => {
@@ -138,7 +143,7 @@ fn rewrite(
     loans.visit_block(body);
     let blindness = loans.first.filter(|_| options.retries.is_some()).map(|loan| {
         let check = Ident::new("retries_with_conn", loan);
-        quote!((&&&&&#internal::Probe::of(&#error)).sight().#check();)
+        quote!((&&&&&&#internal::Probe::of(&#error)).sight().#check();)
     });
     // In their own braces, a one-line body's statements would be reported as needing none.
     let statements = &body.stmts;
@@ -147,7 +152,7 @@ fn rewrite(
         loop {
             let #attempt = match #call.begin().await {
                 ::core::result::Result::Ok(#attempt) => #attempt,
-                ::core::result::Result::Err(#error) => break #returned::fail(#error),
+                ::core::result::Result::Err(#error) => break #fail,
             };
             #(#clones)*
             let #result = #attempt.scope(async {
@@ -157,22 +162,22 @@ fn rewrite(
                 #(#statements)*
             });
             match #returned::split(#result.await) {
-                ::core::result::Result::Ok(#result) => match #attempt.succeed().await {
+                ::core::result::Result::Ok(#result) => match #attempt.succeed(#no_wait).await {
                     ::core::result::Result::Ok(()) => break #returned::join(::core::result::Result::Ok(#result)),
                     ::core::result::Result::Err(#error) => {
                         #again_after_abort
-                        break #returned::fail(#error);
+                        break #fail;
                     }
                 },
                 ::core::result::Result::Err(mut #error) => {
                     use #internal::Inspect as _;
-                    let #failure = #attempt.diagnose((&&&&&#internal::Probe::of(&#error)).view(&#error));
+                    let #failure = #attempt.diagnose((&&&&&&#internal::Probe::of(&#error)).view(&#error));
                     #call.warn_if_blind(&#failure);
                     #blindness
                     let #failure = #attempt.fail(#failure).await;
                     #again_after_error
                     if let ::core::option::Option::Some(#failure) = #failure.hidden {
-                        #error = (&&&&&#internal::Probe::of(&#error)).combine(#error, #failure);
+                        #error = (&&&&&&#internal::Probe::of(&#error)).combine(#error, #failure);
                     }
                     break #returned::join(::core::result::Result::Err(#error));
                 }

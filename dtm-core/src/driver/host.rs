@@ -292,7 +292,7 @@ impl Host {
         introductions: Arc<Introductions>,
     ) -> Arc<Self> {
         let entries = log.ledger.take_entries();
-        let lifecycle = Arc::new(Lifecycle::new());
+        let lifecycle = Arc::new(Lifecycle::new(settings.sleep_after));
         let journal = Arc::new(Journal::new(log, custody));
         let (registry, managers) = (Arc::<Registry>::default(), Arc::<Managers>::default());
         let recovery = Recovery::new(settings, &lifecycle, &journal, &registry, &managers);

@@ -1,14 +1,18 @@
 //! Whether a host is open, closing or halted, and the tasks that end when it halts.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
+use super::sleep::Sleep;
+
 pub(crate) struct Lifecycle {
     runtime: Handle,
+    sleep: Sleep,
     /// Transactions finish, and no new ones begin.
     closing: AtomicBool,
     close: CancellationToken,
@@ -25,9 +29,10 @@ pub(crate) struct Lifecycle {
 
 impl Lifecycle {
     /// For a host on the current runtime.
-    pub(super) fn new() -> Self {
+    pub(super) fn new(sleep_after: Option<Duration>) -> Self {
         Self {
             runtime: Handle::current(),
+            sleep: Sleep::new(sleep_after),
             closing: AtomicBool::new(false),
             close: CancellationToken::new(),
             halted: AtomicBool::new(false),
@@ -40,6 +45,10 @@ impl Lifecycle {
 
     pub fn runtime(&self) -> &Handle {
         &self.runtime
+    }
+
+    pub fn sleep(&self) -> &Sleep {
+        &self.sleep
     }
 
     /// Whether transactions may still begin.

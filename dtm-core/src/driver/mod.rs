@@ -29,6 +29,7 @@ mod remote;
 pub(crate) mod scope;
 mod script;
 mod settings;
+mod sleep;
 mod tally;
 mod timers;
 pub(crate) mod trace;

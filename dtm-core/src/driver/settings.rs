@@ -13,6 +13,7 @@ pub(crate) struct Settings {
     pub guard_timeout: Duration,
     pub recovery_interval: Duration,
     pub shutdown_grace: Duration,
+    pub sleep_after: Option<Duration>,
     pub max_transactions: usize,
     pub detects_deadlocks: bool,
 }
@@ -26,6 +27,7 @@ impl Default for Settings {
             guard_timeout: Duration::from_secs(10),
             recovery_interval: Duration::from_secs(5),
             shutdown_grace: Duration::from_secs(5),
+            sleep_after: None,
             max_transactions: 250_000,
             detects_deadlocks: true,
         }

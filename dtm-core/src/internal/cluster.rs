@@ -11,6 +11,10 @@ use crate::{Error, LogId, MemberInfo, Node, NodeBuilder};
 
 /// Fails if a setting is malformed. It must come before [`start_member`].
 pub fn check_settings(builder: NodeBuilder) -> Result<NodeBuilder, Error> {
+    if builder.sleeps() {
+        let why = "a member of a cluster must keep renewing its lease; leave `sleep_when_idle` off";
+        return Err(Error::Invalid(why.into()));
+    }
     if builder.requires_log() {
         let why = "a member of a cluster starts a log of its own each time, and takes the others \
                    over; leave `require_existing_log` off";

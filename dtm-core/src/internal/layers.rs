@@ -9,6 +9,11 @@ pub fn is_scoped() -> bool {
     scope::is_scoped()
 }
 
+/// Runs `future` with no default transaction. Unlike under `without_transaction`, its use of a store fails.
+pub fn bare<F: Future>(future: F) -> impl Future<Output = F::Output> {
+    scope::without(future)
+}
+
 /// Runs `work` at once, with `txn` as the default transaction.
 pub fn in_scope<T>(txn: &TxnRef, work: impl FnOnce() -> T) -> T {
     scope::with_now(txn.transaction.clone(), work)

@@ -12,6 +12,7 @@ pub mod tools;
 
 /// For the code that `#[transactional]` writes.
 pub mod macros {
-    pub use crate::txn::attempt::{Attempt, Invocation, Propagation, Returns};
+    pub use crate::txn::attempt::{Attempt, Invocation, Propagation};
     pub use crate::txn::probe::{Inspect, Opaque, Probe, Readable};
+    pub use crate::txn::returns::{Returns, ReturnsAny};
 }

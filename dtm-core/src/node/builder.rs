@@ -79,6 +79,20 @@ impl NodeBuilder {
         self
     }
 
+    /// Lets a serverless database sleep. Once no transaction has used a store for `idle`, the node stops
+    /// all polling and closes its own connections, unless work is owed. The next such transaction wakes
+    /// it, and so does a job that comes due. A member of a cluster refuses this setting.
+    ///
+    /// While it sleeps, it does not notice what other replicas enqueue, or leave behind when they die.
+    pub fn sleep_when_idle(mut self, idle: Duration) -> Self {
+        self.settings.sleep_after = Some(bounded(idle));
+        self
+    }
+
+    pub(crate) fn sleeps(&self) -> bool {
+        self.settings.sleep_after.is_some()
+    }
+
     /// The number of unfinished transactions at which `begin` fails with [`Error::Limit`].
     /// The default is 250,000.
     pub fn max_transactions(mut self, limit: usize) -> Self {

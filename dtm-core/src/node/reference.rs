@@ -119,6 +119,19 @@ impl NodeRef {
         }
     }
 
+    /// Whether it has been [idle](crate::NodeBuilder::sleep_when_idle) for so long that nothing should
+    /// poll a server, unless work is owed.
+    pub fn is_asleep(&self) -> bool {
+        self.host.upgrade().is_some_and(|host| host.lifecycle().sleep().is_asleep())
+    }
+
+    /// Waits until it is no longer asleep.
+    pub async fn awake(&self) {
+        if let Some(awake) = self.host.upgrade().map(|host| host.lifecycle().sleep().awake()) {
+            awake.await;
+        }
+    }
+
     /// Whether it still begins transactions.
     pub fn is_open(&self) -> bool {
         self.host.upgrade().is_some_and(|host| host.lifecycle().is_open())

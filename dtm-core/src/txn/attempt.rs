@@ -202,10 +202,14 @@ impl Attempt {
         scope::with(txn, under(self.savepoint.as_ref(), body))
     }
 
-    /// Commits, if the attempt owns its transaction.
-    pub async fn succeed(mut self) -> Result<(), Error> {
+    /// Commits, if the attempt owns its transaction. `no_wait` is as in [`Txn::end_no_wait`].
+    pub async fn succeed(mut self, no_wait: bool) -> Result<(), Error> {
         self.txn = None;
         match (self.owned.take(), self.savepoint.take()) {
+            (Some(txn), _) if no_wait => match txn.end_no_wait().await? {
+                Outcome::Commit => Ok(()),
+                Outcome::Abort(reason) => Err(reason.into()),
+            },
             (Some(txn), _) => txn.commit().await,
             (_, Some(savepoint)) => Ok(Box::pin(savepoint.keep()).await?),
             _ => Ok(()),
@@ -260,42 +264,5 @@ impl Drop for Attempt {
             txn.transaction.note_abort_seen();
             txn.transaction.doom_under(&self.under, AbortReason::because(AbortKind::SegFail, why));
         }
-    }
-}
-
-/// What a transactional function may return.
-#[diagnostic::on_unimplemented(
-    message = "a `#[transactional]` function must return `Result<T, E>` where `E: From<dtm_core::Error>`",
-    label = "an abort or an unknown outcome cannot be returned as `{Self}`",
-    note = "use `anyhow::Result<T>`, or give your error enum a `#[from] dtm_core::Error` variant"
-)]
-pub trait Returns {
-    /// The type of success.
-    type Value;
-    /// The type of failure.
-    type Error;
-    /// The value as a plain result.
-    fn split(self) -> Result<Self::Value, Self::Error>;
-    /// The value that a plain result stands for.
-    fn join(result: Result<Self::Value, Self::Error>) -> Self;
-    /// The value that reports one of dtm's own errors.
-    fn fail(error: Error) -> Self;
-}
-
-#[diagnostic::do_not_recommend]
-impl<T, E: From<Error>> Returns for Result<T, E> {
-    type Value = T;
-    type Error = E;
-
-    fn split(self) -> Self {
-        self
-    }
-
-    fn join(result: Self) -> Self {
-        result
-    }
-
-    fn fail(error: Error) -> Self {
-        Err(error.into())
     }
 }

@@ -10,9 +10,9 @@ pub fn current() -> Result<TxnRef, Error> {
     try_current().ok_or(Error::NoTransaction)
 }
 
-/// Runs `future` with no default transaction.
+/// Runs `future` with no default transaction. A SQL store then works as its pool does.
 pub fn without_transaction<F: Future>(future: F) -> impl Future<Output = F::Output> {
-    scope::without(future)
+    scope::with(None, future)
 }
 
 pub(super) fn try_current() -> Option<TxnRef> {

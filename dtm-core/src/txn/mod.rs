@@ -13,6 +13,7 @@ mod import;
 mod lazy;
 pub(crate) mod probe;
 mod reference;
+pub(crate) mod returns;
 mod token;
 mod trouble;
 

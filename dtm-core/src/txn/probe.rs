@@ -5,7 +5,7 @@ use std::error::Error as StdError;
 use crate::{AbortReason, BoxError, Error, FullText};
 
 /// Picks, by autoref, the most that can be done with an error type: call a method of
-/// [`Inspect`] on `(&&&&&Probe::of(&error))`.
+/// [`Inspect`] on `(&&&&&&Probe::of(&error))`.
 #[derive(Debug)]
 pub struct Probe<E>(std::marker::PhantomData<fn(E)>);
 
@@ -41,7 +41,7 @@ pub trait Inspect<E> {
     }
 }
 
-impl Inspect<anyhow::Error> for &&&&Probe<anyhow::Error> {
+impl Inspect<anyhow::Error> for &&&&&Probe<anyhow::Error> {
     type Sight = Readable;
 
     fn view<'e>(&self, error: &'e anyhow::Error) -> Option<&'e (dyn StdError + 'static)> {
@@ -55,7 +55,7 @@ impl Inspect<anyhow::Error> for &&&&Probe<anyhow::Error> {
     }
 }
 
-impl<E: StdError + From<Error> + Send + Sync + 'static> Inspect<E> for &&&Probe<E> {
+impl<E: StdError + From<Error> + Send + Sync + 'static> Inspect<E> for &&&&Probe<E> {
     type Sight = Readable;
 
     fn view<'e>(&self, error: &'e E) -> Option<&'e (dyn StdError + 'static)> {
@@ -67,7 +67,7 @@ impl<E: StdError + From<Error> + Send + Sync + 'static> Inspect<E> for &&&Probe<
     }
 }
 
-impl<E> Inspect<E> for &&Probe<E>
+impl<E> Inspect<E> for &&&Probe<E>
 where
     E: std::ops::Deref<Target = dyn StdError + Send + Sync> + From<Error> + Into<BoxError>,
 {
@@ -79,6 +79,14 @@ where
 
     fn combine(&self, error: E, reason: AbortReason) -> E {
         Error::AbortedThenFailed { reason, source: error.into() }.into()
+    }
+}
+
+impl<E: StdError + 'static> Inspect<E> for &&Probe<E> {
+    type Sight = Readable;
+
+    fn view<'e>(&self, error: &'e E) -> Option<&'e (dyn StdError + 'static)> {
+        Some(error)
     }
 }
 

@@ -96,7 +96,11 @@ impl Recovery {
         loop {
             tokio::time::sleep(self.settings.recovery_interval).await;
             let Some(manager) = manager.upgrade() else { return };
-            self.run(&manager).await;
+            let report = self.run(&manager).await;
+            drop(manager);
+            if report.error.is_none() && report.undecided.is_empty() && self.registry.is_empty() {
+                self.lifecycle.sleep().awake().await;
+            }
         }
     }
 

@@ -150,6 +150,7 @@ impl Transaction {
         state: StateCell,
     ) -> Result<usize, Refusal> {
         let registration = manager.registration();
+        self.host.lifecycle().sleep().note_use();
         let (kind, who) = if registration.decider {
             self.admit_decider(inner, registration, name)?;
             (Kind::Decider, Who::Decider(name))

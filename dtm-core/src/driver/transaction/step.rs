@@ -157,6 +157,9 @@ impl Transaction {
         if !inner.attachments.is_empty() && inner.machine.is_handed_over() {
             inner.end_attachments();
         }
+        if before.stage != inner.machine.stage() && !inner.slots.is_empty() {
+            self.host.lifecycle().sleep().note_use();
+        }
         inner.announce_messages();
         if !inner.machine.is_finished() {
             return Continue(());
