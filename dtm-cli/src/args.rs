@@ -181,7 +181,7 @@ Examples:
         #[arg(value_name = "KIND|URL")]
         server: String,
         /// Only these tables.
-        #[arg(long, value_delimiter = ',', value_parser = ["markers", "outbox", "relays", "inbox", "jobs", "clocks"])]
+        #[arg(long, value_delimiter = ',', value_parser = ["markers", "outbox", "relays", "inbox", "jobs", "clocks", "responses"])]
         tables: Vec<String>,
     },
     /// Check stores' settings, rights and outboxes, and say whose each prepared transaction is.

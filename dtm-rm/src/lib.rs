@@ -79,6 +79,12 @@ pub use outbox::OwnTables;
 #[cfg(feature = "_sql")]
 #[doc(hidden)]
 pub use outbox::relay_nothing;
+#[cfg(feature = "_sql")]
+pub use responses::Responses;
+#[cfg(feature = "_sea-orm")]
+pub use sql::on_sqlx::sea_orm::sea_orm_error;
+#[cfg(feature = "_sqlx")]
+pub use sql::on_sqlx::sqlx_error;
 
 // The dialects, for the drivers that are not sqlx.
 #[cfg(all(feature = "_mysql", not(feature = "mysql")))]
@@ -93,6 +99,12 @@ mod handling;
 #[cfg(feature = "_sql")]
 #[cfg_attr(not(all(feature = "broker", feature = "jobs")), allow(dead_code, unused_imports))]
 mod outbox;
+#[cfg(feature = "_sql")]
+#[cfg_attr(
+    not(any(feature = "_mysql", feature = "_postgres", feature = "sqlite")),
+    allow(dead_code)
+)]
+mod responses;
 #[cfg(feature = "_sql")]
 #[cfg_attr(
     not(all(

@@ -10,13 +10,14 @@ use dtm_tests::{assert_says, ms, node, node_with, soon};
 use crate::databases::Db;
 use crate::{dtm, dtm_with, json, log};
 
-const ALL: [&str; 6] = [
+const ALL: [&str; 7] = [
     "dtm_clocks_v1",
     "dtm_inbox_v1",
     "dtm_jobs_v1",
     "dtm_markers_v1",
     "dtm_outbox_v1",
     "dtm_relays_v1",
+    "dtm_responses_v1",
 ];
 
 #[tokio::test(flavor = "multi_thread")]
@@ -54,8 +55,8 @@ async fn the_schema_lets_a_user_who_may_not_create_declare() {
 async fn the_schema_of_sqlite_comes_whole_or_in_parts() {
     let db = Db::new("sqlite").await;
     db.run(&dtm(0, "schema sqlite --tables=outbox,relays").await).await;
-    assert_eq!(db.own_tables().await, ALL[4..]);
-    db.run(&dtm(0, "schema sqlite --tables=inbox,markers,jobs,clocks").await).await;
+    assert_eq!(db.own_tables().await, ALL[4..6]);
+    db.run(&dtm(0, "schema sqlite --tables=inbox,markers,jobs,clocks,responses").await).await;
     assert_eq!(db.own_tables().await, ALL);
     assert!(json("schema sqlite").await.as_object().unwrap().keys().eq(ALL));
     assert_says!(dtm(2, "schema oracle").await, "postgres, mysql");

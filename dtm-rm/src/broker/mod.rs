@@ -58,6 +58,7 @@ pub(crate) mod consume;
 #[cfg(any(feature = "kafka", feature = "nats", feature = "rabbitmq"))]
 pub(crate) mod identity;
 mod manager;
+pub(crate) mod offline;
 mod options;
 mod outlet;
 mod pace;

@@ -7,6 +7,7 @@ use dtm_core::kit::{Lazy, NodeRef, before_vote};
 use dtm_core::{Error, Name, Node, TxnRef};
 
 use super::manager::{MOMENT, Manager};
+use super::offline::Offline;
 use super::reach::Reach;
 use super::relayed::Relayed;
 use super::{Broker, Options};
@@ -14,9 +15,11 @@ use crate::PendingMessage;
 use crate::outbox::Registry;
 
 /// A [`Broker`] that takes part in transactions. It is cheap to clone.
-pub struct Store<B: Broker> {
-    manager: Lazy<Manager<B>>,
-    relayed: Arc<Relayed<B>>,
+pub struct Store<B: Broker>(Kind<B>);
+
+enum Kind<B: Broker> {
+    Declared { manager: Lazy<Manager<B>>, relayed: Arc<Relayed<B>> },
+    Offline(Offline),
 }
 
 impl<B: Broker> Store<B> {
@@ -55,6 +58,12 @@ impl<B: Broker> Store<B> {
         Ok(store)
     }
 
+    /// A store for tests, which needs no broker. [`Self::published`] gives what is committed to it.
+    pub fn offline(node: &Node, name: &str) -> Result<Self, Error> {
+        let (name, node) = (Name::new(name)?, NodeRef::of(node));
+        Ok(Self(Kind::Offline(Offline { name, node, published: Arc::default() })))
+    }
+
     async fn declare_reach(
         node: &Node,
         name: Name,
@@ -63,18 +72,22 @@ impl<B: Broker> Store<B> {
     ) -> Result<Self, Error> {
         let relayed = Relayed::new(name, reach.clone(), NodeRef::of(node));
         let manager = Manager::new(name, reach, node, options);
-        let store = Self { manager: Lazy::declare_now(node, manager).await?, relayed };
-        let added = Registry::add_sender(NodeRef::of(node), store.relayed.clone()).await;
+        let manager = Lazy::declare_now(node, manager).await?;
+        let store = Self(Kind::Declared { manager, relayed: relayed.clone() });
+        let added = Registry::add_sender(NodeRef::of(node), relayed).await;
         added.inspect_err(|_| store.clone().forget()).map(|()| store)
     }
 
     /// Publishes `message` once `txn` has committed. It waits for no other transaction, and is safe
     /// to cancel.
     pub async fn publish(&self, txn: &TxnRef, message: B::Message) -> Result<(), Error> {
-        let manager = self.manager.get(txn).await?;
+        let (manager, relayed) = match &self.0 {
+            Kind::Declared { manager, relayed } => (manager.get(txn).await?, relayed),
+            Kind::Offline(offline) => return offline.publish(txn, B::show(&message)),
+        };
         let mut work = manager.join(txn).await?;
         if !work.will_hand_over {
-            let (manager, relayed) = (manager.clone(), self.relayed.clone());
+            let (manager, relayed) = (manager.clone(), relayed.clone());
             before_vote(txn, |txn| async move { relayed.hand_over(&manager, &txn).await })?;
             work.will_hand_over = true;
         }
@@ -83,34 +96,58 @@ impl<B: Broker> Store<B> {
 
     /// The messages that `txn` will publish here if it commits, in order. It is meant for tests.
     pub async fn pending(&self, txn: &TxnRef) -> Result<Vec<PendingMessage>, Error> {
-        let outgoing = self.manager.get(txn).await?.join(txn).await?;
+        let outgoing = match &self.0 {
+            Kind::Declared { manager, .. } => manager.get(txn).await?.join(txn).await?,
+            Kind::Offline(offline) => return Ok(offline.pending(txn)),
+        };
         Ok(outgoing.messages.items().iter().map(B::show).collect())
     }
 
+    /// The messages that were committed to a store from [`Self::offline`], in order. Any other has none.
+    pub fn published(&self) -> Vec<PendingMessage> {
+        match &self.0 {
+            Kind::Declared { .. } => Vec::new(),
+            Kind::Offline(offline) => offline.published.lock().clone(),
+        }
+    }
+
     pub(crate) fn node(&self) -> &NodeRef {
-        self.manager.node()
+        match &self.0 {
+            Kind::Declared { manager, .. } => manager.node(),
+            Kind::Offline(offline) => &offline.node,
+        }
     }
 
     /// The name that it was declared as.
     pub fn name(&self) -> Name {
-        self.manager.name()
+        match &self.0 {
+            Kind::Declared { manager, .. } => manager.name(),
+            Kind::Offline(offline) => offline.name,
+        }
     }
 
     /// Withdraws the store, as [`Declared::forget`](dtm_core::rm::Declared::forget) does.
     pub fn forget(self) {
-        Registry::remove(self.manager.node(), self.name());
-        self.manager.forget();
+        if let Kind::Declared { manager, .. } = self.0 {
+            Registry::remove(manager.node(), manager.name());
+            manager.forget();
+        }
     }
 }
 
 impl<B: Broker> Clone for Store<B> {
     fn clone(&self) -> Self {
-        Self { manager: self.manager.clone(), relayed: self.relayed.clone() }
+        Self(match &self.0 {
+            Kind::Declared { manager, relayed } => {
+                Kind::Declared { manager: manager.clone(), relayed: relayed.clone() }
+            }
+            Kind::Offline(offline) => Kind::Offline(offline.clone()),
+        })
     }
 }
 
 impl<B: Broker> fmt::Debug for Store<B> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.manager.fmt(f)
+        f.debug_tuple("Store").field(&self.name()).finish()
     }
 }

@@ -10,7 +10,6 @@ use std::time::Duration;
 
 use dtm_core::kit::Backoff;
 use dtm_core::{BoxError, FullText, LoopState};
-use futures::TryFutureExt;
 use tokio::sync::{OwnedMutexGuard, mpsc};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
@@ -100,8 +99,7 @@ impl Dispatcher {
         let queue = self.queue.clone();
         let (problem, mut enqueued, mut failures) =
             (queue.meter.problem(), queue.enqueued.subscribe(), 0);
-        let _ = timeout(POLL * 8, heartbeat.run.subscribe().wait_for(Option::is_some).map_ok(drop))
-            .await;
+        heartbeat.await_beat(POLL * 8).await;
         let mut statements = None;
         loop {
             let (start, is_open) =
@@ -143,6 +141,10 @@ impl Dispatcher {
             if self.frame.is_some() && desk.running.is_empty() {
                 return Ok(());
             }
+            if *queue.resting.borrow() && desk.running.is_empty() && desk.fates.is_empty() {
+                self.rest(heartbeat).await;
+                continue;
+            }
             desk.alarms = desk.alarms.split_off(&start);
             let (is_full, next) = (desk.running.len() >= self.concurrency, start + POLL);
             tokio::select! {
@@ -155,6 +157,21 @@ impl Dispatcher {
                 sleep_until(start + if desk.quick.len() < BUSY { PACE } else { BUSY_PACE }).await;
             }
         }
+    }
+
+    /// Leaves the store alone for as long as the queue rests.
+    async fn rest(&self, heartbeat: &Heartbeat) {
+        let (queue, mut resting) = (&self.queue, self.queue.resting.subscribe());
+        let pause = heartbeat.turn.lock().await;
+        tokio::join!(queue.carrier.rest(), queue.upkeep.rest());
+        tokio::select! {
+            _ = resting.wait_for(|is_resting| !is_resting) => {}
+            () = queue.node.closing() => return,
+            () = queue.forgotten.cancelled() => return,
+            () = self.claimed.closed() => return,
+        }
+        drop(pause);
+        heartbeat.await_beat(POLL * 8).await;
     }
 
     /// True if there may be more to take at once.

@@ -24,7 +24,9 @@ const FORGOTTEN: i64 = 3_600_000;
 
 pub(super) struct Heartbeat {
     pub worker: i64,
-    pub run: watch::Sender<Option<Run>>,
+    run: watch::Sender<Option<Run>>,
+    /// Whoever holds this keeps it from beating.
+    pub turn: tokio::sync::Mutex<()>,
 }
 
 /// Beats with no gap between them.
@@ -36,12 +38,23 @@ pub(super) struct Run {
 
 impl Heartbeat {
     pub fn new() -> Self {
-        Self { worker: fastrand::i64(state::FAILED + 1..), run: watch::Sender::new(None) }
+        Self {
+            worker: fastrand::i64(state::FAILED + 1..),
+            run: watch::Sender::new(None),
+            turn: Default::default(),
+        }
     }
 
     /// Whether the others will take this worker for alive, for long enough to begin a job.
     pub fn is_alive(&self) -> bool {
         self.run.borrow().is_some_and(|run| run.last.elapsed() < LEASE / 2)
+    }
+
+    /// Waits until it is alive, or for `longest`.
+    pub async fn await_beat(&self, longest: Duration) {
+        if !self.is_alive() {
+            let _ = timeout(longest, self.run.subscribe().changed()).await;
+        }
     }
 
     /// Whether the store has taken beats for so long that a silent worker is to blame itself.
@@ -53,6 +66,7 @@ impl Heartbeat {
 
     pub async fn keep(&self, queue: &Queue) -> std::convert::Infallible {
         loop {
+            let turn = self.turn.lock().await;
             let (last, before) = (Instant::now(), *self.run.borrow());
             let is_done =
                 matches!(timeout(2 * BEAT, self.beat(queue, before.is_none())).await, Ok(Ok(())));
@@ -62,6 +76,7 @@ impl Heartbeat {
                     .map_or(last, |run| run.first);
                 self.run.send_replace(Some(Run { first, last }));
             }
+            drop(turn);
             sleep(if is_done { BEAT } else { BEAT / 8 }).await;
         }
     }

@@ -35,6 +35,8 @@ pub(crate) struct Queue {
     /// It changes when this node has committed a job.
     pub(super) enqueued: watch::Sender<()>,
     pub(super) schedules: Schedules,
+    /// True while the node sleeps and no job is due or running, so that workers leave the store alone.
+    pub(super) resting: watch::Sender<bool>,
     /// It is cancelled if its store is withdrawn.
     pub(super) forgotten: CancellationToken,
     table: OnceCell<Table>,
@@ -107,7 +109,7 @@ impl Queue {
     fn start(node: &NodeRef, [carrier, upkeep]: [Arc<dyn Carrier>; 2], name: &str) -> Opened {
         let meter = node.add_loop(LoopKind::Jobs, name, &format!("`{}`", carrier.name()));
         meter.update(|info| info.state = LoopState::Standby);
-        let (enqueued, schedules, forgotten, table) = Default::default();
+        let (enqueued, schedules, resting, forgotten, table) = Default::default();
         let (name, node) = (name.into(), node.clone());
         let queue = Arc::new(Self {
             name,
@@ -117,6 +119,7 @@ impl Queue {
             meter,
             enqueued,
             schedules,
+            resting,
             forgotten,
             table,
         });
@@ -146,7 +149,36 @@ impl Queue {
                 None => problem.clear(),
             }
             sleep(pause).await;
+            if self.node.is_asleep() {
+                let _ = self.rest_until_needed().await;
+            }
         }
+    }
+
+    /// Returns at once if a job is due, or any worker has one.
+    async fn rest_until_needed(&self) -> Result<(), BoxError> {
+        let (table, mut enqueued) = (self.table().await?, self.enqueued.subscribe());
+        let (Spelling { now_in_ms: now, begin_reading, .. }, jobs) =
+            (table.spelling, table.through("own", "due"));
+        let of_queue = format!("FROM {jobs} WHERE queue = {} AND state", table.queue);
+        let waits = [state::READY, state::BEHIND, state::RETRYING]
+            .map(|state| format!("SELECT min(due) - {now} {of_queue} = {state}; "));
+        let sql = format!("{}SELECT 0 {of_queue} > {} LIMIT 1", waits.concat(), state::FAILED);
+        let mut pause = Duration::MAX;
+        for row in self.carrier.send(Access::Visit, table.whole(begin_reading, &sql)).await? {
+            let wait = row.optional_number::<i64>(0)?;
+            pause = wait.map_or(pause, |it| pause.min(Duration::from_millis(it.max(0) as u64)));
+        }
+        if pause > SURVEY {
+            self.resting.send_replace(true);
+            tokio::select! {
+                () = self.node.awake() => {}
+                _ = enqueued.changed() => {}
+                () = sleep(pause.saturating_sub(SURVEY)) => {}
+            }
+            self.resting.send_replace(false);
+        }
+        Ok(())
     }
 
     /// It gives the queue's problem, and reads no job that is for later.

@@ -123,13 +123,19 @@ impl Schedules {
                     problem.set(format!("its schedules fail: {}", error.full_text()));
                     LOOK / 60
                 });
+            let is_asleep = queue.node.is_asleep();
+            if is_asleep {
+                queue.upkeep.rest().await;
+            }
+            let pause = if is_asleep { pause } else { pause.min(LOOK) };
             let _ = timeout(pause, self.changed.notified()).await;
         }
     }
 
     /// Enqueues what is due at `time`, or now, and says how long it is until the next.
     pub async fn tick(&self, queue: &Queue, time: Option<i64>) -> Result<Duration, BoxError> {
-        let (entries, mut pause) = (Vec::from_iter(self.entries.lock().values().cloned()), LOOK);
+        let (entries, mut pause) =
+            (Vec::from_iter(self.entries.lock().values().cloned()), Duration::MAX);
         for entry in entries {
             pause = pause.min(entry.tick(queue, time).await?);
         }

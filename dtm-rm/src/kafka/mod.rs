@@ -99,6 +99,15 @@ impl Kafka {
         })
     }
 
+    /// A store for tests, which needs no cluster. It only publishes, and [`Self::published`] gives what is
+    /// committed to it.
+    pub fn offline(node: &Node, name: &str) -> Result<Self, Error> {
+        let settings = Settings::new(&ClientConfig::new(), Options::new().context);
+        Ok(Self { store: Store::offline(node, name)?, marks: None, settings })
+    }
+
+    crate::broker::offline::published!();
+
     /// Publishes `record` once `txn` has committed. If a known limit refuses it, `txn` aborts.
     ///
     /// It gets the headers `dtm-id` and `traceparent`, unless it has them. This waits for no other

@@ -21,8 +21,8 @@ pub(super) struct Subject {
 impl Subject {
     pub async fn open(nats: &Nats, name: &str) -> Result<Self, BoxError> {
         let missing = |error| format!("cannot find the stream that takes {name:?}: {error}");
-        let stream = nats.jetstream.stream_by_subject(name).await.map_err(missing)?;
-        let last = nats.jetstream.get_stream(&stream).await?.cached_info().state.last_sequence;
+        let stream = nats.context().stream_by_subject(name).await.map_err(missing)?;
+        let last = nats.context().get_stream(&stream).await?.cached_info().state.last_sequence;
         Ok(Self { nats: nats.clone(), stream, name: name.into(), next: 1, last })
     }
 }
@@ -31,7 +31,7 @@ impl Shelf for Subject {
     type Handle = u64;
 
     async fn next(&mut self) -> Result<Option<Piece<u64>>, BoxError> {
-        let found = Stored::next(&self.nats.jetstream, &self.stream, &self.name, self.next).await?;
+        let found = Stored::next(self.nats.context(), &self.stream, &self.name, self.next).await?;
         Ok(found.filter(|it| it.sequence <= self.last).map(
             |Stored { sequence, headers, payload, .. }| {
                 self.next = sequence + 1;
@@ -68,7 +68,7 @@ impl Shelf for Subject {
             format!("STREAM.MSG.DELETE.{}", self.stream),
             json!({ "seq": sequence, "no_erase": true }),
         );
-        let why = match self.nats.jetstream.request(api, &request).await {
+        let why = match self.nats.context().request(api, &request).await {
             Ok(Response::<Value>::Ok(_)) => return Ok(()),
             Ok(Response::Err { error }) => error.to_string(),
             Err(error) => error.to_string(),

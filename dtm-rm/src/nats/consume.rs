@@ -47,7 +47,7 @@ impl Nats {
         let of = Loop::new(consumer, Subscriber { store, name }, &reads)?;
         if filters.iter().any(|filter| matches(filter, aside))
             && let Ok(Ok(stream)) =
-                tokio::time::timeout(PATIENCE, self.jetstream.stream_by_subject(aside)).await
+                tokio::time::timeout(PATIENCE, self.context().stream_by_subject(aside)).await
             && stream == info.stream_name
         {
             return Err(of.circle());

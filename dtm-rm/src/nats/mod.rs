@@ -56,7 +56,8 @@ crate::broker::common_options!();
 #[derive(Clone)]
 pub struct Nats {
     store: Store<Server>,
-    jetstream: Context,
+    /// `None` if it is offline.
+    jetstream: Option<Context>,
 }
 
 impl Nats {
@@ -76,7 +77,10 @@ impl Nats {
         options: Options,
     ) -> Result<Self, Error> {
         let server = Server::new(node, jetstream.clone());
-        Ok(Self { store: Store::declare(node, name, server, options.common).await?, jetstream })
+        Ok(Self {
+            store: Store::declare(node, name, server, options.common).await?,
+            jetstream: Some(jetstream),
+        })
     }
 
     /// As [`Self::declare_with`], but it does not wait for the server. That takes no messages until it answers.
@@ -91,9 +95,17 @@ impl Nats {
         let server = Server::new(node, jetstream.clone());
         Ok(Self {
             store: Store::declare_lazy(node, name, server, options.common).await?,
-            jetstream,
+            jetstream: Some(jetstream),
         })
     }
+
+    /// A store for tests, which needs no server. It only publishes, and [`Self::published`] gives what is
+    /// committed to it.
+    pub fn offline(node: &Node, name: &str) -> Result<Self, Error> {
+        Ok(Self { store: Store::offline(node, name)?, jetstream: None })
+    }
+
+    crate::broker::offline::published!();
 
     /// Publishes a message once `txn` has committed. If it is known to be too large, `txn` aborts.
     ///
@@ -135,8 +147,12 @@ impl Nats {
     set_aside_methods!(aside::Subject::open);
 
     /// The JetStream context, for work outside transactions.
+    ///
+    /// # Panics
+    ///
+    /// If the store is [offline](Self::offline).
     pub fn context(&self) -> &Context {
-        &self.jetstream
+        self.jetstream.as_ref().expect("a store from `Nats::offline` has no server")
     }
 
     /// The messages that `txn` will publish here if it commits, in order. It is meant for tests.

@@ -175,7 +175,7 @@ impl Pulling {
         for filter in filters(&self.info.config).iter().filter(|_| self.info.num_ack_pending > 0) {
             let mut from = ack_floor.stream_sequence + 1;
             while let Some(found) =
-                Stored::next(&self.nats.jetstream, stream_name, filter, from).await?
+                Stored::next(self.nats.context(), stream_name, filter, from).await?
                 && found.sequence <= delivered.stream_sequence
             {
                 from = found.sequence + 1;
@@ -185,7 +185,7 @@ impl Pulling {
                     continue;
                 };
                 let acker = Acker::new(
-                    self.nats.jetstream.clone(),
+                    self.nats.context().clone(),
                     Some(ack_subject(&self.info, sequence)),
                 );
                 let (subject, payload, headers) = (subject.into(), payload.into(), Some(headers));
@@ -215,7 +215,7 @@ impl Pulling {
 
     /// Gives back each message that may be unacknowledged, whoever has it.
     async fn call_back(&self) {
-        let (jetstream, info) = (&self.nats.jetstream, &self.info);
+        let (jetstream, info) = (self.nats.context(), &self.info);
         let (mut from, end) = (info.ack_floor.stream_sequence + 1, info.delivered.stream_sequence);
         while from <= end {
             let last = end.min(from + CALLED_BACK_AT_ONCE);
@@ -240,7 +240,7 @@ impl Pulling {
     /// Sends this kind of acknowledgement for a message, and waits for the answer.
     async fn ask(&self, sequence: u64, kind: &'static str) -> Result<Message, BoxError> {
         let request = Request::new().payload(kind.into()).timeout(Some(PATIENCE));
-        let (client, subject) = (self.nats.jetstream.client(), ack_subject(&self.info, sequence));
+        let (client, subject) = (self.nats.context().client(), ack_subject(&self.info, sequence));
         Ok(client.send_request(subject, request).await?)
     }
 
@@ -379,7 +379,7 @@ fn unanswered(what: &str, subjects: &str) -> String {
 }
 
 fn connects(nats: &Nats) -> u64 {
-    nats.jetstream.client().statistics().connects.load(Relaxed)
+    nats.context().client().statistics().connects.load(Relaxed)
 }
 
 /// Where to answer for a message that this client may never have had.

@@ -145,6 +145,13 @@ impl Relay {
                 continue;
             }
             match self.report(sight, &mut failures).await {
+                Some(Some(Sight::Empty)) if self.node.is_asleep() => {
+                    self.carrier.rest().await;
+                    tokio::select! {
+                        () = self.node.awake() => {}
+                        () = self.wakers.lease.notified() => {}
+                    }
+                }
                 Some(Some(Sight::Empty)) if carriers > FEW => {
                     self.carrier.rest().await;
                     let _ =
@@ -160,7 +167,9 @@ impl Relay {
     /// Takes or renews the lease if there is a use for it. It gives `None` then, and else what it saw.
     async fn seek_lease(&self, carriers: usize) -> Result<Option<Sight>, BoxError> {
         let table = self.table().await?;
-        let is_busy = *self.has_lease.borrow() && self.state.lock().last_work.elapsed() < LINGER;
+        let is_busy = *self.has_lease.borrow()
+            && self.state.lock().last_work.elapsed() < LINGER
+            && !self.node.is_asleep();
         let is_idle = carriers > FEW && self.state.lock().is_empty;
         let sight = match is_busy {
             true => Sight::Waiting,

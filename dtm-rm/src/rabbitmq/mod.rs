@@ -86,6 +86,14 @@ impl RabbitMq {
         })
     }
 
+    /// A store for tests, which needs no broker. It only publishes, and [`Self::published`] gives what is
+    /// committed to it.
+    pub fn offline(node: &Node, name: &str) -> Result<Self, Error> {
+        Ok(Self { store: Store::offline(node, name)?, connector: "".into() })
+    }
+
+    crate::broker::offline::published!();
+
     /// Publishes `message` once `txn` has committed. If a known limit refuses it, `txn` aborts.
     ///
     /// It is persistent, and gets a `message_id` and the header `traceparent`, unless its properties

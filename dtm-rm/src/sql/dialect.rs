@@ -4,7 +4,7 @@ use dtm_core::kit::NodeRef;
 use dtm_core::rm::{Ack, Context, OnePhase, Savepoint, Vote, Waits};
 use dtm_core::{AbortKind, AbortReason, BoxError, Error, Name, Risk, TxnRef, Xid};
 
-use super::inbox::InboxState;
+use super::inbox::TableState;
 use super::text::Effects;
 use super::turns::Turns;
 use super::{Checkout, Insert, Markers, Options, Pools, ServerError, Session, Spelling};
@@ -21,7 +21,8 @@ pub(crate) struct Store {
     pub markers: Option<Markers>,
     pub node: NodeRef,
     pub(super) turns: Turns,
-    pub(super) inbox: InboxState,
+    pub(super) inbox: TableState,
+    pub(super) responses: TableState,
 }
 
 /// What the application wants a transaction's connection for.

@@ -72,9 +72,19 @@ impl<D: Decider> Manager<D> {
     ) -> Result<Self, BoxError> {
         let pools = Pools::new(name, driver, &options, D::SETUP);
         let mut checkout = pools.for_upkeep(Age::Any).await?;
-        let (turns, inbox) = Default::default();
+        let (turns, inbox, responses) = Default::default();
         let can_prepare = node.has_log() && !options.decider;
-        let store = Store { name, options, pools, can_prepare, markers: None, node, turns, inbox };
+        let store = Store {
+            name,
+            options,
+            pools,
+            can_prepare,
+            markers: None,
+            node,
+            turns,
+            inbox,
+            responses,
+        };
         let dialect = D::connect(store, &mut checkout).await?;
         checkout.release();
         Ok(Self { dialect })

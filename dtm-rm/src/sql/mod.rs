@@ -57,4 +57,4 @@ pub(crate) use row::Row;
 pub(crate) use session::{ROLLBACK_GRACE, Session, in_time};
 pub(crate) use spelling::{Spelling, insert_returning};
 pub(crate) use statement::Running;
-pub(crate) use target::{Nested, Target};
+pub(crate) use target::{Nested, Place, Target};

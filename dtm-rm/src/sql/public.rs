@@ -53,6 +53,12 @@ macro_rules! declaring {
                 $crate::sql::inbox::inbox(&self.declared, name)
             }
 
+            /// Where `dtm_net::IdempotencyLayer` keeps this service's responses. It makes the table if
+            /// that is missing.
+            pub async fn responses(&self) -> Result<$crate::Responses, dtm_core::Error> {
+                $crate::sql::inbox::responses(&self.declared).await
+            }
+
             /// The queue of jobs `name`, which keeps them in this store. It makes its tables if they
             /// are missing. All replicas of a service share it, and no other service does.
             #[cfg(feature = "jobs")]

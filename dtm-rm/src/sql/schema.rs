@@ -36,6 +36,12 @@ pub(crate) const INBOX: OwnTable = OwnTable {
     indexes: &[index("expires", "expires")],
 };
 
+pub(crate) const RESPONSES: OwnTable = OwnTable {
+    name: "dtm_responses_v1",
+    columns: "id char(64) PRIMARY KEY, expires bigint NOT NULL, body BYTES",
+    indexes: &[index("expires", "expires")],
+};
+
 pub(crate) const OUTBOX: OwnTable = OwnTable {
     name: "dtm_outbox_v1",
     columns: "id SERIAL, queue bigint NOT NULL, lane bigint NOT NULL, txn varchar(36) NOT NULL, \

@@ -8,12 +8,14 @@ use deadpool_postgres::tokio_postgres::types::{BorrowToSql, FromSqlOwned, ToSql,
 use deadpool_postgres::tokio_postgres::{
     self, CopyInSink, CopyOutStream, Row, RowStream, SimpleQueryMessage,
 };
-use dtm_core::kit::Trouble;
-use dtm_core::{AbortKind, AbortReason, TxnRef};
+use deadpool_postgres::{ClientWrapper, Pool};
+use dtm_core::kit::{NodeRef, Trouble};
+use dtm_core::{AbortKind, AbortReason, BoxError, TxnRef, Xid};
+use futures::future::BoxFuture;
 
 use super::params::Encoded;
 use super::statement::prepare_on;
-use super::wire::PgWire;
+use super::wire::{Opening, PgWire};
 use super::{Error, Statement, ToStatement};
 use crate::postgres::PgDialect;
 use crate::sql::on_deadpool::Pooled;
@@ -21,6 +23,10 @@ use crate::sql::{Nested, Running, SqlResult, Target};
 
 type Params<'p> = &'p [&'p (dyn ToSql + Sync)];
 type TypedParams<'p> = &'p [(&'p (dyn ToSql + Sync), Type)];
+/// Where to record that a statement has run ahead of its transaction.
+type Witness = Option<(NodeRef, Xid)>;
+/// It gives the failure of the transaction's opening, or else the statement's result.
+type Talk<'c, T> = BoxFuture<'c, SqlResult<Result<T, tokio_postgres::Error>>>;
 
 const NO_PARAMS: [&(dyn ToSql + Sync); 0] = [];
 
@@ -30,7 +36,7 @@ const NO_PARAMS: [&(dyn ToSql + Sync); 0] = [];
 /// Statements from several futures take turns. One that would end the transaction is refused.
 #[derive(Clone)]
 pub struct Client {
-    target: Target<PgDialect>,
+    target: Target<PgDialect, Pool>,
 }
 
 /// A savepoint in the dtm transaction, so its `commit` only keeps the work for that one's outcome.
@@ -39,27 +45,19 @@ pub struct Client {
 /// While it is open, send the store's statements through it. If others have used the store meanwhile,
 /// rolling it back aborts the whole transaction.
 pub struct Transaction {
-    nested: Nested<PgDialect>,
+    nested: Nested<PgDialect, Pool>,
     client: Client,
 }
 
-/// Admits `$sql`, and evaluates `$talk` with the library's client and the transaction's opening. That
-/// gives the opening's failure, or else the statement's result. It may borrow only `$sql`.
+/// Admits `$sql`, and evaluates `$talk` with the library's client and the transaction's opening. It may
+/// borrow nothing else.
 macro_rules! admit {
     ($self:ident, $sql:ident, $had_rows:expr, |$client:ident, $opening:ident, $witness:ident| $talk:expr) => {{
-        let text = String::from($sql);
-        let answer = $self.target.clone().answer(async move |target, txn, sending| {
-            let $sql = text.as_str();
-            let mut running = target.admit(&txn, $sql).await?.sent_by(sending);
-            let (store, xid) = (running.store(), running.xid());
-            // A store that cannot write cannot do damage.
-            let $witness = || (!store.options.read_only).then(|| (store.node.clone(), xid));
-            let PgWire { held, opening: $opening } = Pooled::inside_mut(running.connection());
-            let $client = &**held;
-            let answer = txn.unless_stopped(async { $talk }).await?;
-            conclude(running, &txn, answer, $had_rows)
+        let talk = $self.send($sql.into(), $had_rows, move |$client, $opening, witness, $sql| {
+            let ($witness, _) = (|| witness, $sql);
+            Box::pin(async move { $talk })
         });
-        answer.await?
+        talk.await
     }};
 }
 
@@ -113,9 +111,8 @@ impl Client {
     where
         T: ToStatement + ?Sized,
     {
-        run!(self, statement, params = params.iter().copied(), |rows| !rows.is_empty(), |client| {
-            client.query(statement, params)
-        })
+        run!(self, statement, params = params.iter().copied(), has_rows, |client| client
+            .query(statement, params))
     }
 
     /// Fails unless there is exactly one row.
@@ -149,9 +146,8 @@ impl Client {
     where
         T: ToStatement + ?Sized,
     {
-        run!(self, statement, params = params.iter().copied(), |rows| !rows.is_empty(), |client| {
-            client.query_scalar(statement, params)
-        })
+        run!(self, statement, params = params.iter().copied(), has_rows, |client| client
+            .query_scalar(statement, params))
     }
 
     /// As [`Self::query_one`], for a row of one column.
@@ -207,8 +203,7 @@ impl Client {
 
     /// As [`Self::query`], with no round trip to prepare it.
     pub async fn query_typed(&self, sql: &str, params: TypedParams<'_>) -> Result<Vec<Row>, Error> {
-        run_text!(self, sql, params, |rows| !rows.is_empty(), |client| client
-            .query_typed(sql, params))
+        run_text!(self, sql, params, has_rows, |client| client.query_typed(sql, params))
     }
 
     /// As [`Self::query_one`], with no round trip to prepare it.
@@ -296,11 +291,38 @@ impl Client {
 
     /// Sets a savepoint.
     pub async fn transaction(&self) -> Result<Transaction, Error> {
-        let nested = self.target.nest().await?;
+        let nested = self.target.nest(None).await?;
         Ok(Transaction { client: Self::new(nested.target.clone()), nested })
     }
 
-    pub(super) fn new(target: Target<PgDialect>) -> Self {
+    /// `had_rows` is `None` for a prepare, which may be answered from a cache.
+    async fn send<T: Send + 'static>(
+        &self,
+        sql: String,
+        had_rows: Option<fn(&T) -> bool>,
+        talk: impl for<'c> FnOnce(&'c ClientWrapper, &'c mut Opening, Witness, &'c str) -> Talk<'c, T>
+        + Send
+        + 'static,
+    ) -> Result<T, Error> {
+        let failed = |error: BoxError| dtm_core::Error::store(self.target.name(), error);
+        let Some(txn) = self.target.txn()? else {
+            let client = self.target.pool.get().await.map_err(|error| failed(error.into()))?;
+            let answer = talk(&client, &mut Opening::default(), None, &sql).await;
+            return Ok(answer.map_err(|error| failed(error.into()))??);
+        };
+        let answer = self.target.clone().answer(txn, async move |target, txn, sending| {
+            let mut running = target.admit(&txn, &sql).await?.sent_by(sending);
+            let (store, xid) = (running.store(), running.xid());
+            // A store that cannot write cannot do damage.
+            let witness = (!store.options.read_only).then(|| (store.node.clone(), xid));
+            let PgWire { held, opening } = Pooled::inside_mut(running.connection());
+            let answer = txn.unless_stopped(talk(held, opening, witness, &sql)).await?;
+            conclude(running, &txn, answer, had_rows)
+        });
+        answer.await?
+    }
+
+    pub(super) fn new(target: Target<PgDialect, Pool>) -> Self {
         Self { target }
     }
 }
@@ -317,7 +339,11 @@ impl Transaction {
     }
 }
 
-/// `had_rows` is `None` for a prepare, which may be answered from a cache.
+#[expect(clippy::ptr_arg, reason = "it is given a statement's own result")]
+fn has_rows<T>(rows: &Vec<T>) -> bool {
+    !rows.is_empty()
+}
+
 fn conclude<T>(
     running: Running<'_, PgDialect>,
     txn: &TxnRef,

@@ -35,12 +35,12 @@ use wire::PgWire;
 use crate::postgres::PgDialect;
 pub use crate::sql::Options;
 use crate::sql::on_deadpool::{DeadpoolDriver, Pooled};
-use crate::sql::{Manager, Target};
+use crate::sql::{Manager, Place, Target};
 
 /// A PostgreSQL database that takes part in transactions. It is cheap to clone.
 ///
 /// It derefs to a [`Client`] that runs each statement in the [current](dtm_core::current) transaction,
-/// and fails if there is none.
+/// and fails if there is none. Where the application has asked for none, it works as its pool does.
 #[derive(Clone)]
 pub struct Postgres {
     declared: Lazy<Manager<PgDialect>>,
@@ -61,11 +61,16 @@ crate::sql::with_server!(Postgres, Pool, DeadpoolDriver::<PgWire>::new);
 impl Postgres {
     /// A client for `txn`, which need not be the current transaction.
     pub fn on(&self, txn: &TxnRef) -> Client {
-        Client::new(Target::new(&self.declared, Some(txn)))
+        Client::new(Target::new(&self.declared, &self.pool, Place::In(txn.clone())))
+    }
+
+    /// A client for the current transaction, which works as the pool does if there is none.
+    pub fn or_pool(&self) -> Client {
+        Client::new(Target::new(&self.declared, &self.pool, Place::CurrentOrPool))
     }
 
     fn new(declared: Lazy<Manager<PgDialect>>, pool: Pool) -> Self {
-        Self { client: Client::new(Target::new(&declared, None)), declared, pool }
+        Self { client: Client::new(Target::new(&declared, &pool, Place::Current)), declared, pool }
     }
 }
 

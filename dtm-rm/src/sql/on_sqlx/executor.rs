@@ -7,7 +7,7 @@ use dtm_core::{Error, TxnRef};
 use futures::future::{BoxFuture, TryFutureExt, lazy, poll_immediate};
 use futures::stream::{BoxStream, StreamExt, TryStreamExt};
 use sqlx::error::BoxDynError;
-use sqlx::{Database, Describe, Either, Execute, Executor, SqlStr};
+use sqlx::{Database, Describe, Either, Execute, Executor, Pool, SqlStr};
 use sqlx_core::ext::async_stream::TryAsyncStream;
 
 use super::Pooled;
@@ -24,34 +24,36 @@ struct Opened<DB: Database> {
     persistent: bool,
 }
 
-impl<D: Decider> Target<D> {
-    pub fn fetch_many<'e, 'q, DB: Backend>(
+impl<D: Decider, DB: Backend> Target<D, Pool<DB>>
+where
+    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
+{
+    pub fn fetch_many<'e, 'q>(
         self,
         query: impl Execute<'q, DB>,
-    ) -> BoxStream<'e, sqlx::Result<Step<DB>>>
-    where
-        for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
-    {
+    ) -> BoxStream<'e, sqlx::Result<Step<DB>>> {
         let query = Opened::of(query);
         let start = lazy(move |_| {
-            let query = query?;
-            self.errand(|target, txn, sending| target.steps(txn, query, sending)).map_err(for_sqlx)
+            let (query, txn) = (query?, self.txn().map_err(sqlx_error)?);
+            sqlx::Result::Ok(match txn {
+                Some(txn) => self
+                    .errand(&txn, |target, txn, sending| target.steps(txn, query, sending))
+                    .boxed(),
+                None => self.pool.fetch_many(query),
+            })
         });
         start.try_flatten_stream().boxed()
     }
 
-    fn steps<DB: Backend>(
+    fn steps(
         self,
         txn: TxnRef,
         query: Opened<DB>,
         sending: Sending,
-    ) -> TryAsyncStream<'static, Step<DB>>
-    where
-        for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
-    {
+    ) -> TryAsyncStream<'static, Step<DB>> {
         TryAsyncStream::new(move |reader| async move {
             let mut running =
-                self.admit(&txn, query.sql.as_str()).await.map_err(for_sqlx)?.sent_by(sending);
+                self.admit(&txn, query.sql.as_str()).await.map_err(sqlx_error)?.sent_by(sending);
             let (pace, mut had_rows) = (running.pace(), false);
             let mut steps = Pooled::<DB>::inside_mut(running.connection()).fetch_many(query);
             // sqlx's MySQL connection hangs if its stream is dropped just after a statement's result. So
@@ -79,24 +81,18 @@ impl<D: Decider> Target<D> {
     }
 
     /// sqlx would build this on [`Self::fetch_many`], whose stream costs more.
-    pub fn execute<'e, 'q, DB: Backend>(
+    pub fn execute<'e, 'q>(
         self,
         query: impl Execute<'q, DB>,
-    ) -> BoxFuture<'e, sqlx::Result<DB::QueryResult>>
-    where
-        for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
-    {
+    ) -> BoxFuture<'e, sqlx::Result<DB::QueryResult>> {
         let had_rows = |done: &_| Some(DB::rows_affected(done) > 0);
         self.answer_once(Opened::of(query), |connection, query| connection.execute(query), had_rows)
     }
 
-    pub fn fetch_optional<'e, 'q, DB: Backend>(
+    pub fn fetch_optional<'e, 'q>(
         self,
         query: impl Execute<'q, DB>,
-    ) -> BoxFuture<'e, sqlx::Result<Option<DB::Row>>>
-    where
-        for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
-    {
+    ) -> BoxFuture<'e, sqlx::Result<Option<DB::Row>>> {
         self.answer_once(
             Opened::of(query),
             |connection, query| connection.fetch_optional(query),
@@ -104,14 +100,11 @@ impl<D: Decider> Target<D> {
         )
     }
 
-    pub fn prepare_with<'e, DB: Backend>(
+    pub fn prepare_with<'e>(
         self,
         sql: SqlStr,
         parameters: &'e [DB::TypeInfo],
-    ) -> BoxFuture<'e, sqlx::Result<DB::Statement>>
-    where
-        for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
-    {
+    ) -> BoxFuture<'e, sqlx::Result<DB::Statement>> {
         let parameters = parameters.to_vec();
         self.answer_once(
             Ok(Opened::<DB>::bare(sql)),
@@ -122,16 +115,13 @@ impl<D: Decider> Target<D> {
         )
     }
 
-    pub fn describe<'e, DB: Backend>(self, sql: SqlStr) -> BoxFuture<'e, sqlx::Result<Describe<DB>>>
-    where
-        for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
-    {
+    pub fn describe<'e>(self, sql: SqlStr) -> BoxFuture<'e, sqlx::Result<Describe<DB>>> {
         let query = Ok(Opened::<DB>::bare(sql));
         self.answer_once(query, |connection, query| connection.describe(query.sql), |_| None)
     }
 
     /// Runs a statement whose answer comes all at once.
-    fn answer_once<'e, DB: Backend, T: Send + 'static>(
+    fn answer_once<'e, T: Send + 'static>(
         self,
         query: sqlx::Result<Opened<DB>>,
         send: impl FnOnce(&mut DB::Connection, Opened<DB>) -> BoxFuture<'_, sqlx::Result<T>>
@@ -139,15 +129,18 @@ impl<D: Decider> Target<D> {
         + 'static,
         had_rows: fn(&T) -> Option<bool>,
     ) -> BoxFuture<'e, sqlx::Result<T>> {
-        let run = async move |target: Self, txn: TxnRef, sending: Sending| {
-            let query = query?;
-            let mut running =
-                target.admit(&txn, query.sql.as_str()).await.map_err(for_sqlx)?.sent_by(sending);
-            let answer = send(Pooled::<DB>::inside_mut(running.connection()), query);
-            let answer = await_reply(&txn, answer).await;
-            conclude(running, answer, had_rows)
-        };
-        Box::pin(async { self.answer(run).await.map_err(for_sqlx)? })
+        Box::pin(async move {
+            let (query, txn) = (query?, self.txn().map_err(sqlx_error)?);
+            let Some(txn) = txn else { return send(&mut *self.pool.acquire().await?, query).await };
+            let run = async move |target: Self, txn: TxnRef, sending: Sending| {
+                let admitted = target.admit(&txn, query.sql.as_str()).await;
+                let mut running = admitted.map_err(sqlx_error)?.sent_by(sending);
+                let answer = send(Pooled::<DB>::inside_mut(running.connection()), query);
+                let answer = await_reply(&txn, answer).await;
+                conclude(running, answer, had_rows)
+            };
+            self.answer(txn, run).await.map_err(sqlx_error)?
+        })
     }
 }
 
@@ -168,7 +161,7 @@ async fn await_reply<T>(
     txn: &TxnRef,
     reply: impl Future<Output = sqlx::Result<T>>,
 ) -> sqlx::Result<T> {
-    txn.unless_stopped(reply).await.map_err(for_sqlx)?
+    txn.unless_stopped(reply).await.map_err(sqlx_error)?
 }
 
 /// `had_rows` gives `None` if the statement was only prepared.
@@ -185,8 +178,10 @@ fn conclude<T>(
     result
 }
 
-/// sqlx's own errors come out as they are. `Configuration` keeps any other in the chain of causes.
-pub(super) fn for_sqlx(error: Error) -> sqlx::Error {
+/// One of dtm's errors as one of sqlx's, for `#[transactional(map_err = dtm_rm::sqlx_error)]`.
+///
+/// A store's own error comes out as it is. Any other is the source of `sqlx::Error::Configuration`.
+pub fn sqlx_error(error: Error) -> sqlx::Error {
     match error {
         Error::Store { name, source, .. } => source.downcast().map_or_else(
             |source| sqlx::Error::Configuration(Error::store(name, source).into()),

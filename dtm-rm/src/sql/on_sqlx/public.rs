@@ -10,20 +10,29 @@ macro_rules! store {
         $(#[$doc])*
         ///
         /// A reference to it is a sqlx executor, which runs each statement in the
-        /// [current](dtm_core::current) transaction, and fails if there is none. An error of dtm's
-        /// own comes as the source of `sqlx::Error::Configuration`.
+        /// [current](dtm_core::current) transaction. With none it fails, except where the application
+        /// has asked for none, as with [`without_transaction`](dtm_core::without_transaction). There it
+        /// works as its pool does. An error of dtm's own comes as the source of
+        /// `sqlx::Error::Configuration`.
+        ///
+        /// It is also a `sqlx::Acquire`, which lends the transaction's connection as `conn` does. Its
+        /// `begin` makes a savepoint, and opens one more connection to the server while that lasts.
         #[derive(Clone)]
         pub struct $store {
             declared: dtm_core::kit::Lazy<$crate::sql::Manager<$dialect>>,
             pool: $pool,
+            sleeves: std::sync::Arc<$crate::sql::on_sqlx::Sleeves<$database>>,
         }
 
-        /// A sqlx executor that runs statements in one transaction.
+        /// A sqlx executor that runs statements in one transaction, or in the current one if there is any.
         #[derive(Clone, Copy, Debug)]
         pub struct On<'a> {
             store: &'a $store,
-            txn: &'a dtm_core::TxnRef,
+            txn: Option<&'a dtm_core::TxnRef>,
         }
+
+        /// What `sqlx::Acquire` gives: the transaction's connection until this is dropped, or one of the pool's.
+        pub struct Acquired($crate::sql::on_sqlx::Acquired<$database>);
 
         /// A transaction's connection to the store. Pass `&mut *conn` to sqlx as the executor.
         ///
@@ -39,28 +48,42 @@ macro_rules! store {
             use dtm_core::rm::Work;
             use dtm_core::{Error, TxnRef};
             use $crate::sql::on_sqlx::Pooled;
-            use $crate::sql::{Manager, Target};
+            use $crate::sql::{Manager, Place, Target};
 
             const BEGUN: &str = "a guard is made only once it has a connection";
 
             impl $store {
                 /// An executor for `txn`, which need not be the current transaction.
                 pub fn on<'a>(&'a self, txn: &'a TxnRef) -> On<'a> {
-                    On { store: self, txn }
+                    On { store: self, txn: Some(txn) }
+                }
+
+                /// An executor for the current transaction, which works as the pool does if there is none.
+                pub fn or_pool(&self) -> On<'_> {
+                    On { store: self, txn: None }
                 }
 
                 fn new(declared: Lazy<Manager<$dialect>>, pool: $pool) -> Self {
-                    Self { declared, pool }
+                    Self { declared, pool, sleeves: Default::default() }
                 }
 
-                fn target(&self) -> Target<$dialect> {
-                    Target::new(&self.declared, None)
+                fn store(&self) -> &Self {
+                    self
+                }
+
+                fn target(&self) -> Target<$dialect, $pool> {
+                    Target::new(&self.declared, &self.pool, Place::Current)
                 }
             }
 
             impl On<'_> {
-                fn target(&self) -> Target<$dialect> {
-                    Target::new(&self.store.declared, Some(self.txn))
+                fn store(&self) -> &$store {
+                    self.store
+                }
+
+                fn target(&self) -> Target<$dialect, $pool> {
+                    let place = self.txn.cloned().map_or(Place::CurrentOrPool, Place::In);
+                    Target::new(&self.store.declared, &self.store.pool, place)
                 }
             }
 
@@ -72,6 +95,26 @@ macro_rules! store {
 
             $crate::sql::on_sqlx::executor!(&'_ $store, $database);
             $crate::sql::on_sqlx::executor!(On<'_>, $database);
+
+            impl std::ops::Deref for Acquired {
+                type Target = $connection;
+
+                fn deref(&self) -> &$connection {
+                    &self.0
+                }
+            }
+
+            impl std::ops::DerefMut for Acquired {
+                fn deref_mut(&mut self) -> &mut $connection {
+                    &mut self.0
+                }
+            }
+
+            impl std::fmt::Debug for Acquired {
+                fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                    f.debug_struct("Acquired").finish_non_exhaustive()
+                }
+            }
 
             impl std::ops::Deref for Conn<'_> {
                 type Target = $connection;
@@ -91,9 +134,27 @@ macro_rules! store {
 }
 pub(crate) use store;
 
-/// Makes `$type` an executor, whose statements run in its `target()`.
+/// Makes `$type` an executor and an `Acquire`, whose statements run in its `target()`.
 macro_rules! executor {
     ($type:ty, $database:ty) => {
+        impl<'c> sqlx::Acquire<'c> for $type {
+            type Database = $database;
+            type Connection = Acquired;
+
+            fn acquire(self) -> futures::future::BoxFuture<'c, sqlx::Result<Acquired>> {
+                let target = self.target();
+                Box::pin(async { target.acquire().await.map(Acquired) })
+            }
+
+            fn begin(
+                self,
+            ) -> futures::future::BoxFuture<'c, sqlx::Result<sqlx::Transaction<'c, $database>>>
+            {
+                let (target, sleeves) = (self.target(), self.store().sleeves.clone());
+                Box::pin(async { target.begin(sleeves).await })
+            }
+        }
+
         impl<'c> sqlx::Executor<'c> for $type {
             type Database = $database;
 
@@ -113,7 +174,7 @@ macro_rules! executor {
                 'c: 'e,
                 E: 'q + sqlx::Execute<'q, $database>,
             {
-                self.target().fetch_many::<$database>(query)
+                self.target().fetch_many(query)
             }
 
             fn execute<'e, 'q: 'e, E>(
@@ -127,7 +188,7 @@ macro_rules! executor {
                 'c: 'e,
                 E: 'q + sqlx::Execute<'q, $database>,
             {
-                self.target().execute::<$database>(query)
+                self.target().execute(query)
             }
 
             fn fetch_optional<'e, 'q: 'e, E>(
@@ -141,7 +202,7 @@ macro_rules! executor {
                 'c: 'e,
                 E: 'q + sqlx::Execute<'q, $database>,
             {
-                self.target().fetch_optional::<$database>(query)
+                self.target().fetch_optional(query)
             }
 
             fn prepare_with<'e>(
@@ -155,7 +216,7 @@ macro_rules! executor {
             where
                 'c: 'e,
             {
-                self.target().prepare_with::<$database>(sql, parameters)
+                self.target().prepare_with(sql, parameters)
             }
 
             fn describe<'e>(
@@ -165,7 +226,7 @@ macro_rules! executor {
             where
                 'c: 'e,
             {
-                self.target().describe::<$database>(sql)
+                self.target().describe(sql)
             }
         }
     };

@@ -13,10 +13,10 @@ use sea_orm::{
 };
 use sea_query_sqlx::SqlxValues;
 use sqlx::query::Query;
-use sqlx::{AssertSqlSafe, Execute, Executor, IntoArguments};
+use sqlx::{AssertSqlSafe, Execute, Executor, IntoArguments, Pool};
 
 use super::backend::Backend;
-use super::executor::for_sqlx;
+use super::executor::sqlx_error;
 use crate::sql::{Decider, Failure, Nested, Target};
 
 type Rows = BoxStream<'static, Result<QueryResult, DbErr>>;
@@ -30,7 +30,7 @@ where
 }
 
 pub(crate) async fn execute<DB: Backend>(
-    target: Target<impl Decider>,
+    target: Target<impl Decider, Pool<DB>>,
     query: impl Execute<'static, DB>,
 ) -> Result<ExecResult, DbErr>
 where
@@ -44,7 +44,7 @@ where
 }
 
 pub(crate) fn rows<DB: Backend>(
-    target: Target<impl Decider>,
+    target: Target<impl Decider, Pool<DB>>,
     query: impl Execute<'static, DB>,
 ) -> Rows
 where
@@ -55,71 +55,88 @@ where
     rows.map_ok(Into::into).map_err(query_error).boxed()
 }
 
-pub(crate) async fn begin<D: Decider>(
-    target: Target<D>,
+pub(crate) async fn begin<D: Decider, DB: Backend>(
+    target: Target<D, Pool<DB>>,
     backend: DbBackend,
     level: Option<IsolationLevel>,
-) -> Result<Nested<D>, DbErr> {
-    require_isolation(target.nest().await.map_err(own_error)?, backend, level).await
+) -> Result<Nested<D, Pool<DB>>, DbErr> {
+    require_isolation(
+        target.nest(level.map(isolation)).await.map_err(sea_orm_error)?,
+        backend,
+        level,
+    )
+    .await
 }
 
 /// Runs `work` so that its failure undoes all that it did, in every store.
-pub(crate) async fn transaction<D: Decider, T, E, F: Future<Output = Result<T, E>>>(
-    target: Target<D>,
+pub(crate) async fn transaction<D: Decider, DB: Backend, T, E, F: Future<Output = Result<T, E>>>(
+    target: Target<D, Pool<DB>>,
     backend: DbBackend,
     level: Option<IsolationLevel>,
-    work: impl FnOnce(Nested<D>) -> F,
+    work: impl FnOnce(Nested<D, Pool<DB>>) -> F,
 ) -> Result<T, TransactionError<E>> {
-    let txn = target.txn().map_err(|error| TransactionError::Connection(own_error(error)))?;
+    let failed = |error| TransactionError::Connection(sea_orm_error(error));
+    let (txn, own) = target.txn_or_own(level.map(isolation)).await.map_err(failed)?;
     let scoped = async {
-        let nested = require_isolation(target.nest_under_savepoint().await?, backend, level).await;
+        let nested =
+            require_isolation(target.nest_under_savepoint(&txn).await?, backend, level).await;
         let nested = nested.map_err(|error| Failure::Own(TransactionError::Connection(error)))?;
         work(nested).await.map_err(|error| Failure::Own(TransactionError::Transaction(error)))
     };
-    library_savepoint(&txn, None, scoped).await.map_err(|failure| match failure {
+    let value = library_savepoint(&txn, None, scoped).await.map_err(|failure| match failure {
         Failure::Own(error) => error,
-        Failure::Savepoint(error) => TransactionError::Connection(own_error(error)),
-    })
+        Failure::Savepoint(error) => failed(error),
+    })?;
+    if let Some(own) = own {
+        own.commit().await.map_err(failed)?;
+    }
+    Ok(value)
+}
+
+fn isolation(level: IsolationLevel) -> Isolation {
+    match level {
+        IsolationLevel::Serializable => Isolation::Serializable,
+        IsolationLevel::RepeatableRead => Isolation::RepeatableRead,
+        IsolationLevel::ReadCommitted => Isolation::ReadCommitted,
+        IsolationLevel::ReadUncommitted => Isolation::ReadUncommitted,
+    }
 }
 
 /// A savepoint cannot change the isolation, so asking for more than the transaction has is an error.
-async fn require_isolation<D: Decider>(
-    nested: Nested<D>,
+async fn require_isolation<D: Decider, DB: Backend>(
+    nested: Nested<D, Pool<DB>>,
     backend: DbBackend,
     level: Option<IsolationLevel>,
-) -> Result<Nested<D>, DbErr> {
-    let needs = match level.filter(|_| backend != DbBackend::Sqlite) {
-        Some(IsolationLevel::Serializable) => Isolation::Serializable,
-        Some(IsolationLevel::RepeatableRead) => Isolation::RepeatableRead,
-        Some(IsolationLevel::ReadCommitted) => Isolation::ReadCommitted,
-        _ => Isolation::ReadUncommitted,
-    };
+) -> Result<Nested<D, Pool<DB>>, DbErr> {
+    let needs = level
+        .filter(|_| backend != DbBackend::Sqlite)
+        .map_or(Isolation::ReadUncommitted, isolation);
     let has = match nested.isolation {
         Some(named) => named,
         None if needs <= Isolation::ReadCommitted => Isolation::ReadCommitted,
-        None => isolation_in_force(&nested.target, backend).await.map_err(own_error)?,
+        None => isolation_in_force(&nested, backend).await.map_err(sea_orm_error)?,
     };
     if needs > has {
         let why = format!(
             "a nested transaction cannot have more isolation than the one around it; begin the dtm \
              transaction with `{needs}`"
         );
-        return Err(own_error(Error::Refused(why)));
+        return Err(sea_orm_error(Error::Refused(why)));
     }
     Ok(nested)
 }
 
 /// Asks the server, in a way that takes no snapshot.
-async fn isolation_in_force<D: Decider>(
-    target: &Target<D>,
+async fn isolation_in_force<D: Decider, DB: Backend>(
+    nested: &Nested<D, Pool<DB>>,
     backend: DbBackend,
 ) -> Result<Isolation, Error> {
     let sql = match backend {
         DbBackend::Postgres => "SHOW transaction_isolation",
         _ => "SHOW VARIABLES WHERE variable_name IN ('tx_isolation', 'transaction_isolation')",
     };
-    let txn = target.txn()?;
-    let (running, rows) = target.admit(&txn, sql).await?.send_own(sql.into()).await?;
+    let (running, rows) =
+        nested.target.admit(nested.txn(), sql).await?.send_own(sql.into()).await?;
     running.succeeded(false);
     let value = rows.last().and_then(|row| row.columns.last()?.as_deref()).unwrap_or_default();
     Ok(match value {
@@ -133,8 +150,9 @@ pub(crate) fn query_error(error: sqlx::Error) -> DbErr {
     DbErr::Query(runtime(error))
 }
 
-pub(crate) fn own_error(error: Error) -> DbErr {
-    DbErr::Exec(runtime(for_sqlx(error)))
+/// One of dtm's errors as one of SeaORM's, for `#[transactional(map_err = dtm_rm::sea_orm_error)]`.
+pub fn sea_orm_error(error: Error) -> DbErr {
+    DbErr::Exec(runtime(sqlx_error(error)))
 }
 
 /// SeaORM's error does not give sqlx's as its source.
@@ -176,20 +194,20 @@ macro_rules! connection {
         /// A `transaction` that fails undoes all that was done under it, in every store. With `begin`,
         /// send the store's statements through it while it is open. If others have used the store
         /// meanwhile, or another store was used, rolling it back aborts the whole transaction.
-        pub struct Savepoint($crate::sql::Nested<$dialect>);
+        pub struct Savepoint($crate::sql::Nested<$dialect, sqlx::Pool<$database>>);
 
         impl Savepoint {
             /// Keeps the work, as a part of the transaction.
             pub async fn commit(self) -> Result<(), sea_orm::DbErr> {
-                self.0.keep().await.map_err($crate::sql::on_sqlx::sea_orm::own_error)
+                self.0.keep().await.map_err($crate::sql::on_sqlx::sea_orm::sea_orm_error)
             }
 
             /// Undoes the work. The transaction goes on.
             pub async fn rollback(self) -> Result<(), sea_orm::DbErr> {
-                self.0.undo().await.map_err($crate::sql::on_sqlx::sea_orm::own_error)
+                self.0.undo().await.map_err($crate::sql::on_sqlx::sea_orm::sea_orm_error)
             }
 
-            fn target(&self) -> $crate::sql::Target<$dialect> {
+            fn target(&self) -> $crate::sql::Target<$dialect, sqlx::Pool<$database>> {
                 self.0.target.clone()
             }
         }
@@ -253,7 +271,7 @@ macro_rules! traits {
                     &self,
                     statement: Statement,
                 ) -> Result<Option<QueryResult>, DbErr> {
-                    let row = self.target().fetch_optional::<$database>(query(statement)).await;
+                    let row = self.target().fetch_optional(query(statement)).await;
                     Ok(row.map_err(query_error)?.map(Into::into))
                 }
 
