@@ -2,7 +2,9 @@
 //!
 //! A [`Link`] lets a node talk to other nodes. [`ClientLayer`] puts a token for the current
 //! transaction on each request to the hosts that it names, and [`ServerLayer`] runs the handler in it.
-//! [`TransactionLayer`] begins a transaction for each request that comes with none.
+//! [`TransactionLayer`] begins a transaction for each request that comes with none, and
+//! [`IdempotencyLayer`] answers a repeat as it did the first time. With the feature `actix-web`, the three
+//! layers for servers are that framework's middleware too.
 //!
 //! [`AdminRoutes`] serves the `dtm` command and a console page. [`XaGateway`] lets another
 //! transaction manager coordinate this node.
@@ -20,6 +22,8 @@
 //! # Ok(()) }
 //! ```
 
+#[cfg(feature = "actix-web")]
+mod actix;
 mod admin;
 mod bearer;
 mod error;
@@ -28,11 +32,16 @@ mod link;
 mod typed;
 mod xa;
 
+#[cfg(feature = "actix-web")]
+pub use actix::ActixMiddleware;
 pub use admin::AdminRoutes;
 pub use error::Error;
+#[cfg(feature = "actix-web")]
+pub use layer::actix_error;
 #[cfg(feature = "reqwest")]
 pub use layer::redirect_policy;
 pub use layer::{ClientLayer, ClientService, ServerLayer, ServerService};
+pub use layer::{IdempotencyLayer, IdempotencyService, User, http_error};
 pub use layer::{ReplyBody, ReplyHead, RequestBody};
 pub use layer::{TOKEN_HEADER, TRANSACTION_HEADER, TransactionLayer, TransactionService};
 pub use link::{Link, LinkBuilder, Tls};

@@ -22,6 +22,7 @@ macro_rules! for_each_broker {
     )*};
 }
 
+mod adopting;
 mod bank;
 mod brokers;
 mod cancellation;

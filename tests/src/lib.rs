@@ -124,5 +124,5 @@ mod manual {
     #[doc = include_str!("../../README.md")]
     mod readme {}
 
-    pages!(brokers cluster consumers deploying drivers errors guide jobs locks managers operating services stores testing xa);
+    pages!(adopting brokers cluster consumers deploying drivers errors guide jobs locks managers operating services stores testing xa);
 }

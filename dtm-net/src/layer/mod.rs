@@ -3,7 +3,9 @@
 mod body;
 mod client;
 mod drain;
+mod errors;
 mod hosts;
+mod idempotency;
 #[cfg(feature = "reqwest")]
 mod middleware;
 mod outgoing;
@@ -17,7 +19,11 @@ mod shared;
 
 pub use body::ReplyBody;
 pub use client::ClientService;
+#[cfg(feature = "actix-web")]
+pub use errors::actix_error;
+pub use errors::http_error;
 use http::HeaderName;
+pub use idempotency::{IdempotencyLayer, IdempotencyService, User};
 #[cfg(feature = "reqwest")]
 pub use middleware::redirect_policy;
 pub use per_request::{TransactionLayer, TransactionService};

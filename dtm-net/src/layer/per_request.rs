@@ -3,9 +3,9 @@
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use dtm_core::internal::layers::{conflict, has_expired_unused, is_traced, sure_isolation};
+use dtm_core::current;
+use dtm_core::internal::layers::{bare, conflict, has_expired_unused, is_traced, sure_isolation};
 use dtm_core::{AbortKind, AbortReason, Error, FullText, Isolation, Node, Txn, TxnRef};
-use dtm_core::{current, without_transaction};
 use futures::future::BoxFuture;
 use http::header::RETRY_AFTER;
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, StatusCode};
@@ -308,7 +308,7 @@ where
             // The branch starts here, so that nothing further in can work outside it.
             let (server, mut request) = (ServerLayer::new(&layer.node), request);
             server.mark_as_early(&mut request);
-            without_transaction(server.serve(request, |request| layer.run(inner, request))).await
+            bare(server.serve(request, |request| layer.run(inner, request))).await
         }))
     }
 }

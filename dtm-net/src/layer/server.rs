@@ -2,8 +2,7 @@
 
 use std::task::{Context, Poll};
 
-use dtm_core::internal::layers::{abort_reported, conflict, is_scoped, takes_part};
-use dtm_core::without_transaction;
+use dtm_core::internal::layers::{abort_reported, bare, conflict, is_scoped, takes_part};
 use dtm_core::{
     AbortKind, AbortReason, Branch, BranchToken, Error, FullText, Node, TxnRef, Unsynced,
 };
@@ -261,13 +260,13 @@ where
             let served =
                 request.extensions().get::<Served>().is_some() || SERVING.try_with(|()| ()).is_ok();
             if request.headers().contains_key(TOKEN_HEADER) {
-                without_transaction(layer.serve(request, |request| call(inner, request))).await
+                bare(layer.serve(request, |request| call(inner, request))).await
             } else if served {
                 layer.pass(inner, request).await
             } else if is_own_route(request.uri().path()) {
-                without_transaction(call(inner, request)).await
+                bare(call(inner, request)).await
             } else {
-                without_transaction(layer.serve(request, |request| call(inner, request))).await
+                bare(layer.serve(request, |request| call(inner, request))).await
             }
         }))
     }
