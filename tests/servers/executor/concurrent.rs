@@ -2,6 +2,7 @@
 
 use dtm_core::{Node, TxnRef, current, transactional};
 use dtm_tests::drivers::Driver;
+use dtm_tests::proxy::Fault;
 use dtm_tests::rig::{Database, Rig, Store, pool};
 use dtm_tests::{assert_says, cancel_after, ms, node, soon};
 use futures::stream::{StreamExt, TryStreamExt, iter};
@@ -180,4 +181,32 @@ async fn a_stream_is_read_ahead_only_up_to_its_limit_and_loses_nothing() {
     assert_eq!(rows.count().await, 100_009);
     insert().await.unwrap();
     txn.commit().await.unwrap();
+}
+
+#[tokio::test]
+async fn a_statement_that_outlives_its_savepoint_is_kept_with_it_or_aborts_all() {
+    for is_kept in [true, false] {
+        let rig = Rig::new("postgres").await;
+        let txn = rig.node.begin().await.unwrap();
+        rig.a.execute(&txn, "insert into t values (0)").await.unwrap();
+        let mut late = Box::pin(rig.a.execute(&txn, "insert into t values (1)"));
+        let set = rig.a.proxy.trap("SAVEPOINT dtm_1", Fault::Hold);
+        let start = async {
+            tokio::select! {
+                () = set.sprung() => drop(set),
+                early = &mut late => panic!("{early:?}"),
+            }
+            if is_kept { Ok(()) } else { Err(anyhow::anyhow!("undone")) }
+        };
+        assert_eq!(txn.savepoint(start).await.is_ok(), is_kept);
+        assert_eq!(late.await.is_ok(), is_kept);
+        if !is_kept {
+            assert_says!(txn.commit().await.unwrap_err(), "outlived its savepoint");
+            continue;
+        }
+        rig.a.execute(&txn, "insert into t values (2)").await.unwrap();
+        txn.savepoint(rig.a.execute(&txn, "insert into t values (0)")).await.unwrap_err();
+        txn.commit().await.unwrap();
+        assert_eq!(rig.a.db.ids().await, ["0", "1", "2"]);
+    }
 }

@@ -186,6 +186,26 @@ impl OpenSavepoint {
         let _ = self.undo().await;
     }
 
+    /// Work that began under it may still be running, as in a stream that is read further later. That
+    /// can be kept with it. If it were undone, its future would not know.
+    async fn require_idle(&self) -> Result<(), Refusal> {
+        let txn = &self.txn;
+        let is_busy = || txn.inner.lock().has_guards();
+        if matches!(self.level.owner, Owner::LibraryHolding(_)) || !is_busy() {
+            return Ok(());
+        }
+        if self.level.is_undone.load(Relaxed) {
+            let why = "a guard or a statement has outlived its savepoint; finish or drop it there";
+            txn.doom(AbortReason::because(AbortKind::Vetoed, why));
+        }
+        txn.await_turn(|| {
+            txn.check()?;
+            txn.hurry(None);
+            Ok((!is_busy()).then_some(()))
+        })
+        .await
+    }
+
     async fn close(
         mut self,
         step: fn(usize) -> Savepoint,
@@ -193,6 +213,7 @@ impl OpenSavepoint {
     ) -> Result<(), Refusal> {
         let (txn, depth) = (&self.txn, self.depth);
         txn.await_dropped().await?;
+        self.require_idle().await?;
         let used: Vec<_> = {
             let mut inner = txn.inner.lock();
             let used = inner.slots.iter_mut().filter(|slot| slot.savepoints >= depth);
