@@ -93,3 +93,22 @@ async fn a_timeout_stops_an_endless_statement_and_a_reader_needs_no_turn() {
     raw_sql("insert into t values (3, null)").execute(reader.pool()).await.unwrap();
     assert_eq!(ids(&db).await, [2, 3]);
 }
+
+#[tokio::test]
+async fn a_write_that_a_virtual_table_still_buffers_is_committed() {
+    let (_folder, node, db, other) = setup().await;
+    let index = "create virtual table words using fts5 (text, content = '', columnsize = 0)";
+    raw_sql(index).execute(db.pool()).await.unwrap();
+    for id in [1, 2] {
+        let txn = node.begin().await.unwrap();
+        send(&db, &txn, &format!("insert into words (rowid, text) values ({id}, 'a')"))
+            .await
+            .unwrap();
+        if id == 2 {
+            work(&txn, &[&other]).await;
+        }
+        txn.commit().await.unwrap();
+        let found = raw_sql("select rowid from words ('a')").fetch_all(db.pool()).await.unwrap();
+        assert_eq!(found.len(), id);
+    }
+}

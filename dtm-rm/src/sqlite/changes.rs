@@ -16,7 +16,9 @@ pub(super) async fn may_have_changed_any(checkout: &mut Checkout) -> SqlResult<b
 }
 
 pub(super) async fn may_have_changed(checkout: &mut Checkout, schema: &str) -> SqlResult<bool> {
-    let mode = checkout.ask(format!("PRAGMA {schema}.journal_mode")).await?.text(0)?;
+    // A savepoint makes a virtual table, such as a full-text index, write what it has buffered.
+    let ask = format!("SAVEPOINT dtm_flush; RELEASE dtm_flush; PRAGMA {schema}.journal_mode");
+    let mode = checkout.ask(ask).await?.text(0)?;
     let other = if mode == "wal" { "delete" } else { "wal" };
     match checkout.send(format!("PRAGMA {schema}.journal_mode = {other}")).await {
         // A file that cannot have a WAL, as an immutable one, ignores it too.
