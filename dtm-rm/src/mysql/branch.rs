@@ -59,16 +59,16 @@ impl MySqlDialect {
         prepared: Option<Instant>,
     ) -> Result<Ack, BoxError> {
         let mut checkout = self.store.pools.reserved_to_end(cx.xid(), Age::Any).await?;
-        let mut branch = outside::finish(&mut checkout, cx.xid(), verb).await?;
+        let mut branch = self.finish_on(&mut checkout, cx.xid(), verb).await?;
         if let Branch::Absent = branch {
             checkout.release();
             checkout = self.store.pools.reserved_anew().await?;
-            branch = outside::finish(&mut checkout, cx.xid(), verb).await?;
+            branch = self.finish_on(&mut checkout, cx.xid(), verb).await?;
         }
         let is_commit = verb == "COMMIT";
         if let Branch::Absent = branch {
             self.identity.check(&mut checkout).await?;
-            if self.was_writable || is_commit {
+            if self.was_writable && !is_commit {
                 self.require_primary(&mut checkout).await?;
             }
         }
@@ -86,6 +86,19 @@ impl MySqlDialect {
         };
         checkout.release();
         Ok(ack)
+    }
+
+    /// A replica has the branch too, and lets an administrator commit it there alone.
+    async fn finish_on(
+        &self,
+        checkout: &mut Checkout,
+        xid: &Xid,
+        verb: &str,
+    ) -> Result<Branch, BoxError> {
+        if verb == "COMMIT" {
+            self.require_primary(checkout).await?;
+        }
+        outside::finish(checkout, xid, verb).await
     }
 
     /// A replica has its primary's identity, and its lack of a branch proves nothing.

@@ -6,7 +6,7 @@ use dtm_core::{Node, TxnState};
 use dtm_rm::mysql::Options;
 use dtm_tests::eventually;
 use dtm_tests::rig::{Database, Rig, Store};
-use dtm_tests::server::Server;
+use dtm_tests::server::{Server, as_user};
 
 /// Stops `from`, gives its data to `to`, and starts both. As a replica does, `to` has an id of its own.
 async fn copy(from: &mut Server, to: &mut Server) {
@@ -45,4 +45,22 @@ async fn a_commit_waits_out_an_older_copy_and_finishes_on_a_promoted_one() {
     assert_eq!(rig.settle().await, ["1"]);
     let witnesses = "select id from dtm_markers_v1 where value = 'witness'";
     eventually!(rig.b.db.run(witnesses).await.is_empty());
+}
+
+#[tokio::test]
+async fn a_user_who_may_write_to_a_replica_commits_no_branch_there() {
+    let server = Server::start("mariadb", &[]).await;
+    let db = Database { url: as_user(&Database::on(&server.url).await.url, "admin") };
+    let mut rig = Rig::on(db, Node::builder(), Options::new()).await.on_xa().await;
+    let _held = rig.commit_owed_to_b(1).await;
+    rig.reopen().await;
+
+    rig.b.db.run("set global read_only = 1").await;
+    rig.b.store = Store::declare(&rig.node, "b", &rig.b.url, 4).await.unwrap();
+    let owed = || format!("{:?}", rig.node.unfinished());
+    eventually!(owed().contains("may be a replica"), "{}", owed());
+    assert!(rig.b.db.ids().await.is_empty());
+
+    rig.b.db.run("set global read_only = 0").await;
+    assert_eq!(rig.settle().await, ["1"]);
 }
