@@ -126,3 +126,18 @@ async fn a_write_that_leaves_no_lock_is_not_taken_for_a_lock() {
         ending = txn.commit() => panic!("it was not prepared: {ending:?}"),
     }
 }
+
+#[tokio::test]
+async fn a_logical_message_is_not_taken_for_a_lock() {
+    let rig = Rig::new("postgres").await;
+    rig.b.db.run("insert into t values (0)").await;
+    let txn = rig.node.begin().await.unwrap();
+    rig.b.execute(&txn, LOCK).await.unwrap();
+    rig.b.execute(&txn, "select pg_logical_emit_message(true, 'outbox', 'paid')").await.unwrap();
+    rig.a.insert(&txn, 1).await.unwrap();
+    let prepare = rig.b.proxy.trap("PREPARE TRANSACTION", Fault::Hold);
+    tokio::select! {
+        () = prepare.sprung() => {}
+        ending = txn.commit() => panic!("it was not prepared: {ending:?}"),
+    }
+}

@@ -129,6 +129,8 @@ pub fn effects(sql: &str, syntax: Syntax) -> Effects {
                     && head.is(0, &["SET"])
                     && token.is(&["autocommit"])
                     && lexer.is_before_assignment();
+                // The server shows no sign of this write, beside a row's lock.
+                effects.changes_rows |= token.is(&["pg_logical_emit_message"]);
                 // The setting's name may be a parameter.
                 effects.changes_terms |=
                     token.is(&["set_config"]) && !lexer.is_before_literal_argument();
