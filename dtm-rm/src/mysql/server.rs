@@ -137,6 +137,18 @@ pub(super) async fn prepared(checkout: &mut Checkout) -> SqlResult<Option<Vec<St
     Ok(Some(ids))
 }
 
+/// Whether this session has made a temporary table, and sees no lasting one that is not InnoDB. The
+/// server warns of both alike when it cannot undo a write.
+pub(super) async fn has_only_temporary_exceptions(checkout: &mut Checkout) -> SqlResult<bool> {
+    let made =
+        "SHOW SESSION STATUS WHERE variable_name = 'Com_create_temporary_table' AND value <> '0'";
+    let lasting = "SELECT engine FROM information_schema.tables WHERE table_schema NOT IN \
+        ('information_schema', 'mysql', 'performance_schema', 'sys') \
+        AND table_type <> 'TEMPORARY' AND engine <> 'InnoDB' LIMIT 1";
+    Ok(!checkout.send(made.into()).await?.is_empty()
+        && checkout.send(lasting.into()).await?.is_empty())
+}
+
 /// How long the server has run, rounded down.
 pub(super) async fn uptime(checkout: &mut Checkout) -> Result<Duration, BoxError> {
     let row = checkout.ask("SHOW GLOBAL STATUS LIKE 'Uptime'".into()).await?;

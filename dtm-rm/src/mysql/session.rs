@@ -8,6 +8,7 @@ use tokio::time::Instant;
 
 use super::errors::explain;
 use super::plain::{self, Unseen};
+use super::server;
 use crate::sql::{self, Checkout, Options, ROLLBACK_GRACE, SqlResult, session_key};
 
 /// "dtm1" in ASCII.
@@ -111,6 +112,8 @@ pub(super) async fn roll_back(
     rows.pop().filter(|row| row.text(0).is_ok_and(|it| it == echo))?;
     checkout.forget_transaction();
     let stays = rows.iter().any(|row| row.number(1).ok() == Some(NOT_ROLLED_BACK));
+    let stays =
+        stays && !Box::pin(server::has_only_temporary_exceptions(checkout)).await.unwrap_or(false);
     Some(if stays { Undone::Partly } else { Undone::Wholly })
 }
 

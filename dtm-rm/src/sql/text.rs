@@ -94,8 +94,19 @@ const COMMIT_FIRST: [&str; 18] = [
 ];
 
 /// MySQL's statements that can run others only in a function or a trigger, which may not commit.
-const NEVER_COMMIT: [&str; 8] =
-    ["DELETE", "DO", "INSERT", "REPLACE", "SAVEPOINT", "SELECT", "UPDATE", "WITH"];
+const NEVER_COMMIT: [&str; 11] = [
+    "DELETE",
+    "DO",
+    "GET",
+    "INSERT",
+    "REPLACE",
+    "SAVEPOINT",
+    "SELECT",
+    "SET",
+    "SHOW",
+    "UPDATE",
+    "WITH",
+];
 
 pub fn effects(sql: &str, syntax: Syntax) -> Effects {
     let mut lexer = Lexer { rest: sql.as_bytes(), syntax };
@@ -114,6 +125,8 @@ pub fn effects(sql: &str, syntax: Syntax) -> Effects {
                 in_body |= syntax == Syntax::Sqlite && head.creates_trigger();
                 if token.is_none() {
                     effects.changes_terms |= sets_anything && mentions(sql, "application_name");
+                    effects.hides_statements |=
+                        syntax.is_mysql() && sets_anything && mentions(sql, "autocommit");
                     return effects;
                 }
                 (head, depth) = (Head::new(), 0);
@@ -215,7 +228,8 @@ impl<'a> Head<'a> {
         if syntax.is_mysql() {
             effects.changes_rows |= self.is(0, &["LOAD"]);
             effects.commits_implicitly |= self.commits_implicitly();
-            effects.hides_statements |= self.len > 0 && !self.is(0, &NEVER_COMMIT);
+            effects.hides_statements |= self.len > 0 && !self.is(0, &NEVER_COMMIT)
+                || self.is(0, &["SET"]) && self.is(1, &["STATEMENT"]);
         }
     }
 

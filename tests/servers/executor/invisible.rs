@@ -148,3 +148,43 @@ async fn a_running_prepare_is_found_and_ended_although_its_session_has_no_name()
     };
     assert_eq!(code(&tokio::join!(soon(old.send(&prepare)), recover).0.unwrap_err()), "57P01");
 }
+
+#[tokio::test]
+async fn mariadb_still_tells_of_the_statement_before() {
+    for kind in ["mariadb", "xa"] {
+        let rig = Rig::new(kind).await;
+        let txn = rig.node.begin().await.unwrap();
+        rig.b.execute(&txn, "insert ignore into t (id) values (1), (1)").await.unwrap();
+        assert_eq!(rig.b.execute(&txn, "show warnings").await.unwrap(), ["Warning"], "{kind}");
+        txn.commit().await.unwrap();
+
+        let txn = rig.node.begin().await.unwrap();
+        rig.b.execute(&txn, "insert into t (id) values (2), (3)").await.unwrap();
+        rig.b.execute(&txn, "set @changed = row_count()").await.unwrap();
+        assert_eq!(rig.b.execute(&txn, "select @changed").await.unwrap(), ["2"], "{kind}");
+        txn.commit().await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_temporary_table_in_memory_is_no_damage() {
+    if dtm_tests::server::is_oracle() {
+        return;
+    }
+    let (db, node) = (Database::new("mariadb").await, Node::new("shop"));
+    let (user, url) = db.new_user().await;
+    db.run(&format!("grant all on {}.* to {user}", db.name())).await;
+    let store = Store::declare(&node, "db", &url, 1).await.unwrap();
+    let fill = "create or replace temporary table scratch (n int) engine = MEMORY; \
+                insert into scratch values (1)";
+    let txn = node.begin().await.unwrap();
+    store.execute(&txn, fill).await.unwrap();
+    txn.abort().await;
+    assert_eq!(node.damage(), []);
+
+    db.run("create table old (n int) engine = MyISAM").await;
+    let txn = node.begin().await.unwrap();
+    store.execute(&txn, &format!("{fill}; insert into old values (1)")).await.unwrap();
+    txn.abort().await;
+    eventually!(node.damage().len() == 1);
+}
