@@ -52,9 +52,9 @@ async fn a_commit_held_while_recovery_runs_never_splits() {
 
         rig.node = Node::open(rig.folder.path()).await.unwrap();
         rig.a.store = Store::declare(&rig.node, "a", &rig.a.url, 4).await.unwrap();
-        let report = rig.node.recover().await.remove(0);
-        assert_eq!(report.undecided.len(), 1);
-        assert_says!(report.waits_for.unwrap(), "`b` is not declared");
+        rig.node.recover().await;
+        assert_eq!(rig.a.db.prepared(rig.node.log_id()).await.len(), 1);
+        eventually!(rig.node.unfinished()[0].to_string().contains("`b` to be declared"));
         let reader = Store::declare_with(&rig.node, "b", &rig.b.url, 4, Options::new().read_only());
         assert_says!(reader.await.err().unwrap(), "was a decider");
         let elsewhere = Store::decider(&rig.node, "b", &Database::new(kind).await.url).await;
@@ -62,12 +62,11 @@ async fn a_commit_held_while_recovery_runs_never_splits() {
 
         // It is asked although it may now prepare.
         rig.b.store = Store::declare(&rig.node, "b", &rig.b.url, 4).await.unwrap();
-        assert!(rig.a.db.prepared(rig.node.log_id()).await.is_empty());
+        eventually!(rig.a.db.prepared(rig.node.log_id()).await.is_empty());
         drop(trap);
         tokio::time::sleep(ms(300)).await;
         assert_eq!(rig.settle().await.len(), usize::from(lands_first), "{kind}");
-        rig.node.recover().await;
-        assert!(markers(&rig.b.db).await.is_empty());
+        eventually!(markers(&rig.b.db).await.is_empty());
     }
 }
 

@@ -244,7 +244,7 @@ async fn the_doctor_names_bad_settings_and_asks_a_decider() {
     assert_says!(dtm(1, format!("status {}", log(&folder))).await, "has not been recovered");
     dtm(5, format!("doctor --finish --yes {both} {}", other.db.url)).await;
     dtm(4, format!("resolve ffff --abort --yes {} --store={}", log(&folder), other.db.url)).await;
-    assert_says!(dtm(1, format!("doctor {both}")).await, "lies with decider", "fsync");
+    assert_says!(dtm(1, format!("doctor {both}")).await, "it is in doubt", "fsync");
     dtm(1, format!("doctor --finish --yes {both}")).await;
     assert_eq!(other.db.ids().await, ["1"]);
 }
@@ -265,6 +265,7 @@ async fn a_decider_is_gone_for_good() {
     let (admin, id) = (admin(&rig.node).await, rig.node.log_id());
     assert_says!(dtm(1, format!("status {admin}")).await, "forget --store");
     assert_eq!(rig.a.db.prepared(id).await.len(), 1);
+    dtm(0, format!("resolve {} --abort --yes {admin}", rig.node.unfinished()[0].id)).await;
     dtm(0, format!("forget --store b --yes {admin}")).await;
     eventually!(rig.a.db.prepared(id).await.is_empty());
     assert!(rig.a.db.ids().await.is_empty());

@@ -44,6 +44,8 @@ pub struct Machine {
     logged: bool,
     /// The log may be taken over, so a decider is asked only after a record has proved ownership.
     fenced: bool,
+    /// A party has voted with a receipt, by which its store can tell an older copy of itself.
+    has_receipts: bool,
     /// The entry no longer says what is left to deliver.
     stale_entry: bool,
     /// A note has been queued that makes the entry say "committed".
@@ -123,6 +125,7 @@ impl Machine {
             cause: None,
             logged: false,
             fenced: false,
+            has_receipts: false,
             stale_entry: false,
             noted_commit: false,
             verdict: None,
@@ -202,6 +205,11 @@ impl Machine {
     /// Says that another node may take the log over while this one still runs.
     pub fn fence(&mut self) {
         self.fenced = true;
+    }
+
+    /// Says that a party votes with a receipt, which the log must have before any decision.
+    pub fn keep_receipts(&mut self) {
+        self.has_receipts = true;
     }
 
     /// Adds a party and gives its number, or `None` if the transaction takes no more work.

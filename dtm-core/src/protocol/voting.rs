@@ -59,7 +59,7 @@ impl Machine {
         let needs_record = match self.role {
             Role::Root if !self.has(Kind::Decider) => return self.commit(now, out),
             // Recovery finds prepared work in its store, and then asks the decider.
-            Role::Root if !self.fenced => {
+            Role::Root if !self.fenced && !self.has_receipts => {
                 self.parties.iter().any(|party| party.progress == Progress::Staged)
             }
             // Its coordinator would take "never heard of it" for lost work, so any yes is logged.

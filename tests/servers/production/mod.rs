@@ -1,8 +1,8 @@
 //! The stores under what production brings: crashes, standbys, limits, roles and odd settings.
 
+mod copies;
 mod full_disk;
 mod mariadb;
-mod mariadb_copies;
 mod mariadb_crashes;
 mod nats;
 mod old_primary;

@@ -5,6 +5,7 @@ use std::process::Command;
 use dtm_core::{Node, TxnState};
 use dtm_rm::mysql::Options;
 use dtm_tests::eventually;
+use dtm_tests::proxy::Fault;
 use dtm_tests::rig::{Database, Rig, Store};
 use dtm_tests::server::{Server, as_user};
 
@@ -63,4 +64,33 @@ async fn a_user_who_may_write_to_a_replica_commits_no_branch_there() {
 
     rig.b.db.run("set global read_only = 0").await;
     assert_eq!(rig.settle().await, ["1"]);
+}
+
+#[tokio::test]
+async fn a_commit_that_a_decider_has_made_waits_out_an_older_copy_too() {
+    let check = async |kind, commit| {
+        let (mut primary, mut other) =
+            tokio::join!(Server::start(kind, &[]), Server::start(kind, &[]));
+        let mut rig =
+            Rig::on(Database::on(&primary.url).await, Node::builder(), Options::new()).await;
+        let url = format!("sqlite:{}/lite.db?mode=rwc", rig.folder.path().display());
+        let lite = Store::declare(&rig.node, "lite", &url, 1).await.unwrap();
+        lite.send_plain("create table t (id int)").await.unwrap();
+        copy(&mut primary, &mut other).await;
+        let txn = rig.node.begin().await.unwrap();
+        lite.insert(&txn, 1).await.unwrap();
+        rig.insert(&txn, 1).await.unwrap();
+        let trap = rig.b.proxy.trap(commit, Fault::Hold);
+        assert!(txn.end_no_wait().await.unwrap().is_commit());
+        trap.sprung().await;
+        for address in [other.address(), primary.address()] {
+            rig.reopen().await;
+            rig.b.proxy.point_at(address);
+            Store::declare(&rig.node, "lite", &url, 1).await.unwrap();
+            rig.b.store = Store::declare(&rig.node, "b", &rig.b.url, 4).await.unwrap();
+            rig.node.recover().await;
+        }
+        assert_eq!(rig.settle().await, ["1"], "{kind}");
+    };
+    tokio::join!(check("mariadb", "XA COMMIT"), check("postgres", "COMMIT PREPARED"));
 }
