@@ -72,6 +72,62 @@ async fn their_begin_is_a_savepoint_on_each_store() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_rollback_cannot_leave_its_event_behind() {
+    let rig = Rig::new("mariadb").await;
+    let (Store::Postgres(a), Store::MySql(b)) = (&*rig.a, &*rig.b) else { unreachable!() };
+    let lite = &crate::executor::sqlite(&rig.node, &rig.folder).await;
+    macro_rules! check {
+        ($($store:ident),*) => {$(
+            let events = dtm_rm::nats::Nats::offline(&rig.node, "events").unwrap();
+            for (id, is_nested, is_kept) in [(1, false, true), (2, false, false), (3, true, true), (4, true, false)] {
+                let txn = rig.node.begin().await.unwrap();
+                let work = async {
+                    drop($store.on(&txn).acquire().await?.begin().await?);
+                    let mut own = $store.on(&txn).begin().await?;
+                    by_reference(&mut own, id).await?;
+                    events.publish(&txn, "paid", id.to_string()).await?;
+                    anyhow::Ok(if is_kept { own.commit().await } else { own.rollback().await }?)
+                };
+                let done = if is_nested { txn.savepoint(work).await } else { work.await };
+                assert_eq!(done.is_ok(), is_kept || !is_nested);
+                assert_eq!(txn.end().await.unwrap().is_commit(), is_kept || is_nested);
+            }
+            let ids = sqlx::query_scalar::<_, i32>("select id from t order by id");
+            assert_eq!(ids.fetch_all($store.pool()).await.unwrap(), [1, 3]);
+            assert_eq!(Vec::from_iter(events.published().into_iter().map(|it| it.payload)), [b"1", b"3"]);
+        )*};
+    }
+    check!(a, b, lite);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_begin_that_is_cancelled_is_no_damage() {
+    let node = Node::new("shop");
+    let (_db, store) = postgres(&node).await;
+    for polls in (1..12).cycle().take(120) {
+        let txn = node.begin().await.unwrap();
+        dtm_tests::cancel_after(polls, store.on(&txn).begin()).await;
+        let _ = soon(txn.end()).await;
+    }
+    assert_eq!(node.damage(), []);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_connection_outlives_the_runtime_that_has_opened_it() {
+    let node = Node::new("shop");
+    let (db, store) = postgres(&node).await;
+    let (txn, own) = (node.begin().await.unwrap(), store.clone());
+    let shared = txn.clone();
+    let worker = move || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        runtime.block_on(own.on(&shared).execute("insert into t values (1)")).unwrap();
+    };
+    tokio::task::spawn_blocking(worker).await.unwrap();
+    txn.commit().await.unwrap();
+    assert_eq!(db.ids().await, ["1"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn one_that_outlives_its_transaction_can_write_nothing() {
     let node = Node::new("shop");
     let (db, store) = postgres(&node).await;

@@ -162,6 +162,8 @@ impl Transaction {
 impl OpenSavepoint {
     /// Keeps the work. It fails, and undoes the work, if something under it has failed.
     pub async fn keep(self) -> Result<(), Refusal> {
+        // One of those may yet fail it.
+        self.txn.await_dropped().await?;
         match self.level.failure.get() {
             Some(_) => self.undo().await,
             None => self.close(Savepoint::Release, None).await,

@@ -255,6 +255,9 @@ impl Inner {
         match event {
             Event::SuperiorReplied(_) => self.superior_error = error,
             Event::Replied(party, reply) => {
+                if reply == Reply::Prepared && payload.is_some() {
+                    self.machine.keep_receipts();
+                }
                 let slot = &mut self.slots[party];
                 slot.replies = slot.replies.wrapping_add(1);
                 slot.staged |= reply == Reply::Staged;

@@ -5,25 +5,28 @@
 //! changes places with that of a *sleeve*, a pool of one, which changes them back.
 
 use std::ops::{Deref, DerefMut};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use dtm_core::kit::Errand;
+use dtm_core::kit::{Errand, doom_innermost, work_beside};
 use dtm_core::{AbortKind, AbortReason, Error, TxnRef};
 use futures::channel::oneshot;
 use futures::stream::{StreamExt, once};
 use parking_lot::Mutex;
 use sqlx::pool::{PoolConnection, PoolOptions};
-use sqlx::{Pool, Transaction};
+use sqlx::{AssertSqlSafe, Executor, Pool, Transaction, raw_sql};
 use sqlx_core::pool::MaybePoolConnection;
 
 use super::Pooled;
 use super::backend::Backend;
 use super::executor::sqlx_error;
+use super::tell::Tell;
 use crate::sql::{Checkout, Decider, Manager, Target};
 
 /// How long a sleeve keeps its connection unused.
 const KEPT: Duration = Duration::from_secs(10);
+const HALF_UNDONE: &str = "a store's `begin` was rolled back, and a job, a message or another store was \
+    used while it was open; use `#[transactional(nested)]` or `TxnRef::savepoint`, which undo those too";
 const AWAY: &str = "only its end gives the connection back";
 
 pub(crate) enum Acquired<DB: Backend> {
@@ -51,34 +54,60 @@ type Pocket = Arc<Mutex<Option<Loan>>>;
 /// Aborts a transaction whose connection has not come back.
 struct Missed<'t>(Option<&'t TxnRef>);
 
-impl<D: Decider, DB: Backend> Target<D, Pool<DB>> {
+impl<D: Decider, DB: Backend> Target<D, Pool<DB>>
+where
+    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
+{
     pub async fn acquire(self) -> sqlx::Result<Acquired<DB>> {
         match self.txn().map_err(sqlx_error)? {
-            Some(txn) => self.lend(&txn).await.map(Acquired::Lent).map_err(sqlx_error),
+            Some(txn) => self.lend(&txn, None).await.map(Acquired::Lent).map_err(sqlx_error),
             None => self.pool.acquire().await.map(Acquired::Pooled),
         }
     }
 
     pub async fn begin(self, sleeves: Arc<Sleeves<DB>>) -> sqlx::Result<Transaction<'static, DB>> {
-        let pool = self.pool.clone();
-        let connection = match self.acquire().await? {
-            Acquired::Pooled(connection) => connection,
-            Acquired::Lent(loan) => sleeves.wrap(loan, &pool).await?,
-        };
-        Transaction::begin(MaybePoolConnection::PoolConnection(connection), None).await
+        let Some(txn) = self.txn().map_err(sqlx_error)? else { return self.pool.begin().await };
+        let (pool, fate) = (self.pool.clone(), Arc::<OnceLock<Tell>>::default());
+        let mut loan = self.lend(&txn, Some(fate.clone())).await.map_err(sqlx_error)?;
+        // sqlx rolls the whole transaction back if its `begin` is cancelled.
+        let begin = tokio::spawn(async move {
+            let tell = Tell::prepare(loan.checkout(), DB::UNDOES_SETTINGS).await;
+            let tell = tell.map_err(|error| sqlx::Error::Configuration(error.into()))?;
+            let connection = MaybePoolConnection::PoolConnection(sleeves.wrap(loan, &pool).await?);
+            let mut begun = Transaction::begin(connection, None).await?;
+            if let Some(sql) = tell.inside() {
+                (&mut *begun).execute(raw_sql(AssertSqlSafe(sql))).await?;
+            }
+            let _ = fate.set(tell);
+            Ok(begun)
+        });
+        begin.await.map_err(|_| sqlx::Error::WorkerCrashed)?
     }
 
-    async fn lend(self, txn: &TxnRef) -> Result<Loan, Error> {
+    /// `fate` is set once the loan has become a savepoint that the application may roll back.
+    async fn lend(self, txn: &TxnRef, fate: Option<Arc<OnceLock<Tell>>>) -> Result<Loan, Error> {
         let (give, given) = oneshot::channel();
         let mut errand = self.errand(txn, |target, txn, sending| {
             once(async move {
                 let mut work = Manager::lend(&target.declared, &txn).await?;
                 let ((back, returned), mut missed) = (oneshot::channel(), Missed(Some(&txn)));
+                let beside = || work_beside(&txn, target.declared.name());
+                let (before, away) = (beside(), work.checkout.take().map(|it| (it, back)));
                 sending.begin();
-                let away = work.checkout.take().map(|checkout| (checkout, back));
                 drop(give.send(Loan { away, errand: None }));
-                work.checkout = returned.await.ok();
-                missed.0.take_if(|_| work.checkout.is_some());
+                let Ok(checkout) = returned.await else { return Ok(()) };
+                let after = beside();
+                let checkout = work.checkout.insert(checkout);
+                if let Some(tell) = fate.as_deref().and_then(OnceLock::get)
+                    && (after.is_none() || after != before)
+                    && !txn.unless_stopped(tell.was_kept(checkout)).await?
+                {
+                    doom_innermost(
+                        &txn,
+                        AbortReason::new(AbortKind::Vetoed).with_source(HALF_UNDONE),
+                    );
+                }
+                missed.0 = None;
                 Ok(())
             })
         });
@@ -144,8 +173,12 @@ impl<DB: Backend> Default for Sleeves<DB> {
 }
 
 impl Loan {
+    fn checkout(&mut self) -> &mut Checkout {
+        &mut self.away.as_mut().expect(AWAY).0
+    }
+
     fn connection<DB: Backend>(&mut self) -> &mut DB::Connection {
-        Pooled::<DB>::inside_mut(self.away.as_mut().expect(AWAY).0.for_application())
+        Pooled::<DB>::inside_mut(self.checkout().for_application())
     }
 }
 

@@ -15,6 +15,9 @@ pub(crate) trait Backend: Database<Connection: Sync> {
     /// The type of the server's errors.
     type Error: DatabaseError;
 
+    /// Whether a rollback to a savepoint undoes `SET LOCAL`.
+    const UNDOES_SETTINGS: bool = false;
+
     fn describe(error: &Self::Error) -> ServerError;
 
     /// A column of a plain query, whatever type the server gives it.
@@ -61,6 +64,8 @@ pub(crate) trait Backend: Database<Connection: Sync> {
 
 #[cfg(feature = "postgres")]
 impl Backend for sqlx::Postgres {
+    const UNDOES_SETTINGS: bool = true;
+
     type Error = sqlx::postgres::PgDatabaseError;
 
     fn rows_affected(result: &Self::QueryResult) -> u64 {

@@ -8,6 +8,7 @@ mod pool;
 mod public;
 #[cfg(feature = "_sea-orm")]
 pub(crate) mod sea_orm;
+mod tell;
 
 pub(crate) use acquire::{Acquired, Sleeves};
 pub(crate) use connection::Pooled;
