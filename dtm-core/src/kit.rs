@@ -23,12 +23,10 @@ pub use crate::base::{Backoff, causes};
 use crate::driver::Owner;
 pub use crate::driver::{Errand, LoopEvent, LoopMeter, LoopProblem, Sending, Under};
 use crate::manager::ResourceManager;
-pub use crate::manager::{
-    JobRepairs, Line, Outbox, OutboxRepairs, Permit, Place, Receipt, ResponseStore,
-};
+pub use crate::manager::{JobRepairs, Line, Outbox, OutboxRepairs, Permit, Place, Receipt};
 pub use crate::node::{NodeRef, ShutdownDelay};
 use crate::txn::{Declared, Work};
-pub use crate::txn::{Holder, Lazy, Trouble};
+pub use crate::txn::{Holder, Lazy, ResponseStore, Trouble};
 use crate::{AbortReason, BoxError, Error, Name, TxnId, TxnRef};
 
 /// As [`Declared::join`]. While it waits for another guard, it asks `holder` ten times a second who
@@ -106,6 +104,17 @@ pub fn work_beside(txn: &TxnRef, store: Name) -> Option<u64> {
 pub fn doom_innermost(txn: &TxnRef, reason: AbortReason) {
     txn.transaction.note_abort_seen();
     txn.transaction.doom_innermost(reason);
+}
+
+/// Polls `future` with the runtime of the node of `txn` as the current one. A connection that it opens then
+/// outlives the caller's runtime, such as that of a web server's worker.
+pub async fn on_nodes_runtime<F: Future>(txn: &TxnRef, future: F) -> F::Output {
+    let mut future = std::pin::pin!(future);
+    std::future::poll_fn(|cx| {
+        let _runtime = txn.transaction.host().lifecycle().runtime().enter();
+        future.as_mut().poll(cx)
+    })
+    .await
 }
 
 /// Whether the application has chosen to run with no transaction here, as with

@@ -8,7 +8,6 @@ mod jobs;
 mod line;
 mod outbox;
 mod replies;
-mod responses;
 mod waits;
 
 use std::error::Error as StdError;
@@ -21,7 +20,6 @@ pub use line::{Backlog, Line, Permit, Place};
 pub use outbox::{MessageContent, MessageId, OutboxQueue, RefusedMessage};
 pub use outbox::{Outbox, OutboxRepairs, Receipt};
 pub use replies::{Ack, Join, MAX_PAYLOAD, OnePhase, Vote};
-pub use responses::ResponseStore;
 pub use waits::{Waiter, Waits};
 
 use crate::{AbortKind, BoxError, LogId, Xid};

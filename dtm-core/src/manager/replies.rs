@@ -11,7 +11,8 @@ pub const MAX_PAYLOAD: usize = 16 << 20;
 pub enum Vote {
     /// The store keeps the work under the `Xid`, and can commit it after any crash.
     Prepared,
-    /// As [`Self::Prepared`], with a receipt that comes back as [`Context::payload`].
+    /// As [`Self::Prepared`], with a receipt that comes back as [`Context::payload`]. The log keeps
+    /// that even beside a decider, where it costs a sync.
     ///
     /// [`Context::payload`]: super::Context::payload
     PreparedWith(Vec<u8>),

@@ -13,6 +13,7 @@ mod import;
 mod lazy;
 pub(crate) mod probe;
 mod reference;
+mod responses;
 pub(crate) mod returns;
 mod token;
 mod trouble;
@@ -28,6 +29,7 @@ pub use declared::{Declared, Holder, Work};
 pub use import::{Completion, Imported, Preparation, Prepared};
 pub use lazy::Lazy;
 pub use reference::TxnRef;
+pub use responses::ResponseStore;
 pub use token::BranchToken;
 pub use trouble::Trouble;
 

@@ -29,8 +29,9 @@ pub(super) fn from_message(body: BoxBody) -> Body {
     Body::new(Message(SendWrapper::new(body)))
 }
 
-pub(super) fn restore(body: Body) -> BoxBody {
+pub(super) fn restore(body: Body, was_none: bool) -> BoxBody {
     match http_body::Body::size_hint(&body).exact() {
+        Some(0) if was_none => actix_web::body::None::new().boxed(),
         Some(size) => SizedStream::new(size, body.into_data_stream()).boxed(),
         None => BodyStream::new(body.into_data_stream()).boxed(),
     }

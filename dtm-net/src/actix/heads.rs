@@ -10,6 +10,7 @@ use actix_web::{Error, HttpMessage, HttpRequest, HttpResponse};
 use axum::body::Body;
 use http::{Extensions, Request, Response, request, response};
 
+use crate::layer::HandlerFailed;
 use crate::{TOKEN_HEADER, User};
 
 pub(super) fn request_of(own: &HttpRequest, body: Body) -> Result<Request<Body>, Error> {
@@ -40,6 +41,9 @@ pub(super) fn response_of(own: &mut HttpResponse<()>, body: Body) -> Result<Resp
     }
     let mut response = response.body(body).map_err(ErrorInternalServerError)?;
     *response.extensions_mut() = own.extensions_mut().remove::<Extensions>().unwrap_or_default();
+    if own.error().is_some() && own.status().as_u16() < 400 {
+        response.extensions_mut().insert(HandlerFailed);
+    }
     Ok(response)
 }
 

@@ -11,7 +11,7 @@ use std::cell::Cell;
 use std::future::{Ready, ready};
 use std::rc::Rc;
 
-use actix_web::body::MessageBody;
+use actix_web::body::{BodySize, MessageBody};
 use actix_web::dev::{Service, ServiceRequest, ServiceResponse, Transform, forward_ready};
 use actix_web::error::ErrorInternalServerError;
 use actix_web::{Error, HttpRequest, HttpResponse};
@@ -40,6 +40,8 @@ struct Kept {
     request: Cell<Option<HttpRequest>>,
     /// With its error and its extensions.
     response: Cell<Option<HttpResponse<()>>>,
+    /// The service's response has no body, which is not the same as an empty one.
+    lacks_body: Cell<bool>,
 }
 
 macro_rules! transform {
@@ -95,7 +97,10 @@ where
             let (head, body) =
                 whole.oneshot(request).await.map_err(SendWrapper::take)?.into_parts();
             let response = heads::restore_response(head, kept.response.take())?;
-            Ok(ServiceResponse::new(kept.take_request()?, response.set_body(bodies::restore(body))))
+            Ok(ServiceResponse::new(
+                kept.take_request()?,
+                response.set_body(bodies::restore(body, kept.lacks_body.get())),
+            ))
         })
     }
 }
@@ -112,6 +117,7 @@ impl Kept {
         heads::update_request(&mut request, head);
         let (request, response) = service.call(request).await?.into_parts();
         let (mut own, body) = response.into_parts();
+        self.lacks_body.set(body.size() == BodySize::None);
         let response = heads::response_of(&mut own, bodies::from_message(body.boxed()));
         self.request.set(Some(request));
         self.response.set(Some(own));

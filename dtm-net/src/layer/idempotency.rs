@@ -18,6 +18,7 @@ use tower::util::BoxCloneService;
 use tower::{Layer, Service, ServiceExt, service_fn};
 
 use super::TransactionLayer;
+use super::rule::HandlerFailed;
 
 const KEY_HEADER: HeaderName = HeaderName::from_static("idempotency-key");
 const REPLAY_HEADER: HeaderName = HeaderName::from_static("idempotent-replayed");
@@ -46,10 +47,12 @@ type FindKey = dyn Fn(&Parts, &[u8]) -> Option<String> + Send + Sync;
 #[derive(Clone)]
 #[must_use]
 pub struct IdempotencyLayer {
+    node: Node,
     transactions: TransactionLayer,
     responses: Arc<dyn ResponseStore>,
     find_key: Option<Arc<FindKey>>,
     has_users: bool,
+    is_required: bool,
 }
 
 /// The service that [`IdempotencyLayer`] makes.
@@ -85,10 +88,30 @@ impl IdempotencyLayer {
     /// `responses` is from a SQL store's `responses`.
     pub fn new(node: &Node, responses: impl ResponseStore) -> Self {
         let (transactions, responses) = (TransactionLayer::new(node), Arc::new(responses));
-        Self { transactions, responses, find_key: None, has_users: true }
+        Self {
+            node: node.clone(),
+            transactions,
+            responses,
+            find_key: None,
+            has_users: true,
+            is_required: false,
+        }
+    }
+
+    /// Begins its transactions as `layer` does. Give it the isolation that the handlers ask for.
+    pub fn transactions(mut self, layer: TransactionLayer) -> Self {
+        self.transactions = layer;
+        self
+    }
+
+    /// Answers 400 to a request with no key, unless its method is safe.
+    pub fn required(mut self) -> Self {
+        self.is_required = true;
+        self
     }
 
     /// Takes the key from a request's head and body, as from a form's field, in place of the header.
+    /// Each body is then read whole, so the limit of 32 MiB holds with no key too.
     pub fn key_from(
         mut self,
         find: impl Fn(&Parts, &[u8]) -> Option<String> + Send + Sync + 'static,
@@ -109,7 +132,8 @@ impl IdempotencyLayer {
         request: Request<Body>,
     ) -> Result<Response<Body>, E> {
         let (head, body) = request.into_parts();
-        let may_have_key = self.find_key.is_some() || head.headers.contains_key(KEY_HEADER);
+        let may_have_key =
+            self.is_required || self.find_key.is_some() || head.headers.contains_key(KEY_HEADER);
         if head.method.is_safe() || !may_have_key || head.extensions.get::<Claimed>().is_some() {
             return call(inner, Request::from_parts(head, body)).await;
         }
@@ -142,7 +166,10 @@ impl IdempotencyLayer {
             Some(find) => find(head, body).map(String::into_bytes),
             None => head.headers.get(KEY_HEADER).map(|it| it.as_bytes().trim_ascii().to_vec()),
         };
-        let Some(key) = key else { return Ok(None) };
+        let Some(key) = key else {
+            let missing = (StatusCode::BAD_REQUEST, "this request needs an idempotency key");
+            return if self.is_required { Err(missing) } else { Ok(None) };
+        };
         // The standard has it in quotes, and most clients leave those out.
         let key = key.strip_prefix(b"\"").and_then(|it| it.strip_suffix(b"\"")).unwrap_or(&key);
         if !(1..=MAX_KEY).contains(&key.len()) {
@@ -191,12 +218,13 @@ impl Keyed {
         let (request, status) = (self.request, head.status.as_u16());
         let stored =
             Stored::V1 { request, status, headers: headers.collect(), body: body.to_vec() };
+        let has_failed = head.extensions.get::<HandlerFailed>().is_some();
         let save =
             async { Ok(responses.save(&txn, &self.key, &postcard::to_stdvec(&stored)?).await?) };
         match save.await {
             Ok(()) => {}
             // The handler's own failure says more, and may be why nothing can be saved.
-            Err::<_, BoxError>(error) if status >= 400 => txn.doom(reason(error)),
+            Err::<_, BoxError>(error) if status >= 400 || has_failed => txn.doom(reason(error)),
             Err(error) => return Ok(fail(&txn, error)),
         }
         Ok(Response::from_parts(head, body.into()))
@@ -260,7 +288,8 @@ where
     fn call(&mut self, request: Request<In>) -> Self::Future {
         let inner =
             self.inner.clone().map_response(|response: Response<Out>| response.map(Body::new));
-        Box::pin(self.layer.clone().serve(Inner::new(inner), request.map(Body::new)))
+        let serve = self.layer.clone().serve(Inner::new(inner), request.map(Body::new));
+        Box::pin(self.layer.node.scope(serve))
     }
 }
 

@@ -28,6 +28,8 @@ pub use idempotency::{IdempotencyLayer, IdempotencyService, User};
 pub use middleware::redirect_policy;
 pub use per_request::{TransactionLayer, TransactionService};
 pub use policy::ClientLayer;
+#[cfg(feature = "actix-web")]
+pub(crate) use rule::HandlerFailed;
 pub use rule::ReplyHead;
 pub use scoped::RequestBody;
 pub use server::{ServerLayer, ServerService};

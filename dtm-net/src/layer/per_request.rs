@@ -213,7 +213,10 @@ impl TransactionLayer {
                 self.rule.leave_in(response.extensions_mut());
                 None
             }
-            Ok(response) => self.rule.failure(response.status(), response.headers()),
+            Ok(response) => {
+                let rule = self.rule.clone().unless_failed(response.extensions());
+                rule.failure(response.status(), response.headers())
+            }
             Err(_) => Some("an error".into()),
         };
         if let Some(why) = failure {

@@ -49,6 +49,10 @@ impl ReplyHead<'_> {
     }
 }
 
+/// Marks a response that a handler has made of its error, though the status is below 400.
+#[derive(Clone)]
+pub(crate) struct HandlerFailed;
+
 impl Rule {
     pub fn new(is_failure: impl Fn(&ReplyHead<'_>) -> bool + Send + Sync + 'static) -> Self {
         Self(Some(Arc::new(is_failure)))
@@ -63,7 +67,12 @@ impl Rule {
 
     /// The rule that an inner layer left, or else this one.
     pub fn or_inner(&self, extensions: &mut http::Extensions) -> Self {
-        extensions.remove().unwrap_or_else(|| self.clone())
+        extensions.remove().unwrap_or_else(|| self.clone()).unless_failed(extensions)
+    }
+
+    /// This rule, unless the response is known to stand for an error.
+    pub fn unless_failed(self, extensions: &http::Extensions) -> Self {
+        if extensions.get::<HandlerFailed>().is_some() { Self::new(|_| true) } else { self }
     }
 
     /// Why a head or trailers count as a failure, if they do.

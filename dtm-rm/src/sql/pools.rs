@@ -5,7 +5,7 @@ use std::pin::pin;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use dtm_core::kit::Trouble;
+use dtm_core::kit::{Trouble, on_nodes_runtime};
 use dtm_core::{AbortKind, AbortReason, Error, Name, TxnRef, Xid};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -111,7 +111,7 @@ impl Pools {
         let _asking = self.holders.ask();
         tokio::select! {
             biased;
-            connection = self.driver.pooled() => connection.map_err(|it| Error::store(self.name, it)),
+            connection = on_nodes_runtime(txn, self.driver.pooled()) => connection.map_err(|it| Error::store(self.name, it)),
             () = starved(&self.holders, txn) => Err(self.starve(txn)),
         }
     }

@@ -16,11 +16,19 @@ async fn insert(store: &Postgres, id: i32) -> sqlx::Result<()> {
     sqlx::query("insert into t values ($1)").bind(id).execute(store).await.map(drop)
 }
 
-/// It inserts the id in the body, and answers with the status in the path.
-async fn order(store: web::Data<Postgres>, status: web::Path<u16>, id: String) -> HttpResponse {
+/// It inserts the id in the body, and answers with the status in the path. A 303 comes as an error.
+async fn order(
+    store: web::Data<Postgres>,
+    status: web::Path<u16>,
+    id: String,
+) -> actix_web::Result<HttpResponse> {
     insert(&store, id.parse().unwrap()).await.unwrap();
+    if *status == 303 {
+        let redirect = HttpResponse::SeeOther().finish();
+        return Err(actix_web::error::InternalError::from_response("it fails", redirect).into());
+    }
     let mut response = HttpResponse::build(StatusCode::from_u16(*status).unwrap());
-    response.append_header(("x-a", "1")).append_header(("x-a", "2")).body(format!("order {id}"))
+    Ok(response.append_header(("x-a", "1")).append_header(("x-a", "2")).body(format!("order {id}")))
 }
 
 /// It inserts 8 and 9 as its body is sent.
@@ -65,6 +73,9 @@ async fn each_request_has_a_transaction_on_its_own_tests_node() {
     };
     assert_eq!(post("/200", 1).send().await.unwrap().status(), 200);
     assert_eq!(post("/in/204", 2).send().await.unwrap().status(), 204);
+    for request in [post("/in/303", 0), post("/in/303", 0).header("idempotency-key", "k")] {
+        assert_eq!(request.send().await.unwrap().status(), 303);
+    }
     let refused = post("/in/400", 0).send().await.unwrap();
     assert_eq!(refused.text().await.unwrap(), "order 0");
     node.abort_next_commit(AbortKind::PartSerial);

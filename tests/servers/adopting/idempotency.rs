@@ -95,6 +95,25 @@ async fn on_each_store_and_across_replicas() {
 }
 
 #[tokio::test]
+async fn it_takes_a_key_from_the_body_may_require_one_and_begins_as_it_is_told() {
+    #[dtm_core::transactional(isolation = "serializable", map_err = dtm_net::http_error)]
+    async fn handler() -> Result<(), (StatusCode, String)> {
+        Ok(())
+    }
+    let (node, db) = (Node::new("shop"), Database::new("postgres").await);
+    let store = Store::declare(&node, "db", &db.url, 2).await.unwrap();
+    let layer = IdempotencyLayer::new(&node, responses(&store).await)
+        .transactions(TransactionLayer::new(&node).isolation(dtm_core::Isolation::Serializable))
+        .key_from(|_, body| Some(std::str::from_utf8(body.strip_prefix(b"key=")?).ok()?.into()))
+        .without_users();
+    for (layer, status) in [(layer.clone(), 200), (layer.required(), 400)] {
+        let routes = Router::new().route("/orders", post(handler)).layer(layer);
+        assert_eq!(send(&routes, None, "ignored", "none").await.0, status);
+        assert_eq!(send(&routes, None, "", "key=1").await, (200, String::new(), status == 400));
+    }
+}
+
+#[tokio::test]
 async fn a_key_expires_and_its_row_goes() {
     let (node, db) = (Node::new("shop"), Database::new("postgres").await);
     let store = Store::declare(&node, "db", &db.url, 2).await.unwrap();
@@ -113,6 +132,6 @@ async fn a_response_of_version_1_is_replayed() {
     let (node, db) = (Node::new("shop"), Database::new("postgres").await);
     let store = Store::declare(&node, "db", &db.url, 2).await.unwrap();
     let routes = routes(&node, &store, responses(&store).await);
-    db.run(include_str!("../../fixtures/responses-v1.sql")).await;
+    db.run(include_str!("../../fixtures/responses/v1.sql")).await;
     assert_eq!(send(&routes, Some("ann"), "old", "7").await, (201, "kept".into(), true));
 }
