@@ -14,7 +14,8 @@
 //! | `rabbitmq` | Messages to RabbitMQ, on lapin | Staged |
 //! | `redis` | Writes to Redis, and cache invalidation | Staged, and volatile |
 //! | `files` | The files under one folder, on Unix | Staged |
-//! | `jobs` | Work for after the commit, or later, in any of the SQL stores | |
+//! | `jobs` | Work for after the commit, or later, and reservations at outside APIs | Through a SQL store |
+//! | `object-store` | S3, Google Cloud Storage, Azure or a folder, on your `object_store` client | Through a SQL store |
 //! | `broker` | What it takes to add a broker of your own | Staged |
 //! | `conformance` | Tests for a manager of your own | |
 //!
@@ -56,12 +57,24 @@ pub mod kv;
 pub mod mysql;
 #[cfg(feature = "nats")]
 pub mod nats;
+#[cfg(feature = "object-store")]
+#[cfg_attr(
+    not(any(feature = "_mysql", feature = "_postgres", feature = "sqlite")),
+    allow(dead_code)
+)]
+pub mod objects;
 #[cfg(feature = "postgres")]
 pub mod postgres;
 #[cfg(feature = "rabbitmq")]
 pub mod rabbitmq;
 #[cfg(feature = "redis")]
 pub mod redis;
+#[cfg(feature = "jobs")]
+#[cfg_attr(
+    not(any(feature = "_mysql", feature = "_postgres", feature = "sqlite")),
+    allow(dead_code)
+)]
+pub mod reservations;
 #[cfg(feature = "sqlite")]
 pub mod sqlite;
 #[cfg(feature = "_standbys")]

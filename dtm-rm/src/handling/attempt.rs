@@ -100,7 +100,7 @@ impl Attempt<'_> {
             Ok(Err(_)) => "its handler panicked".into(),
             Err(stopped) => stopped.into(),
         };
-        let advice = causes(&*error).find_map(Advice::in_cause);
+        let advice = Advice::in_error(&*error);
         self.judge(&handle, &txn.abort_with(error).await, advice, &waiting)
     }
 

@@ -7,4 +7,5 @@ mod retry;
 
 pub(crate) use attempt::{Attempt, Ending, Failure, one_line};
 pub(crate) use policy::{MAX_CONCURRENCY, MAX_CRASHES, Policy, jittered, policy_options};
+pub(crate) use retry::Advice;
 pub use retry::Retry;

@@ -5,6 +5,7 @@ use std::fmt;
 use std::time::Duration;
 
 use dtm_core::BoxError;
+use dtm_core::kit::causes;
 
 /// An error with which the handler of a message or a job says when to try again, if ever.
 ///
@@ -34,7 +35,7 @@ struct Advised {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Advice {
+pub(crate) enum Advice {
     Never,
     After(Duration),
 }
@@ -52,8 +53,8 @@ impl Retry {
 }
 
 impl Advice {
-    pub fn in_cause(cause: &(dyn StdError + 'static)) -> Option<Self> {
-        Some(cause.downcast_ref::<Advised>()?.advice)
+    pub fn in_error(error: &(dyn StdError + 'static)) -> Option<Self> {
+        causes(error).find_map(|cause| Some(cause.downcast_ref::<Advised>()?.advice))
     }
 }
 

@@ -7,6 +7,8 @@ use dtm_core::{Error, JobId};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::statements::Hold;
+
 const MAX_BODY: usize = 4 << 20;
 const MAX_KEY: usize = 1 << 10;
 /// Later times count as this one, which is in the year 9999.
@@ -38,6 +40,7 @@ pub struct Running<T> {
     pub body: T,
     /// How many attempts have failed by the job's own fault.
     pub failures: u32,
+    pub(super) hold: Hold,
 }
 
 /// One whose body is JSON, and which is within the limits.

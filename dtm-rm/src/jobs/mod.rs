@@ -27,6 +27,7 @@
 mod dispatch;
 mod heartbeat;
 mod job;
+pub(crate) mod pledges;
 mod queue;
 mod repairs;
 mod schedule;
@@ -43,8 +44,8 @@ use std::time::SystemTime;
 use dtm_core::kit::NodeRef;
 use dtm_core::{BoxError, Error, JobAdmin, TxnRef};
 pub use job::{Job, Running};
-use queue::Queue;
 pub(crate) use queue::forget;
+use queue::{Purpose, Queue};
 pub(crate) use repairs::Repairs;
 pub use schedule::Schedule;
 use serde::Serialize;
@@ -98,6 +99,7 @@ impl<T: Serialize + DeserializeOwned> Jobs<T> {
         F: Future<Output = Result<(), E>>,
         E: Into<BoxError>,
     {
+        let _keeps_it_open = self.queue.node.upgrade()?;
         worker.run(&self.queue, None, handler).await.map(drop)
     }
 
@@ -118,6 +120,7 @@ impl<T: Serialize + DeserializeOwned> Jobs<T> {
         F: Future<Output = Result<(), E>>,
         E: Into<BoxError>,
     {
+        let _keeps_it_open = self.queue.node.upgrade()?;
         worker.run(&self.queue, Some(time.into()), handler).await
     }
 
@@ -131,7 +134,10 @@ impl<T: Serialize + DeserializeOwned> Jobs<T> {
         carrier: &(dyn Fn() -> Arc<dyn Carrier> + Sync),
         name: &str,
     ) -> Result<Self, Error> {
-        Ok(Self { queue: Queue::open(node, carrier, name).await?, body: PhantomData })
+        Ok(Self {
+            queue: Queue::open(node, carrier, name, Purpose::Jobs).await?,
+            body: PhantomData,
+        })
     }
 }
 

@@ -1,7 +1,7 @@
 //! What all handles of one queue on a node share, and what the node shows of it.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use dtm_core::kit::{JobRepairs, LoopMeter, NodeRef};
@@ -26,6 +26,9 @@ const DELAYS: u32 = 6;
 
 pub(crate) struct Queue {
     pub(super) name: String,
+    pub(super) purpose: Purpose,
+    /// It is set once its pledges have a meaning, so that they get no second one.
+    pub(super) has_duty: OnceLock<()>,
     pub(super) node: NodeRef,
     /// Its workers take turns on this one's connection, with those of the store's other queues.
     pub(super) carrier: Arc<dyn Carrier>,
@@ -40,6 +43,13 @@ pub(crate) struct Queue {
     /// It is cancelled if its store is withdrawn.
     pub(super) forgotten: CancellationToken,
     table: OnceCell<Table>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Purpose {
+    Jobs,
+    /// These outlast any number of crashes, and are a problem whenever they keep failing.
+    Pledges,
 }
 
 /// A node's queues, by the names of their stores and their own.
@@ -67,6 +77,7 @@ impl Queue {
         node: &NodeRef,
         new_carrier: &(dyn Fn() -> Arc<dyn Carrier> + Sync),
         name: &str,
+        purpose: Purpose,
     ) -> Result<Arc<Self>, Error> {
         if !(1..=MAX_NAME).contains(&name.len()) {
             return Err(Error::Limit(format!(
@@ -81,7 +92,7 @@ impl Queue {
                 || [new_carrier(), new_carrier()],
                 |it| [it.carrier.clone(), it.upkeep.clone()],
             );
-            let start = || Self::start(node, carriers, name);
+            let start = || Self::start(node, carriers, name, purpose);
             queues.entry((store, name.into())).or_insert_with(start).queue.clone()
         };
         if queue.carrier.is_declared() {
@@ -106,13 +117,20 @@ impl Queue {
         }
     }
 
-    fn start(node: &NodeRef, [carrier, upkeep]: [Arc<dyn Carrier>; 2], name: &str) -> Opened {
+    fn start(
+        node: &NodeRef,
+        [carrier, upkeep]: [Arc<dyn Carrier>; 2],
+        name: &str,
+        purpose: Purpose,
+    ) -> Opened {
         let meter = node.add_loop(LoopKind::Jobs, name, &format!("`{}`", carrier.name()));
         meter.update(|info| info.state = LoopState::Standby);
-        let (enqueued, schedules, resting, forgotten, table) = Default::default();
+        let (enqueued, schedules, resting, forgotten, table, has_duty) = Default::default();
         let (name, node) = (name.into(), node.clone());
         let queue = Arc::new(Self {
             name,
+            purpose,
+            has_duty,
             node,
             carrier,
             upkeep,
@@ -191,9 +209,10 @@ impl Queue {
         };
         let [ready, behind, retrying, failed] =
             [state::READY, state::BEHIND, state::RETRYING, state::FAILED].map(|it| it.to_string());
+        let put_off = if self.purpose == Purpose::Jobs { "delays" } else { "delays + failures" };
         let sql = format!(
             "SELECT count(*), {now} - min(due) {} AND due <= (SELECT {now}); \
-             SELECT count(*), (SELECT error {retrying} AND delays >= {DELAYS} LIMIT 1) {retrying}; \
+             SELECT count(*), (SELECT error {retrying} AND {put_off} >= {DELAYS} LIMIT 1) {retrying}; \
              SELECT count(*), (SELECT error {failed} LIMIT 1) {failed}",
             of(&format!("{ready}, {behind}, {retrying}")),
             retrying = of(&retrying),

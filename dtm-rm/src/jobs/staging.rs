@@ -134,7 +134,11 @@ async fn write(queue: &Arc<Queue>, txn: &TxnRef) -> Result<(), BoxError> {
     Ok(txn.after_completion(|_| async move { queue.enqueued.send_replace(()) })?)
 }
 
-async fn carry(queue: &Queue, txn: &TxnRef, insert: Option<Insert>) -> Result<(), BoxError> {
+pub(super) async fn carry(
+    queue: &Queue,
+    txn: &TxnRef,
+    insert: Option<Insert>,
+) -> Result<(), BoxError> {
     match queue.carrier.carry(txn, insert).await? {
         true => Ok(()),
         false => Err(format!(

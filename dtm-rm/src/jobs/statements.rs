@@ -5,11 +5,11 @@ use std::time::Duration;
 use dtm_core::{BoxError, JobId, Name};
 use tokio::time::Instant;
 
-use super::Queue;
 use super::job::millis;
 use super::table::Table;
 use super::table::state::{BEHIND, FAILED, READY, RETRYING};
 use super::table::turn::{APART, BEGUN, LATER, WAITING};
+use super::{Purpose, Queue};
 use crate::sql::encoding::{decode, encode, list};
 use crate::sql::{Access, Row, Spelling};
 
@@ -202,8 +202,9 @@ impl Statements<'_> {
         let hold = |row: &Row| Ok(Hold { row: row.number(0)?, claim: row.number(1)? });
         let holds = rows.iter().map(hold).collect::<Result<Vec<_>, BoxError>>()?;
         if !holds.is_empty() {
+            let crash = u8::from(self.queue.purpose == Purpose::Jobs);
             let free = format!(
-                "{} crashes = crashes + CASE state WHEN {worker} THEN 0 ELSE 1 END, state = {READY}, claim = 0 WHERE {}",
+                "{} crashes = crashes + CASE state WHEN {worker} THEN 0 ELSE {crash} END, state = {READY}, claim = 0 WHERE {}",
                 table.update(),
                 are(&holds)
             );

@@ -79,6 +79,21 @@ impl Table {
         format!("INSERT INTO {} ({COLUMNS})", self.jobs)
     }
 
+    /// Inserts `job` as one that `worker` has already, unless its unique id is taken.
+    pub fn insert_held(
+        &self,
+        job: &Encoded,
+        author: &Author<'_>,
+        worker: i64,
+        claim: i64,
+    ) -> String {
+        let Spelling { now_in_ms, unless_there, .. } = self.spelling;
+        let (jobs, values) = (&self.jobs, self.values(job, author, now_in_ms));
+        format!(
+            "INSERT INTO {jobs} (state, claim, {COLUMNS}) VALUES ({worker}, {claim}, {values}){unless_there}"
+        )
+    }
+
     /// `now` is an expression for the time.
     pub fn values(&self, job: &Encoded, author: &Author<'_>, now: &str) -> String {
         let (due, turn) = match job.time {
@@ -95,15 +110,21 @@ impl Table {
             job.key.as_ref().map_or("NULL".into(), |key| self.number_for("key", key).to_string());
         let unique =
             job.unique.as_ref().map_or("NULL".into(), |id| format!("'{}'", self.unique(id)));
-        let (Self { queue, names, .. }, [before, after]) = (self, self.spelling.from_hex);
+        let Self { queue, names, .. } = self;
         format!(
-            "{queue}, {due}, {lane}, {turn}, {arrival}, {unique}, '{}', {}, {names}, '{}', {}, {before}{}{after}",
+            "{queue}, {due}, {lane}, {turn}, {arrival}, {unique}, '{}', {}, {names}, '{}', {}, {}",
             author.txn,
             crate::outbox::now(),
             encode(author.trace_parent),
             awaits_as_sql(author.awaits),
-            hex::encode(&job.body)
+            self.bytes(&job.body)
         )
+    }
+
+    /// An expression for `body`.
+    pub fn bytes(&self, body: &[u8]) -> String {
+        let [before, after] = self.spelling.from_hex;
+        format!("{before}{}{after}", hex::encode(body))
     }
 
     /// The value of `uniq`.

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use dtm_core::kit::{Backoff, LoopEvent, participants, work_beside};
-use dtm_core::{AbortKind, AbortReason, BoxError, Error, Node, TxnRef};
+use dtm_core::{AbortKind, AbortReason, BoxError, Error, TxnRef};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use serde::de::DeserializeOwned;
@@ -79,7 +79,7 @@ impl Worker {
         F: Future<Output = Result<(), E>>,
         E: Into<BoxError>,
     {
-        let (node, frame) = (queue.node.upgrade()?, frame.map(since_1970));
+        let frame = frame.map(since_1970);
         let failed = |error| Error::store(queue.store(), error);
         if frame.is_some() {
             queue.schedules.tick(queue, frame).await.map_err(failed)?;
@@ -102,7 +102,7 @@ impl Worker {
             while running.len() < self.concurrency
                 && let Some(job) = waiting.pop_front()
             {
-                running.push(self.attempt(&node, queue, job, &handler));
+                running.push(self.attempt(queue, job, &handler));
             }
             let first = waiting.front().map(|job| job.at);
             tokio::select! {
@@ -130,7 +130,6 @@ impl Worker {
 
     async fn attempt<T: DeserializeOwned, F, E>(
         &self,
-        node: &Node,
         queue: &Queue,
         job: Claimed,
         handler: &impl Fn(Running<T>) -> F,
@@ -140,6 +139,7 @@ impl Worker {
         E: Into<BoxError>,
     {
         let Claimed { id, hold, failures, delays, crashes, trace_parent, awaits, body, .. } = job;
+        let Ok(node) = &queue.node.upgrade() else { return (hold.row, Fate::GivenBack) };
         let (is_deleted, problem) = (&AtomicBool::new(false), &queue.meter.problem());
         let prepared = Prepared::ask(&queue.node, awaits.iter().copied().collect()).await;
         let ending = match (
@@ -161,7 +161,7 @@ impl Worker {
                     problem,
                 };
                 let work = |txn: TxnRef| async move {
-                    handler(Running { id, body, failures }).await.map_err(Into::into)?;
+                    handler(Running { id, body, failures, hold }).await.map_err(Into::into)?;
                     is_deleted.store(complete(queue, &txn, hold).await?, Relaxed);
                     Ok(true)
                 };
@@ -205,7 +205,7 @@ impl Default for Worker {
 }
 
 /// Without the text that serde quotes from the body, since this goes to the node's health.
-fn unreadable(error: serde_json::Error) -> String {
+pub(super) fn unreadable(error: serde_json::Error) -> String {
     let mut why = error.to_string();
     if let Some((start, end)) = why.find('"').zip(why.rfind('"')) {
         why.replace_range(start..=end, "...");

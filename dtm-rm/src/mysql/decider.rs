@@ -42,6 +42,9 @@ pub(super) const SPELLING: Spelling = Spelling {
     },
     unless_there: " ON DUPLICATE KEY UPDATE id = id",
     if_changed: "; SELECT if(row_count() > 0, 'changed', NULL) LIMIT 1",
+    unless_being_inserted: |table, id| {
+        format!("SELECT 0 FROM {table} WHERE id = {id} FOR UPDATE NOWAIT")
+    },
     skip_locked: " FOR UPDATE SKIP LOCKED",
     now: "unix_timestamp()",
     now_in_ms: "timestampdiff(MICROSECOND, '1970-01-01', utc_timestamp(3)) DIV 1000",

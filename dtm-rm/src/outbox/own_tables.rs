@@ -8,10 +8,12 @@ use dtm_core::kit::{Lazy, NodeRef};
 use dtm_core::{BoxError, Name, Node, OutboxAdmin};
 
 use super::repairs::Repairs;
-use crate::sql::schema::{CLOCKS, INBOX, JOBS, MARKERS, OUTBOX, OwnTable, RELAYS, RESPONSES};
+use crate::sql::schema::{CLOCKS, INBOX, JOBS, MARKERS, OUTBOX, RELAYS, RESPONSES};
+use crate::sql::schema::{OwnTable, VERDICTS};
 use crate::sql::{Decider, Driver, Manager, Options, Pools, Row, Spelling};
 
-const ALL: [&OwnTable; 7] = [&MARKERS, &OUTBOX, &RELAYS, &INBOX, &JOBS, &CLOCKS, &RESPONSES];
+const ALL: [&OwnTable; 8] =
+    [&MARKERS, &OUTBOX, &RELAYS, &INBOX, &JOBS, &CLOCKS, &RESPONSES, &VERDICTS];
 
 /// dtm's own tables in one database. Each SQL store's `own_tables` gives it. It creates nothing.
 #[derive(Clone)]

@@ -35,6 +35,11 @@ pub(super) const SPELLING: Spelling = Spelling {
     insert_new: crate::sql::insert_returning,
     unless_there: " ON CONFLICT DO NOTHING",
     if_changed: " RETURNING 'changed'",
+    unless_being_inserted: |table, id| {
+        format!(
+            "SET LOCAL lock_timeout = 50; INSERT INTO {table} VALUES ({id}, NULL) ON CONFLICT DO NOTHING"
+        )
+    },
     skip_locked: " FOR UPDATE SKIP LOCKED",
     now: "extract(epoch FROM statement_timestamp())::int8",
     now_in_ms: "(extract(epoch FROM clock_timestamp()) * 1000)::int8",

@@ -73,6 +73,31 @@ macro_rules! declaring {
                 $crate::jobs::Jobs::open(self.declared.node(), &carrier, name).await
             }
 
+            /// Reservations at `provider`, which this store keeps track of under `name`. It makes its
+            /// tables if they are missing, and starts to finish what any replica has left unfinished.
+            #[cfg(feature = "jobs")]
+            pub async fn reservations<P: $crate::reservations::Provider>(
+                &self,
+                name: &str,
+                provider: P,
+            ) -> Result<$crate::reservations::Reservations<P>, dtm_core::Error> {
+                let carrier = || $crate::sql::Carrying::new(self.declared.clone()) as _;
+                let node = self.declared.node();
+                $crate::reservations::Reservations::open(node, &carrier, name, provider).await
+            }
+
+            /// The objects of `bucket`, whose changes this store keeps track of under `name`. It makes
+            /// its tables if they are missing, and starts to finish what any replica has left unfinished.
+            #[cfg(feature = "object-store")]
+            pub async fn objects(
+                &self,
+                name: &str,
+                bucket: $crate::objects::Bucket,
+            ) -> Result<$crate::objects::Objects, dtm_core::Error> {
+                let carrier = || $crate::sql::Carrying::new(self.declared.clone()) as _;
+                $crate::objects::Objects::open(self.declared.node(), &carrier, name, bucket).await
+            }
+
             /// The pool, for work outside transactions.
             pub fn pool(&self) -> &$pool {
                 &self.pool

@@ -79,6 +79,12 @@ pub(crate) const CLOCKS: OwnTable = OwnTable {
     indexes: &[],
 };
 
+pub(crate) const VERDICTS: OwnTable = OwnTable {
+    name: "dtm_verdicts_v1",
+    columns: "id bigint PRIMARY KEY, body BYTES",
+    indexes: &[],
+};
+
 impl OwnTable {
     /// The statements that make it.
     pub fn definition(&self, spelling: &Spelling) -> String {

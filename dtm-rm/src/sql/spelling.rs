@@ -22,6 +22,9 @@ pub(crate) struct Spelling {
     pub unless_there: &'static str,
     /// Follows a `DELETE` or an `UPDATE`, so that it gives the row `changed` if it has changed any.
     pub if_changed: &'static str,
+    /// Fails promptly if an open transaction has inserted the given id into the given table, which has
+    /// two columns. It may insert that id itself, with a null.
+    pub unless_being_inserted: fn(&str, i64) -> String,
     /// Follows a `SELECT`, so that it leaves out the rows that others have locked.
     pub skip_locked: &'static str,
     /// An expression for the server's time, in seconds since 1970.

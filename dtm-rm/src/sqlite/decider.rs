@@ -21,6 +21,8 @@ pub(super) const SPELLING: Spelling = Spelling {
     insert_new: crate::sql::insert_returning,
     unless_there: " ON CONFLICT DO NOTHING",
     if_changed: " RETURNING 'changed'",
+    // No other transaction writes while this one does.
+    unless_being_inserted: |_, _| "SELECT 0".into(),
     skip_locked: "",
     now: "unixepoch()",
     now_in_ms: "CAST(unixepoch('subsec') * 1000 AS integer)",
