@@ -181,7 +181,7 @@ Examples:
         #[arg(value_name = "KIND|URL")]
         server: String,
         /// Only these tables.
-        #[arg(long, value_delimiter = ',', value_parser = ["markers", "outbox", "relays", "inbox", "jobs", "clocks", "responses"])]
+        #[arg(long, value_delimiter = ',', value_parser = ["markers", "outbox", "relays", "inbox", "jobs", "clocks", "responses", "verdicts"])]
         tables: Vec<String>,
     },
     /// Check stores' settings, rights and outboxes, and say whose each prepared transaction is.
@@ -192,7 +192,7 @@ Examples:
   dtm doctor --log dtm-log --finish postgres://app@db/orders events=nats://broker")]
     Doctor {
         /// postgres://…, mysql://…, sqlite:PATH, kv:PATH, files:PATH, redis://…, nats://…,
-        /// kafka://… or amqp://…, with
+        /// kafka://…, amqp://…, s3://BUCKET or file://FOLDER, with
         /// the name that it was declared under if the log cannot tell.
         #[arg(value_name = "[NAME=]URL")]
         stores: Vec<String>,

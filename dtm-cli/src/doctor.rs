@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use dtm_core::internal::tools::Ledger;
-use dtm_core::{FullText, Node, TxnState, Xid};
+use dtm_core::{FailedJob, FullText, JobAdmin, Node, TxnState, Xid};
 use dtm_net::internal::outbox;
 use dtm_net::internal::report::{Outbox, Queue};
 use serde::Serialize;
@@ -22,6 +22,8 @@ use crate::stores::Store;
 const FINISHING: Duration = Duration::from_secs(15);
 /// A message that has waited this long in an outbox needs attention.
 const LATE_SECONDS: f64 = 60.0;
+/// So does a job that has failed this often.
+const FAILING: u32 = 6;
 
 #[derive(Default, Serialize)]
 struct Report {
@@ -40,6 +42,7 @@ struct Checked {
     /// Those of dtm's own that `declare` would have to make, if it needs them.
     missing_tables: Vec<&'static str>,
     queues: Vec<Queue>,
+    is_bucket: bool,
 }
 
 #[derive(Serialize)]
@@ -73,6 +76,7 @@ pub async fn doctor(common: &Common, stores: &[String], finishes: bool) -> Resul
         node.shutdown().await;
         finished?;
     }
+    let (buckets, stores): (Vec<_>, Vec<_>) = stores.into_iter().partition(Store::is_bucket);
     let mut probes = Vec::new();
     for store in &stores {
         probes.push(store.probe().await);
@@ -120,6 +124,15 @@ pub async fn doctor(common: &Common, stores: &[String], finishes: bool) -> Resul
             }
         }
         report.stores.push(checked);
+    }
+    for bucket in &buckets {
+        let problems = Vec::from_iter(bucket.check_bucket().await.err().map(|it| it.full_text()));
+        report.stores.push(Checked {
+            url: bucket.label(),
+            problems,
+            is_bucket: true,
+            ..Checked::default()
+        });
     }
     let rosters = view.iter().flat_map(|view| &view.survey.ledgers).flat_map(|(_, ledger)| {
         ledger.rosters.iter().filter(|(run, _)| Some(*run) != ledger.incarnations.back())
@@ -267,6 +280,14 @@ impl Checked {
             self.problems.push(format!("the outbox of {service:?} for `{store}` has {problem}"));
         }
         self.queues = queues;
+        let failing = tables.jobs().failed(JobAdmin::MAX_LISTED).await?;
+        let mut seen = BTreeSet::new();
+        for job in failing.iter().filter(|job| job.next.is_none() || job.attempts >= FAILING) {
+            let FailedJob { service, queue, error, .. } = job;
+            if seen.insert((service, queue)) {
+                self.problems.push(format!("the queue {queue:?} of {service:?} has work that fails: {error}; see `dtm jobs`"));
+            }
+        }
         Ok(())
     }
 }
@@ -274,7 +295,7 @@ impl Checked {
 impl Report {
     fn print(&self) -> Result<()> {
         self.problems.iter().try_for_each(|problem| line(format!("Problem: {problem}")))?;
-        for Checked { url, name, problems, advice, prepared, missing_tables, queues } in
+        for Checked { url, name, problems, advice, prepared, missing_tables, queues, is_bucket } in
             &self.stores
         {
             line(format!(
@@ -285,7 +306,11 @@ impl Report {
                 line(format!("  Problem: {}", problem.trim_start_matches(&format!("{url}: "))))
             })?;
             advice.iter().try_for_each(|advice| line(format!("  Advice: {advice}")))?;
-            if problems.is_empty() {
+            if problems.is_empty() && *is_bucket {
+                line(
+                    "  It can be listed. Its unfinished changes are jobs in the service's database.",
+                )?;
+            } else if problems.is_empty() {
                 line(format!(
                     "  Its settings and rights are in order. Prepared transactions: {}.",
                     prepared.len()

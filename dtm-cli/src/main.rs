@@ -2,6 +2,7 @@
 
 mod args;
 mod brokers;
+mod buckets;
 mod databases;
 mod doctor;
 mod exit;

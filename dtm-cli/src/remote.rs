@@ -23,6 +23,15 @@ pub struct Remote {
     authorization: String,
 }
 
+/// It sends a secret to the address that it is given, and to no other.
+pub fn agent() -> Agent {
+    let config = Agent::config_builder().proxy(None).max_redirects(0).http_status_as_error(false);
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds anywhere")]
+    let ring = Arc::new(rustls::crypto::ring::default_provider());
+    let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(ring).build();
+    config.tls_config(tls).timeout_global(Some(PATIENCE)).build().into()
+}
+
 impl Remote {
     pub fn new(address: &str) -> Result<Self> {
         let token = std::env::var("DTM_ADMIN_TOKEN")
@@ -41,14 +50,7 @@ impl Remote {
             let argument = format!("the address {address:?}, from --admin or DTM_ADMIN,");
             bail!(Malformed { argument, form: "write HOST:PORT, or an http or https URL" });
         }
-        // The token goes to this address and to no other.
-        let config =
-            Agent::config_builder().proxy(None).max_redirects(0).http_status_as_error(false);
-        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds anywhere")]
-        let ring = Arc::new(rustls::crypto::ring::default_provider());
-        let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(ring).build();
-        let agent = config.tls_config(tls).timeout_global(Some(PATIENCE)).build().into();
-        Ok(Self { agent, base, authorization: format!("Bearer {}", token.trim()) })
+        Ok(Self { agent: agent(), base, authorization: format!("Bearer {}", token.trim()) })
     }
 
     pub fn get<T: DeserializeOwned>(

@@ -14,7 +14,7 @@ use dtm_rm::{kafka::Kafka, rabbitmq::RabbitMq};
 use crate::databases::{Kind, MARKERS};
 use crate::exit::Malformed;
 use crate::source::{Taken, any_store};
-use crate::{brokers, typed};
+use crate::{brokers, buckets, typed};
 
 const KINDS: [&str; 12] = [
     "postgres",
@@ -52,11 +52,10 @@ impl Store {
                 text.split_once('=').and_then(|(name, url)| Some((Some(name.parse().ok()?), url)));
             let (name, url) = named.unwrap_or((None, text));
             let store = Self { name, url: typed::trim(url).into(), place };
-            let form = "a store is [NAME=]URL, with postgres://, mysql://, sqlite:, kv:, files:, redis://, nats://, kafka:// or amqp://";
+            let form = "a store is [NAME=]URL, with postgres://, mysql://, sqlite:, kv:, files:, redis://, nats://, kafka://, amqp://, s3:// or file://";
             // Its text may hold a password, so it is named by its place.
             let argument = format!("store {place} of {}", texts.len());
-            Ok(KINDS
-                .contains(&store.kind())
+            Ok((KINDS.contains(&store.kind()) || store.is_bucket())
                 .then_some(store)
                 .ok_or(Malformed { argument, form })?)
         };
@@ -72,7 +71,7 @@ impl Store {
     ) -> Result<()> {
         // All are named before any is declared, since a store under another's name splits commits.
         let mut named = BTreeMap::new();
-        for store in stores {
+        for store in stores.iter().filter(|store| !store.is_bucket()) {
             let identity = store.probe().await?.identity;
             let (name, decider) = store
                 .recognize(&identity, ledgers)?
@@ -146,6 +145,15 @@ impl Store {
             Err(error) if !has_markers && error.to_string().contains(MARKERS) => Ok(()),
             probed => probed.map(drop),
         }
+    }
+
+    /// A bucket has no work of a log. Its changes are jobs in a SQL store.
+    pub fn is_bucket(&self) -> bool {
+        buckets::KINDS.contains(&self.kind())
+    }
+
+    pub async fn check_bucket(&self) -> Result<()> {
+        buckets::check(&self.url).await
     }
 
     /// `None` unless it is a SQL database.

@@ -6,6 +6,7 @@ mod commands;
 mod console;
 mod databases;
 mod loops;
+mod objects;
 mod outbox;
 mod runbook;
 mod tables;

@@ -10,7 +10,7 @@ use dtm_tests::{assert_says, ms, node, node_with, soon};
 use crate::databases::Db;
 use crate::{dtm, dtm_with, json, log};
 
-const ALL: [&str; 7] = [
+const ALL: [&str; 8] = [
     "dtm_clocks_v1",
     "dtm_inbox_v1",
     "dtm_jobs_v1",
@@ -18,6 +18,7 @@ const ALL: [&str; 7] = [
     "dtm_outbox_v1",
     "dtm_relays_v1",
     "dtm_responses_v1",
+    "dtm_verdicts_v1",
 ];
 
 #[tokio::test(flavor = "multi_thread")]
@@ -56,7 +57,8 @@ async fn the_schema_of_sqlite_comes_whole_or_in_parts() {
     let db = Db::new("sqlite").await;
     db.run(&dtm(0, "schema sqlite --tables=outbox,relays").await).await;
     assert_eq!(db.own_tables().await, ALL[4..6]);
-    db.run(&dtm(0, "schema sqlite --tables=inbox,markers,jobs,clocks,responses").await).await;
+    db.run(&dtm(0, "schema sqlite --tables=inbox,markers,jobs,clocks,responses,verdicts").await)
+        .await;
     assert_eq!(db.own_tables().await, ALL);
     assert!(json("schema sqlite").await.as_object().unwrap().keys().eq(ALL));
     assert_says!(dtm(2, "schema oracle").await, "postgres, mysql");
