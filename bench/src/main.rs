@@ -12,6 +12,7 @@ mod limit;
 mod locks;
 mod measure;
 mod noop;
+mod objects;
 mod outbox;
 mod overload;
 mod process;
@@ -41,6 +42,8 @@ enum Command {
     Reactions,
     /// The time to serve up to 10,000 requests that have waited for a pool, beside plain sqlx.
     Overload,
+    /// The rate and the memory of an upload of 1 GB to the S3 server at this URL, beside the plain client.
+    Objects { url: String },
     /// An outbox's rate while another session holds a snapshot.
     Snapshot(outbox::snapshot::Options),
     /// The rate and the memory of a process that drains a backlog of messages.
@@ -64,6 +67,7 @@ async fn main() -> anyhow::Result<()> {
         Command::Locks => locks::run().await,
         Command::Reactions => reactions::run().await,
         Command::Overload => overload::run().await,
+        Command::Objects { url } => objects::run(&url).await,
         Command::Snapshot(options) => outbox::snapshot::run(&options).await,
         Command::Backlog(options) => outbox::backlog::run(&options).await,
         Command::Drain { work, name } => outbox::backlog::drain(&work, name).await,

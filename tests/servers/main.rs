@@ -22,6 +22,28 @@ macro_rules! for_each_broker {
     )*};
 }
 
+/// Makes a test for each kind of store of a function that takes that.
+macro_rules! for_each_store {
+    ($($name:ident),* $(,)?) => {$(
+        mod $name {
+            #[tokio::test(flavor = "multi_thread")]
+            async fn postgres() {
+                super::$name("postgres").await;
+            }
+
+            #[tokio::test(flavor = "multi_thread")]
+            async fn mariadb() {
+                super::$name("mariadb").await;
+            }
+
+            #[tokio::test(flavor = "multi_thread")]
+            async fn sqlite() {
+                super::$name("sqlite").await;
+            }
+        }
+    )*};
+}
+
 mod adopting;
 mod bank;
 mod brokers;
@@ -48,6 +70,7 @@ mod lost_reply;
 mod markers;
 mod nats;
 mod outbox;
+mod outside;
 mod plain;
 mod pools;
 mod production;

@@ -18,6 +18,8 @@ pub mod replicated;
 pub mod rig;
 pub mod says;
 pub mod server;
+#[cfg(feature = "servers")]
+pub mod shelf;
 pub mod site;
 pub mod small_disk;
 #[cfg(feature = "servers")]
@@ -124,5 +126,5 @@ mod manual {
     #[doc = include_str!("../../README.md")]
     mod readme {}
 
-    pages!(adopting brokers cluster consumers deploying drivers errors guide jobs locks managers operating services stores testing xa);
+    pages!(adopting brokers cluster consumers deploying drivers errors guide jobs locks managers objects operating reservations services stores testing xa);
 }

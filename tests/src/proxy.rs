@@ -25,6 +25,8 @@ pub enum Fault {
     LoseReply,
     /// Passes the request and its reply, and then closes only the client's side.
     CutClient,
+    /// Closes the client's side at once, and sends the request only when the trap is released.
+    Strand,
     /// Misspells `BEGIN`, so that the server refuses it, as after a cancel.
     Spoil,
 }
@@ -37,6 +39,8 @@ enum Stage {
     Set,
     Sprung,
     Released,
+    /// The server has answered a stranded request.
+    Answered,
 }
 
 type Matcher = Box<dyn FnMut(bool, &[u8]) -> bool + Send>;
@@ -157,6 +161,16 @@ impl Shared {
                 to.write_all(bytes).await?;
                 continue;
             }
+            if fault == Fault::Strand {
+                let request = bytes.to_vec();
+                drop(client);
+                sprung();
+                drop(released.await);
+                server.write_all(&request).await?;
+                server.read_buf(&mut Vec::new()).await?;
+                stage.send_replace(Stage::Answered);
+                return Ok(());
+            }
             if fault != Fault::Cut {
                 to.write_all(bytes).await?;
                 let mut reply = Vec::new();
@@ -189,6 +203,13 @@ impl Shared {
 impl Trap {
     pub async fn sprung(&self) {
         crate::soon(self.0.subscribe().wait_for(|stage| *stage >= Stage::Sprung)).await.unwrap();
+    }
+
+    /// Releases a stranded request, and waits for the server's answer.
+    pub async fn deliver(self) {
+        self.sprung().await;
+        self.0.send_replace(Stage::Released);
+        crate::soon(self.0.subscribe().wait_for(|stage| *stage == Stage::Answered)).await.unwrap();
     }
 
     pub fn is_sprung(&self) -> bool {

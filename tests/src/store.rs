@@ -5,7 +5,9 @@ use dtm_core::{Error, Node, TxnRef, async_trait};
 use dtm_rm::inbox::Inbox;
 use dtm_rm::jobs::Jobs;
 use dtm_rm::mysql::MySql;
+use dtm_rm::objects::{Bucket, Objects};
 use dtm_rm::postgres::{Options, Postgres};
+use dtm_rm::reservations::{Provider, Reservations};
 use sqlx::{AssertSqlSafe, Row, raw_sql};
 
 use crate::drivers::{self, Driver, Text};
@@ -156,6 +158,18 @@ impl Store {
         name: &str,
     ) -> Result<Jobs<T>, Error> {
         each!(self, |store| store.jobs(name).await)
+    }
+
+    pub async fn objects(&self, name: &str, bucket: Bucket) -> Result<Objects, Error> {
+        each!(self, |store| store.objects(name, bucket).await)
+    }
+
+    pub async fn reservations<P: Provider>(
+        &self,
+        name: &str,
+        provider: P,
+    ) -> Result<Reservations<P>, Error> {
+        each!(self, |store| store.reservations(name, provider).await)
     }
 
     pub async fn insert(&self, txn: &TxnRef, id: usize) -> Result<()> {

@@ -127,6 +127,7 @@ async fn read(place: &Place) -> Result<Books> {
             })
         }
         Kind::Kv => read_kv(path),
+        Kind::S3 => unreachable!("its mode has a check of its own"),
         Kind::Nats => {
             let stream = place.jetstream().await.get_stream("transfers").await?;
             let state = stream.cached_info().state.clone();

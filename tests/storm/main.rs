@@ -6,6 +6,7 @@
 
 mod arrivals;
 mod check;
+mod checkout;
 mod consumer;
 mod fleet;
 mod place;
@@ -60,6 +61,7 @@ async fn main() -> ExitCode {
     let mut programs = Programs {
         main: Program::new(storm.bank.clone().unwrap_or_else(built)),
         release: storm.release.clone().map(Program::new),
+        checkout: Program::new(built().with_file_name("checkout")),
     };
     let (start, limit) = (Instant::now(), Duration::from_secs_f64(storm.minutes * 60.0));
     let given = Given {

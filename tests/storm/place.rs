@@ -56,6 +56,7 @@ impl Place {
             Kind::Redis => "redis",
             Kind::RabbitMq => "rabbitmq",
             Kind::Kafka => "kafka",
+            Kind::S3 => "s3",
         };
         if plan.is_replicated {
             return Self::start_replicated(plan, kind).await;
@@ -64,7 +65,7 @@ impl Place {
         }
         let server = Server::start(kind, &plan.settings).await;
         let direct = match plan.kind {
-            Kind::Nats | Kind::Redis => as_user(&server.url, "app"),
+            Kind::Nats | Kind::Redis | Kind::S3 => as_user(&server.url, "app"),
             Kind::RabbitMq => {
                 broker::make(&server.url, "transfers").await;
                 as_user(&server.url, "app")

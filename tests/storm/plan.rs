@@ -10,6 +10,7 @@ use fastrand::Rng;
 const FAULTS_PER_ROUND: usize = 25;
 /// These are brief, and their servers may be slow to start.
 const FAULTS_PER_OUTBOX_ROUND: usize = 50;
+const KILLS_PER_CHECKOUT_ROUND: usize = 100;
 const REPLICAS: usize = 3;
 
 const POSTGRES_SETTINGS: [&str; 6] = [
@@ -45,6 +46,8 @@ pub enum Mode {
     Outbox,
     /// No SQL store, so that the messages for its one broker ride in the log.
     Log,
+    /// Three replicas of the example `checkout`. It needs SeaweedFS, so it is drawn only when asked for.
+    Checkout,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
@@ -84,6 +87,7 @@ pub enum Kind {
     RabbitMq,
     Redis,
     Files,
+    S3,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -172,11 +176,13 @@ impl Plan {
     pub fn draw(seed: u64, given: Given) -> Self {
         use Kind::*;
         let rng = &mut Rng::with_seed(seed);
-        let mode = given.mode.unwrap_or(pick(rng, Mode::value_variants()));
+        let mode =
+            given.mode.unwrap_or(pick(rng, &Mode::value_variants()[..Mode::Checkout as usize]));
         match mode {
             Mode::Deploys => return Self::draw_deploys(rng, given.has_release),
             Mode::Outbox => return Self::draw_outbox(rng, given),
             Mode::Log => return Self::draw_log(rng, given),
+            Mode::Checkout => return Self::draw_checkout(rng),
             _ => {}
         }
         let shared = [Postgres, PostgresPair, MariaDb, MariaDb];
@@ -281,6 +287,38 @@ impl Plan {
         Self { mode: Mode::Outbox, places, faults, outdated: None }.with_replicas(rng)
     }
 
+    fn draw_checkout(rng: &mut Rng) -> Self {
+        let mut settings = POSTGRES_SETTINGS.to_vec();
+        settings.retain(|_| rng.u8(..4) == 0);
+        settings.push("max_prepared_transactions=0");
+        let places = vec![
+            PlacePlan { settings, ..PlacePlan::new(Purpose::From, Kind::Postgres) },
+            PlacePlan::new(Purpose::Notify, Kind::Nats),
+            PlacePlan::new(Purpose::To, Kind::S3),
+        ];
+        let mut faults = Vec::new();
+        for kill in 0..KILLS_PER_CHECKOUT_ROUND {
+            let (process, place) = (rng.usize(..REPLICAS), rng.usize(..places.len()));
+            let other = match rng.u8(..12) {
+                // For longer than a worker's lease.
+                _ if kill % 40 == 20 => Some((Blow::Pause { process }, 20_000)),
+                0 if places[place].kind != Kind::S3 => Some((Blow::KillServer { place }, 0)),
+                1 => Some((Blow::PauseServer { place }, rng.u64(20..1_500))),
+                2 => Some((Blow::CutOff { place }, rng.u64(20..1_500))),
+                3 | 4 => Some((Blow::LoseReply { place, after: rng.u8(..12) }, 0)),
+                _ => None,
+            };
+            faults.extend(other.into_iter().chain([(Blow::Kill { process }, 0)]).map(
+                |(blow, millis)| Fault {
+                    blow,
+                    lasts: Duration::from_millis(millis),
+                    crowds_the_next: rng.u8(..4) == 0,
+                },
+            ));
+        }
+        Self { mode: Mode::Checkout, places, faults, outdated: None }
+    }
+
     fn draw_log(rng: &mut Rng, given: Given) -> Self {
         let [from, to] = [Purpose::From, Purpose::To].map(|it| PlacePlan::new(it, Kind::Kv));
         let places = vec![from, to, PlacePlan::draw_broker(rng, given)];
@@ -318,7 +356,7 @@ impl Plan {
 
     pub fn processes(&self) -> usize {
         match self.mode {
-            Mode::Outbox => REPLICAS,
+            Mode::Outbox | Mode::Checkout => REPLICAS,
             Mode::Services | Mode::Cluster => 2,
             _ => 1,
         }

@@ -13,6 +13,7 @@ pub struct Program {
     path: PathBuf,
     /// The flags that choose its driver.
     pub driver: &'static [&'static str],
+    pub variables: Vec<(&'static str, String)>,
 }
 
 /// The builds that a storm runs.
@@ -21,6 +22,8 @@ pub struct Programs {
     pub main: Program,
     /// For one side of a round of deploys.
     pub release: Option<Program>,
+    /// That example, in place of `bank`.
+    pub checkout: Program,
 }
 
 /// A process that is started again when it has ended, and that ends with this value.
@@ -31,7 +34,7 @@ pub struct Process {
 
 impl Program {
     pub fn new(path: PathBuf) -> Self {
-        Self { path, driver: &[] }
+        Self { path, driver: &[], variables: Vec::new() }
     }
 
     pub async fn run_to_end(&self, arguments: &[String]) -> Result<()> {
@@ -53,7 +56,11 @@ impl Program {
 
     fn command(&self, arguments: &[String]) -> Command {
         let mut command = Command::new(&self.path);
-        command.args(arguments).args(self.driver).env("DTM_SECRET", SECRET);
+        command
+            .args(arguments)
+            .args(self.driver)
+            .env("DTM_SECRET", SECRET)
+            .envs(self.variables.clone());
         command
     }
 }

@@ -10,6 +10,7 @@ use dtm_tests::{PATIENCE, ms};
 use tokio::time::sleep;
 
 use crate::check::{self, Heard};
+use crate::checkout::Checkout;
 use crate::consumer::Consumer;
 use crate::fleet::{self, Urls};
 use crate::place::Place;
@@ -46,6 +47,13 @@ async fn play(plan: &Plan, programs: &Programs, folder: &Path) -> Result<String>
     let places = futures::future::join_all(places).await;
     let mut round =
         Round { folder, places, processes: Vec::new(), links: Vec::new(), consumer: None };
+    if plan.mode == Mode::Checkout {
+        let checkout = Checkout::new(&round.places, &programs.checkout).await;
+        round.processes = (0..plan.processes()).map(|_| checkout.start(u64::MAX, folder)).collect();
+        round.strike_all(plan).await?;
+        round.processes = vec![checkout.start(0, folder)];
+        return checkout.check(&round.places, &Heard::read(folder)).await;
+    }
     let (from, to) = (round.url(Purpose::From).unwrap(), round.url(Purpose::To));
     let unused = format!("kv:{}/unused", folder.display());
     let accounts = plan.accounts();
@@ -61,12 +69,7 @@ async fn play(plan: &Plan, programs: &Programs, folder: &Path) -> Result<String>
     }
 
     let flags = round.start(plan, program).await;
-    ensure!(round.progress(PATIENCE).await, "nothing commits, or nothing arrives");
-    for fault in &plan.faults {
-        round.strike(*fault).await;
-        round.progress(if fault.crowds_the_next { ms(0) } else { RESPITE }).await;
-    }
-    ensure!(round.progress(PATIENCE).await, "nothing commits or arrives once all is healed");
+    round.strike_all(plan).await?;
 
     // Only a service stays, to be told the outcomes.
     round.processes.drain(..if plan.mode == Mode::Services { 1 } else { plan.processes() });
@@ -121,6 +124,16 @@ impl Round<'_> {
         let flags = format!("--link={address} --advertise={}", proxy.address);
         self.links.push(proxy);
         flags
+    }
+
+    async fn strike_all(&mut self, plan: &Plan) -> Result<()> {
+        ensure!(self.progress(PATIENCE).await, "nothing commits, or nothing arrives");
+        for fault in &plan.faults {
+            self.strike(*fault).await;
+            self.progress(if fault.crowds_the_next { ms(0) } else { RESPITE }).await;
+        }
+        ensure!(self.progress(PATIENCE).await, "nothing commits or arrives once all is healed");
+        Ok(())
     }
 
     async fn strike(&mut self, Fault { blow, lasts, .. }: Fault) {

@@ -1,27 +1,5 @@
 //! Jobs, in each SQL store.
 
-/// Makes a test for each kind of store of a function that takes that.
-macro_rules! for_each_store {
-    ($($name:ident),* $(,)?) => {$(
-        mod $name {
-            #[tokio::test(flavor = "multi_thread")]
-            async fn postgres() {
-                super::$name("postgres").await;
-            }
-
-            #[tokio::test(flavor = "multi_thread")]
-            async fn mariadb() {
-                super::$name("mariadb").await;
-            }
-
-            #[tokio::test(flavor = "multi_thread")]
-            async fn sqlite() {
-                super::$name("sqlite").await;
-            }
-        }
-    )*};
-}
-
 mod drill;
 mod enqueuing;
 mod fixtures;
@@ -39,8 +17,8 @@ use tempfile::TempDir;
 use tokio::task::JoinHandle;
 
 /// A database with the table `t`, to which a job's effect adds the row `(its place, its body)`.
-struct Site {
-    url: String,
+pub struct Site {
+    pub url: String,
     _folder: TempDir,
 }
 
@@ -53,7 +31,7 @@ struct Replica {
 }
 
 impl Site {
-    async fn new(kind: &str) -> Self {
+    pub async fn new(kind: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         if kind != "sqlite" {
             return Self { url: Database::new(kind).await.url, _folder: folder };
