@@ -18,6 +18,8 @@ impl Tell {
         if undoes_settings {
             return Ok(Self::Setting(fastrand::u32(..1 << 31)));
         }
+        // On SQLite the depth falls only once a dropped savepoint's rollback has had its turn.
+        checkout.send("SELECT 1".into()).await?;
         // The first keeps an older one of that name from being released, and takes the second along.
         let name = format!("_sqlx_savepoint_{}", checkout.depth());
         checkout.send(format!("SAVEPOINT {name}; SAVEPOINT dtm_tell")).await?;
