@@ -119,8 +119,8 @@ const BUGS: &[[&str; 4]] = &[
     [
         "asking-a-decider-without-proving-ownership",
         "protocol/voting.rs",
-        "Role::Root if !self.fenced =>",
-        "Role::Root if !self.fenced || BUG =>",
+        "Role::Root if !self.fenced &&",
+        "Role::Root if (!self.fenced || BUG) &&",
     ],
     [
         "removing-marks-that-a-paused-owner-needs",
