@@ -126,5 +126,9 @@ mod manual {
     #[doc = include_str!("../../README.md")]
     mod readme {}
 
-    pages!(adopting brokers cluster consumers deploying drivers errors guide jobs locks managers objects operating reservations services stores testing xa);
+    pages!(
+        adopting brokers cluster consumers drivers errors files guide jobs kafka kv locks log managers
+        mysql nats objects operating postgres production rabbitmq redis reservations services sql
+        sqlite stores testing xa
+    );
 }
