@@ -1,34 +1,29 @@
+mod error;
+
 use std::env::var;
 
 use anyhow::Result;
 use async_nats::jetstream::{self, stream};
 use axum::Router;
 use axum::extract::{Path, State};
-use axum::http::StatusCode;
-use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use dtm_core::{FullText, Node, current, transactional};
+use dtm_core::{Node, current, transactional};
 use dtm_rm::nats::Nats;
 use dtm_rm::postgres::Postgres;
+use error::Error;
 use sqlx::PgPool;
 
 #[derive(Clone)]
 struct Shop {
-    orders: Postgres,
+    db: Postgres,
     events: Nats,
-}
-
-#[derive(Debug)]
-enum Error {
-    Refused(&'static str),
-    Internal(anyhow::Error),
 }
 
 #[transactional(retries = 3)]
 async fn order(State(shop): State<Shop>, Path(cups): Path<i32>) -> Result<String, Error> {
     let insert = sqlx::query_scalar("insert into orders (cups) values ($1) returning id");
-    let id: i32 = insert.bind(cups).fetch_one(&shop.orders).await?;
-    shop.events.publish(&current()?, "orders.placed", id.to_string()).await?;
+    let id: i32 = insert.bind(cups).fetch_one(&shop.db).await?;
+    shop.events.publish_json(&current()?, "orders.placed", &id).await?;
     if cups < 1 {
         return Err(Error::Refused("order at least one cup\n"));
     }
@@ -36,18 +31,21 @@ async fn order(State(shop): State<Shop>, Path(cups): Path<i32>) -> Result<String
 }
 
 async fn totals(State(shop): State<Shop>) -> Result<String, Error> {
-    let count = sqlx::query_as("select count(*), coalesce(sum(cups), 0) from orders");
-    let (orders, cups): (i64, i64) = count.fetch_one(shop.orders.pool()).await?;
+    let sums = "select count(*), coalesce(sum(cups), 0), coalesce(sum(mails), 0), \
+                coalesce(sum(brews), 0) from orders";
+    let (orders, cups, mails, brews): (i64, i64, i64, i64) =
+        sqlx::query_as(sums).fetch_one(shop.db.pool()).await?;
     let events = shop.events.context().get_stream("ORDERS").await?.cached_info().state.messages;
-    Ok(format!("{orders} orders, {events} events, {cups} cups\n"))
+    Ok(format!("{orders} orders, {cups} cups, {events} events, {mails} mails, {brews} brews\n"))
 }
 
 impl Shop {
     async fn open(node: &Node, pool: PgPool) -> Result<Self> {
-        // This comes before any migration, which would wait for the locks of work that a crash has left.
-        let orders = Postgres::declare(node, "orders", pool).await?;
-        let table = "create table if not exists orders (id serial primary key, cups int not null)";
-        sqlx::raw_sql(table).execute(orders.pool()).await?;
+        let db = Postgres::declare(node, "db", pool).await?;
+        let table = "create table if not exists orders (id serial primary key, cups int, \
+                     mails int default 0, brews int default 0)";
+        sqlx::raw_sql(table).execute(db.pool()).await?;
+
         let jetstream = jetstream::new(async_nats::connect(var("NATS_URL")?).await?);
         let (name, subjects) = ("ORDERS".into(), vec!["orders.>".into()]);
         // After a crash, an event may be sent again. The stream drops repeats for this long.
@@ -57,36 +55,20 @@ impl Shop {
         if jetstream.create_stream(config.clone()).await.is_err() {
             jetstream.create_stream(config).await?;
         }
-        Ok(Self { orders, events: Nats::declare(node, "events", jetstream).await? })
+        let events = Nats::declare(node, "events", jetstream).await?;
+        Ok(Self { db, events })
     }
 }
 
 #[tokio::main]
 async fn main() -> Result<()> {
     tracing_subscriber::fmt::init();
-    let node = Node::builder().name("shop").open("shop-log").await?;
+    let node = Node::new("shop");
     node.install();
     let shop = Shop::open(&node, PgPool::connect(&var("DATABASE_URL")?).await?).await?;
 
-    let routes = Router::new().route("/orders/{cups}", post(order)).route("/totals", get(totals));
+    let routes = Router::new().route("/orders/{cups}", post(order));
+    let routes = routes.route("/totals", get(totals)).with_state(shop.clone());
     let listener = tokio::net::TcpListener::bind(var("SHOP")?).await?;
-    Ok(axum::serve(listener, routes.with_state(shop)).await?)
-}
-
-impl<E: Into<anyhow::Error>> From<E> for Error {
-    fn from(error: E) -> Self {
-        Self::Internal(error.into())
-    }
-}
-
-impl IntoResponse for Error {
-    fn into_response(self) -> Response {
-        match self {
-            Self::Refused(why) => (StatusCode::UNPROCESSABLE_ENTITY, why).into_response(),
-            Self::Internal(error) => {
-                eprintln!("{}", error.full_text());
-                StatusCode::INTERNAL_SERVER_ERROR.into_response()
-            }
-        }
-    }
+    Ok(axum::serve(listener, routes).await?)
 }

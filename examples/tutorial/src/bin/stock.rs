@@ -27,7 +27,7 @@ async fn totals(State(db): State<Postgres>) -> Result<String, StatusCode> {
 async fn main() -> Result<()> {
     tracing_subscriber::fmt::init();
     let node = Node::builder().name("stock").open("stock-log").await?;
-    let pool = sqlx::PgPool::connect(&var("DATABASE_URL")?).await?;
+    let pool = sqlx::PgPool::connect(&var("STOCK_DATABASE_URL")?).await?;
     let db = Postgres::declare(&node, "stock", pool).await?;
     let table = "create table if not exists stock as select 0 as taken";
     sqlx::raw_sql(table).execute(db.pool()).await?;
