@@ -93,3 +93,21 @@ async fn sqlite_writes_none_if_it_only_read_and_loses_no_kind_of_write() {
         assert_eq!(mode.await.unwrap(), journal);
     }
 }
+
+#[tokio::test]
+async fn removing_witnesses_does_not_wait_for_a_prepared_branch() {
+    let rig = dtm_tests::rig::Rig::new("xa").await;
+    for id in 0..40 {
+        let txn = rig.node.begin().await.unwrap();
+        rig.insert(&txn, id).await.unwrap();
+        txn.commit().await.unwrap();
+    }
+    let held = rig.commit_owed_to_b(40).await;
+    for report in rig.node.recover().await {
+        assert_eq!(report.error, None);
+    }
+    let witnesses = "select count(*) from dtm_markers_v1 where value = 'witness'";
+    assert_eq!(rig.b.db.run(witnesses).await, ["0"]);
+    drop(held);
+    assert_eq!(rig.settle().await.len(), 41);
+}

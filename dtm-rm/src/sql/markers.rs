@@ -12,6 +12,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use dtm_core::rm::OnePhase;
 use dtm_core::{AbortKind, AbortReason, BoxError, LogId, Xid};
 
+use super::encoding::list;
 use super::schema::MARKERS;
 use super::{Checkout, Spelling, SqlResult, same_store};
 
@@ -142,9 +143,14 @@ impl Markers {
     pub async fn remove(&self, checkout: &mut Checkout, marks: &[Xid]) -> Result<(), BoxError> {
         let (begin, delete) =
             (self.spelling.begin_lazily, (self.spelling.delete_from)(&self.table));
+        // For a list that names most rows, InnoDB scans the table. It would then wait for a prepared
+        // branch's witness, and hold up the abort marker without which recovery cannot finish that.
+        let listed = if self.spelling.locks_gaps { 1 } else { REMOVED_AT_ONCE };
+        let delete = |xids: &[Xid]| {
+            format!("{delete} WHERE id IN ({}); ", list(xids.iter().map(|xid| format!("'{xid}'"))))
+        };
         let deletes = marks.chunks(REMOVED_AT_ONCE).map(|xids| {
-            let ids: Vec<_> = xids.iter().map(|xid| format!("'{xid}'")).collect();
-            format!("{begin}; {delete} WHERE id IN ({}); COMMIT", ids.join(", "))
+            format!("{begin}; {}COMMIT", String::from_iter(xids.chunks(listed).map(delete)))
         });
         for delete in deletes.collect::<Vec<_>>() {
             checkout.texts(delete).await?;
