@@ -5,6 +5,7 @@ mod commit;
 mod conformance;
 mod errors;
 mod files;
+mod health;
 mod import;
 mod imports;
 mod kit;

@@ -43,6 +43,7 @@ pub(crate) struct Host {
     detector: Detector,
     wards: Wards,
     tally: Tally,
+    pulse: health::Pulse,
     outboxes: Outboxes,
     loops: Loops,
     locals: Locals,
@@ -126,6 +127,10 @@ impl Host {
 
     pub(super) fn wards(&self) -> &Wards {
         &self.wards
+    }
+
+    pub(super) fn pulse(&self) -> &health::Pulse {
+        &self.pulse
     }
 
     pub fn tally(&self) -> &Tally {
@@ -313,6 +318,7 @@ impl Host {
             detector: Detector::default(),
             wards: Wards::default(),
             tally: Tally::default(),
+            pulse: health::Pulse::default(),
             outboxes: Outboxes::default(),
             loops: Loops::default(),
             locals: Locals::default(),

@@ -143,8 +143,18 @@ pub struct MemberInfo {
 
 impl TxnInfo {
     /// The participants that are not done.
-    pub fn waits_for(&self) -> impl Iterator<Item = &ParticipantInfo> {
+    pub fn needs(&self) -> impl Iterator<Item = &ParticipantInfo> {
         self.participants.iter().filter(|party| party.state != ParticipantState::Done)
+    }
+
+    /// Those of them that hold it up now. One that has voted does so only once the outcome is known.
+    pub fn waits_for(&self) -> impl Iterator<Item = &ParticipantInfo> {
+        self.needs().filter(|party| match self.state {
+            TxnState::Active | TxnState::Committed | TxnState::Aborted => true,
+            TxnState::Preparing => party.state == ParticipantState::Joined,
+            TxnState::OnePhaseCommitting => party.state == ParticipantState::Deciding,
+            TxnState::Prepared | TxnState::Committing | TxnState::Unknowable => false,
+        })
     }
 
     fn node(&self, name: &str) -> Option<&NodeInfo> {
@@ -185,6 +195,9 @@ impl fmt::Display for TxnInfo {
             let whom =
                 if self.foreign_id.is_some() { "its foreign coordinator" } else { "an operator" };
             return write!(f, "; it waits for the verdict of {whom}");
+        }
+        if self.state == TxnState::Committing {
+            return write!(f, "; it waits for the log");
         }
         for party in self.waits_for() {
             write!(f, "; it waits for `{}`", party.name)?;

@@ -3,7 +3,10 @@
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
 use crate::protocol::OutcomeKind;
+use crate::{AbortKind, AbortReason};
 
 const SHARDS: usize = 8;
 const BUCKETS: usize = 64;
@@ -11,12 +14,16 @@ const BUCKETS: usize = 64;
 #[derive(Default)]
 pub(crate) struct Tally {
     shards: [Shard; SHARDS],
+    /// The reason for an abort that the application did not ask for, until it is taken.
+    failure: Mutex<Option<String>>,
 }
 
 /// Each thread keeps to one, so that commits do not share a cache line.
 #[repr(align(128))]
 struct Shard {
     aborts: AtomicU64,
+    /// Commits that had a participant. An empty one says nothing of the stores.
+    commits_of_work: AtomicU64,
     latencies: [AtomicU64; BUCKETS],
 }
 
@@ -33,7 +40,7 @@ pub struct Counts {
 }
 
 impl Tally {
-    pub fn add(&self, outcome: OutcomeKind, took: Duration) {
+    pub fn add(&self, outcome: OutcomeKind, took: Duration, had_work: bool) {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
         thread_local!(static OWN: usize = THREADS.fetch_add(1, Relaxed) % SHARDS);
         let (shard, micros) = (
@@ -43,11 +50,28 @@ impl Tally {
         match outcome {
             // Two buckets for each doubling.
             OutcomeKind::Commit => {
+                shard.commits_of_work.fetch_add(had_work.into(), Relaxed);
                 shard.latencies[(micros * micros).ilog2() as usize].fetch_add(1, Relaxed)
             }
             OutcomeKind::Abort => shard.aborts.fetch_add(1, Relaxed),
             OutcomeKind::Lost => 0,
         };
+    }
+
+    /// Keeps the reason, unless the application caused the abort by its own choice or its data.
+    pub fn note_abort(&self, reason: &AbortReason) {
+        if !matches!(reason.kind(), AbortKind::Aborted | AbortKind::Integrity | AbortKind::SegFail)
+        {
+            self.failure.lock().get_or_insert_with(|| reason.to_string());
+        }
+    }
+
+    pub fn take_failure(&self) -> Option<String> {
+        self.failure.lock().take()
+    }
+
+    pub fn commits_of_work(&self) -> u64 {
+        self.shards.iter().map(|shard| shard.commits_of_work.load(Relaxed)).sum()
     }
 
     pub fn counts(&self) -> Counts {
@@ -64,6 +88,10 @@ impl Tally {
 
 impl Default for Shard {
     fn default() -> Self {
-        Self { aborts: AtomicU64::new(0), latencies: std::array::from_fn(|_| AtomicU64::new(0)) }
+        Self {
+            aborts: AtomicU64::new(0),
+            commits_of_work: AtomicU64::new(0),
+            latencies: std::array::from_fn(|_| AtomicU64::new(0)),
+        }
     }
 }

@@ -42,9 +42,9 @@ pub fn ledgers(node: &Node) -> Vec<(LogId, Ledger)> {
     hosts.iter().map(|host| (host.log_id(), host.journal().read(Ledger::clone))).collect()
 }
 
-/// How many transactions are unfinished in all of a node's logs.
-pub fn count_unfinished(node: &Node) -> usize {
-    node.host().with_wards().iter().map(|host| host.registry().len()).sum()
+/// How many transactions are unfinished in each of a node's logs.
+pub fn count_unfinished(node: &Node) -> std::collections::BTreeMap<LogId, usize> {
+    node.host().with_wards().iter().map(|host| (host.log_id(), host.registry().len())).collect()
 }
 
 /// Completes when the node has stopped. It does not keep the node open.

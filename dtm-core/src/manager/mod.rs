@@ -162,6 +162,12 @@ pub trait ResourceManager: Participant {
         Ok(Waits::new())
     }
 
+    /// A round trip to the store, as cheap as can be. The node asks about once a second, and its
+    /// [health](crate::Node::health) names a store that has given no `Ok` for three.
+    async fn ping(&self) -> Result<(), BoxError> {
+        Ok(())
+    }
+
     /// Text that tells this store from any other. While the log has unfinished work for the name,
     /// a store with another identity cannot be declared under it.
     async fn identity(&self) -> Result<Option<String>, BoxError> {

@@ -38,7 +38,7 @@ impl Node {
     /// The unfinished transactions that still need a participant whose name starts with `prefix`.
     pub fn unfinished_with(&self, prefix: &str) -> Vec<TxnInfo> {
         let mut all = self.unfinished();
-        all.retain(|info| info.waits_for().any(|party| party.name.starts_with(prefix)));
+        all.retain(|info| info.needs().any(|party| party.name.starts_with(prefix)));
         all
     }
 

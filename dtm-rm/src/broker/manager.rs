@@ -168,6 +168,10 @@ impl<B: Broker> ResourceManager for Manager<B> {
         Ok(Vec::new())
     }
 
+    async fn ping(&self) -> Result<(), BoxError> {
+        self.reach().ping_for_health().await
+    }
+
     /// Until the broker has been inspected, it is taken to be the one that the log knows.
     async fn identity(&self) -> Result<Option<String>, BoxError> {
         let logged = self.logged.clone().filter(|_| !self.reach().is_inspected());

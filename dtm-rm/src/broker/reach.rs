@@ -1,6 +1,6 @@
 //! Whether a broker answers, and is the one that its messages are for.
 //!
-//! Nothing asks it while all goes well. A call that is slow, or fails, is followed by a ping, which all
+//! A call that is slow, or fails, is followed by a ping, which all
 //! callers share. If neither that nor anything else is answered, the broker counts as down, and one task
 //! pings it until it is back.
 
@@ -186,6 +186,16 @@ impl<B: Broker> Reach<B> {
     /// Pings it. If it is silent, it counts as down from now on.
     pub async fn answers(self: &Arc<Self>) -> bool {
         Box::pin(self.has_answered(Instant::now())).await
+    }
+
+    /// Its silence does not make it count as down, since no work depends on this answer.
+    pub async fn ping_for_health(&self) -> Result<(), BoxError> {
+        let has_just_answered = self.heard.lock().elapsed() < LONG_PAUSE;
+        match self.outage() {
+            Some(why) => Err(why.into()),
+            None if has_just_answered => Ok(()),
+            None => self.broker.ping().await,
+        }
     }
 
     async fn has_answered(self: &Arc<Self>, since: Instant) -> bool {

@@ -106,6 +106,10 @@ impl ResourceManager for Manager {
         }
     }
 
+    async fn ping(&self) -> Result<(), BoxError> {
+        super::failover::ping(&self.connection).await
+    }
+
     async fn savepoint(&self, step: Savepoint, stale: &mut Stale) -> Result<(), BoxError> {
         stale.0.savepoint(step);
         Ok(())

@@ -1,5 +1,6 @@
-//! Getting off a server that is no longer the primary.
+//! Telling an outage, and getting off a server that is no longer the primary.
 
+use dtm_core::BoxError;
 use redis::aio::ConnectionManager;
 use redis::{RedisError, RedisResult, cmd};
 
@@ -20,6 +21,12 @@ pub(super) async fn reconnect(connection: &ConnectionManager) {
     for command in ["QUIT", "PING"] {
         let _ = cmd(command).exec_async(&mut connection.clone()).await;
     }
+}
+
+/// A refusal is an answer too, unless it tells of an outage.
+pub(super) async fn ping(connection: &ConnectionManager) -> Result<(), BoxError> {
+    let answer = cmd("PING").exec_async(&mut connection.clone()).await;
+    answer.or_else(|error| if is_outage(&error) { Err(error.into()) } else { Ok(()) })
 }
 
 fn needs_another_server(error: &RedisError) -> bool {

@@ -129,6 +129,10 @@ impl ResourceManager for Manager {
         }
     }
 
+    async fn ping(&self) -> Result<(), BoxError> {
+        super::failover::ping(&self.database().connection).await
+    }
+
     async fn identity(&self) -> Result<Option<String>, BoxError> {
         Ok(Some(format!("Redis database {}", self.database().id)))
     }

@@ -284,6 +284,10 @@ impl<D: Decider> ResourceManager for Manager<D> {
         self.dialect.waits(live).await
     }
 
+    async fn ping(&self) -> Result<(), BoxError> {
+        Ok(self.store().pools.ping().await?)
+    }
+
     async fn identity(&self) -> Result<Option<String>, BoxError> {
         Ok(self.dialect.identity())
     }

@@ -18,6 +18,7 @@ mod holders;
 pub(crate) mod inbox;
 mod manager;
 mod markers;
+mod neighbours;
 mod nesting;
 #[cfg(feature = "_deadpool")]
 pub(crate) mod on_deadpool;

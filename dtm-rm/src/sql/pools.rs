@@ -1,25 +1,22 @@
 //! Lending a driver's connections, and knowing which transactions hold them.
 
-use std::collections::BTreeMap;
 use std::pin::pin;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use dtm_core::kit::{Trouble, on_nodes_runtime};
 use dtm_core::{AbortKind, AbortReason, Error, Name, TxnRef, Xid};
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use super::checkout::Purpose;
 use super::holders::Holders;
+use super::neighbours::Neighbours;
 use super::starvation::starved;
 use super::{Age, Checkout, Connection, Driver, Options, SqlError, SqlResult};
 
 /// A store is idle once no transaction has begun in it for this long.
 const IDLE: Duration = Duration::from_secs(5);
-/// How many connections all of one server's idle stores have at once.
-const VISITS: usize = 8;
 
 /// The statements that begin a transaction.
 pub(crate) enum Begin {
@@ -37,7 +34,7 @@ pub(crate) struct Pools {
     setup: Option<&'static str>,
     last_begun: Mutex<Option<Instant>>,
     /// `None` if the database has no server, so that its connections cost nobody else.
-    visits: Option<Arc<Semaphore>>,
+    neighbours: Option<Arc<Neighbours>>,
 }
 
 impl Pools {
@@ -48,14 +45,14 @@ impl Pools {
         setup: Option<&'static str>,
     ) -> Self {
         let holders = Holders::new(driver.size(), options.reuses_connections);
-        let visits = driver.address().map(visits_to);
+        let neighbours = driver.address().map(Neighbours::on);
         Self {
             driver,
             name,
             holders: Arc::new(holders),
             setup,
             last_begun: Mutex::new(None),
-            visits,
+            neighbours,
         }
     }
 
@@ -92,12 +89,11 @@ impl Pools {
     /// A reserved connection for the work that goes on even if nobody uses the store. A server may
     /// have thousands of idle stores, so those take turns, and close their connections afterwards.
     pub async fn for_upkeep(&self, age: Age) -> SqlResult<Checkout> {
-        let is_idle =
-            self.last_begun.lock().is_none_or(|at| at.elapsed() > IDLE) && self.holders.is_empty();
-        let Some(visits) = self.visits.clone().filter(|_| is_idle) else {
+        let Some(neighbours) = self.neighbours.as_ref().filter(|_| self.is_idle()) else {
             return self.reserved_for(Purpose::Reserved, age).await;
         };
-        let place = visits.acquire_owned().await.map_err(SqlError::unanswered)?;
+        let place =
+            neighbours.visits.clone().acquire_owned().await.map_err(SqlError::unanswered)?;
         self.reserved_for(Purpose::Visit { _place: place }, age).await
     }
 
@@ -105,6 +101,24 @@ impl Pools {
     pub async fn reserved_to_end(&self, xid: &Xid, age: Age) -> SqlResult<Checkout> {
         self.holders.condemn(xid.txn());
         self.reserved_for(Purpose::Reserved, age).await
+    }
+
+    /// A round trip to the server, if there is one.
+    pub async fn ping(&self) -> SqlResult<()> {
+        let Some(neighbours) = self.neighbours.as_ref().filter(|_| !self.driver.is_closed()) else {
+            return Ok(());
+        };
+        let ping = async |mut checkout: Checkout| {
+            checkout.send("SELECT 1".into()).await.map(|_| checkout.release())
+        };
+        match neighbours.are_many() && self.is_idle() {
+            true => neighbours.share(async { ping(self.for_upkeep(Age::Any).await?).await }).await,
+            false => ping(self.reserved().await?).await,
+        }
+    }
+
+    fn is_idle(&self) -> bool {
+        self.last_begun.lock().is_none_or(|at| at.elapsed() > IDLE) && self.holders.is_empty()
     }
 
     async fn pooled(&self, txn: &TxnRef) -> Result<Box<dyn Connection>, Error> {
@@ -137,15 +151,4 @@ impl Pools {
         txn.doom(reason.clone());
         reason.into()
     }
-}
-
-/// The places that this process's stores on one server share.
-fn visits_to(address: String) -> Arc<Semaphore> {
-    static SERVERS: Mutex<BTreeMap<String, Weak<Semaphore>>> = Mutex::new(BTreeMap::new());
-    let mut servers = SERVERS.lock();
-    servers.retain(|_, visits| visits.strong_count() > 0);
-    let visits = servers.get(&address).and_then(Weak::upgrade);
-    let visits = visits.unwrap_or_else(|| Arc::new(Semaphore::new(VISITS)));
-    servers.insert(address, Arc::downgrade(&visits));
-    visits
 }

@@ -81,6 +81,8 @@ pub(crate) struct Detector {
     /// Until when another member wants this one's readings.
     wanted_until: Mutex<Option<Instant>>,
     for_others: RecentReadings,
+    /// A wait that a reading has shown, until it is taken.
+    wait: Mutex<Option<WaitInfo>>,
     wake: Notify,
 }
 
@@ -108,6 +110,11 @@ impl Detector {
     /// The latest deadlocks that cost this host a transaction, oldest first.
     pub fn broken(&self) -> Vec<Deadlock> {
         self.broken.lock().iter().cloned().collect()
+    }
+
+    /// A wait that has been seen while a transaction here was stalled, since the last call.
+    pub(super) fn take_wait(&self) -> Option<WaitInfo> {
+        self.wait.lock().take()
     }
 
     /// Has the readings cover `table`, for as long as it lives.
@@ -167,6 +174,9 @@ impl Detector {
                     readings.extend(elsewhere::identify(host.registry(), &readings).await);
                 }
                 let graph = Graph::new(&readings);
+                if stalled && self.wait.lock().is_none() {
+                    *self.wait.lock() = graph.list().into_iter().next();
+                }
                 for (holder, waiter) in graph.waiters_for(&late) {
                     host.registry().get(holder).inspect(|txn| txn.note_held_up(waiter));
                 }

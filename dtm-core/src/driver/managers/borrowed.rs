@@ -66,6 +66,10 @@ impl Manager for Borrowed {
         self.lent.is_committing(cx)
     }
 
+    fn ping(&self) -> Fallible<'_, ()> {
+        self.lent.ping()
+    }
+
     fn identity(&self) -> Fallible<'_, Option<String>> {
         self.lent.identity()
     }

@@ -50,6 +50,7 @@ pub(crate) trait Manager: Send + Sync {
     fn recover(&self) -> Fallible<'_, Vec<String>>;
     fn waits<'a>(&'a self, live: &'a [Xid]) -> Fallible<'a, Waits>;
     fn is_committing<'a>(&'a self, cx: &'a Context) -> Fallible<'a, bool>;
+    fn ping(&self) -> Fallible<'_, ()>;
     fn identity(&self) -> Fallible<'_, Option<String>>;
     fn had_identity(&self, identity: &str) -> bool;
     fn restore<'a>(&'a self, cx: &'a Context) -> Fallible<'a, Option<StateCell>>;
@@ -212,6 +213,10 @@ impl<R: ResourceManager> Manager for Hosted<R> {
 
     fn is_committing<'a>(&'a self, cx: &'a Context) -> Fallible<'a, bool> {
         outside(|| self.manager.is_committing(cx))
+    }
+
+    fn ping(&self) -> Fallible<'_, ()> {
+        outside(|| self.manager.ping())
     }
 
     fn identity(&self) -> Fallible<'_, Option<String>> {

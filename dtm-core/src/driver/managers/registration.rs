@@ -97,7 +97,7 @@ impl Registration {
     }
 
     /// Runs a call to the manager, or gives `None` as soon as the manager is forgotten.
-    pub(super) async fn unless_forgotten<F: Future>(&self, call: Pin<&mut F>) -> Option<F::Output> {
+    pub async fn unless_forgotten<F: Future>(&self, call: Pin<&mut F>) -> Option<F::Output> {
         tokio::select! {
             biased;
             reply = call => Some(reply),

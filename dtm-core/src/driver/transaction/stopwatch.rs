@@ -73,7 +73,9 @@ impl Transaction {
             && ended < Phase::Deliver
         {
             self.count_outcome(inner, outcome);
-            self.host.tally().add(outcome, now.saturating_sub(began));
+            let tally = self.host.tally();
+            tally.add(outcome, now.saturating_sub(began), !inner.slots.is_empty());
+            inner.reason.iter().for_each(|reason| tally.note_abort(reason));
         }
         inner.stopwatch = Stopwatch { phase: Some(next), began, since: now };
     }

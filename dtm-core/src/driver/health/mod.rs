@@ -1,9 +1,14 @@
 //! Whether a node needs attention.
 
+mod pings;
+mod standstill;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use metrics::gauge;
+use pings::Pings;
+use standstill::Standstill;
 
 use super::Host;
 use super::refusal::LAPSED;
@@ -28,6 +33,13 @@ pub struct Health {
     pub loops: Vec<LoopInfo>,
 }
 
+/// What a host has noticed of its stores and its commits.
+#[derive(Default)]
+pub(super) struct Pulse {
+    pings: Pings,
+    standstill: Standstill,
+}
+
 impl Health {
     /// Whether nothing is wrong.
     pub fn is_ok(&self) -> bool {
@@ -36,7 +48,7 @@ impl Health {
 }
 
 pub(crate) fn check_health(host: &Arc<Host>) -> Health {
-    health_with(host, host.with_wards().iter().flat_map(|host| problems(host)).collect())
+    health_with(host, work_problems(host))
 }
 
 /// `work` is what is wrong with the transactions of the host and its wards.
@@ -53,20 +65,23 @@ fn health_with(host: &Host, work: Vec<String>) -> Health {
     Health { alive, problems, loops }
 }
 
-/// Keeps the gauges current, and warns of problems without flooding the log.
 pub(super) async fn watch(host: &Arc<Host>) {
-    // Its guardian watches for it.
-    if host.custody().is_ward() {
-        return;
+    // A ward's guardian watches for it.
+    if !host.custody().is_ward() {
+        let Pulse { pings, standstill } = host.pulse();
+        futures::future::join3(pings.run(host), standstill.run(host), report(host)).await;
     }
+}
+
+/// Keeps the gauges current, and warns of problems without flooding the log.
+async fn report(host: &Arc<Host>) {
     let (mut looks_until_warning, mut has_warned) = (0, false);
     loop {
         tokio::time::sleep(LOOK).await;
-        let hosts = host.with_wards();
-        set_gauges(&hosts);
+        set_gauges(&host.with_wards());
         set_backlog_gauges(host);
         host.loops().all().iter().for_each(LoopInfo::set_gauges);
-        let work: Vec<_> = hosts.iter().flat_map(|host| problems(host)).collect();
+        let work = work_problems(host);
         let first = work.first().cloned();
         gauge!("dtm_problems").set(health_with(host, work).problems.len() as f64);
         looks_until_warning = u32::saturating_sub(looks_until_warning, 1);
@@ -105,11 +120,23 @@ fn set_backlog_gauges(host: &Host) {
 }
 
 fn outages(host: &Host) -> Vec<String> {
+    let mut down = host.pulse().pings.down();
     let held_up = |Backlog { store, messages, held_up, .. }| {
-        Some(format!("`{store}` is held up, with a backlog of {messages}: {}", held_up?))
+        let why: String = held_up?;
+        down.remove(&store);
+        Some(format!("`{store}` is held up, with a backlog of {messages}: {why}"))
     };
-    let backlogs = host.backlogs().into_iter().filter_map(held_up);
-    host.managers().unreached().into_iter().chain(backlogs).collect()
+    let backlogs = Vec::from_iter(host.backlogs().into_iter().filter_map(held_up));
+    let down = down.into_iter().map(|(store, why)| {
+        format!("`{store}` is down: {why}; check its server, and the way to it")
+    });
+    down.chain(host.managers().unreached()).chain(backlogs).collect()
+}
+
+fn work_problems(host: &Arc<Host>) -> Vec<String> {
+    let mut found = Vec::from_iter(host.with_wards().iter().flat_map(|host| problems(host)));
+    found.extend(host.pulse().standstill.problem(host));
+    found
 }
 
 fn problems(host: &Host) -> Vec<String> {
