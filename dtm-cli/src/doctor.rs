@@ -169,7 +169,7 @@ async fn finish(node: &Node, stores: &[Store], view: &View) -> Result<()> {
             node.recovery_reports().into_iter().map(|report| report.manager).collect();
         let due = |txn: &dtm_core::TxnInfo| {
             txn.state != TxnState::Prepared
-                && txn.waits_for().any(|it| it.manager.is_some_and(|name| declared.contains(&name)))
+                && txn.needs().any(|it| it.manager.is_some_and(|name| declared.contains(&name)))
         };
         // A cluster's logs get the stores a moment after they are declared.
         let recovered = dtm_core::internal::tools::ledgers(node).iter().all(|(_, ledger)| {

@@ -45,10 +45,11 @@ pub async fn status(common: &Common) -> Result<Finding> {
         return print::json(&status).map(|()| Finding::unless(fine));
     }
     let Status { unfinished, commits, aborts, .. } = status;
-    line(format!(
-        "{}; {unfinished} unfinished.",
-        if fine { "Nothing needs attention" } else { "Something needs attention" }
-    ))?;
+    let verdict = if fine { "Nothing needs attention" } else { "Something needs attention" };
+    line(match status.unfinished_elsewhere {
+        0 => format!("{verdict}; {unfinished} unfinished."),
+        count => format!("{verdict}; {unfinished} unfinished here, and {count} on other members."),
+    })?;
     if let Source::Node(_) = source {
         let name = status.name.as_ref().map(|name| format!(" `{name}`")).unwrap_or_default();
         let address = status.address.as_ref().map(|it| format!(" at {it}")).unwrap_or_default();
@@ -158,6 +159,9 @@ pub async fn list(common: &Common, filter: &Filter) -> Result<Finding> {
     }
     let status = source.status().await?;
     match txns.len() {
+        0 if status.unfinished == 0 && status.unfinished_elsewhere > 0 => {
+            line("Nothing is unfinished here, but other members have work; see `dtm members`.")?;
+        }
         0 if status.unfinished == 0 => line("Nothing is unfinished.")?,
         0 => line(format!("None of the {} unfinished transactions matches.", status.unfinished))?,
         _ => print_list(&txns)?,
@@ -311,7 +315,7 @@ impl Source {
             Self::Log(view) => view,
         };
         let mut status = report::status(&view.node.admin(), false).await;
-        status.members = view.survey.members.iter().cloned().map(report::member).collect();
+        status.set_members(&view.node, view.survey.members.clone());
         status.problems.extend(view.survey.risks.iter().cloned());
         // In a cluster, a log that needs recovery shows as a member that waits for a taker.
         status.unrecovered.retain(|_| status.members.is_empty());

@@ -36,6 +36,11 @@ impl Remote {
     pub fn new(address: &str) -> Result<Self> {
         let token = std::env::var("DTM_ADMIN_TOKEN")
             .map_err(|_| Usage("--admin needs the node's token in DTM_ADMIN_TOKEN"))?;
+        if !token.trim().bytes().all(|byte| byte.is_ascii_graphic()) {
+            bail!(Usage(
+                "the token in DTM_ADMIN_TOKEN is wrong: a token has only printable ASCII characters, and no spaces; copy it again"
+            ));
+        }
         if address.contains('@') {
             bail!(Usage(
                 "--admin takes HOST:PORT or a URL with no password; the token goes in DTM_ADMIN_TOKEN"

@@ -142,7 +142,7 @@ async fn approve(
 async fn deliver(node: &Node, id: dtm_core::TxnId) {
     let start = tokio::time::Instant::now();
     while let Some(txn) =
-        node.find(id).filter(|txn| txn.waits_for().any(|party| party.manager.is_some()))
+        node.find(id).filter(|txn| txn.needs().any(|party| party.manager.is_some()))
     {
         if start.elapsed() > DELIVERY {
             return eprintln!("dtm: the outcome is logged, but {}", print::plain(&txn.to_string()));

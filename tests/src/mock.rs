@@ -229,6 +229,10 @@ impl ResourceManager for Mock {
     }
 
     async fn recover(&self) -> Result<Vec<String>, BoxError> {
+        // It is left out of the calls, unless a test has asked for it.
+        if self.store().script.iter().any(|(call, _)| *call == "recover") {
+            self.act("recover").await;
+        }
         Ok(self.store().prepared.iter().cloned().collect())
     }
 

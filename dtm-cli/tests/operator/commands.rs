@@ -5,7 +5,7 @@ use dtm_lock::Mode;
 use dtm_net::AdminRoutes;
 use dtm_tests::mock::{Mock, pair, work};
 use dtm_tests::rig::Database;
-use dtm_tests::{assert_says, node_with};
+use dtm_tests::{assert_says, eventually, node_with};
 
 use crate::{HOSTILE, TOKEN, admin, brief, dtm, json, log};
 
@@ -107,10 +107,16 @@ async fn a_clusters_members_work_and_locks_are_shown_and_repaired_by_its_url() {
     assert_eq!(json(format!("list {log}")).await[0]["id"], id);
     assert_eq!(json(format!("members {log}")).await[0]["state"], "alive");
     assert_says!(dtm(0, format!("members {}", admin(node).await)).await, node.log_id());
+    let other = Cluster::builder().node(brief()).open(&db.url).await.unwrap();
+    let on_other = admin(other.node()).await;
+    eventually!(json(format!("status {on_other}")).await["unfinished_elsewhere"] == 1);
+    assert_says!(dtm(0, format!("status {on_other}")).await, "0 unfinished here, and 1 on other");
+    other.node().shutdown().await;
     assert_says!(dtm(0, format!("locks {log}")).await, "leader", "EX owner");
     assert_says!(dtm(5, format!("forget {id} --yes {log}")).await, "use --admin");
     node.shutdown().await;
     assert_says!(dtm(1, format!("status {log}")).await, "waits for a taker");
+    assert_eq!(json(format!("members {log}")).await[0]["unfinished"], 1);
     dtm(0, format!("forget {id} --participant=b --yes {log}")).await;
     assert_eq!(json(format!("list {log}")).await, serde_json::json!([]));
     assert_eq!(json(format!("members {log}")).await.as_array().unwrap().len(), 1);

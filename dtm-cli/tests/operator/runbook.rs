@@ -67,8 +67,10 @@ async fn a_store_is_down() {
     let (id, admin) = (half_commit(&rig, 1).await, admin(&rig.node).await);
     eventually!(!rig.node.health().is_ok());
     assert_says!(dtm(1, format!("status {admin}")).await, "needs attention");
-    assert_says!(dtm(0, format!("list {admin}")).await, id, "committed", "Bring b back");
+    assert_says!(dtm(0, format!("list {admin}")).await, id, "committed", "reconnect `b`");
     assert!(json(format!("show {id} {admin}")).await["last_error"].is_string());
+    eventually!(rig.node.health().problems[0].starts_with("`b` is down"));
+    assert_says!(dtm(0, format!("retry {admin}")).await, "0 finished, 1 still unfinished");
     rig.b.proxy.set_down(false);
     dtm(0, format!("retry {admin}")).await;
     assert_eq!(rig.settle().await, ["1"]);

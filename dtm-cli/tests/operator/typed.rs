@@ -17,6 +17,8 @@ async fn addresses_and_ids_are_taken_as_they_are_pasted() {
         assert_says!(dtm_with(0, &["list"], &[("DTM_ADMIN", &pasted)]).await, id);
         assert_says!(dtm_with(0, &["list", "--admin", &pasted], &[]).await, id);
     }
+    let token = [("DTM_ADMIN_TOKEN", "a–token–for–the–tests")];
+    assert_says!(dtm_with(2, &["list", "--admin", &address], &token).await, "is wrong");
     let on_the_log = dtm_with(0, &["list", &log(&folder)], &[("DTM_ADMIN", &address)]).await;
     assert_says!(on_the_log, "Nothing is unfinished");
     let spellings =

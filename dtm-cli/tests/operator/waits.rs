@@ -3,11 +3,11 @@
 use dtm_core::{Node, Unsynced};
 use dtm_lock::{LockManager, Mode};
 use dtm_net::Link;
-use dtm_tests::mock::{pair, work};
+use dtm_tests::mock::{Mock, pair, work};
 use dtm_tests::site::SECRET;
 use dtm_tests::{assert_says, eventually, ms, node_with};
 
-use crate::{admin, brief, dtm};
+use crate::{admin, brief, dtm, json};
 
 #[tokio::test]
 async fn other_nodes_are_shown_by_name_and_address() {
@@ -62,4 +62,26 @@ async fn retry_says_what_finished_and_what_did_not() {
     tokio::time::sleep(ms(2000)).await;
     gate.open();
     assert_says!(retry.await.unwrap(), "1 finished, 0 still", id);
+}
+
+#[tokio::test]
+async fn a_store_that_has_voted_is_not_waited_for() {
+    let ((_folder, node), slow) = (node_with(brief()).await, Mock::new("to"));
+    let (from, to) = (Mock::new("from").on(&node).await, slow.on(&node).await);
+    let (txn, _vote, admin) =
+        (node.begin().await.unwrap(), slow.hold("prepare"), admin(&node).await);
+    work(&txn, &[&from, &to]).await;
+    let id = txn.id();
+    tokio::spawn(txn.end());
+    eventually!(json(format!("show {id} {admin}")).await["waits_for"] == "the vote of `to`");
+    assert!(node.find(id).unwrap().to_string().ends_with("is preparing; it waits for `to`"));
+}
+
+#[tokio::test]
+async fn a_retry_answers_while_a_store_is_silent() {
+    let ((_folder, node), silent) =
+        (node_with(brief().call_timeout(ms(600_000))).await, Mock::new("b"));
+    let (_store, admin) = (silent.on(&node).await, admin(&node).await);
+    let _listing = silent.hold("recover");
+    assert_says!(dtm_tests::soon(dtm(0, format!("retry {admin}"))).await, "0 still unfinished");
 }

@@ -5,7 +5,7 @@ use dtm_core::{BranchState, TxnInfo, TxnState};
 /// What it waits for, and the next step. `running` is false for a log read from outside its node.
 pub(super) fn advise(txn: &TxnInfo, running: bool) -> (String, String) {
     let id = txn.id;
-    let parties = Vec::from_iter(txn.waits_for().map(|party| label(txn, &party.name))).join(", ");
+    let parties = Vec::from_iter(txn.waits_for().map(|party| quoted(txn, &party.name))).join(", ");
     let superior = match (txn.superior, &txn.foreign_id) {
         (Some(log), _) => Some(label(txn, &format!("node:{log}"))),
         (_, Some(_)) => Some("its XA coordinator".into()),
@@ -16,7 +16,7 @@ pub(super) fn advise(txn: &TxnInfo, running: bool) -> (String, String) {
     let known =
         if txn.was_committed { "It committed" } else { "Its superior or decider has its outcome" };
     let in_use = txn.participants.iter().filter(|party| party.in_use_for.is_some());
-    let in_use: Vec<_> = in_use.map(|party| &*party.name).collect();
+    let in_use: Vec<_> = in_use.map(|party| quoted(txn, &party.name)).collect();
     let is_working = txn.branches.iter().any(|it| {
         it.node.is_none() && matches!(it.state, BranchState::Awaited | BranchState::Working)
     });
@@ -49,7 +49,11 @@ pub(super) fn advise(txn: &TxnInfo, running: bool) -> (String, String) {
             format!("None. It ends or times out by itself; `dtm resolve {id} --abort` is safe."),
         ),
         (TxnState::Preparing, _) => (
-            format!("the votes of {parties}"),
+            match txn.waits_for().count() {
+                0 => "the log".into(),
+                1 => format!("the vote of {parties}"),
+                _ => format!("the votes of {parties}"),
+            },
             format!("None. It aborts at its deadline; `dtm resolve {id} --abort` is safe."),
         ),
         (TxnState::Committing, _) => {
@@ -61,7 +65,7 @@ pub(super) fn advise(txn: &TxnInfo, running: bool) -> (String, String) {
         (TxnState::Prepared, Some(superior)) => (
             format!("the verdict of {superior}"),
             format!(
-                "{start}Bring {superior} back. Only if it is lost, learn the outcome from its stores and use {force}."
+                "{start}Restart or reconnect {superior}. Only if it is lost, learn the outcome from its stores and use {force}."
             ),
         ),
         (TxnState::Prepared, None) => (
@@ -72,12 +76,10 @@ pub(super) fn advise(txn: &TxnInfo, running: bool) -> (String, String) {
             ),
         ),
         (TxnState::OnePhaseCommitting, _) => {
-            let decider =
-                txn.participants.iter().find(|it| it.state == dtm_core::ParticipantState::Deciding);
-            let decider = decider.map_or("its store", |it| &it.name);
+            let decider = if parties.is_empty() { "its store" } else { &parties };
             (
                 format!("the verdict of {decider}"),
-                format!("{start}Bring {decider} back. Only if it is lost, use {force}."),
+                format!("{start}Restart or reconnect {decider}. Only if it is lost, use {force}."),
             )
         }
         (_, superior) if txn.forced && parties.is_empty() => (
@@ -91,7 +93,9 @@ pub(super) fn advise(txn: &TxnInfo, running: bool) -> (String, String) {
                 _ => "NAME",
             };
             let step = match running {
-                true => format!("Bring {parties} back, or fix the error; the node keeps trying."),
+                true => format!(
+                    "Restart or reconnect {parties}, or fix the error; the node keeps trying."
+                ),
                 false => format!("{start}It then tells {parties}."),
             };
             let forget = format!("`dtm forget {id} --participant {name}`");
@@ -108,6 +112,11 @@ pub(super) fn advise(txn: &TxnInfo, running: bool) -> (String, String) {
 pub(super) fn label(txn: &TxnInfo, party: &str) -> String {
     let node = txn.nodes.iter().find(|node| format!("node:{}", node.log) == party);
     node.map_or_else(|| party.into(), ToString::to_string)
+}
+
+/// As [`label`], for a sentence, where a store's bare name could pass for a word.
+fn quoted(txn: &TxnInfo, party: &str) -> String {
+    if party.starts_with("node:") { label(txn, party) } else { format!("`{party}`") }
 }
 
 /// The nodes that it has called. The one that has not replied is among them, unless it has not joined.

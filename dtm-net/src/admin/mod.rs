@@ -1,6 +1,7 @@
 //! The routes behind the `dtm` command and the console.
 
 mod advice;
+mod console;
 pub mod ids;
 pub mod jobs;
 pub mod outbox;
@@ -20,7 +21,6 @@ use dtm_core::internal::tools::halted;
 use dtm_core::kit::NodeRef;
 use dtm_lock::LockManager;
 use http::StatusCode;
-use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use ids::Failure;
 use repair::Action::{DropJob, DropMessage, RetryJob, RetryJobs, RetryMessage};
 use serde::Deserialize;
@@ -30,8 +30,6 @@ use crate::bearer::{Bearer, refuse};
 use crate::typed::trim;
 
 const MAX_BODY: usize = 16 << 10;
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
-    img-src data:; frame-ancestors 'none'; form-action 'none'; base-uri 'none'";
 
 /// The routes under `/dtm/admin/`, which has the console page. They only read, unless allowed more.
 ///
@@ -107,34 +105,7 @@ impl AdminRoutes {
             .route("/dtm/admin/v1/jobs/{id}", get(show_job))
             .route("/dtm/admin/v1/repair", post(repair))
             .layer(DefaultBodyLimit::max(MAX_BODY));
-        let file = |kind, text: &'static str| {
-            let headers = [
-                (CONTENT_TYPE, kind),
-                (CONTENT_SECURITY_POLICY, POLICY),
-                (X_CONTENT_TYPE_OPTIONS, "nosniff"),
-                (CACHE_CONTROL, "no-cache"),
-            ];
-            get(async move || (headers, text))
-        };
-        let open = Router::new()
-            .route("/dtm/admin", get(async || Redirect::permanent("admin/")))
-            .route(
-                "/dtm/admin/",
-                file("text/html; charset=utf-8", include_str!("console/index.html")),
-            )
-            .route(
-                "/dtm/admin/console.js",
-                file("text/javascript; charset=utf-8", include_str!("console/console.js")),
-            )
-            .route(
-                "/dtm/admin/failures.js",
-                file("text/javascript; charset=utf-8", include_str!("console/failures.js")),
-            )
-            .route(
-                "/dtm/admin/console.css",
-                file("text/css; charset=utf-8", include_str!("console/console.css")),
-            )
-            .route("/dtm/admin/v1/health", get(health));
+        let open = console::routes().route("/dtm/admin/v1/health", get(health));
         bearer.guard(guarded.with_state(shared.clone())).merge(open.with_state(shared))
     }
 

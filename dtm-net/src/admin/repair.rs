@@ -150,7 +150,7 @@ fn choose(admin: &Admin, request: &Request, id: Option<TxnId>) -> Result<Step, F
         (Action::Forget, _, Some(name)) => {
             let mut txns =
                 node.unfinished().into_iter().filter(|txn| id.is_none_or(|id| id == txn.id));
-            if !txns.any(|txn| txn.waits_for().any(|party| party.name == name)) {
+            if !txns.any(|txn| txn.needs().any(|party| party.name == name)) {
                 return Err(Failure::NotFound(format!(
                     "nothing there waits for a participant {name:?}; see `dtm list`"
                 )));

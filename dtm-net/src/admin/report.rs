@@ -8,6 +8,7 @@ use dtm_core::kit::NodeRef;
 use dtm_core::{Admin, FullText, MemberInfo, Node, TxnId, TxnInfo};
 use dtm_lock::{LockInfo, ResourceInfo};
 use serde::{Deserialize, Serialize};
+use tokio::time::timeout;
 
 use super::advice::{advise, after_damage, label};
 use super::ids::{self, Failure};
@@ -27,6 +28,8 @@ const LISTED: usize = 1_000;
 /// The stores are not asked about younger transactions, and get this long to answer.
 const HELD_UP_SECONDS: f64 = 0.3;
 const PATIENCE: Duration = Duration::from_secs(2);
+/// A running node gives its status within this time, or its console would take it for dead.
+const MEMBERS_PATIENCE: Duration = Duration::from_secs(1);
 
 macro_rules! reports {
     ($($name:ident { $($field:ident: $kind:ty),* $(,)? })*) => {$(
@@ -56,7 +59,7 @@ reports! {
         latencies: Vec<(f64, u64)>, unfinished: usize, damage: Vec<Damage>, stores: Vec<Store>,
         unrecovered: BTreeSet<String>, members: Vec<MemberRow>, repairs: Vec<Repair>,
         backlogs: Vec<Backlog>, name: Option<String>, address: Option<String>, allows_repairs: bool,
-        service: String, without_log: bool, loops: Vec<Loop>,
+        service: String, without_log: bool, loops: Vec<Loop>, unfinished_elsewhere: u64,
     }
     Loop {
         kind: String, name: String, source: String, state: String, problem: Option<String>,
@@ -159,7 +162,7 @@ pub async fn name_holders(node: &Node, txns: &mut [Txn]) {
     if !txns.iter().any(is_held_up) {
         return;
     }
-    let waits = tokio::time::timeout(PATIENCE, node.waits()).await.unwrap_or_default();
+    let waits = timeout(PATIENCE, node.waits()).await.unwrap_or_default();
     for txn in txns.iter_mut().filter(|txn| is_held_up(txn)) {
         if let Some(wait) = waits.iter().find(|wait| wait.waiter.contains(&txn.id)) {
             txn.waits_for += &format!(", behind {}", wait.holder);
@@ -169,9 +172,15 @@ pub async fn name_holders(node: &Node, txns: &mut [Txn]) {
 
 pub async fn status(admin: &Admin, running: bool) -> Status {
     let node = admin.node();
-    let (health, counts, members) = (node.health(), node.counts(), node.members().await);
+    let (members, silent) = (node.members(), "the cluster's database does not list its members");
+    let members = match running {
+        true => timeout(MEMBERS_PATIENCE, members).await.map_err(|_| silent.to_owned()),
+        false => Ok(members.await),
+    };
+    let members = members.and_then(|listed| listed.map_err(|error| error.full_text()));
+    let (health, counts) = (node.health(), node.counts());
     let mut problems = if running { health.problems } else { Vec::new() };
-    problems.extend(members.as_ref().err().map(FullText::full_text));
+    problems.extend(members.as_ref().err().cloned());
     let store = |it: dtm_core::RecoveryReport| Store {
         name: it.manager.to_string(),
         unknown: texts(&it.unknown),
@@ -194,10 +203,9 @@ pub async fn status(admin: &Admin, running: bool) -> Status {
         action: it.action,
     };
     let (own, reference) = (dtm_core::internal::tools::describe(node), NodeRef::of(node));
-    Status {
+    let mut status = Status {
         name: text(own.name),
         address: own.address,
-        allows_repairs: false,
         service: if running { reference.service().into() } else { String::new() },
         without_log: !reference.has_log(),
         log: node.log_id().to_string(),
@@ -210,14 +218,30 @@ pub async fn status(admin: &Admin, running: bool) -> Status {
             .iter()
             .map(|(bound, count)| (bound.as_secs_f64(), *count))
             .collect(),
-        unfinished: dtm_core::internal::tools::count_unfinished(node),
+        unfinished: dtm_core::internal::tools::count_unfinished(node).values().sum(),
         damage: damage(node),
         stores: node.recovery_reports().into_iter().map(store).collect(),
         unrecovered,
         loops: health.loops.into_iter().map(a_loop).collect(),
         backlogs: node.backlogs().into_iter().map(backlog).collect(),
-        members: members.unwrap_or_default().into_iter().map(member).collect(),
         repairs: admin.repairs().into_iter().map(repair).collect(),
+        ..Status::default()
+    };
+    status.set_members(node, members.unwrap_or_default());
+    status
+}
+
+impl Status {
+    /// A member's own count is as old as its last heartbeat, so the logs that `node` has are counted anew.
+    pub fn set_members(&mut self, node: &Node, members: Vec<MemberInfo>) {
+        let own = dtm_core::internal::tools::count_unfinished(node);
+        for mut it in members {
+            match own.get(&it.log) {
+                Some(count) => it.unfinished = *count as u64,
+                None => self.unfinished_elsewhere += it.unfinished,
+            }
+            self.members.push(member(it));
+        }
     }
 }
 
@@ -257,7 +281,7 @@ pub async fn locks(node: &Node, mut resources: Vec<ResourceInfo>) -> Locks {
     }
 }
 
-pub fn member(it: MemberInfo) -> MemberRow {
+fn member(it: MemberInfo) -> MemberRow {
     let state = match it.owner {
         _ if it.retired => "retired",
         None => "waits for a taker",
@@ -298,7 +322,7 @@ fn a_loop(it: dtm_core::LoopInfo) -> Loop {
 fn describe(txn: TxnInfo, damage: &[Damage], running: bool) -> Txn {
     let ((waits_for, next_step), id) = (advise(&txn, running), txn.id.to_string());
     let error =
-        txn.waits_for().find_map(|party| party.last_error.clone()).or(txn.superior_error.clone());
+        txn.needs().find_map(|party| party.last_error.clone()).or(txn.superior_error.clone());
     let participant = |it: &dtm_core::ParticipantInfo| Participant {
         name: it.name.clone(),
         node: it.manager.is_none().then(|| label(&txn, &it.name)),

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use dtm_core::{Admin, Error, TxnId, TxnState};
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 /// How long the attempts get.
 pub(super) const PATIENCE: Duration = Duration::from_secs(3);
@@ -27,7 +27,7 @@ pub struct Retried {
 /// Tries one transaction, or all that are past their work.
 pub(super) async fn retry(admin: &Admin, id: Option<TxnId>) -> Result<Retried, Error> {
     let node = admin.node();
-    let mut left = Vec::from_iter(id);
+    let (start, mut left) = (Instant::now(), Vec::from_iter(id));
     if let Some(id) = id {
         admin.retry(id)?;
     } else {
@@ -35,12 +35,17 @@ pub(super) async fn retry(admin: &Admin, id: Option<TxnId>) -> Result<Retried, E
             node.unfinished().iter().filter(|it| it.state != TxnState::Active).map(|it| it.id),
         );
         left.iter().for_each(|id| _ = admin.retry(*id));
-        node.recover().await;
+        // A store that is down would hold the answer up. The pass goes on, if it takes longer.
+        let node = node.clone();
+        let _ = timeout(PATIENCE, tokio::spawn(async move { node.recover().await })).await;
     }
-    let (start, mut finished) = (Instant::now(), Vec::new());
-    while !left.is_empty() && start.elapsed() < PATIENCE {
-        sleep(PATIENCE / 30).await;
+    let mut finished = Vec::new();
+    loop {
         finished.extend(left.extract_if(.., |id| node.find(*id).is_none()));
+        if left.is_empty() || start.elapsed() >= PATIENCE {
+            break;
+        }
+        sleep(PATIENCE / 30).await;
     }
     Ok(Retried {
         finished_count: finished.len(),
