@@ -125,4 +125,29 @@ async fn aborts_are_a_problem_only_if_nobody_asked_for_them_and_nothing_commits(
     assert!(!node.health().is_ok());
     sleep(ms(12_000)).await;
     assert!(node.health().is_ok());
+    mock.next("one_phase", Act::Veto(AbortKind::PartTimeout));
+    begin().await.commit().await.unwrap_err();
+    sleep(ms(1_500)).await;
+    assert!(!node.health().is_ok());
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_long_statement_is_no_problem_but_two_are_and_so_is_a_commit_that_hangs() {
+    let (node, mock) = (Node::new("shop"), Mock::volatile("db"));
+    let (db, first, second) =
+        (mock.on(&node).await, node.begin().await.unwrap(), node.begin().await.unwrap());
+    let report = db.join(&first).await.unwrap();
+    sleep(ms(20_000)).await;
+    assert!(node.health().is_ok());
+    let other = db.join(&second).await.unwrap();
+    sleep(ms(5_500)).await;
+    assert_says!(node.health().problems[0], "nothing has committed", "waits for `db`");
+    drop((report, other));
+    first.commit().await.unwrap();
+    sleep(ms(1_000)).await;
+
+    let _answer = mock.hold("one_phase");
+    tokio::spawn(second.commit());
+    sleep(ms(5_000)).await;
+    assert_says!(node.health().problems[0], "nothing has committed", "one-phase-committing");
 }

@@ -113,9 +113,15 @@ impl Bank {
         assert!(self.printed("commit").is_subset(&held), "a printed commit is missing");
         assert!(self.printed("abort").is_disjoint(&held), "a printed abort took effect");
         for url in [&self.from, &self.to].into_iter().filter(|url| url.contains("://")) {
-            // Anything that is left prepared has a row locked.
-            let db = Database { url: url.clone() };
-            db.run("select id from accounts for update nowait").await;
+            // Anything that is left prepared has a row locked. So has, for a moment, a session whose
+            // client has gone.
+            let (db, unlocked) =
+                (Database { url: url.clone() }, "select id from accounts for update nowait");
+            eventually!(
+                db.client().await.send(unlocked).await.is_ok(),
+                "{:?}",
+                db.prepared("").await
+            );
         }
     }
 

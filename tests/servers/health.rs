@@ -66,6 +66,19 @@ async fn a_silent_server_is_named_for_each_of_its_many_idle_stores() {
 }
 
 #[tokio::test]
+async fn a_server_that_has_become_read_only_or_has_died_is_named_with_the_cause() {
+    let (server, node) = (Server::start("postgres", &[]).await, Node::new("shop"));
+    let db = Database::on(&server.url).await;
+    Store::declare(&node, "db", &db.url, 2).await.unwrap();
+    let is_down = |why| node.health().problems.first().is_some_and(|it| it.contains(why));
+    db.run("alter system set default_transaction_read_only = on").await;
+    db.run("select pg_reload_conf()::text").await;
+    eventually!(is_down("takes no writes"));
+    server.kill().await;
+    eventually!(is_down("refused"));
+}
+
+#[tokio::test]
 async fn it_names_the_lock_behind_which_every_transaction_times_out() {
     join_all(["postgres", "mariadb"].map(async |kind| {
         let node = Node::new("shop");
@@ -84,4 +97,13 @@ async fn it_names_the_lock_behind_which_every_transaction_times_out() {
         eventually!(node.health().is_ok());
     }))
     .await;
+}
+
+#[tokio::test]
+async fn it_notices_a_database_that_refuses_what_the_application_then_gives_up() {
+    let node = Node::new("shop");
+    let side = Side::new(&node, "db", Database::new("postgres").await, 4).await;
+    side.db.run("alter table t rename to migrated").await;
+    let attempt = async || side.execute(&node.begin().await.unwrap(), "delete from t").await;
+    eventually!(attempt().await.is_err() && says(&node, "nothing has committed"));
 }

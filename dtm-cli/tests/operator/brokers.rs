@@ -36,5 +36,5 @@ async fn the_status_names_the_store_that_an_active_transaction_waits_for() {
     let (_folder, node) = node().await;
     let (store, txn) = (Mock::new("stock").on(&node).await, node.begin().await.unwrap());
     let (_work, line) = (store.join(&txn).await.unwrap(), format!("status {}", admin(&node).await));
-    eventually!(dtm(0, &line).await.contains("its operation in stock"));
+    eventually!(dtm(0, &line).await.contains("its operation in `stock`"));
 }

@@ -65,12 +65,14 @@ async fn retry_says_what_finished_and_what_did_not() {
 }
 
 #[tokio::test]
-async fn a_store_that_has_voted_is_not_waited_for() {
+async fn a_store_that_has_voted_or_is_not_yet_asked_is_not_waited_for() {
     let ((_folder, node), slow) = (node_with(brief()).await, Mock::new("to"));
     let (from, to) = (Mock::new("from").on(&node).await, slow.on(&node).await);
     let (txn, _vote, admin) =
         (node.begin().await.unwrap(), slow.hold("prepare"), admin(&node).await);
-    work(&txn, &[&from, &to]).await;
+    let mut last = Mock::new("last");
+    last.decider = true;
+    work(&txn, &[&from, &to, &last.on(&node).await]).await;
     let id = txn.id();
     tokio::spawn(txn.end());
     eventually!(json(format!("show {id} {admin}")).await["waits_for"] == "the vote of `to`");

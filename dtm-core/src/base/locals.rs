@@ -18,6 +18,10 @@ impl Locals {
         })
     }
 
+    pub fn get<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
+        find(&self.0.lock())
+    }
+
     /// Lets go of them all. Their destructors run outside the lock.
     pub fn clear(&self) {
         let all = std::mem::take(&mut *self.0.lock());

@@ -91,6 +91,8 @@ pub struct ParticipantInfo {
     /// Set while the application has an operation on it in progress, to about how long that has
     /// lasted. It stays zero if deadlock detection is off.
     pub in_use_for: Option<Duration>,
+    /// It has a call of the node to answer.
+    pub(crate) is_called: bool,
 }
 
 /// How far a participant has come.
@@ -151,7 +153,7 @@ impl TxnInfo {
     pub fn waits_for(&self) -> impl Iterator<Item = &ParticipantInfo> {
         self.needs().filter(|party| match self.state {
             TxnState::Active | TxnState::Committed | TxnState::Aborted => true,
-            TxnState::Preparing => party.state == ParticipantState::Joined,
+            TxnState::Preparing => party.is_called,
             TxnState::OnePhaseCommitting => party.state == ParticipantState::Deciding,
             TxnState::Prepared | TxnState::Committing | TxnState::Unknowable => false,
         })

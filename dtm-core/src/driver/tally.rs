@@ -59,10 +59,15 @@ impl Tally {
     }
 
     /// Keeps the reason, unless the application caused the abort by its own choice or its data.
-    pub fn note_abort(&self, reason: &AbortReason) {
-        if !matches!(reason.kind(), AbortKind::Aborted | AbortKind::Integrity | AbortKind::SegFail)
-        {
+    /// An application that has met an outage had no choice.
+    pub fn note_abort(&self, reason: &AbortReason, has_met_outage: bool) {
+        let is_own =
+            matches!(reason.kind(), AbortKind::Aborted | AbortKind::Integrity | AbortKind::SegFail);
+        if !is_own {
             self.failure.lock().get_or_insert_with(|| reason.to_string());
+        } else if has_met_outage {
+            let why = "a store is down, read-only or full, or lacks a table or a right";
+            self.failure.lock().get_or_insert_with(|| why.into());
         }
     }
 

@@ -301,6 +301,11 @@ impl Machine {
         self.parties[party].progress
     }
 
+    /// Whether one party has a call to answer.
+    pub fn is_called(&self, party: usize) -> bool {
+        self.parties[party].busy.is_some()
+    }
+
     /// Whether parties, branches and operations may still be added.
     pub fn takes_work(&self) -> bool {
         matches!(self.stage, Stage::Active | Stage::Ending)

@@ -50,7 +50,7 @@ pub(super) fn advise(txn: &TxnInfo, running: bool) -> (String, String) {
         ),
         (TxnState::Preparing, _) => (
             match txn.waits_for().count() {
-                0 => "the log".into(),
+                0 => "its branches and hooks, or the log".into(),
                 1 => format!("the vote of {parties}"),
                 _ => format!("the votes of {parties}"),
             },

@@ -190,7 +190,7 @@ impl<B: Broker> Reach<B> {
 
     /// Its silence does not make it count as down, since no work depends on this answer.
     pub async fn ping_for_health(&self) -> Result<(), BoxError> {
-        let has_just_answered = self.heard.lock().elapsed() < LONG_PAUSE;
+        let has_just_answered = self.heard.lock().elapsed() < PAUSE;
         match self.outage() {
             Some(why) => Err(why.into()),
             None if has_just_answered => Ok(()),

@@ -40,6 +40,7 @@ impl Dialect for MySqlDialect {
     type Progress = Progress;
 
     const SETUP: Option<&'static str> = Some(server::SETUP);
+    const IS_READ_ONLY: &'static str = server::IS_READ_ONLY;
 
     async fn connect(mut store: Store, checkout: &mut Checkout) -> Result<Self, BoxError> {
         let server = Server::inspect(checkout, &store).await?;

@@ -15,6 +15,9 @@ pub(super) const SETUP: &str = "SET autocommit = 1, completion_type = 'NO_CHAIN'
     sql_mode = 'NO_ENGINE_SUBSTITUTION', sql_select_limit = 18446744073709551615, \
     lc_messages = 'en_US'";
 
+/// It is a number on some servers, and a word on others.
+pub(super) const IS_READ_ONLY: &str = "SELECT concat(@@global.read_only) NOT IN ('0', 'OFF')";
+
 pub(super) const CANNOT_LIST: &str = "the user may not run `XA RECOVER`; grant XA_RECOVER_ADMIN";
 
 /// Describes a table of the database that has no transactions. The server's own are left out.
@@ -159,6 +162,5 @@ pub(super) const MAY_BE_A_REPLICA: &str = "the server is read-only, so it may be
     lacks prepared work; point the store at the primary, or declare it with `Options::read_only`";
 
 pub(super) async fn is_read_only(checkout: &mut Checkout) -> SqlResult<bool> {
-    let row = checkout.ask("SELECT @@global.read_only".into()).await?;
-    Ok(!matches!(&*row.text(0)?, "0" | "OFF"))
+    checkout.ask(IS_READ_ONLY.into()).await?.flag(0)
 }

@@ -37,6 +37,8 @@ pub(crate) struct PgDialect {
 impl Dialect for PgDialect {
     type Progress = Progress;
 
+    const IS_READ_ONLY: &'static str = "SELECT current_setting('transaction_read_only')::bool";
+
     async fn connect(mut store: Store, checkout: &mut Checkout) -> Result<Self, BoxError> {
         let server = Server::inspect(checkout, &store).await?;
         store.can_prepare &= server.can_prepare;

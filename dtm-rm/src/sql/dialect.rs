@@ -68,6 +68,8 @@ pub(crate) trait Dialect: Sized + Send + Sync + 'static {
 
     /// Undoes, on a reserved connection, the settings that would change its statements.
     const SETUP: Option<&'static str> = None;
+    /// A query for whether the server refuses writes now.
+    const IS_READ_ONLY: &'static str = "SELECT false";
 
     /// Inspects the server, and fails with what is missing unless the store can work there.
     fn connect(

@@ -31,6 +31,9 @@ pub(crate) trait Driver: Send + Sync {
     /// A connection from beside the user's pool, with the same role and settings.
     async fn reserved(&self, age: Age) -> SqlResult<Box<dyn Connection>>;
 
+    /// Opens a connection outside every pool, and closes it.
+    async fn knock(&self) -> SqlResult<()>;
+
     /// What the server said, if this link of an error's chain is the driver's and has that.
     fn server_error(&self, error: &(dyn StdError + 'static)) -> Option<ServerError>;
 }

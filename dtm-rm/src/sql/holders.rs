@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use dtm_core::TxnId;
 use hashbrown::HashMap;
@@ -11,11 +12,15 @@ use tokio::time::Instant;
 use super::Connection;
 use super::spares::{Spare, Spares};
 
+const JUST: Duration = Duration::from_secs(1);
+
 pub(super) struct Holders {
     size: usize,
     txns: Mutex<HashMap<TxnId, Fate>>,
     /// How many transactions are asking the pool for a connection.
     askers: AtomicUsize,
+    /// When a transaction last gave up a clean connection, for which the server must have answered.
+    ended_well: Mutex<Option<Instant>>,
     /// Set if a connection may go straight to the next transaction.
     spares: Option<Arc<Spares>>,
 }
@@ -41,7 +46,13 @@ pub(super) struct Holding {
 impl Holders {
     pub fn new(size: u32, reuses_connections: bool) -> Self {
         let spares = reuses_connections.then(|| Arc::new(Spares::new()));
-        Self { size: size as usize, txns: Mutex::default(), askers: AtomicUsize::new(0), spares }
+        Self {
+            size: size as usize,
+            txns: Mutex::default(),
+            askers: AtomicUsize::new(0),
+            ended_well: None.into(),
+            spares,
+        }
     }
 
     pub fn take_spare(&self) -> Option<Spare> {
@@ -62,6 +73,10 @@ impl Holders {
         self.txns.lock().entry(txn).and_modify(|fate| *fate = Fate::Condemned);
     }
 
+    pub fn has_just_ended_well(&self) -> bool {
+        self.ended_well.lock().is_some_and(|at| at.elapsed() < JUST)
+    }
+
     pub fn is_empty(&self) -> bool {
         self.txns.lock().is_empty()
     }
@@ -80,6 +95,7 @@ impl Holding {
 
     /// Gives up a clean connection. It is kept only if the pool has enough for all who ask.
     pub fn pass_on(&self, connection: Box<dyn Connection>) {
+        *self.holders.ended_well.lock() = Some(Instant::now());
         match &self.holders.spares {
             Some(spares) => spares.offer(connection, self.left_pool, self.room()),
             None => connection.release(),

@@ -285,7 +285,11 @@ impl<D: Decider> ResourceManager for Manager<D> {
     }
 
     async fn ping(&self) -> Result<(), BoxError> {
-        Ok(self.store().pools.ping().await?)
+        let question = if self.dialect.is_writable() { D::IS_READ_ONLY } else { "SELECT false" };
+        match self.store().pools.ping(question).await? {
+            Some(true) => Err("it takes no writes, as if it were a standby".into()),
+            _ => Ok(()),
+        }
     }
 
     async fn identity(&self) -> Result<Option<String>, BoxError> {

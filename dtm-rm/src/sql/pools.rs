@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use dtm_core::kit::{Trouble, on_nodes_runtime};
 use dtm_core::{AbortKind, AbortReason, Error, Name, TxnRef, Xid};
+use futures::FutureExt;
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use super::checkout::Purpose;
 use super::holders::Holders;
@@ -17,6 +18,8 @@ use super::{Age, Checkout, Connection, Driver, Options, SqlError, SqlResult};
 
 /// A store is idle once no transaction has begun in it for this long.
 const IDLE: Duration = Duration::from_secs(5);
+/// How long a ping waits for the reserve before it also tries a connection of its own.
+const BEFORE_KNOCK: Duration = Duration::from_millis(1_500);
 
 /// The statements that begin a transaction.
 pub(crate) enum Begin {
@@ -103,18 +106,33 @@ impl Pools {
         self.reserved_for(Purpose::Reserved, age).await
     }
 
-    /// A round trip to the server, if there is one.
-    pub async fn ping(&self) -> SqlResult<()> {
+    /// A round trip to the server, if there is one. It gives the answer to `is_read_only`, unless
+    /// something else has shown that the server is up.
+    pub async fn ping(&self, is_read_only: &str) -> SqlResult<Option<bool>> {
         let Some(neighbours) = self.neighbours.as_ref().filter(|_| !self.driver.is_closed()) else {
-            return Ok(());
+            return Ok(None);
         };
-        let ping = async |mut checkout: Checkout| {
-            checkout.send("SELECT 1".into()).await.map(|_| checkout.release())
+        let ask = async |mut checkout: Checkout| {
+            let is_read_only = checkout.ask(is_read_only.into()).await?.flag(0)?;
+            // The address may lead to a new primary by now.
+            if is_read_only {
+                checkout.close()
+            } else {
+                checkout.release()
+            }
+            Ok(Some(is_read_only))
         };
-        match neighbours.are_many() && self.is_idle() {
-            true => neighbours.share(async { ping(self.for_upkeep(Age::Any).await?).await }).await,
-            false => ping(self.reserved().await?).await,
+        if neighbours.are_many() && self.is_idle() {
+            let own = async { ask(self.for_upkeep(Age::Any).await?).await.map(drop) };
+            return neighbours.share(own).await.map(|()| None);
         }
+        // The reserve may be busy, and sqlx's keeps quiet about a server that refuses connections.
+        let answer = tokio::select! {
+            answer = async { ask(self.reserved().await?).await } => answer,
+            answer = sleep(BEFORE_KNOCK).then(|()| self.driver.knock()) => answer.map(|()| None),
+        };
+        // A server that is full still serves the connections that it has.
+        answer.or_else(|error| self.holders.has_just_ended_well().then_some(None).ok_or(error))
     }
 
     fn is_idle(&self) -> bool {

@@ -139,6 +139,8 @@ async fn a_transaction_opens_in_view_at_each_click_and_says_when_it_has_finished
         chosen.commit().await.unwrap();
         browser.until_says("#tree", "This transaction has finished.");
         assert!(!browser.text("#txn").contains("dtm resolve"));
+        browser.value("location.hash = '0000000000'");
+        browser.until_says("#tree", "no unfinished transaction matches");
     }
 }
 

@@ -122,8 +122,10 @@ fn set_backlog_gauges(host: &Host) {
 fn outages(host: &Host) -> Vec<String> {
     let mut down = host.pulse().pings.down();
     let held_up = |Backlog { store, messages, held_up, .. }| {
-        let why: String = held_up?;
-        down.remove(&store);
+        let mut why: String = held_up?;
+        if let Some(outage) = down.remove(&store).filter(|outage| !why.contains(outage)) {
+            why += &format!("; and it is down: {outage}");
+        }
         Some(format!("`{store}` is held up, with a backlog of {messages}: {why}"))
     };
     let backlogs = Vec::from_iter(host.backlogs().into_iter().filter_map(held_up));

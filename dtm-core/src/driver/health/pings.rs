@@ -7,17 +7,19 @@ use std::time::Duration;
 
 use futures::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
-use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep};
+use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, timeout};
 
 use super::TARGET;
-use crate::driver::guarded::guarded;
+use crate::driver::guarded::{guarded, no_answer};
 use crate::driver::{Host, Manager};
 use crate::{FullText, Name};
 
 const PAUSE: Duration = Duration::from_millis(1_200);
 /// A store is down once it has given no good answer for this long.
 const PATIENCE: Duration = Duration::from_secs(3);
-const AFTER_FAILURE: Duration = Duration::from_millis(500);
+/// A ping gets longer, so that its driver can give up first and say why. MySQL also blocks a host that
+/// has broken off many handshakes.
+const LONGEST_PING: Duration = Duration::from_secs(12);
 
 /// The stores that are down, and why.
 #[derive(Default)]
@@ -37,58 +39,55 @@ impl Pings {
         loop {
             // A silent store must not delay the next question to the others.
             tokio::select! {
-                Some((name, failure)) = under_way.next() => {
+                Some(name) = under_way.next() => {
                     asked.remove(&name);
-                    self.note(host, name, failure);
+                    self.0.lock().remove(&name);
                     continue;
                 }
                 _ = round.tick() => {}
             }
-            self.0.lock().retain(|name, _| host.managers().has(*name));
-            let is_asleep = host.lifecycle().sleep().is_asleep();
+            if host.lifecycle().sleep().is_asleep() {
+                continue;
+            }
             for manager in host.managers().all() {
                 let name = manager.registration().name;
-                if (!is_asleep || self.0.lock().contains_key(&name)) && asked.insert(name) {
-                    under_way.push(async move { (name, ask(manager).await) });
+                if asked.insert(name) {
+                    under_way.push(async move {
+                        manager
+                            .registration()
+                            .unless_forgotten(pin!(self.ask(host, &manager)))
+                            .await;
+                        name
+                    });
                 }
             }
         }
     }
 
-    fn note(&self, host: &Host, store: Name, failure: Option<String>) {
-        let before = match failure.clone() {
-            Some(why) => self.0.lock().insert(store, why),
-            None => self.0.lock().remove(&store),
+    /// Asks until it answers. One broken connection is no outage, so it has a while.
+    async fn ask(&self, host: &Host, manager: &Arc<dyn Manager>) {
+        let (store, failure) = (manager.registration().name, Mutex::new(None));
+        let attempts = async {
+            while let Err(error) = guarded(LONGEST_PING, manager.ping()).await {
+                let why = error.full_text();
+                self.0.lock().entry(store).and_modify(|old| old.clone_from(&why));
+                *failure.lock() = Some(why);
+                sleep(PAUSE).await;
+            }
         };
-        match (before, failure) {
-            (None, Some(why)) => tracing::warn!(target: TARGET, %store, ?why, "a store is down"),
-            (Some(_), None) => {
-                tracing::info!(target: TARGET, %store, "a store is back");
-                // A pass that failed meanwhile would stay in the health until the next is due.
-                let failed = |it: &Arc<dyn Manager>| {
-                    it.registration().report().is_some_and(|it| it.error.is_some())
-                };
-                if let Some(manager) = host.managers().get(store).filter(failed) {
-                    let recovery = host.recovery().clone();
-                    host.lifecycle().spawn(async move { _ = recovery.run(&manager).await });
-                }
-            }
-            _ => {}
+        let mut attempts = pin!(attempts);
+        if timeout(PATIENCE, &mut attempts).await.is_ok() {
+            return;
+        }
+        let why = failure.lock().take().unwrap_or_else(|| no_answer(PATIENCE));
+        tracing::warn!(target: TARGET, %store, ?why, "a store is down");
+        self.0.lock().insert(store, why);
+        attempts.await;
+        tracing::info!(target: TARGET, %store, "a store is back");
+        // A pass that failed meanwhile would stay in the health until the next is due.
+        if manager.registration().report().is_some_and(|it| it.error.is_some()) {
+            let (recovery, manager) = (host.recovery().clone(), manager.clone());
+            host.lifecycle().spawn(async move { _ = recovery.run(&manager).await });
         }
     }
-}
-
-/// Gives the first failure, unless it answers in time. One broken connection is no outage.
-async fn ask(manager: Arc<dyn Manager>) -> Option<String> {
-    let mut first = None;
-    let attempts = async {
-        while let Err(error) = manager.ping().await {
-            first.get_or_insert(error);
-            sleep(AFTER_FAILURE).await;
-        }
-        Ok(())
-    };
-    let registration = manager.registration();
-    let silence = registration.unless_forgotten(pin!(guarded(PATIENCE, attempts))).await?.err()?;
-    Some(first.unwrap_or(silence).full_text())
 }

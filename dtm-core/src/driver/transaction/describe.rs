@@ -17,6 +17,7 @@ impl Transaction {
             name: slot.who.to_string(),
             manager: slot.who.manager(),
             state: participant_state(inner.machine.progress(party)),
+            is_called: inner.machine.is_called(party),
             last_error: slot.last_error.clone(),
             in_use_for: (slot.operations > 0)
                 .then(|| now.saturating_sub(slot.busy_since.unwrap_or(now))),

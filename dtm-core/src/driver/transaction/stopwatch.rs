@@ -8,6 +8,7 @@ use tracing::Instrument;
 
 use super::{Inner, Transaction, Who};
 use crate::driver::trace::TARGET;
+use crate::kit::Trouble;
 use crate::protocol::{Call, Machine, OutcomeKind, Stage, Time};
 
 /// Which phase a transaction is in, and since when.
@@ -75,7 +76,10 @@ impl Transaction {
             self.count_outcome(inner, outcome);
             let tally = self.host.tally();
             tally.add(outcome, now.saturating_sub(began), !inner.slots.is_empty());
-            inner.reason.iter().for_each(|reason| tally.note_abort(reason));
+            if let Some(reason) = &inner.reason {
+                let trouble = self.locals().get::<Trouble>();
+                tally.note_abort(reason, trouble.is_some_and(|it| it.has_met_outage()));
+            }
         }
         inner.stopwatch = Stopwatch { phase: Some(next), began, since: now };
     }

@@ -18,9 +18,10 @@ export async function refreshPanel() {
     setChildren($("tree"), element("p", {}, "Asking the node…"));
     if (!panel.open) panel.showModal();
   }
+  if (document.querySelector(`main a[href="#${CSS.escape(id)}"]`)) panel.dataset.known = id;
   const parts = await ask(`transactions/${encodeURIComponent(id)}`, { seconds: 5 }).then(tree, (error) => {
-    if (error instanceof Refusal && error.status === 404) return [element("p", {}, "This transaction has finished.")];
-    throw error;
+    if (!(error instanceof Refusal) || error.status >= 500) throw error;
+    return [element("p", {}, error.status === 404 && panel.dataset.known === id ? "This transaction has finished." : error.message)];
   });
   if (chosen() === id) setChildren($("tree"), ...parts);
 }
@@ -31,6 +32,7 @@ const item = (label, children = [], className = "") =>
 
 /** @type {(txn: Txn) => Element[]} */
 function tree(txn) {
+  panel.dataset.known = txn.id;
   /** @type {(node: string | null) => Element[]} */
   const branches = (node) => txn.branches.filter((it) => it.node === node).map((it) => item(`branch ${it.id}: ${it.state}`));
   const parties = txn.participants.map((it) =>

@@ -3,7 +3,7 @@
 use std::error::Error as StdError;
 use std::time::Duration;
 
-use deadpool::managed::{Object, Pool, PoolError, WeakPool};
+use deadpool::managed::{Manager as _, Object, Pool, PoolError, WeakPool};
 use dtm_core::{BoxError, async_trait};
 use tokio::sync::OnceCell;
 use tokio::time::{sleep, timeout};
@@ -130,6 +130,11 @@ impl<W: Wire> Driver for DeadpoolDriver<W> {
         let late = "no connection came within 10 s; check that the server is up, and that the pool is not full at the start";
         let wire = timeout(PATIENCE, self.reserved_wire(age)).await;
         Ok(Box::new(Pooled::new(wire.map_err(|_| SqlError::unanswered(late))??)))
+    }
+
+    async fn knock(&self) -> SqlResult<()> {
+        let made = self.user.manager().create().await;
+        made.map(drop).map_err(|error| Self::failure(PoolError::Backend(error)))
     }
 
     fn server_error(&self, error: &(dyn StdError + 'static)) -> Option<ServerError> {

@@ -124,6 +124,11 @@ where
         Ok(Box::new(Pooled::new(connection)))
     }
 
+    async fn knock(&self) -> SqlResult<()> {
+        let connection = self.user.connect_options().connect().await.map_err(DB::failure)?;
+        connection.close().await.map_err(DB::failure)
+    }
+
     fn server_error(&self, error: &(dyn StdError + 'static)) -> Option<ServerError> {
         DB::server_error(error)
     }
