@@ -11,6 +11,7 @@ mod locals;
 mod outcome;
 mod risk;
 mod terms;
+mod trouble;
 
 pub use access::{Access, Isolation};
 pub use backoff::Backoff;
@@ -26,3 +27,4 @@ pub use outcome::{AbortKind, AbortReason, Outcome};
 pub(crate) use risk::Accepted;
 pub use risk::Risk;
 pub use terms::{Durability, EntryState, OutcomeKind};
+pub use trouble::Trouble;

@@ -16,7 +16,6 @@ mod reference;
 mod responses;
 pub(crate) mod returns;
 mod token;
-mod trouble;
 
 use std::marker::PhantomData;
 use std::ops::Deref;
@@ -31,7 +30,8 @@ pub use lazy::Lazy;
 pub use reference::TxnRef;
 pub use responses::ResponseStore;
 pub use token::BranchToken;
-pub use trouble::Trouble;
+
+pub use crate::base::Trouble;
 
 use crate::driver::{Transaction, Twist};
 use crate::{AbortKind, AbortReason, BoxError, Error, InDoubt, Outcome};

@@ -178,3 +178,10 @@ impl fmt::Debug for TxnRef {
         f.debug_tuple("TxnRef").field(&self.id()).finish()
     }
 }
+
+impl super::Trouble {
+    /// That of `txn`.
+    pub fn of(txn: &TxnRef) -> Arc<Self> {
+        txn.transaction.locals().get_or_default()
+    }
+}

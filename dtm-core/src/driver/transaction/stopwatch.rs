@@ -7,8 +7,8 @@ use metrics::{counter, histogram};
 use tracing::Instrument;
 
 use super::{Inner, Transaction, Who};
+use crate::base::Trouble;
 use crate::driver::trace::TARGET;
-use crate::kit::Trouble;
 use crate::protocol::{Call, Machine, OutcomeKind, Stage, Time};
 
 /// Which phase a transaction is in, and since when.

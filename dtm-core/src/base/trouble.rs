@@ -1,11 +1,10 @@
 //! What a transaction's stores have seen go wrong.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use crate::{AbortReason, Name, TxnRef};
+use crate::{AbortReason, Name};
 
 /// What a transaction's stores have seen go wrong.
 ///
@@ -20,11 +19,6 @@ pub struct Trouble {
 }
 
 impl Trouble {
-    /// That of `txn`.
-    pub fn of(txn: &TxnRef) -> Arc<Self> {
-        txn.transaction.locals().get_or_default()
-    }
-
     /// Says why a store's latest operation failed. The reason must name that store.
     pub fn note_failure(&self, reason: AbortReason) {
         let _earlier = self.failure.lock().replace(reason);
