@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::pin::Pin;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, ready};
 
@@ -36,7 +36,8 @@ pub struct Sending(Arc<Signs>);
 #[derive(Debug, Default)]
 struct Signs {
     has_begun: AtomicBool,
-    gives_way: AtomicBool,
+    /// For how many more polls the next item is held back.
+    gives_way: AtomicU8,
 }
 
 /// Those of one transaction.
@@ -109,10 +110,11 @@ impl Sending {
         self.0.has_begun.store(true, Relaxed);
     }
 
-    /// Holds the next item back for one poll. It is for an error that only follows from an earlier
-    /// errand's, so that a `try_join!` over both gives that one.
+    /// Holds the next item back. It is for an error that only follows from an earlier errand's, so that
+    /// a `try_join!` over both gives that one.
     pub fn give_way(&self) {
-        self.0.gives_way.store(true, Relaxed);
+        // The earlier one may have had its turn in this round already, and come last in the next.
+        self.0.gives_way.store(2, Relaxed);
     }
 }
 
@@ -142,7 +144,8 @@ impl<T: Send + 'static> Stream for Errand<T> {
             None if state.has_task && state.source.is_some() => return Poll::Pending,
             None => ready!(state.poll(cx)),
         };
-        if self.0.sending.0.gives_way.swap(false, Relaxed) {
+        if self.0.sending.0.gives_way.fetch_update(Relaxed, Relaxed, |it| it.checked_sub(1)).is_ok()
+        {
             item.into_iter().for_each(|item| state.ahead.push_front(item));
             cx.waker().wake_by_ref();
             return Poll::Pending;
